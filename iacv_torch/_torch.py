@@ -1,0 +1,98 @@
+"""Every private torch name that the package uses. tests/test_private_names.py covers each."""
+
+import copy
+from collections import OrderedDict
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch._ops import OpOverload as Operator
+from torch.optim import Optimizer
+from torch.utils._python_dispatch import TorchDispatchMode as DispatchMode
+from torch.utils.data import DataLoader
+from torch.utils.weak import WeakIdKeyDictionary as WeakTensorMap
+
+__all__ = ["DispatchMode", "Operator", "WeakTensorMap"]
+
+
+def schema(op: Operator) -> Any:
+    return op._schema
+
+
+def kernel(op: Callable[..., Any]) -> Callable[..., Any]:
+    """The operator without its Python wrapper, which costs as much as a small kernel."""
+    return op._op if isinstance(op, Operator) else op
+
+
+def write_count(tensor: Tensor) -> int:
+    return 0 if tensor.is_inference() else tensor._version
+
+
+def buffer_table(module: nn.Module) -> dict[str, Any]:
+    return module._buffers
+
+
+def is_compiled(module: nn.Module) -> bool:
+    return module._compiled_call_impl is not None or hasattr(type(module), "_call_lazy_check")
+
+
+@contextmanager
+def plain_kernels() -> Iterator[None]:
+    """Avoid the fused kernels, which lack derivatives or hide which rows they mix."""
+    switches: list[tuple[Callable[[], bool], Callable[[bool], None]]] = [
+        (torch._C._get_mkldnn_enabled, torch._C._set_mkldnn_enabled),
+        (torch._C._get_cudnn_enabled, torch._C._set_cudnn_enabled),
+        (torch.backends.mha.get_fastpath_enabled, torch.backends.mha.set_fastpath_enabled),
+        # A cached cast of a weight would look like a constant.
+        (torch.is_autocast_cache_enabled, torch.set_autocast_cache_enabled),
+    ]
+    before = [get() for get, _ in switches]
+    try:
+        for _, put in switches:
+            put(False)
+        with nn.attention.sdpa_kernel(nn.attention.SDPBackend.MATH):
+            yield
+    finally:
+        for (_, put), value in zip(switches, before, strict=True):
+            put(value)
+
+
+def register_first_post_hook(optimizer: Optimizer, hook: Callable[..., None]) -> Any:
+    handle = optimizer.register_step_post_hook(hook)
+    optimizer._optimizer_step_post_hooks.move_to_end(handle.id, last=False)
+    return handle
+
+
+def copy_optimizer(optimizer: Optimizer, memo: dict[int, Any]) -> Optimizer:
+    """A deep copy without the hooks and wrappers that are bound to the original."""
+    twin = object.__new__(type(optimizer))
+    memo[id(optimizer)] = twin
+    for name, value in vars(optimizer).items():
+        if name.startswith("_optimizer_") and name.endswith("_hooks"):
+            setattr(twin, name, OrderedDict())
+        elif not (callable(value) and hasattr(type(optimizer), name)):
+            vars(twin)[name] = copy.deepcopy(value, memo)
+    return twin
+
+
+def reroute_loader(
+    loader: DataLoader,
+    wrap_sampler: Callable[[Any], Any],
+    wrap_iterator: Callable[[Iterator[Any]], Iterator[Any]],
+) -> DataLoader:
+    """A shallow copy of `loader` that draws its indices and yields its batches through wrappers."""
+    base: Any = type(loader)
+    members = {
+        "_index_sampler": wrap_sampler(loader._index_sampler),
+        "__iter__": lambda self: wrap_iterator(base.__iter__(self)),
+    }
+    routed: DataLoader = object.__new__(type(base.__name__, (base,), members))
+    vars(routed).update(vars(loader), _iterator=None)
+    return routed
+
+
+def silence_metric(metric: Any) -> None:
+    """Keep a torchmetrics object from talking to other ranks, which are not listening."""
+    metric.dist_sync_on_step = metric.sync_on_compute = metric._to_sync = False

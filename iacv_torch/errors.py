@@ -1,0 +1,17 @@
+"""What the package raises and warns with."""
+
+
+class IACVError(RuntimeError):
+    """The run can't be tracked correctly. The message gives the cause and the way out."""
+
+
+class IACVWarning(UserWarning):
+    """Training goes on, but the curve has ended or needs a second look."""
+
+
+def format_bytes(size: float) -> str:
+    for unit in ("B", "KiB", "MiB", "GiB"):
+        if size < 1000:
+            return f"{size:.3g} {unit}"
+        size /= 1024
+    return f"{size:.3g} TiB"

@@ -1,0 +1,1 @@
+"""Records tensor code as a graph of pure operators, and runs any part of that graph."""

@@ -1,0 +1,60 @@
+"""Finds the tensors in a batch, whatever holds them."""
+
+import copy
+from collections.abc import Callable, Mapping, MutableMapping
+from typing import Any
+
+from torch import Tensor
+
+_ATOMS = (str, bytes, int, float, type(None), type)
+
+
+def tensors_in(batch: Any) -> list[Tensor]:
+    if isinstance(batch, Tensor):
+        return [batch]
+    if isinstance(batch, Mapping):
+        batch = list(batch.values())
+    elif not isinstance(batch, list | tuple) and _is_record(batch):
+        batch = list(_fields(batch).values())
+    if isinstance(batch, list | tuple):
+        return [t for item in batch if not isinstance(item, _ATOMS) for t in tensors_in(item)]
+    return []
+
+
+def map_tensors(function: Callable[[Tensor], Any], batch: Any) -> Any:
+    """A copy of `batch` and its containers, with `function` applied to each tensor."""
+    if isinstance(batch, Tensor):
+        return function(batch)
+    if isinstance(batch, _ATOMS):
+        return batch
+    if isinstance(batch, list | tuple):
+        items = [map_tensors(function, item) for item in batch]
+        kind: Any = type(batch)
+        return kind(*items) if hasattr(batch, "_fields") else kind(items)
+    if isinstance(batch, MutableMapping):
+        mapped = copy.copy(batch)
+        for key, value in batch.items():
+            mapped[key] = map_tensors(function, value)
+        return mapped
+    if isinstance(batch, Mapping):
+        return {key: map_tensors(function, value) for key, value in batch.items()}
+    if _is_record(batch) and tensors_in(batch):
+        mapped = copy.copy(batch)
+        for name, value in _fields(batch).items():
+            object.__setattr__(mapped, name, map_tensors(function, value))
+        return mapped
+    return batch
+
+
+def copy_batch(batch: Any) -> Any:
+    """A copy that a step may change in place."""
+    return map_tensors(lambda t: t.detach().clone().requires_grad_(t.requires_grad), batch)
+
+
+def _is_record(value: Any) -> bool:
+    return not callable(value) and (hasattr(value, "__dict__") or hasattr(value, "__slots__"))
+
+
+def _fields(record: Any) -> dict[str, Any]:
+    slots = [name for name in getattr(record, "__slots__", ()) if not name.startswith("__")]
+    return {name: getattr(record, name, None) for name in slots} | getattr(record, "__dict__", {})

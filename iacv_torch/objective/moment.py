@@ -1,0 +1,62 @@
+"""What a step starts from, kept so that the step can be run again after the fact."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from iacv_torch._torch import buffer_table
+from iacv_torch.graph.randomness import RandomState
+
+Table = dict[str, Any]
+Place = tuple[Table, str]
+
+# Larger tensors are tables of data, not running state. A step that does change one fails the
+# comparison with the real loss.
+LARGEST_COPIED = 1 << 16
+
+
+class Moment:
+    """The random state, and the attributes and buffers of each module."""
+
+    def __init__(self, modules: list[nn.Module], device: torch.device) -> None:
+        self.random = RandomState(device)
+        self._generators: list[tuple[torch.Generator, Tensor]] = []
+        self._tables: dict[int, tuple[Table, Table]] = {}
+        copies: dict[int, Tensor] = {}
+        for module in modules:
+            for table in (vars(module), buffer_table(module)):
+                saved = table.copy()
+                self._tables[id(table)] = table, saved
+                for key, value in table.items():
+                    if type(value) is Tensor and value.numel() <= LARGEST_COPIED:
+                        if id(value) not in copies:
+                            copies[id(value)] = value.detach().clone()
+                        saved[key] = copies[id(value)]
+                    elif type(value) is torch.Generator:
+                        self._generators.append((value, value.get_state()))
+
+    def value(self, place: Place) -> Tensor:
+        table, key = place
+        return self._tables[id(table)][1][key]
+
+    def install(self) -> dict[int, Place]:
+        """Go back to this moment, inside a sandbox. Returns each tensor's place, by its id.
+
+        The modules get copies: the real step's backward pass may still need the originals.
+        """
+        self.random.restore()
+        for generator, state in self._generators:
+            generator.set_state(state)
+        places: dict[int, Place] = {}
+        copies: dict[int, Tensor] = {}
+        for table, saved in self._tables.values():
+            for key in table.keys() - saved.keys():
+                del table[key]
+            for key, value in saved.items():
+                if type(value) is Tensor:
+                    if value.numel() <= LARGEST_COPIED:
+                        value = copies.setdefault(id(value), value.clone())
+                    places.setdefault(id(value), (table, key))
+                table[key] = value
+        return places
