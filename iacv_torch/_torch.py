@@ -1,9 +1,10 @@
 """Every private torch name that the package uses. tests/test_private_names.py covers each."""
 
 import copy
+import sys
 from collections import OrderedDict
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -31,11 +32,7 @@ def write_count(tensor: Tensor) -> int:
 
 
 def buffer_table(module: nn.Module) -> dict[str, Any]:
-    return module._buffers
-
-
-def is_compiled(module: nn.Module) -> bool:
-    return module._compiled_call_impl is not None or hasattr(type(module), "_call_lazy_check")
+    return module._buffers if isinstance(module._buffers, dict) else {}  # TorchScript hides its own
 
 
 @contextmanager
@@ -87,6 +84,7 @@ def reroute_loader(
     members = {
         "_index_sampler": wrap_sampler(loader._index_sampler),
         "__iter__": lambda self: wrap_iterator(base.__iter__(self)),
+        "iacv_original": getattr(loader, "iacv_original", loader),
     }
     routed: DataLoader = object.__new__(type(base.__name__, (base,), members))
     vars(routed).update(vars(loader), _iterator=None)
@@ -96,3 +94,9 @@ def reroute_loader(
 def silence_metric(metric: Any) -> None:
     """Keep a torchmetrics object from talking to other ranks, which are not listening."""
     metric.dist_sync_on_step = metric.sync_on_compute = metric._to_sync = False
+
+
+def eager_only() -> AbstractContextManager[Any]:
+    """Run compiled code eagerly. Without Dynamo loaded there is none, and loading it is slow."""
+    loaded = "torch._dynamo" in sys.modules
+    return torch.compiler.set_stance("force_eager") if loaded else nullcontext()

@@ -5,6 +5,10 @@ class IACVError(RuntimeError):
     """The run can't be tracked correctly. The message gives the cause and the way out."""
 
 
+class NotFinite(IACVError):
+    """The run or its shadows have diverged. This ends the curve, but never the training."""
+
+
 class IACVWarning(UserWarning):
     """Training goes on, but the curve has ended or needs a second look."""
 

@@ -1,11 +1,14 @@
 """What a step starts from, kept so that the step can be run again after the fact."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torchmetrics import Metric
 
-from iacv_torch._torch import buffer_table
+from iacv_torch._torch import buffer_table, silence_metric
 from iacv_torch.graph.randomness import RandomState
 
 Table = dict[str, Any]
@@ -23,9 +26,12 @@ class Moment:
         self.random = RandomState(device)
         self._generators: list[tuple[torch.Generator, Tensor]] = []
         self._tables: dict[int, tuple[Table, Table]] = {}
+        self._metrics = [module for module in modules if isinstance(module, Metric)]
         copies: dict[int, Tensor] = {}
         for module in modules:
             for table in (vars(module), buffer_table(module)):
+                if not table:
+                    continue
                 saved = table.copy()
                 self._tables[id(table)] = table, saved
                 for key, value in table.items():
@@ -39,6 +45,19 @@ class Moment:
     def value(self, place: Place) -> Tensor:
         table, key = place
         return self._tables[id(table)][1][key]
+
+    @contextmanager
+    def same_draws(self) -> Iterator[None]:
+        """Draw from torch's generators what the step drew, then return to the present."""
+        present = [generator.get_state() for generator, _ in self._generators]
+        try:
+            for generator, state in self._generators:
+                generator.set_state(state)
+            with self.random.torch.replayed():
+                yield
+        finally:
+            for (generator, _), state in zip(self._generators, present, strict=True):
+                generator.set_state(state)
 
     def install(self) -> dict[int, Place]:
         """Go back to this moment, inside a sandbox. Returns each tensor's place, by its id.
@@ -59,4 +78,6 @@ class Moment:
                         value = copies.setdefault(id(value), value.clone())
                     places.setdefault(id(value), (table, key))
                 table[key] = value
+        for metric in self._metrics:
+            silence_metric(metric)
         return places

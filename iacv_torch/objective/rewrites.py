@@ -67,7 +67,12 @@ def _mse(_: Recorder, op: Operator, input: Tensor, target: Tensor, reduction: in
 
 
 def _huber(
-    _: Recorder, op: Operator, input: Tensor, target: Tensor, reduction: int = MEAN, delta: float = 1
+    _: Recorder,
+    op: Operator,
+    input: Tensor,
+    target: Tensor,
+    reduction: int = MEAN,
+    delta: float = 1,
 ) -> Tensor:
     error = input - target
     if delta == 0:

@@ -58,6 +58,9 @@ class Rows:
     def size(self, node: Node) -> int:
         return self.shapes[node].numel() if node in self.shapes else 0
 
+    def bytes(self, node: Node) -> int:
+        return self.size(node) * self.dtypes[node].itemsize if node in self.shapes else 0
+
     def _run(self, node: Node) -> None:
         args, kwargs = node.arguments(self._values.__getitem__)
         with default_dtype(node.default_dtype):

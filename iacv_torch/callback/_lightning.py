@@ -1,0 +1,37 @@
+"""Every private Lightning name that the package uses. tests/test_private_names.py covers each."""
+
+import importlib
+import importlib.util
+from typing import Any
+
+
+def callback_bases() -> tuple[type, ...]:
+    """The two packages have separate class trees, and a Trainer wants its own."""
+    bases = [importlib.import_module("pytorch_lightning").Callback]
+    if importlib.util.find_spec("lightning"):
+        try:
+            bases.append(importlib.import_module("lightning.pytorch").Callback)
+        except ImportError:  # another project of that name
+            pass
+    return tuple(dict.fromkeys(bases))
+
+
+def sibling(trainer: Any, module: str) -> Any:
+    """That submodule of whichever package `trainer` comes from."""
+    homes = [kind.__module__ for kind in type(trainer).__mro__]
+    unified = any(home.startswith("lightning.pytorch.") for home in homes)
+    return importlib.import_module(
+        f"{'lightning.pytorch' if unified else 'pytorch_lightning'}.{module}"
+    )
+
+
+def transferred(trainer: Any, batch: Any) -> Any:
+    """A collated batch as `training_step` would get it."""
+    batch = trainer.precision_plugin.convert_input(batch)
+    batch = trainer.lightning_module._on_before_batch_transfer(batch, dataloader_idx=0)
+    return trainer.strategy.batch_to_device(batch, dataloader_idx=0)
+
+
+def checkpoint_interval(callback: Any) -> int:
+    """The steps between a ModelCheckpoint's looks at its monitor; 0 if it goes by epochs."""
+    return getattr(callback, "_every_n_train_steps", 0)

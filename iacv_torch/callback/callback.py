@@ -1,0 +1,163 @@
+"""The Lightning callback."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+from torchmetrics import Metric, MetricCollection
+
+from iacv_torch.callback import handover
+from iacv_torch.callback._lightning import callback_bases
+from iacv_torch.callback.fit import Fit
+from iacv_torch.callback.support import check_setup
+from iacv_torch.tracker.record import Record
+from iacv_torch.tracker.results import Results
+from iacv_torch.tracker.saved import record_from_state
+from iacv_torch.tracker.settings import Settings, whole
+
+if TYPE_CHECKING:
+    from pytorch_lightning import Callback
+else:
+    Callback = type("Callback", callback_bases(), {"__module__": __name__})
+
+
+class IACVCallback(Results, Callback):
+    """Tracks approximate leave-one-out (LOO) loss during training, logs it, and can stop the run.
+
+    With no arguments it watches and logs, and changes nothing.
+
+    Args:
+        method: The rule for the shadows' gradients: "auto", "hessian", "linearized" or "exact".
+        folds: "auto", "loo", a count, or one group label per sample.
+        patience: Stop after this many evaluations without improvement.
+        min_delta: An improvement must be larger than this.
+        warmup: This many first evaluations neither count as best nor use up patience.
+        restore_best_weights: With patience, end on the best evaluation's weights and buffers.
+        every_n_steps: Evaluate at this interval of optimizer steps, not at each epoch's end.
+        metrics: torchmetrics to compute on the held-out predictions.
+        monitor: What picks the best evaluation: "loo_loss", or "loo_" and a metric's name.
+        mode: "min" or "max". By default, the direction that the metric declares.
+        loss_fn: `(module, batch) -> per-sample losses`, for a step that can't be read.
+        audit: Follow this many shadows exactly as well, and warn if they disagree.
+        max_memory: The most memory to take, in bytes or like "2GiB".
+        prefix: The start of each logged key.
+    """
+
+    def __init__(
+        self,
+        *,
+        method: str = "auto",
+        folds: Any = "auto",
+        patience: int | None = None,
+        min_delta: float = 0.0,
+        warmup: int = 0,
+        restore_best_weights: bool = True,
+        every_n_steps: int | None = None,
+        metrics: Metric | MetricCollection | list[Metric] | dict[str, Metric] | None = None,
+        monitor: str = "loo_loss",
+        mode: str | None = None,
+        loss_fn: Callable[[Any, Any], Any] | None = None,
+        audit: int = 0,
+        max_memory: int | str = "2GiB",
+        prefix: str = "iacv",
+    ) -> None:
+        self._settings = Settings(
+            method=method,
+            folds=folds,
+            patience=patience,
+            min_delta=min_delta,
+            warmup=warmup,
+            restore_best_weights=restore_best_weights,
+            metrics=metrics,
+            monitor=monitor,
+            mode=mode,
+            loss_fn=loss_fn,
+            audit=audit,
+            max_memory=max_memory,
+        )
+        if not isinstance(prefix, str) or not prefix.strip("/ "):
+            raise ValueError(f'prefix must be a name such as "iacv", not {prefix!r}.')
+        self._prefix = prefix.rstrip("/")
+        self._interval = None if every_n_steps is None else whole("every_n_steps", every_n_steps, 1)
+        self._record = Record()
+        self._state: dict[str, Any] | None = None  # of a checkpoint, or of the last fit
+        self._resumed = False
+        self._fit: Fit | None = None
+        self._home = handover.register(self)
+
+    @property
+    def state_key(self) -> str:
+        return f"IACVCallback[{self._prefix}]"
+
+    def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
+        if stage == "fit":
+            self._close()
+            check_setup(trainer, pl_module)
+            self._fit = Fit(trainer, self._prefix, self._interval)
+
+    def on_train_start(self, trainer: Any, pl_module: Any) -> None:
+        assert self._fit
+        resumed, self._resumed = self._resumed, False
+        self._fit.start(self._settings, self._state, resumed)
+        assert self._fit.tracker
+        self._state, self._record = None, self._fit.tracker._record
+
+    def on_train_batch_start(
+        self, trainer: Any, pl_module: Any, batch: Any, batch_idx: int
+    ) -> None:
+        assert self._fit
+        self._fit.begin_batch(batch_idx)
+
+    def on_train_batch_end(self, *_: Any, **__: Any) -> None:
+        assert self._fit
+        self._fit.end_batch()
+
+    def on_validation_start(self, trainer: Any, pl_module: Any) -> None:
+        if self._fit and not trainer.sanity_checking:
+            self._fit.refresh()
+
+    def on_train_epoch_end(self, trainer: Any, pl_module: Any) -> None:
+        assert self._fit
+        self._fit.end_epoch()
+
+    def on_train_end(self, trainer: Any, pl_module: Any) -> None:
+        assert self._fit and self._fit.tracker
+        self._fit.finish()
+        self._state = self._fit.tracker._whole_state()
+        handover.send_home(trainer, self._home, self._state)
+        self._close()
+
+    def on_exception(self, trainer: Any, pl_module: Any, exception: BaseException) -> None:
+        if self._fit and self._fit.tracker and self._state is None:
+            self._state = self._fit.tracker._state_when_interrupted()
+        self._close()
+
+    def teardown(self, trainer: Any, pl_module: Any, stage: str) -> None:
+        self._close()
+
+    def state_dict(self) -> dict[str, Any]:
+        if self._fit and self._fit.tracker:
+            return self._fit.tracker.state_dict()
+        return self._state or {}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        if state_dict:
+            self._keep(state_dict)
+            self._resumed = True
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_fit": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._home = handover.home_of_copy(self, self._home)
+
+    def _keep(self, state: dict[str, Any]) -> None:
+        self._record, self._state = record_from_state(state), state
+
+    def _whole_state(self) -> dict[str, Any] | None:
+        return self._fit.tracker._whole_state() if self._fit and self._fit.tracker else self._state
+
+    def _close(self) -> None:
+        if self._fit:
+            self._fit.close()
+        self._fit = None

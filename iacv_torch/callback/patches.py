@@ -1,0 +1,45 @@
+"""Changes to Lightning's objects that last for one fit."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+
+class Patches:
+    def __init__(self) -> None:
+        self._undo: list[Callable[[], None]] = []
+
+    def wrap(self, target: Any, name: str, wrapper: Callable[..., Any]) -> None:
+        """Route a method through `wrapper(method, *args, **kwargs)`."""
+        self._undo.append(_Wrapped(target, name, wrapper).remove)
+
+    def set(self, target: Any, name: str, value: Any) -> None:
+        self._undo.append(partial(setattr, target, name, getattr(target, name)))
+        setattr(target, name, value)
+
+    def undo(self) -> None:
+        while self._undo:
+            self._undo.pop()()
+
+
+class _Wrapped:
+    """Several callbacks may wrap one method, and let go of it in any order."""
+
+    def __init__(self, target: Any, name: str, wrapper: Callable[..., Any]) -> None:
+        self._target, self._name, self._wrapper = target, name, wrapper
+        self._inner, self._was_set = getattr(target, name), name in vars(target)
+        self._active = True
+        setattr(target, name, self)
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        if self._active:
+            return self._wrapper(self._inner, *args, **kwargs)
+        return self._inner(*args, **kwargs)
+
+    def remove(self) -> None:
+        self._active, attributes = False, vars(self._target)
+        while isinstance(top := attributes.get(self._name), _Wrapped) and not top._active:
+            if top._was_set:
+                attributes[self._name] = top._inner
+            else:
+                del attributes[self._name]

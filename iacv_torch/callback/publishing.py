@@ -1,0 +1,92 @@
+"""Hands the results to loggers, the progress bar, and whatever monitors them."""
+
+import math
+import re
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from iacv_torch.callback._lightning import checkpoint_interval
+from iacv_torch.callback.patches import Patches
+
+
+class Publisher:
+    """Goes around `LightningModule.log`, which would round to float32 and drop some steps."""
+
+    def __init__(self, trainer: Any, prefix: str, patches: Patches) -> None:
+        self._trainer, self._prefix, self._patches = trainer, prefix, patches
+        self._has_chart = self._withdrawn = False
+
+    def show(self, row: dict[str, Any]) -> dict[str, float]:
+        named = {key: row[key] for key in row if key not in ("step", "epoch", "metrics")}
+        named |= {f"loo_{name}": value for name, value in row["metrics"].items()}
+        values = {f"{self._prefix}/{key}": value for key, value in named.items()}
+        self._show(values)
+        return values
+
+    def log(self, row: dict[str, Any], losses: Tensor | None) -> None:
+        values, trainer = self.show(row), self._trainer
+        step = trainer.global_step - 1  # as Lightning numbers what it logs
+        for logger in trainer.loggers if trainer.is_global_zero else ():
+            logger.log_metrics(values | {"epoch": row["epoch"]}, step=step)
+            if any(kind.__name__ == "TensorBoardLogger" for kind in type(logger).__mro__):
+                self._draw(logger.experiment, losses, step)
+        self._has_chart = True
+
+    def withdraw(self) -> None:
+        """Once tracking has ended, nothing may stop, slow or pick by the last value."""
+        if self._withdrawn:
+            return
+        self._withdrawn, trainer = True, self._trainer
+        keys = [key for key in trainer.callback_metrics if self._is_ours(key)]
+        keys += [watcher.monitor for watcher in self._watchers()]
+        self._show(dict.fromkeys([f"{self._prefix}/loo_loss", *keys], math.nan))
+        for watcher in self._watchers():
+            impatient = getattr(watcher, "scheduler", watcher)
+            for name, value in (("patience", math.inf), ("check_finite", False)):
+                if hasattr(impatient, name):
+                    self._patches.set(impatient, name, value)
+
+    def is_watched(self) -> bool:
+        return bool(self._watchers())
+
+    def is_read_at_this_step(self) -> bool:
+        trainer = self._trainer
+        return any(
+            getattr(watcher, "interval", None) == "step"
+            or trainer.global_step % (checkpoint_interval(watcher) or math.inf) == 0
+            for watcher in self._watchers()
+        )
+
+    def _watchers(self) -> list[Any]:
+        candidates = [*self._trainer.callbacks, *self._trainer.lr_scheduler_configs]
+        return [found for found in candidates if self._is_ours(getattr(found, "monitor", None))]
+
+    def _is_ours(self, key: Any) -> bool:
+        return isinstance(key, str) and key.rpartition("/")[0] == self._prefix
+
+    def _show(self, values: dict[str, float]) -> None:
+        trainer, key = self._trainer, f"{self._prefix}/loo_loss"
+        device = trainer.strategy.root_device
+        dtype = torch.float32 if device.type == "mps" else torch.float64
+        tensors = {name: torch.tensor(v, dtype=dtype, device=device) for name, v in values.items()}
+        trainer.callback_metrics.update(tensors)
+        trainer.logged_metrics.update(tensors)
+        trainer.progress_bar_metrics[key] = values[key]
+
+    def _draw(self, writer: Any, losses: Tensor | None, step: int) -> None:
+        if not self._has_chart:
+            # TensorBoard keeps one layout for a run, so each callback writes all the charts.
+            keys = " ".join(callback.state_key for callback in self._trainer.callbacks)
+            charts = {
+                f"{prefix}: training and LOO loss": [
+                    "Multiline",
+                    [f"^{re.escape(prefix)}/{key}$" for key in ("train_loss", "loo_loss")],
+                ]
+                for prefix in re.findall(r"IACVCallback\[(.*?)\]", keys)
+            }
+            writer.add_custom_scalars({"IACV": charts})
+        if losses is not None:
+            finite = losses[losses.isfinite()].double()
+            writer.add_histogram(f"{self._prefix}/loo_losses", finite, step, bins=50)

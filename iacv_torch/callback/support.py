@@ -1,0 +1,31 @@
+"""The Trainer set-ups that are refused."""
+
+import inspect
+from typing import Any
+
+from iacv_torch.errors import IACVError
+
+_SHARDING = ("FSDP", "DeepSpeed", "ModelParallel", "XLA")
+
+
+def check_setup(trainer: Any, module: Any) -> None:
+    """Report every problem that is known before training starts."""
+    problems = []
+    if not module.automatic_optimization:
+        problems.append(
+            "IACV can't follow manual optimization or several optimizers. Use automatic "
+            "optimization with one optimizer, and parameter groups for different settings."
+        )
+    names = [kind.__name__ for kind in type(trainer.strategy).__mro__]
+    if any(word in name for name in names for word in _SHARDING):
+        problems.append(
+            f"IACV needs whole weights in each process, which {names[0]} doesn't give. "
+            'Use one device, or strategy="ddp".'
+        )
+    if "dataloader_iter" in inspect.signature(module.training_step).parameters:
+        problems.append(
+            "IACV can't tell which samples a step takes from dataloader_iter. "
+            "Have training_step take (batch, batch_idx)."
+        )
+    if problems:
+        raise IACVError("\n".join(problems))

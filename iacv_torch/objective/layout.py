@@ -1,0 +1,41 @@
+"""Where a batch's tensors keep their rows."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from iacv_torch.errors import IACVError
+from iacv_torch.graph.nodes import Node
+from iacv_torch.objective.owners import along_axis
+
+SHARED, UNMAPPED = -1, -2
+
+
+@dataclass(frozen=True)
+class Layout:
+    """For each tensor of a batch: the axis that runs over samples, `SHARED` or `UNMAPPED`."""
+
+    axes: list[int]
+
+    def owners(
+        self, nodes: list[Node], tensors: list[Tensor], size: int, needed: Collection[Node]
+    ) -> dict[Node, Tensor]:
+        if len(tensors) != len(self.axes):
+            raise IACVError(
+                f"This batch holds {len(tensors)} tensors, where others hold {len(self.axes)}. "
+                "IACV needs the collate function to give the same structure each time."
+            )
+        owners = {}
+        for node, tensor, axis in zip(nodes, tensors, self.axes, strict=True):
+            if axis >= 0 and tensor.shape[axis : axis + 1] == (size,):
+                owners[node] = along_axis(size, axis, tensor.dim())
+            elif axis != SHARED and node in needed:
+                raise IACVError(
+                    f"The rows of the batch don't map to samples: {size} samples gave a tensor "
+                    f"of shape {tuple(tensor.shape)} that lacks one row for each, in order. The "
+                    "collate function or a transfer hook may drop, sort, mix or join samples "
+                    "(graphs, several crops, mixup). Keep one row per sample, in the sampler's "
+                    "order, and reshape or sort inside the step."
+                )
+        return owners

@@ -1,0 +1,30 @@
+"""How closely a trace must agree with the real step."""
+
+from collections.abc import Iterable
+
+import torch
+
+# By the coarsest type in the step: (a gap that is worth a new trace, a gap that is refused).
+_LOSS = {64: (1e-10, 1e-7), 32: (1e-5, 2e-3), 16: (1e-5, 5e-2)}
+_GRADIENT = {64: (1e-8, 1e-6), 32: (1e-3, 3e-2), 16: (3e-2, 0.3)}
+
+
+def coarsest(dtypes: Iterable[torch.dtype]) -> int:
+    return max(16, min((torch.finfo(t).bits for t in dtypes if t.is_floating_point), default=32))
+
+
+class Tolerance:
+    """Starts tight, and widens to the rounding that fresh traces are seen to have."""
+
+    def __init__(self, gradient: bool = False) -> None:
+        self._limits = _GRADIENT if gradient else _LOSS
+        self._rounding = self._largest = 0.0
+
+    def accepts(self, difference: float, size: float, bits: int, fresh: bool) -> bool:
+        # A value near zero is a sum of larger parts, and has their rounding.
+        self._largest = max(self._largest, size)
+        gap = difference / (size + 0.05 * self._largest + 1e-300)
+        retrace_above, refuse_above = self._limits[bits]
+        if fresh and gap <= refuse_above:
+            self._rounding = max(self._rounding, min(2 * gap, refuse_above))
+        return gap <= max(retrace_above, self._rounding)

@@ -1,0 +1,108 @@
+"""The shadows that one process holds."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.optim import Optimizer
+
+from iacv_torch.shadows.clipping import Clipping
+from iacv_torch.shadows.separate import SeparateReplay
+from iacv_torch.shadows.stacked import ELEMENTWISE, StackedReplay
+from iacv_torch.shadows.twin import Settings, changes, settings_of
+
+
+class Bank:
+    """`offsets` are shadow minus real weights, `buffers` the shadows' own: (count, *shape) each."""
+
+    def __init__(self, optimizer: Optimizer, count: int) -> None:
+        self.count, self._optimizer = count, optimizer
+        self.offsets: dict[str, Tensor] = {}
+        self.buffers: dict[str, Tensor] = {}
+        self._parameters: dict[str, Tensor] = {}
+        self._settings: Settings = settings_of(optimizer)
+        stacked = type(optimizer) in ELEMENTWISE
+        self._replay = StackedReplay(optimizer) if stacked else SeparateReplay(optimizer, count)
+
+    @property
+    def relative(self) -> bool:
+        """Whether `begin_step` takes each gradient less the real one."""
+        return self._replay.relative
+
+    def track(self, weights: dict[str, Any], buffers: dict[str, Tensor]) -> None:
+        """Start shadowing the tensors that are new, from their real values."""
+        for name, parameter in weights.items():
+            if name not in self.offsets:
+                self.offsets[name] = parameter.new_zeros(self.count, *parameter.shape)
+                self._replay.add(name, parameter, self.offsets[name])
+        for name, value in buffers.items():
+            if name not in self.buffers:
+                self.buffers[name] = value.new_empty(self.count, *value.shape).copy_(value)
+        self._parameters = dict(weights)
+        self.offsets = {name: self.offsets[name] for name in weights}
+        self.buffers = {name: self.buffers[name] for name in buffers}
+
+    def begin_step(self, stacks: Sequence[Tensor], real: Sequence[Tensor], clip: Clipping) -> None:
+        """Step the shadows, just before the real optimizer steps. `real` is not yet clipped."""
+        if not self.count:
+            return
+        if clip and self.relative:
+            stacks = clip([stack + one for stack, one in zip(stacks, real, strict=True)])
+            stacks = [stack - one for stack, one in zip(stacks, clip.one(real), strict=True)]
+        elif clip:
+            stacks = clip(stacks)
+        gradients = {
+            name: None if parameter.grad is None else stack
+            for (name, parameter), stack in zip(self._parameters.items(), stacks, strict=True)
+        }
+        self._shift(+1)
+        self._replay.step(changes(self._settings, settings_of(self._optimizer)), gradients)
+
+    def end_step(self) -> None:
+        self._shift(-1)
+        self._settings = settings_of(self._optimizer)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"offsets": self.offsets, "buffers": self.buffers, **self._replay.state_dict()}
+
+    def load_state_dict(self, state: dict[str, Any], with_optimizer: bool) -> None:
+        for part, stacks in (("offsets", self.offsets), ("buffers", self.buffers)):
+            for name, saved in state[part].items():
+                stacks[name].copy_(saved)
+        if with_optimizer:
+            self._replay.load_state_dict(state)
+            self._settings = []  # a scheduler may have moved on since the last step
+
+    @torch.no_grad()
+    def _shift(self, sign: int) -> None:
+        """Turn offsets into weights for the optimizer's step, or back."""
+        if not self.relative:
+            for name, parameter in self._parameters.items():
+                self.offsets[name].add_(parameter, alpha=sign)
+
+
+def take(state: dict[str, Any], part: slice) -> dict[str, Any]:
+    """The state of some of the shadows."""
+    return {key: value if key == "shared" else _take(value, part) for key, value in state.items()}
+
+
+def join(states: list[dict[str, Any]]) -> dict[str, Any]:
+    """One state from those of consecutive banks."""
+    filled = [s for s in states if any(len(t) for t in s["offsets"].values())] or states[:1]
+    return {
+        key: value if key == "shared" else _join([state[key] for state in filled])
+        for key, value in filled[0].items()
+    }
+
+
+def _take(value: Any, part: slice) -> Any:
+    return {k: _take(v, part) for k, v in value.items()} if isinstance(value, dict) else value[part]
+
+
+def _join(values: list[Any]) -> Any:
+    if isinstance(values[0], dict):
+        return {key: _join([value[key] for value in values]) for key in values[0]}
+    if isinstance(values[0], list):
+        return [item for value in values for item in value]
+    return torch.cat(values) if len(values) > 1 else values[0]

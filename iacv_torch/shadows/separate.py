@@ -1,0 +1,90 @@
+"""Steps one shadow at a time, which is right for any optimizer."""
+
+import copy
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.optim import Optimizer
+
+from iacv_torch.graph.randomness import RandomState
+from iacv_torch.objective.batches import map_tensors
+from iacv_torch.shadows.twin import Settings, Twin, settings_of
+
+
+class SeparateReplay:
+    relative = False
+
+    def __init__(self, real: Optimizer, count: int) -> None:
+        self._real, self._count = real, count
+        self._twins: list[Twin] = []
+        self._stacks: dict[str, Tensor] = {}
+        self._parameters: dict[str, Tensor] = {}
+        self._views: list[dict[str, nn.Parameter]] = [{} for _ in range(count)]
+        self._waiting: list[str] = []
+
+    def add(self, name: str, parameter: Tensor, stack: Tensor) -> None:
+        self._stacks[name], self._parameters[name] = stack, parameter
+        self._waiting.append(name)
+        for views, row in zip(self._views, stack, strict=True):
+            views[name] = nn.Parameter(row)
+
+    def step(self, settings: Settings, gradients: dict[str, Tensor | None]) -> None:
+        self._build()
+        random_state = RandomState(next(iter(self._stacks.values())).device)
+        for shadow, (twin, views) in enumerate(zip(self._twins, self._views, strict=True)):
+            twin.update(settings)
+            for name, view in views.items():
+                view.grad = _like_real(gradients[name], shadow, self._parameters[name].grad)
+            try:
+                twin.optimizer.step()
+            finally:
+                random_state.restore()  # a noisy optimizer gives each shadow the real noise
+            for name, view in views.items():
+                view.grad, row = None, self._stacks[name][shadow]
+                if view.data_ptr() != row.data_ptr():  # the optimizer assigned to `.data`
+                    view.data = row.copy_(view.detach())
+
+    def state_dict(self) -> dict[str, Any]:
+        self._build()
+        each = [
+            {
+                "state": {name: twin.optimizer.state.get(v, {}) for name, v in views.items()},
+                "groups": [
+                    {key: value for key, value in group.items() if not callable(value)}
+                    for group in settings_of(twin.optimizer)
+                ],
+            }
+            for twin, views in zip(self._twins, self._views, strict=True)
+        ]
+        return {"each": each}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self._build()
+        for twin, views, saved in zip(self._twins, self._views, state["each"], strict=True):
+            twin.update(saved["groups"])
+            for name, view in views.items():
+                twin.optimizer.state[view] = _on_device(saved["state"][name], view.device)
+
+    def _build(self) -> None:
+        if not self._twins:
+            self._twins = [
+                Twin(self._real, {self._parameters[name]: view for name, view in views.items()})
+                for views in self._views
+            ]
+        for name in self._waiting:
+            parameter = self._parameters[name]
+            for twin, views in zip(self._twins, self._views, strict=True):
+                twin.add(parameter, views[name], copy.deepcopy(self._real.state.get(parameter, {})))
+        self._waiting.clear()
+
+
+def _like_real(gradients: Tensor | None, shadow: int, real: Tensor | None) -> Tensor | None:
+    if gradients is None or real is None:
+        return None
+    gradient = gradients[shadow].clone()
+    return gradient.sparse_mask(real.coalesce()) if real.is_sparse else gradient
+
+
+def _on_device(state: dict[str, Any], device: torch.device) -> dict[str, Any]:
+    return map_tensors(lambda t: t.to(device, copy=True) if t.dim() else t.clone(), state)

@@ -1,0 +1,97 @@
+"""Steps all shadows at once, for optimizers that treat each element on its own."""
+
+import copy
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, optim
+
+from iacv_torch.optim import ProximalSGD
+from iacv_torch.shadows.twin import Settings, Twin
+
+# Exact types only: a subclass may add a norm or a mean, which would mix the shadows.
+_FUSED = {optim.Adam, optim.AdamW}
+ELEMENTWISE = _FUSED | {
+    *(optim.SGD, optim.Adamax, optim.NAdam, optim.RAdam, optim.RMSprop, optim.Rprop),
+    *(optim.Adagrad, optim.Adadelta, optim.ASGD, ProximalSGD),
+}
+_SCALARS = {"step", "mu_product", "eta", "mu"}
+
+
+class StackedReplay:
+    def __init__(self, real: optim.Optimizer) -> None:
+        self._real, self._twin = real, Twin(real, {})
+        self._tensors: dict[str, Tensor] = {}
+        # SGD is linear, so it can step the offsets themselves, which keeps their precision.
+        self.relative = type(real) is optim.SGD
+
+    def add(self, name: str, parameter: Tensor, stack: Tensor) -> None:
+        state = copy.deepcopy(self._real.state.get(parameter, {}))
+        for key, value in state.items():
+            if _is_stacked(key, value):
+                state[key] = torch.zeros_like(stack) if self.relative else _repeat(value, stack)
+        self._tensors[name] = stack
+        self._twin.add(parameter, stack, state)
+        self._place_step(stack)
+
+    def step(self, settings: Settings, gradients: dict[str, Tensor | None]) -> None:
+        self._twin.update([self._adapted(group) for group in settings])
+        for group in self._twin.optimizer.param_groups:
+            # The foreach forms would write to the gradients, and need more memory.
+            group["foreach"] = False
+            group["fused"] = type(self._real) in _FUSED and _can_fuse(group)
+        for name, stack in self._tensors.items():
+            gradient = gradients[name]
+            stack.grad = None if gradient is None else gradient.contiguous()
+        self._twin.optimizer.step()
+        for stack in self._tensors.values():
+            stack.grad = None
+
+    def state_dict(self) -> dict[str, Any]:
+        states = {name: self._twin.optimizer.state.get(t, {}) for name, t in self._tensors.items()}
+        return {
+            part: {
+                name: {k: v for k, v in state.items() if _is_stacked(k, v) == (part == "stacked")}
+                for name, state in states.items()
+            }
+            for part in ("stacked", "shared")
+        }
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        for name, stack in self._tensors.items():
+            values = {
+                key: value.to(stack, copy=True) for key, value in state["stacked"][name].items()
+            }
+            self._twin.optimizer.state[stack] = values | copy.deepcopy(state["shared"][name])
+            self._place_step(stack)
+
+    def _place_step(self, stack: Tensor) -> None:
+        state = self._twin.optimizer.state.get(stack, {})
+        if type(self._real) in _FUSED and "step" in state:
+            state["step"] = state["step"].to(stack.device, torch.float32)
+
+    def _adapted(self, group: dict[str, Any]) -> dict[str, Any]:
+        return group | {"prox": _for_each_shadow(group["prox"])} if group.get("prox") else group
+
+
+def _is_stacked(key: str, value: Any) -> bool:
+    return isinstance(value, Tensor) and key not in _SCALARS
+
+
+def _repeat(value: Tensor, stack: Tensor) -> Tensor:
+    return torch.empty_like(stack).copy_(value)
+
+
+def _can_fuse(group: dict[str, Any]) -> bool:
+    return all(t.is_floating_point() and t.device.type in ("cpu", "cuda") for t in group["params"])
+
+
+def _for_each_shadow(prox: Callable[[Tensor, float], Tensor]) -> Callable[[Tensor, float], Tensor]:
+    def stacked(weights: Tensor, lr: float) -> Tensor:
+        try:
+            return torch.func.vmap(lambda one: prox(one, lr))(weights.clone())
+        except RuntimeError:  # it branches on values, or leaves torch
+            return torch.stack([prox(one, lr) for one in weights])
+
+    return stacked

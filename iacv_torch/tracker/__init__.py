@@ -1,0 +1,1 @@
+"""Follows a run without knowing Lightning: plans, steps, evaluates, stops and reports."""

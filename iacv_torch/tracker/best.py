@@ -1,0 +1,53 @@
+"""The real model, and its shadows, as they were at the best evaluation."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from iacv_torch.objective.moment import LARGEST_COPIED
+from iacv_torch.objective.subject import Subject
+from iacv_torch.tracker.cohort import Cohort
+
+
+class Best:
+    """The shadows are kept so that a later fit can go on from the restored weights."""
+
+    def __init__(self, subject: Subject) -> None:
+        self._subject = subject
+        self.weights: dict[str, Tensor] = {}
+        self.buffers: dict[str, Tensor] = {}
+        self.shadows: list[dict[str, Any]] = []
+
+    def save(self, cohorts: list[Cohort]) -> None:
+        subject = self._subject
+        self.weights = _copies(subject.weights)
+        self.buffers = {
+            name: table[key].detach().clone()
+            for name, (table, key) in subject.buffer_places().items()
+            if name in subject.carried or table[key].numel() <= LARGEST_COPIED
+        }
+        self.shadows.clear()  # before the new copies are made
+        self.shadows = [
+            {"offsets": _copies(cohort.bank.offsets), "buffers": _copies(cohort.bank.buffers)}
+            for cohort in cohorts
+        ]
+
+    def add_unfrozen(self) -> None:
+        """Call before an update. A weight that was frozen at the best epoch still has its value."""
+        if self.weights and len(self.weights) < len(self._subject.weights):
+            self.weights = _copies(self._subject.weights) | self.weights
+
+    @torch.no_grad()
+    def restore(self) -> None:
+        parameters, places = self._subject.optimized(), self._subject.buffer_places()
+        for name, value in self.weights.items():
+            parameters[name].copy_(value)
+        for name, value in self.buffers.items():
+            table, key = places[name]
+            if table[key].shape != value.shape or not torch.equal(table[key].cpu(), value.cpu()):
+                table[key] = value.to(table[key].device, copy=True)
+
+
+def _copies(tensors: dict[str, Any]) -> dict[str, Tensor]:
+    return {name: tensor.detach().clone() for name, tensor in tensors.items()}

@@ -1,0 +1,120 @@
+"""Holds the traces to the real run, at every optimizer step."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from iacv_torch.errors import IACVError, NotFinite
+from iacv_torch.objective.subject import Subject
+from iacv_torch.objective.tolerance import Tolerance
+from iacv_torch.objective.trace import Tensors
+
+
+def check_subject(subject: Subject) -> None:
+    """Refuse, all at once, what is known to be beyond the shadows before any step."""
+    problems = []
+    for name, parameter in subject.optimized().items():
+        if parameter.requires_grad and parameter.dtype not in (torch.float32, torch.float64):
+            problems.append(
+                f"{name} is {parameter.dtype}, but the shadows' small offsets need real weights of "
+                'at least 32 bits. Use float32 weights, with precision="bf16-mixed" for speed.'
+            )
+            break
+    for name, module in subject.module.named_modules():
+        if (
+            isinstance(module, torch.jit.ScriptModule)
+            and module.training
+            and list(module.buffers())
+        ):
+            problems.append(
+                f"{name} is a TorchScript module, which hides its buffers from the shadows. "
+                "Train the unscripted module."
+            )
+            break
+    if type(subject.optimizer).__module__.startswith("torch.distributed"):
+        problems.append(
+            f"{type(subject.optimizer).__name__} spreads its work over ranks, which the shadows "
+            "can't replay. Use the optimizer that it wraps."
+        )
+    if problems:
+        raise IACVError("\n".join(problems))
+
+
+class Anchor:
+    """The real weights after the last optimizer step, from which the offsets are measured."""
+
+    def __init__(self, subject: Subject) -> None:
+        self._subject = subject
+        self.weights: dict[str, Tensor] = {}
+
+    def update(self) -> None:
+        for name, parameter in self._subject.weights.items():
+            if name in self.weights:
+                self.weights[name].copy_(parameter)
+            else:
+                self.weights[name] = parameter.detach().clone()
+
+    def check(self) -> None:
+        for name, known in self.weights.items():
+            if torch.equal(known, parameter := self._subject.weights[name]):
+                continue
+            if not parameter.isfinite().all():
+                raise NotFinite(
+                    f"The real weights ({name}) are not finite. Lower the learning rate."
+                )
+            raise IACVError(
+                f"{name} was changed outside the optimizer's step (by clamping, pruning, averaging "
+                "or loading weights), and the shadows can't follow that. Express a constraint as "
+                "a parametrization, or as the prox of iacv_torch.optim.ProximalSGD."
+            )
+
+
+class GradientCheck:
+    def __init__(self, subject: Subject) -> None:
+        self._subject, self._tolerance = subject, Tolerance(gradient=True)
+        self._worst = ""
+
+    def passes(self, traced: Tensors, loss: float, bits: int, fresh: bool) -> bool:
+        """Whether the gradient that the optimizer is about to use is `traced`."""
+        subject = self._subject
+        tracked = set(subject.weights.values())
+        for group in subject.optimizer.param_groups:
+            for parameter in group["params"]:
+                if (
+                    parameter.grad is not None
+                    and parameter not in tracked
+                    and _real(parameter).any()
+                ):
+                    self._worst = next(n for n, p in subject.optimized().items() if p is parameter)
+                    return False
+        scale = getattr(subject.optimizer, "grad_scale", None)  # left by a GradScaler, if fused
+        pairs = {
+            name: (_real(parameter) if scale is None else _real(parameter) / scale, gradient)
+            for (name, parameter), gradient in zip(subject.weights.items(), traced, strict=True)
+            if parameter.grad is not None
+        }
+        if not pairs:
+            return True
+        parts = [value for a, b in pairs.values() for value in (a.norm(), torch.dist(a, b))]
+        norms = torch.stack(parts).tolist()
+        size, gap = math.hypot(*norms[::2]), math.hypot(*norms[1::2])
+        if not math.isfinite(size):
+            raise NotFinite("The real gradient is not finite. Lower the learning rate.")
+        self._worst = max(zip(norms[1::2], pairs, strict=True))[1]
+        floor = 1e-3 * abs(loss) if math.isfinite(loss) else 0
+        return self._tolerance.accepts(gap, size + floor, bits, fresh)
+
+    def refusal(self) -> IACVError:
+        return IACVError(
+            f"The gradient that the optimizer got for {self._worst} is not that of the step's "
+            "loss. Something else changes it: a gradient hook, a custom backward, clipping by "
+            "hand, a scaled loss or a missed zero_grad. Put the change into the loss, and clip "
+            "with the Trainer's gradient_clip_val (in a plain loop: the tracker's clip_norm or "
+            "clip_value, and step's scale)."
+        )
+
+
+def _real(parameter: Tensor) -> Tensor:
+    assert parameter.grad is not None
+    return parameter.grad.to_dense()

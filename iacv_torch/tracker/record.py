@@ -1,0 +1,59 @@
+"""What a run has found so far, as plain data that loads under `weights_only`."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+from iacv_torch.tracker.plan import Plan
+from iacv_torch.tracker.settings import Settings
+
+Row = dict[str, Any]
+
+AUDIT_LIMIT = 0.1
+
+
+@dataclass
+class Record:
+    history: list[Row] = field(default_factory=list)
+    plan: Plan | None = None
+    fingerprint: list[float] = field(default_factory=list)  # of the data set
+    # For the latest evaluation and for the best: losses, influence, predictions.
+    latest: dict[str, Any] | None = None
+    best: dict[str, Any] | None = None
+    best_index: int | None = None
+    restored: bool = False
+    restarted_at: int = 0  # the evaluation after which training went on from the best weights
+    stop_reason: str | None = None
+    failure: str | None = None
+
+    def add(self, row: Row, samples: dict[str, Any], settings: Settings) -> bool:
+        """Append an evaluation, and say whether it is the best so far."""
+        self.history.append(row)
+        self.latest, self.restored = samples, False
+        score = _score(row, settings)
+        if len(self.history) <= settings.warmup or not math.isfinite(score):
+            return False
+        if self.best_index is not None:
+            if not score < _score(self.history[self.best_index], settings) - settings.min_delta:
+                return False
+        self.best_index, self.best = len(self.history) - 1, samples
+        return True
+
+    def out_of_patience(self, settings: Settings) -> str | None:
+        """Why the run should stop now, if it should."""
+        if settings.patience is None or self.best_index is None or self.failure:
+            return None
+        waited = len(self.history) - 1 - max(self.best_index, self.restarted_at)
+        if waited < settings.patience or not math.isfinite(_score(self.history[-1], settings)):
+            return None
+        margin = f" by more than {settings.min_delta:g}" if settings.min_delta else ""
+        evaluations = "1 evaluation" if waited == 1 else f"{waited} evaluations"
+        return f"loo_{settings.monitor} has not improved{margin} in {evaluations}"
+
+
+def monitored(row: Row, settings: Settings) -> float:
+    return row["loo_loss"] if settings.monitor == "loss" else row["metrics"][settings.monitor]
+
+
+def _score(row: Row, settings: Settings) -> float:
+    return -monitored(row, settings) if settings.maximize else monitored(row, settings)

@@ -1,0 +1,69 @@
+"""What a user reads from a run, through the tracker or the callback."""
+
+from typing import Any
+
+from torch import Tensor
+
+from iacv_torch.errors import IACVError
+from iacv_torch.tracker.metrics import HOW_TO_NAME
+from iacv_torch.tracker.plot import draw
+from iacv_torch.tracker.record import Record
+from iacv_torch.tracker.settings import Settings
+from iacv_torch.tracker.summary import summarize
+
+
+class Results:
+    _record: Record
+    _settings: Settings
+
+    @property
+    def history(self) -> list[dict[str, Any]]:
+        """A dict per evaluation: step, epoch, loo_loss, loo_stderr, train_loss and metrics."""
+        return self._record.history
+
+    @property
+    def loo_losses(self) -> Tensor | None:
+        """Each sample's held-out loss, in dataset order: the best evaluation's once restored."""
+        samples = self._samples()
+        return samples["losses"] if samples else None
+
+    @property
+    def loo_predictions(self) -> Tensor | None:
+        """Each sample's held-out prediction, as the loss takes it (logits, say)."""
+        samples = self._samples()
+        if samples and samples["predictions"] is None:
+            raise IACVError(f"{HOW_TO_NAME} If they are large, raise max_memory to keep them.")
+        return samples["predictions"] if samples else None
+
+    @property
+    def fold_ids(self) -> Tensor | None:
+        """For each sample, the index of the shadow that leaves it out."""
+        return self._record.plan.fold_ids if self._record.plan else None
+
+    def shadow_parameters(self) -> dict[str, Tensor]:
+        """The latest weights of each tracked parameter, shaped (shadows, *shape).
+
+        While a distributed run is going on, all ranks must call this together.
+        """
+        state = self._whole_state()
+        if not state or not state["shadows"]:
+            why = self._record.failure or "no optimizer step has been tracked yet."
+            raise IACVError(f"There are no shadows: {why}")
+        offsets = state["shadows"][0]["offsets"]
+        return {name: stack + state["weights"][name].to(stack) for name, stack in offsets.items()}
+
+    def summary(self) -> str:
+        """Print, and return, the estimate, its standard error and a verdict on its reliability."""
+        text = summarize(self._record, self._settings)
+        print(text)
+        return text
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the training and LOO losses on matplotlib axes, and return the figure."""
+        return draw(self._record, ax)
+
+    def _samples(self) -> dict[str, Any] | None:
+        return self._record.best if self._record.restored else self._record.latest
+
+    def _whole_state(self) -> dict[str, Any] | None:
+        raise NotImplementedError

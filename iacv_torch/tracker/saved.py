@@ -1,0 +1,84 @@
+"""The saved state: its format, and whether it belongs to the run at hand."""
+
+import dataclasses
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from iacv_torch.errors import IACVError
+from iacv_torch.objective.subject import Subject
+from iacv_torch.tracker.plan import Plan, random_folds
+from iacv_torch.tracker.record import Record
+from iacv_torch.tracker.settings import Settings
+
+FORMAT = 1
+
+State = dict[str, Any]
+
+START_AGAIN = (
+    "The shadows can't be rebuilt, since they depend on every step so far. Resume with what the "
+    "run had, or train from the start."
+)
+
+
+def record_to_state(record: Record) -> State:
+    fields = {field.name: getattr(record, field.name) for field in dataclasses.fields(record)}
+    return fields | {
+        "history": list(record.history),
+        "plan": record.plan and dict(vars(record.plan)),
+    }
+
+
+def record_from_state(state: State) -> Record:
+    if state.get("format") != FORMAT:
+        raise IACVError(
+            f"This IACV state has format {state.get('format')!r}, and this release reads format "
+            f"{FORMAT}. Upgrade iacv-torch."
+        )
+    fields = state["record"]
+    plan = fields["plan"] and Plan(**fields["plan"])
+    return Record(**fields | {"history": list(fields["history"]), "plan": plan})
+
+
+def difference(
+    state: State, settings: Settings, samples: int, fingerprint: list[float]
+) -> str | None:
+    """How the saved run differs from this one, if it does."""
+    if state["samples"] != samples:
+        return f"a data set of {state['samples']} samples, and this one has {samples}"
+    if not same_data(state["record"]["fingerprint"], fingerprint):
+        return "another data set of the same size, or this one in another order"
+    if (plan := record_from_state(state).plan) is None:
+        return None
+    if settings.method not in ("auto", plan.method):
+        return f"method={plan.method!r}"
+    if min(settings.audit, plan.count) != len(plan.audited):
+        return f"audit={len(plan.audited)}"
+    if state["monitor"] != settings.monitor:
+        return f"monitor='loo_{state['monitor']}'"
+    folds = settings.folds
+    if not isinstance(folds, Tensor):
+        count = plan.count if folds == "auto" else samples if folds == "loo" else int(folds)
+        folds = random_folds(samples, count)
+    same = folds.max() == plan.fold_ids.max() and (
+        torch.equal(folds, plan.fold_ids)
+        if plan.grouped
+        else not isinstance(settings.folds, Tensor)
+    )
+    return None if same else f"other folds ({plan.describe()})"
+
+
+def same_data(first: list[float], second: list[float]) -> bool:
+    pairs = zip(first, second, strict=False)
+    return len(first) == len(second) and all(math.isclose(a, b, rel_tol=1e-4) for a, b in pairs)
+
+
+def holds(subject: Subject, weights: dict[str, Tensor]) -> bool:
+    """Whether the model's weights are these."""
+    present = dict(subject.module.named_parameters()) | subject.optimized()
+    return all(
+        name in present and torch.equal(present[name], value.to(present[name]))
+        for name, value in weights.items()
+    )

@@ -1,0 +1,136 @@
+"""This rank's samples as batches read in eval mode, kept for as long as they stay true."""
+
+import dataclasses
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from iacv_torch.errors import IACVError
+from iacv_torch.graph.randomness import seed_all
+from iacv_torch.objective.batches import copy_batch
+from iacv_torch.objective.layout import Layout
+from iacv_torch.objective.moment import Moment
+from iacv_torch.objective.reader import Capture, Reader, Reading
+from iacv_torch.objective.steps import LossFunction, Step, steps_from
+from iacv_torch.objective.subject import Subject
+from iacv_torch.rules.scoring import Scorer
+from iacv_torch.tracker.data import Data
+from iacv_torch.tracker.pooling import masses
+
+_PROBED_ROWS = 8
+
+
+@dataclass
+class ScoringBatch:
+    indices: Tensor
+    reading: Reading
+    mass: Tensor
+    averaged: Tensor
+    constant: float
+
+
+class ScoringSet:
+    """Use it inside a sandbox, in eval mode. Any augmentation is drawn from fixed seeds."""
+
+    def __init__(
+        self,
+        subject: Subject,
+        data: Data,
+        layout: Layout,
+        loss_fn: LossFunction | None,
+        batches: list[Tensor],
+        caches: bool,
+    ) -> None:
+        self._subject, self._data, self._loss_fn = subject, data, loss_fn
+        self._indices, self._caches = batches, caches
+        self._reader = Reader(subject, layout, loss_fn, scoring=True)
+        self._kept: list[ScoringBatch] = []
+        self._first_batch: Any = None
+        self._averaged: list[bool] = []
+        self._reuse_strangers = False
+
+    def batches(self, step: Step) -> Iterator[ScoringBatch]:
+        if not self._indices:
+            return
+        moment = self._subject.moment()
+        if not self._still_true(step, moment):
+            self._kept, self._averaged = [], self._which_are_averaged(step, moment)
+        for number, indices in enumerate(self._indices):
+            if number < len(self._kept):
+                yield self._kept[number]
+                continue
+            loaded = self._data.load(indices.tolist(), seed=number)
+            batch = self._scoring_batch(
+                indices, self._read(step, loaded, len(indices), moment, number)
+            )
+            if self._caches or not number:
+                self._kept.append(batch)
+                self._first_batch = self._first_batch if number else loaded
+            yield batch
+        # At zero weights any constant gives the same loss, so the first pass trusts none.
+        self._reuse_strangers = True
+
+    def _still_true(self, step: Step, moment: Moment) -> bool:
+        """A loss weight, or a frozen layer's statistics, may have changed since."""
+        if not self._kept:
+            return False
+        first = self._kept[0]
+        real = self._watch(step, self._first_batch, len(first.indices), moment, seed=0).loss
+        buffers = [moment.value(place) for place in self._subject.carried.values()]
+        now = dataclasses.replace(first.reading, buffers=buffers)
+        return real is not None and self._reader.still_agrees(now, real.item())
+
+    def _watch(self, step: Step, batch: Any, size: int, moment: Moment, seed: int) -> Capture:
+        if self._loss_fn:
+            step = steps_from(self._loss_fn, self._subject.module, size)[0]
+        moment.install()
+        seed_all(seed, self._subject.device)
+        capture = self._reader.capture(step, batch, size)
+        with capture.listening():
+            capture.finish(step(copy_batch(batch)))
+        return capture
+
+    def _read(self, step: Step, batch: Any, size: int, moment: Moment, seed: int) -> Reading:
+        try:
+            capture = self._watch(step, batch, size, moment, seed)
+        except IACVError:
+            raise
+        except Exception as error:
+            raise IACVError(
+                f"To score samples, IACV runs the step in eval mode, here on {size} of them, and "
+                f"it raised {error!r}. Make the step work in eval mode on any batch size, or pass "
+                "a loss_fn that does."
+            ) from error
+        if capture.loss is None:
+            raise IACVError(
+                "The step returned None for a batch that IACV must score. Pass a loss_fn that "
+                "gives the per-sample losses of any batch."
+            )
+        return self._reader.read(capture, reuse_strangers=self._reuse_strangers)
+
+    def _which_are_averaged(self, step: Step, moment: Moment) -> list[bool]:
+        """A sum doubles when each sample is repeated, and a mean does not."""
+        some = self._indices[0][:_PROBED_ROWS].tolist()
+        some = some[: max(2, len(self._indices[0]) // 2)]
+        readings = [
+            self._read(step, self._data.load(indices, seed=0), len(indices), moment, seed=0)
+            for indices in (some, some * 2)
+        ]
+        once, twice = (Scorer.of(r.trace).factors(r).abs().cpu() for r in readings)
+        if len(once) != len(twice):  # a term for each sample
+            return [bool(twice.sum() < 1.5 * once.sum())]
+        terms = readings[0].trace.terms
+        divides = [terms.paths[t].averaged or bool(terms.paths[t].mass) for t in terms.nodes]
+        return [
+            bool(b < 1.5 * a) if 0 < a < torch.inf else guess
+            for a, b, guess in zip(once, twice, divides, strict=True)
+        ]
+
+    def _scoring_batch(self, indices: Tensor, reading: Reading) -> ScoringBatch:
+        count, averaged = len(reading.trace.terms.nodes), self._averaged
+        mass = masses(reading, averaged if len(averaged) == count else [any(averaged)] * count)
+        constant = Scorer.of(reading.trace).constant(reading)
+        return ScoringBatch(indices, reading, mass, torch.tensor(averaged), constant)

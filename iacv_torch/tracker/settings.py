@@ -1,0 +1,131 @@
+"""The user's arguments, checked."""
+
+import copy
+import math
+import re
+from collections.abc import Mapping
+from numbers import Integral, Real
+from typing import Any
+
+import torch
+from torch import Tensor
+from torchmetrics import Metric, MetricCollection
+
+from iacv_torch.objective.steps import LossFunction
+from iacv_torch.rules.choice import GENERAL_RULES
+
+_PREFIXES = {"": 0, "k": 1, "m": 2, "g": 3, "t": 4}
+
+
+class Settings:
+    """See `IACVCallback` for what each means."""
+
+    def __init__(
+        self,
+        *,
+        method: str = "auto",
+        folds: Any = "auto",
+        patience: int | None = None,
+        min_delta: float = 0.0,
+        warmup: int = 0,
+        restore_best_weights: bool = True,
+        metrics: Any = None,
+        monitor: str = "loo_loss",
+        mode: str | None = None,
+        loss_fn: LossFunction | None = None,
+        audit: int = 0,
+        max_memory: int | str = "2GiB",
+    ) -> None:
+        self.method = one_of("method", method, ["auto", *GENERAL_RULES])
+        self.folds = _folds(folds)
+        self.patience = None if patience is None else whole("patience", patience, least=1)
+        if not isinstance(min_delta, Real) or not 0 <= float(min_delta) < math.inf:
+            raise ValueError(f"min_delta must be a number, zero or more, not {min_delta!r}.")
+        self.min_delta, self.warmup = float(min_delta), whole("warmup", warmup)
+        self.restores = one_of("restore_best_weights", restore_best_weights, [True, False])
+        self.restores = self.restores and patience is not None
+        self.metrics = _metrics(metrics)
+        self.monitor = _monitor(monitor, self.metrics)
+        self.maximize = _maximize(mode, self.monitor, self.metrics)
+        if loss_fn is not None and not callable(loss_fn):
+            raise TypeError(f"loss_fn must be a function of (module, batch), not {loss_fn!r}.")
+        self.loss_fn, self.audit = loss_fn, whole("audit", audit)
+        self.max_memory = _bytes(max_memory)
+
+
+def one_of(name: str, value: Any, choices: list[Any]) -> Any:
+    if value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+    return value
+
+
+def whole(name: str, value: Any, least: int = 0) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number, {least} or more, not {value!r}.")
+    return int(value)
+
+
+def _folds(folds: Any) -> str | int | Tensor:
+    """A keyword, a count, or each sample's group, numbered in sorted order."""
+    if isinstance(folds, str):
+        if folds not in ("auto", "loo"):
+            raise ValueError(
+                f'folds must be "auto", "loo", a count or one label per sample, not {folds!r}.'
+            )
+        return folds
+    labels = folds.tolist() if hasattr(folds, "tolist") else folds
+    if not hasattr(labels, "__len__"):
+        return whole("folds", labels, least=2)
+    labels = [label.item() if hasattr(label, "item") else label for label in labels]
+    if not all(isinstance(label, str | Real) and label == label for label in labels):
+        raise ValueError("Each label in folds must be one string or number, and not missing.")
+    groups = sorted(set(labels), key=lambda label: (isinstance(label, str), label))
+    if len(groups) < 2:
+        raise ValueError(f"folds must hold at least two groups, but it holds {len(groups)}.")
+    numbers = {label: number for number, label in enumerate(groups)}
+    return torch.tensor([numbers[label] for label in labels])
+
+
+def _metrics(metrics: Any) -> dict[str, Metric]:
+    if metrics is None:
+        return {}
+    if isinstance(metrics, Metric):
+        metrics = [metrics]
+    if isinstance(metrics, list | tuple) and all(isinstance(m, Metric) for m in metrics):
+        metrics = MetricCollection(list(metrics))
+    named = dict(metrics.items()) if isinstance(metrics, Mapping | MetricCollection) else None
+    if named is None or not all(isinstance(metric, Metric) for metric in named.values()):
+        raise TypeError(
+            "metrics must be a torchmetrics Metric, or a list, dict or MetricCollection of them, "
+            f"not {metrics!r}."
+        )
+    if taken := named.keys() & {"loss", "stderr"}:
+        raise ValueError(f"The key loo_{taken.pop()} is taken: give that metric another name.")
+    return copy.deepcopy(named)
+
+
+def _monitor(monitor: Any, metrics: dict[str, Metric]) -> str:
+    """The metric's name, or "loss". It may be given as it is logged."""
+    names = ["loss", *metrics]
+    for name in names:
+        if monitor in (name, f"loo_{name}") or str(monitor).endswith(f"/loo_{name}"):
+            return name
+    return one_of("monitor", monitor, [f"loo_{name}" for name in names])
+
+
+def _maximize(mode: str | None, monitor: str, metrics: dict[str, Metric]) -> bool:
+    if one_of("mode", mode, [None, "min", "max"]):
+        return mode == "max"
+    higher = monitor in metrics and metrics[monitor].higher_is_better
+    if higher is None:
+        raise ValueError(f'{monitor} doesn\'t say which way is better: pass mode="min" or "max".')
+    return higher
+
+
+def _bytes(size: Any) -> int:
+    if isinstance(size, str):
+        if match := re.fullmatch(r"\s*(\d+\.?\d*|\.\d+)\s*(?:([kmgt])(i?))?b?\s*", size.lower()):
+            size = float(match[1]) * (1024 if match[3] else 1000) ** _PREFIXES[match[2] or ""]
+    if isinstance(size, bool) or not isinstance(size, Real) or not 1 <= float(size) < math.inf:
+        raise ValueError(f'max_memory must be a number of bytes or like "2GiB", not {size!r}.')
+    return int(float(size))
