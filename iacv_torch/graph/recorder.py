@@ -98,7 +98,8 @@ class Recorder(DispatchMode):
         if self._rewriting:
             # A rewrite runs below autograd, where composite operators arrive whole.
             with self:
-                result = op.decompose(*args, **kwargs)
+                rewritten = name in self._rewrites
+                result = NotImplemented if rewritten else op.decompose(*args, **kwargs)
             if result is not NotImplemented:
                 return result
         elif self._follow_autograd and torch.is_grad_enabled():

@@ -14,12 +14,12 @@ from iacv_torch.errors import IACVError
 from iacv_torch.graph.replay import Replayed
 from iacv_torch.objective.batches import copy_batch, tensors_in
 from iacv_torch.objective.layout import Layout
-from iacv_torch.objective.moment import Moment
+from iacv_torch.objective.moment import Moment, Place
 from iacv_torch.objective.recording import record
 from iacv_torch.objective.steps import LossFunction, Step, loss_of, steps_from
 from iacv_torch.objective.subject import Subject
 from iacv_torch.objective.taps import Tap, listening
-from iacv_torch.objective.tolerance import Tolerance, coarsest
+from iacv_torch.objective.tolerance import Tolerance, coarsest, same_update
 from iacv_torch.objective.trace import Tensors, Trace
 
 MOST_TRACES = 128
@@ -35,8 +35,10 @@ class Capture:
     moment: Moment
     modes: tuple[bool, ...]
     taps: frozenset[Tap]
+    carried: list[Place]
     heard: dict[Tap, Tensor] = field(default_factory=dict)
     loss: Tensor | None = None
+    new_buffers: Tensor | None = None  # the carried ones after the step, end to end
 
     def listening(self) -> AbstractContextManager[None]:
         """Run the real step inside this, then `finish` with its output."""
@@ -45,6 +47,8 @@ class Capture:
     def finish(self, output: Any) -> None:
         loss = loss_of(output)
         self.loss = None if loss is None else loss.detach().clone()
+        if self.carried:
+            self.new_buffers = _end_to_end([table[key].detach() for table, key in self.carried])
 
     def _hear(self, tap: Tap, tensor: Tensor) -> None:
         if tap in self.taps:
@@ -61,6 +65,7 @@ class Reading:
     constants: Tensors
     loss: float
     gradient: Tensors
+    new_buffers: Tensors
 
 
 class Reader:
@@ -79,7 +84,8 @@ class Reader:
         """Call just before the real step, which `step` can repeat on a copy of `batch`."""
         modules = list(self._subject.module.modules())
         moment, modes = Moment(modules, self._subject.device), tuple(m.training for m in modules)
-        return Capture(step, copy_batch(batch), size, moment, modes, frozenset(self._taps))
+        carried = [] if self._scoring else list(self._subject.carried.values())
+        return Capture(step, copy_batch(batch), size, moment, modes, frozenset(self._taps), carried)
 
     def read(self, capture: Capture, fresh: bool = False, reuse_strangers: bool = True) -> Reading:
         """A reading whose loss is the real one. `fresh` demands a new trace."""
@@ -99,7 +105,7 @@ class Reader:
                 reading = self._run(trace, batch, capture)
             except (RuntimeError, IndexError, KeyError):  # a shape or an attribute has changed
                 reading = None
-            if reading and self._agrees(reading, real):
+            if reading and self._agrees(reading, real) and _same_buffers(reading, capture):
                 return reading
         found = []
         for step in self._steps(capture):
@@ -114,7 +120,7 @@ class Reader:
     def still_agrees(self, reading: Reading, real: float) -> bool:
         """Whether an earlier reading's constants give `real` at the present weights."""
         values = reading.weights, reading.buffers, reading.constants
-        (loss,), _ = reading.trace.derived["real"](None, *values)
+        (loss,), *_ = reading.trace.derived["real"](None, *values)
         return self._agrees(replace(reading, loss=loss.item()), real)
 
     def _agrees(self, reading: Reading, real: float, fresh: bool = False) -> bool:
@@ -143,8 +149,8 @@ class Reader:
         buffers = [capture.moment.value(place) for place in self._subject.carried.values()]
         if "real" not in trace.derived:
             trace.derived["real"] = _at_real_weights(trace, gradient=not self._scoring)
-        (loss,), gradient = trace.derived["real"](None, weights, buffers, constants)
-        return Reading(trace, weights, buffers, constants, loss.item(), gradient)
+        (loss,), gradient, new_buffers = trace.derived["real"](None, weights, buffers, constants)
+        return Reading(trace, weights, buffers, constants, loss.item(), gradient, new_buffers)
 
     def _forget_if_outdated(self) -> None:
         if self._version != self._subject.version:
@@ -175,6 +181,18 @@ class Reader:
         )
 
 
+def _same_buffers(reading: Reading, capture: Capture) -> bool:
+    """A Python value, such as BatchNorm's momentum, can change the buffers and not the loss."""
+    if capture.new_buffers is None or len(capture.carried) != len(reading.buffers):
+        return True
+    old, new = _end_to_end(reading.buffers), _end_to_end(reading.new_buffers)
+    return same_update(old, new, capture.new_buffers, precision(reading.trace))
+
+
+def _end_to_end(tensors: Tensors) -> Tensor:
+    return torch.cat([tensor.flatten() for tensor in tensors])
+
+
 def precision(trace: Trace) -> int:
     if "bits" not in trace.derived:
         trace.derived["bits"] = coarsest(set(trace.rows.dtypes.values()))
@@ -182,17 +200,18 @@ def precision(trace: Trace) -> int:
 
 
 def _at_real_weights(trace: Trace, gradient: bool) -> Replayed:
-    loss = trace.function([trace.loss], [trace.keep])
+    step = trace.function([trace.loss, *trace.new_buffers], [trace.keep])
     device = trace.rows.devices[trace.original_loss]
     keep = torch.ones(trace.size, device=device)
 
     def run(weights: Tensors, buffers: Tensors, constants: Tensors) -> list[Tensors]:
-        def value(weights: Tensors) -> Tensor:
-            return loss([keep], weights, buffers, constants)[0].reshape(())
+        def value(weights: Tensors) -> tuple[Tensor, Tensors]:
+            loss, *new_buffers = step([keep], weights, buffers, constants)
+            return loss.reshape(()), new_buffers
 
         if not (gradient and weights):
-            return [[value(weights)], []]
-        gradients, total = torch.func.grad_and_value(value)(weights)
-        return [[total], gradients]
+            return [[value(weights)[0]], [], buffers]
+        gradients, (loss, new_buffers) = torch.func.grad_and_value(value, has_aux=True)(weights)
+        return [[loss], gradients, new_buffers]
 
     return Replayed(run)

@@ -129,6 +129,14 @@ def _batch_norm(
     return output, mean.new_empty(0), mean.new_empty(0)
 
 
+def _weight_norm(
+    _: Recorder, op: Operator, direction: Tensor, length: Tensor, axis: int = 0
+) -> tuple[Tensor, Tensor]:
+    others = [other for other in range(direction.dim()) if other != axis]
+    norms = direction.square().sum(others, keepdim=True).sqrt() if others else direction.abs()
+    return direction * (length / norms), norms
+
+
 def _dropout(
     _: Recorder, op: Operator, input: Tensor, p: float, train: bool | None
 ) -> tuple[Tensor, Tensor]:
@@ -197,6 +205,7 @@ REWRITES: dict[str, Callable[..., Any]] = {
     "mm": _product,
     "mv": _product,
     "native_batch_norm": _batch_norm,
+    "_weight_norm_interface": _weight_norm,
     "native_dropout": _dropout,
     "embedding": _embedding,
     "index": _index,

@@ -13,6 +13,13 @@ def coarsest(dtypes: Iterable[torch.dtype]) -> int:
     return max(16, min((torch.finfo(t).bits for t in dtypes if t.is_floating_point), default=32))
 
 
+def same_update(old: torch.Tensor, new: torch.Tensor, real: torch.Tensor, bits: int) -> bool:
+    if new.shape != real.shape or not real.is_floating_point():
+        return torch.equal(new, real)
+    rounding = 8 * torch.finfo(real.dtype).eps * real.norm()
+    return bool(torch.dist(new, real) <= _GRADIENT[bits][0] * torch.dist(old, real) + rounding)
+
+
 class Tolerance:
     """Starts tight, and widens to the rounding that fresh traces are seen to have."""
 

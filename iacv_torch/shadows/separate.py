@@ -1,6 +1,7 @@
 """Steps one shadow at a time, which is right for any optimizer."""
 
 import copy
+import inspect
 from typing import Any
 
 import torch
@@ -31,13 +32,14 @@ class SeparateReplay:
 
     def step(self, settings: Settings, gradients: dict[str, Tensor | None]) -> None:
         self._build()
+        closure = [lambda: None] if _requires_closure(self._real) else []
         random_state = RandomState(next(iter(self._stacks.values())).device)
         for shadow, (twin, views) in enumerate(zip(self._twins, self._views, strict=True)):
             twin.update(settings)
             for name, view in views.items():
                 view.grad = _like_real(gradients[name], shadow, self._parameters[name].grad)
             try:
-                twin.optimizer.step()
+                twin.optimizer.step(*closure)
             finally:
                 random_state.restore()  # a noisy optimizer gives each shadow the real noise
             for name, view in views.items():
@@ -77,6 +79,11 @@ class SeparateReplay:
             for twin, views in zip(self._twins, self._views, strict=True):
                 twin.add(parameter, views[name], copy.deepcopy(self._real.state.get(parameter, {})))
         self._waiting.clear()
+
+
+def _requires_closure(optimizer: Optimizer) -> bool:
+    closure = inspect.signature(type(optimizer).step).parameters.get("closure")
+    return closure is not None and closure.default is closure.empty
 
 
 def _like_real(gradients: Tensor | None, shadow: int, real: Tensor | None) -> Tensor | None:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, optim
 
 from iacv_torch.optim import ProximalSGD
-from iacv_torch.shadows.twin import Settings, Twin
+from iacv_torch.shadows.twin import Settings, Twin, settings_of
 
 # Exact types only: a subclass may add a norm or a mean, which would mix the shadows.
 _FUSED = {optim.Adam, optim.AdamW}
@@ -22,6 +22,7 @@ _SCALARS = {"step", "mu_product", "eta", "mu"}
 class StackedReplay:
     def __init__(self, real: optim.Optimizer) -> None:
         self._real, self._twin = real, Twin(real, {})
+        self._twin.update([self._adapted(group) for group in settings_of(real)])
         self._tensors: dict[str, Tensor] = {}
         # SGD is linear, so it can step the offsets themselves, which keeps their precision.
         self.relative = type(real) is optim.SGD
