@@ -8,7 +8,7 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 from torch._ops import OpOverload as Operator
 from torch.optim import Optimizer
 from torch.utils._python_dispatch import TorchDispatchMode as DispatchMode
@@ -25,10 +25,6 @@ def schema(op: Operator) -> Any:
 def kernel(op: Callable[..., Any]) -> Callable[..., Any]:
     """The operator without its Python wrapper, which costs as much as a small kernel."""
     return op._op if isinstance(op, Operator) else op
-
-
-def write_count(tensor: Tensor) -> int:
-    return 0 if tensor.is_inference() else tensor._version
 
 
 def buffer_table(module: nn.Module) -> dict[str, Any]:
@@ -58,7 +54,8 @@ def plain_kernels() -> Iterator[None]:
 
 def register_first_post_hook(optimizer: Optimizer, hook: Callable[..., None]) -> Any:
     handle = optimizer.register_step_post_hook(hook)
-    optimizer._optimizer_step_post_hooks.move_to_end(handle.id, last=False)
+    hooks: Any = optimizer._optimizer_step_post_hooks
+    hooks.move_to_end(handle.id, last=False)
     return handle
 
 

@@ -2,6 +2,7 @@
 
 import importlib
 import importlib.util
+from contextlib import suppress
 from typing import Any
 
 
@@ -9,10 +10,8 @@ def callback_bases() -> tuple[type, ...]:
     """The two packages have separate class trees, and a Trainer wants its own."""
     bases = [importlib.import_module("pytorch_lightning").Callback]
     if importlib.util.find_spec("lightning"):
-        try:
+        with suppress(ImportError):  # another project of that name
             bases.append(importlib.import_module("lightning.pytorch").Callback)
-        except ImportError:  # another project of that name
-            pass
     return tuple(dict.fromkeys(bases))
 
 

@@ -23,7 +23,7 @@ class TrainerTracker(IACVTracker):
         self._begin(module, optimizer, self._loader, settings, trainer.world_size > 1)
 
     def go_on_from(self, state: dict[str, Any] | None, resumed: bool) -> None:
-        """Take up a checkpoint's shadows, or those of this callback's last fit if they still fit."""
+        """Take up a checkpoint's shadows, or those of the last fit if they still apply."""
         trained = self._trainer.global_step > 0
         with self._guarded():
             if trained and (state is None or (self._trainer.ckpt_path and not resumed)):
@@ -42,7 +42,7 @@ class TrainerTracker(IACVTracker):
 
         def again(batch: Any) -> Any:
             with trainer.precision_plugin.train_step_context():
-                return self._subject.module.training_step(batch, *rest)
+                return trainer.lightning_module.training_step(batch, *rest)
 
         self._clip = Clipping()
         return self._watch(run, again, batch, indices, 1 / trainer.accumulate_grad_batches)

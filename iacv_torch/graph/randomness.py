@@ -1,8 +1,10 @@
 """The global random generators, saved and put back."""
 
 import random
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -42,6 +44,20 @@ class RandomState:
         self.torch.restore()
         random.setstate(self._python)
         np.random.set_state(self._numpy)
+
+
+GENERATORS = (torch.Generator, np.random.Generator, np.random.RandomState, random.Random)
+
+
+def bookmark(generator: Any) -> Callable[[], Any]:
+    """A function that returns one of the user's own `GENERATORS` to its present state."""
+    if isinstance(generator, np.random.Generator):
+        return partial(setattr, generator.bit_generator, "state", generator.bit_generator.state)
+    if isinstance(generator, random.SystemRandom):
+        return lambda: None  # it has no state
+    if isinstance(generator, random.Random):
+        return partial(generator.setstate, generator.getstate())
+    return partial(generator.set_state, generator.get_state())
 
 
 def seed_all(seed: int, device: torch.device) -> None:

@@ -75,7 +75,7 @@ def _simplify(outputs: list[Node]) -> list[Node]:
     return [new[node] for node in outputs]
 
 
-def _hashable(value: Any) -> Hashable:
+def _hashable(value: Any) -> tuple[Any, ...]:
     if isinstance(value, list | tuple | torch.Size):
         return tuple(_hashable(item) for item in value)
     return type(value), value  # 1, 1.0 and True are equal, but give different dtypes

@@ -1,6 +1,6 @@
 """What a step starts from, kept so that the step can be run again after the fact."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torchmetrics import Metric
 
 from iacv_torch._torch import buffer_table, silence_metric
-from iacv_torch.graph.randomness import RandomState
+from iacv_torch.graph.randomness import GENERATORS, RandomState, bookmark
 
 Table = dict[str, Any]
 Place = tuple[Table, str]
@@ -24,7 +24,7 @@ class Moment:
 
     def __init__(self, modules: list[nn.Module], device: torch.device) -> None:
         self.random = RandomState(device)
-        self._generators: list[tuple[torch.Generator, Tensor]] = []
+        self._generators: list[tuple[Any, Callable[[], Any]]] = []
         self._tables: dict[int, tuple[Table, Table]] = {}
         self._metrics = [module for module in modules if isinstance(module, Metric)]
         copies: dict[int, Tensor] = {}
@@ -39,8 +39,8 @@ class Moment:
                         if id(value) not in copies:
                             copies[id(value)] = value.detach().clone()
                         saved[key] = copies[id(value)]
-                    elif type(value) is torch.Generator:
-                        self._generators.append((value, value.get_state()))
+                    elif type(value) in GENERATORS:
+                        self._generators.append((value, bookmark(value)))
 
     def value(self, place: Place) -> Tensor:
         table, key = place
@@ -49,15 +49,15 @@ class Moment:
     @contextmanager
     def same_draws(self) -> Iterator[None]:
         """Draw from torch's generators what the step drew, then return to the present."""
-        present = [generator.get_state() for generator, _ in self._generators]
+        present = [bookmark(generator) for generator, _ in self._generators]
         try:
-            for generator, state in self._generators:
-                generator.set_state(state)
+            for _, rewind in self._generators:
+                rewind()
             with self.random.torch.replayed():
                 yield
         finally:
-            for (generator, _), state in zip(self._generators, present, strict=True):
-                generator.set_state(state)
+            for come_back in present:
+                come_back()
 
     def install(self) -> dict[int, Place]:
         """Go back to this moment, inside a sandbox. Returns each tensor's place, by its id.
@@ -65,8 +65,8 @@ class Moment:
         The modules get copies: the real step's backward pass may still need the originals.
         """
         self.random.restore()
-        for generator, state in self._generators:
-            generator.set_state(state)
+        for _, rewind in self._generators:
+            rewind()
         places: dict[int, Place] = {}
         copies: dict[int, Tensor] = {}
         for table, saved in self._tables.values():

@@ -105,6 +105,13 @@ def _product(_: Recorder, op: Operator, left: Tensor, right: Tensor, *rest: Any)
     return (left.reshape(-1) * right.reshape(-1)).sum().reshape(result.shape).clone()
 
 
+def _at_one_precision(_: Recorder, op: Operator, input: Tensor, *rest: Any) -> tuple[Tensor, ...]:
+    """Under autocast a norm mixes types, and its forward derivative then returns the wrong one."""
+    dtype = next((other.dtype for other in rest if isinstance(other, Tensor)), input.dtype)
+    output, *statistics = op(input.to(dtype), *rest)
+    return output.to(input.dtype), *statistics
+
+
 def _batch_norm(
     recorder: Recorder,
     op: Operator,
@@ -121,7 +128,7 @@ def _batch_norm(
         if mean is not None:
             mean.copy_(recorder.call(running_average, mean, input, momentum, False))
             variance.copy_(recorder.call(running_average, variance, input, momentum, True))
-        return op(input, weight, bias, None, None, True, momentum, eps)
+        return _at_one_precision(recorder, op, input, weight, bias, None, None, True, momentum, eps)
     shape = [-1] + [1] * (input.dim() - 2)
     scale = (variance + eps).rsqrt() if weight is None else (variance + eps).rsqrt() * weight
     shift = -mean * scale if bias is None else bias - mean * scale
@@ -206,6 +213,8 @@ REWRITES: dict[str, Callable[..., Any]] = {
     "mv": _product,
     "native_batch_norm": _batch_norm,
     "_weight_norm_interface": _weight_norm,
+    "native_layer_norm": _at_one_precision,
+    "native_group_norm": _at_one_precision,
     "native_dropout": _dropout,
     "embedding": _embedding,
     "index": _index,

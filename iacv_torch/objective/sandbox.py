@@ -1,7 +1,6 @@
 """Runs the user's code without leaving a mark."""
 
 import io
-import random
 import sys
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -15,7 +14,7 @@ from torch import Tensor, nn
 from torchmetrics import Metric
 
 from iacv_torch._torch import silence_metric
-from iacv_torch.graph.randomness import RandomState
+from iacv_torch.graph.randomness import GENERATORS, RandomState, bookmark
 from iacv_torch.objective.moment import LARGEST_COPIED
 
 _LONGEST_SEARCHED = 256
@@ -77,12 +76,8 @@ class _Snapshot:
         elif isinstance(value, np.ndarray):
             if value.flags.writeable and value.size <= LARGEST_COPIED:
                 keep(partial(np.copyto, value, value.copy()))
-        elif isinstance(value, torch.Generator | np.random.RandomState):
-            keep(partial(value.set_state, value.get_state()))  # type: ignore[arg-type]
-        elif isinstance(value, np.random.Generator):
-            keep(partial(setattr, value.bit_generator, "state", value.bit_generator.state))
-        elif isinstance(value, random.Random) and not isinstance(value, random.SystemRandom):
-            keep(partial(value.setstate, value.getstate()))
+        elif isinstance(value, GENERATORS):
+            keep(bookmark(value))
         elif _is_searched(value):
             if isinstance(value, Metric):
                 self.metrics.append(value)

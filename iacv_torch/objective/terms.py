@@ -137,7 +137,8 @@ def expand_squared_norms(outputs: list[Node]) -> None:
     for node in ancestors(outputs):
         squared = node.name == "pow" and node.args[1] == 2
         if squared and isinstance(norm := node.args[0], Node) and norm.name == "linalg_vector_norm":
-            source, order, axes, keep = (*norm.args, *(None, 2, None, False)[len(norm.args) :])
+            defaults: list[Any] = [None, 2, None, False]
+            source, order, axes, keep = list(norm.args) + defaults[len(norm.args) :]
             if order == 2 and not norm.kwargs.get("dtype"):
                 squares = Node(aten.mul.Tensor, source, source)
                 squares.order = norm.order

@@ -32,7 +32,7 @@ class SeparateReplay:
 
     def step(self, settings: Settings, gradients: dict[str, Tensor | None]) -> None:
         self._build()
-        closure = [lambda: None] if _requires_closure(self._real) else []
+        closure: list[Any] = [lambda: None] if _requires_closure(self._real) else []
         random_state = RandomState(next(iter(self._stacks.values())).device)
         for shadow, (twin, views) in enumerate(zip(self._twins, self._views, strict=True)):
             twin.update(settings)

@@ -91,7 +91,7 @@ class Cohort:
                 [stack[start : start + size] for stack in part] for part in (offsets, buffers)
             )
             gradients, new_buffers = self._chunk(works, next(stacks), next(stacks), first + start)
-            for whole, part in zip(sum(results, []), gradients + new_buffers, strict=True):
+            for whole, part in zip(results[0] + results[1], gradients + new_buffers, strict=True):
                 whole[start : start + size] = part
             del gradients, new_buffers, part
         return results[0], results[1]

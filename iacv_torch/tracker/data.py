@@ -21,7 +21,7 @@ class Data:
     ) -> None:
         self._loader, self._device, self._prepare = loader, device, prepare
         self.dataset: Any = loader.dataset
-        self.size = len(self.dataset)
+        self.size = len(loader.dataset)  # type: ignore[arg-type]
         self.roots = (self.dataset, loader.collate_fn)  # where the user may keep random state
 
     def load(self, indices: list[int], seed: int) -> Any:

@@ -106,7 +106,7 @@ class Follower:
                 if self.error:
                     raise self.error
                 self.anchor.check()
-                works = [Work(self._reader.read(c, fresh), *rest) for c, *rest in noted]
+                works = [Work(self._reader.read(c, fresh), rows, scale) for c, rows, scale in noted]
             if not ranks.any(subject.version != version):
                 return works
             for weights, buffers in ranks.gather((list(subject.weights), list(subject.carried))):

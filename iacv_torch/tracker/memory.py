@@ -13,6 +13,7 @@ from iacv_torch.tracker.settings import Settings
 
 LARGEST_WORKSPACE = 128 << 20  # larger chunks are no faster
 _RESULTS_PER_SAMPLE = 256
+_CACHE_SHARE = 0.75  # of the spare memory, at most
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,7 @@ class Needs:
             )
         cache = forward_size(self.trace).constant_bytes * self.samples
         cache //= self.trace.size * self.ranks
-        caches = cache <= (limit - least) * 3 // 4
+        caches = cache <= (limit - least) * _CACHE_SHARE
         held = self._held(method, shadows) + cache * caches
         each = working_bytes(method, self.trace, self.weight_bytes)
         workspace = max(each, min(LARGEST_WORKSPACE, limit - held))

@@ -32,11 +32,11 @@ def pooled_metrics(metrics: dict[str, Metric], pieces: list[Piece]) -> dict[str,
             for piece in pieces:
                 metric.update(*_arguments(piece, classifies))
             result = metric.compute()
-        except (ValueError, RuntimeError) as error:
-            if isinstance(error, IACVError):
-                raise
+        except IACVError:
+            raise
+        except Exception as error:
             raise IACVError(
-                f"The metric {name} rejected the step's prediction and target: {error} Choose a "
+                f"The metric {name} rejected the step's prediction and target: {error!r}. Choose a "
                 'metric that takes them, or have loss_fn return others as "preds" and "target".'
             ) from error
         parts = result.items() if isinstance(result, Mapping) else [("", result)]

@@ -31,8 +31,15 @@ class Parts:
         self._subject, self._settings = subject, settings
         self.data = data = Data(loader, subject.device, prepare)
         check_folds(settings.folds, data.size)
-        with subject.sandbox(*data.roots):
-            layout, self.fingerprint = data.layout(), data.fingerprint()
+        try:
+            with subject.sandbox(*data.roots):
+                layout, self.fingerprint = data.layout(), data.fingerprint()
+        except Exception as error:
+            raise IACVError(
+                "IACV loads batches of its own, by sample indices and in the main process, and "
+                f"that raised {error!r}. It needs a DataLoader with a batch_size or a "
+                "batch_sampler, over a data set indexed from 0, that collates batches of any size."
+            ) from error
         self.follower = Follower(subject, settings, ranks, layout, data.size)
         self.evaluator = Evaluator(subject, settings, ranks, data, layout, self.follower)
         self.best = Best(subject)

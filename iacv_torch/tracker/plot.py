@@ -14,8 +14,8 @@ def draw(record: Record, ax: Any) -> Any:
     if ax is None:
         try:
             from matplotlib import pyplot
-        except ImportError as error:
-            raise ImportError("plot() needs matplotlib: pip install matplotlib") from error
+        except ImportError as missing:
+            raise ImportError("plot() needs matplotlib: pip install matplotlib") from missing
         ax = pyplot.subplots(figsize=(6.4, 3.8), layout="constrained")[1]
 
     def column(key: str) -> np.ndarray:

@@ -33,9 +33,9 @@ class Record:
         score = _score(row, settings)
         if len(self.history) <= settings.warmup or not math.isfinite(score):
             return False
-        if self.best_index is not None:
-            if not score < _score(self.history[self.best_index], settings) - settings.min_delta:
-                return False
+        best = None if self.best_index is None else self.history[self.best_index]
+        if best and not score < _score(best, settings) - settings.min_delta:
+            return False
         self.best_index, self.best = len(self.history) - 1, samples
         return True
 

@@ -76,9 +76,9 @@ def same_data(first: list[float], second: list[float]) -> bool:
 
 
 def holds(subject: Subject, weights: dict[str, Tensor]) -> bool:
-    """Whether the model's weights are these."""
+    """Whether the model's weights are these. Lightning may load float64 ones through float32."""
     present = dict(subject.module.named_parameters()) | subject.optimized()
     return all(
-        name in present and torch.equal(present[name], value.to(present[name]))
+        name in present and torch.equal(present[name].float().cpu(), value.float().cpu())
         for name, value in weights.items()
     )

@@ -14,6 +14,7 @@ from torchmetrics import Metric, MetricCollection
 from iacv_torch.objective.steps import LossFunction
 from iacv_torch.rules.choice import GENERAL_RULES
 
+_SIZE = re.compile(r"(\d+\.?\d*|\.\d+)\s*(?:([kmgt])(i?))?b?")
 _PREFIXES = {"": 0, "k": 1, "m": 2, "g": 3, "t": 4}
 
 
@@ -36,21 +37,23 @@ class Settings:
         audit: int = 0,
         max_memory: int | str = "2GiB",
     ) -> None:
-        self.method = one_of("method", method, ["auto", *GENERAL_RULES])
-        self.folds = _folds(folds)
-        self.patience = None if patience is None else whole("patience", patience, least=1)
-        if not isinstance(min_delta, Real) or not 0 <= float(min_delta) < math.inf:
+        if not _is_number(min_delta) or not 0 <= min_delta < math.inf:
             raise ValueError(f"min_delta must be a number, zero or more, not {min_delta!r}.")
-        self.min_delta, self.warmup = float(min_delta), whole("warmup", warmup)
-        self.restores = one_of("restore_best_weights", restore_best_weights, [True, False])
-        self.restores = self.restores and patience is not None
-        self.metrics = _metrics(metrics)
-        self.monitor = _monitor(monitor, self.metrics)
-        self.maximize = _maximize(mode, self.monitor, self.metrics)
         if loss_fn is not None and not callable(loss_fn):
             raise TypeError(f"loss_fn must be a function of (module, batch), not {loss_fn!r}.")
-        self.loss_fn, self.audit = loss_fn, whole("audit", audit)
-        self.max_memory = _bytes(max_memory)
+        one_of("restore_best_weights", restore_best_weights, [True, False])
+        self.method: str = one_of("method", method, ["auto", *GENERAL_RULES])
+        self.folds: str | int | Tensor = _folds(folds)
+        self.patience: int | None = None if patience is None else whole("patience", patience, 1)
+        self.min_delta: float = float(min_delta)
+        self.warmup: int = whole("warmup", warmup)
+        self.restores: bool = restore_best_weights and patience is not None
+        self.metrics: dict[str, Metric] = _metrics(metrics)
+        self.monitor: str = _monitor(monitor, self.metrics)
+        self.maximize: bool = _maximize(mode, self.monitor, self.metrics)
+        self.loss_fn: LossFunction | None = loss_fn
+        self.audit: int = whole("audit", audit)
+        self.max_memory: int = _bytes(max_memory)
 
 
 def one_of(name: str, value: Any, choices: list[Any]) -> Any:
@@ -63,6 +66,10 @@ def whole(name: str, value: Any, least: int = 0) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise ValueError(f"{name} must be a whole number, {least} or more, not {value!r}.")
     return int(value)
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool)
 
 
 def _folds(folds: Any) -> str | int | Tensor:
@@ -123,9 +130,8 @@ def _maximize(mode: str | None, monitor: str, metrics: dict[str, Metric]) -> boo
 
 
 def _bytes(size: Any) -> int:
-    if isinstance(size, str):
-        if match := re.fullmatch(r"\s*(\d+\.?\d*|\.\d+)\s*(?:([kmgt])(i?))?b?\s*", size.lower()):
-            size = float(match[1]) * (1024 if match[3] else 1000) ** _PREFIXES[match[2] or ""]
-    if isinstance(size, bool) or not isinstance(size, Real) or not 1 <= float(size) < math.inf:
+    if isinstance(size, str) and (match := _SIZE.fullmatch(size.strip().lower())):
+        size = float(match[1]) * (1024 if match[3] else 1000) ** _PREFIXES[match[2] or ""]
+    if not _is_number(size) or not 1 <= size < math.inf:
         raise ValueError(f'max_memory must be a number of bytes or like "2GiB", not {size!r}.')
     return int(float(size))

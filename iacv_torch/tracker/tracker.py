@@ -54,6 +54,7 @@ class IACVTracker(Results):
         module = model.module if isinstance(model, DistributedDataParallel) else model
         self._begin(module, optimizer, loader, Settings(**settings), module is not model)
         self._indices = BatchIndices(loader)
+        self._current: Any = None
 
     def batches(self) -> Iterator[Any]:
         """One epoch of the loader's batches. `step` then knows which samples each holds."""
@@ -116,7 +117,6 @@ class IACVTracker(Results):
         self._ranks = Ranks(distributed, self._subject.device)
         self._record = Record()
         self._steps, self._epoch = 0, -1
-        self._current: Any = None
         self._proven = self._updating = False
         self._following = True
         self._hooks = UpdateHooks(optimizer, self._before_update, self._after_update)
@@ -257,11 +257,12 @@ class IACVTracker(Results):
     def _guarded(self) -> Iterator[None]:
         """Refuse during the first step. Later, end the curve and let the training go on."""
         kind = self._subject.device.type
-        cast = torch.is_autocast_enabled(kind)
+        uncast: AbstractContextManager[Any] = nullcontext()
+        if torch.is_autocast_enabled(kind):  # a trace holds its own casts
+            uncast = torch.autocast(kind, enabled=False)
         try:
-            with torch.inference_mode(False), torch.no_grad():
-                with torch.autocast(kind, enabled=False) if cast else nullcontext():
-                    yield
+            with torch.inference_mode(False), torch.no_grad(), uncast:
+                yield
         except Exception as error:
             cause = str(error) if isinstance(error, IACVError) else _unexpected(error)
             if self._proven or isinstance(error, NotFinite):

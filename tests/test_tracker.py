@@ -1,0 +1,89 @@
+"""The tracker in a plain PyTorch loop."""
+
+import io
+import subprocess
+import sys
+
+import pytest
+import torch
+from torch import nn
+from torch.utils.data import DataLoader
+
+from iacv_torch import IACVError, IACVTracker
+from tests.kit import Module, adam, classes, close, cross_entropy, mlp, shuffled, watched
+
+
+def problem():
+    torch.manual_seed(0)
+    return Module(mlp(4, 3, nn.Dropout(0.1)), optimizer=adam), shuffled(classes(24), 6)
+
+
+def train(tracker, model, optimizer, epochs):
+    for _ in range(epochs):
+        for number, batch in enumerate(tracker.batches()):
+            (tracker.step(batch, scale=0.5) * 0.5).backward()
+            if number % 2:
+                nn.utils.clip_grad_norm_(model.parameters(), 0.3)
+                optimizer.step()
+                optimizer.zero_grad()
+        tracker.evaluate()
+        if tracker.should_stop:
+            break
+
+
+def start():
+    model, loader = problem()
+    optimizer = adam(model)
+    return (
+        IACVTracker(model, optimizer, cross_entropy, loader, patience=3, clip_norm=0.3),
+        model,
+        optimizer,
+    )
+
+
+def test_a_plain_loop_gets_what_the_callback_gets():
+    module, loader = problem()
+    callback = watched(
+        module, loader, 80, {"accumulate_grad_batches": 2, "gradient_clip_val": 0.3}, patience=3
+    )
+    tracker, model, optimizer = start()
+    train(tracker, model, optimizer, 80)
+    tracker.finish()
+    assert tracker.history == callback.history and len(tracker.history) < 80
+    close(model.state_dict(), module.state_dict(), 0)
+    assert tracker.summary() == callback.summary()
+
+
+def test_state_round_trip():
+    tracker, model, optimizer = start()
+    train(tracker, model, optimizer, 2)
+    torch.save([part.state_dict() for part in (model, optimizer, tracker)], file := io.BytesIO())
+    random_state = torch.get_rng_state()
+    train(tracker, model, optimizer, 2)
+    resumed, model, optimizer = start()
+    states = torch.load(io.BytesIO(file.getvalue()), weights_only=True)
+    with pytest.raises(IACVError, match="other weights"):
+        start()[0].load_state_dict(states[2])
+    for part, state in zip((model, optimizer, resumed), states, strict=True):
+        part.load_state_dict(state)
+    torch.set_rng_state(random_state)
+    train(resumed, model, optimizer, 2)
+    assert resumed.history == tracker.history
+
+
+def test_own_batches_need_their_indices():
+    model, dataset = Module(mlp()), classes()
+    optimizer = adam(model)
+    tracker = IACVTracker(model, optimizer, cross_entropy, DataLoader(dataset, 4))
+    with pytest.raises(IACVError, match="pass their indices"):
+        tracker.step(dataset[:4])
+    with torch.autocast("cpu"):
+        tracker.step(dataset[[7, 2]], indices=[7, 2]).backward()
+    optimizer.step()
+    moved = (tracker.shadow_parameters()["net.2.bias"] - model.net[2].bias).abs().amax(1) > 1e-3
+    assert set(moved.nonzero()[:, 0].tolist()) <= {2, 7} and moved.any()
+
+
+def test_a_plain_loop_does_not_import_lightning():
+    code = "import sys, iacv_torch; sys.exit('pytorch_lightning' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
