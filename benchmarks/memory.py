@@ -1,0 +1,75 @@
+"""Peak resident memory with and without the callback, each in a new process. Linux only."""
+
+import multiprocessing
+import re
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import pytorch_lightning as pl
+
+from benchmarks import workloads
+from benchmarks.common import fit, print_row
+from benchmarks.workloads import Workload
+from iacv_torch import IACVCallback
+
+MIB = 1 << 20
+CASES: dict[str, tuple[Workload, dict[str, Any]]] = {
+    "Logistic GD, n=5000, p=50": (partial(workloads.logistic, 5000, 50), {}),
+    "Logistic GD, n=50,000, p=50": (partial(workloads.logistic, 50_000, 50), {}),
+    "MLP, n=5000": (partial(workloads.network, 5000), {}),
+    "MLP, n=50,000": (partial(workloads.network, 50_000), {}),
+    'MLP, n=1024, folds="loo"': (partial(workloads.network, 1024), {"folds": "loo"}),
+    'CNN on 28×28, n=128, folds="loo", max_memory="64MiB"': (
+        partial(workloads.small_cnn, 128, 28),
+        {"folds": "loo", "max_memory": "64MiB"},
+    ),
+}
+
+
+def status(field: str) -> float:
+    match = re.search(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())
+    assert match
+    return int(match[1]) / 1024
+
+
+class Gauge(pl.Callback):
+    """Reads the callback's announcement, and the memory in use at each epoch's end."""
+
+    def __init__(self, callback: IACVCallback) -> None:
+        self.callback, self.announced = callback, 0.0
+        self.resident: list[float] = []
+
+    def on_train_epoch_end(self, *_: Any) -> None:
+        running: Any = self.callback._fit
+        self.announced = running.tracker._parts.follower.budget.total / MIB
+        self.resident.append(status("VmRSS"))
+
+
+def peak(
+    workload: Workload, settings: dict[str, Any] | None, epochs: int
+) -> tuple[float, float, list[float]]:
+    """MiB above the start of the fit, MiB announced, and MiB in use after each epoch."""
+    for small in (workloads.small_cnn(64, 8), workloads.logistic(200, 5)):
+        fit(*small, 2, IACVCallback())  # so that torch's code, loaded on first use, doesn't count
+    model, loader = workload()
+    gauge = Gauge(IACVCallback(**settings or {}))
+    Path("/proc/self/clear_refs").write_text("5")  # resets this process's high-water mark
+    before = status("VmRSS")
+    fit(model, loader, epochs, *([] if settings is None else [gauge.callback, gauge]))
+    return status("VmHWM") - before, gauge.announced, gauge.resident
+
+
+def report() -> None:
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["benchmarks.memory", "torch._dynamo"])
+    with ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
+        print_row("Memory", "Announced", "Added at the peak", "Ratio", header=True)
+        for name, (workload, settings) in CASES.items():
+            plain = pool.submit(peak, workload, None, 2).result()[0]
+            watched, announced, _ = pool.submit(peak, workload, settings, 2).result()
+            added = watched - plain
+            print_row(name, f"{announced:.0f} MiB", f"{added:.0f} MiB", f"{added / announced:.2f}")
+        resident = pool.submit(peak, partial(workloads.network, 3200), {}, 100).result()[2]
+    print(f"Growth from step 1000 to step 10,000 (MLP): {resident[-1] - resident[9]:+.1f} MiB")

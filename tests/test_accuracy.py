@@ -1,0 +1,24 @@
+"""The default curve against exact leave-one-out on real tables, and the benchmarks' own code."""
+
+import dataclasses
+
+import pytest
+
+from benchmarks import accuracy, stopping
+from benchmarks.tasks import TASKS
+
+
+@pytest.mark.parametrize("name", ["Breast cancer, MLP", "Wine, MLP", "Diabetes, MLP"])
+def test_default_is_within_8_percent_up_to_twice_the_best_epoch(name):
+    assert accuracy.errors(TASKS[name], seed=0)[1] < 0.08
+
+
+def test_no_way_of_stopping_the_same_run_beats_its_best_epoch(monkeypatch):
+    monkeypatch.setitem(
+        TASKS, "short", dataclasses.replace(TASKS["Diabetes, MLP"], epochs=8, lr=0.05)
+    )
+    excess = dict(
+        zip(stopping.WAYS, (pair[0] for pair in stopping.trial("short", 0)[1]), strict=True)
+    )
+    del excess["Holdout"]  # it trains another model, on less data
+    assert min(excess.values()) >= 0

@@ -1,0 +1,86 @@
+"""Each example at a small size, and the code in the docs."""
+
+import doctest
+import importlib
+import pkgutil
+import re
+import runpy
+import subprocess
+import sys
+
+import pytest
+
+import iacv_torch
+from tests.kit import ROOT, Module, adam, classes, mlp, shuffled
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:pytorch_lightning")
+
+
+def run(name, epochs, monkeypatch):
+    monkeypatch.setattr(sys, "argv", [name, "--epochs", str(epochs)])
+    return runpy.run_path(ROOT / "examples" / f"{name}.py", run_name="__main__")
+
+
+def test_quickstart_beats_not_stopping(monkeypatch, capsys):
+    run("quickstart", 150, monkeypatch)
+    printed = capsys.readouterr().out
+    stopped, unstopped = map(float, re.findall(r"Test loss, .*: ([\d.]+)", printed))
+    assert stopped < 0.9 * unstopped
+    assert "IACV stopped the run" in printed and "tensorboard --logdir" in printed
+
+
+@pytest.mark.parametrize("name", ["cnn", "frozen_encoder", "plain_loop"])
+def test_example_learns(name, monkeypatch):
+    names = run(name, 3, monkeypatch)
+    first, _, last = (names.get("iacv") or names["tracker"]).history
+    assert last["loo_loss"] < first["loo_loss"]
+
+
+def test_lasso_drops_features_as_the_penalty_grows(monkeypatch, capsys):
+    run("lasso", 40, monkeypatch)
+    counts = [int(count) for count in re.findall(r"(\d+) features", capsys.readouterr().out)]
+    assert counts[0] > counts[2] > 0
+
+
+def test_mislabelled_samples_are_found(monkeypatch):
+    assert run("mislabelled", 4, monkeypatch)["found"] >= 35
+
+
+def test_ddp():
+    command = [sys.executable, ROOT / "examples" / "ddp.py", "--epochs", "2"]
+    printed = subprocess.run(
+        command, capture_output=True, text=True, check=True, timeout=200
+    ).stdout
+    assert "on each rank" in printed and printed.count("Best epoch     1 ") == 1
+
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def python_blocks(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+
+
+@pytest.mark.parametrize("page", filter(python_blocks, PAGES), ids=lambda page: page.name)
+def test_code_in_the_docs_runs(page):
+    """The pages leave `model` and `loader` to the reader."""
+    names = {"model": Module(mlp(), optimizer=adam), "loader": shuffled(classes(32), 16)}
+    for block in python_blocks(page):
+        exec(compile(block, page.name, "exec"), names)
+    assert any(
+        getattr(value, "__module__", "").startswith("iacv_torch") for value in names.values()
+    )
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_in_the_docs_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_docstring_examples():
+    names = [found.name for found in pkgutil.walk_packages(iacv_torch.__path__, "iacv_torch.")]
+    modules = [importlib.import_module(name) for name in names if not name.endswith("__main__")]
+    results = [doctest.testmod(module) for module in modules]
+    assert sum(result.attempted for result in results) > 0
+    assert sum(result.failed for result in results) == 0
