@@ -1,7 +1,9 @@
 """Every private torch name that the package uses. tests/test_private_names.py covers each."""
 
 import copy
+import functools
 import sys
+import warnings
 from collections import OrderedDict
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
@@ -91,6 +93,14 @@ def reroute_loader(
 def silence_metric(metric: Any) -> None:
     """Keep a torchmetrics object from talking to other ranks, which are not listening."""
     metric.dist_sync_on_step = metric.sync_on_compute = metric._to_sync = False
+
+
+@functools.cache
+def load_forward_mode() -> None:
+    """On first use, torch warns of its own call to a deprecated function."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message=".*torch.jit.script.*")
+        torch.func.jvp(torch.sin, (torch.zeros(()),), (torch.zeros(()),))
 
 
 def eager_only() -> AbstractContextManager[Any]:

@@ -14,6 +14,7 @@ from torch.utils.checkpoint import checkpoint
 from torch.utils.data import TensorDataset
 from transformers import BertConfig, BertForSequenceClassification
 
+from iacv_torch import IACVError
 from iacv_torch.objective import reader
 from tests.kit import Module, adam, classes, close, curve, mlp, shuffled, watched
 from tests.refits import check_against_refits, entropies, mean_of
@@ -110,6 +111,7 @@ MODELS = {
     ),
     "layer norm": (lambda: mlp(4, 3, nn.LayerNorm(6), nn.PReLU()), classes),
     "weight norm": (lambda: mlp(4, 3, parametrizations.weight_norm(nn.Linear(6, 6))), classes),
+    "spectral norm": (lambda: mlp(4, 3, parametrizations.spectral_norm(nn.Linear(6, 6))), classes),
     "embedding": (
         lambda: nn.Sequential(nn.Embedding(7, 2, padding_idx=0), nn.Flatten(), mlp(10)),
         words,
@@ -161,6 +163,20 @@ def test_approximate_rules_are_right_to_first_order(name):
         )
     for method in ("linearized", "hessian"):
         assert (offsets[method] - offsets["exact"]).norm() < 1e-3 * offsets["exact"].norm()
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: nn.Sequential(nn.Embedding(7, 3), nn.Flatten(), nn.LazyLinear(3)), "lazy layer"),
+        (lambda: torch.jit.script(nn.Embedding(7, 3)), "TorchScript"),
+        (lambda: nn.EmbeddingBag(7, 3), "embedding_bag"),
+        (lambda: nn.Sequential(nn.Embedding(7, 3, max_norm=0.1), nn.Flatten()), "in place"),
+    ],
+)
+def test_refused_layers(make, message):
+    with pytest.raises(IACVError, match=message):
+        watched(Module(make()), shuffled(words()))
 
 
 @pytest.mark.parametrize("how", ["requires_grad", "no_grad", "omitted"])

@@ -67,7 +67,13 @@ def named(module, batch):
 
 
 @pytest.mark.parametrize(
-    "step", [squared_error, lambda m, b: (m.net(b[0])[:, 0] - b[1]).pow(2).mean(), named]
+    "step",
+    [
+        squared_error,
+        lambda m, b: F.mse_loss(b[1], m.net(b[0])[:, 0]),
+        lambda m, b: (m.net(b[0])[:, 0] - b[1]).pow(2).mean(),
+        named,
+    ],
 )
 def test_r2(step):
     dataset, module = numbers(150), Module(mlp(4, 1), step)
@@ -91,6 +97,31 @@ def test_a_collection_of_metrics_skips_ignored_tokens():
         "auroc": roc_auc_score(y, scores, multi_class="ovr"),
     }
     assert callback.history[-1]["metrics"] == pytest.approx(expected)
+
+
+def test_accuracy_under_a_divergence_from_soft_labels():
+    def step(module, batch):
+        scores = module.net(batch[0]).log_softmax(1)
+        return F.kl_div(scores, F.one_hot(batch[1], 3) * 0.7 + 0.1, reduction="batchmean")
+
+    dataset, module = classes(30), Module(mlp(), step)
+    callback = watched(
+        module, shuffled(dataset), metrics={"top": MulticlassAccuracy(3, average="micro")}
+    )
+    guesses = held_out_outputs(callback, module, dataset.tensors[0]).argmax(1)
+    assert callback.history[-1]["metrics"]["top"] == pytest.approx(
+        accuracy_score(dataset.tensors[1], guesses)
+    )
+
+
+@pytest.mark.parametrize("trained", [True, False])
+def test_batch_norm_behind_trained_layers_is_disclosed(trained, capsys):
+    net = mlp(4, 3, nn.BatchNorm1d(6))
+    net[0].requires_grad_(trained)
+    callback = watched(Module(net), shuffled(classes(12)))
+    assert (
+        ("BatchNorm" in capsys.readouterr().out) == ("BatchNorm" in callback.summary()) == trained
+    )
 
 
 def test_stopping_on_a_metric():

@@ -10,7 +10,7 @@ from torch import nn
 from torch.utils.data import DataLoader
 
 from iacv_torch import IACVError, IACVTracker
-from tests.kit import Module, adam, classes, close, cross_entropy, mlp, shuffled, watched
+from tests.kit import ROOT, Module, adam, classes, close, cross_entropy, mlp, shuffled, watched
 
 
 def problem():
@@ -84,6 +84,20 @@ def test_own_batches_need_their_indices():
     assert set(moved.nonzero()[:, 0].tolist()) <= {2, 7} and moved.any()
 
 
-def test_a_plain_loop_does_not_import_lightning():
-    code = "import sys, iacv_torch; sys.exit('pytorch_lightning' in sys.modules)"
-    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+ALONE = """
+import sys, warnings, torch
+from iacv_torch import IACVTracker
+model = torch.nn.Linear(2, 2)
+optimizer = torch.optim.SGD(model.parameters())
+loader = torch.utils.data.DataLoader(torch.randn(4, 2), 4)
+warnings.simplefilter("error")
+tracker = IACVTracker(model, optimizer, lambda m, x: m(x).square().mean(), loader)
+tracker.step(next(tracker.batches())).backward()
+optimizer.step()
+sys.exit(not tracker.evaluate() or "pytorch_lightning" in sys.modules)
+"""
+
+
+def test_a_new_process_neither_warns_nor_imports_lightning(monkeypatch):
+    monkeypatch.setenv("PYTHONPATH", str(ROOT))
+    assert subprocess.run([sys.executable, "-c", ALONE]).returncode == 0

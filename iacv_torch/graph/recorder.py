@@ -179,10 +179,11 @@ class Recorder(DispatchMode):
             node = Node(aten.expand.default, node, list(args[0].shape))
         elif _ignores_values(op, args):
             node = self._new_node(op, args, kwargs)
-        elif len(targets) == 1 and args and targets[0] is args[0] and _pure_form(op):
-            node = self._new_node(_pure_form(op), args, kwargs)
-            if any(tensor.dtype != args[0].dtype for tensor in find(Tensor, args)):
-                node = Node(cast, node, args[0].dtype, args[0].device)
+        elif len(targets) == 1 and _pure_form(op):
+            options = {key: value for key, value in kwargs.items() if key != "out"}
+            node = self._new_node(_pure_form(op), args, options)
+            if any(tensor.dtype != targets[0].dtype for tensor in find(Tensor, args)):
+                node = Node(cast, node, targets[0].dtype, targets[0].device)
         else:
             node = self._new_node(unreadable, (f"calls `{op}`", find(Tensor, args)), {})
         for target in targets:
@@ -214,11 +215,13 @@ def _written(op: Operator, args: Any, kwargs: dict[str, Any]) -> list[Tensor]:
 
 @functools.cache
 def _pure_form(op: Operator) -> Operator | None:
-    """The operator that returns what the in-place `op` writes."""
+    """The operator that returns what `op` writes in place, or into `out`."""
     name = op.overloadpacket.__name__
     pure = f"__{name[3:]}" if name.startswith("__i") else name.removesuffix("_")
-    packet = getattr(aten, pure, None) if pure != name else None
-    wanted = [str(argument.type) for argument in schema(op).arguments]
+    arguments = [argument for argument in schema(op).arguments if argument.name != "out"]
+    has_pure_form = pure != name or len(arguments) < len(schema(op).arguments)
+    packet = getattr(aten, pure, None) if has_pure_form else None
+    wanted = [str(argument.type) for argument in arguments]
     for overload in packet.overloads() if packet else ():
         candidate = getattr(packet, overload)
         if [str(argument.type) for argument in schema(candidate).arguments] == wanted:

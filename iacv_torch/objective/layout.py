@@ -36,6 +36,7 @@ class Layout:
                     f"of shape {tuple(tensor.shape)} that lacks one row for each, in order. The "
                     "collate function or a transfer hook may drop, sort, mix or join samples "
                     "(graphs, several crops, mixup). Keep one row per sample, in the sampler's "
-                    "order, and reshape or sort inside the step."
+                    "order, and reshape or sort inside the step. For joined graphs, use a "
+                    "validation set."
                 )
         return owners

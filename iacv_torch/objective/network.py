@@ -36,3 +36,11 @@ def network_outputs(trace: Trace, outputs: list[Node]) -> list[Node]:
         for node in reached
         if node in network and node in rows.shapes and rows.dtypes[node].is_floating_point
     ]
+
+
+def uses_batch_statistics(trace: Trace) -> bool:
+    """Whether gradients reach a left-out row through the statistics that it shares."""
+    return any(
+        node.name == "native_batch_norm" and node.args[0] in trace.rows.tracked
+        for node in ancestors([trace.original_loss])
+    )

@@ -11,16 +11,20 @@ from torch.overrides import TorchFunctionMode
 from iacv_torch.graph.nodes import Node
 from iacv_torch.graph.recorder import Recorder
 
+_SYMMETRIC = (
+    functional.mse_loss,
+    functional.l1_loss,
+    functional.huber_loss,
+    functional.smooth_l1_loss,
+)
 # For each loss, what turns its input into probabilities.
-_LINKS = {
+_LINKS: dict[Any, str | None] = {
     functional.cross_entropy: "softmax",
     functional.nll_loss: "exp",
+    functional.kl_div: "softmax",
     functional.binary_cross_entropy_with_logits: "sigmoid",
     functional.binary_cross_entropy: None,
-    functional.mse_loss: None,
-    functional.l1_loss: None,
-    functional.huber_loss: None,
-    functional.smooth_l1_loss: None,
+    **dict.fromkeys(_SYMMETRIC),
     functional.gaussian_nll_loss: None,
 }
 
@@ -46,6 +50,8 @@ class LossCalls(TorchFunctionMode):
         result = func(*args, **kwargs)
         if func in _LINKS and len(args) >= 2:
             loss, prediction, target = map(self._recorder.node, (result, *args[:2]))
+            if func in _SYMMETRIC and target.differentiable and not prediction.differentiable:
+                prediction, target = target, prediction
             self.calls[loss] = Pair(prediction, target, _LINKS[func], kwargs.get("ignore_index"))
         return result
 

@@ -117,14 +117,14 @@ class Terms:
 
     def _coupling_message(self, node: Node) -> str:
         first = next(filter(self._mixes, ancestors([node])), node)
-        where = f"`{first.name}` combines rows of the batch"
-        if first is not node:
-            where += f", and `{node.name}` is then applied to the result"
+        name = (first.args[0] if first.name == "getitem" else first).name
+        where = f"`{name}` combines rows of the batch, or can't be shown to keep them apart"
         return (
             f"This loss couples samples: {where}. Leaving one sample out is defined only for a "
             "sum or mean of per-sample terms, which contrastive, Cox, mixup, batch Dice and "
             "root-mean-square losses are not. Train on a per-sample loss (such as MSE for RMSE), "
-            "or use a validation set. If the loss is such a sum after all, pass it as loss_fn."
+            "or use a validation set. If the loss is such a sum after all, give its terms as "
+            "loss_fn, without that operator."
         )
 
     def _mixes(self, node: Node) -> bool:

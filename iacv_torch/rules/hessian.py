@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from iacv_torch._torch import load_forward_mode
 from iacv_torch.objective.network import network_outputs
 from iacv_torch.objective.trace import Tensors, Trace
 from iacv_torch.rules.linearized import expanded
@@ -12,6 +13,8 @@ from iacv_torch.rules.rule import OneShadow, plus
 def hessian(trace: Trace) -> OneShadow:
     loss = trace.function([trace.loss], [trace.keep])
     activations = network_outputs(trace, trace.new_buffers)
+    if activations:
+        load_forward_mode()
     network = trace.function(activations)
     update_buffers = trace.function(trace.new_buffers, activations)
 
@@ -22,7 +25,9 @@ def hessian(trace: Trace) -> OneShadow:
         # Reverse mode twice: several losses have no working forward derivative of their backward.
         gradient, times_hessian = torch.func.vjp(gradient_at, weights)[:2]
         if buffers:
-            moved = expanded(lambda w: network([], w, buffers, constants), weights, offsets)
+            moved: Tensors = []
+            if activations:
+                moved = expanded(lambda w: network([], w, buffers, constants), weights, offsets)
             buffers = update_buffers(moved, plus(weights, offsets), buffers, constants)
         return plus(gradient, times_hessian(offsets)[0]), buffers
 

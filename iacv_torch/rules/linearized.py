@@ -5,6 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from iacv_torch._torch import load_forward_mode
 from iacv_torch.objective.network import network_outputs
 from iacv_torch.objective.trace import Tensors, Trace
 from iacv_torch.rules.exact import exact
@@ -20,6 +21,7 @@ def linearized(trace: Trace) -> OneShadow:
     outputs = network_outputs(trace, [trace.loss])
     if not outputs:
         return exact(trace)
+    load_forward_mode()
     statistics = [node for node in network_outputs(trace, trace.new_buffers) if node not in outputs]
     to_outputs, to_both = trace.function(outputs), trace.function([*outputs, *statistics])
     rest = trace.function([trace.loss, *trace.new_buffers], [trace.keep, *outputs, *statistics])

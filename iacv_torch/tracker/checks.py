@@ -4,6 +4,7 @@ import math
 
 import torch
 from torch import Tensor
+from torch.nn.parameter import is_lazy
 
 from iacv_torch.errors import IACVError, NotFinite
 from iacv_torch.objective.subject import Subject
@@ -13,6 +14,8 @@ from iacv_torch.objective.trace import Tensors
 
 def check_subject(subject: Subject) -> None:
     """Refuse, all at once, what is known to be beyond the shadows before any step."""
+    if not subject.optimized():
+        raise IACVError("IACV needs an optimizer with parameters to follow, and this run has none.")
     problems = []
     for name, parameter in subject.optimized().items():
         if parameter.requires_grad and parameter.dtype not in (torch.float32, torch.float64):
@@ -22,16 +25,20 @@ def check_subject(subject: Subject) -> None:
             )
             break
     for name, module in subject.module.named_modules():
-        if (
-            isinstance(module, torch.jit.ScriptModule)
-            and module.training
-            and list(module.buffers())
-        ):
+        trains = any(parameter.requires_grad for parameter in module.parameters(recurse=False))
+        trains |= module.training and bool(list(module.buffers(recurse=False)))
+        if trains and isinstance(module, torch.jit.ScriptModule):
             problems.append(
-                f"{name} is a TorchScript module, which hides its buffers from the shadows. "
-                "Train the unscripted module."
+                f"{name} is a TorchScript module, which hides its gradients and buffers from the "
+                "shadows. Train the unscripted module."
             )
             break
+    tensors = [*subject.module.named_parameters(), *subject.module.named_buffers()]
+    if lazy := [name for name, tensor in tensors if is_lazy(tensor)]:
+        problems.append(
+            f"{lazy[0]} belongs to a lazy layer and has no shape yet. Run one batch through the "
+            "model before training."
+        )
     if type(subject.optimizer).__module__.startswith("torch.distributed"):
         problems.append(
             f"{type(subject.optimizer).__name__} spreads its work over ranks, which the shadows "

@@ -31,9 +31,7 @@ _BLOWN_UP = 1e3  # times the largest training loss so far
 @dataclass
 class Evaluation:
     values: dict[str, Any]  # what goes into the history
-    losses: Tensor
-    influence: Tensor
-    predictions: Tensor | None
+    samples: dict[str, Any]  # what is known of each sample
 
 
 class Evaluator:
@@ -150,7 +148,13 @@ class Evaluator:
             ours, exact = pool.mean(held_out, among), pool.mean(pool.terms("audited"), among)
             values["audit_error"] = abs(ours - exact) / max(abs(exact), 1e-300)
         losses = pool.per_sample(held_out).to(self._subject.weight_values()[0].dtype)
-        return Evaluation(values, losses, influence, pooled_predictions(pieces, pool))
+        samples = {
+            "losses": losses,
+            "influence": influence,
+            "predictions": pooled_predictions(pieces, pool),
+            "identified": all(piece.form for piece in pieces),
+        }
+        return Evaluation(values, samples)
 
     def _refuse_if_blown_up(self, loss: float, train_loss: float) -> None:
         if not math.isfinite(train_loss):

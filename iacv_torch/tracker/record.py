@@ -17,7 +17,8 @@ class Record:
     history: list[Row] = field(default_factory=list)
     plan: Plan | None = None
     fingerprint: list[float] = field(default_factory=list)  # of the data set
-    # For the latest evaluation and for the best: losses, influence, predictions.
+    batch_norm: bool = False
+    # What is known of each sample, at the latest evaluation and at the best.
     latest: dict[str, Any] | None = None
     best: dict[str, Any] | None = None
     best_index: int | None = None

@@ -11,6 +11,8 @@ from iacv_torch.tracker.record import Record
 from iacv_torch.tracker.settings import Settings
 from iacv_torch.tracker.summary import summarize
 
+_TOO_LARGE = "The predictions were too large to keep. Raise max_memory, or pass metrics."
+
 
 class Results:
     _record: Record
@@ -32,7 +34,7 @@ class Results:
         """Each sample's held-out prediction, as the loss takes it (logits, say)."""
         samples = self._samples()
         if samples and samples["predictions"] is None:
-            raise IACVError(f"{HOW_TO_NAME} If they are large, raise max_memory to keep them.")
+            raise IACVError(_TOO_LARGE if samples["identified"] else HOW_TO_NAME)
         return samples["predictions"] if samples else None
 
     @property

@@ -3,6 +3,11 @@
 from iacv_torch.tracker.record import AUDIT_LIMIT, Record, Row, monitored
 from iacv_torch.tracker.settings import Settings
 
+BATCH_NORM_CAVEAT = (
+    "Left-out inputs still pass through BatchNorm's statistics, which can raise the curve and "
+    "bring its minimum forward."
+)
+
 
 def summarize(record: Record, settings: Settings) -> str:
     if not record.history or not record.plan:
@@ -17,6 +22,7 @@ def summarize(record: Record, settings: Settings) -> str:
         "Stopped": _ending(record),
         "Weights": "the best epoch's" if record.restored else "the latest",
         "Reliability": _verdict(record, chosen),
+        **({"Caveat": BATCH_NORM_CAVEAT} if record.batch_norm else {}),
     }
     width = max(map(len, lines))
     return "\n".join(f"{label:<{width}}  {text}" for label, text in lines.items())

@@ -12,6 +12,7 @@ from torch.optim import Optimizer
 from torch.utils.data import DataLoader
 
 from iacv_torch.errors import IACVError, IACVWarning, NotFinite, format_bytes
+from iacv_torch.objective.network import uses_batch_statistics
 from iacv_torch.objective.steps import Step
 from iacv_torch.objective.subject import Subject
 from iacv_torch.shadows.clipping import Clipping
@@ -23,7 +24,7 @@ from iacv_torch.tracker.ranks import Ranks
 from iacv_torch.tracker.record import AUDIT_LIMIT, Record
 from iacv_torch.tracker.results import Results
 from iacv_torch.tracker.settings import Settings
-from iacv_torch.tracker.summary import audit_advice, closing_line
+from iacv_torch.tracker.summary import BATCH_NORM_CAVEAT, audit_advice, closing_line
 
 
 class IACVTracker(Results):
@@ -114,6 +115,7 @@ class IACVTracker(Results):
         distributed: bool,
     ) -> None:
         self._settings, self._subject = settings, Subject(module, optimizer, self._muted)
+        check_subject(self._subject)
         self._ranks = Ranks(distributed, self._subject.device)
         self._record = Record()
         self._steps, self._epoch = 0, -1
@@ -121,7 +123,6 @@ class IACVTracker(Results):
         self._following = True
         self._hooks = UpdateHooks(optimizer, self._before_update, self._after_update)
         with self._guarded():
-            check_subject(self._subject)
             loader = checked_loader(loader)
             self._parts = Parts(self._subject, settings, self._ranks, loader, self._prepare)
             self._record.fingerprint = self._parts.fingerprint
@@ -178,17 +179,19 @@ class IACVTracker(Results):
     def _rehearse(self) -> None:
         """Evaluate once now, so that what can't be scored is refused at the first step."""
         follower = self._parts.follower
-        assert follower.plan and follower.budget
+        assert follower.plan and follower.budget and follower.trace
         monitor, values = self._settings.monitor, self._parts.evaluator().values
         if monitor != "loss" and monitor not in values["metrics"]:
             raise IACVError(
                 f"The metric {monitor} gives several values. Monitor one that gives one."
             )
+        self._record.batch_norm = uses_batch_statistics(follower.trace)
         count = sum(weight.numel() for weight in self._subject.weights.values())
         self._say(
             f"IACV: {follower.plan.describe()}; {follower.plan.count} shadows of {count:,} "
             f"parameters take about {format_bytes(follower.budget.total)}"
             f"{' on each rank' if self._ranks.count > 1 else ''}."
+            f"{' ' + BATCH_NORM_CAVEAT if self._record.batch_norm else ''}"
         )
 
     def _after_update(self) -> None:
@@ -208,8 +211,7 @@ class IACVTracker(Results):
             return None
         record, row = self._record, {"step": step, "epoch": epoch, **found.values}
         if counts:
-            samples = {key: getattr(found, key) for key in ("losses", "influence", "predictions")}
-            if record.add(row, samples, self._settings) and self._settings.restores:
+            if record.add(row, found.samples, self._settings) and self._settings.restores:
                 self._parts.best.save(self._parts.follower.cohorts)
             failed = [r for r in record.history if not r.get("audit_error", 0) <= AUDIT_LIMIT]
             if failed and failed[0] is row:
