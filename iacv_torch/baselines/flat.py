@@ -1,0 +1,131 @@
+"""A model's loss as a pure function of one flat vector of weights."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.attention import SDPBackend, sdpa_kernel
+
+from iacv_torch.errors import IACVError
+
+PerSampleLoss = Callable[[Any, Any], Tensor]
+Penalty = Callable[[Any], Tensor]
+
+
+class FlatObjective:
+    """Σᵢ ℓᵢ(θ) + penalty(θ), where θ joins the parameters that require a gradient."""
+
+    def __init__(
+        self, model: nn.Module, loss_fn: PerSampleLoss, batch: Any, penalty: Penalty | None
+    ) -> None:
+        self._caller, self._loss_fn, self._penalty = _Caller(model), loss_fn, penalty
+        self._batch = batch
+        trained = {name: p.detach() for name, p in model.named_parameters() if p.requires_grad}
+        if not trained:
+            raise IACVError("No parameter of the model requires a gradient. Unfreeze some.")
+        self.shapes = {name: p.shape for name, p in trained.items()}
+        self.weights = torch.cat([p.flatten() for p in trained.values()])
+        losses = loss_fn(model, batch)
+        if not isinstance(losses, Tensor) or losses.dim() != 1 or len(losses) < 2:
+            found = f"shape {tuple(losses.shape)}" if isinstance(losses, Tensor) else type(losses)
+            raise IACVError(
+                f"loss_fn must return one loss for each of two or more samples, and gave {found}. "
+                'Use reduction="none", and sum over every axis but the first.'
+            )
+        self.samples = torch.arange(len(losses), device=self.weights.device)
+        self._check_samples_stand_alone(losses.detach())
+
+    def named(self, flat: Tensor) -> dict[str, Tensor]:
+        """(..., p) to {name: (..., *shape)}."""
+        parts = flat.split([shape.numel() for shape in self.shapes.values()], -1)
+        return {
+            name: part.reshape(flat.shape[:-1] + shape)
+            for (name, shape), part in zip(self.shapes.items(), parts, strict=True)
+        }
+
+    def stacked(self, shadows: Mapping[str, Tensor]) -> Tensor:
+        """{name: (n, *shape)} to (n, p)."""
+        count = len(self.samples)
+        wanted = {name: (count, *shape) for name, shape in self.shapes.items()}
+        if (given := {name: tuple(stack.shape) for name, stack in shadows.items()}) != wanted:
+            raise ValueError(f"Expected one shadow per sample, shaped {wanted}, and got {given}.")
+        return torch.cat([shadows[name].reshape(count, -1) for name in wanted], 1).to(self.weights)
+
+    def total(self, weights: Tensor) -> Tensor:
+        value = self._at(weights, self._loss_fn, self._batch).sum()
+        return value if self._penalty is None else value + self._at(weights, self._penalty)
+
+    def sample_loss(self, weights: Tensor, sample: Tensor) -> Tensor:
+        # The sample goes in twice, since squeeze() would take the axis off a batch of one.
+        pair = _rows(self._batch, sample.expand(2), len(self.samples))
+        return self._at(weights, self._loss_fn, pair)[0]
+
+    def each_sample(
+        self, function: Callable[[Tensor, Tensor], Tensor], weights: Tensor, samples: Tensor
+    ) -> Tensor:
+        """Stacks `function(weights, sample)`. `weights` is shared, or has a row per sample."""
+        weights = weights.expand(len(samples), -1)
+        try:
+            return torch.func.vmap(function)(weights, samples)
+        except RuntimeError:  # the loss branches on values, or a layer has no batching rule
+            return torch.stack([function(*pair) for pair in zip(weights, samples, strict=True)])
+
+    def _at(self, weights: Tensor, function: Callable[..., Tensor], *arguments: Any) -> Tensor:
+        named = {f"model.{name}": part for name, part in self.named(weights).items()}
+        return torch.func.functional_call(self._caller, named, (function, *arguments))
+
+    def _check_samples_stand_alone(self, losses: Tensor) -> None:
+        if not losses.isfinite().all():
+            raise IACVError("Some losses are not finite. Check the data and the model's weights.")
+        alone = self.each_sample(self.sample_loss, self.weights, self.samples)
+        tolerance = torch.finfo(losses.dtype).eps ** 0.5 * losses.abs().max()
+        if alone.shape != losses.shape or not (alone - losses).abs().max() <= tolerance:
+            raise IACVError(
+                "A sample's loss changes with the rest of the batch, so it can't be left out. "
+                "Give loss_fn no randomness, batch statistics or division by the batch size."
+            )
+
+
+@contextmanager
+def differentiable_twice(model: nn.Module) -> Iterator[None]:
+    """Eval mode, on kernels that have second derivatives. torch.func ignores the no_grad."""
+    modes = {module: module.training for module in model.modules()}
+    onednn, fast_attention = (
+        torch.backends.mkldnn.enabled,
+        torch.backends.mha.get_fastpath_enabled(),
+    )
+    try:
+        model.eval()
+        torch.backends.mkldnn.enabled = False  # type: ignore[assignment]
+        torch.backends.mha.set_fastpath_enabled(False)
+        with torch.no_grad(), sdpa_kernel(SDPBackend.MATH):
+            yield
+    finally:
+        torch.backends.mkldnn.enabled = onednn
+        torch.backends.mha.set_fastpath_enabled(fast_attention)
+        for module, mode in modes.items():
+            module.training = mode
+
+
+class _Caller(nn.Module):
+    """Lets `functional_call` run any function of the model, not only its `forward`."""
+
+    def __init__(self, model: nn.Module) -> None:
+        super().__init__()
+        self.model = model
+
+    def forward(self, function: Callable[..., Tensor], *arguments: Any) -> Tensor:
+        return function(self.model, *arguments)
+
+
+def _rows(batch: Any, rows: Tensor, count: int) -> Any:
+    if isinstance(batch, Tensor):
+        return batch[rows.to(batch.device)] if batch.shape[:1] == (count,) else batch
+    if isinstance(batch, Mapping):
+        return {key: _rows(value, rows, count) for key, value in batch.items()}
+    if isinstance(batch, list | tuple):
+        parts = [_rows(value, rows, count) for value in batch]
+        return type(batch)(*parts) if hasattr(batch, "_fields") else type(batch)(parts)
+    return batch
