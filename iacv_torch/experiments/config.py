@@ -1,0 +1,109 @@
+"""What an experiment's YAML file holds."""
+
+import codecs
+import math
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+from jsonargparse import ArgumentError, ArgumentParser
+
+
+@dataclass(frozen=True)
+class Case:
+    """One row of panels.
+
+    Args:
+        samples: The size n of the training set.
+        steps: The number of updates.
+        batch_size: For SGD, the mean size K of a batch.
+    """
+
+    samples: int
+    steps: int
+    batch_size: int | None = None
+
+    @property
+    def label(self) -> str:
+        return f"n={self.samples}" + (f", K={self.batch_size}" if self.batch_size else "")
+
+    @property
+    def rows_per_step(self) -> int:
+        return self.batch_size or self.samples
+
+
+@dataclass(frozen=True)
+class Experiment:
+    """Logistic regression on simulated data.
+
+    Args:
+        algorithm: gd and sgd have a ridge penalty, and proxgd an L1 penalty.
+        cases: The sizes to run.
+        trials: Independent data sets for each case.
+        features: The dimension p.
+        nonzero: How many of the true weights are not zero.
+        step_size: The step size times n, or for SGD the first one times K.
+        penalty: The penalty's λ, over n.
+        first_epoch: For SGD, the steps before the step size is first halved.
+        checkpoints: About this many steps are measured, evenly spaced on a log scale.
+        seed: With a trial's number, it fixes the data and the batches.
+    """
+
+    algorithm: Literal["gd", "sgd", "proxgd"]
+    cases: list[Case]
+    trials: int
+    features: int = 20
+    nonzero: int = 5
+    step_size: float = 0.5
+    penalty: float = 1e-6
+    first_epoch: int = 1000
+    checkpoints: int = 14
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        least = {"trials": 1, "features": 1, "first_epoch": 1, "checkpoints": 2, "seed": 0}
+        for name, bound in least.items():
+            _within(name, getattr(self, name), bound)
+        _within("nonzero", self.nonzero, 0, self.features)
+        _within("penalty", self.penalty, 0)
+        if not 0 < self.step_size < math.inf:
+            raise ValueError(f"step_size must be above 0, not {self.step_size}.")
+        if not self.cases or len({case.label for case in self.cases}) < len(self.cases):
+            raise ValueError("cases must list one or more sizes, and none of them twice.")
+        for case in self.cases:
+            _within("samples", case.samples, self.features + 1)
+            _within("steps", case.steps, 2)
+            if (case.batch_size is None) == (self.algorithm == "sgd"):
+                raise ValueError("Each case needs a batch_size under sgd, and none otherwise.")
+            if case.batch_size is not None:
+                _within("batch_size", case.batch_size, 1, case.samples)
+
+
+def load(path: Path) -> Experiment:
+    """Raises a ValueError that names the file and what is wrong in it."""
+    parser = ArgumentParser(exit_on_error=False)
+    parser.add_class_arguments(Experiment)
+    try:
+        if not (text := _text(path)).strip():
+            raise ValueError("The file is empty. It needs algorithm, trials and cases.")
+        values = parser.parse_string(text).as_dict()
+        if blank := [key for key, value in values.items() if value is None]:
+            raise ValueError(f"{blank[0]} has no value.")
+        return Experiment(**values | {"cases": [Case(**case) for case in values["cases"]]})
+    except OSError as error:
+        raise ValueError(f"{path}: {error.strerror}.") from None
+    except (ArgumentError, TypeError, ValueError) as error:
+        raise ValueError(f"{path}: {error}") from None
+
+
+def _text(path: Path) -> str:
+    data = path.read_bytes()
+    wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    # Keys and values are ASCII, so a byte of some other code page can only be in a comment.
+    return data.decode("utf-16" if wide else "utf-8-sig", errors="replace")
+
+
+def _within(name: str, value: float, least: float, most: float = math.inf) -> None:
+    if not (math.isfinite(value) and least <= value <= most):
+        limits = f"{least} or more" if most == math.inf else f"from {least} to {most}"
+        raise ValueError(f"{name} must be {limits}, not {value}.")

@@ -1,0 +1,52 @@
+"""The paper's panels: two errors and the running time, for each case."""
+
+from pathlib import Path
+
+from matplotlib.figure import Figure
+
+from iacv_torch.experiments.config import Experiment
+from iacv_torch.experiments.tables import Quartiles, curve
+
+_TITLES = {"gd": "Gradient descent", "sgd": "SGD", "proxgd": "Proximal gradient descent"}
+_MEASURES = {
+    "approximation_error": "Approximation error",
+    "relative_cv_error": "Relative CV error",
+    "seconds": "Running time (s)",
+}
+# Dashes keep a line visible where it lies on another, as NS does on IJ and later on IACV.
+_LINES = {
+    "iacv": ("IACV", "black", "-"),
+    "ij": ("Infinitesimal jackknife", "#0072B2", "-"),
+    "ns": ("One-step Newton", "#D55E00", "--"),
+    "baseline": ("No leave-out", "#009E73", ":"),
+    "exact": ("Exact LOO", "#CC79A7", "-."),
+}
+
+
+def draw(experiment: Experiment, rows: list[Quartiles], path: Path) -> None:
+    cases = experiment.cases
+    figure = Figure(figsize=(11, 1 + 2.8 * len(cases)), layout="constrained")
+    grid = figure.subplots(len(cases), len(_MEASURES), sharey="col", squeeze=False)
+    handles = {}
+    for case, panels in zip(cases, grid, strict=True):
+        for (measure, title), panel in zip(_MEASURES.items(), panels, strict=True):
+            for method, (label, color, dashes) in _LINES.items():
+                if not (points := curve(rows, case.label, measure, method)):
+                    continue
+                steps, lower, median, upper = zip(
+                    *((p.step, p.lower, p.median, p.upper) for p in points), strict=True
+                )
+                panel.fill_between(steps, lower, upper, color=color, alpha=0.18, linewidth=0)
+                (handles[label],) = panel.plot(steps, median, dashes, color=color, linewidth=1.8)
+            panel.set(xscale="log", yscale="log", xlabel="Step")
+            panel.set_title(f"{title}, {case.label}", fontsize=10)
+            panel.grid(alpha=0.25)
+            panel.margins(x=0)
+    figure.suptitle(
+        f"{_TITLES[experiment.algorithm]}, p={experiment.features}: "
+        f"median and quartiles of {experiment.trials} trials"
+    )
+    figure.legend(
+        handles.values(), handles, loc="outside lower center", ncols=len(handles), frameon=False
+    )
+    figure.savefig(path, dpi=100)
