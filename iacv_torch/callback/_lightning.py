@@ -2,16 +2,22 @@
 
 import importlib
 import importlib.util
+import sys
 from contextlib import suppress
 from typing import Any
 
 
 def callback_bases() -> tuple[type, ...]:
     """The two packages have separate class trees, and a Trainer wants its own."""
+    # Importing either package points the messages of both at its own logger. Keep the user's.
+    logger = getattr(sys.modules.get("lightning_utilities.core.rank_zero"), "log", None)
+    chosen = "pytorch_lightning" in sys.modules or "lightning.pytorch" in sys.modules
     bases = [importlib.import_module("pytorch_lightning").Callback]
     if importlib.util.find_spec("lightning"):
         with suppress(ImportError):  # another project of that name
             bases.append(importlib.import_module("lightning.pytorch").Callback)
+    if chosen and logger:
+        vars(sys.modules["lightning_utilities.core.rank_zero"])["log"] = logger
     return tuple(dict.fromkeys(bases))
 
 

@@ -9,6 +9,23 @@ import torch
 from iacv_torch._torch import kernel
 from iacv_torch.graph.nodes import Node, ancestors, find
 
+aten = torch.ops.aten
+
+# On small tensors the call is most of the cost, and these calls cost half as much.
+_BINDINGS: dict[Any, Any] = {
+    **{getattr(aten, name).Tensor: getattr(torch, name) for name in ("add", "sub", "mul", "div")},
+    **{
+        getattr(aten, name).default: getattr(torch, name)
+        for name in ("t", "reshape", "permute", "unsqueeze", "neg", "relu", "mm", "addmm", "gather")
+    },
+    aten.expand.default: torch.Tensor.expand,
+    aten.transpose.int: torch.transpose,
+    aten.squeeze.dim: torch.squeeze,
+    aten.where.self: torch.where,
+    aten.sum.default: torch.sum,
+    aten.scatter_add.default: torch.scatter_add,
+}
+
 
 class Program:
     """Maps the values of `inputs` to those of `outputs`, freeing each value after its last use.
@@ -56,7 +73,13 @@ class Program:
 def _step(node: Node, finished: list[Node]) -> tuple[Any, ...]:
     holes = [(position, arg) for position, arg in enumerate(node.args) if isinstance(arg, Node)]
     flat = len(holes) == len(node.inputs) and not find(Node, tuple(node.kwargs.values()))
-    return node, kernel(node.op), list(node.args), holes if flat else None, finished
+    return (
+        node,
+        _BINDINGS.get(node.op) or kernel(node.op),
+        list(node.args),
+        holes if flat else None,
+        finished,
+    )
 
 
 @contextmanager

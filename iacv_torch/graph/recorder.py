@@ -55,6 +55,7 @@ class Recorder(DispatchMode):
     ) -> None:
         super().__init__()
         self.outside: dict[Node, Tensor] = {}  # tensors that the code read but did not make
+        self.templates: dict[Node, tuple[torch.Size, torch.dtype]] = {}
         self.random: list[Node] = []
         self.read_values = False  # whether a value or a data-dependent shape reached Python
         self._rewrites, self._follow_autograd = rewrites, follow_autograd
@@ -68,7 +69,9 @@ class Recorder(DispatchMode):
         return self._slots[tensor].node
 
     def node(self, tensor: Tensor) -> Node:
-        return self._slot(tensor).read()
+        node = self._slot(tensor).read()
+        self.templates[node] = tensor.shape, tensor.dtype
+        return node
 
     def final_values(self) -> dict[Node, Node]:
         """For each outside tensor that was written to, the node of its new value."""
@@ -114,8 +117,7 @@ class Recorder(DispatchMode):
         if name == "lift_fresh":
             self._slots[args[0]] = Slot(self.node(args[0].clone()), args[0].shape)
             return op(*args)
-        if name == "_local_scalar_dense" or torch.Tag.dynamic_output_shape in op.tags:
-            self.read_values = True
+        self.read_values |= _reads_values(op, args)
         if schema(op).is_mutable:
             return self._record_write(op, args, kwargs)
         return self._record(op, args, kwargs)
@@ -197,6 +199,12 @@ class Recorder(DispatchMode):
 
 def cast(tensor: Tensor, dtype: torch.dtype, device: torch.device) -> Tensor:
     return tensor.to(device, dtype)
+
+
+def _reads_values(op: Operator, args: Any) -> bool:
+    if op is aten.index.Tensor:
+        return any(index.dtype in (torch.bool, torch.uint8) for index in find(Tensor, args[1]))
+    return op is aten._local_scalar_dense.default or torch.Tag.dynamic_output_shape in op.tags
 
 
 def _ignores_values(op: Any, args: Any) -> bool:

@@ -93,6 +93,16 @@ def _reduced_apart(_: Recorder, op: Operator, *args: Any) -> Any:
     return _reduce(result, reduction)
 
 
+def _logistic(
+    recorder: Recorder, op: Operator, input: Tensor, target: Tensor, *rest: Any
+) -> Tensor:
+    if any(weight is not None for weight in rest[:2]):
+        return _reduced_apart(recorder, op, input, target, *rest)
+    # torch.func would expand the fused loss into five times as many operators.
+    losses = torch.nn.functional.softplus(input, threshold=40) - target * input
+    return _reduce(losses, rest[2] if rest[2:] else MEAN)
+
+
 def _dot(_: Recorder, op: Operator, left: Tensor, right: Tensor) -> Tensor:
     return (left * right).sum()
 
@@ -204,7 +214,7 @@ REWRITES: dict[str, Callable[..., Any]] = {
     "huber_loss": _huber,
     "smooth_l1_loss": _huber,
     "binary_cross_entropy": _reduced_apart,
-    "binary_cross_entropy_with_logits": _reduced_apart,
+    "binary_cross_entropy_with_logits": _logistic,
     "soft_margin_loss": _reduced_apart,
     "multi_margin_loss": _reduced_apart,
     "multilabel_margin_loss_forward": _reduced_apart,

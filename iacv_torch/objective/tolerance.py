@@ -7,6 +7,9 @@ import torch
 # By the coarsest type in the step: (a gap that is worth a new trace, a gap that is refused).
 _LOSS = {64: (1e-10, 1e-7), 32: (1e-5, 2e-3), 16: (1e-5, 5e-2)}
 _GRADIENT = {64: (1e-8, 1e-6), 32: (1e-3, 3e-2), 16: (3e-2, 0.3)}
+# A value near zero is a sum of larger parts, and has their rounding. So sizes count as at least
+# this share of the largest so far.
+_FLOOR = 0.05
 
 
 def coarsest(dtypes: Iterable[torch.dtype]) -> int:
@@ -27,10 +30,12 @@ class Tolerance:
         self._limits = _GRADIENT if gradient else _LOSS
         self._rounding = self._largest = 0.0
 
+    def accepts_at_any_size(self, difference: float, bits: int) -> bool:
+        return difference <= self._limits[bits][0] * _FLOOR * self._largest
+
     def accepts(self, difference: float, size: float, bits: int, fresh: bool) -> bool:
-        # A value near zero is a sum of larger parts, and has their rounding.
         self._largest = max(self._largest, size)
-        gap = difference / (size + 0.05 * self._largest + 1e-300)
+        gap = difference / (size + _FLOOR * self._largest + 1e-300)
         retrace_above, refuse_above = self._limits[bits]
         if fresh and gap <= refuse_above:
             self._rounding = max(self._rounding, min(2 * gap, refuse_above))

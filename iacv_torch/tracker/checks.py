@@ -103,12 +103,13 @@ class GradientCheck:
         }
         if not pairs:
             return True
-        parts = [value for a, b in pairs.values() for value in (a.norm(), torch.dist(a, b))]
-        norms = torch.stack(parts).tolist()
-        size, gap = math.hypot(*norms[::2]), math.hypot(*norms[1::2])
+        gaps = torch.stack([torch.dist(*pair) for pair in pairs.values()]).tolist()
+        if self._tolerance.accepts_at_any_size(gap := math.hypot(*gaps), bits):
+            return True
+        size = math.hypot(*torch.stack([real.norm() for real, _ in pairs.values()]).tolist())
         if not math.isfinite(size):
             raise NotFinite("The real gradient is not finite. Lower the learning rate.")
-        self._worst = max(zip(norms[1::2], pairs, strict=True))[1]
+        self._worst = max(zip(gaps, pairs, strict=True))[1]
         floor = 1e-3 * abs(loss) if math.isfinite(loss) else 0
         return self._tolerance.accepts(gap, size + floor, bits, fresh)
 

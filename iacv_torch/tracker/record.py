@@ -52,6 +52,10 @@ class Record:
         return f"loo_{settings.monitor} has not improved{margin} in {evaluations}"
 
 
+def fails_audit(row: Row) -> bool:
+    return not row.get("audit_error", 0) <= AUDIT_LIMIT
+
+
 def monitored(row: Row, settings: Settings) -> float:
     return row["loo_loss"] if settings.monitor == "loss" else row["metrics"][settings.monitor]
 

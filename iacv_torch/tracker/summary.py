@@ -1,6 +1,6 @@
 """A run in a few lines of text."""
 
-from iacv_torch.tracker.record import AUDIT_LIMIT, Record, Row, monitored
+from iacv_torch.tracker.record import Record, Row, fails_audit, monitored
 from iacv_torch.tracker.settings import Settings
 
 BATCH_NORM_CAVEAT = (
@@ -65,8 +65,6 @@ def _verdict(record: Record, chosen: Row) -> str:
     error, count = chosen["audit_error"], len(record.plan.audited)
     worst = max(row["audit_error"] for row in record.history)
     found = f"{error:.1%} from {count} exact shadows at this epoch, {worst:.1%} at worst"
-    if all(row["audit_error"] <= AUDIT_LIMIT for row in record.history):
+    if not any(map(fails_audit, record.history)):
         return f"good: {found}"
-    return (
-        f"{'doubtful' if error <= AUDIT_LIMIT else 'unreliable'}: {found}; {audit_advice(record)}"
-    )
+    return f"{'unreliable' if fails_audit(chosen) else 'doubtful'}: {found}; {audit_advice(record)}"

@@ -21,7 +21,7 @@ from iacv_torch.tracker.hooks import SEVERAL_PASSES, UpdateHooks
 from iacv_torch.tracker.indexing import BatchIndices, as_index_tensor, checked_loader
 from iacv_torch.tracker.parts import Parts
 from iacv_torch.tracker.ranks import Ranks
-from iacv_torch.tracker.record import AUDIT_LIMIT, Record
+from iacv_torch.tracker.record import Record, fails_audit
 from iacv_torch.tracker.results import Results
 from iacv_torch.tracker.settings import Settings
 from iacv_torch.tracker.summary import BATCH_NORM_CAVEAT, audit_advice, closing_line
@@ -213,8 +213,7 @@ class IACVTracker(Results):
         if counts:
             if record.add(row, found.samples, self._settings) and self._settings.restores:
                 self._parts.best.save(self._parts.follower.cohorts)
-            failed = [r for r in record.history if not r.get("audit_error", 0) <= AUDIT_LIMIT]
-            if failed and failed[0] is row:
+            if fails_audit(row) and not any(map(fails_audit, record.history[:-1])):
                 self._warn(
                     f"IACV's audit finds the held-out loss {row['audit_error']:.0%} from that of "
                     f"exact shadows at epoch {epoch}, so the curve is not reliable from here on. "
