@@ -119,7 +119,8 @@ def scaling() -> None:
     ):
         sizes = [partial(make, n) for n in (5000, 50_000)]
         small, large = (epoch_seconds(workload, 4, IACVCallback()) for workload in sizes)
-        print_row(name, f"{large / small:.1f}×")
+        plain_small, plain_large = (epoch_seconds(workload, 4) for workload in sizes)
+        print_row(name, f"{large / small:.1f}×", f"{plain_large / plain_small:.1f}×")
 
 
 def main() -> None:
@@ -140,7 +141,9 @@ def main() -> None:
         for name in FITS:
             whole_fit(name, arguments.repeats)
     if "scaling" in arguments.only:
-        print_row("From 5000 to 50,000 samples", "Time per epoch", header=True)
+        print_row(
+            "From 5000 to 50,000 samples", "Time per epoch", "Same, without IACV", header=True
+        )
         scaling()
     if "memory" in arguments.only:
         memory.report()

@@ -68,7 +68,8 @@ class Simplifier:
 
     def _shorter(self, node: Node, args: Any, kwargs: dict[str, Any]) -> Any:
         """A node that has this one's value already, or a cheaper (operator, arguments), or None."""
-        name, first = node.name, args[0] if args else None
+        name = node.name
+        first: Any = args[0] if args else None
 
         def same(other: Any) -> bool:
             return isinstance(other, Node) and self._templates.get(other) == self._templates[node]

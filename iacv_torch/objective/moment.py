@@ -59,12 +59,13 @@ class Moment:
             for come_back in present:
                 come_back()
 
-    def install(self) -> dict[int, Place]:
+    def install(self, with_random_state: bool = True) -> dict[int, Place]:
         """Go back to this moment, inside a sandbox. Returns each tensor's place, by its id.
 
         The modules get copies: the real step's backward pass may still need the originals.
         """
-        self.random.restore()
+        if with_random_state:
+            self.random.restore()
         for _, rewind in self._generators:
             rewind()
         places: dict[int, Place] = {}

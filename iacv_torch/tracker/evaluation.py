@@ -8,11 +8,9 @@ import torch
 from torch import Tensor
 
 from iacv_torch.errors import IACVError, NotFinite
-from iacv_torch.objective.head import linear_head
 from iacv_torch.objective.layout import Layout
 from iacv_torch.objective.subject import Subject
 from iacv_torch.objective.trace import Tensors
-from iacv_torch.rules.choice import forward_size
 from iacv_torch.rules.scoring import Scorer, Scores
 from iacv_torch.tracker.cohort import Cohort
 from iacv_torch.tracker.data import Data
@@ -23,8 +21,6 @@ from iacv_torch.tracker.ranks import Ranks
 from iacv_torch.tracker.scoring_set import ScoringBatch, ScoringSet
 from iacv_torch.tracker.settings import Settings
 
-_MOST_WORK = 4e8  # in a batch larger than the user's, so that its activations stay small
-_FOLDS_PER_BATCH, _FEWEST_ROWS = 4, 64
 _BLOWN_UP = 1e3  # times the largest training loss so far
 
 
@@ -47,6 +43,7 @@ class Evaluator:
         self._subject, self._settings, self._ranks = subject, settings, ranks
         self._data, self._layout, self._follower = data, layout, follower
         self._set: ScoringSet | None = None
+        self._pool: Pool | None = None
         self._made_for: object = None
         self.largest_loss = 0.0
 
@@ -68,7 +65,7 @@ class Evaluator:
             cohort = follower.cohorts[0]
             shadows, order = cohort.shadow_of.sort(stable=True)
             order = order[(shadows >= cohort.shard.start) & (shadows < cohort.shard.stop)]
-            rows = self._rows_per_batch(len(order) / max(1, cohort.bank.count), budget.workspace)
+            rows = budget.scoring_rows
             count = max(1, min(-(-len(order) // rows), len(order) // 2))  # no batch of one
             batches = list(order.tensor_split(count)) if len(order) else []
             self._made_for, self._set = (
@@ -83,22 +80,6 @@ class Evaluator:
                 ),
             )
         return self._set
-
-    def _rows_per_batch(self, fold_size: float, workspace: int) -> int:
-        """Each shadow with a sample in a batch runs on all of it, so batches hold few folds."""
-        trace = self._follower.trace
-        if trace is None or not fold_size:
-            return _FEWEST_ROWS
-        size = forward_size(trace)
-        rows = max(trace.size, _MOST_WORK * trace.size / (size.work + size.frozen_work + 1))
-        row_bytes = size.activation_bytes / trace.size
-        weight_bytes = sum(weight.nbytes for weight in self._subject.weights.values())
-        if fold_size == 1 and linear_head(trace) and len(self._follower.cohorts) == 1:
-            return max(2, int(min(rows, workspace / (2 * row_bytes + 3 * weight_bytes))))
-        rows = min(rows, max(_FEWEST_ROWS, _FOLDS_PER_BATCH * fold_size))
-        while rows > 2 and (rows / fold_size + 1) * (rows * row_bytes + weight_bytes) > workspace:
-            rows /= 2
-        return max(2, int(rows))
 
     def _score(self, batch: ScoringBatch, buffers: Tensors) -> Piece:
         shadows, *audit = self._follower.cohorts
@@ -129,13 +110,18 @@ class Evaluator:
         return 16 * predictions.nbytes / rows * self._data.size <= self._settings.max_memory
 
     def _pooled(self, pieces: list[Piece]) -> Evaluation:
-        plan, pool = self._follower.plan, Pool(pieces)
+        if self._pool is None or not self._pool.suits(pieces):
+            self._pool = Pool(pieces)
+        plan, pool = self._follower.plan, self._pool
         assert plan
-        held_out = pool.terms("held_out")
-        loss, train_loss = pool.mean(held_out), pool.mean(pool.terms("trained"))
+        held_out = pool.terms([piece.held_out for piece in pieces])
+        loss, train_loss = (
+            pool.mean(held_out),
+            pool.mean(pool.terms([piece.trained for piece in pieces])),
+        )
         self._refuse_if_blown_up(loss, train_loss)
         influence = pool.influence(held_out)
-        if influence.isnan().all():
+        if not pool.counts_any:
             raise IACVError("No sample counts towards the loss: every label is ignored.")
         values: dict[str, Any] = {
             "loo_loss": loss,
@@ -144,8 +130,9 @@ class Evaluator:
             "metrics": pooled_metrics(self._settings.metrics, pieces),
         }
         if len(plan.audited):
-            among = self._follower.cohorts[1].shadow_of[pool.indices] >= 0
-            ours, exact = pool.mean(held_out, among), pool.mean(pool.terms("audited"), among)
+            among = self._follower.cohorts[1].shadow_of >= 0
+            audited = pool.terms([p.audited for p in pieces if p.audited is not None])
+            ours, exact = pool.mean(held_out, among), pool.mean(audited, among)
             values["audit_error"] = abs(ours - exact) / max(abs(exact), 1e-300)
         losses = pool.per_sample(held_out).to(self._subject.weight_values()[0].dtype)
         samples = {

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from torch import optim
 
 from iacv_torch.errors import IACVError, format_bytes
+from iacv_torch.objective.head import linear_head
 from iacv_torch.objective.subject import Subject
 from iacv_torch.objective.trace import Trace
 from iacv_torch.optim import ProximalSGD
@@ -13,12 +14,15 @@ from iacv_torch.tracker.settings import Settings
 
 LARGEST_WORKSPACE = 128 << 20  # larger chunks are no faster
 _RESULTS_PER_SAMPLE = 256
+# A batch to score may be larger than the user's only while its activations stay small.
+_USUAL_ROWS, _MOST_ROWS, _MOST_WORK = 128, 1024, 4e8
 _CACHE_SHARE = 0.75  # of the spare memory, at most
 
 
 @dataclass(frozen=True)
 class Budget:
     workspace: int  # for one chunk of shadows
+    scoring_rows: int  # in a batch that evaluation loads
     caches: bool  # whether evaluation keeps its batches' constants
     total: int
 
@@ -55,7 +59,28 @@ class Needs:
         held = self._held(method, shadows) + cache * caches
         each = working_bytes(method, self.trace, self.weight_bytes)
         workspace = max(each, min(LARGEST_WORKSPACE, limit - held))
-        return Budget(workspace, caches, held + min(workspace, each * self._local(shadows)))
+        rows, scoring = self._scoring(shadows, workspace)
+        chunk = min(workspace, each * self._local(shadows))
+        return Budget(workspace, rows, caches, held + max(chunk, scoring))
+
+    def _scoring(self, shadows: int, workspace: int) -> tuple[int, int]:
+        """The rows of a batch to score, and the bytes that it takes."""
+        size, batch, fold = forward_size(self.trace), self.trace.size, self.samples / shadows
+        most = max(batch, min(_MOST_ROWS, _MOST_WORK * batch / (size.work + size.frozen_work + 1)))
+        row_bytes = size.activation_bytes / batch
+        if fold == 1 and linear_head(self.trace) and not self.settings.audit:
+            each = 2 * row_bytes + 2 * self.weight_bytes
+            rows = max(2, min(most, workspace / each))
+            return int(rows), int(rows * each)
+
+        # Each shadow with a sample in a batch runs on all of it, so batches hold few folds.
+        def needed(rows: float) -> float:
+            return (rows / fold + 1) * (rows * row_bytes + self.weight_bytes)
+
+        rows = min(most, _MOST_ROWS, max(fold, _USUAL_ROWS * min(fold, 4) / 4))
+        while rows > 2 and needed(rows) > workspace:
+            rows /= 2
+        return max(2, int(rows)), int(needed(rows))
 
     def _local(self, shadows: int) -> int:
         return -(-shadows // self.ranks)

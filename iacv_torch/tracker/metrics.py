@@ -83,4 +83,4 @@ def pooled_predictions(pieces: list[Piece], pool: Pool) -> Tensor | None:
             dtype = torch.promote_types(part.dtype, torch.float32)
             parts[position] = part.new_full((len(part), *shape), math.nan, dtype=dtype)
             parts[position][tuple(map(slice, part.shape))] = part
-    return pool.in_dataset_order(torch.cat(parts))
+    return pool.ordered(torch.cat(parts))

@@ -92,7 +92,7 @@ def _weight_count(needs: Needs) -> int:
 
 def _auto_count(needs: Needs) -> int:
     size = forward_size(needs.trace)
-    plain = _STEP_OVERHEAD + _ROW_LOADING * needs.trace.size + 3 * size.work + size.frozen_work
+    plain = _STEP_OVERHEAD + _ROW_LOADING * needs.trace.size + 3 * size.work + size.frozen_work / 20
     update = 6 * ELEMENT_COST * _weight_count(needs)
     update += 0 if type(needs.subject.optimizer) in ELEMENTWISE else int(_SEPARATE_OPTIMIZER)
 

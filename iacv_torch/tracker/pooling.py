@@ -66,66 +66,66 @@ def _row_sums(trace: Trace, node: Node, values: Tensor) -> Tensor:
 
 
 class Pool:
-    """All samples' terms, in the order of the pieces."""
+    """How to weigh the samples of these batches, in every evaluation that scores them."""
 
     def __init__(self, pieces: list[Piece]) -> None:
-        self._pieces = pieces
+        self._made_for = [piece.mass for piece in pieces]
         # Where the number of terms varies they can't be matched up, and count as one.
-        self._merged = len({len(piece.mass) for piece in pieces}) > 1 or any(
-            len(piece.averaged) != len(piece.mass) for piece in pieces
-        )
-        self._masses = [
-            torch.ones_like(piece.mass[:1]) if self._merged else piece.mass for piece in pieces
-        ]
-        self.indices = torch.cat([piece.indices for piece in pieces])
-        self._mass = torch.cat(self._masses, 1)
-        self._counted = (self._mass != 0).any(0)
+        counts = {len(part) for piece in pieces for part in (piece.mass, piece.averaged)}
+        self._merged = len(counts) > 1
+        masses, divisors = [], []
+        for piece in pieces:
+            mass = torch.ones_like(piece.mass[:1]) if self._merged else piece.mass
+            averaged = piece.averaged.any()[None] if self._merged else piece.averaged
+            masses.append(mass)
+            divisors.append(torch.where(averaged, mass.sum(1), 1)[:, None].expand_as(mass))
+        indices = torch.cat([piece.indices for piece in pieces])
+        self._order = None if bool((indices.diff() == 1).all()) else indices.argsort()
+        self._mass, self._divisors = (self.ordered(torch.cat(p, 1), 1) for p in (masses, divisors))
+        self._empty = self._divisors == 0
+        self._per_total, self._per_mass = _inverse(self._mass.sum(1)), _inverse(self._mass)
+        counted = (self._mass != 0).any(0)
+        self._nan_if_ignored = torch.where(counted, 0, math.nan).double()
+        self.counts_any = bool(counted.any())
         self._constant = pieces[0].constant
         if not pieces[0].averaged.any():
             self._constant /= len(pieces[0].indices)
 
-    def terms(self, field: str) -> Tensor:
+    def suits(self, pieces: list[Piece]) -> bool:
+        return list(map(id, self._made_for)) == [id(piece.mass) for piece in pieces]
+
+    def terms(self, parts: list[Tensor]) -> Tensor:
         """(terms, samples), no longer divided by anything that depends on the batch."""
-        scaled = []
-        for piece, mass in zip(self._pieces, self._masses, strict=True):
-            parts, averaged = getattr(piece, field).double(), piece.averaged
-            if self._merged:
-                parts, averaged = parts.sum(0, keepdim=True), averaged.any()[None]
-            divisor = torch.where(averaged, mass.sum(1), 1)[:, None]
-            scaled.append(torch.where(divisor == 0, 0, parts * divisor))
-        return torch.cat(scaled, 1)
+        parts = [part.sum(0, keepdim=True) for part in parts] if self._merged else parts
+        return (self.ordered(torch.cat(parts, 1), 1) * self._divisors).masked_fill_(self._empty, 0)
 
     def mean(self, terms: Tensor, among: Tensor | None = None) -> float:
-        mass = self._mass
+        per_total = self._per_total
         if among is not None:
-            terms, mass = terms[:, among], mass[:, among]
-        return _ratio(terms.sum(1), mass.sum(1)).sum().item() + self._constant
+            terms, per_total = terms[:, among], _inverse(self._mass[:, among].sum(1))
+        return terms.sum(1).dot(per_total).item() + self._constant
 
     def per_sample(self, terms: Tensor) -> Tensor:
-        losses = _ratio(terms, self._mass).sum(0) + self._constant
-        return self.in_dataset_order(losses.masked_fill(~self._counted, math.nan))
+        return (terms * self._per_mass).sum(0) + self._nan_if_ignored + self._constant
 
     def influence(self, terms: Tensor) -> Tensor:
         """How far each sample moves the mean. For a plain mean, (loss − mean) / n."""
-        total = self._mass.sum(1, keepdim=True)
-        residuals = terms - _ratio(terms.sum(1, keepdim=True), total) * self._mass
-        shares = _ratio(residuals, total).sum(0)
-        return self.in_dataset_order(shares.masked_fill(~self._counted, math.nan))
+        means = (terms.sum(1) * self._per_total)[:, None]
+        return self._per_total @ terms.addcmul(means, self._mass, value=-1) + self._nan_if_ignored
 
-    def in_dataset_order(self, values: Tensor) -> Tensor:
-        return torch.empty_like(values).index_put_((self.indices,), values)
+    def ordered(self, values: Tensor, axis: int = 0) -> Tensor:
+        """From the order of the batches to that of the data set."""
+        return values if self._order is None else values.index_select(axis, self._order)
 
 
 def standard_error(influence: Tensor, groups: Tensor | None) -> float:
     """The standard error of a mean, taking the groups, or else the samples, as independent."""
-    counted = ~influence.isnan()
-    shares = influence[counted]
+    counted, shares = ~influence.isnan(), influence.nan_to_num(0)
     if groups is not None:
-        labels, members = groups[counted].unique(return_inverse=True)
-        shares = shares.new_zeros(len(labels)).scatter_add_(0, members, shares)
-    count = len(shares)
+        shares, counted = groups.bincount(shares), groups.bincount(counted.double())
+    count = int(counted.count_nonzero())
     return math.sqrt(float(shares @ shares) * count / (count - 1)) if count > 1 else math.nan
 
 
-def _ratio(above: Tensor, below: Tensor) -> Tensor:
-    return torch.where(below == 0, 0, above / below)
+def _inverse(values: Tensor) -> Tensor:
+    return torch.where(values == 0, 0, 1 / values)

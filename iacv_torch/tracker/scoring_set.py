@@ -13,8 +13,8 @@ from iacv_torch.graph.randomness import seed_all
 from iacv_torch.objective.batches import copy_batch
 from iacv_torch.objective.layout import Layout
 from iacv_torch.objective.moment import Moment
-from iacv_torch.objective.reader import Capture, Reader, Reading
-from iacv_torch.objective.steps import LossFunction, Step, steps_from
+from iacv_torch.objective.reader import Reader, Reading
+from iacv_torch.objective.steps import LossFunction, Step, loss_of, steps_from
 from iacv_torch.objective.subject import Subject
 from iacv_torch.rules.scoring import Scorer
 from iacv_torch.tracker.data import Data
@@ -78,24 +78,24 @@ class ScoringSet:
         if not self._kept:
             return False
         first = self._kept[0]
-        real = self._watch(step, self._first_batch, len(first.indices), moment, seed=0).loss
+        step = self._start(step, len(first.indices), moment, seed=0)
+        real = loss_of(step(copy_batch(self._first_batch)))
         buffers = [moment.value(place) for place in self._subject.carried.values()]
         now = dataclasses.replace(first.reading, buffers=buffers)
         return real is not None and self._reader.still_agrees(now, real.item())
 
-    def _watch(self, step: Step, batch: Any, size: int, moment: Moment, seed: int) -> Capture:
-        if self._loss_fn:
-            step = steps_from(self._loss_fn, self._subject.module, size)[0]
-        moment.install()
+    def _start(self, step: Step, size: int, moment: Moment, seed: int) -> Step:
+        """Give every batch the same state to start from, and return what scores it."""
+        moment.install(with_random_state=False)
         seed_all(seed, self._subject.device)
-        capture = self._reader.capture(step, batch, size)
-        with capture.listening():
-            capture.finish(step(copy_batch(batch)))
-        return capture
+        return steps_from(self._loss_fn, self._subject.module, size)[0] if self._loss_fn else step
 
     def _read(self, step: Step, batch: Any, size: int, moment: Moment, seed: int) -> Reading:
+        step = self._start(step, size, moment, seed)
+        capture = self._reader.capture(step, batch, size)
         try:
-            capture = self._watch(step, batch, size, moment, seed)
+            with capture.listening():
+                capture.finish(step(copy_batch(batch)))
         except IACVError:
             raise
         except Exception as error:
