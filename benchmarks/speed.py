@@ -76,11 +76,11 @@ def against_exact(n: int, p: int) -> None:
     update, exact = median(times), exact_step_seconds(n, p, steps=max(3, 10**8 // n**2))
     print_row(
         f"n={n}, p={p}",
-        f"{exact * 1e3:.3g} ms",
-        f"{update * 1e3:.2g} ms",
-        f"{exact / update:.3g}×",
-        f"{added * 1e3:.2g} ms",
-        f"{exact / added:.3g}×",
+        f"{exact * 1e3:.1f} ms",
+        f"{update * 1e3:.2f} ms",
+        f"{exact / update:.1f}×",
+        f"{added * 1e3:.1f} ms",
+        f"{exact / added:.1f}×",
     )
 
 

@@ -149,6 +149,20 @@ def test_evaluation_loads_the_data_once():
     assert loads(4) - loads(1) == 3 * 20
 
 
+def test_probing_the_layout_does_not_copy_the_whole_table():
+    table = data.TensorDataset(torch.randn(20, 4), torch.zeros(20, dtype=torch.long))
+    sizes = set()
+
+    def collate(samples):
+        storages = [x.untyped_storage() for x, _ in samples]
+        note({s.nbytes() for s in storages if s.data_ptr() != table.tensors[0].data_ptr()})
+        return default_collate(samples)
+
+    note = sizes.update
+    watched(Module(mlp()), shuffled(table, collate_fn=collate), 1)
+    assert sizes == {4 * 8}
+
+
 class Stream(data.IterableDataset):
     def __iter__(self):
         return iter(classes())

@@ -43,7 +43,7 @@ def test_python_runs_only_until_it_is_recorded():
     calls = []
     double = Replayed(lambda tensors: calls.append(1) or [[2 * tensors[0] + torch.arange(2)]])
     results = [double(None, [torch.full((2,), float(value))])[0][0].tolist() for value in range(4)]
-    assert results == [[0, 1], [2, 3], [4, 5], [6, 7]] and len(calls) == 2
+    assert results == [[0, 1], [2, 3], [4, 5], [6, 7]] and len(calls) == 1
 
 
 def test_a_function_that_reads_values_is_never_replayed():

@@ -11,6 +11,7 @@ from iacv_torch.graph.recorder import Recorder
 from iacv_torch.graph.simplify import Simplifier
 
 Groups = Sequence[Sequence[Tensor]]
+Recording = tuple[Program, list[Tensor], list[int]]  # with its constants and its groups' sizes
 
 
 class Replayed:
@@ -22,35 +23,31 @@ class Replayed:
 
     def __init__(self, function: Callable[..., Groups]) -> None:
         self._function = function
-        self._seen: set[Hashable] = set()
-        self._recordings: dict[Hashable, tuple[Program, list[Tensor], list[int]] | None] = {}
+        self._recordings: dict[Hashable, Recording | None] = {}
 
     def __call__(self, key: Hashable, *groups: Sequence[Tensor]) -> Groups:
         if key not in self._recordings:
-            if key in self._seen:
-                return self._record(key, groups)
-            self._seen.add(key)  # recording pays only for a shape that comes back
-            return self._function(*groups)
+            # The first call is replayed too: it rounds otherwise, and a resumed run must not.
+            self._recordings[key] = self._record(groups)
         recording = self._recordings[key]
         if recording is None:
             return self._function(*groups)
-        program, captured, sizes = recording
-        results = iter(program([*(tensor for group in groups for tensor in group), *captured]))
+        program, constants, sizes = recording
+        results = iter(program([*(tensor for group in groups for tensor in group), *constants]))
         return [[next(results) for _ in range(size)] for size in sizes]
 
-    def _record(self, key: Hashable, groups: Groups) -> Groups:
+    def _record(self, groups: Groups) -> Recording | None:
         recorder = Recorder()
         groups = [[tensor.detach() for tensor in group] for group in groups]
         inputs = [recorder.add_input(tensor) for group in groups for tensor in group]
         with recorder:
             results = self._function(*groups)
         outputs = [recorder.node(tensor) for group in results for tensor in group]
-        self._recordings[key] = None
-        if not recorder.read_values and all(n.op is not unreadable for n in ancestors(outputs)):
-            simplify = Simplifier(recorder.templates)
-            outputs = simplify(outputs)
-            fixed = recorder.outside | simplify.constants
-            used = [node for node in ancestors(outputs, stop=fixed) if node in fixed]
-            program, sizes = Program([*inputs, *used], outputs), [len(group) for group in results]
-            self._recordings[key] = program, [fixed[node] for node in used], sizes
-        return results
+        if recorder.read_values or any(node.op is unreadable for node in ancestors(outputs)):
+            return None
+        simplify = Simplifier(recorder.templates)
+        outputs = simplify(outputs)
+        fixed = recorder.outside | simplify.constants
+        used = [node for node in ancestors(outputs, stop=fixed) if node in fixed]
+        sizes = [len(group) for group in results]
+        return Program([*inputs, *used], outputs), [fixed[node] for node in used], sizes

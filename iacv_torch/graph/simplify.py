@@ -32,8 +32,10 @@ class Simplifier:
                 continue
             args, kwargs = node.arguments(new.__getitem__)
             shorter = self._shorter(node, args, kwargs) if node in self._templates else None
-            if not isinstance(shorter, Node):
-                shorter = self._once(node, *(shorter or (node.op, args)), {} if shorter else kwargs)
+            if shorter is None:
+                shorter = self._once(node, node.op, args, kwargs)
+            elif not isinstance(shorter, Node):
+                shorter = self._once(node, shorter[0], shorter[1], {})
             new[node] = shorter
         return [new[node] for node in outputs]
 

@@ -121,7 +121,7 @@ class Reader:
         """Whether an earlier reading's constants give `real` at the present weights."""
         values = reading.weights, reading.buffers, reading.constants
         (loss,), *_ = reading.trace.derived["real"](None, *values)
-        return self._agrees(replace(reading, loss=loss.item()), real)
+        return math.isfinite(real) and self._agrees(replace(reading, loss=loss.item()), real)
 
     def _agrees(self, reading: Reading, real: float, fresh: bool = False) -> bool:
         if not math.isfinite(real):  # the mean of no samples, or a run that has diverged

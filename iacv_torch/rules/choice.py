@@ -75,7 +75,7 @@ def working_bytes(method: str, trace: Trace, weight_bytes: int) -> int:
     """The memory that the rule needs for each shadow of a chunk."""
     if method == "hessian" and (head := kernel_head(trace)):
         rows = min(trace.size, head.output_count * head.width)  # beyond that, the dense form wins
-        return 4 * weight_bytes + 24 * rows * head.output_count
+        return 2 * weight_bytes + 24 * rows * head.output_count * (rows == trace.size)
     return int(_PASSES[method][1] * forward_size(trace).activation_bytes) + 2 * weight_bytes
 
 
@@ -85,5 +85,6 @@ def fixed_bytes(method: str, trace: Trace) -> int:
     shared = 3 * size.activation_bytes + 2 * size.constant_bytes
     if method == "hessian" and (head := kernel_head(trace)):
         width = head.output_count * head.width
-        shared += 16 * (min(width, 2 * trace.size) ** 2 + trace.size * head.output_count**2)
+        dense = width * (2 * width + trace.size) if width < 2 * trace.size else 0
+        shared += 8 * (dense + trace.size * head.output_count**2)
     return shared

@@ -14,6 +14,7 @@ from iacv_torch.objective.trace import Tensors, Trace
 from iacv_torch.rules.rule import plus
 
 MOST_OUTPUTS = 32  # each row's curvature holds outputs² numbers
+_BLOCKS = 8
 
 
 def multiplications(head: LinearHead, rows: int, shadows: int) -> tuple[int, int]:
@@ -84,19 +85,38 @@ def _factored(
 
 
 def _dense(matrices: Tensor, x: Tensor, slopes: Tensor, curvatures: Tensor, own: Tensor) -> Tensor:
-    count, outputs, _ = matrices.shape
-    blocks = [x.T @ (column[..., None] * x[:, None]).flatten(1) for column in curvatures.unbind(1)]
+    count, outputs, width = matrices.shape
+    # One buffer serves three purposes in turn: fresh memory costs as much as the arithmetic.
+    buffer, lines = x.new_empty(max(count, len(x)), outputs, width), x[:, None]
+    blocks = [
+        _summed_outer(x, torch.mul(column, lines, out=buffer[: len(x)]).flatten(1))
+        for column in curvatures.split(1, 2)
+    ]
     hessian = torch.cat(blocks) if outputs > 1 else blocks[0]
-    change = (matrices.flatten(1) @ hessian).reshape(matrices.shape)
+
     rows, shadows = _own_rows(own, count)
     if rows is not None:
-        x, slopes, curvatures = (part.index_select(0, rows) for part in (x, slopes, curvatures))
+        lines, slopes, curvatures = (t.index_select(0, rows) for t in (lines, slopes, curvatures))
     mine = matrices if shadows is None else matrices.index_select(0, shadows)
-    moved = torch.linalg.vecdot(mine, x[:, None])
-    slopes = slopes + torch.linalg.vecdot(curvatures, moved[:, None])
+    moved = torch.mul(mine, lines, out=buffer[: len(lines)]).sum(2, keepdim=True)
+    own_slopes = (torch.addcmul if outputs == 1 else torch.baddbmm)(
+        slopes[..., None], curvatures, moved
+    )
+
+    change = buffer[:count]
+    torch.mm(matrices.flatten(1), hessian, out=change.flatten(1))
     if shadows is None:
-        return change.addcmul_(slopes[..., None], x[:, None], value=-1)
-    return change.index_add_(0, shadows, slopes[..., None] * x[:, None], alpha=-1)
+        return change.addcmul_(own_slopes, lines, value=-1)
+    return change.index_add_(0, shadows, own_slopes * lines, alpha=-1)
+
+
+def _summed_outer(left: Tensor, right: Tensor) -> Tensor:
+    """leftᵀ·right. Over many rows, a few blocks are several times faster than one product."""
+    extra = len(left) % _BLOCKS
+    if extra:
+        rest = left[:extra].T @ right[:extra]
+        return rest + _summed_outer(left[extra:], right[extra:]) if len(left) > extra else rest
+    return torch.bmm(left.unflatten(0, (_BLOCKS, -1)).mT, right.unflatten(0, (_BLOCKS, -1))).sum(0)
 
 
 def _own_rows(own: Tensor, count: int) -> tuple[Tensor | None, Tensor | None]:

@@ -1,6 +1,5 @@
 """Loads chosen samples as the user's DataLoader would. Use it inside a sandbox."""
 
-import copy
 from collections.abc import Callable
 from typing import Any
 
@@ -9,7 +8,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader
 
 from iacv_torch.graph.randomness import seed_all
-from iacv_torch.objective.batches import tensors_in
+from iacv_torch.objective.batches import copy_batch, tensors_in
 from iacv_torch.objective.layout import SHARED, UNMAPPED, Layout
 
 PROBED, FINGERPRINTED = 6, 64
@@ -40,7 +39,7 @@ class Data:
             if not (isinstance(samples, list) and self._loader.batch_sampler is not None):
                 return tensors_in(self.load([indices[at] for at in positions], seed=0))
             seed_all(0, self._device)
-            picked = [copy.deepcopy(samples[at]) for at in positions]
+            picked = [copy_batch(samples[at]) for at in positions]
             return tensors_in(self._prepare(self._loader.collate_fn(picked)))
 
         batches = [tensors(0), tensors(0, 0, 0), tensors(0), *map(tensors, base[1:])]

@@ -48,7 +48,7 @@ class ScoringSet:
         self._indices, self._caches = batches, caches
         self._reader = Reader(subject, layout, loss_fn, scoring=True)
         self._kept: list[ScoringBatch] = []
-        self._first_batch: Any = None
+        self._probe: tuple[Any, Reading] | None = None  # a small batch, to notice changes by
         self._averaged: list[bool] = []
         self._reuse_strangers = False
 
@@ -57,7 +57,7 @@ class ScoringSet:
             return
         moment = self._subject.moment()
         if not self._still_true(step, moment):
-            self._kept, self._averaged = [], self._which_are_averaged(step, moment)
+            self._kept, self._averaged = [], self._probe_terms(step, moment)
         for number, indices in enumerate(self._indices):
             if number < len(self._kept):
                 yield self._kept[number]
@@ -66,22 +66,20 @@ class ScoringSet:
             batch = self._scoring_batch(
                 indices, self._read(step, loaded, len(indices), moment, number)
             )
-            if self._caches or not number:
+            if self._caches:
                 self._kept.append(batch)
-                self._first_batch = self._first_batch if number else loaded
             yield batch
         # At zero weights any constant gives the same loss, so the first pass trusts none.
         self._reuse_strangers = True
 
     def _still_true(self, step: Step, moment: Moment) -> bool:
         """A loss weight, or a frozen layer's statistics, may have changed since."""
-        if not self._kept:
+        if self._probe is None:
             return False
-        first = self._kept[0]
-        step = self._start(step, len(first.indices), moment, seed=0)
-        real = loss_of(step(copy_batch(self._first_batch)))
+        batch, reading = self._probe
+        real = loss_of(self._start(step, reading.trace.size, moment, seed=0)(copy_batch(batch)))
         buffers = [moment.value(place) for place in self._subject.carried.values()]
-        now = dataclasses.replace(first.reading, buffers=buffers)
+        now = dataclasses.replace(reading, buffers=buffers)
         return real is not None and self._reader.still_agrees(now, real.item())
 
     def _start(self, step: Step, size: int, moment: Moment, seed: int) -> Step:
@@ -111,14 +109,17 @@ class ScoringSet:
             )
         return self._reader.read(capture, reuse_strangers=self._reuse_strangers)
 
-    def _which_are_averaged(self, step: Step, moment: Moment) -> list[bool]:
-        """A sum doubles when each sample is repeated, and a mean does not."""
-        some = self._indices[0][:_PROBED_ROWS].tolist()
-        some = some[: max(2, len(self._indices[0]) // 2)]
+    def _probe_terms(self, step: Step, moment: Moment) -> list[bool]:
+        """Which terms are averaged: repeating each sample doubles a sum, but not a mean."""
+        count = min(_PROBED_ROWS, max(2, len(self._indices[0]) // 2))
+        samples = torch.cat(self._indices)
+        some = samples[:: max(1, len(samples) // count)][:count].tolist()
+        batches = [self._data.load(some * repeats, seed=0) for repeats in (1, 2)]
         readings = [
-            self._read(step, self._data.load(indices, seed=0), len(indices), moment, seed=0)
-            for indices in (some, some * 2)
+            self._read(step, batch, len(some) * repeats, moment, seed=0)
+            for repeats, batch in enumerate(batches, 1)
         ]
+        self._probe = batches[0], readings[0]
         once, twice = (Scorer.of(r.trace).factors(r).abs().cpu() for r in readings)
         if len(once) != len(twice):  # a term for each sample
             return [bool(twice.sum() < 1.5 * once.sum())]
