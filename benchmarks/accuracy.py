@@ -5,7 +5,7 @@ from statistics import median
 
 import torch
 
-from benchmarks.common import fit, print_row
+from benchmarks.common import fit, plan_of, print_row
 from benchmarks.tasks import TASKS, Task
 from iacv_torch import IACVCallback
 
@@ -14,19 +14,13 @@ def curve(callback: IACVCallback) -> torch.Tensor:
     return torch.tensor([row["loo_loss"] for row in callback.history])
 
 
-def errors(task: Task, seed: int) -> tuple[float, float, str]:
-    """The relative error at the best epoch and at worst up to twice that, and the plan."""
-    default, exact = IACVCallback(), IACVCallback(method="exact", folds="loo", prefix="exact")
-    fit(*task.start(task.split(seed)[0], seed), task.epochs, default, exact)
-    best = int(curve(exact).argmin())
-    relative = (curve(default) / curve(exact) - 1).abs()
-    plan = default._record.plan
-    assert plan
-    return (
-        float(relative[best]),
-        float(relative[: 2 * (best + 1)].max()),
-        f"{plan.method}, {plan.count}",
-    )
+def errors(task: Task, seed: int, *callbacks: IACVCallback) -> list[tuple[float, float]]:
+    """Each callback's relative error at the best epoch, and at worst up to twice that epoch."""
+    truth = IACVCallback(method="exact", folds="loo", prefix="truth")
+    fit(*task.start(task.split(seed)[0], seed), task.epochs, truth, *callbacks)
+    best = int(curve(truth).argmin())
+    relative = [(curve(callback) / curve(truth) - 1).abs() for callback in callbacks]
+    return [(float(error[best]), float(error[: 2 * (best + 1)].max())) for error in relative]
 
 
 def main() -> None:
@@ -34,16 +28,18 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--cnn", action="store_true", help="include the CNN, which is slow")
     arguments = parser.parse_args()
-    columns = "At the best epoch", "Up to twice the best epoch", "Same, worst seed"
-    print_row("Task", "Rule, shadows", *columns, header=True)
+    columns = "At the best epoch", "Up to twice that epoch", 'Same, with `method="exact"`'
+    print_row("Median (worst seed)", "Rule, shadows", *columns, header=True)
     for name, task in TASKS.items():
-        if arguments.cnn or "CNN" not in name:
-            at_best, worst, plans = zip(
-                *(errors(task, s) for s in range(arguments.seeds)), strict=True
-            )
-            print_row(
-                name, plans[0], *(f"{v:.1%}" for v in (median(at_best), median(worst), max(worst)))
-            )
+        if "CNN" in name and not arguments.cnn:
+            continue
+        found = []
+        for seed in range(arguments.seeds):
+            default, exact = IACVCallback(), IACVCallback(method="exact", prefix="exact")
+            ours, theirs = errors(task, seed, default, exact)
+            found.append((*ours, theirs[1]))
+        cells = (f"{median(column):.1%} ({max(column):.1%})" for column in zip(*found, strict=True))
+        print_row(name, plan_of(default), *cells)
 
 
 if __name__ == "__main__":

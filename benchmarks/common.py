@@ -14,6 +14,8 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 from torch.utils.data import DataLoader
 
+from iacv_torch import IACVCallback
+
 
 class Model(pl.LightningModule):
     def __init__(
@@ -77,6 +79,12 @@ def cnn(side: int) -> nn.Module:
         nn.Flatten(),
         nn.Linear(16 * (side // 4) ** 2, 10),
     )
+
+
+def plan_of(callback: IACVCallback) -> str:
+    plan = callback._record.plan
+    assert plan and not callback._record.failure
+    return f"{plan.method}, {plan.count}"
 
 
 def print_row(*cells: Any, header: bool = False) -> None:

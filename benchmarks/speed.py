@@ -12,7 +12,7 @@ import torch
 from torch.utils.data import DataLoader, Subset
 
 from benchmarks import memory, workloads
-from benchmarks.common import fit, print_row
+from benchmarks.common import fit, plan_of, print_row
 from benchmarks.workloads import Workload
 from iacv_torch import IACVCallback
 from iacv_torch.tracker.follower import Follower
@@ -105,11 +105,12 @@ def whole_fit(name: str, repeats: int) -> None:
     for _ in range(repeats):
         plain.append(fit(*workload(), epochs))
         ratios.append(fit(*workload(), epochs, callback := IACVCallback()) / plain[-1])
-    assert callback._record.plan and not callback._record.failure
+    assert callback.fold_ids is not None
+    same_folds = IACVCallback(method="exact", folds=len(callback.fold_ids.unique()))
+    exact = fit(*workload(), epochs, same_folds) / median(plain)
     crossed = 1 + five_folds_seconds(workload, epochs) / median(plain)
-    plan = callback._record.plan
-    cells = f"{plan.method}, {plan.count}", f"{median(plain):.1f} s", f"{median(ratios):.2f}×"
-    print_row(name, epochs, *cells, f"{crossed:.1f}×")
+    cells = f"{median(plain):.1f} s", f"{median(ratios):.2f}×", f"{exact:.1f}×", f"{crossed:.1f}×"
+    print_row(name, epochs, plan_of(callback), *cells)
 
 
 def scaling() -> None:
@@ -136,7 +137,7 @@ def main() -> None:
         for n, p in ((1000, 20), (5000, 50), (20_000, 50)):
             against_exact(n, p)
     if "fits" in arguments.only:
-        columns = "Epochs", "Rule, shadows", "Plain fit", "With IACV", "5-fold CV and a final fit"
+        columns = "Epochs", "Rule, shadows", "Plain fit", "With IACV", "`exact`", "5-fold CV"
         print_row("Whole fit", *columns, header=True)
         for name in FITS:
             whole_fit(name, arguments.repeats)

@@ -1,5 +1,6 @@
 """Runs under two gloo processes. Started by test_distributed.py, which reads what this saves."""
 
+import os
 import warnings
 
 import pytorch_lightning as pl
@@ -7,10 +8,11 @@ import torch
 from pytorch_lightning.callbacks import ModelCheckpoint
 from pytorch_lightning.strategies import DDPStrategy
 from torch import nn
+from torch.nn import functional as F
 from torch.utils.data import DataLoader, DistributedSampler
 from torchmetrics.classification import MulticlassAUROC
 
-from iacv_torch import IACVCallback
+from iacv_torch import IACVCallback, IACVTracker
 from tests.kit import Module, adam, classes, cross_entropy, fit, mlp
 
 SAMPLES = 23  # odd, so that DDP pads with a duplicate
@@ -87,6 +89,25 @@ def coupled_on_rank_one(module, batch):
     return loss.sqrt() if module.global_rank == 1 and module.current_epoch == 2 else loss
 
 
+def plain_loop(rank, ranks):
+    module, loader = problem(ranks)
+    if ranks > 1:
+        torch.distributed.init_process_group(
+            "gloo", f"file://{os.getcwd()}/store", rank=rank, world_size=ranks
+        )
+        loader = loader.train_dataloader()
+    model = nn.parallel.DistributedDataParallel(module.net) if ranks > 1 else module.net
+    optimizer = adam(model)
+    tracker = IACVTracker(
+        model, optimizer, lambda m, b: F.cross_entropy(m(b[0].double()), b[1]), loader
+    )
+    for batch in tracker.batches():
+        optimizer.zero_grad()
+        tracker.step(batch).backward()
+        optimizer.step()
+    torch.save([tracker.evaluate(), tracker.shadow_parameters()], f"plain-{rank}-of-{ranks}.pt")
+
+
 def main():
     warnings.simplefilter("ignore")
     torch.set_num_threads(1)
@@ -102,7 +123,9 @@ def main():
             "norm", IACVCallback(method="exact", folds=3), layers=[nn.BatchNorm1d(6)], epochs=2
         ),
     }
+    torch.multiprocessing.start_processes(plain_loop, (2,), 2, start_method="fork")
     # Autograd can't be forked once it has run here, and one run should use a true spawn.
+    plain_loop(0, 1)
     found["one"] = one_rank(stopper(), saving("one"), **keep)
     found["default on one"] = one_rank(IACVCallback(), **extras)
     found["two to one"] = one_rank(stopper(), ckpt_path="two/epoch=1.ckpt")

@@ -48,6 +48,11 @@ def test_shadows_are_sharded_and_all_ranks_stop_together(load):
     close(first["state"], second["state"], 0)
 
 
+def test_a_plain_loop_under_ddp(load):
+    for rank in (0, 1):
+        close(load(f"plain-{rank}-of-2"), load("plain-0-of-1"), 1e-7)
+
+
 def test_a_failure_on_one_rank_ends_the_curve_on_all(load):
     for note in (load("failing-0"), load("failing-1")):
         assert note["epoch"] == 4 and "couples samples" in note["failure"]

@@ -80,10 +80,12 @@ def test_resume_after_a_killed_process(monkeypatch):
 def test_a_checkpoint_of_format_1_still_resumes():
     path = ROOT / "tests" / "data" / "format_1.ckpt"
     assert torch.load(path, weights_only=True)["callbacks"]["IACVCallback[iacv]"]["format"] == 1
-    (module, loader), whole, resumed = problem(), stopper(), stopper()
-    fit(module, loader, whole, epochs=60)
-    fit(*problem(), resumed, epochs=60, ckpt_path=path)
-    assert curve(resumed) == pytest.approx(curve(whole), rel=1e-3)
+    runs = []
+    for start in (None, path):
+        (module, loader), callback = problem(), stopper()
+        fit(module.double(), loader, callback, epochs=60, ckpt_path=start, precision="64-true")
+        runs.append((curve(callback), callback.loo_losses, module.state_dict()))
+    close(*runs, 1e-5)
 
 
 def test_resume_at_64_bits_with_a_module_made_at_32():

@@ -45,8 +45,10 @@ class Best:
             parameters[name].copy_(value)
         for name, value in self.buffers.items():
             table, key = places[name]
-            if table[key].shape != value.shape or not torch.equal(table[key].cpu(), value.cpu()):
+            if table[key].shape != value.shape:
                 table[key] = value.to(table[key].device, copy=True)
+            elif not torch.equal(table[key].cpu(), value.cpu()):  # expanded ones can't be written
+                table[key].copy_(value)
 
 
 def _copies(tensors: dict[str, Any]) -> dict[str, Tensor]:
