@@ -39,6 +39,7 @@ def draw(experiment: Experiment, rows: list[Quartiles], path: Path) -> None:
                 panel.fill_between(steps, lower, upper, color=color, alpha=0.18, linewidth=0)
                 (handles[label],) = panel.plot(steps, median, dashes, color=color, linewidth=1.8)
             panel.set(xscale="log", yscale="log", xlabel="Step")
+            panel.tick_params(axis="x", which="minor", labelbottom=False)
             panel.set_title(f"{title}, {case.label}", fontsize=10)
             panel.grid(alpha=0.25)
             panel.margins(x=0)

@@ -14,7 +14,6 @@ from iacv_torch.optim import ProximalSGD
 
 
 def logistic_losses(model: nn.Module, batch: Sequence[Tensor]) -> Tensor:
-    # Exact shadows run faster on this form as on binary_cross_entropy_with_logits.
     logits = model(batch[0])[:, 0]
     return F.softplus(logits, threshold=40) - batch[1] * logits
 

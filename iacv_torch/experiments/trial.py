@@ -75,7 +75,7 @@ def _train(problem: Problem, method: str, measured: set[int]) -> dict[int, _Chec
     if problem.experiment.algorithm == "sgd":
         schedule = epoch_doubling(optimizer, problem.experiment.first_epoch)
     # Exact shadows run faster in chunks that stay in the cache, and the race should be fair.
-    memory = (6 << 20) + 10 * problem.data[0].nbytes if method == "exact" else "2GiB"
+    memory = (10 << 20) + 12 * problem.data[0].nbytes if method == "exact" else "2GiB"
     tracker = IACVTracker(
         model,
         optimizer,

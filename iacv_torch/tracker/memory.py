@@ -13,10 +13,11 @@ from iacv_torch.rules.choice import fixed_bytes, forward_size, working_bytes
 from iacv_torch.tracker.settings import Settings
 
 LARGEST_WORKSPACE = 128 << 20  # larger chunks are no faster
-_RESULTS_PER_SAMPLE = 256
+_RESULTS_PER_SAMPLE = 640
 # A batch to score may be larger than the user's only while its activations stay small.
 _USUAL_ROWS, _MOST_ROWS, _MOST_WORK = 128, 1024, 4e8
-_CACHE_SHARE = 0.75  # of the spare memory, at most
+# Of the spare memory, at most. The allocator holds on to more than is in use.
+_CACHE_SHARE, _WORKSPACE_SHARE = 0.75, 0.7
 
 
 @dataclass(frozen=True)
@@ -58,7 +59,7 @@ class Needs:
         caches = cache <= (limit - least) * _CACHE_SHARE
         held = self._held(method, shadows) + cache * caches
         each = working_bytes(method, self.trace, self.weight_bytes)
-        workspace = max(each, min(LARGEST_WORKSPACE, limit - held))
+        workspace = max(each, min(LARGEST_WORKSPACE, int(_WORKSPACE_SHARE * (limit - held))))
         rows, scoring = self._scoring(shadows, workspace)
         chunk = min(workspace, each * self._local(shadows))
         return Budget(workspace, rows, caches, held + max(chunk, scoring))
