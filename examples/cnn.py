@@ -1,4 +1,4 @@
-"""A small CNN on scikit-learn's digits, with held-out accuracy and an audit."""
+"""A small CNN on scikit-learn's digits, with held-out accuracy."""
 
 import argparse
 
@@ -18,7 +18,6 @@ class CNN(pl.LightningModule):
         super().__init__()
         self.net = nn.Sequential(
             nn.Conv2d(1, 8, 3),
-            nn.BatchNorm2d(8),
             nn.ReLU(),
             nn.MaxPool2d(2),
             nn.Flatten(),
@@ -42,8 +41,9 @@ torch.manual_seed(0)
 x, y = load_digits(return_X_y=True)
 dataset = TensorDataset(torch.tensor(x[:640]).float().view(-1, 1, 8, 8) / 16, torch.tensor(y[:640]))
 
+# The training loss nears zero here, where the exact rule is the better choice.
 iacv = IACVCallback(
-    patience=10, audit=4, metrics={"accuracy": MulticlassAccuracy(10, average="micro")}
+    patience=10, method="exact", metrics={"accuracy": MulticlassAccuracy(10, average="micro")}
 )
 trainer = pl.Trainer(max_epochs=epochs, callbacks=[iacv], enable_checkpointing=False)
 trainer.fit(CNN(), DataLoader(dataset, batch_size=32, shuffle=True))
