@@ -90,5 +90,20 @@ def reference():
     return json.loads((ROOT / "tests" / "data" / "logistic.json").read_text())
 
 
+def reference_curve(method, optimizer):
+    """The CV loss on the authors' problem through a Trainer, at the steps that they report."""
+    figures = reference()
+    dataset = TensorDataset(torch.tensor(figures["X"]), torch.tensor(figures["y"]).double())
+    net = nn.Linear(5, 1, bias=False)
+    nn.init.zeros_(net.weight)
+    module = Module(
+        net,
+        lambda m, b: F.binary_cross_entropy_with_logits(m.net(b[0])[:, 0], b[1], reduction="sum"),
+        optimizer,
+    )
+    losses = curve(watched(module, DataLoader(dataset, 60), 100, method=method, folds="loo"))
+    return [losses[step - 1] for step in figures["steps"]]
+
+
 def close(actual, expected, tolerance=1e-9):
     torch.testing.assert_close(actual, expected, rtol=tolerance, atol=tolerance, equal_nan=True)

@@ -8,11 +8,17 @@ import torch
 from sklearn.linear_model import ElasticNet
 from torch import nn
 from torch.nn import functional as F
-from torch.utils.data import DataLoader, TensorDataset
 
-from iacv_torch import IACVCallback
 from iacv_torch.optim import ProximalSGD
-from tests.kit import Module, classes, close, curve, fit, numbers, reference, shuffled
+from tests.kit import (
+    Module,
+    classes,
+    close,
+    numbers,
+    reference,
+    reference_curve,
+    shuffled,
+)
 from tests.refits import check_against_refits, entropies, mean_of
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -102,18 +108,9 @@ def test_bad_settings_are_named(bad):
 @pytest.mark.parametrize(("method", "column"), [("hessian", "cv_iacv"), ("exact", "cv_exact")])
 def test_the_authors_proxgd_figures_through_a_trainer(method, column):
     figures = reference()
-    dataset = TensorDataset(torch.tensor(figures["X"]), torch.tensor(figures["y"]).double())
-    net = nn.Linear(5, 1, bias=False)
-    nn.init.zeros_(net.weight)
-    module = Module(
-        net,
-        lambda m, b: F.binary_cross_entropy_with_logits(m.net(b[0])[:, 0], b[1], reduction="sum"),
-        lambda m: ProximalSGD(m.parameters(), figures["lr"], l1=figures["proxgd"]["l1"]),
-    )
-    callback = IACVCallback(method=method, folds="loo")
-    fit(module, DataLoader(dataset, 60), callback, epochs=100)
-    losses = curve(callback)
-    close([losses[step - 1] for step in figures["steps"]], figures["proxgd"][column])
+    lr, l1 = figures["lr"], figures["proxgd"]["l1"]
+    losses = reference_curve(method, lambda m: ProximalSGD(m.parameters(), lr, l1=l1))
+    close(losses, figures["proxgd"][column])
 
 
 @pytest.mark.parametrize("batch_size", [4, 13])

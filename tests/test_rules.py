@@ -22,6 +22,7 @@ from tests.kit import (
     mlp,
     numbers,
     reference,
+    reference_curve,
     shuffled,
     watched,
 )
@@ -36,18 +37,11 @@ pytestmark = pytest.mark.usefixtures("float64")
 )
 def test_the_authors_figures(method, column):
     figures = reference()
-    dataset = TensorDataset(torch.tensor(figures["X"]), torch.tensor(figures["y"]).double())
-    net = nn.Linear(5, 1, bias=False)
-    nn.init.zeros_(net.weight)
-    module = Module(
-        net,
-        lambda m, b: F.binary_cross_entropy_with_logits(m.net(b[0])[:, 0], b[1], reduction="sum"),
-        lambda m: torch.optim.SGD(
-            m.parameters(), figures["lr"], weight_decay=figures["gd"]["weight_decay"]
-        ),
+    lr, decay = figures["lr"], figures["gd"]["weight_decay"]
+    losses = reference_curve(
+        method, lambda m: torch.optim.SGD(m.parameters(), lr, weight_decay=decay)
     )
-    losses = curve(watched(module, DataLoader(dataset, 60), 100, method=method, folds="loo"))
-    close([losses[step - 1] for step in figures["steps"]], figures["gd"][column])
+    close(losses, figures["gd"][column])
 
 
 @pytest.mark.parametrize("method", ["hessian", "linearized"])

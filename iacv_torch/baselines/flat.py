@@ -6,9 +6,10 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn.attention import SDPBackend, sdpa_kernel
 
+from iacv_torch._torch import plain_kernels
 from iacv_torch.errors import IACVError
+from iacv_torch.objective.batches import map_tensors
 
 PerSampleLoss = Callable[[Any, Any], Tensor]
 Penalty = Callable[[Any], Tensor]
@@ -59,7 +60,10 @@ class FlatObjective:
 
     def sample_loss(self, weights: Tensor, sample: Tensor) -> Tensor:
         # The sample goes in twice, since squeeze() would take the axis off a batch of one.
-        pair = _rows(self._batch, sample.expand(2), len(self.samples))
+        rows, per_sample = sample.expand(2), self.samples.shape
+        pair = map_tensors(
+            lambda t: t[rows.to(t.device)] if t.shape[:1] == per_sample else t, self._batch
+        )
         return self._at(weights, self._loss_fn, pair)[0]
 
     def each_sample(
@@ -92,19 +96,11 @@ class FlatObjective:
 def differentiable_twice(model: nn.Module) -> Iterator[None]:
     """Eval mode, on kernels that have second derivatives. torch.func ignores the no_grad."""
     modes = {module: module.training for module in model.modules()}
-    onednn, fast_attention = (
-        torch.backends.mkldnn.enabled,
-        torch.backends.mha.get_fastpath_enabled(),
-    )
     try:
         model.eval()
-        torch.backends.mkldnn.enabled = False  # type: ignore[assignment]
-        torch.backends.mha.set_fastpath_enabled(False)
-        with torch.no_grad(), sdpa_kernel(SDPBackend.MATH):
+        with torch.no_grad(), plain_kernels():
             yield
     finally:
-        torch.backends.mkldnn.enabled = onednn
-        torch.backends.mha.set_fastpath_enabled(fast_attention)
         for module, mode in modes.items():
             module.training = mode
 
@@ -118,14 +114,3 @@ class _Caller(nn.Module):
 
     def forward(self, function: Callable[..., Tensor], *arguments: Any) -> Tensor:
         return function(self.model, *arguments)
-
-
-def _rows(batch: Any, rows: Tensor, count: int) -> Any:
-    if isinstance(batch, Tensor):
-        return batch[rows.to(batch.device)] if batch.shape[:1] == (count,) else batch
-    if isinstance(batch, Mapping):
-        return {key: _rows(value, rows, count) for key, value in batch.items()}
-    if isinstance(batch, list | tuple):
-        parts = [_rows(value, rows, count) for value in batch]
-        return type(batch)(*parts) if hasattr(batch, "_fields") else type(batch)(parts)
-    return batch

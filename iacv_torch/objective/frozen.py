@@ -27,7 +27,9 @@ class FrozenPart:
         needed = set(ancestors([*outputs, *recording.random]))
         self._places = {n: place for n, place in recording.places.items() if n in needed}
         self._fixed = {
-            n: tensor for n, tensor in recording.outside.items() if n in needed - {*self._places}
+            n: tensor
+            for n, tensor in recording.outside.items()
+            if n in needed and n not in self._places
         }
         inputs = [*recording.batch, *self._places, *self._fixed]
         self._whole = _with_draws(inputs, outputs, recording.random)

@@ -9,7 +9,6 @@ from torch.nn.functional import pad
 
 from iacv_torch.graph.nodes import Node, ancestors
 from iacv_torch.objective.flow import CASTS, PRODUCTS, VIEWS
-from iacv_torch.objective.owners import compact, in_full, is_leading
 from iacv_torch.objective.trace import Tensors, Trace
 
 _KINKS = {
@@ -125,7 +124,7 @@ def _block(node: Node, trace: Trace, readers: dict[Node, list[Node]]) -> Block |
         return None
     width, count = rows.shapes[features][-1], rows.size(node) // trace.size
     fits = rows.size(features) == trace.size * width and rows.size(weight) == width * count
-    fits = fits and _in_row_order(features, trace) and _in_row_order(node, trace)
+    fits = fits and trace.in_row_order(features) and trace.in_row_order(node)
     if fits and _is_weight(weight, trace) and all(_is_bias(b, count, node, trace) for b in biases):
         return Block(node, features, weight, width, biases)
     return None
@@ -144,11 +143,6 @@ def _absorb_bias(block: Block, trace: Trace, readers: dict[Node, list[Node]]) ->
         elif reader.name not in ("reshape", "squeeze", "unsqueeze", "select"):
             return
         node = reader
-
-
-def _in_row_order(node: Node, trace: Trace) -> bool:
-    owner = in_full(trace.rows.owner(node), trace.rows.shapes[node])
-    return is_leading(compact(owner.reshape(trace.size, -1)), trace.size)
 
 
 def _is_weight(node: Node, trace: Trace) -> bool:

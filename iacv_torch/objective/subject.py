@@ -38,6 +38,10 @@ class Subject:
     def version(self) -> int:
         return len(self.weights) + len(self.carried)
 
+    @property
+    def weight_count(self) -> int:
+        return sum(weight.numel() for weight in self.weights.values())
+
     def optimized(self) -> dict[str, nn.Parameter]:
         names = {id(parameter): name for name, parameter in self.module.named_parameters()}
         held = [parameter for group in self.optimizer.param_groups for parameter in group["params"]]

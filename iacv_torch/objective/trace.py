@@ -12,7 +12,7 @@ from iacv_torch.graph.program import Program
 from iacv_torch.objective.frozen import FrozenPart
 from iacv_torch.objective.layout import Layout
 from iacv_torch.objective.moment import Moment
-from iacv_torch.objective.owners import compact, is_leading
+from iacv_torch.objective.owners import compact, in_full, is_leading
 from iacv_torch.objective.recording import Recording
 from iacv_torch.objective.rows import Rows
 from iacv_torch.objective.subject import Subject
@@ -87,6 +87,11 @@ class Trace:
         """The positions of the weights that `outputs` need other than through `given`."""
         needed = set(ancestors(outputs, stop=set(given)))
         return [position for position, node in enumerate(self.weights) if node in needed]
+
+    def in_row_order(self, node: Node) -> bool:
+        """Whether `node`, reshaped to (rows, -1), has row i of the batch in its line i."""
+        owner = in_full(self.rows.owner(node), self.rows.shapes[node])
+        return is_leading(compact(owner.reshape(self.size, -1)), self.size)
 
     def masked(self, term: Node, keep: Node, values: Node | None = None) -> Node:
         """`term`, or `values` in its place, times the entry of `keep` for each element's row."""

@@ -3,7 +3,6 @@
 import torch
 from torch import Tensor
 
-from iacv_torch._torch import load_forward_mode
 from iacv_torch.objective.network import network_outputs
 from iacv_torch.objective.trace import Tensors, Trace
 from iacv_torch.rules.linearized import expanded
@@ -13,8 +12,6 @@ from iacv_torch.rules.rule import OneShadow, plus
 def hessian(trace: Trace) -> OneShadow:
     loss = trace.function([trace.loss], [trace.keep])
     activations = network_outputs(trace, trace.new_buffers)
-    if activations:
-        load_forward_mode()
     network = trace.function(activations)
     update_buffers = trace.function(trace.new_buffers, activations)
 

@@ -14,6 +14,7 @@ from iacv_torch.rules.rule import OneShadow, plus
 
 def expanded(network: Callable[[Tensors], Tensors], weights: Tensors, offsets: Tensors) -> Tensors:
     """f + J·d"""
+    load_forward_mode()
     return plus(*torch.func.jvp(network, (weights,), (offsets,))[:2])
 
 
@@ -21,7 +22,6 @@ def linearized(trace: Trace) -> OneShadow:
     outputs = network_outputs(trace, [trace.loss])
     if not outputs:
         return exact(trace)
-    load_forward_mode()
     statistics = [node for node in network_outputs(trace, trace.new_buffers) if node not in outputs]
     to_outputs, to_both = trace.function(outputs), trace.function([*outputs, *statistics])
     rest = trace.function([trace.loss, *trace.new_buffers], [trace.keep, *outputs, *statistics])

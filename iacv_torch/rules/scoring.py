@@ -9,7 +9,6 @@ from iacv_torch.graph.nodes import Node, ancestors
 from iacv_torch.graph.replay import Replayed
 from iacv_torch.objective.head import linear_head
 from iacv_torch.objective.network import network_outputs
-from iacv_torch.objective.owners import compact, in_full, is_leading
 from iacv_torch.objective.predictions import Pair
 from iacv_torch.objective.reader import Reading
 from iacv_torch.objective.trace import Tensors, Trace
@@ -133,8 +132,7 @@ def _usable_pair(trace: Trace) -> Pair | None:
     for node in (pair.prediction, pair.target):
         if not rows.shapes[node] or rows.shapes[node][0] % trace.size:
             return None
-        owner = in_full(rows.owner(node), rows.shapes[node]).reshape(trace.size, -1)
-        if not is_leading(compact(owner), trace.size):
+        if not trace.in_row_order(node):
             return None
     return None if pair.target in rows.tracked else pair
 

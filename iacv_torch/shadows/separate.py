@@ -17,7 +17,7 @@ class SeparateReplay:
     relative = False
 
     def __init__(self, real: Optimizer, count: int) -> None:
-        self._real, self._count = real, count
+        self._real = real
         self._twins: list[Twin] = []
         self._stacks: dict[str, Tensor] = {}
         self._parameters: dict[str, Tensor] = {}

@@ -31,7 +31,7 @@ class Cohort:
         self._method = "exact" if audit else plan.method
         folds = plan.audited if audit else torch.arange(plan.count)
         # A fold's audit lives on the rank that holds its shadow.
-        starts = torch.tensor([ranks.shard(plan.count, r).start for r in range(ranks.count + 1)])
+        starts = torch.tensor([ranks.shard_start(plan.count, r) for r in range(ranks.count + 1)])
         bounds = torch.searchsorted(folds, starts).tolist()
         self._shards = [slice(*bounds[rank : rank + 2]) for rank in range(ranks.count)]
         self.shard = self._shards[ranks.rank]

@@ -29,8 +29,7 @@ def compare(first: Results, second: Results) -> Comparison:
         if not samples or not record.plan or record.failure:
             why = record.failure or "Train it first."
             raise IACVError(f"A run without a finished curve can't be compared. {why}")
-        row = record.history[-1 if record.best_index is None else record.best_index]
-        losses.append(row["loo_loss"])
+        losses.append(record.chosen["loo_loss"])
         shares.append(samples["influence"].cpu())
         groups += [record.plan.fold_ids] if record.plan.grouped else []
     if shares[0].shape != shares[1].shape or not _share_a_tensor(*records):

@@ -48,7 +48,7 @@ class Needs:
     def budget(self, method: str, shadows: int) -> Budget:
         least, limit = self.least(method, shadows), self.settings.max_memory
         if least > limit:
-            count = sum(weight.numel() for weight in self.subject.weights.values())
+            count = self.subject.weight_count
             raise IACVError(
                 f"IACV needs {format_bytes(least)} for {shadows} shadows of {count:,} parameters, "
                 f"but max_memory is {format_bytes(limit)}. Raise max_memory, use fewer folds, or "

@@ -43,7 +43,6 @@ def suits_hessian(trace: Trace) -> bool:
 
 def make_plan(needs: Needs) -> Plan:
     folds, samples = needs.settings.folds, needs.samples
-    check_folds(folds, samples)
     if isinstance(folds, Tensor):
         fold_ids = folds
     else:
@@ -81,19 +80,15 @@ def _generator() -> torch.Generator:
 def _method(needs: Needs, count: int) -> str:
     if needs.settings.method != "auto":
         return needs.settings.method
-    plenty = needs.samples >= SAMPLES_PER_WEIGHT * _weight_count(needs)
+    plenty = needs.samples >= SAMPLES_PER_WEIGHT * needs.subject.weight_count
     leaves_one_out = count == needs.samples
     return "hessian" if leaves_one_out and plenty and suits_hessian(needs.trace) else "linearized"
-
-
-def _weight_count(needs: Needs) -> int:
-    return sum(weight.numel() for weight in needs.subject.weights.values())
 
 
 def _auto_count(needs: Needs) -> int:
     size = forward_size(needs.trace)
     plain = _STEP_OVERHEAD + _ROW_LOADING * needs.trace.size + 3 * size.work + size.frozen_work / 20
-    update = 6 * ELEMENT_COST * _weight_count(needs)
+    update = 6 * ELEMENT_COST * needs.subject.weight_count
     update += 0 if type(needs.subject.optimizer) in ELEMENTWISE else int(_SEPARATE_OPTIMIZER)
 
     def affordable(count: int, allowance: float) -> bool:

@@ -18,9 +18,8 @@ class Ranks:
         self.rank = dist.get_rank() if distributed else 0
         self._device = device
 
-    def shard(self, total: int, rank: int | None = None) -> slice:
-        rank = self.rank if rank is None else rank
-        return slice(total * rank // self.count, total * (rank + 1) // self.count)
+    def shard_start(self, total: int, rank: int) -> int:
+        return total * rank // self.count
 
     def any(self, flag: bool) -> bool:
         if self.count == 1:

@@ -27,6 +27,11 @@ class Record:
     stop_reason: str | None = None
     failure: str | None = None
 
+    @property
+    def chosen(self) -> Row:
+        """The best evaluation, or the last while there is none."""
+        return self.history[-1 if self.best_index is None else self.best_index]
+
     def add(self, row: Row, samples: dict[str, Any], settings: Settings) -> bool:
         """Append an evaluation, and say whether it is the best so far."""
         self.history.append(row)

@@ -59,14 +59,14 @@ def difference(
     if state["monitor"] != settings.monitor:
         return f"monitor='loo_{state['monitor']}'"
     folds = settings.folds
-    if not isinstance(folds, Tensor):
+    if isinstance(folds, Tensor):
+        same = plan.grouped and torch.equal(folds, plan.fold_ids)
+    else:
         count = plan.count if folds == "auto" else samples if folds == "loo" else int(folds)
-        folds = random_folds(samples, count)
-    same = folds.max() == plan.fold_ids.max() and (
-        torch.equal(folds, plan.fold_ids)
-        if plan.grouped
-        else not isinstance(settings.folds, Tensor)
-    )
+        # A run on groups must be given them again, unless each holds one sample.
+        same = count == plan.count and (
+            not plan.grouped or torch.equal(random_folds(samples, count), plan.fold_ids)
+        )
     return None if same else f"other folds ({plan.describe()})"
 
 

@@ -12,7 +12,7 @@ BATCH_NORM_CAVEAT = (
 def summarize(record: Record, settings: Settings) -> str:
     if not record.history or not record.plan:
         return f"IACV has no evaluation. {record.failure or 'Train first.'}"
-    chosen = record.history[-1 if record.best_index is None else record.best_index]
+    chosen = record.chosen
     lines = {
         "Last epoch" if record.best_index is None else "Best epoch": _when(chosen),
         "LOO loss": f"{chosen['loo_loss']:.4g} ± {chosen['loo_stderr']:.2g} (standard error)",

@@ -186,7 +186,7 @@ class IACVTracker(Results):
                 f"The metric {monitor} gives several values. Monitor one that gives one."
             )
         self._record.batch_norm = uses_batch_statistics(follower.trace)
-        count = sum(weight.numel() for weight in self._subject.weights.values())
+        count = self._subject.weight_count
         self._say(
             f"IACV: {follower.plan.describe()}; {follower.plan.count} shadows of {count:,} "
             f"parameters take about {format_bytes(follower.budget.total)}"
