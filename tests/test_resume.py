@@ -88,6 +88,30 @@ def test_a_checkpoint_of_format_1_still_resumes():
     close(*runs, 1e-5)
 
 
+class Travelling(torch.optim.SGD):
+    """Keeps its state in its groups, as Prodigy does."""
+
+    def step(self, closure=None):
+        loss = closure() if closure else None
+        for group in self.param_groups:
+            group["far"] = group.get("far", 1.0) + sum(
+                p.grad.norm().item() for p in group["params"]
+            )
+            for p in group["params"]:
+                p.data.sub_(group["lr"] * p.grad / group["far"])
+        return loss
+
+
+def test_resume_keeps_what_each_shadow_holds_in_its_groups():
+    def optimizer(module):
+        made = Travelling(module.parameters(), 1.0)
+        return [made], [torch.optim.lr_scheduler.ExponentialLR(made, 0.5)]
+
+    fit(*problem(optimizer), IACVCallback(folds=3)).save_checkpoint("half.ckpt")
+    resumed = watched(*problem(optimizer), 4, {"ckpt_path": "half.ckpt"}, folds=3)
+    assert resumed.history == watched(*problem(optimizer), 4, folds=3).history
+
+
 def test_resume_at_64_bits_with_a_module_made_at_32():
     fit(*problem(), IACVCallback(), precision="64-true").save_checkpoint("wide.ckpt")
     resumed = watched(*problem(), 3, {"precision": "64-true", "ckpt_path": "wide.ckpt"})
@@ -146,3 +170,18 @@ def test_a_new_model_gets_new_shadows():
     first = list(callback.history)
     fit(*problem(), callback)
     assert callback.history == first
+
+
+def test_a_second_fit_may_train_fewer_layers_and_still_restore():
+    (module, loader), callback = problem(sgd), IACVCallback(patience=1, min_delta=10)
+    fit(module, loader, callback, epochs=9)
+    module.zero_grad()
+    module.net[:2].requires_grad_(False)
+    module.make_optimizer = lambda m: sgd(m.net[3])
+    seen = []
+    note = pl.callbacks.LambdaCallback(
+        on_train_epoch_end=lambda _, m: seen.append(m.net[3].weight.detach().clone())
+    )
+    fit(module, loader, callback, note, epochs=9)
+    assert len(seen) == 2 and not torch.equal(*seen)
+    close(module.net[3].weight.detach(), seen[0], 0)

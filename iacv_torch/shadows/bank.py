@@ -72,7 +72,6 @@ class Bank:
                 stacks[name].copy_(saved)
         if with_optimizer:
             self._replay.load_state_dict(state)
-            self._settings = []  # a scheduler may have moved on since the last step
 
     @torch.no_grad()
     def _shift(self, sign: int) -> None:

@@ -10,7 +10,7 @@ from torch.optim import Optimizer
 
 from iacv_torch.graph.randomness import RandomState
 from iacv_torch.objective.batches import map_tensors
-from iacv_torch.shadows.twin import Settings, Twin, settings_of
+from iacv_torch.shadows.twin import Settings, Twin, changes, settings_of
 
 
 class SeparateReplay:
@@ -63,8 +63,13 @@ class SeparateReplay:
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self._build()
+        # What the shadows agree on is the real optimizer's, where a scheduler may have moved on.
+        each = [saved["groups"] for saved in state["each"]]
+        own = {key for groups in each for group in changes(each[0], groups) for key in group}
         for twin, views, saved in zip(self._twins, self._views, state["each"], strict=True):
-            twin.update(saved["groups"])
+            twin.update(
+                [{key: group[key] for key in own & group.keys()} for group in saved["groups"]]
+            )
             for name, view in views.items():
                 twin.optimizer.state[view] = _on_device(saved["state"][name], view.device)
 

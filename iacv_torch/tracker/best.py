@@ -40,7 +40,7 @@ class Best:
 
     @torch.no_grad()
     def restore(self) -> None:
-        parameters, places = self._subject.optimized(), self._subject.buffer_places()
+        parameters, places = self._subject.weights, self._subject.buffer_places()
         for name, value in self.weights.items():
             parameters[name].copy_(value)
         for name, value in self.buffers.items():
