@@ -1,6 +1,7 @@
 """Scores every sample under the shadow that left it out."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,6 +23,7 @@ from iacv_torch.tracker.scoring_set import ScoringBatch, ScoringSet
 from iacv_torch.tracker.settings import Settings
 
 _BLOWN_UP = 1e3  # times the largest training loss so far
+_FAR_AWAY = 1e4  # times the largest real weight
 
 
 @dataclass
@@ -54,6 +56,7 @@ class Evaluator:
         buffers = [value.clone() for value in subject.buffer_values()]
         with subject.sandbox(*self._data.roots), subject.evaluating():
             with self._ranks.together():
+                self._refuse_if_far_away()
                 batches = self._scoring_set().batches(follower.step)
                 mine = [self._score(batch, buffers) for batch in batches]
             return self._pooled([piece for pieces in self._ranks.gather(mine) for piece in pieces])
@@ -151,10 +154,30 @@ class Evaluator:
             )
         self.largest_loss = max(self.largest_loss, abs(train_loss))
         if not abs(loss) <= _BLOWN_UP * max(self.largest_loss, 1e-6):
-            raise NotFinite(
-                f"The shadows have blown up: their held-out loss is {loss:.4g}, where the training "
-                f'loss is {train_loss:.4g}. Use method="exact", or lower the learning rate.'
+            raise self._blown_up(
+                f"their held-out loss is {loss:.4g}, where the training loss is {train_loss:.4g}"
             )
+
+    def _refuse_if_far_away(self) -> None:
+        """An offset depends on the held-out label, so a huge one can also give a loss of zero."""
+        offset = _largest(self._follower.cohorts[0].bank.offsets.values())
+        real = _largest(self._subject.weight_values())
+        if offset > _FAR_AWAY * max(real, 1):
+            raise self._blown_up(
+                f"their weights lie up to {offset:.4g} from the real ones, which reach {real:.4g}"
+            )
+
+    def _blown_up(self, evidence: str) -> NotFinite:
+        assert self._follower.plan
+        remedy = (
+            "Lower" if self._follower.plan.method == "exact" else 'Use method="exact", or lower'
+        )
+        return NotFinite(f"The shadows have blown up: {evidence}. {remedy} the learning rate.")
+
+
+def _largest(tensors: Iterable[Tensor]) -> float:
+    ends = [end.item() for tensor in tensors if tensor.numel() for end in tensor.aminmax()]
+    return max(map(abs, ends), default=0.0)
 
 
 def _scores(cohort: Cohort, batch: ScoringBatch, real_buffers: Tensors) -> Scores | None:
