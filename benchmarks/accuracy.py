@@ -1,45 +1,58 @@
 """How far the default curve lies from exact leave-one-out, on real data."""
 
 import argparse
+from dataclasses import replace
 from statistics import median
 
 import torch
 
-from benchmarks.common import fit, plan_of, print_row
-from benchmarks.tasks import TASKS, Task
+from benchmarks import tasks
+from benchmarks.common import fit, mlp, plan_of, print_row
+from benchmarks.tasks import Task
 from iacv_torch import IACVCallback
+
+TARGET = 0.08
+# Only sets too large for leave-one-out show the error of the default's folds.
+TASKS = {name: task for name, task in tasks.TASKS.items() if "CNN" not in name} | {
+    "Iris, MLP": Task("iris", lambda: mlp(4, 32, 3), 140, 1e-2, 150),
+    "Breast cancer 500, MLP": replace(tasks.TASKS["Breast cancer, MLP"], samples=500, epochs=50),
+    "Diabetes 400, MLP": replace(tasks.TASKS["Diabetes, MLP"], samples=400, epochs=50),
+    "Digits 512, MLP": replace(tasks.TASKS["Digits, MLP"], samples=512, epochs=60),
+    "Digits 1024, MLP": replace(tasks.TASKS["Digits, MLP"], samples=1024, epochs=50),
+}
 
 
 def curve(callback: IACVCallback) -> torch.Tensor:
     return torch.tensor([row["loo_loss"] for row in callback.history])
 
 
-def errors(task: Task, seed: int, *callbacks: IACVCallback) -> list[tuple[float, float]]:
-    """Each callback's relative error at the best epoch, and at worst up to twice that epoch."""
+def errors(task: Task, seed: int, *callbacks: IACVCallback) -> list[float]:
+    """Each callback's largest relative error, up to twice the best epoch."""
     truth = IACVCallback(method="exact", folds="loo", prefix="truth")
     fit(*task.start(task.split(seed)[0], seed), task.epochs, truth, *callbacks)
-    best = int(curve(truth).argmin())
-    relative = [(curve(callback) / curve(truth) - 1).abs() for callback in callbacks]
-    return [(float(error[best]), float(error[: 2 * (best + 1)].max())) for error in relative]
+    until = 2 * (int(curve(truth).argmin()) + 1)
+    return [float((curve(each) / curve(truth) - 1)[:until].abs().max()) for each in callbacks]
+
+
+def cell(found: tuple[float, ...]) -> str:
+    return f"{median(found):.1%} ({max(found):.1%}), {sum(error < TARGET for error in found)}"
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=5)
-    parser.add_argument("--cnn", action="store_true", help="include the CNN, which is slow")
+    parser.add_argument("--seeds", type=int, default=10)
+    parser.add_argument("--only", choices=TASKS, nargs="+", default=TASKS, metavar="TASK")
     arguments = parser.parse_args()
-    columns = "At the best epoch", "Up to twice that epoch", 'Same, with `method="exact"`'
-    print_row("Median (worst seed)", "Rule, shadows", *columns, header=True)
-    for name, task in TASKS.items():
-        if "CNN" in name and not arguments.cnn:
-            continue
+    columns = "Default", "`folds=32`", '`method="linearized"`'
+    print_row("Task", "Samples", "Rule, shadows", *columns, header=True)
+    for name in arguments.only:
         found = []
         for seed in range(arguments.seeds):
-            default, exact = IACVCallback(), IACVCallback(method="exact", prefix="exact")
-            ours, theirs = errors(task, seed, default, exact)
-            found.append((*ours, theirs[1]))
-        cells = (f"{median(column):.1%} ({max(column):.1%})" for column in zip(*found, strict=True))
-        print_row(name, plan_of(default), *cells)
+            default = IACVCallback()
+            fewer = IACVCallback(folds=32, prefix="fewer")
+            linearized = IACVCallback(method="linearized", prefix="linearized")
+            found.append(errors(TASKS[name], seed, default, fewer, linearized))
+        print_row(name, TASKS[name].samples, plan_of(default), *map(cell, zip(*found, strict=True)))
 
 
 if __name__ == "__main__":

@@ -8,15 +8,16 @@ from benchmarks import accuracy, stopping
 from benchmarks.tasks import TASKS
 from iacv_torch import IACVCallback
 
-NEARLY_SEPARABLE = pytest.mark.xfail(reason="a known miss: see docs/benchmarks.md", strict=True)
-
 
 @pytest.mark.parametrize(
-    "name",
-    ["Breast cancer, MLP", pytest.param("Wine, MLP", marks=NEARLY_SEPARABLE), "Diabetes, MLP"],
+    ("name", "seed"),
+    [
+        *((f"{table}, MLP", 0) for table in ("Breast cancer", "Wine", "Diabetes")),
+        *(("Breast cancer 500, MLP", seed) for seed in range(2)),  # too large for leave-one-out
+    ],
 )
-def test_default_is_within_8_percent_up_to_twice_the_best_epoch(name):
-    assert accuracy.errors(TASKS[name], 0, IACVCallback())[0][1] < 0.08
+def test_default_is_within_8_percent_up_to_twice_the_best_epoch(name, seed):
+    assert accuracy.errors(accuracy.TASKS[name], seed, IACVCallback())[0] < 0.08
 
 
 def test_no_way_of_stopping_the_same_run_beats_its_best_epoch(monkeypatch):

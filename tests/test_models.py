@@ -11,12 +11,12 @@ from torch import nn
 from torch.nn import functional as F
 from torch.nn.utils import parametrizations, rnn
 from torch.utils.checkpoint import checkpoint
-from torch.utils.data import TensorDataset
+from torch.utils.data import DataLoader, TensorDataset
 from transformers import BertConfig, BertForSequenceClassification
 
-from iacv_torch import IACVError
+from iacv_torch import IACVCallback, IACVError
 from iacv_torch.objective import reader
-from tests.kit import Module, adam, classes, close, curve, mlp, shuffled, watched
+from tests.kit import Module, adam, classes, close, curve, fit, mlp, shuffled, watched
 from tests.refits import check_against_refits, entropies, mean_of
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -232,6 +232,23 @@ def test_layers_unfrozen_in_the_middle(how):
         callbacks=[hook],
         on_epoch=unfreeze,
     )
+
+
+def test_auto_leaves_the_hessian_rule_when_a_linear_head_becomes_a_network():
+    start = Module(mlp(), optimizer=adam)
+    start.net[0].requires_grad_(False)
+    hook = pl.callbacks.LambdaCallback(
+        on_train_epoch_start=lambda t, m: m.requires_grad_() if t.current_epoch else None
+    )
+
+    def shadows(method):
+        # After one full batch, `hessian` has still given each shadow its true gradient.
+        callback, loader = IACVCallback(method=method), DataLoader(classes(120), 120)
+        fit(copy.deepcopy(start), loader, hook, callback, epochs=6)
+        assert method == "exact" or "hessian rule" in callback.summary()
+        return callback.shadow_parameters()
+
+    close(shadows("auto"), shadows("exact"))
 
 
 def test_hugging_face_classifier_with_its_own_loss():

@@ -85,8 +85,8 @@ def test_folds_must_fit_the_data(folds, message):
         watched(Module(mlp()), shuffled(classes()), folds=folds)
 
 
-def wide():
-    return nn.Sequential(nn.Linear(64, 64), nn.ReLU(), nn.Linear(64, 10))
+def wide(hidden=64):
+    return nn.Sequential(nn.Linear(64, hidden), nn.ReLU(), nn.Linear(hidden, 10))
 
 
 def hinge(module, batch):
@@ -97,12 +97,18 @@ def hinge(module, batch):
     ("net", "dataset", "step", "method", "count"),
     [
         (lambda: nn.Linear(4, 3), lambda: classes(500), None, "hessian", 500),
-        (lambda: nn.Linear(40, 3), lambda: classes(50, (40,)), None, "linearized", 50),
-        (lambda: nn.Linear(4, 1), lambda: numbers(200), hinge, "linearized", 200),
-        (mlp, lambda: classes(60), None, "linearized", 60),
-        (wide, lambda: classes(1024, (64,)), None, "linearized", 32),
+        (lambda: nn.Linear(40, 3), lambda: classes(50, (40,)), None, "exact", 50),
+        (lambda: nn.Linear(4, 1), lambda: numbers(200), hinge, "exact", 200),
+        (mlp, lambda: classes(60), None, "exact", 60),
+        (wide, lambda: classes(256, (64,)), None, "exact", 256),
+        (wide, lambda: classes(600, (64,)), None, "exact", 128),
+        (lambda: wide(160), lambda: classes(256, (64,)), None, "exact", 64),
+        (wide, lambda: classes(1024, (64,)), None, "exact", 32),
     ],
-    ids=["linear", "few samples", "kinked loss", "small network", "network"],
+    ids=[
+        *("linear", "few samples", "kinked loss", "small network"),
+        *("tiny set", "small set", "tiny set, wider network", "network"),
+    ],
 )
 def test_auto(net, dataset, step, method, count):
     module = Module(net(), *filter(None, [step]), optimizer=adam)

@@ -190,7 +190,7 @@ def test_audit_is_quiet_on_logistic_regression():
 
 def test_audit_flags_hessian_drifting_on_a_network():
     net = nn.Sequential(nn.Linear(4, 32), nn.ReLU(), nn.Linear(32, 3))
-    with pytest.warns(IACVWarning, match='audit finds.*method="linearized"') as caught:
+    with pytest.warns(IACVWarning, match='audit finds.*method="exact"') as caught:
         callback = watched(
             Module(net, optimizer=adam),
             shuffled(classes(48), 16),
@@ -215,7 +215,7 @@ def test_summary_and_plot(capsys):
         f"Best epoch     {best['epoch']} ",
         f"{best['loo_loss']:.4g} ± {best['loo_stderr']:.2g}",
         f"{best['train_loss']:.4g}",
-        "linearized rule, 6 folds",
+        "exact rule, 6 folds",
         "has not improved in 3 evaluations",
         "not audited",
     ):

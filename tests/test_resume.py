@@ -88,6 +88,15 @@ def test_a_checkpoint_of_format_1_still_resumes():
     close(*runs, 1e-5)
 
 
+def test_auto_resumes_with_the_rule_and_the_folds_of_the_checkpoint():
+    """Another release's `auto` may have chosen otherwise than this one's would."""
+    chosen = {"method": "linearized", "folds": 5}
+    fit(*problem(), IACVCallback(**chosen)).save_checkpoint("half.ckpt")
+    resumed = watched(*problem(), 4, {"ckpt_path": "half.ckpt"})
+    assert resumed.history == watched(*problem(), 4, **chosen).history
+    assert "linearized rule, 5 folds" in resumed.summary()
+
+
 class Travelling(torch.optim.SGD):
     """Keeps its state in its groups, as Prodigy does."""
 
@@ -129,7 +138,7 @@ def test_what_cannot_be_resumed():
         ("ours.ckpt", classes(24, seed=5), {}, "another data set"),
         ("ours.ckpt", TensorDataset(x.flip(0), y.flip(0)), {}, "another order"),
         ("ours.ckpt", classes(24), {"folds": 5}, "other folds"),
-        ("ours.ckpt", classes(24), {"method": "exact"}, "method='linearized'"),
+        ("ours.ckpt", classes(24), {"method": "linearized"}, "method='exact'"),
     ]
     for path, dataset, settings, message in cases:
         with pytest.raises(IACVError, match=f"{message}.*can't be rebuilt"):

@@ -72,9 +72,7 @@ def test_progress_bar_and_opening_line(capsys):
     watched(*overfitting(), 2, {"enable_progress_bar": True})
     printed = capsys.readouterr().out
     assert "iacv/loo_loss" in printed
-    assert (
-        printed.count("linearized rule, leave-one-out over 24 samples; 24 shadows of 63 par") == 1
-    )
+    assert printed.count("exact rule, leave-one-out over 24 samples; 24 shadows of 63 par") == 1
 
 
 def test_the_unified_package(whole_curve):

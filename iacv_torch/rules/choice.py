@@ -15,7 +15,8 @@ from iacv_torch.rules.rule import Rule, over_shadows
 GENERAL_RULES = {"hessian": hessian, "linearized": linearized, "exact": exact}
 
 # Per shadow, in forward passes of the tracked part: (products, activations held at once).
-_PASSES = {"hessian": (7, 4.0), "linearized": (4, 2.0), "exact": (3, 2.0)}
+# `exact` makes three, but they take as long as four: its shadows share no matrix.
+_PASSES = {"hessian": (7, 4.0), "linearized": (4, 2.0), "exact": (4, 2.0)}
 _FREE = VIEWS | {"expand", "detach", "alias"}
 ELEMENT_COST = 20  # an elementwise operation takes about as long as this many multiplications
 

@@ -113,4 +113,4 @@ class Cohort:
         # A linear head becomes a network when its backbone is unfrozen.
         trace = work.reading.trace
         outgrown = self._auto and self._method == "hessian" and not suits_hessian(trace)
-        return "linearized" if outgrown and trace.size else self._method
+        return "exact" if outgrown and trace.size else self._method

@@ -1,5 +1,6 @@
 """Chooses the rule and the folds from sizes and structure, so that runs repeat."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import torch
@@ -17,6 +18,10 @@ SAMPLES_PER_WEIGHT = 5  # below this, `hessian` strays from exact leave-one-out
 _STEP_OVERHEAD, _ROW_LOADING, _SEPARATE_OPTIMIZER = 2e7, 1e5, 4e6
 # What the shadows may cost, in plain training steps.
 _LOO_ALLOWANCE, _FOLDS_ALLOWANCE = 1.5, 3.0
+# On a small set a few hard samples make up the loss, and it matters which of them share a fold.
+# Its epochs are short, so it can afford more shadows.
+_TINY_SET, _TINY_ALLOWANCE = 256, 20.0
+_SMALL_SET, _SMALL_ALLOWANCE, _SMALL_FOLDS = 1000, 10.0, (128, 64)
 
 
 @dataclass(frozen=True)
@@ -82,7 +87,8 @@ def _method(needs: Needs, count: int) -> str:
         return needs.settings.method
     plenty = needs.samples >= SAMPLES_PER_WEIGHT * needs.subject.weight_count
     leaves_one_out = count == needs.samples
-    return "hessian" if leaves_one_out and plenty and suits_hessian(needs.trace) else "linearized"
+    # Not `linearized`: it is no cheaper than `exact`, and strays on networks that fit their data.
+    return "hessian" if leaves_one_out and plenty and suits_hessian(needs.trace) else "exact"
 
 
 def _auto_count(needs: Needs) -> int:
@@ -96,8 +102,15 @@ def _auto_count(needs: Needs) -> int:
         cheap = step_work(method, needs.trace, count) + count * update <= allowance * plain
         return cheap and needs.least(method, count) <= needs.settings.max_memory
 
-    if affordable(needs.samples, _LOO_ALLOWANCE):
-        return needs.samples
-    counts = range(min(USUAL_FOLDS, needs.samples), FEWEST_FOLDS, -1)
-    fitting = (count for count in counts if affordable(count, _FOLDS_ALLOWANCE))
+    choices = _fold_choices(needs.samples)
+    fitting = (count for count, allowance in choices if affordable(count, allowance))
     return next(fitting, min(FEWEST_FOLDS, needs.samples))
+
+
+def _fold_choices(samples: int) -> Iterator[tuple[int, float]]:
+    """Counts of folds, the most accurate first, each with what it may cost."""
+    yield samples, _TINY_ALLOWANCE if samples <= _TINY_SET else _LOO_ALLOWANCE
+    if samples <= _SMALL_SET:
+        yield from ((count, _SMALL_ALLOWANCE) for count in _SMALL_FOLDS if count < samples)
+    for count in range(min(USUAL_FOLDS, samples), FEWEST_FOLDS, -1):
+        yield count, _FOLDS_ALLOWANCE

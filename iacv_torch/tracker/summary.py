@@ -39,11 +39,6 @@ def closing_line(record: Record, settings: Settings) -> str:
     return f"{reason} The best epoch is {_when(best)}, with {value}{weights}."
 
 
-def audit_advice(record: Record) -> str:
-    assert record.plan
-    return f'use method="{"linearized" if record.plan.method == "hessian" else "exact"}"'
-
-
 def _when(row: Row) -> str:
     return f"{row['epoch']} (step {row['step']})"
 
@@ -59,12 +54,12 @@ def _verdict(record: Record, chosen: Row) -> str:
     assert record.plan
     if record.failure:
         return f"unreliable: tracking ended early. {record.failure}"
+    exact = record.plan.method == "exact"
     if not len(record.plan.audited):
-        exact = record.plan.method == "exact"
         return "not audited" + (", and the exact rule needs none" if exact else " (set audit=4)")
     error, count = chosen["audit_error"], len(record.plan.audited)
     worst = max(row["audit_error"] for row in record.history)
     found = f"{error:.1%} from {count} exact shadows at this epoch, {worst:.1%} at worst"
     if not any(map(fails_audit, record.history)):
-        return f"good: {found}"
-    return f"{'unreliable' if fails_audit(chosen) else 'doubtful'}: {found}; {audit_advice(record)}"
+        return f"good: {found}" + (", as it must be under the exact rule" if exact else "")
+    return f'{"unreliable" if fails_audit(chosen) else "doubtful"}: {found}; use method="exact"'

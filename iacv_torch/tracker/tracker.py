@@ -24,7 +24,7 @@ from iacv_torch.tracker.ranks import Ranks
 from iacv_torch.tracker.record import Record, fails_audit
 from iacv_torch.tracker.results import Results
 from iacv_torch.tracker.settings import Settings
-from iacv_torch.tracker.summary import BATCH_NORM_CAVEAT, audit_advice, closing_line
+from iacv_torch.tracker.summary import BATCH_NORM_CAVEAT, closing_line
 
 
 class IACVTracker(Results):
@@ -217,7 +217,7 @@ class IACVTracker(Results):
                 self._warn(
                     f"IACV's audit finds the held-out loss {row['audit_error']:.0%} from that of "
                     f"exact shadows at epoch {epoch}, so the curve is not reliable from here on. "
-                    f"For a reliable one, {audit_advice(record)}."
+                    'For a reliable one, use method="exact".'
                 )
         return row
 
@@ -265,13 +265,22 @@ class IACVTracker(Results):
             with torch.inference_mode(False), torch.no_grad(), uncast:
                 yield
         except Exception as error:
-            cause = str(error) if isinstance(error, IACVError) else _unexpected(error)
+            cause = str(error) if isinstance(error, IACVError) else self._unexpected(error)
             if self._proven or isinstance(error, NotFinite):
                 return self._fail(cause)
             self._release()
             if isinstance(error, IACVError):
                 raise
             raise IACVError(cause) from error
+
+    def _unexpected(self, error: Exception) -> str:
+        plan = self._record.plan
+        is_exact = (plan.method if plan else self._settings.method) in ("auto", "exact")
+        other_rule = "" if is_exact else 'try method="exact", which needs the fewest, or '
+        return (
+            f"IACV can't run this step on the shadows: {type(error).__name__}: {error}\n"
+            f"If an operator lacks a derivative, {other_rule}pass a loss_fn that avoids it."
+        )
 
     def _fail(self, cause: str) -> None:
         self._following, self._record.failure = False, cause
@@ -288,11 +297,3 @@ class IACVTracker(Results):
     def _warn(self, text: str) -> None:
         if not self._ranks.rank:
             warnings.warn(text, IACVWarning, stacklevel=2)
-
-
-def _unexpected(error: Exception) -> str:
-    return (
-        f"IACV can't run this step on the shadows: {type(error).__name__}: {error}\n"
-        'If an operator lacks a derivative, try method="exact", which needs the fewest, or pass '
-        "a loss_fn that avoids it."
-    )
