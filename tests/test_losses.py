@@ -2,13 +2,14 @@
 
 import pytest
 import torch
+from pytorch_lightning.callbacks import LambdaCallback
 from torch import nn
 from torch.nn import functional as F
 from torch.utils.data import TensorDataset
 from torchmetrics import MeanSquaredError
 
-from iacv_torch import IACVError
-from tests.kit import Module, adam, classes, close, curve, mlp, numbers, shuffled, watched
+from iacv_torch import IACVCallback, IACVError
+from tests.kit import Module, adam, classes, close, curve, fit, mlp, numbers, shuffled, watched
 from tests.refits import check_against_refits, entropies, mean_of
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -302,3 +303,23 @@ def test_loss_fn_stands_in_for_a_step_that_cannot_be_read(sums):
 def test_a_wrong_loss_fn_is_refused(loss_fn, message):
     with pytest.raises(IACVError, match=message):
         watched(Module(mlp()), shuffled(classes()), loss_fn=loss_fn)
+
+
+@pytest.mark.parametrize("kept_as", ["buffer", "number"])
+def test_scoring_follows_a_changed_weight_of_a_rare_class(kept_as):
+    x, y = classes(40, count=2).tensors
+    y[7] = 2
+
+    def step(module, batch):
+        weight = module.weight if kept_as == "buffer" else torch.tensor([1, 1, module.rare])
+        return F.cross_entropy(module.net(batch[0]), batch[1], weight)
+
+    def reweight(trainer, module):
+        module.weight[2] = module.rare = 1.0 + 20 * trainer.current_epoch
+
+    module, callback = Module(mlp(), step), IACVCallback(folds=4)
+    module.register_buffer("weight", torch.ones(3))
+    hook = LambdaCallback(on_train_epoch_start=reweight)
+    fit(module, shuffled(TensorDataset(x, y), 8), hook, callback, epochs=3)
+    expected = F.cross_entropy(module.net(x), y, module.weight).item()
+    close(callback.history[-1]["train_loss"], expected)

@@ -3,11 +3,11 @@
 from contextlib import nullcontext
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from iacv_torch.graph.nodes import Node, ancestors, descendants
 from iacv_torch.graph.program import Program
-from iacv_torch.objective.moment import Moment
+from iacv_torch.objective.moment import LARGEST_COPIED, Moment
 from iacv_torch.objective.recording import Recording
 from iacv_torch.objective.rows import Rows
 from iacv_torch.objective.taps import Tap
@@ -39,7 +39,7 @@ class FrozenPart:
         self, batch: list[Tensor], moment: Moment, heard: dict[Tap, Tensor]
     ) -> list[Tensor] | None:
         """The constants, or None if this batch's rows take another route through the step."""
-        inputs = [*batch, *map(moment.value, self._places.values()), *self._fixed.values()]
+        inputs = [*batch, *self._outside(moment)]
         tapped = [heard[tap] for tap in self.taps if tap in heard]
         program, draws = self._whole
         if [tensor.shape for tensor in tapped] == self._tapped_shapes:
@@ -49,6 +49,16 @@ class FrozenPart:
         if not all(map(torch.equal, values[self._count :], self._expected)):
             return None
         return [value.detach() for value in values[: self._count]]
+
+    def settings(self, moment: Moment) -> list[Tensor]:
+        """The small tensors that it reads beside batch and parameters, such as class weights."""
+        tensors = (value for value in self._outside(moment) if isinstance(value, Tensor))
+        return [
+            t for t in tensors if not isinstance(t, nn.Parameter) and t.numel() <= LARGEST_COPIED
+        ]
+
+    def _outside(self, moment: Moment) -> list[Tensor]:
+        return [*map(moment.value, self._places.values()), *self._fixed.values()]
 
 
 def _with_draws(

@@ -79,6 +79,7 @@ class Reader:
         self._taps: set[Tap] = set()
         self._taps_work = True
         self._tolerance = Tolerance()
+        self.revision = 0  # grows whenever a kept trace no longer gives the step's loss
 
     def capture(self, step: Step, batch: Any, size: int) -> Capture:
         """Call just before the real step, which `step` can repeat on a copy of `batch`."""
@@ -105,7 +106,9 @@ class Reader:
                 reading = self._run(trace, batch, capture)
             except (RuntimeError, IndexError, KeyError):  # a shape or an attribute has changed
                 reading = None
-            if reading and self._agrees(reading, real) and _same_buffers(reading, capture):
+            if reading and not self._agrees(reading, real):
+                self.revision += 1
+            elif reading and _same_buffers(reading, capture):
                 return reading
         found = []
         for step in self._steps(capture):

@@ -57,7 +57,7 @@ class Evaluator:
         with subject.sandbox(*self._data.roots), subject.evaluating():
             with self._ranks.together():
                 self._refuse_if_far_away()
-                batches = self._scoring_set().batches(follower.step)
+                batches = self._scoring_set().batches(follower.step, follower.loss_revision)
                 mine = [self._score(batch, buffers) for batch in batches]
             return self._pooled([piece for pieces in self._ranks.gather(mine) for piece in pieces])
 

@@ -45,6 +45,10 @@ class Follower:
         self.step: Step | None = None  # the latest that gave a loss
         self.cohorts: list[Cohort] = []  # the shadows, then their audit if there is one
 
+    @property
+    def loss_revision(self) -> int:
+        return self._reader.revision
+
     def watch(self, step: Step, batch: Any, indices: Tensor, scale: float) -> Capture:
         capture = self._reader.capture(step, batch, len(indices))
         self._noted.append((capture, indices, scale))

@@ -49,14 +49,18 @@ class ScoringSet:
         self._reader = Reader(subject, layout, loss_fn, scoring=True)
         self._kept: list[ScoringBatch] = []
         self._probe: tuple[Any, Reading] | None = None  # a small batch, to notice changes by
+        self._settings: list[Tensor] = []  # what the probe's frozen part read
+        self._revision = 0
         self._averaged: list[bool] = []
         self._reuse_strangers = False
 
-    def batches(self, step: Step) -> Iterator[ScoringBatch]:
+    def batches(self, step: Step, revision: int) -> Iterator[ScoringBatch]:
+        """`revision` tells of changes that training has met, which may not touch the probe."""
         if not self._indices:
             return
         moment = self._subject.moment()
-        if not self._still_true(step, moment):
+        if revision != self._revision or not self._still_true(step, moment):
+            self._revision = revision
             self._kept, self._averaged = [], self._probe_terms(step, moment)
         for number, indices in enumerate(self._indices):
             if number < len(self._kept):
@@ -77,6 +81,8 @@ class ScoringSet:
         if self._probe is None:
             return False
         batch, reading = self._probe
+        if not _unchanged(self._settings, reading, moment):
+            return False
         real = loss_of(self._start(step, reading.trace.size, moment, seed=0)(copy_batch(batch)))
         buffers = [moment.value(place) for place in self._subject.carried.values()]
         now = dataclasses.replace(reading, buffers=buffers)
@@ -120,6 +126,7 @@ class ScoringSet:
             for repeats, batch in enumerate(batches, 1)
         ]
         self._probe = batches[0], readings[0]
+        self._settings = [value.clone() for value in readings[0].trace.frozen.settings(moment)]
         once, twice = (Scorer.of(r.trace).factors(r).abs().cpu() for r in readings)
         if len(once) != len(twice):  # a term for each sample
             return [bool(twice.sum() < 1.5 * once.sum())]
@@ -135,3 +142,11 @@ class ScoringSet:
         mass = masses(reading, averaged if len(averaged) == count else [any(averaged)] * count)
         constant = Scorer.of(reading.trace).constant(reading)
         return ScoringBatch(indices, reading, mass, torch.tensor(averaged), constant)
+
+
+def _unchanged(settings: list[Tensor], reading: Reading, moment: Moment) -> bool:
+    try:
+        now = reading.trace.frozen.settings(moment)
+    except KeyError:  # an attribute is gone
+        return False
+    return len(now) == len(settings) and all(map(torch.equal, now, settings))
