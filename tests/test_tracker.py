@@ -84,6 +84,44 @@ def test_own_batches_need_their_indices():
     assert set(moved.nonzero()[:, 0].tolist()) <= {2, 7} and moved.any()
 
 
+@pytest.mark.parametrize("skipped", [0, 2])
+@pytest.mark.parametrize("zeroes_first", [True, False])
+def test_an_update_that_a_grad_scaler_skips_never_reaches_the_shadows(skipped, zeroes_first):
+    def shadows(overflows):
+        model, loader = problem()
+        model.net[1].p = 0
+        optimizer, scaler = adam(model), torch.amp.GradScaler("cpu")
+        tracker = IACVTracker(model, optimizer, cross_entropy, loader)
+        for number, batch in enumerate(tracker.batches()):
+            if number == skipped and not overflows:
+                continue
+            if zeroes_first:
+                optimizer.zero_grad()
+            loss = tracker.step(batch)
+            optimizer.zero_grad()
+            scaler.scale(loss).backward()
+            if number == skipped:
+                model.net[0].bias.grad[0] = torch.inf
+            scaler.step(optimizer)
+            scaler.update()
+        return tracker.shadow_parameters()
+
+    close(shadows(True), shadows(False), 1e-6)
+
+
+def test_several_steps_can_share_one_backward():
+    def shadows(shared):
+        model, loader = problem()
+        tracker = IACVTracker(model, optimizer := adam(model), cross_entropy, loader)
+        losses = (tracker.step(batch) for batch in tracker.batches())
+        for loss in [sum(losses)] if shared else losses:
+            loss.backward()
+        optimizer.step()
+        return tracker.shadow_parameters()
+
+    close(shadows(True), shadows(False), 1e-6)
+
+
 ALONE = """
 import sys, warnings, torch
 from iacv_torch import IACVTracker

@@ -245,3 +245,12 @@ def test_refused_trainers():
     sharded = type("Trainer", (), {"strategy": FSDPStrategy()})
     with pytest.raises(IACVError, match=r"(?s)manual optimization.*FSDPStrategy"):
         check_setup(sharded, manual)
+
+
+def test_a_step_that_takes_the_iterator_is_refused():
+    class Fetching(Module):
+        def training_step(self, dataloader_iter):
+            return self.step(self, next(dataloader_iter)[0])
+
+    with pytest.raises(IACVError, match="dataloader_iter"):
+        watched(Fetching(mlp()), shuffled(classes()))

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+from torch import Tensor
 from torch.optim import LBFGS, Optimizer
 
 from iacv_torch._torch import register_first_post_hook
@@ -54,3 +55,26 @@ class UpdateHooks:
         self._depth -= 1
         if not self._depth:
             self._after()
+
+
+class SkippedUpdates:
+    """Notices that a loop has given up a gradient without an update, as a GradScaler does."""
+
+    def __init__(self, optimizer: Optimizer) -> None:
+        self._optimizer, self._pending = optimizer, False
+
+    def expect_backward(self, loss: Tensor | None) -> None:
+        if loss is not None and loss.requires_grad:
+            loss.register_hook(lambda _: setattr(self, "_pending", True))
+
+    def clear(self) -> None:
+        self._pending = False
+
+    def happened(self) -> bool:
+        """Whether the gradient since the last update is gone, or is one that no update will use."""
+        if not self._pending:
+            return False
+        groups = self._optimizer.param_groups
+        gradients = [p.grad for group in groups for p in group["params"] if p.grad is not None]
+        self._pending = bool(gradients) and all(g.to_dense().isfinite().all() for g in gradients)
+        return not self._pending

@@ -13,11 +13,11 @@ from torch.utils.data import DataLoader
 
 from iacv_torch.errors import IACVError, IACVWarning, NotFinite, format_bytes
 from iacv_torch.objective.network import uses_batch_statistics
-from iacv_torch.objective.steps import Step
+from iacv_torch.objective.steps import Step, loss_of
 from iacv_torch.objective.subject import Subject
 from iacv_torch.shadows.clipping import Clipping
 from iacv_torch.tracker.checks import check_subject
-from iacv_torch.tracker.hooks import SEVERAL_PASSES, UpdateHooks
+from iacv_torch.tracker.hooks import SEVERAL_PASSES, SkippedUpdates, UpdateHooks
 from iacv_torch.tracker.indexing import BatchIndices, as_index_tensor, checked_loader
 from iacv_torch.tracker.parts import Parts
 from iacv_torch.tracker.ranks import Ranks
@@ -83,7 +83,13 @@ class IACVTracker(Results):
             with torch.autocast(kind, dtype) if enabled else nullcontext():
                 return self._step(self._subject.module, batch)
 
-        return self._watch(lambda: self._step(self._model, batch), again, batch, indices, scale)
+        if self._skips.happened():
+            self._parts.follower.forget_batches()
+        output = self._watch(lambda: self._step(self._model, batch), again, batch, indices, scale)
+        if self._following:
+            with self._deferred():
+                self._skips.expect_backward(loss_of(output))
+        return output
 
     def evaluate(self) -> dict[str, Any] | None:
         """Score the shadows, and add a row to `history`. None if there are no shadows."""
@@ -121,6 +127,7 @@ class IACVTracker(Results):
         self._steps, self._epoch = 0, -1
         self._proven = self._updating = False
         self._following = True
+        self._skips = SkippedUpdates(optimizer)
         self._hooks = UpdateHooks(optimizer, self._before_update, self._after_update)
         with self._guarded():
             loader = checked_loader(loader)
@@ -196,6 +203,7 @@ class IACVTracker(Results):
 
     def _after_update(self) -> None:
         self._steps += 1
+        self._skips.clear()
         if self._following and self._updating:
             with self._guarded():
                 self._parts.follower.after_update()
