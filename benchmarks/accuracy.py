@@ -40,7 +40,7 @@ def cell(found: tuple[float, ...]) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=10)
+    parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--only", choices=TASKS, nargs="+", default=TASKS, metavar="TASK")
     arguments = parser.parse_args()
     columns = "Default", "`folds=32`", '`method="linearized"`'

@@ -20,6 +20,8 @@ from iacv_torch.tracker.follower import Follower
 FITS: dict[str, tuple[Workload, int]] = {
     "Logistic GD, n=1000, p=20": (partial(workloads.logistic, 1000, 20), 300),
     "MLP 64-64-10, n=1024": (partial(workloads.network, 1024), 40),
+    "MLP 64-64-10, n=512": (partial(workloads.network, 512), 80),
+    "MLP 64-64-10, n=256": (partial(workloads.network, 256), 160),
     "384→10 head, n=5000": (partial(workloads.head, 5000), 10),
     "Head on a frozen CNN, n=512": (partial(workloads.on_backbone, 512), 20),
     "CNN on 8×8 images, n=1024": (partial(workloads.small_cnn, 1024, 8), 20),
@@ -106,10 +108,10 @@ def whole_fit(name: str, repeats: int) -> None:
         plain.append(fit(*workload(), epochs))
         ratios.append(fit(*workload(), epochs, callback := IACVCallback()) / plain[-1])
     assert callback.fold_ids is not None
-    same_folds = IACVCallback(method="exact", folds=len(callback.fold_ids.unique()))
-    exact = fit(*workload(), epochs, same_folds) / median(plain)
+    same_folds = IACVCallback(method="linearized", folds=len(callback.fold_ids.unique()))
+    other = fit(*workload(), epochs, same_folds) / median(plain)
     crossed = 1 + five_folds_seconds(workload, epochs) / median(plain)
-    cells = f"{median(plain):.1f} s", f"{median(ratios):.2f}×", f"{exact:.1f}×", f"{crossed:.1f}×"
+    cells = f"{median(plain):.1f} s", f"{median(ratios):.2f}×", f"{other:.1f}×", f"{crossed:.1f}×"
     print_row(name, epochs, plan_of(callback), *cells)
 
 
@@ -137,7 +139,7 @@ def main() -> None:
         for n, p in ((1000, 20), (5000, 50), (20_000, 50)):
             against_exact(n, p)
     if "fits" in arguments.only:
-        columns = "Epochs", "Rule, shadows", "Plain fit", "With IACV", "`exact`", "5-fold CV"
+        columns = "Epochs", "Rule, shadows", "Plain fit", "With IACV", "`linearized`", "5-fold CV"
         print_row("Whole fit", *columns, header=True)
         for name in FITS:
             whole_fit(name, arguments.repeats)
