@@ -99,6 +99,7 @@ def hinge(module, batch):
         (lambda: nn.Linear(4, 3), lambda: classes(500), None, "hessian", 500),
         (lambda: nn.Linear(40, 3), lambda: classes(50, (40,)), None, "exact", 50),
         (lambda: nn.Linear(4, 1), lambda: numbers(200), hinge, "exact", 200),
+        (lambda: nn.Linear(384, 10), lambda: classes(500, (384,)), None, "exact", 32),
         (mlp, lambda: classes(60), None, "exact", 60),
         (wide, lambda: classes(256, (64,)), None, "exact", 256),
         (wide, lambda: classes(600, (64,)), None, "exact", 128),
@@ -106,7 +107,7 @@ def hinge(module, batch):
         (wide, lambda: classes(1024, (64,)), None, "exact", 32),
     ],
     ids=[
-        *("linear", "few samples", "kinked loss", "small network"),
+        *("linear", "few samples", "kinked loss", "wide head", "small network"),
         *("tiny set", "small set", "tiny set, wider network", "network"),
     ],
 )

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from iacv_torch.errors import IACVError
+from iacv_torch.objective.head import linear_head
 from iacv_torch.objective.trace import Trace
 from iacv_torch.rules.choice import ELEMENT_COST, forward_size, kernel_head, step_work
 from iacv_torch.shadows.stacked import ELEMENTWISE
@@ -18,8 +19,8 @@ SAMPLES_PER_WEIGHT = 5  # below this, `hessian` strays from exact leave-one-out
 _STEP_OVERHEAD, _ROW_LOADING, _SEPARATE_OPTIMIZER = 2e7, 1e5, 4e6
 # What the shadows may cost, in plain training steps.
 _LOO_ALLOWANCE, _FOLDS_ALLOWANCE = 1.5, 3.0
-# On a small set a few hard samples make up the loss, and it matters which of them share a fold.
-# Its epochs are short, so it can afford more shadows.
+# On a small set a few hard samples make up a network's loss, and it matters which of them share a
+# fold. The epochs are short, so they can afford more shadows.
 _TINY_SET, _TINY_ALLOWANCE = 256, 20.0
 _SMALL_SET, _SMALL_ALLOWANCE, _SMALL_FOLDS = 1000, 10.0, (128, 64)
 
@@ -102,15 +103,15 @@ def _auto_count(needs: Needs) -> int:
         cheap = step_work(method, needs.trace, count) + count * update <= allowance * plain
         return cheap and needs.least(method, count) <= needs.settings.max_memory
 
-    choices = _fold_choices(needs.samples)
+    choices = _fold_choices(needs.samples, is_network=linear_head(needs.trace) is None)
     fitting = (count for count, allowance in choices if affordable(count, allowance))
     return next(fitting, min(FEWEST_FOLDS, needs.samples))
 
 
-def _fold_choices(samples: int) -> Iterator[tuple[int, float]]:
+def _fold_choices(samples: int, is_network: bool) -> Iterator[tuple[int, float]]:
     """Counts of folds, the most accurate first, each with what it may cost."""
-    yield samples, _TINY_ALLOWANCE if samples <= _TINY_SET else _LOO_ALLOWANCE
-    if samples <= _SMALL_SET:
+    yield samples, _TINY_ALLOWANCE if is_network and samples <= _TINY_SET else _LOO_ALLOWANCE
+    if is_network and samples <= _SMALL_SET:
         yield from ((count, _SMALL_ALLOWANCE) for count in _SMALL_FOLDS if count < samples)
     for count in range(min(USUAL_FOLDS, samples), FEWEST_FOLDS, -1):
         yield count, _FOLDS_ALLOWANCE
