@@ -39,6 +39,20 @@ def test_replay_equals_plain_torch_func(name, method, monkeypatch):
     close(fast.history, plain.history, 1e-12)
 
 
+@pytest.mark.parametrize("shape", [(8, 6, 21, 19), (8, 3, 30, 30), (5, 3, 40, 40), (32, 25, 25)])
+@pytest.mark.parametrize("options", [{}, {"stride": 2, "padding": 1, "ceil_mode": True}])
+def test_replayed_max_pooling_keeps_values_and_ties(shape, options, monkeypatch):
+    def pooled(tensors):
+        values, pull_back = torch.func.vjp(nn.MaxPool2d(3, **options), tensors[0])
+        return [[values, *pull_back(values + 1)]]
+
+    calls, pool = [], kernels.max_pool
+    monkeypatch.setattr(kernels, "max_pool", lambda *args: calls.append(1) or pool(*args))
+    images = torch.randn(shape).round()
+    close(Replayed(pooled)(None, [images]), pooled([images]), 0)
+    assert calls
+
+
 def test_python_runs_only_until_it_is_recorded():
     calls = []
     double = Replayed(lambda tensors: calls.append(1) or [[2 * tensors[0] + torch.arange(2)]])

@@ -4,9 +4,14 @@ Stacks of activations, shaped (shadows, rows, features), are laid out with the r
 Each product with a shared matrix is then one large product, with nothing to copy.
 """
 
+import math
+from typing import Any
+
+import torch
 from torch import Tensor
 
 SHORT_AXIS = 16
+_LANES = 16
 
 
 def shared_times_stack(shared: Tensor, stack: Tensor) -> Tensor:
@@ -34,3 +39,15 @@ def short_log_softmax_backward(slopes: Tensor, output: Tensor) -> Tensor:
     slopes, output = slopes.permute(2, 1, 0).contiguous(), output.permute(2, 1, 0)
     result = slopes.addcmul(output.exp(), slopes.sum(0), value=-1)
     return result.permute(1, 2, 0).contiguous().transpose(0, 1)
+
+
+def max_pool(images: Tensor, *options: Any) -> tuple[Tensor, ...]:
+    """The CPU kernel vectorizes only over channels that lie last, and any planes can be those."""
+    pool, planes = torch.ops.aten.max_pool2d_with_indices.default, images.shape[:-2]
+    lanes = math.gcd(planes.numel(), _LANES)
+    if not images.is_cpu or not images.is_contiguous() or 2 * lanes < _LANES:
+        return pool(images, *options)
+    interleaved = images.view(-1, lanes, *images.shape[-2:]).contiguous(
+        memory_format=torch.channels_last
+    )
+    return tuple(t.contiguous().view(*planes, *t.shape[2:]) for t in pool(interleaved, *options))

@@ -12,7 +12,7 @@ from iacv_torch.graph.nodes import Node, ancestors, find
 aten = torch.ops.aten
 
 _RESHAPES = ("reshape", "squeeze", "unsqueeze")
-_MANY_ELEMENTS, _LARGEST_FOLDED = 2048, 1 << 14
+_MANY_ELEMENTS, _MANY_PIXELS, _LARGEST_FOLDED = 2048, 1 << 14, 1 << 14
 
 
 class Simplifier:
@@ -33,11 +33,16 @@ class Simplifier:
             args, kwargs = node.arguments(new.__getitem__)
             shorter = self._shorter(node, args, kwargs) if node in self._templates else None
             if shorter is None:
-                shorter = self._once(node, node.op, args, kwargs)
+                shorter = self._once(node, self._operator(node), args, kwargs)
             elif not isinstance(shorter, Node):
                 shorter = self._once(node, shorter[0], shorter[1], {})
             new[node] = shorter
         return [new[node] for node in outputs]
+
+    def _operator(self, node: Node) -> Any:
+        pools = node.name == "max_pool2d_with_indices" and not node.kwargs
+        large = pools and self._shape(node.args[0]).numel() >= _MANY_PIXELS
+        return kernels.max_pool if large else node.op
 
     def _once(self, old: Node, op: Any, args: Any, kwargs: dict[str, Any]) -> Node:
         """Compute repeats once: the JVP and the VJP each ran the forward pass."""
