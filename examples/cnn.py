@@ -41,10 +41,7 @@ torch.manual_seed(0)
 x, y = load_digits(return_X_y=True)
 dataset = TensorDataset(torch.tensor(x[:640]).float().view(-1, 1, 8, 8) / 16, torch.tensor(y[:640]))
 
-# The training loss nears zero here, where the exact rule is the better choice.
-iacv = IACVCallback(
-    patience=10, method="exact", metrics={"accuracy": MulticlassAccuracy(10, average="micro")}
-)
+iacv = IACVCallback(patience=10, metrics={"accuracy": MulticlassAccuracy(10, average="micro")})
 trainer = pl.Trainer(max_epochs=epochs, callbacks=[iacv], enable_checkpointing=False)
 trainer.fit(CNN(), DataLoader(dataset, batch_size=32, shuffle=True))
 iacv.summary()

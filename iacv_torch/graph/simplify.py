@@ -31,18 +31,13 @@ class Simplifier:
                 new[node] = node
                 continue
             args, kwargs = node.arguments(new.__getitem__)
-            shorter = self._shorter(node, args, kwargs) if node in self._templates else None
+            shorter = self._shorter(node, args, kwargs)
             if shorter is None:
-                shorter = self._once(node, self._operator(node), args, kwargs)
+                shorter = self._once(node, node.op, args, kwargs)
             elif not isinstance(shorter, Node):
                 shorter = self._once(node, shorter[0], shorter[1], {})
             new[node] = shorter
         return [new[node] for node in outputs]
-
-    def _operator(self, node: Node) -> Any:
-        pools = node.name == "max_pool2d_with_indices" and not node.kwargs
-        large = pools and self._shape(node.args[0]).numel() >= _MANY_PIXELS
-        return kernels.max_pool if large else node.op
 
     def _once(self, old: Node, op: Any, args: Any, kwargs: dict[str, Any]) -> Node:
         """Compute repeats once: the JVP and the VJP each ran the forward pass."""
@@ -76,6 +71,11 @@ class Simplifier:
     def _shorter(self, node: Node, args: Any, kwargs: dict[str, Any]) -> Any:
         """A node that has this one's value already, or a cheaper (operator, arguments), or None."""
         name = node.name
+        if name == "max_pool2d_with_indices" and not kwargs:
+            large = self._shape(node.args[0]).numel() >= _MANY_PIXELS
+            return (kernels.max_pool, args) if large else None
+        if node not in self._templates:  # it doesn't give one tensor
+            return None
         first: Any = args[0] if args else None
 
         def same(other: Any) -> bool:
