@@ -217,10 +217,12 @@ def test_two_callbacks_with_their_own_prefixes(whole_curve):
 
 @pytest.mark.parametrize(("precision", "tolerance"), [("64-true", 1e-4), ("bf16-mixed", 0.03)])
 @pytest.mark.parametrize("net", [lambda: nn.Linear(4, 3), mlp], ids=["linear", "network"])
-def test_precision(precision, tolerance, net):
+@pytest.mark.parametrize("method", ["auto", "linearized"])
+def test_precision(precision, tolerance, net, method):
     def run(**options):
         torch.manual_seed(0)
-        return watched(Module(net(), optimizer=adam), shuffled(classes(80), 20), 5, options)
+        module = Module(net(), optimizer=adam)
+        return watched(module, shuffled(classes(80), 20), 5, options, method=method)
 
     callback = run(precision=precision)
     assert curve(callback) == pytest.approx(curve(run()), rel=tolerance)

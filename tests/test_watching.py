@@ -74,6 +74,8 @@ class Busy(pl.LightningModule):
         (0, "32-true", {}),
         (2, "32-true", {"method": "exact", "every_n_steps": 2}),
         (0, "bf16-mixed", {"audit": 2, "folds": 4}),
+        (0, "32-true", {"method": "linearized"}),
+        (0, "bf16-mixed", {"method": "linearized", "audit": 2, "folds": 4}),
         (0, "64-true", {"method": "hessian", "metrics": MulticlassAccuracy(3)}),
     ],
 )
