@@ -12,9 +12,9 @@ from benchmarks.tasks import Task
 from iacv_torch import IACVCallback
 
 TARGET = 0.08
-# Only sets too large for leave-one-out show the error of the default's folds.
-TASKS = {name: task for name, task in tasks.TASKS.items() if "CNN" not in name} | {
+TASKS = tasks.TASKS | {
     "Iris, MLP": Task("iris", lambda: mlp(4, 32, 3), 140, 1e-2, 150),
+    # Only sets too large for leave-one-out show the error of the default's folds.
     "Breast cancer 500, MLP": replace(tasks.TASKS["Breast cancer, MLP"], samples=500, epochs=50),
     "Diabetes 400, MLP": replace(tasks.TASKS["Diabetes, MLP"], samples=400, epochs=50),
     "Digits 512, MLP": replace(tasks.TASKS["Digits, MLP"], samples=512, epochs=60),
@@ -41,11 +41,12 @@ def cell(found: tuple[float, ...]) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=5)
-    parser.add_argument("--only", choices=TASKS, nargs="+", default=TASKS, metavar="TASK")
+    parser.add_argument("--only", choices=TASKS, nargs="+", metavar="TASK")
+    parser.add_argument("--cnn", action="store_true", help="include the CNN, which is slow")
     arguments = parser.parse_args()
     columns = "Default", "`folds=32`", '`method="linearized"`'
     print_row("Task", "Samples", "Rule, shadows", *columns, header=True)
-    for name in arguments.only:
+    for name in arguments.only or [name for name in TASKS if arguments.cnn or "CNN" not in name]:
         found = []
         for seed in range(arguments.seeds):
             default = IACVCallback()
