@@ -15,6 +15,7 @@ from torch.nn import functional as F
 from torch.utils.data import DataLoader
 
 from iacv_torch import IACVCallback
+from iacv_torch.results.results import record_of
 
 
 class Model(pl.LightningModule):
@@ -82,8 +83,8 @@ def cnn(side: int) -> nn.Module:
 
 
 def plan_of(callback: IACVCallback) -> str:
-    plan = callback._record.plan
-    assert plan and not callback._record.failure
+    plan = record_of(callback).plan
+    assert plan and not record_of(callback).failure
     return f"{plan.method}, {plan.count}"
 
 

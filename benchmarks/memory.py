@@ -13,6 +13,7 @@ from benchmarks import workloads
 from benchmarks.common import fit, print_row
 from benchmarks.workloads import Workload
 from iacv_torch import IACVCallback
+from iacv_torch.results.results import record_of
 
 MIB = 1 << 20
 CASES: dict[str, tuple[Workload, dict[str, Any]]] = {
@@ -42,8 +43,7 @@ class Gauge(pl.Callback):
         self.resident: list[float] = []
 
     def on_train_epoch_end(self, *_: Any) -> None:
-        running: Any = self.callback._fit
-        self.announced = running.tracker._parts.follower.budget.total / MIB
+        self.announced = record_of(self.callback).reserved / MIB
         self.resident.append(status("VmRSS"))
 
 

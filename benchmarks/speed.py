@@ -15,7 +15,7 @@ from benchmarks import memory, workloads
 from benchmarks.common import fit, plan_of, print_row
 from benchmarks.workloads import Workload
 from iacv_torch import IACVCallback
-from iacv_torch.tracker.follower import Follower
+from iacv_torch.run.stepper import ShadowStepper
 
 FITS: dict[str, tuple[Workload, int]] = {
     "Logistic GD, n=1000, p=20": (partial(workloads.logistic, 1000, 20), 300),
@@ -64,14 +64,18 @@ def epoch_seconds(workload: Workload, epochs: int, *callbacks: pl.Callback) -> f
 
 
 def against_exact(n: int, p: int) -> None:
-    workload, times, original = partial(workloads.logistic, n, p, True), [], Follower.step_shadows
+    workload, times, original = (
+        partial(workloads.logistic, n, p, True),
+        [],
+        ShadowStepper.step_shadows,
+    )
 
     def timed(*arguments: Any) -> None:
         start = time.perf_counter()
         original(*arguments)
         times.append(time.perf_counter() - start)
 
-    with mock.patch.object(Follower, "step_shadows", timed):
+    with mock.patch.object(ShadowStepper, "step_shadows", timed):
         watched = epoch_seconds(workload, 100, callback := IACVCallback())
     assert callback.fold_ids is not None and len(callback.fold_ids.unique()) == n
     added = watched - epoch_seconds(workload, 100)

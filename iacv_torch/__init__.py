@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 from iacv_torch.errors import IACVError, IACVWarning
-from iacv_torch.tracker.comparison import compare
+from iacv_torch.results.comparison import compare
 from iacv_torch.tracker.tracker import IACVTracker
 
 if TYPE_CHECKING:

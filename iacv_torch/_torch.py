@@ -19,6 +19,11 @@ from torch.utils.weak import WeakIdKeyDictionary as WeakTensorMap
 
 __all__ = ["DispatchMode", "Operator", "WeakTensorMap"]
 
+aten = torch.ops.aten
+
+VIEWS_BY_SHAPE = (aten.view.default, aten._unsafe_view.default, aten._reshape_alias.default)
+READ_SCALAR = aten._local_scalar_dense.default
+
 
 def schema(op: Operator) -> Any:
     return op._schema

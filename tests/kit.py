@@ -87,7 +87,7 @@ def curve(callback, key="loo_loss"):
 
 
 def reference():
-    return json.loads((ROOT / "tests" / "data" / "logistic.json").read_text())
+    return json.loads((ROOT / "tests" / "fixtures" / "logistic.json").read_text())
 
 
 def reference_curve(method, optimizer):

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from iacv_torch._torch import plain_kernels
+from iacv_torch.data.batches import map_tensors
 from iacv_torch.errors import IACVError
-from iacv_torch.objective.batches import map_tensors
 
 PerSampleLoss = Callable[[Any, Any], Tensor]
 Penalty = Callable[[Any], Tensor]

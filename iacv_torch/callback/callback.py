@@ -9,10 +9,10 @@ from iacv_torch.callback import handover
 from iacv_torch.callback._lightning import callback_bases
 from iacv_torch.callback.fit import Fit
 from iacv_torch.callback.support import check_setup
-from iacv_torch.tracker.record import Record
-from iacv_torch.tracker.results import Results
-from iacv_torch.tracker.saved import record_from_state
-from iacv_torch.tracker.settings import Settings, whole
+from iacv_torch.results.record import Record
+from iacv_torch.results.results import Results
+from iacv_torch.run.saved import record_from_state
+from iacv_torch.settings import Settings, whole
 
 if TYPE_CHECKING:
     from pytorch_lightning import Callback
@@ -82,7 +82,7 @@ class IACVCallback(Results, Callback):
         self._state: dict[str, Any] | None = None  # of a checkpoint, or of the last fit
         self._resumed = False
         self._fit: Fit | None = None
-        self._home = handover.register(self)
+        self._home = handover.register(self._keep)
 
     @property
     def state_key(self) -> str:
@@ -98,8 +98,8 @@ class IACVCallback(Results, Callback):
         assert self._fit
         resumed, self._resumed = self._resumed, False
         self._fit.start(self._settings, self._state, resumed)
-        assert self._fit.tracker
-        self._state, self._record = None, self._fit.tracker._record
+        assert self._fit.run
+        self._state, self._record = None, self._fit.run.record
 
     def on_train_batch_start(
         self, trainer: Any, pl_module: Any, batch: Any, batch_idx: int
@@ -120,23 +120,23 @@ class IACVCallback(Results, Callback):
         self._fit.end_epoch()
 
     def on_train_end(self, trainer: Any, pl_module: Any) -> None:
-        assert self._fit and self._fit.tracker
+        assert self._fit and self._fit.run
         self._fit.finish()
-        self._state = self._fit.tracker._whole_state()
+        self._state = self._fit.run.state(everywhere=True)
         handover.send_home(trainer, self._home, self._state)
         self._close()
 
     def on_exception(self, trainer: Any, pl_module: Any, exception: BaseException) -> None:
-        if self._fit and self._fit.tracker and self._state is None:
-            self._state = self._fit.tracker._state_when_interrupted()
+        if self._fit and self._fit.run and self._state is None:
+            self._state = self._fit.run.state_when_interrupted()
         self._close()
 
     def teardown(self, trainer: Any, pl_module: Any, stage: str) -> None:
         self._close()
 
     def state_dict(self) -> dict[str, Any]:
-        if self._fit and self._fit.tracker:
-            return self._fit.tracker.state_dict()
+        if self._fit and self._fit.run:
+            return self._fit.run.state()
         return self._state or {}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
@@ -149,13 +149,13 @@ class IACVCallback(Results, Callback):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        self._home = handover.home_of_copy(self, self._home)
+        self._home = handover.home_of_copy(self._keep, self._home)
 
     def _keep(self, state: dict[str, Any]) -> None:
         self._record, self._state = record_from_state(state), state
 
     def _whole_state(self) -> dict[str, Any] | None:
-        return self._fit.tracker._whole_state() if self._fit and self._fit.tracker else self._state
+        return self._fit.run.state(everywhere=True) if self._fit and self._fit.run else self._state
 
     def _close(self) -> None:
         if self._fit:

@@ -5,11 +5,15 @@ from typing import Any
 
 from torch.utils.data import DataLoader
 
-from iacv_torch.callback.driver import TrainerTracker
 from iacv_torch.callback.patches import Patches
 from iacv_torch.callback.publishing import Publisher
-from iacv_torch.tracker.indexing import BatchIndices, checked_loader
-from iacv_torch.tracker.settings import Settings
+from iacv_torch.callback.training import step_of, training_of
+from iacv_torch.data.indexing import BatchIndices, checked_loader
+from iacv_torch.errors import IACVError
+from iacv_torch.run.run import Run
+from iacv_torch.run.saved import START_AGAIN
+from iacv_torch.settings import Settings
+from iacv_torch.shadows.clipping import Clipping
 
 
 class Fit:
@@ -21,33 +25,33 @@ class Fit:
         self._batch: list[Any] = []  # the indices of the batch about to be stepped on
         self._batch_index = self._step_at_batch_start = self._shown_at = self._counted_at = -1
         self._stopped = False
-        self.tracker: TrainerTracker | None = None
+        self.run: Run | None = None
         # Only `setup` is early enough: the first iterator exists before any other hook runs.
         self._patches.wrap(trainer.strategy, "process_dataloader", self._route_loader)
 
     def start(self, settings: Settings, state: dict[str, Any] | None, resumed: bool) -> None:
         trainer = self._trainer
-        self.tracker = TrainerTracker(trainer, settings)
-        self.tracker.go_on_from(state, resumed)
+        self.run = Run(training_of(trainer), settings)
+        self._go_on_from(self.run, state, resumed)
         self._patches.wrap(trainer.strategy, "training_step", self._watch_step)
         self._patches.wrap(trainer.precision_plugin, "clip_gradients", self._watch_clipping)
         self._shown_at = self._counted_at = trainer.global_step
-        if self.tracker.history:
-            self._publisher.show(self.tracker.history[-1])
+        if self.run.record.history:
+            self._publisher.show(self.run.record.history[-1])
         self._withdraw_if_failed()
 
     def begin_batch(self, index: int) -> None:
-        assert self.tracker
-        self.tracker.check_unchanged()
+        assert self.run
+        self.run.check_unchanged(self._trainer.optimizers[0], self._trainer.train_dataloader)
         self._batch = [self._indices and self._indices.pop()]
         self._batch_index, self._step_at_batch_start = index, self._trainer.global_step
 
     def end_batch(self) -> None:
-        assert self.tracker
+        assert self.run
         trainer, interval = self._trainer, self._every_n_steps
         if trainer.global_step == self._step_at_batch_start:
             return
-        self.tracker.end_update()
+        self.run.forget_batches()
         # Before any validation, for which other callbacks may swap the weights.
         if trainer.global_step % interval == 0 if interval else self._epoch_is_over():
             self._evaluate(counts=True)
@@ -66,26 +70,42 @@ class Fit:
         self._evaluate(counts=False)
 
     def finish(self) -> None:
-        assert self.tracker
-        self.tracker._finish(self._stopped)
+        assert self.run
+        self.run.finish(self._stopped)
 
     def close(self) -> None:
-        if self.tracker:
-            self.tracker._release()
+        if self.run:
+            self.run.release()
         self._patches.undo()
 
+    def _go_on_from(self, run: Run, state: dict[str, Any] | None, resumed: bool) -> None:
+        """Take up a checkpoint's shadows, or those of the last fit if they still apply."""
+        trainer = self._trainer
+        trained = trainer.global_step > 0
+        with run.guarded():
+            if trained and (state is None or (trainer.ckpt_path and not resumed)):
+                raise IACVError(
+                    f"This run is at step {trainer.global_step}, but there is no IACV state for "
+                    f"it: it began without this callback, or with another prefix. {START_AGAIN}"
+                )
+        if state and resumed and trained:
+            run.load(state, with_optimizer=True)
+        elif state and run.concerns(state):
+            run.load(state, with_optimizer=False, with_history=trained)
+
     def _evaluate(self, counts: bool) -> None:
-        trainer, tracker = self._trainer, self.tracker
+        trainer, run = self._trainer, self.run
         step = trainer.global_step
-        if not tracker or step == (self._counted_at if counts else self._shown_at):
+        if not run or step == (self._counted_at if counts else self._shown_at):
             return
-        if row := tracker._evaluate(step, trainer.current_epoch, counts):
-            self._publisher.log(row, tracker.loo_losses if counts else None)
+        if row := run.evaluate(step, trainer.current_epoch, counts):
+            samples = run.record.samples
+            self._publisher.log(row, samples["losses"] if counts and samples else None)
         self._shown_at = step
         if counts:
             self._counted_at = step
             # `should_stop` latches, so it must wait until the Trainer would obey it.
-            if tracker.should_stop and self._may_stop():
+            if run.should_stop and self._may_stop():
                 trainer.should_stop = self._stopped = True
         self._withdraw_if_failed()
 
@@ -101,7 +121,7 @@ class Fit:
         )
 
     def _withdraw_if_failed(self) -> None:
-        if self.tracker and self.tracker._record.failure:
+        if self.run and self.run.record.failure:
             self._publisher.withdraw()
 
     def _route_loader(self, process: Callable[[Any], Any], loader: DataLoader) -> Any:
@@ -113,9 +133,12 @@ class Fit:
         return self._indices.loader
 
     def _watch_step(self, step: Callable[..., Any], *arguments: Any) -> Any:
-        if not self._batch or not self.tracker:  # a tuner's trial, which runs without callbacks
+        if not self._batch or not self.run:  # a tuner's trial, which runs without callbacks
             return step(*arguments)
-        return self.tracker.watch_step(lambda: step(*arguments), arguments, self._batch.pop())
+        (batch, *rest), trainer = arguments, self._trainer
+        again, scale = step_of(trainer, *rest), 1 / trainer.accumulate_grad_batches
+        self.run.clip = Clipping()
+        return self.run.watch(lambda: step(*arguments), again, batch, self._batch.pop(), scale)
 
     def _watch_clipping(
         self,
@@ -124,6 +147,8 @@ class Fit:
         clip_val: float = 0.0,
         gradient_clip_algorithm: Any = "norm",
     ) -> None:
-        assert self.tracker
-        self.tracker.note_clipping(clip_val, gradient_clip_algorithm)
+        assert self.run
+        if clip_val > 0:
+            by_value = gradient_clip_algorithm == "value"
+            self.run.clip = Clipping(value=clip_val) if by_value else Clipping(norm=clip_val)
         clip(optimizer, clip_val, gradient_clip_algorithm)

@@ -1,26 +1,31 @@
 """Brings results from a spawned or forked rank back to the callback that the user holds."""
 
+import itertools
 import os
 import tempfile
 import weakref
+from collections.abc import Callable
 from typing import Any
 
 import torch
 
-Address = tuple[int, int]  # a process, and an object in it
+Address = tuple[int, int]  # a process, and a callback in it
 
-_callbacks: weakref.WeakValueDictionary[Address, Any] = weakref.WeakValueDictionary()
+Receiver = Callable[[dict[str, Any]], None]  # a callback's method, which takes the state
+
+_receivers: dict[Address, weakref.WeakMethod[Receiver]] = {}
+_numbers = itertools.count()
 
 
-def register(callback: Any) -> Address:
-    address = os.getpid(), id(callback)
-    _callbacks[address] = callback
+def register(receiver: Receiver) -> Address:
+    address = os.getpid(), next(_numbers)
+    _receivers[address] = weakref.WeakMethod(receiver, lambda _: _receivers.pop(address, None))
     return address
 
 
-def home_of_copy(callback: Any, original: Address) -> Address:
+def home_of_copy(receiver: Receiver, original: Address) -> Address:
     """A copy in a spawned rank reports to its original. Any other copy stands for itself."""
-    return original if os.getppid() == original[0] else register(callback)
+    return original if os.getppid() == original[0] else register(receiver)
 
 
 def send_home(trainer: Any, address: Address, state: dict[str, Any]) -> None:
@@ -47,7 +52,7 @@ class _Parcel:
 
 def _receive(address: Address, path: str) -> None:
     try:
-        if (callback := _callbacks.get(address)) is not None:
-            callback._keep(torch.load(path, map_location="cpu", weights_only=True))
+        if address in _receivers and (receiver := _receivers[address]()):
+            receiver(torch.load(path, map_location="cpu", weights_only=True))
     finally:
         os.remove(path)

@@ -27,19 +27,19 @@ class _Wrapped:
 
     def __init__(self, target: Any, name: str, wrapper: Callable[..., Any]) -> None:
         self._target, self._name, self._wrapper = target, name, wrapper
-        self._inner, self._was_set = getattr(target, name), name in vars(target)
-        self._active = True
+        self.inner, self.was_set = getattr(target, name), name in vars(target)
+        self.active = True
         setattr(target, name, self)
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        if self._active:
-            return self._wrapper(self._inner, *args, **kwargs)
-        return self._inner(*args, **kwargs)
+        if self.active:
+            return self._wrapper(self.inner, *args, **kwargs)
+        return self.inner(*args, **kwargs)
 
     def remove(self) -> None:
-        self._active, attributes = False, vars(self._target)
-        while isinstance(top := attributes.get(self._name), _Wrapped) and not top._active:
-            if top._was_set:
-                attributes[self._name] = top._inner
+        self.active, attributes = False, vars(self._target)
+        while isinstance(top := attributes.get(self._name), _Wrapped) and not top.active:
+            if top.was_set:
+                attributes[self._name] = top.inner
             else:
                 del attributes[self._name]

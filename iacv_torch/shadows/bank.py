@@ -43,10 +43,18 @@ class Bank:
         self.offsets = {name: self.offsets[name] for name in weights}
         self.buffers = {name: self.buffers[name] for name in buffers}
 
-    def begin_step(self, stacks: Sequence[Tensor], real: Sequence[Tensor], clip: Clipping) -> None:
+    def begin_step(
+        self,
+        stacks: Sequence[Tensor],
+        buffers: Sequence[Tensor],
+        real: Sequence[Tensor],
+        clip: Clipping,
+    ) -> None:
         """Step the shadows, just before the real optimizer steps. `real` is not yet clipped."""
         if not self.count:
             return
+        for stack, new in zip(self.buffers.values(), buffers, strict=True):
+            stack.copy_(new)
         if clip and self.relative:
             stacks = clip([stack + one for stack, one in zip(stacks, real, strict=True)])
             stacks = [stack - one for stack, one in zip(stacks, clip.one(real), strict=True)]

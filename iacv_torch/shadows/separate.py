@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from iacv_torch.graph.randomness import RandomState
-from iacv_torch.objective.batches import map_tensors
+from iacv_torch.data.batches import map_tensors
+from iacv_torch.sandbox.randomness import RandomState
 from iacv_torch.shadows.twin import Settings, Twin, changes, settings_of
 
 

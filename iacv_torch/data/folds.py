@@ -1,0 +1,59 @@
+"""Which shadow leaves out which samples, and under which rule."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from iacv_torch.errors import IACVError
+
+FEWEST_FOLDS = 5
+
+
+@dataclass(frozen=True)
+class Plan:
+    method: str
+    fold_ids: Tensor  # (samples,)
+    grouped: bool  # whether the user's labels say that a fold's samples belong together
+    audited: Tensor  # the folds that are also followed exactly
+
+    @property
+    def count(self) -> int:
+        return int(self.fold_ids.max()) + 1
+
+    def describe(self) -> str:
+        kind = "groups" if self.grouped else "folds"
+        folds = "leave-one-out" if self.count == len(self.fold_ids) else f"{self.count} {kind}"
+        return f"{self.method} rule, {folds} over {len(self.fold_ids)} samples"
+
+
+def plan_for(method: str, folds: int | Tensor, samples: int, audit: int) -> Plan:
+    """`folds` is a count, or each sample's group."""
+    fold_ids = folds if isinstance(folds, Tensor) else random_folds(samples, folds)
+    count = int(fold_ids.max()) + 1
+    audited = torch.randperm(count, generator=_generator())[:audit].sort().values
+    return Plan(method, fold_ids, isinstance(folds, Tensor), audited)
+
+
+def check_folds(folds: str | int | Tensor, samples: int) -> None:
+    if isinstance(folds, Tensor) and len(folds) != samples:
+        raise IACVError(
+            f"folds has {len(folds)} labels, but the training set has {samples} samples. "
+            "Give one label per sample, in the order of the loader's data set."
+        )
+    if samples < (least := folds if isinstance(folds, int) else 2):
+        raise IACVError(
+            f"{least} folds need at least {least} samples, but the training set has {samples}. "
+            'Use fewer folds, or folds="loo".'
+        )
+
+
+def random_folds(samples: int, count: int) -> Tensor:
+    if count == samples:
+        return torch.arange(samples)
+    return torch.randperm(samples, generator=_generator()) % count
+
+
+def _generator() -> torch.Generator:
+    # An unusual seed, so that the folds don't line up with a split that the user drew.
+    return torch.Generator().manual_seed(0x1AC5F01D)

@@ -1,0 +1,1 @@
+"""Each engine gives the shadows' gradients and scores, behind `protocol.Engine`."""

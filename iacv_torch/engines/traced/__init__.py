@@ -1,0 +1,1 @@
+"""Records the step once, and runs the record for many shadows at a time."""

@@ -1,0 +1,123 @@
+"""The traced engine."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from iacv_torch.data.folds import Plan
+from iacv_torch.data.layout import Layout
+from iacv_torch.data.samples import SampleSource
+from iacv_torch.engines.protocol import RealStep, StepReading, Tensors
+from iacv_torch.engines.steps import Step
+from iacv_torch.engines.traced.memory import Budget, TracedMemory
+from iacv_torch.engines.traced.objective.network import uses_batch_statistics
+from iacv_torch.engines.traced.objective.reader import Capture, Reader, Reading, precision
+from iacv_torch.engines.traced.objective.trace import Trace
+from iacv_torch.engines.traced.planning import make_plan, suits_hessian
+from iacv_torch.engines.traced.rules.choice import rule_for, working_bytes
+from iacv_torch.engines.traced.rules.rule import plus
+from iacv_torch.engines.traced.scored import scored_batch
+from iacv_torch.engines.traced.scoring_set import ScoringSet
+from iacv_torch.results.pooling import ScoredBatch
+from iacv_torch.sandbox.model import WatchedModel
+from iacv_torch.settings import Settings
+from iacv_torch.shadows.cohort import ShadowStack
+from iacv_torch.shadows.memory import ShadowMemory
+
+
+@dataclass
+class TracedReading(StepReading):
+    values: Reading
+
+
+class TracedEngine:
+    def __init__(
+        self, model: WatchedModel, settings: Settings, data: SampleSource, layout: Layout
+    ) -> None:
+        self._model, self._settings, self._data, self._layout = model, settings, data, layout
+        self._reader = Reader(model, layout, settings.loss_fn)
+        self._budget: Budget | None = None
+        self._scoring_set: ScoringSet | None = None
+        self.shares_batch_statistics = False
+
+    def watch(self, real: RealStep) -> Capture:
+        return self._reader.capture(real.step, real.batch, len(real.indices), real.start)
+
+    def read(self, real: RealStep, fresh: bool) -> TracedReading:
+        assert isinstance(real.listener, Capture)
+        values = self._reader.read(real.listener, fresh)
+        return TracedReading(real, values.loss, values.gradient, precision(values.trace), values)
+
+    def propose(self, readings: list[TracedReading], memory: ShadowMemory) -> Plan:
+        return make_plan(TracedMemory(memory, _largest_trace(readings)))
+
+    def reserve(self, readings: list[TracedReading], memory: ShadowMemory, plan: Plan) -> int:
+        budget = TracedMemory(memory, _largest_trace(readings)).budget(plan.method, plan.count)
+        self._budget, self._scoring_set = budget, None
+        self.shares_batch_statistics = uses_batch_statistics(_largest_trace(readings))
+        return budget.total
+
+    def gradients(
+        self, readings: list[TracedReading], stack: ShadowStack
+    ) -> tuple[Tensors, Tensors]:
+        workspace = self._budget.workspace if self._budget else self._settings.max_memory // 16
+        weight_bytes = sum(offsets[0].nbytes for offsets in stack.offsets)
+        traces = [reading.values.trace for reading in readings]
+        each = max(working_bytes(self._method(stack, t), t, weight_bytes) for t in traces)
+        chunks = -(-stack.count // max(1, workspace // each))
+        if chunks == 1:
+            return self._chunk(readings, stack)
+        results = [[torch.empty_like(t) for t in part] for part in (stack.offsets, stack.buffers)]
+        size = -(-stack.count // chunks)
+        for start in range(0, stack.count, size):
+            gradients, buffers = self._chunk(readings, stack.part(start, start + size))
+            for whole, part in zip(results[0] + results[1], gradients + buffers, strict=True):
+                whole[start : start + size] = part
+            del gradients, buffers, part
+        return results[0], results[1]
+
+    def scores(
+        self, step: Step, stack: ShadowStack, audit: ShadowStack | None
+    ) -> list[ScoredBatch]:
+        buffers = [value.clone() for value in self._model.buffer_values()]
+        with self._model.evaluating():
+            batches = self._samples_of(stack).batches(step, self._reader.revision)
+            scored = (scored_batch(batch, buffers, stack, audit) for batch in batches)
+            return [batch.within(self._settings, self._data.size) for batch in scored]
+
+    def _samples_of(self, stack: ShadowStack) -> ScoringSet:
+        assert self._budget
+        if self._scoring_set is None:
+            order, rows = stack.left_out(), self._budget.scoring_rows
+            count = max(1, min(-(-len(order) // rows), len(order) // 2))  # no batch of one
+            batches = list(order.tensor_split(count)) if len(order) else []
+            loss_fn, caches = self._settings.loss_fn, self._budget.caches
+            self._scoring_set = ScoringSet(
+                self._model, self._data, self._layout, loss_fn, batches, caches
+            )
+        return self._scoring_set
+
+    def _chunk(
+        self, readings: list[TracedReading], stack: ShadowStack
+    ) -> tuple[list[Tensor], list[Tensor]]:
+        total: list[Tensor] = []
+        buffers = stack.buffers
+        for reading in readings:
+            real, trace = reading.real, reading.values.trace
+            own = stack.positions(real.indices).to(stack.offsets[0].device)
+            rule = rule_for(self._method(stack, trace), trace, stack.relative)
+            gradients, buffers = rule(reading.values, stack.offsets, buffers, own)
+            if real.scale != 1:
+                gradients = [gradient * real.scale for gradient in gradients]
+            total = plus(total, gradients) if total else list(gradients)
+        return total, list(buffers)
+
+    def _method(self, stack: ShadowStack, trace: Trace) -> str:
+        # A linear head becomes a network when its backbone is unfrozen.
+        chosen = self._settings.method == "auto" and stack.method == "hessian"
+        return "exact" if chosen and trace.size and not suits_hessian(trace) else stack.method
+
+
+def _largest_trace(readings: list[TracedReading]) -> Trace:
+    return max((reading.values.trace for reading in readings), key=lambda trace: trace.size)

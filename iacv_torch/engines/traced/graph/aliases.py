@@ -1,0 +1,75 @@
+"""Turns writes to tensors, and to views of them, into pure nodes."""
+
+import operator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from iacv_torch.engines.traced.graph.nodes import Node
+from iacv_torch.errors import IACVError
+
+aten = torch.ops.aten
+
+_RESHAPES = {"reshape", "squeeze", "unsqueeze", "alias", "detach"}
+
+
+class Slot:
+    """The node that holds a tensor's present value. A view's slot follows that of its base."""
+
+    def __init__(
+        self,
+        node: Node,
+        shape: torch.Size,
+        base: "Slot | None" = None,
+        view: Node | None = None,
+        piece: int | None = None,
+    ) -> None:
+        self.node, self.shape = node, shape
+        self.base, self.view, self.piece = base, view, piece
+        self.root: Slot = base.root if base else self
+        self.writes: int = base.root.writes if base else 0
+
+    def read(self) -> Node:
+        if self.base and self.view and self.writes != self.root.writes:
+            self.node = Node(self.view.op, self.base.read(), *self.view.args[1:])
+            if self.piece is not None:
+                self.node = Node(operator.getitem, self.node, self.piece)
+            self.writes = self.root.writes
+        return self.node
+
+    def write(self, node: Node) -> None:
+        if self.base and self.view:
+            self.base.write(self._put_back(self.base, self.view, node))
+        else:
+            self.writes += 1
+        self.node, self.writes = node, self.root.writes
+
+    def _put_back(self, base: "Slot", view: Node, node: Node) -> Node:
+        name, args = view.name, view.args[1:]
+        if name in _RESHAPES:
+            return Node(aten.reshape.default, node, list(base.shape))
+        if name in ("t", "transpose"):
+            return Node(view.op, node, *args)
+        if name == "permute":
+            order = [axis % len(base.shape) for axis in args[0]]
+            return Node(view.op, node, [order.index(axis) for axis in range(len(order))])
+        if name in ("select", "slice", "diagonal"):
+            return Node(getattr(aten, f"{name}_scatter").default, base.read(), node, *args)
+        if self.piece is not None:
+            if name == "unbind":
+                axis = args[0] if args else 0
+                return Node(aten.select_scatter.default, base.read(), node, axis, self.piece)
+            axis = args[1] if len(args) > 1 else 0
+            start = args[0] * self.piece if name == "split" else sum(args[0][: self.piece])
+            end = start + self.shape[axis]
+            return Node(aten.slice_scatter.default, base.read(), node, axis, start, end)
+        return Node(unreadable, f"writes into the result of `{name}`", node)
+
+
+def unreadable(what: str, *_: Any) -> Tensor:
+    """Stands for what can't be recorded. It fails only if the loss needs it."""
+    raise IACVError(
+        f"IACV can't read this step: it {what}. Rewrite that line without an in-place "
+        "operation, or pass a loss_fn that avoids it."
+    )

@@ -1,0 +1,244 @@
+"""Records the operators that some code runs.
+
+`make_fx` is not enough here: it loses `no_grad`, refuses `.item()`, and is too slow to run
+again at each step, which some steps need.
+"""
+
+import functools
+import operator
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from iacv_torch._torch import (
+    READ_SCALAR,
+    VIEWS_BY_SHAPE,
+    DispatchMode,
+    Operator,
+    WeakTensorMap,
+    schema,
+)
+from iacv_torch.engines.traced.graph.aliases import Slot, unreadable
+from iacv_torch.engines.traced.graph.nodes import Node, find, substitute
+from iacv_torch.errors import IACVError
+
+aten = torch.ops.aten
+
+_READS_ONLY_LAYOUT = {
+    *("empty_like", "zeros_like", "ones_like", "full_like", "rand_like", "randn_like"),
+    *("randint_like", "new_empty", "new_empty_strided", "new_zeros", "new_ones", "new_full"),
+    *("zero_", "fill_", "bernoulli_", "normal_", "uniform_", "exponential_", "random_"),
+}
+
+
+class OnBlank:
+    """Runs an operator that ignores the values of its first argument on an empty one.
+
+    A dropout mask then depends on no weight, and is drawn once for all shadows.
+    """
+
+    def __init__(self, op: Operator, like: Tensor) -> None:
+        self._op, self.tags, self.__name__ = op, op.tags, "blank"
+        template = torch.empty_like(like, device="meta")
+        self._layout = (template.shape, template.stride())
+        self._dtype, self._device = like.dtype, like.device
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Tensor:
+        blank = torch.empty_strided(*self._layout, dtype=self._dtype, device=self._device)
+        return self._op(blank, *args, **kwargs)
+
+
+class Recorder(DispatchMode):
+    """Builds a graph of pure nodes from the code run inside it.
+
+    `rewrites` maps an operator's name to a function of (recorder, op, *arguments) that is
+    recorded in its place. With `follow_autograd`, the graph detaches wherever autograd did.
+    """
+
+    def __init__(
+        self, rewrites: Mapping[str, Callable[..., Any]] = {}, follow_autograd: bool = False
+    ) -> None:
+        super().__init__()
+        self.outside: dict[Node, Tensor] = {}  # tensors that the code read but did not make
+        self.templates: dict[Node, tuple[torch.Size, torch.dtype]] = {}
+        self.random: list[Node] = []
+        self.read_values = False  # whether a value or a data-dependent shape reached Python
+        self._rewrites, self._follow_autograd = rewrites, follow_autograd
+        self._slots = WeakTensorMap()
+        self._overwritten: dict[Node, Tensor] = {}
+        self._origins: dict[Slot, Node] = {}
+        self._rewriting: list[str] = []
+
+    def add_input(self, tensor: Tensor) -> Node:
+        self._slots[tensor] = Slot(Node(), tensor.shape)
+        return self._slots[tensor].node
+
+    def node(self, tensor: Tensor) -> Node:
+        node = self._slot(tensor).read()
+        self.templates[node] = tensor.shape, tensor.dtype
+        return node
+
+    def final_values(self) -> dict[Node, Node]:
+        """For each outside tensor that was written to, the node of its new value."""
+        return {origin: slot.node for slot, origin in self._origins.items() if slot.writes}
+
+    def undo_writes(self) -> None:
+        for node, value in self._overwritten.items():
+            self.outside[node].data.copy_(value)
+
+    def call(self, function: Callable[..., Tensor], *args: Any) -> Tensor:
+        """Record `function` as one node. For rewrites, which run inside the recorder."""
+        self.__exit__(None, None, None)
+        try:
+            return self._record(function, args, {})
+        finally:
+            self.__enter__()
+
+    def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs, name = kwargs or {}, op.overloadpacket.__name__
+        if op.namespace == "profiler":
+            return op(*args, **kwargs)
+        if "c10d" in op.namespace:
+            raise IACVError(
+                "IACV can't follow a step that exchanges tensors between ranks (all_gather, "
+                "SyncBatchNorm). Compute each sample's loss from that sample alone."
+            )
+        if self._rewriting:
+            # A rewrite runs below autograd, where composite operators arrive whole.
+            with self:
+                rewritten = name in self._rewrites
+                result = NotImplemented if rewritten else op.decompose(*args, **kwargs)
+            if result is not NotImplemented:
+                return result
+        elif self._follow_autograd and torch.is_grad_enabled():
+            self._detach_where_autograd_did((args, tuple(kwargs.values())))
+        if name in self._rewrites and name not in self._rewriting:
+            self._rewriting.append(name)
+            try:
+                with self:
+                    return self._rewrites[name](self, op, *args, **kwargs)
+            finally:
+                self._rewriting.pop()
+        if name == "lift_fresh":
+            self._slots[args[0]] = Slot(self.node(args[0].clone()), args[0].shape)
+            return op(*args)
+        self.read_values |= _reads_values(op, args)
+        if schema(op).is_mutable:
+            return self._record_write(op, args, kwargs)
+        return self._record(op, args, kwargs)
+
+    def _slot(self, tensor: Tensor) -> Slot:
+        slot = self._slots.get(tensor)
+        if slot is None:
+            node = self.add_input(tensor)
+            node.differentiable = tensor.requires_grad
+            self.outside[node] = tensor
+            slot = self._slots[tensor]
+            self._origins[slot] = node
+        return slot
+
+    def _detach_where_autograd_did(self, args: Any) -> None:
+        # Deciding at the point of use covers no_grad, and lets checkpointed blocks through.
+        for tensor in find(Tensor, args):
+            if not tensor.requires_grad and self.node(tensor).differentiable:
+                slot = self._slot(tensor)
+                slot.node = Node(aten.detach.default, slot.node)
+
+    def _new_node(self, op: Any, args: Any, kwargs: dict[str, Any]) -> Node:
+        if _ignores_values(op, args):
+            op, args = OnBlank(op, args[0]), args[1:]
+        kwargs = {key: substitute(Tensor, self.node, value) for key, value in kwargs.items()}
+        node = Node(op, *substitute(Tensor, self.node, args), **kwargs)
+        if node.is_random:
+            self.random.append(node)
+        return node
+
+    def _record(self, op: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+        result = op(*args, **kwargs)
+        is_view = getattr(op, "is_view", False)
+        if op in VIEWS_BY_SHAPE:
+            # Strides may differ when the graph is run, and then `view` would fail.
+            op, args = aten.reshape.default, (args[0], list(result.shape))
+        node = self._new_node(op, args, kwargs)
+        base, view = (self._slot(args[0]), node) if is_view else (None, None)
+        if isinstance(result, Tensor):
+            node.differentiable &= result.is_floating_point() or result.is_complex()
+            self._slots[result] = Slot(node, result.shape, base, view)
+        elif isinstance(result, list | tuple):
+            for piece, item in enumerate(result):
+                if isinstance(item, Tensor):
+                    part = Node(operator.getitem, node, piece)
+                    part.differentiable &= item.is_floating_point()
+                    self._slots[item] = Slot(part, item.shape, base, view, piece)
+        return result
+
+    def _record_write(self, op: Operator, args: Any, kwargs: dict[str, Any]) -> Any:
+        name = op.overloadpacket.__name__
+        if torch.Tag.inplace_view in op.tags and not name.startswith("resize"):
+            base = self._slot(args[0])
+            view = self._new_node(_pure_form(op), args, kwargs)
+            result = op(*args, **kwargs)
+            self._slots[args[0]] = Slot(view, args[0].shape, base, view)
+            return result
+        targets = _written(op, args, kwargs)
+        if name == "copy_":
+            node = Node(cast, self.node(args[1]), args[0].dtype, args[0].device)
+            node = Node(aten.expand.default, node, list(args[0].shape))
+        elif _ignores_values(op, args):
+            node = self._new_node(op, args, kwargs)
+        elif len(targets) == 1 and _pure_form(op):
+            options = {key: value for key, value in kwargs.items() if key != "out"}
+            node = self._new_node(_pure_form(op), args, options)
+            if any(tensor.dtype != targets[0].dtype for tensor in find(Tensor, args)):
+                node = Node(cast, node, targets[0].dtype, targets[0].device)
+        else:
+            node = self._new_node(unreadable, (f"calls `{op}`", find(Tensor, args)), {})
+        for target in targets:
+            slot = self._slot(target)
+            origin = self._origins.get(slot.root)
+            if origin is not None and origin not in self._overwritten:
+                self._overwritten[origin] = self.outside[origin].detach().clone()
+            slot.write(node)
+        return op(*args, **kwargs)
+
+
+def cast(tensor: Tensor, dtype: torch.dtype, device: torch.device) -> Tensor:
+    return tensor.to(device, dtype)
+
+
+def _reads_values(op: Operator, args: Any) -> bool:
+    if op is aten.index.Tensor:
+        return any(index.dtype in (torch.bool, torch.uint8) for index in find(Tensor, args[1]))
+    return op is READ_SCALAR or torch.Tag.dynamic_output_shape in op.tags
+
+
+def _ignores_values(op: Any, args: Any) -> bool:
+    return (
+        isinstance(op, Operator)
+        and op.overloadpacket.__name__ in _READS_ONLY_LAYOUT
+        and op is not aten.fill_.Tensor
+    )
+
+
+def _written(op: Operator, args: Any, kwargs: dict[str, Any]) -> list[Tensor]:
+    arguments = schema(op).arguments
+    values = dict(zip((argument.name for argument in arguments), args, strict=False)) | kwargs
+    return find(Tensor, [values.get(argument.name) for argument in arguments if argument.is_write])
+
+
+@functools.cache
+def _pure_form(op: Operator) -> Operator | None:
+    """The operator that returns what `op` writes in place, or into `out`."""
+    name = op.overloadpacket.__name__
+    pure = f"__{name[3:]}" if name.startswith("__i") else name.removesuffix("_")
+    arguments = [argument for argument in schema(op).arguments if argument.name != "out"]
+    has_pure_form = pure != name or len(arguments) < len(schema(op).arguments)
+    packet = getattr(aten, pure, None) if has_pure_form else None
+    wanted = [str(argument.type) for argument in arguments]
+    for overload in packet.overloads() if packet else ():
+        candidate = getattr(packet, overload)
+        if [str(argument.type) for argument in schema(candidate).arguments] == wanted:
+            return candidate
+    return None

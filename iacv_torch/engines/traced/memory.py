@@ -1,0 +1,73 @@
+"""How much memory a plan needs, and how what is left of `max_memory` is used."""
+
+from dataclasses import dataclass
+
+from iacv_torch.engines.traced.objective.head import linear_head
+from iacv_torch.engines.traced.objective.trace import Trace
+from iacv_torch.engines.traced.rules.choice import fixed_bytes, forward_size, working_bytes
+from iacv_torch.shadows.memory import ShadowMemory
+
+LARGEST_WORKSPACE = 128 << 20  # larger chunks are no faster
+# A batch to score may be larger than the user's only while its activations stay small.
+_USUAL_ROWS, _MOST_ROWS, _MOST_WORK = 128, 1024, 4e8
+# Of the spare memory, at most. The allocator holds on to more than is in use.
+_CACHE_SHARE, _WORKSPACE_SHARE = 0.75, 0.7
+
+
+@dataclass(frozen=True)
+class Budget:
+    workspace: int  # for one chunk of shadows
+    scoring_rows: int  # in a batch that evaluation loads
+    caches: bool  # whether evaluation keeps its batches' constants
+    total: int
+
+
+@dataclass(frozen=True)
+class TracedMemory:
+    shadows: ShadowMemory
+    trace: Trace
+
+    def least(self, method: str, shadows: int) -> int:
+        """With chunks of one shadow, and no cache."""
+        return self._held(method, shadows) + working_bytes(
+            method, self.trace, self.shadows.weight_bytes
+        )
+
+    def budget(self, method: str, shadows: int) -> Budget:
+        least, limit = self.least(method, shadows), self.shadows.settings.max_memory
+        self.shadows.require(least, shadows)
+        cache = forward_size(self.trace).constant_bytes * self.shadows.samples
+        cache //= self.trace.size * self.shadows.ranks
+        caches = cache <= (limit - least) * _CACHE_SHARE
+        held = self._held(method, shadows) + cache * caches
+        each = working_bytes(method, self.trace, self.shadows.weight_bytes)
+        workspace = max(each, min(LARGEST_WORKSPACE, int(_WORKSPACE_SHARE * (limit - held))))
+        rows, scoring = self._scoring(shadows, workspace)
+        chunk = min(workspace, each * self.shadows.on_one_rank(shadows))
+        return Budget(workspace, rows, caches, held + max(chunk, scoring))
+
+    def _scoring(self, shadows: int, workspace: int) -> tuple[int, int]:
+        """The rows of a batch to score, and the bytes that it takes."""
+        size, batch, fold = (
+            forward_size(self.trace),
+            self.trace.size,
+            self.shadows.samples / shadows,
+        )
+        most = max(batch, min(_MOST_ROWS, _MOST_WORK * batch / (size.work + size.frozen_work + 1)))
+        row_bytes = size.activation_bytes / batch
+        if fold == 1 and linear_head(self.trace) and not self.shadows.settings.audit:
+            each = 2 * row_bytes + 2 * self.shadows.weight_bytes
+            rows = max(2, min(most, workspace / each))
+            return int(rows), int(rows * each)
+
+        # Each shadow with a sample in a batch runs on all of it, so batches hold few folds.
+        def needed(rows: float) -> float:
+            return (rows / fold + 1) * (rows * row_bytes + self.shadows.weight_bytes)
+
+        rows = min(most, _MOST_ROWS, max(fold, _USUAL_ROWS * min(fold, 4) / 4))
+        while rows > 2 and needed(rows) > workspace:
+            rows /= 2
+        return max(2, int(rows)), int(needed(rows))
+
+    def _held(self, method: str, shadows: int) -> int:
+        return self.shadows.held(shadows) + fixed_bytes(method, self.trace)

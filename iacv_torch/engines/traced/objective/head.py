@@ -1,0 +1,160 @@
+"""Recognizes a model that is linear in its tracked weights."""
+
+from collections import defaultdict
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from iacv_torch.engines.traced.graph.nodes import Node, ancestors
+from iacv_torch.engines.traced.objective.flow import CASTS, PRODUCTS, VIEWS
+from iacv_torch.engines.traced.objective.trace import Tensors, Trace
+
+_KINKS = {
+    *("abs", "relu", "leaky_relu", "threshold", "hardtanh", "clamp", "clamp_min", "clamp_max"),
+    *("max", "min", "amax", "amin", "maximum", "minimum", "sign", "sgn", "lt", "le", "gt", "ge"),
+    *("linalg_vector_norm", "multi_margin_loss", "multilabel_margin_loss_forward", "detach"),
+}
+
+
+@dataclass
+class Block:
+    """output = features @ weight + the biases, up to reshaping."""
+
+    output: Node
+    features: Node
+    weight: Node
+    width: int
+    biases: list[Node] = field(default_factory=list)
+
+
+class LinearHead:
+    """All blocks as one product: outputs (rows, C) = features (rows, p) @ matrix (C, p)ᵀ."""
+
+    def __init__(self, trace: Trace, blocks: list[Block]) -> None:
+        self._blocks, self._size = blocks, trace.size
+        self.outputs = [block.output for block in blocks]
+        self._shapes = [trace.rows.shapes[node] for node in self.outputs]
+        self._dtypes = [trace.rows.dtypes[node] for node in self.outputs]
+        self._counts = [shape.numel() // trace.size for shape in self._shapes]
+        self._widths = {block.features: block.width for block in blocks}
+        self._positions = [trace.constants.index(node) for node in self._widths]
+        self._has_bias = any(block.biases for block in blocks)
+        self.output_count = sum(self._counts)
+        self.width = sum(self._widths.values()) + self._has_bias
+        parts = [node for block in blocks for node in (block.weight, *block.biases)]
+        self._parts = trace.function(parts)
+        self._outputs = trace.function(self.outputs)
+        tail = [n for n in ancestors([trace.loss], {*self.outputs}) if n in trace.rows.tracked]
+        # Only then does the Hessian at the real weights tell how the gradient changes nearby.
+        self.is_smooth = not any(
+            node.name in _KINKS or (node in trace.rows.multiplications and node not in self.outputs)
+            for node in tail
+        )
+
+    def features(self, constants: Tensors, dtype: torch.dtype) -> Tensor:
+        parts = [constants[at].reshape(self._size, -1).to(dtype) for at in self._positions]
+        if self._has_bias:
+            parts.append(parts[0].new_ones(self._size, 1))
+        return torch.cat(parts, 1) if len(parts) > 1 else parts[0]
+
+    def matrix(self, weights: Tensors, constants: Tensors) -> Tensor:
+        parts, lines = iter(self._parts([], weights, [], constants)), []
+        for block, count in zip(self._blocks, self._counts, strict=True):
+            line = next(parts).reshape(block.width, count).T
+            order = list(self._widths)
+            before = sum(self._widths[node] for node in order[: order.index(block.features)])
+            if len(order) > 1:
+                line = pad(line, (before, self.width - self._has_bias - before - block.width))
+            if self._has_bias:
+                biases = [next(parts).reshape(-1, 1).expand(count, 1) for _ in block.biases]
+                line = torch.cat([line, sum(biases, line.new_zeros(count, 1))], 1)
+            lines.append(line)
+        return (torch.cat(lines) if len(lines) > 1 else lines[0]).to(weights[0].dtype)
+
+    def real_outputs(self, weights: Tensors, constants: Tensors) -> Tensor:
+        parts = [z.reshape(self._size, -1) for z in self._outputs([], weights, [], constants)]
+        return (torch.cat(parts, 1) if len(parts) > 1 else parts[0]).to(weights[0].dtype)
+
+    def split(self, outputs: Tensor) -> list[Tensor]:
+        """(rows, C) as the values of the nodes in `self.outputs`."""
+        parts = outputs.split(self._counts, 1) if len(self._counts) > 1 else [outputs]
+        layouts = zip(parts, self._shapes, self._dtypes, strict=True)
+        return [part.reshape(shape).to(dtype) for part, shape, dtype in layouts]
+
+
+def linear_head(trace: Trace) -> LinearHead | None:
+    if "head" not in trace.derived:
+        trace.derived["head"] = _find(trace) if trace.size and not trace.buffers else None
+    return trace.derived["head"]
+
+
+def _find(trace: Trace) -> LinearHead | None:
+    readers = defaultdict(list)
+    nodes = ancestors([trace.original_loss])
+    for node in nodes:
+        for source in node.inputs:
+            readers[source].append(node)
+    blocks = [block for node in nodes if (block := _block(node, trace, readers))]
+    for block in blocks:
+        _absorb_bias(block, trace, readers)
+    without_penalty = trace.terms.rebuild(lambda term: term, penalty=False)
+    if not blocks or trace.reads_weights([without_penalty], [block.output for block in blocks]):
+        return None
+    return LinearHead(trace, blocks)
+
+
+def _block(node: Node, trace: Trace, readers: dict[Node, list[Node]]) -> Block | None:
+    rows, biases = trace.rows, []
+    if node not in rows.tracked or node.kwargs:
+        return None
+    if node.name in PRODUCTS:
+        *biases, features, weight = node.args
+        biases = [bias for bias in biases if bias in rows.tracked]
+    elif node.name == "mul" and len(node.inputs) == 2 and len(readers[node]) == 1:
+        features, weight = sorted(node.inputs, key=lambda source: source in rows.tracked)
+        node = readers[node][0]
+        summed = node.name == "sum" and rows.size(node) == trace.size
+        if not summed or rows.shapes[weight][-1:] != (rows.size(weight),):
+            return None
+    else:
+        return None
+    if features in rows.tracked or not rows.shapes[features]:
+        return None
+    width, count = rows.shapes[features][-1], rows.size(node) // trace.size
+    fits = rows.size(features) == trace.size * width and rows.size(weight) == width * count
+    fits = fits and trace.in_row_order(features) and trace.in_row_order(node)
+    if fits and _is_weight(weight, trace) and all(_is_bias(b, count, node, trace) for b in biases):
+        return Block(node, features, weight, width, biases)
+    return None
+
+
+def _absorb_bias(block: Block, trace: Trace, readers: dict[Node, list[Node]]) -> None:
+    """Take in a bias that is added after the product, as in `x @ w + b`."""
+    node, rows = block.output, trace.rows
+    while len(readers[node]) == 1 and rows.size(reader := readers[node][0]) == rows.size(node):
+        others = [source for source in reader.inputs if source is not node]
+        if reader.name == "add" and len(others) == 1 and not reader.kwargs:
+            if not _is_bias(others[0], rows.size(node) // trace.size, reader, trace):
+                return
+            block.output = reader
+            block.biases.append(others[0])
+        elif reader.name not in ("reshape", "squeeze", "unsqueeze", "select"):
+            return
+        node = reader
+
+
+def _is_weight(node: Node, trace: Trace) -> bool:
+    """Whether `node` is a tracked parameter, merely viewed or cast."""
+    while node.name in VIEWS | CASTS:
+        node = node.args[0]
+    return node in trace.weights
+
+
+def _is_bias(node: Node, count: int, output: Node, trace: Trace) -> bool:
+    shapes = trace.rows.shapes
+    per_output = trace.rows.size(node) == count and shapes[node][-1:] == shapes[output][-1:] == (
+        count,
+    )
+    return _is_weight(node, trace) and (trace.rows.size(node) == 1 or per_output)

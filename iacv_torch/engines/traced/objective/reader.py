@@ -1,0 +1,222 @@
+"""Matches each real step with a trace that gives the same loss."""
+
+import math
+from collections import OrderedDict
+from collections.abc import Hashable, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from iacv_torch.data.batches import tensors_in
+from iacv_torch.data.layout import Layout
+from iacv_torch.engines.steps import Step, loss_of, steps_from
+from iacv_torch.engines.tolerance import Tolerance, coarsest, same_update
+from iacv_torch.engines.traced.graph.replay import Replayed
+from iacv_torch.engines.traced.objective.recording import record
+from iacv_torch.engines.traced.objective.taps import Tap, listening
+from iacv_torch.engines.traced.objective.trace import Tensors, Trace
+from iacv_torch.errors import IACVError
+from iacv_torch.sandbox.model import WatchedModel
+from iacv_torch.sandbox.step_state import Place, StepState
+from iacv_torch.settings import LossFunction
+
+MOST_TRACES = 128
+
+
+@dataclass
+class Capture:
+    """One real step, with all that is needed to run it again."""
+
+    step: Step
+    batch: Any
+    size: int
+    start: StepState
+    taps: frozenset[Tap]
+    carried: list[Place]
+    heard: dict[Tap, Tensor] = field(default_factory=dict)
+    loss: Tensor | None = None
+    new_buffers: Tensor | None = None  # the carried ones after the step, end to end
+
+    def listening(self) -> AbstractContextManager[None]:
+        """Run the real step inside this, then `finish` with its output."""
+        return listening({module for module, _, _ in self.taps}, self._hear)
+
+    def finish(self, output: Any) -> None:
+        loss = loss_of(output)
+        self.loss = None if loss is None else loss.detach().clone()
+        if self.carried:
+            self.new_buffers = _end_to_end([table[key].detach() for table, key in self.carried])
+
+    def _hear(self, tap: Tap, tensor: Tensor) -> None:
+        if tap in self.taps:
+            self.heard[tap] = tensor.detach().clone()
+
+
+@dataclass
+class Reading:
+    """A trace, and its values for one batch at the real weights."""
+
+    trace: Trace
+    weights: Tensors
+    buffers: Tensors
+    constants: Tensors
+    loss: float
+    gradient: Tensors
+    new_buffers: Tensors
+
+
+class Reader:
+    def __init__(
+        self,
+        model: WatchedModel,
+        layout: Layout,
+        loss_fn: LossFunction | None,
+        scoring: bool = False,
+    ) -> None:
+        self._model, self._layout, self._loss_fn = model, layout, loss_fn
+        self._scoring = scoring
+        self._traces: OrderedDict[Hashable, Trace] = OrderedDict()
+        self._version = model.version
+        self._taps: set[Tap] = set()
+        self._taps_work = True
+        self._tolerance = Tolerance()
+        self.revision = 0  # grows whenever a kept trace no longer gives the step's loss
+
+    def capture(self, step: Step, batch: Any, size: int, start: StepState) -> Capture:
+        """Call just before the real step, which `step` can repeat on a copy of `batch`."""
+        carried = [] if self._scoring else list(self._model.carried.values())
+        return Capture(step, batch, size, start, frozenset(self._taps), carried)
+
+    def read(self, capture: Capture, fresh: bool = False, reuse_strangers: bool = True) -> Reading:
+        """A reading whose loss is the real one. `fresh` demands a new trace."""
+        assert capture.loss is not None
+        real, batch = capture.loss.item(), tensors_in(capture.batch)
+        flags = tuple(
+            p.requires_grad for g in self._model.optimizer.param_groups for p in g["params"]
+        )
+        key = (capture.size, capture.start.modes, flags, *((t.shape, t.dtype) for t in batch))
+        self._forget_if_outdated()
+        if capture.taps and not capture.heard:
+            self._taps, self._taps_work = set(), False  # compiled code: stop disturbing it
+        trace = None if fresh else self._traces.get(key)
+        if trace and (reuse_strangers or not trace.reads_strangers):
+            self._traces.move_to_end(key)
+            try:
+                reading = self._run(trace, batch, capture)
+            except (RuntimeError, IndexError, KeyError):  # a shape or an attribute has changed
+                reading = None
+            if reading and not self._agrees(reading, real):
+                self.revision += 1
+            elif reading and _same_buffers(reading, capture):
+                return reading
+        found = []
+        for step in self._steps(capture):
+            trace = self._trace(step, batch, capture)
+            if reading := self._run(trace, batch, capture):
+                if self._agrees(reading, real, fresh=True):
+                    self._keep(key, trace)
+                    return reading
+                found.append(reading.loss)
+        raise IACVError(self._mismatch(real, found))
+
+    def still_agrees(self, reading: Reading, real: float) -> bool:
+        """Whether an earlier reading's constants give `real` at the present weights."""
+        values = reading.weights, reading.buffers, reading.constants
+        (loss,), *_ = reading.trace.derived["real"](None, *values)
+        return math.isfinite(real) and self._agrees(replace(reading, loss=loss.item()), real)
+
+    def _agrees(self, reading: Reading, real: float, fresh: bool = False) -> bool:
+        if not math.isfinite(real):  # the mean of no samples, or a run that has diverged
+            return not math.isfinite(reading.loss)
+        difference = abs(reading.loss - real)
+        return self._tolerance.accepts(difference, abs(real), precision(reading.trace), fresh)
+
+    def _steps(self, capture: Capture) -> list[Step]:
+        if self._loss_fn is None or self._scoring:
+            return [capture.step]
+        return steps_from(self._loss_fn, self._model.module, capture.size)
+
+    def _trace(self, step: Step, batch: list[Tensor], capture: Capture) -> Trace:
+        model, start = self._model, capture.start
+        recording = record(model, step, capture.batch, start)
+        if not self._scoring:
+            model.track(*recording.differing(model))
+        return Trace(recording, model, batch, self._layout, capture.size, start, self._scoring)
+
+    def _run(self, trace: Trace, batch: list[Tensor], capture: Capture) -> Reading | None:
+        constants = trace.frozen(batch, capture.start, capture.heard)
+        if constants is None:
+            return None
+        weights = self._model.weight_values()
+        buffers = [capture.start.value(place) for place in self._model.carried.values()]
+        if "real" not in trace.derived:
+            trace.derived["real"] = _at_real_weights(trace, gradient=not self._scoring)
+        (loss,), gradient, new_buffers = trace.derived["real"](None, weights, buffers, constants)
+        return Reading(trace, weights, buffers, constants, loss.item(), gradient, new_buffers)
+
+    def _forget_if_outdated(self) -> None:
+        if self._version != self._model.version:
+            self._version = self._model.version
+            self._traces.clear()
+            self._taps.clear()
+
+    def _keep(self, key: Hashable, trace: Trace) -> None:
+        self._forget_if_outdated()
+        self._traces[key] = trace
+        if len(self._traces) > MOST_TRACES:
+            self._traces.popitem(last=False)
+        if self._taps_work:
+            self._taps.update(trace.frozen.taps)
+
+    def _mismatch(self, real: float, found: Sequence[float]) -> str:
+        values = " and ".join(f"{value:.8g}" for value in found) or "another route"
+        if self._loss_fn and not self._scoring:
+            return (
+                f"loss_fn doesn't match the step: the real loss is {real:.8g}, but the mean and "
+                f"the sum of loss_fn's values are {values}. Make one of them equal the step's "
+                'loss. To add a penalty, return {"loss": per_sample, "penalty": penalty}.'
+            )
+        return (
+            f"IACV can't reproduce this step: the real loss is {real:.8g}, but running the step "
+            f"again gives {values}. It may use a random generator or a counter that is kept "
+            "outside the module. Keep such state on the module, or pass loss_fn."
+        )
+
+
+def _same_buffers(reading: Reading, capture: Capture) -> bool:
+    """A Python value, such as BatchNorm's momentum, can change the buffers and not the loss."""
+    if capture.new_buffers is None or len(capture.carried) != len(reading.buffers):
+        return True
+    old, new = _end_to_end(reading.buffers), _end_to_end(reading.new_buffers)
+    return same_update(old, new, capture.new_buffers, precision(reading.trace))
+
+
+def _end_to_end(tensors: Tensors) -> Tensor:
+    return torch.cat([tensor.flatten() for tensor in tensors])
+
+
+def precision(trace: Trace) -> int:
+    if "bits" not in trace.derived:
+        trace.derived["bits"] = coarsest(set(trace.rows.dtypes.values()))
+    return trace.derived["bits"]
+
+
+def _at_real_weights(trace: Trace, gradient: bool) -> Replayed:
+    step = trace.function([trace.loss, *trace.new_buffers], [trace.keep])
+    device = trace.rows.devices[trace.original_loss]
+    keep = torch.ones(trace.size, device=device)
+
+    def run(weights: Tensors, buffers: Tensors, constants: Tensors) -> list[Tensors]:
+        def value(weights: Tensors) -> tuple[Tensor, Tensors]:
+            loss, *new_buffers = step([keep], weights, buffers, constants)
+            return loss.reshape(()), new_buffers
+
+        if not (gradient and weights):
+            return [[value(weights)[0]], [], buffers]
+        gradients, (loss, new_buffers) = torch.func.grad_and_value(value, has_aux=True)(weights)
+        return [[loss], gradients, new_buffers]
+
+    return Replayed(run)

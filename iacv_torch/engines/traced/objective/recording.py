@@ -1,0 +1,114 @@
+"""Runs a step again from the state in which it began, and keeps its graph."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from iacv_torch._torch import plain_kernels
+from iacv_torch.data.batches import copy_batch, tensors_in
+from iacv_torch.engines.steps import Step, loss_of
+from iacv_torch.engines.traced.graph.nodes import Node, ancestors, descendants
+from iacv_torch.engines.traced.graph.recorder import Recorder
+from iacv_torch.engines.traced.objective.predictions import LossCalls, Pair, named_pair
+from iacv_torch.engines.traced.objective.rewrites import REWRITES
+from iacv_torch.engines.traced.objective.taps import Tap, listening, tappable
+from iacv_torch.engines.traced.objective.terms import expand_squared_norms
+from iacv_torch.errors import IACVError
+from iacv_torch.sandbox.model import WatchedModel
+from iacv_torch.sandbox.step_state import Place, StepState
+
+
+@dataclass
+class Recording:
+    loss: Node
+    batch: list[Node]
+    outside: dict[Node, Tensor]  # all else that the step read, as it was at the start
+    places: dict[Node, Place]  # where those that belong to a module are kept
+    weights: dict[str, Node]  # the optimizer's parameters that the step read
+    buffers: dict[str, Node]
+    new_buffers: dict[str, Node]
+    random: list[Node]
+    taps: dict[Node, Tap]
+    pair: Pair | None
+
+    def differing(self, model: WatchedModel) -> tuple[list[str], list[str]]:
+        """The names of the weights and buffers that differ between shadows after this step."""
+        nodes = ancestors([self.loss, *self.new_buffers.values()])
+        blocked = {node for node in nodes if not node.differentiable}
+        reached = set(ancestors([self.loss], stop=blocked)) - blocked
+        weights = [n for n, node in self.weights.items() if node in reached or n in model.weights]
+        sources = [self.weights[name] for name in weights]
+        sources += [node for name, node in self.buffers.items() if name in model.carried]
+        moved = descendants(sources, nodes)
+        return weights, [name for name, node in self.new_buffers.items() if node in moved]
+
+
+def record(model: WatchedModel, step: Step, batch: Any, start: StepState) -> Recording:
+    recorder = Recorder(REWRITES, follow_autograd=True)
+    loss_calls = LossCalls(recorder)
+    taps: dict[Node, Tap] = {}
+
+    def note_tap(tap: Tap, tensor: Tensor) -> None:
+        taps.setdefault(recorder.node(tensor), tap)
+
+    with model.sandbox(at=start) as places, plain_kernels(), torch.enable_grad():
+        buffer_places = model.buffer_places()
+        old = {name: table[key] for name, (table, key) in buffer_places.items()}
+        buffers = {name: recorder.node(tensor) for name, tensor in old.items()}
+        batch = copy_batch(batch)
+        inputs = [recorder.add_input(tensor) for tensor in tensors_in(batch)]
+        try:
+            with listening(tappable(model.module), note_tap), recorder, loss_calls:
+                output = step(batch)
+        finally:
+            recorder.undo_writes()
+        new = {name: recorder.node(table[key]) for name, (table, key) in buffer_places.items()}
+
+    loss = loss_of(output)
+    if loss is None:
+        raise IACVError(
+            "The step returned None for a batch that IACV must score, or on being run again. "
+            "Pass a loss_fn that gives the per-sample losses of any batch."
+        )
+    loss_node = recorder.node(loss)
+    loss_node.differentiable &= loss.requires_grad
+    expand_squared_norms([loss_node])
+    nodes = {id(tensor): node for node, tensor in recorder.outside.items()}
+    candidates = model.weights | model.optimized()
+    weights = {name: nodes[id(p)] for name, p in candidates.items() if id(p) in nodes}
+    _refuse_writes(weights, recorder)
+    return Recording(
+        loss=loss_node,
+        batch=inputs,
+        outside=recorder.outside,
+        places={node: places[key] for key, node in nodes.items() if key in places},
+        weights=weights,
+        buffers=buffers,
+        new_buffers={name: node for name, node in new.items() if node is not buffers[name]},
+        random=recorder.random,
+        taps=taps,
+        pair=_pair(output, recorder, loss_calls, loss_node),
+    )
+
+
+def _pair(output: Any, recorder: Recorder, loss_calls: LossCalls, loss: Node) -> Pair | None:
+    named = named_pair(output, recorder)
+    used = set(ancestors([loss]))
+    called = [pair for node, pair in loss_calls.calls.items() if node in used]
+    # A step's own "preds" are often hard labels, where the loss's input has the scores.
+    from_loss_fn = isinstance(output, Mapping) and output.get("named") is True
+    return called[0] if len(called) == 1 and not (named and from_loss_fn) else named
+
+
+def _refuse_writes(weights: dict[str, Node], recorder: Recorder) -> None:
+    written = recorder.final_values()
+    for name, node in weights.items():
+        if node in written and isinstance(recorder.outside[node], nn.Parameter):
+            raise IACVError(
+                f"The step changes the parameter {name} in place (as Embedding's max_norm does), "
+                "which the shadows can't follow. Express the constraint as a parametrization, "
+                "or as the prox of iacv_torch.optim.ProximalSGD."
+            )

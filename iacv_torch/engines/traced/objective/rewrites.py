@@ -1,0 +1,235 @@
+"""Operators that are recorded as several plainer ones.
+
+A fused loss hides its per-sample terms, and several lack the derivatives that the rules take.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from iacv_torch._torch import Operator, schema
+from iacv_torch.engines.traced.graph.recorder import Recorder
+
+aten = torch.ops.aten
+
+NONE, MEAN, SUM = range(3)  # torch's codes for `reduction`
+
+
+def counted(losses: Tensor, mass: Tensor) -> Tensor:
+    """Marks summed losses with their class weights, which scoring divides by."""
+    return losses.clone()
+
+
+def running_average(old: Tensor, activations: Tensor, momentum: float, variance: bool) -> Tensor:
+    axes = [axis for axis in range(activations.dim()) if axis != 1]
+    activations = activations.detach().to(old.dtype)
+    new = activations.var(axes) if variance else activations.mean(axes)
+    return old + momentum * (new - old)
+
+
+def packing_index(lengths: Tensor, batch_size: int) -> Tensor:
+    """Where a packed sequence's items sit in the flattened (time, batch) layout."""
+    return (torch.arange(int(lengths[0]))[:, None] < lengths).flatten().nonzero()[:, 0]
+
+
+def _reduce(losses: Tensor, reduction: int) -> Tensor:
+    return losses if reduction == NONE else losses.mean() if reduction == MEAN else losses.sum()
+
+
+def _nll(
+    recorder: Recorder,
+    op: Operator,
+    scores: Tensor,
+    target: Tensor,
+    weight: Tensor | None,
+    reduction: int,
+    ignore_index: int,
+) -> tuple[Tensor, Tensor]:
+    axis = min(1, scores.dim() - 1)
+    target = target.reshape(scores.shape[:axis] + scores.shape[axis + 1 :]).long()
+    counts = target != ignore_index
+    label = target * counts
+    mass = counts.to(scores.dtype)
+    if weight is not None:
+        mass = mass * weight.index_select(0, label.reshape(-1)).reshape(label.shape)
+    picked = scores.gather(axis, label.unsqueeze(axis)).squeeze(axis)
+    losses = torch.where(counts, picked, 0) * -mass
+    if reduction == SUM:
+        return recorder.call(counted, losses, mass).sum(), mass.sum()
+    return losses if reduction == NONE else losses.sum() / mass.sum(), mass.sum()
+
+
+def _mse(_: Recorder, op: Operator, input: Tensor, target: Tensor, reduction: int = MEAN) -> Tensor:
+    error = input - target
+    return _reduce(error * error, reduction)
+
+
+def _huber(
+    _: Recorder,
+    op: Operator,
+    input: Tensor,
+    target: Tensor,
+    reduction: int = MEAN,
+    delta: float = 1,
+) -> Tensor:
+    error = input - target
+    if delta == 0:
+        return _reduce(error.abs(), reduction)
+    # Squaring the signed error keeps the curvature where the error is exactly zero.
+    losses = torch.where(error.abs() < delta, error * error / 2, delta * (error.abs() - delta / 2))
+    return _reduce(losses if op is aten.huber_loss.default else losses / delta, reduction)
+
+
+def _reduced_apart(_: Recorder, op: Operator, *args: Any) -> Any:
+    arguments = schema(op).arguments
+    values = [*args, *(argument.default_value for argument in arguments[len(args) :])]
+    position = [argument.name for argument in arguments].index("reduction")
+    reduction, values[position] = values[position], NONE
+    result = op(*values)
+    if isinstance(result, tuple):
+        return _reduce(result[0], reduction), *result[1:]
+    return _reduce(result, reduction)
+
+
+def _logistic(
+    recorder: Recorder, op: Operator, input: Tensor, target: Tensor, *rest: Any
+) -> Tensor:
+    if any(weight is not None for weight in rest[:2]):
+        return _reduced_apart(recorder, op, input, target, *rest)
+    # torch.func would expand the fused loss into five times as many operators.
+    losses = torch.nn.functional.softplus(input, threshold=40) - target * input
+    return _reduce(losses, rest[2] if rest[2:] else MEAN)
+
+
+def _dot(_: Recorder, op: Operator, left: Tensor, right: Tensor) -> Tensor:
+    return (left * right).sum()
+
+
+def _product(_: Recorder, op: Operator, left: Tensor, right: Tensor, *rest: Any) -> Tensor:
+    """A row times a column may be a sum over samples, as in `r.T @ r`."""
+    result = op(left, right, *rest)
+    if result.numel() != 1 or not (left.requires_grad and right.requires_grad):
+        return result
+    return (left.reshape(-1) * right.reshape(-1)).sum().reshape(result.shape).clone()
+
+
+def _at_one_precision(_: Recorder, op: Operator, input: Tensor, *rest: Any) -> tuple[Tensor, ...]:
+    """Under autocast a norm mixes types, and its forward derivative then returns the wrong one."""
+    dtype = next((other.dtype for other in rest if isinstance(other, Tensor)), input.dtype)
+    output, *statistics = op(input.to(dtype), *rest)
+    return output.to(input.dtype), *statistics
+
+
+def _batch_norm(
+    recorder: Recorder,
+    op: Operator,
+    input: Tensor,
+    weight: Tensor | None,
+    bias: Tensor | None,
+    mean: Tensor,
+    variance: Tensor,
+    training: bool,
+    momentum: float,
+    eps: float,
+) -> tuple[Tensor, ...]:
+    if training:
+        if mean is not None:
+            mean.copy_(recorder.call(running_average, mean, input, momentum, False))
+            variance.copy_(recorder.call(running_average, variance, input, momentum, True))
+        return _at_one_precision(recorder, op, input, weight, bias, None, None, True, momentum, eps)
+    shape = [-1] + [1] * (input.dim() - 2)
+    scale = (variance + eps).rsqrt() if weight is None else (variance + eps).rsqrt() * weight
+    shift = -mean * scale if bias is None else bias - mean * scale
+    output = torch.addcmul(shift.reshape(shape), input, scale.reshape(shape)).to(input.dtype)
+    return output, mean.new_empty(0), mean.new_empty(0)
+
+
+def _weight_norm(
+    _: Recorder, op: Operator, direction: Tensor, length: Tensor, axis: int = 0
+) -> tuple[Tensor, Tensor]:
+    others = [other for other in range(direction.dim()) if other != axis]
+    norms = direction.square().sum(others, keepdim=True).sqrt() if others else direction.abs()
+    return direction * (length / norms), norms
+
+
+def _dropout(
+    _: Recorder, op: Operator, input: Tensor, p: float, train: bool | None
+) -> tuple[Tensor, Tensor]:
+    scale, mask = op(torch.ones_like(input), p, train)
+    return input * scale, mask
+
+
+def _embedding(
+    _: Recorder, op: Operator, weight: Tensor, index: Tensor, padding: int = -1, *flags: bool
+) -> Tensor:
+    return op(weight, index, padding, *flags[:1])  # dense: sparse gradients can't be stacked
+
+
+def _positions(indices: list[Any]) -> list[Any]:
+    """Masks as integer indices, so that one operator decides every data-dependent shape."""
+    return [
+        part
+        for index in indices
+        for part in (index.nonzero().unbind(1) if _is_mask(index) else [index])
+    ]
+
+
+def _is_mask(index: Tensor | None) -> bool:
+    return index is not None and index.dtype == torch.bool and index.dim() > 0
+
+
+def _index(_: Recorder, op: Operator, input: Tensor, indices: list[Tensor | None]) -> Tensor:
+    return op(input, _positions(indices))
+
+
+def _masked_select(_: Recorder, op: Operator, input: Tensor, mask: Tensor) -> Tensor:
+    input, mask = torch.broadcast_tensors(input, mask)
+    return input.reshape(-1).index_select(0, mask.reshape(-1).nonzero()[:, 0])
+
+
+def _index_put(
+    _: Recorder, op: Operator, input: Tensor, indices: list[Any], values: Tensor, add: bool = False
+) -> Tensor:
+    if len(indices) == 1 and _is_mask(indices[0]) and values.numel() == 1 and not add:
+        mask = indices[0].reshape(*indices[0].shape, *[1] * (input.dim() - indices[0].dim()))
+        result = torch.where(mask, values.reshape(()).to(input.device), input)
+        return input.copy_(result) if schema(op).is_mutable else result
+    return op(input, _positions(indices), values, add)
+
+
+def _pack(
+    recorder: Recorder, op: Operator, input: Tensor, lengths: Tensor, batch_first: bool
+) -> tuple[Tensor, Tensor]:
+    padded = input.transpose(0, 1) if batch_first else input
+    index = recorder.call(packing_index, lengths, padded.shape[1]).to(input.device)
+    return padded.flatten(0, 1).index_select(0, index), op(input, lengths, batch_first)[1]
+
+
+REWRITES: dict[str, Callable[..., Any]] = {
+    "nll_loss_forward": _nll,
+    "nll_loss2d_forward": _nll,
+    "mse_loss": _mse,
+    "huber_loss": _huber,
+    "smooth_l1_loss": _huber,
+    "binary_cross_entropy": _reduced_apart,
+    "binary_cross_entropy_with_logits": _logistic,
+    "soft_margin_loss": _reduced_apart,
+    "multi_margin_loss": _reduced_apart,
+    "multilabel_margin_loss_forward": _reduced_apart,
+    "dot": _dot,
+    "mm": _product,
+    "mv": _product,
+    "native_batch_norm": _batch_norm,
+    "_weight_norm_interface": _weight_norm,
+    "native_layer_norm": _at_one_precision,
+    "native_group_norm": _at_one_precision,
+    "native_dropout": _dropout,
+    "embedding": _embedding,
+    "index": _index,
+    "masked_select": _masked_select,
+    "index_put": _index_put,
+    "index_put_": _index_put,
+    "_pack_padded_sequence": _pack,
+}

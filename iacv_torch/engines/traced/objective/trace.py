@@ -1,0 +1,126 @@
+"""A step's graph, cut into a frozen part that runs once and a part that each shadow runs."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from iacv_torch.data.layout import Layout
+from iacv_torch.engines.traced.graph.nodes import Node, ancestors, descendants
+from iacv_torch.engines.traced.graph.program import Program
+from iacv_torch.engines.traced.objective.frozen import FrozenPart
+from iacv_torch.engines.traced.objective.inputs import batch_owners
+from iacv_torch.engines.traced.objective.owners import compact, in_full, is_leading
+from iacv_torch.engines.traced.objective.recording import Recording
+from iacv_torch.engines.traced.objective.rows import Rows
+from iacv_torch.engines.traced.objective.terms import Terms
+from iacv_torch.errors import IACVError
+from iacv_torch.sandbox.model import WatchedModel
+from iacv_torch.sandbox.step_state import StepState
+
+aten = torch.ops.aten
+
+Tensors = Sequence[Tensor]
+# (given, weights, buffers, constants) -> outputs
+Function = Callable[[Tensors, Tensors, Tensors, Tensors], list[Tensor]]
+
+
+class Trace:
+    """`loss` is the step's loss with each row's terms multiplied by its entry of `keep`."""
+
+    def __init__(
+        self,
+        recording: Recording,
+        model: WatchedModel,
+        batch: list[Tensor],
+        layout: Layout,
+        size: int,
+        start: StepState,
+        scoring: bool,
+    ) -> None:
+        self.size, self.pair = size, recording.pair if scoring else None
+        self.weights = [recording.weights.get(name) or Node() for name in model.weights]
+        self.buffers = [recording.buffers.get(name) or Node() for name in model.carried]
+        self.new_buffers = [
+            old if scoring else recording.new_buffers.get(name, old)
+            for name, old in zip(model.carried, self.buffers, strict=True)
+        ]
+        self.batch, self.original_loss = recording.batch, recording.loss
+        outputs = [recording.loss, *(n for n in self.new_buffers if n not in self.buffers)]
+        outputs += [self.pair.prediction, self.pair.target] if self.pair else []
+        needed = set(ancestors(outputs))
+        values = {node: tensor.detach() for node, tensor in recording.outside.items()}
+        values |= {node: t.detach() for node, t in zip(self.batch, batch, strict=True)}
+        owners = batch_owners(layout, self.batch, batch, size, needed)
+        with start.same_draws():
+            self.rows = Rows(
+                [*outputs, *recording.random], values, owners, [*self.weights, *self.buffers]
+            )
+        self.terms = Terms(recording.loss, self.rows)
+        self._check(recording)
+        self.keep = Node()
+        self.loss = self.terms.rebuild(lambda term: self.masked(term, self.keep))
+        outputs[0] = self.loss
+        if scoring:
+            outputs += [path.mass for path in self.terms.paths.values() if path.mass]
+            outputs += [node.args[1] for node in self.terms.nodes if node.name == "counted"]
+            if not self.pair:  # any small tensor of the batch may turn out to be the target
+                largest = self.rows.size(max(self.terms.nodes, key=self.rows.size, default=Node()))
+                outputs += [n for n in self.batch if n in needed and self.rows.size(n) <= largest]
+        self.constants = self._frontier(outputs)
+        self.frozen = FrozenPart(recording, self.constants, self.rows)
+        # Tensors made outside torch's sight, say through NumPy, may belong to this batch alone.
+        self.reads_strangers = any(
+            node in needed and node not in recording.places and not isinstance(t, nn.Parameter)
+            for node, t in recording.outside.items()
+        )
+        self.derived: dict[Any, Any] = {}  # what higher layers build on this trace
+
+    def function(self, outputs: Sequence[Node], given: Sequence[Node] = ()) -> Function:
+        # `given` comes last, so that it wins where a node is also a constant.
+        program = Program([*self.weights, *self.buffers, *self.constants, *given], outputs)
+        return lambda given, weights, buffers, constants: program(
+            [*weights, *buffers, *constants, *given]
+        )
+
+    def reads_weights(self, outputs: Sequence[Node], given: Sequence[Node] = ()) -> list[int]:
+        """The positions of the weights that `outputs` need other than through `given`."""
+        needed = set(ancestors(outputs, stop=set(given)))
+        return [position for position, node in enumerate(self.weights) if node in needed]
+
+    def in_row_order(self, node: Node) -> bool:
+        """Whether `node`, reshaped to (rows, -1), has row i of the batch in its line i."""
+        owner = in_full(self.rows.owner(node), self.rows.shapes[node])
+        return is_leading(compact(owner.reshape(self.size, -1)), self.size)
+
+    def masked(self, term: Node, keep: Node, values: Node | None = None) -> Node:
+        """`term`, or `values` in its place, times the entry of `keep` for each element's row."""
+        owner = self.rows.owner(term)
+        assert owner is not None
+        factor = Node(aten.to.dtype, keep, self.rows.dtypes[term])
+        if is_leading(owner := compact(owner), self.size):
+            factor = Node(aten.reshape.default, factor, list(owner.shape))
+        else:
+            factor = Node(aten.index.Tensor, factor, [owner.long().to(self.rows.devices[term])])
+        return Node(aten.mul.Tensor, values or term, factor)
+
+    def _frontier(self, outputs: list[Node]) -> list[Node]:
+        nodes = ancestors(outputs)
+        live = descendants([*self.weights, *self.buffers, self.keep], nodes)
+        read = {source for node in live for source in node.inputs}.union(outputs)
+        return [node for node in nodes if node in read and node not in live]
+
+    def _check(self, recording: Recording) -> None:
+        for node in recording.random:
+            if node in self.rows.tracked:
+                raise IACVError(
+                    f"The step draws from a distribution that depends on the weights "
+                    f"(`{node.name}`), so each shadow would need its own draw. Draw the noise "
+                    "alone and transform it, as in mean + std * torch.randn_like(std)."
+                )
+        if self.size and not self.terms.nodes and recording.loss in self.rows.tracked:
+            raise IACVError(
+                "IACV found no sample of the batch in this step's loss. Compute the loss from "
+                "the batch's tensors with torch operators, not through NumPy or Python numbers."
+            )

@@ -1,0 +1,77 @@
+"""Chooses the rule and the folds from sizes and structure, so that runs repeat."""
+
+from collections.abc import Iterator
+
+from torch import Tensor
+
+from iacv_torch.data.folds import FEWEST_FOLDS, Plan, plan_for
+from iacv_torch.engines.traced.memory import TracedMemory
+from iacv_torch.engines.traced.objective.head import linear_head
+from iacv_torch.engines.traced.objective.trace import Trace
+from iacv_torch.engines.traced.rules.choice import (
+    ELEMENT_COST,
+    forward_size,
+    kernel_head,
+    step_work,
+)
+from iacv_torch.shadows.stacked import ELEMENTWISE
+
+USUAL_FOLDS = 32
+SAMPLES_PER_WEIGHT = 5  # below this, `hessian` strays from exact leave-one-out
+# Costs are counted in multiplications. These are the worth in time of a step's fixed parts.
+_STEP_OVERHEAD, _ROW_LOADING, _SEPARATE_OPTIMIZER = 2e7, 1e5, 4e6
+# What the shadows may cost, in plain training steps.
+_LOO_ALLOWANCE, _FOLDS_ALLOWANCE = 1.5, 3.0
+# On a small set a few hard samples make up a network's loss, and it matters which of them share a
+# fold. The epochs are short, so they can afford more shadows.
+_TINY_SET, _TINY_ALLOWANCE = 256, 20.0
+_SMALL_SET, _SMALL_ALLOWANCE, _SMALL_FOLDS = 1000, 10.0, (128, 64)
+
+
+def suits_hessian(trace: Trace) -> bool:
+    head = kernel_head(trace)
+    return head is not None and head.is_smooth
+
+
+def make_plan(memory: TracedMemory) -> Plan:
+    folds, samples = memory.shadows.settings.folds, memory.shadows.samples
+    if isinstance(folds, str):
+        folds = samples if folds == "loo" else _auto_count(memory)
+    count = int(folds.max()) + 1 if isinstance(folds, Tensor) else folds
+    return plan_for(_method(memory, count), folds, samples, memory.shadows.settings.audit)
+
+
+def _method(memory: TracedMemory, count: int) -> str:
+    if memory.shadows.settings.method != "auto":
+        return memory.shadows.settings.method
+    plenty = memory.shadows.samples >= SAMPLES_PER_WEIGHT * memory.shadows.model.weight_count
+    leaves_one_out = count == memory.shadows.samples
+    # Not `linearized`: it is no cheaper than `exact`, and strays on networks that fit their data.
+    return "hessian" if leaves_one_out and plenty and suits_hessian(memory.trace) else "exact"
+
+
+def _auto_count(memory: TracedMemory) -> int:
+    size = forward_size(memory.trace)
+    plain = (
+        _STEP_OVERHEAD + _ROW_LOADING * memory.trace.size + 3 * size.work + size.frozen_work / 20
+    )
+    update = 6 * ELEMENT_COST * memory.shadows.model.weight_count
+    update += 0 if type(memory.shadows.model.optimizer) in ELEMENTWISE else int(_SEPARATE_OPTIMIZER)
+
+    def affordable(count: int, allowance: float) -> bool:
+        method = _method(memory, count)
+        cheap = step_work(method, memory.trace, count) + count * update <= allowance * plain
+        return cheap and memory.least(method, count) <= memory.shadows.settings.max_memory
+
+    choices = _fold_choices(memory.shadows.samples, is_network=linear_head(memory.trace) is None)
+    fitting = (count for count, allowance in choices if affordable(count, allowance))
+    return next(fitting, min(FEWEST_FOLDS, memory.shadows.samples))
+
+
+def _fold_choices(samples: int, is_network: bool) -> Iterator[tuple[int, float]]:
+    """Counts of folds, the most accurate first, each with what it may cost."""
+    yield samples, _TINY_ALLOWANCE if is_network and samples <= _TINY_SET else _LOO_ALLOWANCE
+    if is_network and samples <= _SMALL_SET:
+        yield from ((count, _SMALL_ALLOWANCE) for count in _SMALL_FOLDS if count < samples)
+    for count in range(min(USUAL_FOLDS, samples), FEWEST_FOLDS, -1):
+        yield count, _FOLDS_ALLOWANCE

@@ -1,0 +1,133 @@
+"""The paper's rule in closed form, for a model that is linear in its tracked weights.
+
+With features xᵣ, the loss's slope sᵣ and curvature Wᵣ at row r's outputs, and a shadow's offset D,
+the shadow's gradient is the real one plus  Σᵣ Wᵣ·D·xᵣ xᵣᵀ − Σ_own (sᵣ + Wᵣ·D·xᵣ) xᵣᵀ.
+"""
+
+import torch
+from torch import Tensor
+
+from iacv_torch.engines.traced.graph.replay import Replayed
+from iacv_torch.engines.traced.objective.head import LinearHead
+from iacv_torch.engines.traced.objective.reader import Reading
+from iacv_torch.engines.traced.objective.trace import Tensors, Trace
+from iacv_torch.engines.traced.rules.rule import plus
+
+MOST_OUTPUTS = 32  # each row's curvature holds outputs² numbers
+_BLOCKS = 8
+
+
+def multiplications(head: LinearHead, rows: int, shadows: int) -> tuple[int, int]:
+    """The cost of a step with the dense Hessian, and with the factored one."""
+    size = head.output_count * head.width
+    return (rows + shadows) * size**2, shadows * rows * (2 * size + head.output_count**2)
+
+
+class Kernel:
+    def __init__(self, trace: Trace, head: LinearHead, relative: bool) -> None:
+        self._head, self._relative = head, relative
+        terms = trace.terms
+        self._data_loss = trace.function([terms.rebuild(lambda t: t, penalty=False)], head.outputs)
+        penalty = terms.rebuild(lambda term: terms.filled_like(term, 0))
+        self._penalty = trace.function([penalty]) if trace.reads_weights([penalty]) else None
+        self._derivatives = Replayed(self._derivatives_at_outputs)
+        self._pack, self._unpack = Replayed(self._as_matrices), Replayed(self._as_gradients)
+
+    def __call__(
+        self, reading: Reading, offsets: Tensors, buffers: Tensors, own: Tensor
+    ) -> tuple[Tensors, Tensors]:
+        count, real = len(offsets[0]), (reading.weights, reading.constants)
+        ((features, slopes, curvatures),) = self._derivatives(None, *real)
+        ((matrices,),) = self._pack(count, offsets, reading.constants)
+        dense, factored = multiplications(self._head, len(own), count)
+        form = _dense if dense < factored else _factored
+        change = form(matrices, features, slopes, curvatures, own)
+        (gradients,) = self._unpack(count, [change], offsets, *real, reading.gradient)
+        return gradients, buffers
+
+    def _derivatives_at_outputs(self, weights: Tensors, constants: Tensors) -> list[Tensors]:
+        head = self._head
+        outputs = head.real_outputs(weights, constants)
+        slope_at = torch.func.grad(
+            lambda z: self._data_loss(head.split(z), weights, [], constants)[0].reshape(())
+        )
+        slopes, times_curvature = torch.func.vjp(slope_at, outputs)[:2]
+        # Rows don't interact, so one product per output gives that column for every row.
+        basis = torch.eye(head.output_count, dtype=outputs.dtype, device=outputs.device)
+        columns = basis[:, None].expand(-1, *outputs.shape)
+        (curvatures,) = torch.func.vmap(times_curvature, out_dims=1)(columns)
+        return [[head.features(constants, outputs.dtype), slopes, curvatures]]
+
+    def _as_matrices(self, offsets: Tensors, constants: Tensors) -> list[Tensors]:
+        return [[torch.func.vmap(self._head.matrix, (0, None))(offsets, constants)]]
+
+    def _as_gradients(
+        self, change: Tensors, offsets: Tensors, weights: Tensors, constants: Tensors, real: Tensors
+    ) -> list[Tensors]:
+        pull_back = torch.func.vjp(lambda w: self._head.matrix(w, constants), weights)[1]
+        (gradients,) = torch.func.vmap(pull_back)(change[0])
+        if (penalty := self._penalty) is not None:
+            slope_at = torch.func.grad(lambda w: penalty([], w, [], constants)[0].reshape(()))
+            times_hessian = torch.func.vjp(slope_at, weights)[1]
+            gradients = plus(gradients, torch.func.vmap(times_hessian)(offsets)[0])
+        return [gradients if self._relative else plus(gradients, real)]
+
+
+def _factored(
+    matrices: Tensor, x: Tensor, slopes: Tensor, curvatures: Tensor, own: Tensor
+) -> Tensor:
+    count, outputs, width = matrices.shape
+    moved = (x @ matrices.reshape(-1, width).T).reshape(len(x), count, outputs)
+    change = moved * curvatures if outputs == 1 else moved @ curvatures
+    left_out = own[:, None] == torch.arange(count, device=own.device)
+    change = torch.where(left_out[..., None], -slopes[:, None], change)
+    return (change.reshape(len(x), -1).T @ x).reshape(matrices.shape)
+
+
+def _dense(matrices: Tensor, x: Tensor, slopes: Tensor, curvatures: Tensor, own: Tensor) -> Tensor:
+    count, outputs, width = matrices.shape
+    # One buffer serves three purposes in turn: fresh memory costs as much as the arithmetic.
+    buffer, lines = x.new_empty(max(count, len(x)), outputs, width), x[:, None]
+    blocks = [
+        _summed_outer(x, torch.mul(column, lines, out=buffer[: len(x)]).flatten(1))
+        for column in curvatures.split(1, 2)
+    ]
+    hessian = torch.cat(blocks) if outputs > 1 else blocks[0]
+
+    rows, shadows = _own_rows(own, count)
+    if rows is not None:
+        lines, slopes, curvatures = (t.index_select(0, rows) for t in (lines, slopes, curvatures))
+    mine = matrices if shadows is None else matrices.index_select(0, shadows)
+    moved = torch.mul(mine, lines, out=buffer[: len(lines)]).sum(2, keepdim=True)
+    own_slopes = (torch.addcmul if outputs == 1 else torch.baddbmm)(
+        slopes[..., None], curvatures, moved
+    )
+
+    change = buffer[:count]
+    torch.mm(matrices.flatten(1), hessian, out=change.flatten(1))
+    if shadows is None:
+        return change.addcmul_(own_slopes, lines, value=-1)
+    return change.index_add_(0, shadows, own_slopes * lines, alpha=-1)
+
+
+def _summed_outer(left: Tensor, right: Tensor) -> Tensor:
+    """leftᵀ·right. Over many rows, a few blocks are several times faster than one product."""
+    extra = len(left) % _BLOCKS
+    if extra:
+        rest = left[:extra].T @ right[:extra]
+        return rest + _summed_outer(left[extra:], right[extra:]) if len(left) > extra else rest
+    return torch.bmm(left.unflatten(0, (_BLOCKS, -1)).mT, right.unflatten(0, (_BLOCKS, -1))).sum(0)
+
+
+def _own_rows(own: Tensor, count: int) -> tuple[Tensor | None, Tensor | None]:
+    """The rows that the stack leaves out, and the shadow of each. None stands for 0, 1, 2, ..."""
+    in_order = torch.arange(count, device=own.device)
+    if torch.equal(own, in_order):
+        return None, None
+    rows = ((own >= 0) & (own < count)).nonzero()[:, 0]
+    shadows = own.index_select(0, rows)
+    if len(rows) == count:
+        by_shadow = torch.full_like(rows, -1).scatter_(0, shadows, rows)
+        if bool(by_shadow.min() >= 0):
+            return by_shadow, None
+    return rows, shadows

@@ -1,0 +1,152 @@
+"""Each row's part of the loss under the shadow that left it out, and under the real weights."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from iacv_torch.engines.traced.graph.nodes import Node, ancestors
+from iacv_torch.engines.traced.graph.replay import Replayed
+from iacv_torch.engines.traced.objective.head import linear_head
+from iacv_torch.engines.traced.objective.network import network_outputs
+from iacv_torch.engines.traced.objective.predictions import Pair
+from iacv_torch.engines.traced.objective.reader import Reading
+from iacv_torch.engines.traced.objective.trace import Tensors, Trace
+from iacv_torch.engines.traced.rules.rule import plus
+
+aten = torch.ops.aten
+
+
+@dataclass
+class Scores:
+    held_out: Tensor  # (terms, rows): summed, they give the step's loss without its penalty
+    trained: Tensor  # the same at the real weights
+    predictions: Tensor | None  # (rows, elements)
+
+
+class Scorer:
+    def __init__(self, trace: Trace) -> None:
+        self._trace, terms = trace, trace.terms
+        keep = Node()
+        lines = {t: Node(aten.select.int, keep, 0, line) for line, t in enumerate(terms.nodes)}
+        loss = terms.rebuild(lambda t: trace.masked(t, lines[t]), penalty=False)
+        of_ones = terms.rebuild(
+            lambda t: trace.masked(t, lines[t], terms.filled_like(t, 1)), penalty=False
+        )
+        self.pair = _usable_pair(trace)
+        outputs = [loss, self.pair.prediction] if self.pair else [loss]
+        head = linear_head(trace)
+        self._head = head if head and not trace.reads_weights(outputs, head.outputs) else None
+        self._whole = trace.function(outputs, [keep])
+        self._from_outputs = trace.function(outputs, [keep, *(head.outputs if head else ())])
+        self._of_ones = trace.function([of_ones], [keep])
+        self._by_shadow, self._by_row = Replayed(self._each_shadow), Replayed(self._each_row)
+
+    @staticmethod
+    def of(trace: Trace) -> "Scorer":
+        if "scorer" not in trace.derived:
+            trace.derived["scorer"] = Scorer(trace)
+        return trace.derived["scorer"]
+
+    def __call__(
+        self,
+        reading: Reading,
+        real_buffers: Tensors,
+        offsets: Tensors,
+        buffers: Tensors,
+        own: Tensor,
+    ) -> Scores:
+        """`own` is sorted, and names a shadow of the stack for each row."""
+        count, real = len(offsets[0]), (reading.weights, reading.constants)
+        if self._head and count == len(own):
+            (results,) = self._by_row(None, offsets, *real)
+        else:
+            (results,) = self._by_shadow(count, offsets, buffers, [own], real_buffers, *real)
+        return Scores(results[1], results[0], results[2] if self.pair else None)
+
+    def factors(self, reading: Reading) -> Tensor:
+        """For each term, the sum of what its elements are multiplied by."""
+        rest = reading.weights, reading.buffers, reading.constants
+        total = torch.func.grad(lambda keep: self._of_ones([keep], *rest)[0].reshape(()))
+        return total(self._keep_all(reading.weights)).sum(1)
+
+    def constant(self, reading: Reading) -> float:
+        """What the loss adds to its terms, as the 1 in `1 − similarity.mean()`."""
+        nothing = torch.zeros_like(self._keep_all(reading.weights))
+        loss = self._whole([nothing], reading.weights, reading.buffers, reading.constants)[0]
+        return loss.nan_to_num(0).item()
+
+    def _keep_all(self, weights: Tensors) -> Tensor:
+        return weights[0].new_ones(len(self._trace.terms.nodes), self._trace.size)
+
+    def _parts(
+        self, outputs: Tensors, weights: Tensors, buffers: Tensors, constants: Tensors
+    ) -> list[Tensor]:
+        function = self._from_outputs if outputs else self._whole
+
+        def loss(keep: Tensor) -> tuple[Tensor, Tensors]:
+            value, *predictions = function([keep, *outputs], weights, buffers, constants)
+            return value.reshape(()), [p.reshape(self._trace.size, -1) for p in predictions]
+
+        parts, predictions = torch.func.grad(loss, has_aux=True)(self._keep_all(weights))
+        return [parts, *predictions]
+
+    def _each_shadow(
+        self,
+        offsets: Tensors,
+        buffers: Tensors,
+        rows: Tensors,
+        real_buffers: Tensors,
+        weights: Tensors,
+        constants: Tensors,
+    ) -> list[Tensors]:
+        (own,) = rows
+        parts, *predictions = torch.func.vmap(
+            lambda d, b: self._parts([], plus(weights, d), b, constants)
+        )(offsets, buffers)
+        every = torch.arange(len(own), device=own.device)
+        trained = self._parts([], weights, real_buffers, constants)[0]
+        return [[trained, parts[own, :, every].T, *(p[own, every] for p in predictions)]]
+
+    def _each_row(self, offsets: Tensors, weights: Tensors, constants: Tensors) -> list[Tensors]:
+        """Row i under shadow i of a linear model, without running each shadow on each row."""
+        head = self._head
+        assert head is not None
+        real = head.real_outputs(weights, constants)
+        matrices = torch.func.vmap(head.matrix, (0, None))(offsets, constants)
+        moved = real + torch.linalg.vecdot(matrices, head.features(constants, real.dtype)[:, None])
+        trained = self._parts(head.split(real), weights, [], constants)[0]
+        return [[trained, *self._parts(head.split(moved), weights, [], constants)]]
+
+
+def _usable_pair(trace: Trace) -> Pair | None:
+    pair, rows = trace.pair, trace.rows
+    if pair is None:
+        # A loss written by hand: one output of the network, and one more tensor of the batch.
+        outputs = network_outputs(trace, [trace.loss])
+        rest = set(ancestors([trace.loss], stop=set(outputs)))
+        targets = [node for node in trace.batch if node in rest and node in trace.constants]
+        if len(outputs) != 1 or len(targets) != 1 or not _compared_directly(trace, outputs[0]):
+            return None
+        pair = Pair(outputs[0], targets[0])
+    for node in (pair.prediction, pair.target):
+        if not rows.shapes[node] or rows.shapes[node][0] % trace.size:
+            return None
+        if not trace.in_row_order(node):
+            return None
+    return None if pair.target in rows.tracked else pair
+
+
+def _compared_directly(trace: Trace, output: Node) -> bool:
+    """Whether the target is subtracted from the output itself, which is then the prediction."""
+    nodes = ancestors([trace.original_loss])
+    while len(readers := [node for node in nodes if output in node.inputs]) == 1:
+        if (output := readers[0]).name not in ("reshape", "squeeze", "select"):
+            return output.name == "sub" and any(_is_batch(trace, n) for n in output.inputs)
+    return False
+
+
+def _is_batch(trace: Trace, node: Node) -> bool:
+    while node.name in ("reshape", "squeeze", "unsqueeze", "_to_copy"):
+        node = node.args[0]
+    return node in trace.batch

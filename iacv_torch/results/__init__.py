@@ -1,0 +1,1 @@
+"""What a run has found: history, summary, plot and comparison. Plain tensors and records."""

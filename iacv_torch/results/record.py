@@ -1,0 +1,75 @@
+"""What a run has found so far, as plain data that loads under `weights_only`."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+from iacv_torch.data.folds import Plan
+from iacv_torch.settings import Settings
+
+Row = dict[str, Any]
+
+AUDIT_LIMIT = 0.1
+
+
+@dataclass
+class Record:
+    history: list[Row] = field(default_factory=list)
+    plan: Plan | None = None
+    fingerprint: list[float] = field(default_factory=list)  # of the data set
+    batch_norm: bool = False
+    # What is known of each sample, at the latest evaluation and at the best.
+    latest: dict[str, Any] | None = None
+    best: dict[str, Any] | None = None
+    best_index: int | None = None
+    restored: bool = False
+    restarted_at: int = 0  # the evaluation after which training went on from the best weights
+    stop_reason: str | None = None
+    failure: str | None = None
+    reserved: int = field(default=0, init=False)  # bytes on each rank, in this fit; not saved
+
+    @property
+    def chosen(self) -> Row:
+        """The best evaluation, or the last while there is none."""
+        return self.history[-1 if self.best_index is None else self.best_index]
+
+    @property
+    def samples(self) -> dict[str, Any] | None:
+        """What is known of each sample, at the evaluation whose weights the model has."""
+        return self.best if self.restored else self.latest
+
+    def add(self, row: Row, samples: dict[str, Any], settings: Settings) -> bool:
+        """Append an evaluation, and say whether it is the best so far."""
+        self.history.append(row)
+        self.latest, self.restored = samples, False
+        score = _score(row, settings)
+        if len(self.history) <= settings.warmup or not math.isfinite(score):
+            return False
+        best = None if self.best_index is None else self.history[self.best_index]
+        if best and not score < _score(best, settings) - settings.min_delta:
+            return False
+        self.best_index, self.best = len(self.history) - 1, samples
+        return True
+
+    def out_of_patience(self, settings: Settings) -> str | None:
+        """Why the run should stop now, if it should."""
+        if settings.patience is None or self.best_index is None or self.failure:
+            return None
+        waited = len(self.history) - 1 - max(self.best_index, self.restarted_at)
+        if waited < settings.patience or not math.isfinite(_score(self.history[-1], settings)):
+            return None
+        margin = f" by more than {settings.min_delta:g}" if settings.min_delta else ""
+        evaluations = "1 evaluation" if waited == 1 else f"{waited} evaluations"
+        return f"loo_{settings.monitor} has not improved{margin} in {evaluations}"
+
+
+def fails_audit(row: Row) -> bool:
+    return not row.get("audit_error", 0) <= AUDIT_LIMIT
+
+
+def monitored(row: Row, settings: Settings) -> float:
+    return row["loo_loss"] if settings.monitor == "loss" else row["metrics"][settings.monitor]
+
+
+def _score(row: Row, settings: Settings) -> float:
+    return -monitored(row, settings) if settings.maximize else monitored(row, settings)

@@ -1,0 +1,65 @@
+"""A run in a few lines of text."""
+
+from iacv_torch.results.record import Record, Row, fails_audit, monitored
+from iacv_torch.settings import Settings
+
+BATCH_NORM_CAVEAT = (
+    "Left-out inputs still pass through BatchNorm's statistics, which can raise the curve and "
+    "bring its minimum forward."
+)
+
+
+def summarize(record: Record, settings: Settings) -> str:
+    if not record.history or not record.plan:
+        return f"IACV has no evaluation. {record.failure or 'Train first.'}"
+    chosen = record.chosen
+    lines = {
+        "Last epoch" if record.best_index is None else "Best epoch": _when(chosen),
+        "LOO loss": f"{chosen['loo_loss']:.4g} ± {chosen['loo_stderr']:.2g} (standard error)",
+        "Training loss": f"{chosen['train_loss']:.4g}",
+        **{f"LOO {name}": f"{value:.4g}" for name, value in chosen["metrics"].items()},
+        "Method": record.plan.describe(),
+        "Stopped": _ending(record),
+        "Weights": "the best epoch's" if record.restored else "the latest",
+        "Reliability": _verdict(record, chosen),
+        **({"Caveat": BATCH_NORM_CAVEAT} if record.batch_norm else {}),
+    }
+    width = max(map(len, lines))
+    return "\n".join(f"{label:<{width}}  {text}" for label, text in lines.items())
+
+
+def closing_line(record: Record, settings: Settings) -> str:
+    assert record.best_index is not None
+    best = record.history[record.best_index]
+    reason = f"IACV stopped the run: {record.stop_reason}." if record.stop_reason else "IACV:"
+    value = f"loo_{settings.monitor} {monitored(best, settings):.4g}"
+    weights = "; its weights are restored" if record.restored else ""
+    if settings.restores and not record.restored:
+        weights = "; its weights were not kept, since the run had no patience then"
+    return f"{reason} The best epoch is {_when(best)}, with {value}{weights}."
+
+
+def _when(row: Row) -> str:
+    return f"{row['epoch']} (step {row['step']})"
+
+
+def _ending(record: Record) -> str:
+    last = record.history[-1]["epoch"]
+    if record.stop_reason:
+        return f"at epoch {last}: {record.stop_reason}"
+    return f"not by IACV; the last evaluation was at epoch {last}"
+
+
+def _verdict(record: Record, chosen: Row) -> str:
+    assert record.plan
+    if record.failure:
+        return f"unreliable: tracking ended early. {record.failure}"
+    exact = record.plan.method == "exact"
+    if not len(record.plan.audited):
+        return "not audited" + (", and the exact rule needs none" if exact else " (set audit=4)")
+    error, count = chosen["audit_error"], len(record.plan.audited)
+    worst = max(row["audit_error"] for row in record.history)
+    found = f"{error:.1%} from {count} exact shadows at this epoch, {worst:.1%} at worst"
+    if not any(map(fails_audit, record.history)):
+        return f"good: {found}" + (", as it must be under the exact rule" if exact else "")
+    return f'{"unreliable" if fails_audit(chosen) else "doubtful"}: {found}; use method="exact"'

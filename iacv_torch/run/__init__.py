@@ -1,0 +1,1 @@
+"""One fit: plan, step, evaluate, stop, restore, fail softly, save."""

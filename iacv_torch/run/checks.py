@@ -1,0 +1,128 @@
+"""Holds the engine to the real run, at every optimizer step."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn.parameter import is_lazy
+
+from iacv_torch.engines.protocol import Tensors
+from iacv_torch.engines.tolerance import Tolerance
+from iacv_torch.errors import IACVError, NotFinite
+from iacv_torch.sandbox.model import WatchedModel
+
+
+def check_model(model: WatchedModel) -> None:
+    """Refuse, all at once, what is known to be beyond the shadows before any step."""
+    if not model.optimized():
+        raise IACVError("IACV needs an optimizer with parameters to follow, and this run has none.")
+    problems = []
+    for name, parameter in model.optimized().items():
+        if parameter.requires_grad and parameter.dtype not in (torch.float32, torch.float64):
+            problems.append(
+                f"{name} is {parameter.dtype}, but the shadows' small offsets need real weights of "
+                'at least 32 bits. Use float32 weights, with precision="bf16-mixed" for speed.'
+            )
+            break
+    for name, module in model.module.named_modules():
+        trains = any(parameter.requires_grad for parameter in module.parameters(recurse=False))
+        trains |= module.training and bool(list(module.buffers(recurse=False)))
+        if trains and isinstance(module, torch.jit.ScriptModule):
+            problems.append(
+                f"{name} is a TorchScript module, which hides its gradients and buffers from the "
+                "shadows. Train the unscripted module."
+            )
+            break
+    tensors = [*model.module.named_parameters(), *model.module.named_buffers()]
+    if lazy := [name for name, tensor in tensors if is_lazy(tensor)]:
+        problems.append(
+            f"{lazy[0]} belongs to a lazy layer and has no shape yet. Run one batch through the "
+            "model before training."
+        )
+    if type(model.optimizer).__module__.startswith("torch.distributed"):
+        problems.append(
+            f"{type(model.optimizer).__name__} spreads its work over ranks, which the shadows "
+            "can't replay. Use the optimizer that it wraps."
+        )
+    if problems:
+        raise IACVError("\n".join(problems))
+
+
+class Anchor:
+    """The real weights after the last optimizer step, from which the offsets are measured."""
+
+    def __init__(self, model: WatchedModel) -> None:
+        self._model = model
+        self.weights: dict[str, Tensor] = {}
+
+    def update(self) -> None:
+        for name, parameter in self._model.weights.items():
+            if name in self.weights:
+                self.weights[name].copy_(parameter)
+            else:
+                self.weights[name] = parameter.detach().clone()
+
+    def check(self) -> None:
+        for name, known in self.weights.items():
+            if torch.equal(known, parameter := self._model.weights[name]):
+                continue
+            if not parameter.isfinite().all():
+                raise NotFinite(
+                    f"The real weights ({name}) are not finite. Lower the learning rate."
+                )
+            raise IACVError(
+                f"{name} was changed outside the optimizer's step (by clamping, pruning, averaging "
+                "or loading weights), and the shadows can't follow that. Express a constraint as "
+                "a parametrization, or as the prox of iacv_torch.optim.ProximalSGD."
+            )
+
+
+class GradientCheck:
+    def __init__(self, model: WatchedModel) -> None:
+        self._model, self._tolerance = model, Tolerance(gradient=True)
+        self._worst = ""
+
+    def passes(self, read: Tensors, loss: float, bits: int, fresh: bool) -> bool:
+        """Whether the gradient that the optimizer is about to use is `read`."""
+        model = self._model
+        tracked = set(model.weights.values())
+        for group in model.optimizer.param_groups:
+            for parameter in group["params"]:
+                if (
+                    parameter.grad is not None
+                    and parameter not in tracked
+                    and _real(parameter).any()
+                ):
+                    self._worst = next(n for n, p in model.optimized().items() if p is parameter)
+                    return False
+        scale = getattr(model.optimizer, "grad_scale", None)  # left by a GradScaler, if fused
+        pairs = {
+            name: (_real(parameter) if scale is None else _real(parameter) / scale, gradient)
+            for (name, parameter), gradient in zip(model.weights.items(), read, strict=True)
+            if parameter.grad is not None
+        }
+        if not pairs:
+            return True
+        gaps = torch.stack([torch.dist(*pair) for pair in pairs.values()]).tolist()
+        if self._tolerance.accepts_at_any_size(gap := math.hypot(*gaps), bits):
+            return True
+        size = math.hypot(*torch.stack([real.norm() for real, _ in pairs.values()]).tolist())
+        if not math.isfinite(size):
+            raise NotFinite("The real gradient is not finite. Lower the learning rate.")
+        self._worst = max(zip(gaps, pairs, strict=True))[1]
+        floor = 1e-3 * abs(loss) if math.isfinite(loss) else 0
+        return self._tolerance.accepts(gap, size + floor, bits, fresh)
+
+    def refusal(self) -> IACVError:
+        return IACVError(
+            f"The gradient that the optimizer got for {self._worst} is not that of the step's "
+            "loss. Something else changes it: a gradient hook, a custom backward, clipping by "
+            "hand, a scaled loss or a missed zero_grad. Put the change into the loss, and clip "
+            "with the Trainer's gradient_clip_val (in a plain loop: the tracker's clip_norm or "
+            "clip_value, and step's scale)."
+        )
+
+
+def _real(parameter: Tensor) -> Tensor:
+    assert parameter.grad is not None
+    return parameter.grad.to_dense()

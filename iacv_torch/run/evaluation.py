@@ -1,0 +1,117 @@
+"""Scores every sample under the shadow that left it out."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+from iacv_torch.data.samples import SampleSource
+from iacv_torch.errors import IACVError, NotFinite
+from iacv_torch.results.metrics import pooled_metrics, pooled_predictions
+from iacv_torch.results.pooling import Pool, ScoredBatch, standard_error
+from iacv_torch.run.stepper import ShadowStepper
+from iacv_torch.sandbox.model import WatchedModel
+from iacv_torch.settings import Settings
+from iacv_torch.shadows.ranks import Ranks
+
+_BLOWN_UP = 1e3  # times the largest training loss so far
+_FAR_AWAY = 1e4  # times the largest real weight
+
+
+@dataclass
+class Evaluation:
+    values: dict[str, Any]  # what goes into the history
+    samples: dict[str, Any]  # what is known of each sample
+
+
+class Evaluator:
+    def __init__(
+        self,
+        model: WatchedModel,
+        settings: Settings,
+        ranks: Ranks,
+        data: SampleSource,
+        stepper: ShadowStepper,
+    ) -> None:
+        self._model, self._settings, self._ranks = model, settings, ranks
+        self._data, self._stepper = data, stepper
+        self._pool: Pool | None = None
+        self.largest_loss = 0.0
+
+    def __call__(self) -> Evaluation:
+        stepper = self._stepper
+        assert stepper.step
+        stepper.anchor.check()
+        with self._model.sandbox(*self._data.roots):
+            with self._ranks.together():
+                self._refuse_if_far_away()
+                shadows, *audit = (cohort.stack() for cohort in stepper.cohorts)
+                mine = stepper.engine.scores(stepper.step, shadows, audit[0] if audit else None)
+            return self._pooled([batch for part in self._ranks.gather(mine) for batch in part])
+
+    def _pooled(self, batches: list[ScoredBatch]) -> Evaluation:
+        if self._pool is None or not self._pool.suits(batches):
+            self._pool = Pool(batches)
+        plan, pool = self._stepper.plan, self._pool
+        assert plan
+        held_out = pool.terms([batch.held_out for batch in batches])
+        loss, train_loss = (
+            pool.mean(held_out),
+            pool.mean(pool.terms([batch.trained for batch in batches])),
+        )
+        self._refuse_if_blown_up(loss, train_loss)
+        influence = pool.influence(held_out)
+        if not pool.counts_any:
+            raise IACVError("No sample counts towards the loss: every label is ignored.")
+        values: dict[str, Any] = {
+            "loo_loss": loss,
+            "loo_stderr": standard_error(influence, plan.fold_ids if plan.grouped else None),
+            "train_loss": train_loss,
+            "metrics": pooled_metrics(self._settings.metrics, batches),
+        }
+        if len(plan.audited):
+            among = self._stepper.cohorts[1].shadow_of >= 0
+            audited = pool.terms([p.audited for p in batches if p.audited is not None])
+            ours, exact = pool.mean(held_out, among), pool.mean(audited, among)
+            values["audit_error"] = abs(ours - exact) / max(abs(exact), 1e-300)
+        losses = pool.per_sample(held_out).to(self._model.weight_values()[0].dtype)
+        samples = {
+            "losses": losses,
+            "influence": influence,
+            "predictions": pooled_predictions(batches, pool),
+            "identified": all(batch.form for batch in batches),
+        }
+        return Evaluation(values, samples)
+
+    def _refuse_if_blown_up(self, loss: float, train_loss: float) -> None:
+        if not math.isfinite(train_loss):
+            raise NotFinite(
+                f"The training loss in eval mode is {train_loss}. Check the data for missing "
+                "values, or lower the learning rate."
+            )
+        self.largest_loss = max(self.largest_loss, abs(train_loss))
+        if not abs(loss) <= _BLOWN_UP * max(self.largest_loss, 1e-6):
+            raise self._blown_up(
+                f"their held-out loss is {loss:.4g}, where the training loss is {train_loss:.4g}"
+            )
+
+    def _refuse_if_far_away(self) -> None:
+        """An offset depends on the held-out label, so a huge one can also give a loss of zero."""
+        offset = _largest(self._stepper.cohorts[0].bank.offsets.values())
+        real = _largest(self._model.weight_values())
+        if offset > _FAR_AWAY * max(real, 1):
+            raise self._blown_up(
+                f"their weights lie up to {offset:.4g} from the real ones, which reach {real:.4g}"
+            )
+
+    def _blown_up(self, evidence: str) -> NotFinite:
+        assert self._stepper.plan
+        remedy = "Lower" if self._stepper.plan.method == "exact" else 'Use method="exact", or lower'
+        return NotFinite(f"The shadows have blown up: {evidence}. {remedy} the learning rate.")
+
+
+def _largest(tensors: Iterable[Tensor]) -> float:
+    ends = [end.item() for tensor in tensors if tensor.numel() for end in tensor.aminmax()]
+    return max(map(abs, ends), default=0.0)

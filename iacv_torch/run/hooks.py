@@ -1,0 +1,56 @@
+"""Calls back around the real optimizer's update."""
+
+from collections.abc import Callable
+from typing import Any
+
+from torch.optim import LBFGS, Optimizer
+
+from iacv_torch._torch import register_first_post_hook
+from iacv_torch.errors import IACVError
+
+SEVERAL_PASSES = (
+    "evaluates the loss several times in one step, at weights that the shadows can't follow. "
+    "Use a first-order optimizer, such as Adam or SGD."
+)
+
+
+class UpdateHooks:
+    """`before` runs once the gradients are final, and `after` once the weights have changed."""
+
+    def __init__(
+        self, optimizer: Optimizer, before: Callable[[], None], after: Callable[[], None]
+    ) -> None:
+        if isinstance(optimizer, LBFGS):
+            raise IACVError(f"LBFGS {SEVERAL_PASSES}")
+        self._before, self._after = before, after
+        self._depth = 0  # a subclass's step that calls its parent's fires the hooks twice
+        self._handles = [
+            optimizer.register_step_pre_hook(self._enter),
+            register_first_post_hook(optimizer, self._leave),
+        ]
+
+    def remove(self) -> None:
+        for handle in self._handles:
+            handle.remove()
+
+    def _enter(self, _: Optimizer, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        self._depth += 1
+        closure = args[1] if len(args) > 1 else kwargs.get("closure")
+        if self._depth > 1:
+            return None
+        if not callable(closure):
+            return self._before()
+
+        def then_before() -> Any:
+            loss = closure()
+            self._before()
+            return loss
+
+        if len(args) > 1:
+            return (args[0], then_before, *args[2:]), kwargs
+        return args, kwargs | {"closure": then_before}
+
+    def _leave(self, *_: Any) -> None:
+        self._depth -= 1
+        if not self._depth:
+            self._after()

@@ -1,0 +1,275 @@
+"""One fit, as both front ends hold it."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import nn
+from torch.optim import Optimizer
+from torch.utils.data import DataLoader
+
+from iacv_torch.data.folds import check_folds
+from iacv_torch.data.indexing import as_index_tensor, checked_loader
+from iacv_torch.data.samples import SampleSource, same_data
+from iacv_torch.engines.steps import Step, loss_of
+from iacv_torch.engines.traced.engine import TracedEngine
+from iacv_torch.errors import IACVError, IACVWarning, NotFinite, format_bytes
+from iacv_torch.results.record import Record, Row, fails_audit
+from iacv_torch.results.summary import BATCH_NORM_CAVEAT, closing_line
+from iacv_torch.run.best import BestWeights
+from iacv_torch.run.checkpoints import Checkpointer
+from iacv_torch.run.checks import check_model
+from iacv_torch.run.evaluation import Evaluator
+from iacv_torch.run.hooks import SEVERAL_PASSES, UpdateHooks
+from iacv_torch.run.saved import State
+from iacv_torch.run.stepper import ShadowStepper
+from iacv_torch.sandbox.model import WatchedModel
+from iacv_torch.settings import Settings
+from iacv_torch.shadows.clipping import Clipping
+from iacv_torch.shadows.ranks import Ranks
+
+
+@dataclass(frozen=True)
+class Training:
+    """The real run, as a front end describes it."""
+
+    module: nn.Module
+    optimizer: Optimizer
+    loader: DataLoader
+    distributed: bool
+    prepare: Callable[[Any], Any] = lambda batch: batch  # from collating to the step
+    muted: Callable[[], AbstractContextManager[Any]] = nullcontext  # around each extra step
+
+
+class Run:
+    """It hooks into the optimizer, so a front end only hands it steps and asks for evaluations."""
+
+    def __init__(self, training: Training, settings: Settings) -> None:
+        self._settings, self._loader = settings, training.loader
+        self._model = model = WatchedModel(training.module, training.optimizer, training.muted)
+        check_model(model)
+        self._ranks = ranks = Ranks(training.distributed, model.device)
+        self._proven = self._updating = False
+        self.record = Record()
+        self.clip = Clipping()  # of the coming update
+        self.steps, self.epoch = 0, -1
+        self.following = True
+        self._hooks = UpdateHooks(model.optimizer, self._before_update, self._after_update)
+        with self.guarded():
+            self._data = data = SampleSource(
+                checked_loader(training.loader), model.device, training.prepare
+            )
+            check_folds(settings.folds, data.size)
+            with model.sandbox(*data.roots):
+                layout, self.record.fingerprint = data.probe()
+            engine = TracedEngine(model, settings, data, layout)
+            self._stepper = ShadowStepper(model, settings, ranks, engine, data.size)
+            self._evaluator = Evaluator(model, settings, ranks, data, self._stepper)
+            self._best = BestWeights(model)
+            followers = self._stepper, self._evaluator, self._best
+            self._checkpointer = Checkpointer(
+                model, settings, data.size, self.record.fingerprint, *followers
+            )
+
+    @property
+    def should_stop(self) -> bool:
+        return self.record.out_of_patience(self._settings) is not None
+
+    def watch(
+        self, take_step: Callable[[], Any], step: Step, batch: Any, indices: Any, scale: float
+    ) -> Any:
+        """Take the real step, which `step` can repeat on another batch, and return its output."""
+        real = None
+        if self.following:
+            with self.deferred():
+                real = self._stepper.watch(step, batch, as_index_tensor(indices), scale)
+        if real is None or real.listener is None:
+            return take_step()
+        with real.listener.listening():
+            output = take_step()
+        with self.deferred():
+            loss = loss_of(output)
+            real.loss = None if loss is None else loss.detach().clone()
+            real.listener.finish(output)
+        return output
+
+    def forget_batches(self) -> None:
+        """The update that the noted batches were for was skipped, as a GradScaler may do."""
+        self._stepper.forget_batches()
+
+    def check_unchanged(self, optimizer: Optimizer, loader: DataLoader) -> None:
+        """A framework may rebuild the optimizer or the loader in the middle of a fit."""
+        replaced = optimizer is not self._model.optimizer
+        if not self.following or (loader is self._loader and not replaced):
+            return
+        self._loader = loader
+        with self.guarded():
+            if replaced:
+                raise IACVError("The optimizer was replaced. Keep one, and add parameter groups.")
+            if not self._has_same_samples(checked_loader(loader)):
+                raise IACVError(
+                    "The reloaded DataLoader holds other samples, or the same in another order. "
+                    "Keep one data set, and choose among its samples with a sampler."
+                )
+
+    def evaluate(self, step: int, epoch: int, counts: bool = True) -> Row | None:
+        """With `counts` off, the row enters neither the history nor the stopping rule."""
+        if not self.following or not self._proven:
+            return None
+        with self.guarded():
+            found = self._evaluator()
+        if not self.following:
+            return None
+        record, row = self.record, {"step": step, "epoch": epoch, **found.values}
+        if counts:
+            if record.add(row, found.samples, self._settings) and self._settings.restores:
+                self._best.save(self._stepper.cohorts)
+            if fails_audit(row) and not any(map(fails_audit, record.history[:-1])):
+                self.warn(
+                    f"IACV's audit finds the held-out loss {row['audit_error']:.0%} from that of "
+                    f"exact shadows at epoch {epoch}, so the curve is not reliable from here on. "
+                    'For a reliable one, use method="exact".'
+                )
+        return row
+
+    def finish(self, stopped: bool) -> None:
+        """Let go of the optimizer. With `patience`, restore the best weights and say so."""
+        self.release()
+        record, settings = self.record, self._settings
+        if settings.patience is None or record.best_index is None or record.failure:
+            return
+        record.stop_reason = record.out_of_patience(settings) if stopped else None
+        if settings.restores and self._best.weights:
+            self._best.restore()
+            record.restored = True
+        self.say(closing_line(record, settings))
+
+    def release(self) -> None:
+        self.following = False
+        self._hooks.remove()
+
+    def state(self, everywhere: bool = False, shadows: bool = True) -> State:
+        """All ranks call this. It is whole on rank 0, or `everywhere`."""
+        state = self._checkpointer.state(self.record, everywhere, shadows)
+        return state | {"at": [self.steps, self.epoch]}
+
+    def state_when_interrupted(self) -> State:
+        # The other ranks may be gone, and half a step leaves the shadows meaningless.
+        return self.state(shadows=self._ranks.count == 1 and not self._updating)
+
+    def concerns(self, state: State) -> bool:
+        """Whether this run goes on with the data and the weights that `state` ended on."""
+        return self._checkpointer.concerns(state)
+
+    def load(self, state: State, with_optimizer: bool, with_history: bool = True) -> None:
+        with self.guarded():
+            self.record = self._checkpointer.load(state, with_optimizer, with_history)
+        self.steps, self.epoch = state["at"]
+        if self.record.failure:
+            self._fail(self.record.failure)
+
+    @contextmanager
+    def guarded(self) -> Iterator[None]:
+        """Refuse during the first step. Later, end the curve and let the training go on."""
+        kind = self._model.device.type
+        uncast: AbstractContextManager[Any] = nullcontext()
+        if torch.is_autocast_enabled(kind):  # a step brings its own casts
+            uncast = torch.autocast(kind, enabled=False)
+        try:
+            with torch.inference_mode(False), torch.no_grad(), uncast:
+                yield
+        except Exception as error:
+            cause = str(error) if isinstance(error, IACVError) else self._unexpected(error)
+            if self._proven or isinstance(error, NotFinite):
+                return self._fail(cause)
+            self.release()
+            if isinstance(error, IACVError):
+                raise
+            raise IACVError(cause) from error
+
+    @contextmanager
+    def deferred(self) -> Iterator[None]:
+        """An error waits for the update, where all ranks can learn of it."""
+        try:
+            yield
+        except Exception as error:
+            self._stepper.error = error
+
+    def say(self, text: str) -> None:
+        if not self._ranks.rank:
+            print(text)
+
+    def warn(self, text: str) -> None:
+        if not self._ranks.rank:
+            warnings.warn(text, IACVWarning, stacklevel=2)
+
+    def _before_update(self) -> None:
+        if not self.following:
+            return
+        with self.guarded():
+            stepper, optimizer = self._stepper, self._model.optimizer
+            if self._updating:
+                raise IACVError(f"{type(optimizer).__name__} {SEVERAL_PASSES}")
+            overflow = vars(optimizer).get("found_inf")
+            if overflow is not None and overflow.item():  # a fused optimizer skips this update
+                return stepper.forget_batches()
+            readings, real = stepper.read(self.clip)
+            self.record.plan, self.record.reserved = stepper.plan, stepper.reserved or 0
+            if not self._proven and stepper.reserved is not None:
+                self._rehearse()
+            self._best.add_unfrozen()
+            self._updating = True
+            stepper.step_shadows(readings, real, self.clip)
+
+    def _rehearse(self) -> None:
+        """Evaluate once now, so that what can't be scored is refused at the first step."""
+        plan, reserved = self._stepper.plan, self._stepper.reserved
+        assert plan and reserved is not None
+        monitor, values = self._settings.monitor, self._evaluator().values
+        if monitor != "loss" and monitor not in values["metrics"]:
+            raise IACVError(
+                f"The metric {monitor} gives several values. Monitor one that gives one."
+            )
+        self.record.batch_norm = self._stepper.engine.shares_batch_statistics
+        self.say(
+            f"IACV: {plan.describe()}; {plan.count} shadows of {self._model.weight_count:,} "
+            f"parameters take about {format_bytes(reserved)}"
+            f"{' on each rank' if self._ranks.count > 1 else ''}."
+            f"{' ' + BATCH_NORM_CAVEAT if self.record.batch_norm else ''}"
+        )
+
+    def _after_update(self) -> None:
+        self.steps += 1
+        if self.following and self._updating:
+            with self.guarded():
+                self._stepper.after_update()
+            self._updating, self._proven = False, self._stepper.reserved is not None
+
+    def _has_same_samples(self, loader: DataLoader) -> bool:
+        data, other = self._data, SampleSource(loader, self._model.device, lambda batch: batch)
+        if other.dataset is data.dataset or other.size != data.size:
+            return other.size == data.size
+        with self._model.sandbox(*other.roots):
+            return same_data(other.fingerprint(), self._checkpointer.fingerprint)
+
+    def _unexpected(self, error: Exception) -> str:
+        plan = self.record.plan
+        is_exact = (plan.method if plan else self._settings.method) in ("auto", "exact")
+        other_rule = "" if is_exact else 'try method="exact", which needs the fewest, or '
+        return (
+            f"IACV can't run this step on the shadows: {type(error).__name__}: {error}\n"
+            f"If an operator lacks a derivative, {other_rule}pass a loss_fn that avoids it."
+        )
+
+    def _fail(self, cause: str) -> None:
+        self.following, self.record.failure = False, cause
+        self._stepper.cohorts.clear()
+        self._stepper.forget_batches()
+        self._best.forget()
+        self.warn(
+            f"IACV has stopped tracking after {self.steps} steps. Training goes on, and IACV "
+            f"will neither stop it nor restore weights. {cause}"
+        )

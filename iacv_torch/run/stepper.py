@@ -1,0 +1,140 @@
+"""Takes the shadows through each optimizer step of the real run."""
+
+from dataclasses import asdict
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from iacv_torch.data.batches import copy_batch
+from iacv_torch.data.folds import Plan
+from iacv_torch.engines.protocol import Engine, RealStep, StepReading, Tensors
+from iacv_torch.engines.steps import Step
+from iacv_torch.run.checks import Anchor, GradientCheck
+from iacv_torch.sandbox.model import WatchedModel
+from iacv_torch.settings import Settings
+from iacv_torch.shadows.clipping import Clipping
+from iacv_torch.shadows.cohort import Cohort, ShadowStack
+from iacv_torch.shadows.memory import ShadowMemory
+from iacv_torch.shadows.ranks import Ranks
+
+
+class ShadowStepper:
+    """Batches are only noted as they come. They are read once the real gradient is known."""
+
+    def __init__(
+        self, model: WatchedModel, settings: Settings, ranks: Ranks, engine: Engine, samples: int
+    ) -> None:
+        self._model, self._settings, self._ranks = model, settings, ranks
+        self._samples = samples
+        self._check = GradientCheck(model)
+        self._noted: list[RealStep] = []
+        self._reserved_version = -1
+        self.engine = engine
+        self.anchor = Anchor(model)
+        self.error: Exception | None = None  # met while noting a batch
+        self.plan: Plan | None = None
+        self.reserved: int | None = None  # bytes, once a batch with samples has been read
+        self.step: Step | None = None  # the latest that gave a loss
+        self.cohorts: list[Cohort] = []  # the shadows, then their audit if there is one
+
+    def watch(self, step: Step, batch: Any, indices: Tensor, scale: float) -> RealStep:
+        real = RealStep(step, copy_batch(batch), indices, scale, self._model.step_state())
+        real.listener = self.engine.watch(real)
+        self._noted.append(real)
+        return real
+
+    def forget_batches(self) -> None:
+        self._noted = []
+
+    def read(self, clip: Clipping) -> tuple[list[StepReading], Tensors]:
+        """This update's batches, and the real gradient before clipping."""
+        noted, self._noted = [real for real in self._noted if real.loss is not None], []
+        readings, gradient = self._verified(noted, clip)
+        self.step = noted[-1].step if noted else self.step
+        if self._reserved_version != self._model.version and self._model.weights:
+            self._grow(readings, bool(clip))
+        return readings, gradient
+
+    def step_shadows(self, readings: list[StepReading], real: Tensors, clip: Clipping) -> None:
+        for cohort in self.cohorts:
+            gradients, buffers = cohort.gradients(partial(self._gradients, readings))
+            with self._ranks.together():
+                cohort.bank.begin_step(gradients, buffers, real, clip)
+
+    def after_update(self) -> None:
+        for cohort in self.cohorts:
+            cohort.bank.end_step()
+        self.anchor.update()
+
+    def adopt(self, plan: Plan, buffers: Tensors) -> None:
+        """Make the shadows, as copies of the real model."""
+        self.plan = plan
+        self.cohorts = [
+            Cohort(self._model, self._ranks, plan, audit)
+            for audit in ([False, True] if len(plan.audited) else [False])
+        ]
+        for cohort in self.cohorts:
+            cohort.track(buffers)
+
+    def _gradients(
+        self, readings: list[StepReading], stack: ShadowStack
+    ) -> tuple[Tensors, Tensors]:
+        if not readings:
+            return [torch.zeros_like(offsets) for offsets in stack.offsets], stack.buffers
+        return self.engine.gradients(readings, stack)
+
+    def _verified(self, noted: list[RealStep], clip: Clipping) -> tuple[list[StepReading], Tensors]:
+        # A step can keep its loss and change its gradient, say by leaving a no_grad block.
+        for fresh in (False, True):
+            readings = self._read(noted, fresh)
+            real = self._ranks.mean(self._total_gradient(readings))
+            loss = sum(reading.loss * reading.real.scale for reading in readings)
+            bits = min((reading.bits for reading in readings), default=32)
+            if not self._ranks.any(not self._check.passes(clip.one(real), loss, bits, fresh)):
+                return readings, real
+        raise self._check.refusal()
+
+    def _read(self, noted: list[RealStep], fresh: bool) -> list[StepReading]:
+        model, ranks = self._model, self._ranks
+        while True:
+            version = model.version
+            with ranks.together():
+                if self.error:
+                    raise self.error
+                self.anchor.check()
+                readings = [self.engine.read(real, fresh) for real in noted]
+            if not ranks.any(model.version != version):
+                return readings
+            for weights, buffers in ranks.gather((list(model.weights), list(model.carried))):
+                model.track(weights, buffers)
+            if ranks.count == 1 and len(readings) == 1:
+                return readings
+            fresh = False
+
+    def _total_gradient(self, readings: list[StepReading]) -> Tensors:
+        total: Tensors = []
+        for reading in readings:
+            gradient, scale = reading.gradient, reading.real.scale
+            gradient = gradient if scale == 1 else [part * scale for part in gradient]
+            total = [a + b for a, b in zip(total, gradient, strict=True)] if total else gradient
+        return total or [torch.zeros_like(weight) for weight in self._model.weight_values()]
+
+    def _grow(self, readings: list[StepReading], clips: bool) -> None:
+        """Plan on the first batch with samples, and make room whenever more is tracked."""
+        model, ranks = self._model, self._ranks
+        buffers = model.buffer_values()
+        if readings:
+            buffers = [readings[0].real.start.value(place) for place in model.carried.values()]
+        if not ranks.any(not any(len(reading.real.indices) for reading in readings)):
+            memory = ShadowMemory(model, self._settings, self._samples, ranks.count, clips)
+            plan = self.plan
+            plan = plan or Plan(**ranks.gather(asdict(self.engine.propose(readings, memory)))[0])
+            with ranks.together():
+                self.reserved = self.engine.reserve(readings, memory, plan)
+            self._reserved_version = model.version
+            if self.plan is None:
+                self.adopt(plan, buffers)
+        for cohort in self.cohorts:
+            cohort.track(buffers)

@@ -1,0 +1,27 @@
+"""Notices that a loop has given up a gradient without an update, as a GradScaler does."""
+
+from torch import Tensor
+from torch.optim import Optimizer
+
+
+class SkippedUpdates:
+    """`updates` is the number of optimizer steps so far."""
+
+    def __init__(self, optimizer: Optimizer) -> None:
+        self._optimizer = optimizer
+        self._pending_at: int | None = None
+
+    def expect_backward(self, loss: Tensor | None, updates: int) -> None:
+        if loss is not None and loss.requires_grad:
+            loss.register_hook(lambda _: setattr(self, "_pending_at", updates))
+
+    def happened(self, updates: int) -> bool:
+        """Whether the gradient since the last update is gone, or is one that no update will use."""
+        if self._pending_at != updates:
+            return False
+        groups = self._optimizer.param_groups
+        gradients = [p.grad for group in groups for p in group["params"] if p.grad is not None]
+        if gradients and all(gradient.to_dense().isfinite().all() for gradient in gradients):
+            return False
+        self._pending_at = None
+        return True

@@ -1,0 +1,65 @@
+"""A replayed and simplified computation equals the one that `torch.func` runs."""
+
+import pytest
+import torch
+from torch import nn
+
+from iacv_torch.engines.traced.graph import kernels
+from iacv_torch.engines.traced.graph.replay import Replayed
+from tests.kit import Module, classes, close, shuffled, watched
+
+pytestmark = pytest.mark.usefixtures("float64")
+
+NETS = {
+    "dense": (lambda: nn.Sequential(nn.Linear(8, 20), nn.ReLU(), nn.Linear(20, 10)), (8,)),
+    "convolution": (
+        lambda: nn.Sequential(nn.Conv1d(2, 3, 2), nn.Tanh(), nn.Flatten(), nn.Linear(9, 10)),
+        (2, 4),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", NETS)
+@pytest.mark.parametrize("method", ["hessian", "linearized", "exact"])
+def test_replay_equals_plain_torch_func(name, method, monkeypatch):
+    def run():
+        torch.manual_seed(0)
+        make, shape = NETS[name]
+        return watched(Module(make()), shuffled(classes(48, shape), 16), 3, method=method, folds=16)
+
+    calls, product = [], kernels.stack_times_shared
+    monkeypatch.setattr(
+        kernels, "stack_times_shared", lambda *args: calls.append(1) or product(*args)
+    )
+    fast = run()
+    monkeypatch.setattr(Replayed, "_record", lambda self, groups: None)
+    plain = run()
+    assert calls or method == "exact"  # its layers share no operand past the first
+    close(fast.shadow_parameters(), plain.shadow_parameters(), 1e-12)
+    close(fast.history, plain.history, 1e-12)
+
+
+@pytest.mark.parametrize("shape", [(8, 6, 21, 19), (8, 3, 30, 30), (5, 3, 40, 40), (32, 25, 25)])
+@pytest.mark.parametrize("options", [{}, {"stride": 2, "padding": 1, "ceil_mode": True}])
+def test_replayed_max_pooling_keeps_values_and_ties(shape, options, monkeypatch):
+    def pooled(tensors):
+        values, pull_back = torch.func.vjp(nn.MaxPool2d(3, **options), tensors[0])
+        return [[values, *pull_back(values + 1)]]
+
+    calls, pool = [], kernels.max_pool
+    monkeypatch.setattr(kernels, "max_pool", lambda *args: calls.append(1) or pool(*args))
+    images = torch.randn(shape).round()
+    close(Replayed(pooled)(None, [images]), pooled([images]), 0)
+    assert calls
+
+
+def test_python_runs_only_until_it_is_recorded():
+    calls = []
+    double = Replayed(lambda tensors: calls.append(1) or [[2 * tensors[0] + torch.arange(2)]])
+    results = [double(None, [torch.full((2,), float(value))])[0][0].tolist() for value in range(4)]
+    assert results == [[0, 1], [2, 3], [4, 5], [6, 7]] and len(calls) == 1
+
+
+def test_a_function_that_reads_values_is_never_replayed():
+    scale = Replayed(lambda tensors: [[tensors[0] * tensors[0].item()]])
+    assert [scale(None, [torch.tensor(value)])[0][0] for value in range(4)] == [0, 1, 4, 9]

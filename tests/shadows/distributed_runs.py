@@ -1,0 +1,140 @@
+"""Runs under two gloo processes. Started by test_distributed.py, which reads what this saves."""
+
+import os
+import warnings
+
+import pytorch_lightning as pl
+import torch
+from pytorch_lightning.callbacks import ModelCheckpoint
+from pytorch_lightning.strategies import DDPStrategy
+from torch import nn
+from torch.nn import functional as F
+from torch.utils.data import DataLoader, DistributedSampler
+from torchmetrics.classification import MulticlassAUROC
+
+from iacv_torch import IACVCallback, IACVTracker
+from iacv_torch.results.results import record_of
+from tests.kit import Module, adam, classes, cross_entropy, fit, mlp
+
+SAMPLES = 23  # odd, so that DDP pads with a duplicate
+ORDER = [*range(SAMPLES), 0]
+
+
+class Halves(pl.LightningDataModule):
+    def __init__(self, dataset):
+        super().__init__()
+        self.dataset = dataset
+
+    def train_dataloader(self):
+        return DataLoader(self.dataset, 4, sampler=DistributedSampler(self.dataset, shuffle=False))
+
+
+def problem(ranks, step=cross_entropy, layers=()):
+    """At any number of ranks, the global batches are the same eight samples."""
+    torch.manual_seed(0)
+    module, dataset = Module(mlp(4, 3, *layers), step, adam).double(), classes(SAMPLES)
+    if ranks == 1:
+        return module, DataLoader(dataset, 8, sampler=ORDER)
+    return module, Halves(dataset)
+
+
+def stopper():
+    return IACVCallback(patience=3, audit=SAMPLES, method="exact", metrics=MulticlassAUROC(3))
+
+
+class Note(pl.Callback):
+    def __init__(self, callback, name):
+        self.callback, self.name = callback, name
+
+    def on_train_epoch_end(self, trainer, module):
+        shadows = self.callback.state_dict()["shadows"]  # all on rank 0, and elsewhere its own
+        self.held = len(shadows[0]["offsets"]["net.0.bias"]) if shadows else 0
+
+    def on_train_end(self, trainer, module):
+        note = {"held": self.held, "epoch": trainer.current_epoch, "state": module.state_dict()}
+        note["failure"] = record_of(self.callback).failure
+        torch.save(note, f"{self.name}-{trainer.global_rank}.pt")
+
+
+def two_ranks(name, callback, *more, start="fork", step=cross_entropy, layers=(), **options):
+    module, loader = problem(2, step, layers)
+    strategy = DDPStrategy(start_method=start, process_group_backend="gloo")
+    options = {"epochs": 60, "devices": 2, "strategy": strategy, "precision": "64-true"} | options
+    fit(module, loader, callback, Note(callback, name), *more, **options)
+    return results(callback, module)
+
+
+def results(callback, module):
+    shadows = None if record_of(callback).failure else callback.shadow_parameters()
+    state = {name: value.double() for name, value in module.state_dict().items()}
+    return {
+        "history": callback.history,
+        "losses": callback.loo_losses,
+        "shadows": shadows,
+        "state": state,
+    }
+
+
+def one_rank(callback, *more, **options):
+    module, loader = problem(1)
+    fit(module, loader, callback, *more, **{"epochs": 60, "precision": "64-true"} | options)
+    return results(callback, module)
+
+
+def saving(folder):
+    return ModelCheckpoint(folder, "{epoch}", save_top_k=-1)
+
+
+def coupled_on_rank_one(module, batch):
+    loss = cross_entropy(module, batch)
+    return loss.sqrt() if module.global_rank == 1 and module.current_epoch == 2 else loss
+
+
+def plain_loop(rank, ranks):
+    module, loader = problem(ranks)
+    if ranks > 1:
+        torch.distributed.init_process_group(
+            "gloo", f"file://{os.getcwd()}/store", rank=rank, world_size=ranks
+        )
+        loader = loader.train_dataloader()
+    model = nn.parallel.DistributedDataParallel(module.net) if ranks > 1 else module.net
+    optimizer = adam(model)
+    tracker = IACVTracker(
+        model, optimizer, lambda m, b: F.cross_entropy(m(b[0].double()), b[1]), loader
+    )
+    for batch in tracker.batches():
+        optimizer.zero_grad()
+        tracker.step(batch).backward()
+        optimizer.step()
+    torch.save([tracker.evaluate(), tracker.shadow_parameters()], f"plain-{rank}-of-{ranks}.pt")
+
+
+def main():
+    warnings.simplefilter("ignore")
+    torch.set_num_threads(1)
+    keep = {"enable_checkpointing": True}
+    extras = {"epochs": 3, "accumulate_grad_batches": 2, "gradient_clip_val": 0.3}
+    found = {
+        "two": two_ranks("two", stopper(), saving("two"), **keep),
+        "default on two": two_ranks("default", IACVCallback(), **extras),
+        "failing": two_ranks(
+            "failing", IACVCallback(patience=1), step=coupled_on_rank_one, epochs=4
+        ),
+        "batch norm": two_ranks(
+            "norm", IACVCallback(method="exact", folds=3), layers=[nn.BatchNorm1d(6)], epochs=2
+        ),
+    }
+    torch.multiprocessing.start_processes(plain_loop, (2,), 2, start_method="fork")
+    # Autograd can't be forked once it has run here, and one run should use a true spawn.
+    plain_loop(0, 1)
+    found["one"] = one_rank(stopper(), saving("one"), **keep)
+    found["default on one"] = one_rank(IACVCallback(), **extras)
+    found["two to one"] = one_rank(stopper(), ckpt_path="two/epoch=1.ckpt")
+    found["one to two"] = two_ranks(
+        "resumed", stopper(), ckpt_path="one/epoch=1.ckpt", start="spawn"
+    )
+    torch.save(found, "found.pt")
+
+
+if __name__ == "__main__":
+    main()

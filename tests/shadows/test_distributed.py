@@ -1,0 +1,73 @@
+"""Lightning's DDP, with two real processes on loopback."""
+
+import copy
+import os
+import subprocess
+import sys
+
+import pytest
+import torch
+from torch import nn
+
+from iacv_torch.data.folds import random_folds
+from tests.kit import ROOT, adam, classes, close
+from tests.refits import entropies
+from tests.shadows.distributed_runs import ORDER, SAMPLES, problem
+
+pytestmark = pytest.mark.xdist_group("distributed")
+
+
+@pytest.fixture(scope="module")
+def load(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("ddp")
+    environment = os.environ | {"PYTHONPATH": str(ROOT), "MASTER_ADDR": "127.0.0.1"}
+    command = [sys.executable, "-m", "tests.shadows.distributed_runs"]
+    subprocess.run(command, cwd=folder, env=environment, check=True, timeout=280)
+    return lambda name: torch.load(folder / f"{name}.pt")
+
+
+@pytest.mark.parametrize(
+    ("run", "reference"),
+    [
+        ("two", "one"),
+        ("default on two", "default on one"),
+        ("two to one", "one"),
+        ("one to two", "one"),
+    ],
+)
+def test_the_parent_gets_the_results_of_one_process(load, run, reference):
+    found = load("found")
+    assert len(found[reference]["history"]) >= 3
+    close(found[run], found[reference], 1e-7)
+
+
+def test_shadows_are_sharded_and_all_ranks_stop_together(load):
+    first, second = load("two-0"), load("two-1")
+    assert (first["held"], second["held"]) == (23, 12)
+    assert first["epoch"] == second["epoch"] == len(load("found")["one"]["history"]) < 60
+    close(first["state"], second["state"], 0)
+
+
+def test_a_plain_loop_under_ddp(load):
+    for rank in (0, 1):
+        close(load(f"plain-{rank}-of-2"), load("plain-0-of-1"), 1e-7)
+
+
+def test_a_failure_on_one_rank_ends_the_curve_on_all(load):
+    for note in (load("failing-0"), load("failing-1")):
+        assert note["epoch"] == 4 and "couples samples" in note["failure"]
+
+
+def test_batch_norm_shadows_keep_the_statistics_of_rank_zero(load):
+    module = problem(1, layers=[nn.BatchNorm1d(6)])[0]
+    (x, y), left_out = classes(SAMPLES).tensors, random_folds(SAMPLES, 3) == 2
+    optimizer, x = adam(module), x.double()
+    for batch in torch.tensor(ORDER * 2).split(8):
+        optimizer.zero_grad()
+        before = copy.deepcopy(dict(module.named_buffers()))
+        for rows in (batch[1::2], batch[0::2]):
+            module.load_state_dict(before, strict=False)
+            (entropies(module, (x[rows], y[rows])) * ~left_out[rows]).sum().div(8).backward()
+        optimizer.step()
+    expected = entropies(module.eval(), (x, y)).detach()
+    close(load("found")["batch norm"]["losses"][left_out], expected[left_out], 1e-6)
