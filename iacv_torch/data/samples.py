@@ -23,6 +23,7 @@ class SampleSource:
         self._loader, self._device, self._prepare = loader, device, prepare
         self.dataset: Any = loader.dataset
         self.size = len(loader.dataset)  # type: ignore[arg-type]
+        self.batch_size = min(self.size, _batch_size(loader))  # that of a full batch
         self.roots = (self.dataset, loader.collate_fn)  # where the user may keep random state
 
     def load(self, indices: list[int], seed: int) -> Any:
@@ -77,6 +78,12 @@ class SampleSource:
         if getattr(self.dataset, "__getitems__", None):
             return self.dataset.__getitems__(indices)
         return [self.dataset[index] for index in indices]
+
+
+def _batch_size(loader: DataLoader) -> int:
+    sampler: Any = loader.sampler if loader.batch_sampler is None else loader.batch_sampler
+    size = getattr(sampler, "batch_size", None)
+    return size if isinstance(size, int) else -(-len(loader.dataset) // max(1, len(sampler)))  # type: ignore[arg-type]
 
 
 def _row_axis(count: int, first: Tensor, longer: Tensor, again: Tensor, *others: Tensor) -> int:

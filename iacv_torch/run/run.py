@@ -42,6 +42,7 @@ class Training:
     distributed: bool
     prepare: Callable[[Any], Any] = lambda batch: batch  # from collating to the step
     muted: Callable[[], AbstractContextManager[Any]] = nullcontext  # around each extra step
+    roots: tuple[Any, ...] = ()  # other objects on which the user's code may keep state
 
 
 class Run:
@@ -49,7 +50,9 @@ class Run:
 
     def __init__(self, training: Training, settings: Settings) -> None:
         self._settings, self._loader = settings, training.loader
-        self._model = model = WatchedModel(training.module, training.optimizer, training.muted)
+        self._model = model = WatchedModel(
+            training.module, training.optimizer, training.muted, training.roots
+        )
         check_model(model)
         self._ranks = ranks = Ranks(training.distributed, model.device)
         self._proven = self._updating = False

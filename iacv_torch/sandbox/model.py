@@ -25,8 +25,10 @@ class WatchedModel:
         module: nn.Module,
         optimizer: Optimizer,
         muted: Callable[[], AbstractContextManager[Any]] = nullcontext,
+        roots: tuple[Any, ...] = (),
     ) -> None:
         self.module, self.optimizer, self._muted = module, optimizer, muted
+        self._roots = roots
         self.weights: dict[str, nn.Parameter] = {}
         self.carried: dict[str, Place] = {}
 
@@ -74,7 +76,7 @@ class WatchedModel:
     @contextmanager
     def sandbox(self, *roots: Any, at: StepState | None = None) -> Iterator[dict[int, Place]]:
         """Run the user's code silently, now or `at` an earlier state, and undo what it changes."""
-        with sandbox([self.module, self.optimizer.param_groups, *roots], self.device):
+        with sandbox([self.module, self.optimizer.param_groups, *self._roots, *roots], self.device):
             places = at.install() if at else {}
             with self._muted(), eager_only():
                 yield places
