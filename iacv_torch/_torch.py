@@ -38,6 +38,10 @@ def buffer_table(module: nn.Module) -> dict[str, Any]:
     return module._buffers if isinstance(module._buffers, dict) else {}  # TorchScript hides its own
 
 
+def parameter_table(module: nn.Module) -> dict[str, Any]:
+    return module._parameters if isinstance(module._parameters, dict) else {}
+
+
 @contextmanager
 def plain_kernels() -> Iterator[None]:
     """Avoid the fused kernels, which lack derivatives or hide which rows they mix."""

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 from torchmetrics import Metric
 
-from iacv_torch._torch import buffer_table, eager_only
+from iacv_torch._torch import buffer_table, eager_only, parameter_table
 from iacv_torch.sandbox.rollback import sandbox
 from iacv_torch.sandbox.step_state import Place, StepState
 
@@ -57,10 +57,33 @@ class WatchedModel:
             if value is not None and not isinstance(module, Metric)
         }
 
+    def state_places(self) -> dict[str, Place]:
+        """Buffers, plain tensor attributes, and the parameters that are not `weights`."""
+        trained = set(self.weights.values())
+        return self.buffer_places() | {
+            f"{prefix}.{key}".removeprefix("."): (table, key)
+            for prefix, module in self.module.named_modules()
+            if not isinstance(module, Metric)
+            for table in (parameter_table(module), vars(module))
+            for key, value in table.items()
+            if isinstance(value, Tensor) and value not in trained
+        }
+
+    def changed_since(self, start: StepState) -> list[str]:
+        """The names of the `state_places` that no longer hold what they held at `start`."""
+        return [name for name, place in self.state_places().items() if start.differs(place)]
+
+    def put(self, place: Place, value: Tensor) -> None:
+        """Give `place` a copy of `value`, until the next `install` or the end of the sandbox."""
+        table, key = place
+        value = value.detach().clone()
+        frozen = isinstance(table[key], nn.Parameter)
+        table[key] = nn.Parameter(value, requires_grad=False) if frozen else value
+
     def track(self, weights: list[str], buffers: list[str], known_before: bool = False) -> None:
         """`known_before` admits weights that an earlier optimizer held and this one does not."""
         earlier = dict(self.module.named_parameters()) if known_before else self.weights
-        parameters, places = earlier | self.optimized(), self.buffer_places()
+        parameters, places = earlier | self.optimized(), self.state_places()
         self.weights = {n: p for n, p in parameters.items() if n in self.weights or n in weights}
         self.carried = {n: p for n, p in places.items() if n in self.carried or n in buffers}
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torchmetrics import Metric
 
-from iacv_torch._torch import buffer_table, silence_metric
+from iacv_torch._torch import buffer_table, parameter_table, silence_metric
 from iacv_torch.sandbox.randomness import GENERATORS, RandomState, bookmark
 
 Table = dict[str, Any]
@@ -30,7 +30,7 @@ class StepState:
         self._metrics = [module for module in modules if isinstance(module, Metric)]
         copies: dict[int, Tensor] = {}
         for module in modules:
-            for table in (vars(module), buffer_table(module)):
+            for table in (vars(module), buffer_table(module), parameter_table(module)):
                 if not table:
                     continue
                 saved = table.copy()
@@ -46,6 +46,11 @@ class StepState:
     def value(self, place: Place) -> Tensor:
         table, key = place
         return self._tables[id(table)][1][key]
+
+    def differs(self, place: Place) -> bool:
+        table, key = place
+        before, now = self._tables[id(table)][1].get(key), table[key]
+        return before is not now and not (isinstance(before, Tensor) and torch.equal(before, now))
 
     @contextmanager
     def same_draws(self) -> Iterator[None]:
@@ -70,6 +75,7 @@ class StepState:
         for _, rewind in self._generators:
             rewind()
         places: dict[int, Place] = {}
+        self._installed: list[Tensor] = []
         copies: dict[int, Tensor] = {}
         for table, saved in self._tables.values():
             for key in table.keys() - saved.keys():
@@ -78,6 +84,7 @@ class StepState:
                 if type(value) is Tensor:
                     if value.numel() <= LARGEST_COPIED:
                         value = copies.setdefault(id(value), value.clone())
+                        self._installed.append(value)  # or another tensor could take its id
                     places.setdefault(id(value), (table, key))
                 table[key] = value
         for metric in self._metrics:
