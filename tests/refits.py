@@ -1,6 +1,7 @@
 """The oracle: one ordinary training loop for each fold. It shares no code with the package."""
 
 import copy
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import pytorch_lightning as pl
@@ -41,6 +42,22 @@ def first(batch):
     return next(iter(batch.values())) if isinstance(batch, dict) else batch[0]
 
 
+@contextmanager
+def skipped_if_too_few(module, optimizer):
+    """A batch on which BatchNorm can't run gives a zero gradient, and leaves the buffers."""
+    before = [buffer.clone() for buffer in module.buffers()]
+    try:
+        yield
+    except ValueError as error:
+        if "more than 1 value" not in str(error):
+            raise
+        for buffer, value in zip(module.buffers(), before, strict=True):
+            buffer.copy_(value)
+        for parameter in (p for group in optimizer.param_groups for p in group["params"]):
+            if parameter.requires_grad and parameter.grad is None:
+                parameter.grad = torch.zeros_like(parameter)
+
+
 def refit(module, steps, left_out, weighted_loss, accumulate=1, clip=None, on_epoch=None):
     """`weighted_loss(module, batch, keep)` is the step's loss with row weights, written by hand."""
     module = copy.deepcopy(module)
@@ -57,7 +74,9 @@ def refit(module, steps, left_out, weighted_loss, accumulate=1, clip=None, on_ep
             for step in batches[start : start + accumulate]:
                 torch.set_rng_state(step.random_state)
                 keep = (~left_out[step.indices]).to(torch.get_default_dtype())
-                loss = weighted_loss(module, copy.deepcopy(step.batch), keep)
+                loss = None
+                with skipped_if_too_few(module, optimizer):
+                    loss = weighted_loss(module, copy.deepcopy(step.batch), keep)
                 if loss is not None:
                     (loss / accumulate).backward()
             if clip:
@@ -105,7 +124,39 @@ def check_against_refits(
 
 
 def mean_of(per_sample):
-    return lambda module, batch, keep: (per_sample(module, batch) * keep).mean()
+    """The whole batch runs, so that dropout draws the real masks. BatchNorm sees the kept rows."""
+
+    def weighted(module, batch, keep):
+        def scatter(layer, inputs, output):
+            return output.new_zeros(len(keep), *output.shape[1:]).index_put((keep > 0,), output)
+
+        def select(layer, inputs):
+            if not keep.any():
+                raise ValueError("Expected more than 1 value")
+            return inputs[0][keep > 0]
+
+        kinds = torch.nn.BatchNorm1d | torch.nn.BatchNorm2d
+        layers = [m for m in module.modules() if isinstance(m, kinds) and m.training]
+        handles = [layer.register_forward_pre_hook(select) for layer in layers]
+        handles += [layer.register_forward_hook(scatter) for layer in layers]
+        try:
+            return (per_sample(module, batch) * keep).mean()
+        finally:
+            for handle in handles:
+                handle.remove()
+
+    return weighted
+
+
+def without_the_fold(per_sample):
+    """The step on the kept rows alone, times their share of the batch."""
+
+    def weighted(module, batch, keep):
+        if not keep.any():
+            raise ValueError("Expected more than 1 value")
+        return per_sample(module, [part[keep > 0] for part in batch]).sum() / len(keep)
+
+    return weighted
 
 
 def entropies(module, batch):

@@ -11,7 +11,6 @@ from iacv_torch.data.samples import SampleSource
 from iacv_torch.engines.protocol import RealStep, StepReading, Tensors
 from iacv_torch.engines.steps import Step
 from iacv_torch.engines.traced.memory import Budget, TracedMemory
-from iacv_torch.engines.traced.objective.network import uses_batch_statistics
 from iacv_torch.engines.traced.objective.reader import Capture, Reader, Reading, precision
 from iacv_torch.engines.traced.objective.trace import Trace
 from iacv_torch.engines.traced.planning import make_plan, suits_hessian
@@ -55,7 +54,6 @@ class TracedEngine:
     def reserve(self, readings: list[TracedReading], memory: ShadowMemory, plan: Plan) -> int:
         budget = TracedMemory(memory, _largest_trace(readings)).budget(plan.method, plan.count)
         self._budget, self._scoring_set = budget, None
-        self.shares_batch_statistics = uses_batch_statistics(_largest_trace(readings))
         return budget.total
 
     def gradients(

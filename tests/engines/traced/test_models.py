@@ -180,9 +180,11 @@ def test_refused_layers(make, message):
         watched(Module(make()), shuffled(words()))
 
 
+@pytest.mark.filterwarnings("ignore:.*in eval mode at the start.*")
 @pytest.mark.parametrize("how", ["requires_grad", "no_grad", "omitted"])
 def test_frozen_backbone_runs_once_for_each_batch(how):
     backbone = mlp(4, 5, nn.BatchNorm1d(6), nn.Dropout(0.2)).requires_grad_(how != "requires_grad")
+    backbone[1].eval()
 
     def forward(net, x):
         with torch.set_grad_enabled(how != "no_grad"):

@@ -54,6 +54,9 @@ class Slot:
         if name == "permute":
             order = [axis % len(base.shape) for axis in args[0]]
             return Node(view.op, node, [order.index(axis) for axis in range(len(order))])
+        if name == "slice" and len(args) > 2 and args[2] is not None:
+            # An open end is recorded as 2**63 - 1, on which `slice_scatter` overflows in torch 2.6.
+            args = (*args[:2], min(args[2], base.shape[args[0]]), *args[3:])
         if name in ("select", "slice", "diagonal"):
             return Node(getattr(aten, f"{name}_scatter").default, base.read(), node, *args)
         if self.piece is not None:

@@ -31,6 +31,10 @@ class Node:
             return self.op.overloadpacket.__name__
         return getattr(self.op, "__name__", "input")
 
+    def become(self, op: Any, *args: Any) -> None:
+        """Turn into another call, for all that read this node."""
+        self.op, self.args, self.kwargs, self.inputs = op, args, {}, find(Node, args)
+
     def has_tag(self, tag: torch.Tag) -> bool:
         return tag in getattr(self.op, "tags", ())
 

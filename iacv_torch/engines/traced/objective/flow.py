@@ -16,6 +16,7 @@ from iacv_torch.engines.traced.objective.owners import (
     compact,
     everywhere,
     in_full,
+    is_per_row,
     merge,
     pool,
 )
@@ -176,8 +177,16 @@ def _layer_norm(call: Call) -> Owner:
 
 
 def _batch_norm(call: Call) -> Owner:
-    # By definition a left-out sample stays in the batch statistics.
+    # Each shadow takes the statistics from its kept rows, so they pass on no other row.
     return call.owner(call.node.args[0])
+
+
+def _running_average(call: Call) -> Owner:
+    owner = call.owner(call.node.args[1])
+    if owner is None:
+        return None
+    pooled = pool(owner, [axis for axis in range(owner.dim()) if axis != 1])
+    return pooled.flatten() if pooled is not None and is_per_row(pooled) else None
 
 
 def _pad(call: Call) -> Owner:
@@ -245,6 +254,7 @@ _RULES: dict[str, Callable[[Call], Owner]] = {
     **dict.fromkeys(_SCATTERS, _scatter),
     "native_layer_norm": _layer_norm,
     "native_batch_norm": _batch_norm,
+    "running_average": _running_average,
     "constant_pad_nd": _pad,
     "gather": _gather,
     "index_select": _gather,

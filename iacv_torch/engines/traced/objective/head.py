@@ -86,7 +86,8 @@ class LinearHead:
 
 def linear_head(trace: Trace) -> LinearHead | None:
     if "head" not in trace.derived:
-        trace.derived["head"] = _find(trace) if trace.size and not trace.buffers else None
+        stateless = not trace.buffers and not trace.runs
+        trace.derived["head"] = _find(trace) if trace.size and stateless else None
     return trace.derived["head"]
 
 

@@ -7,7 +7,8 @@ from iacv_torch.engines.traced.objective.flow import PRODUCTS
 from iacv_torch.engines.traced.objective.trace import Trace
 
 LAYERS = PRODUCTS | {
-    *("convolution", "embedding", "native_batch_norm", "native_layer_norm", "native_group_norm")
+    *("convolution", "embedding", "native_batch_norm", "native_layer_norm", "native_group_norm"),
+    "kept_batch_norm",
 }
 
 
@@ -20,15 +21,16 @@ def network_outputs(trace: Trace, outputs: list[Node]) -> list[Node]:
     rows, nodes = trace.rows, ancestors([trace.original_loss])
     hidden = [node for node in nodes if node.name == "detach" and node in rows.tracked]
     opaque = descendants([*hidden, *trace.buffers], nodes)
+    weighted = descendants(trace.weights, nodes)
     layers = [
         node
         for node in nodes
         if node.name in LAYERS
         and node not in opaque
         and rows.owner(node) is not None
-        and any(source in rows.tracked and rows.owner(source) is None for source in node.inputs)
+        and any(source in weighted and rows.owner(source) is None for source in node.inputs)
     ]
-    network = {n for n in ancestors(layers) if n in rows.tracked and rows.owner(n) is not None}
+    network = {n for n in ancestors(layers) if n in weighted and rows.owner(n) is not None}
     network |= {node for node in nodes if node.op is operator.getitem and node.args[0] in network}
     reached = ancestors(outputs, stop=network & rows.shapes.keys())
     return [
@@ -36,11 +38,3 @@ def network_outputs(trace: Trace, outputs: list[Node]) -> list[Node]:
         for node in reached
         if node in network and node in rows.shapes and rows.dtypes[node].is_floating_point
     ]
-
-
-def uses_batch_statistics(trace: Trace) -> bool:
-    """Whether gradients reach a left-out row through the statistics that it shares."""
-    return any(
-        node.name == "native_batch_norm" and node.args[0] in trace.rows.tracked
-        for node in ancestors([trace.original_loss])
-    )

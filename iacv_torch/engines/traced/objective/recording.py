@@ -13,7 +13,7 @@ from iacv_torch.engines.steps import Step, loss_of
 from iacv_torch.engines.traced.graph.nodes import Node, ancestors, descendants
 from iacv_torch.engines.traced.graph.recorder import Recorder
 from iacv_torch.engines.traced.objective.predictions import LossCalls, Pair, named_pair
-from iacv_torch.engines.traced.objective.rewrites import REWRITES
+from iacv_torch.engines.traced.objective.rewrites import rewrites_for
 from iacv_torch.engines.traced.objective.taps import Tap, listening, tappable
 from iacv_torch.engines.traced.objective.terms import expand_squared_norms
 from iacv_torch.errors import IACVError
@@ -42,12 +42,15 @@ class Recording:
         weights = [n for n, node in self.weights.items() if node in reached or n in model.weights]
         sources = [self.weights[name] for name in weights]
         sources += [node for name, node in self.buffers.items() if name in model.carried]
-        moved = descendants(sources, nodes)
+        from_batch = descendants(self.batch, nodes)
+        averages = [n for n in nodes if n.name == "running_average" and n in from_batch]
+        counts = [node.args[2] for node in averages if isinstance(node.args[2], Node)]
+        moved = descendants([*sources, *averages, *counts], nodes)
         return weights, [name for name, node in self.new_buffers.items() if node in moved]
 
 
 def record(model: WatchedModel, step: Step, batch: Any, start: StepState) -> Recording:
-    recorder = Recorder(REWRITES, follow_autograd=True)
+    recorder = Recorder(rewrites_for(model.module), follow_autograd=True)
     loss_calls = LossCalls(recorder)
     taps: dict[Node, Tap] = {}
 

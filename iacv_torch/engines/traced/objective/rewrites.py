@@ -3,14 +3,16 @@
 A fused loss hides its per-sample terms, and several lack the derivatives that the rules take.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from iacv_torch._torch import Operator, schema
 from iacv_torch.engines.traced.graph.recorder import Recorder
+from iacv_torch.engines.traced.objective.statistics import running_average
 
 aten = torch.ops.aten
 
@@ -20,13 +22,6 @@ NONE, MEAN, SUM = range(3)  # torch's codes for `reduction`
 def counted(losses: Tensor, mass: Tensor) -> Tensor:
     """Marks summed losses with their class weights, which scoring divides by."""
     return losses.clone()
-
-
-def running_average(old: Tensor, activations: Tensor, momentum: float, variance: bool) -> Tensor:
-    axes = [axis for axis in range(activations.dim()) if axis != 1]
-    activations = activations.detach().to(old.dtype)
-    new = activations.var(axes) if variance else activations.mean(axes)
-    return old + momentum * (new - old)
 
 
 def packing_index(lengths: Tensor, batch_size: int) -> Tensor:
@@ -123,6 +118,7 @@ def _at_one_precision(_: Recorder, op: Operator, input: Tensor, *rest: Any) -> t
 
 
 def _batch_norm(
+    cumulative: Sequence[Any],
     recorder: Recorder,
     op: Operator,
     input: Tensor,
@@ -136,8 +132,11 @@ def _batch_norm(
 ) -> tuple[Tensor, ...]:
     if training:
         if mean is not None:
-            mean.copy_(recorder.call(running_average, mean, input, momentum, False))
-            variance.copy_(recorder.call(running_average, variance, input, momentum, True))
+            # A shadow that has skipped a batch has its own count.
+            counts = (one.num_batches_tracked for one in cumulative if one.running_mean is mean)
+            rate = next(counts, momentum)
+            mean.copy_(recorder.call(running_average, mean, input, rate, False))
+            variance.copy_(recorder.call(running_average, variance, input, rate, True))
         return _at_one_precision(recorder, op, input, weight, bias, None, None, True, momentum, eps)
     shape = [-1] + [1] * (input.dim() - 2)
     scale = (variance + eps).rsqrt() if weight is None else (variance + eps).rsqrt() * weight
@@ -207,7 +206,13 @@ def _pack(
     return padded.flatten(0, 1).index_select(0, index), op(input, lengths, batch_first)[1]
 
 
-REWRITES: dict[str, Callable[..., Any]] = {
+def rewrites_for(module: nn.Module) -> dict[str, Callable[..., Any]]:
+    layers = (nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm)
+    cumulative = [m for m in module.modules() if isinstance(m, layers) and m.momentum is None]
+    return _REWRITES | {"native_batch_norm": partial(_batch_norm, cumulative)}
+
+
+_REWRITES: dict[str, Callable[..., Any]] = {
     "nll_loss_forward": _nll,
     "nll_loss2d_forward": _nll,
     "mse_loss": _mse,
@@ -221,7 +226,6 @@ REWRITES: dict[str, Callable[..., Any]] = {
     "dot": _dot,
     "mm": _product,
     "mv": _product,
-    "native_batch_norm": _batch_norm,
     "_weight_norm_interface": _weight_norm,
     "native_layer_norm": _at_one_precision,
     "native_group_norm": _at_one_precision,

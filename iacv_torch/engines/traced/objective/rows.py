@@ -1,7 +1,7 @@
 """Follows the rows of a batch through a graph, by running it once."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
@@ -19,7 +19,8 @@ _DECIDES_SHAPES = {"nonzero", "packing_index"}
 class Rows:
     """The owner, shape and cost of each node that `outputs` need.
 
-    These hold for any batch on which the nodes in `guards` have the same values.
+    These hold for any batch on which the nodes in `guards` have the same values. `restrict`
+    may make a node that has just run differ between shadows, and says whether it did.
     """
 
     def __init__(
@@ -28,9 +29,10 @@ class Rows:
         values: dict[Node, Any],
         owners: dict[Node, Tensor],
         weights: Iterable[Node],
+        restrict: Callable[[Node, "Rows"], bool] | None = None,
     ) -> None:
         nodes = ancestors(outputs)
-        self.tracked = descendants(weights, nodes)
+        self.tracked = set(weights)
         self.guards: dict[Node, Tensor] = {}
         self.shapes: dict[Node, torch.Size] = {}
         self.dtypes: dict[Node, torch.dtype] = {}
@@ -41,19 +43,24 @@ class Rows:
         self._values = values = dict(values)
         readers = Counter(source for node in nodes for source in node.inputs)
         for node in nodes:
+            sources = node.inputs
+            if not self.tracked.isdisjoint(sources):
+                self.tracked.add(node)
             if node.op is not None:
                 self._run(node)
+                if restrict and restrict(node, self):
+                    self.tracked.add(node)
             if isinstance(value := values[node], Tensor):
                 self.shapes[node], self.dtypes[node] = value.shape, value.dtype
                 self.devices[node] = value.device
-            readers.subtract(node.inputs)
-            for source in node.inputs:
+            readers.subtract(sources)
+            for source in sources:
                 if not readers[source]:
                     values.pop(source, None)
         values.clear()
 
     def owner(self, node: Node) -> Owner:
-        return self._owners[node]
+        return self._owners.get(node)
 
     def size(self, node: Node) -> int:
         return self.shapes[node].numel() if node in self.shapes else 0

@@ -142,5 +142,4 @@ def expand_squared_norms(outputs: list[Node]) -> None:
             if order == 2 and not norm.kwargs.get("dtype"):
                 squares = Node(aten.mul.Tensor, source, source)
                 squares.order = norm.order
-                node.op, node.args = aten.sum.dim_IntList, (squares, axes, keep)
-                node.inputs = [squares]
+                node.become(aten.sum.dim_IntList, squares, axes, keep)

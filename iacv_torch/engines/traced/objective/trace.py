@@ -14,6 +14,7 @@ from iacv_torch.engines.traced.objective.inputs import batch_owners
 from iacv_torch.engines.traced.objective.owners import compact, in_full, is_leading
 from iacv_torch.engines.traced.objective.recording import Recording
 from iacv_torch.engines.traced.objective.rows import Rows
+from iacv_torch.engines.traced.objective.statistics import KeptStatistics
 from iacv_torch.engines.traced.objective.terms import Terms
 from iacv_torch.errors import IACVError
 from iacv_torch.sandbox.model import WatchedModel
@@ -27,7 +28,11 @@ Function = Callable[[Tensors, Tensors, Tensors, Tensors], list[Tensor]]
 
 
 class Trace:
-    """`loss` is the step's loss with each row's terms multiplied by its entry of `keep`."""
+    """`loss` is the step's loss with each row's terms multiplied by its entry of `keep`.
+
+    In training, BatchNorm reads `keep` too. Where it keeps too little for that layer, `runs` is
+    false: the loss is zero, and the buffers stay.
+    """
 
     def __init__(
         self,
@@ -53,14 +58,26 @@ class Trace:
         values = {node: tensor.detach() for node, tensor in recording.outside.items()}
         values |= {node: t.detach() for node, t in zip(self.batch, batch, strict=True)}
         owners = batch_owners(layout, self.batch, batch, size, needed)
+        self.keep = Node()
+        statistics = KeptStatistics(self.keep, size)
         with start.same_draws():
             self.rows = Rows(
-                [*outputs, *recording.random], values, owners, [*self.weights, *self.buffers]
+                [*outputs, *recording.random],
+                values,
+                owners,
+                [*self.weights, *self.buffers],
+                None if scoring else statistics.restrict,
             )
         self.terms = Terms(recording.loss, self.rows)
         self._check(recording)
-        self.keep = Node()
         self.loss = self.terms.rebuild(lambda term: self.masked(term, self.keep))
+        self.runs = statistics.step_runs()
+        if self.runs:
+            self.loss = Node(aten.mul.Tensor, self.loss, self.runs)
+            self.new_buffers = [
+                old if new is old else Node(aten.where.self, self.runs, new, old)
+                for new, old in zip(self.new_buffers, self.buffers, strict=True)
+            ]
         outputs[0] = self.loss
         if scoring:
             outputs += [path.mass for path in self.terms.paths.values() if path.mass]

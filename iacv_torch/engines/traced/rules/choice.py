@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from iacv_torch.engines.traced.graph.nodes import ancestors
+from iacv_torch.engines.traced.graph.nodes import ancestors, descendants
 from iacv_torch.engines.traced.objective.flow import VIEWS
 from iacv_torch.engines.traced.objective.head import LinearHead, linear_head
 from iacv_torch.engines.traced.objective.trace import Trace
@@ -18,6 +18,7 @@ GENERAL_RULES = {"hessian": hessian, "linearized": linearized, "exact": exact}
 # `exact` makes three, but they take as long as four: its shadows share no matrix.
 _PASSES = {"hessian": (7, 4.0), "linearized": (4, 2.0), "exact": (4, 2.0)}
 _FREE = VIEWS | {"expand", "detach", "alias"}
+_NORM_PASSES = 2  # beside the one that makes its output
 ELEMENT_COST = 20  # an elementwise operation takes about as long as this many multiplications
 
 
@@ -52,12 +53,18 @@ def forward_size(trace: Trace) -> Forward:
         rows = trace.rows
         nodes = [n for n in ancestors([trace.original_loss]) if n.op and n.name not in _FREE]
         work = {n: rows.multiplications.get(n, 0) + ELEMENT_COST * rows.size(n) for n in nodes}
-        tracked = [node for node in nodes if node in rows.tracked]
+        norms = [node for node in nodes if node.name == "kept_batch_norm"]
+        work |= {node: _NORM_PASSES * ELEMENT_COST * rows.size(node.args[0]) for node in norms}
+        weighted = descendants(trace.weights, ancestors([trace.original_loss]))
+        tracked = [node for node in nodes if node in weighted]
+        # Frozen layers behind a BatchNorm run for each shadow, but only forward.
+        forward_only = [node for node in nodes if node in rows.tracked and node not in weighted]
+        held = [*tracked, *(node.args[0] for node in norms if node in weighted)]
         constants = [n for n in trace.constants if n in rows.shapes and rows.owner(n) is not None]
         trace.derived["forward"] = Forward(
-            sum(work[node] for node in tracked),
+            sum(work[node] for node in tracked) + sum(work[node] for node in forward_only) // 3,
             sum(work[node] for node in nodes if node not in rows.tracked),
-            sum(map(rows.bytes, tracked)),
+            sum(map(rows.bytes, held)) + 2 * max(map(rows.bytes, forward_only), default=0),
             sum(map(rows.bytes, constants)),
         )
     return trace.derived["forward"]

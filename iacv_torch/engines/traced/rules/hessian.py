@@ -12,8 +12,8 @@ from iacv_torch.engines.traced.rules.rule import OneShadow, plus
 def hessian(trace: Trace) -> OneShadow:
     loss = trace.function([trace.loss], [trace.keep])
     activations = network_outputs(trace, trace.new_buffers)
-    network = trace.function(activations)
-    update_buffers = trace.function(trace.new_buffers, activations)
+    network = trace.function(activations, [trace.keep])
+    update_buffers = trace.function(trace.new_buffers, [trace.keep, *activations])
 
     def one_shadow(
         offsets: Tensors, buffers: Tensors, keep: Tensor, weights: Tensors, constants: Tensors
@@ -24,8 +24,8 @@ def hessian(trace: Trace) -> OneShadow:
         if buffers:
             moved: Tensors = []
             if activations:
-                moved = expanded(lambda w: network([], w, buffers, constants), weights, offsets)
-            buffers = update_buffers(moved, plus(weights, offsets), buffers, constants)
+                moved = expanded(lambda w: network([keep], w, buffers, constants), weights, offsets)
+            buffers = update_buffers([keep, *moved], plus(weights, offsets), buffers, constants)
         return plus(gradient, times_hessian(offsets)[0]), buffers
 
     return one_shadow

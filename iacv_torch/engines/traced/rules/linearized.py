@@ -23,14 +23,15 @@ def linearized(trace: Trace) -> OneShadow:
     if not outputs:
         return exact(trace)
     statistics = [node for node in network_outputs(trace, trace.new_buffers) if node not in outputs]
-    to_outputs, to_both = trace.function(outputs), trace.function([*outputs, *statistics])
+    to_outputs = trace.function(outputs, [trace.keep])
+    to_both = trace.function([*outputs, *statistics], [trace.keep])
     rest = trace.function([trace.loss, *trace.new_buffers], [trace.keep, *outputs, *statistics])
     direct = trace.reads_weights([trace.loss], outputs)  # by a penalty, say
 
     def one_shadow(
         offsets: Tensors, buffers: Tensors, keep: Tensor, weights: Tensors, constants: Tensors
     ) -> tuple[Tensors, Tensors]:
-        moved = expanded(lambda w: to_both([], w, buffers, constants), weights, offsets)
+        moved = expanded(lambda w: to_both([keep], w, buffers, constants), weights, offsets)
         shadow = plus(weights, offsets)
 
         def loss(values: Tensors, read: dict[int, Tensor]) -> tuple[Tensor, Tensors]:
@@ -42,7 +43,7 @@ def linearized(trace: Trace) -> OneShadow:
         (slopes, extra), new_buffers = torch.func.grad(loss, (0, 1), has_aux=True)(
             moved[: len(outputs)], {position: shadow[position] for position in direct}
         )
-        pull_back = torch.func.vjp(lambda w: to_outputs([], w, buffers, constants), weights)[1]
+        pull_back = torch.func.vjp(lambda w: to_outputs([keep], w, buffers, constants), weights)[1]
         gradient = list(pull_back(slopes)[0])
         for position in direct:
             gradient[position] = gradient[position] + extra[position]
