@@ -40,3 +40,17 @@ def transferred(trainer: Any, batch: Any) -> Any:
 def checkpoint_interval(callback: Any) -> int:
     """The steps between a ModelCheckpoint's looks at its monitor; 0 if it goes by epochs."""
     return getattr(callback, "_every_n_train_steps", 0)
+
+
+def dump_checkpoint(trainer: Any, weights_only: bool) -> dict[str, Any]:
+    """What `save_checkpoint` would write. Its tensors are the live ones."""
+    return trainer._checkpoint_connector.dump_checkpoint(weights_only)
+
+
+def average_model(callback: Any) -> Any:
+    """Of a WeightAveraging or a StochasticWeightAveraging."""
+    return callback._average_model
+
+
+def swa_function(callback: Any) -> Any:
+    return callback._avg_fn

@@ -11,7 +11,8 @@ from iacv_torch.callback.fit import Fit
 from iacv_torch.callback.support import check_setup
 from iacv_torch.results.record import Record
 from iacv_torch.results.results import Results
-from iacv_torch.run.saved import record_from_state
+from iacv_torch.run.exposure import Exposure
+from iacv_torch.run.saved import current, on_host, record_from_state
 from iacv_torch.settings import Settings, whole
 
 if TYPE_CHECKING:
@@ -41,6 +42,10 @@ class IACVCallback(Results, Callback):
         max_memory: The most memory to take, in bytes or like "2GiB".
         prefix: The start of each logged key.
     """
+
+    _originals: tuple[handover.Address, ...] = ()  # the callbacks that this one was copied from
+    _borrowed = False  # whether the results are those of a copy
+    _exposure: Exposure | None = None
 
     def __init__(
         self,
@@ -82,7 +87,7 @@ class IACVCallback(Results, Callback):
         self._state: dict[str, Any] | None = None  # of a checkpoint, or of the last fit
         self._resumed = False
         self._fit: Fit | None = None
-        self._home = handover.register(self._keep)
+        self._home = handover.register(self._receive)
 
     @property
     def state_key(self) -> str:
@@ -92,14 +97,14 @@ class IACVCallback(Results, Callback):
         if stage == "fit":
             self._close()
             check_setup(trainer, pl_module)
-            self._fit = Fit(trainer, self._prefix, self._interval)
+            self._fit = Fit(trainer, self._prefix, self._interval, self._finish_if_skipped)
 
     def on_train_start(self, trainer: Any, pl_module: Any) -> None:
         assert self._fit
         resumed, self._resumed = self._resumed, False
         self._fit.start(self._settings, self._state, resumed)
         assert self._fit.run
-        self._state, self._record = None, self._fit.run.record
+        self._state, self._record, self._borrowed = None, self._fit.run.record, False
 
     def on_train_batch_start(
         self, trainer: Any, pl_module: Any, batch: Any, batch_idx: int
@@ -109,7 +114,7 @@ class IACVCallback(Results, Callback):
 
     def on_train_batch_end(self, *_: Any, **__: Any) -> None:
         assert self._fit
-        self._fit.end_batch()
+        self._fit.after_averaging("on_train_batch_end", self, self._fit.end_batch)
 
     def on_validation_start(self, trainer: Any, pl_module: Any) -> None:
         if self._fit and not trainer.sanity_checking:
@@ -117,21 +122,29 @@ class IACVCallback(Results, Callback):
 
     def on_train_epoch_end(self, trainer: Any, pl_module: Any) -> None:
         assert self._fit
-        self._fit.end_epoch()
+        self._fit.after_averaging("on_train_epoch_end", self, self._fit.end_epoch)
 
     def on_train_end(self, trainer: Any, pl_module: Any) -> None:
         assert self._fit and self._fit.run
         self._fit.finish()
-        self._state = self._fit.run.state(everywhere=True)
+        self._state = self._fit.final_state
+        assert self._state
         handover.send_home(trainer, self._home, self._state)
+        self._share(self._state)
+        self._exposure = self._fit.run.exposure
         self._close()
 
     def on_exception(self, trainer: Any, pl_module: Any, exception: BaseException) -> None:
         if self._fit and self._fit.run and self._state is None:
-            self._state = self._fit.run.state_when_interrupted()
+            self._state = on_host(self._fit.run.state_when_interrupted())
+            self._fit.run.exposure.note()
+            self._share(self._state)
         self._close()
 
     def teardown(self, trainer: Any, pl_module: Any, stage: str) -> None:
+        if self._exposure:  # only now have all callbacks had their last word on the weights
+            self._exposure.note()
+        self._exposure = None
         self._close()
 
     def state_dict(self) -> dict[str, Any]:
@@ -145,13 +158,35 @@ class IACVCallback(Results, Callback):
             self._resumed = True
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_fit": None}
+        return vars(self) | {"_fit": None, "_exposure": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        self._home = handover.home_of_copy(self._keep, self._home)
+        self._originals = (*self._originals, self._home)
+        self._home = handover.home_of_copy(self._receive, self._home)
+        self._state = self._state and current(self._state)
+
+    def _finish_if_skipped(self, trainer: Any) -> None:
+        """Lightning calls no training hook for a checkpoint that has reached `max_epochs`."""
+        if self._resumed and self._settings.restores and self in trainer.callbacks:
+            self.on_train_start(trainer, trainer.lightning_module)
+            self.on_train_end(trainer, trainer.lightning_module)
+
+    def _receive(self, state: dict[str, Any], from_copy: bool) -> None:
+        if not from_copy:
+            self._keep(state)
+            self._share(state)
+        elif not self._fit and (self._borrowed or not self._record.history):
+            self._keep(state)
+            self._borrowed = True
+
+    def _share(self, state: dict[str, Any]) -> None:
+        """Some frameworks train with a copy of the callback that the user holds."""
+        for address in self._originals:
+            handover.deliver(address, state, from_copy=True)
 
     def _keep(self, state: dict[str, Any]) -> None:
+        state, self._borrowed = current(state), False
         self._record, self._state = record_from_state(state), state
 
     def _whole_state(self) -> dict[str, Any] | None:

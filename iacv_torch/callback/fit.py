@@ -5,19 +5,28 @@ from typing import Any
 
 from torch.utils.data import DataLoader
 
+from iacv_torch.callback.averaging import AveragingLink
+from iacv_torch.callback.best_checkpoint import BestCheckpoints, load_for_resuming
 from iacv_torch.callback.patches import Patches
 from iacv_torch.callback.publishing import Publisher
+from iacv_torch.callback.support import pruning_caveat
 from iacv_torch.callback.training import step_of, training_of
 from iacv_torch.data.indexing import BatchIndices, checked_loader
 from iacv_torch.errors import IACVError
 from iacv_torch.run.run import Run
-from iacv_torch.run.saved import START_AGAIN
+from iacv_torch.run.saved import START_AGAIN, on_host
 from iacv_torch.settings import Settings
 from iacv_torch.shadows.clipping import Clipping
 
 
 class Fit:
-    def __init__(self, trainer: Any, prefix: str, every_n_steps: int | None) -> None:
+    def __init__(
+        self,
+        trainer: Any,
+        prefix: str,
+        every_n_steps: int | None,
+        if_skipped: Callable[[Any], None],
+    ) -> None:
         self._trainer, self._every_n_steps = trainer, every_n_steps
         self._patches = Patches()
         self._publisher = Publisher(trainer, prefix, self._patches)
@@ -25,35 +34,60 @@ class Fit:
         self._batch: list[Any] = []  # the indices of the batch about to be stepped on
         self._batch_index = self._step_at_batch_start = self._shown_at = self._counted_at = -1
         self._stopped = False
+        self._averaging: AveragingLink | None = None
+        self._if_skipped = if_skipped
         self.run: Run | None = None
+        self.final_state: dict[str, Any] | None = None
+        self._patches.wrap(trainer.strategy, "load_checkpoint", load_for_resuming)
+        self._patches.wrap(trainer.fit_loop, "run", self._run_loop)
+        self._patches.wrap(trainer.fit_loop, "on_run_end", self._end_loop)
         # Only `setup` is early enough: the first iterator exists before any other hook runs.
         self._patches.wrap(trainer.strategy, "process_dataloader", self._route_loader)
 
     def start(self, settings: Settings, state: dict[str, Any] | None, resumed: bool) -> None:
         trainer = self._trainer
         self.run = Run(training_of(trainer), settings)
+        self._averaging = AveragingLink(trainer, self.run, self._patches)
         self._go_on_from(self.run, state, resumed)
+        self._averaging.connect(on_update=lambda: setattr(self, "_shown_at", -1))
+        if caveat := pruning_caveat(trainer):
+            self.run.warn(caveat)
         self._patches.wrap(trainer.strategy, "training_step", self._watch_step)
         self._patches.wrap(trainer.precision_plugin, "clip_gradients", self._watch_clipping)
         self._shown_at = self._counted_at = trainer.global_step
         if self.run.record.history:
-            self._publisher.show(self.run.record.history[-1])
+            self._publisher.show(last := self.run.record.history[-1])
+            epochs = max(trainer.current_epoch, last["epoch"] + (not self._every_n_steps))
+            if resumed and self.run.should_stop and self._may_stop(epochs):
+                trainer.should_stop = self._stopped = True
         self._withdraw_if_failed()
 
     def begin_batch(self, index: int) -> None:
-        assert self.run
+        assert self.run and self._averaging
+        self._averaging.begin_batch()
         self.run.check_unchanged(self._trainer.optimizers[0], self._trainer.train_dataloader)
         self._batch = [self._indices and self._indices.pop()]
         self._batch_index, self._step_at_batch_start = index, self._trainer.global_step
 
+    def after_averaging(self, hook: str, caller: Any, action: Callable[[], None]) -> None:
+        """Do `action` once this hook of the averaging callback has run too."""
+        followed, callbacks = self._averaging and self._averaging.followed, self._trainer.callbacks
+        if not followed or callbacks.index(followed.callback) < callbacks.index(caller):
+            return action()
+        self._patches.once_after(followed.callback, hook, action)
+
     def end_batch(self) -> None:
-        assert self.run
+        assert self.run and self._averaging
         trainer, interval = self._trainer, self._every_n_steps
         if trainer.global_step == self._step_at_batch_start:
             return
         self.run.forget_batches()
         # Before any validation, for which other callbacks may swap the weights.
-        if trainer.global_step % interval == 0 if interval else self._epoch_is_over():
+        if interval:
+            due = trainer.global_step % interval == 0 or self.run.forward_only
+        else:
+            due = self._epoch_is_over() and not self._averaging.updates_at_epoch_end()
+        if due:
             self._evaluate(counts=True)
         elif self._publisher.is_read_at_this_step():
             self.refresh()
@@ -70,13 +104,29 @@ class Fit:
         self._evaluate(counts=False)
 
     def finish(self) -> None:
-        assert self.run
-        self.run.finish(self._stopped)
+        run = self.run
+        if not run or self.final_state:
+            return
+        best = BestCheckpoints(self._trainer, run.record.chosen) if run.will_restore() else None
+        run.finish(self._stopped)
+        if best:
+            best.write()
+        self.final_state = on_host(run.state(everywhere=True))
 
     def close(self) -> None:
         if self.run:
             self.run.release()
         self._patches.undo()
+
+    def _run_loop(self, run_loop: Callable[[], None]) -> None:
+        run_loop()
+        if self.run is None and self._trainer.ckpt_path:
+            self._if_skipped(self._trainer)
+
+    def _end_loop(self, end_loop: Callable[[], None]) -> None:
+        """Finish before any `on_train_end`, so that the order of callbacks decides nothing."""
+        self.finish()
+        end_loop()
 
     def _go_on_from(self, run: Run, state: dict[str, Any] | None, resumed: bool) -> None:
         """Take up a checkpoint's shadows, or those of the last fit if they still apply."""
@@ -100,12 +150,17 @@ class Fit:
             return
         if row := run.evaluate(step, trainer.current_epoch, counts):
             samples = run.record.samples
-            self._publisher.log(row, samples["losses"] if counts and samples else None)
+            self._publisher.log(
+                row, samples["losses"] if counts and samples else None, run.record.estimate
+            )
+        elif run.following:
+            self._publisher.wait()
         self._shown_at = step
         if counts:
             self._counted_at = step
             # `should_stop` latches, so it must wait until the Trainer would obey it.
-            if run.should_stop and self._may_stop():
+            epochs = trainer.current_epoch + (not self._every_n_steps or self._epoch_is_over())
+            if run.should_stop and self._may_stop(epochs):
                 trainer.should_stop = self._stopped = True
         self._withdraw_if_failed()
 
@@ -113,9 +168,8 @@ class Fit:
         trainer = self._trainer
         return trainer.is_last_batch or self._batch_index + 1 == trainer.num_training_batches
 
-    def _may_stop(self) -> bool:
+    def _may_stop(self, epochs: int) -> bool:
         trainer = self._trainer
-        epochs = trainer.current_epoch + (not self._every_n_steps or self._epoch_is_over())
         return epochs >= (trainer.min_epochs or 0) and trainer.global_step >= (
             trainer.min_steps or 0
         )

@@ -1,8 +1,8 @@
-"""Brings results from a spawned or forked rank back to the callback that the user holds."""
+"""Brings results from a spawned rank, or from a copy, back to the callback that the user holds."""
 
-import itertools
 import os
 import tempfile
+import uuid
 import weakref
 from collections.abc import Callable
 from typing import Any
@@ -11,21 +11,25 @@ import torch
 
 Address = tuple[int, int]  # a process, and a callback in it
 
-Receiver = Callable[[dict[str, Any]], None]  # a callback's method, which takes the state
+Receiver = Callable[[dict[str, Any], bool], None]  # takes the state, and whether a copy made it
 
 _receivers: dict[Address, weakref.WeakMethod[Receiver]] = {}
-_numbers = itertools.count()
 
 
 def register(receiver: Receiver) -> Address:
-    address = os.getpid(), next(_numbers)
+    address = os.getpid(), uuid.uuid4().int
     _receivers[address] = weakref.WeakMethod(receiver, lambda _: _receivers.pop(address, None))
     return address
 
 
 def home_of_copy(receiver: Receiver, original: Address) -> Address:
-    """A copy in a spawned rank reports to its original. Any other copy stands for itself."""
+    """A copy in a spawned rank reports to its original. Any other has its own address."""
     return original if os.getppid() == original[0] else register(receiver)
+
+
+def deliver(address: Address, state: dict[str, Any], from_copy: bool) -> None:
+    if address in _receivers and (receiver := _receivers[address]()):
+        receiver(state, from_copy)
 
 
 def send_home(trainer: Any, address: Address, state: dict[str, Any]) -> None:
@@ -52,7 +56,6 @@ class _Parcel:
 
 def _receive(address: Address, path: str) -> None:
     try:
-        if address in _receivers and (receiver := _receivers[address]()):
-            receiver(torch.load(path, map_location="cpu", weights_only=True))
+        deliver(address, torch.load(path, map_location="cpu", weights_only=True), from_copy=False)
     finally:
         os.remove(path)

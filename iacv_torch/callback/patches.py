@@ -13,6 +13,21 @@ class Patches:
         """Route a method through `wrapper(method, *args, **kwargs)`."""
         self._undo.append(_Wrapped(target, name, wrapper).remove)
 
+    def once_after(self, target: Any, name: str, action: Callable[[], None]) -> None:
+        """Do `action` when the next call of a method has returned."""
+
+        def then_act(method: Callable[..., Any], *args: Any, **kwargs: Any) -> None:
+            self._undo.remove(wrapped.remove)
+            wrapped.remove()
+            method(*args, **kwargs)
+            action()
+
+        wrapped = _Wrapped(target, name, then_act)
+        self._undo.append(wrapped.remove)
+
+    def on_undo(self, action: Callable[[], None]) -> None:
+        self._undo.append(action)
+
     def set(self, target: Any, name: str, value: Any) -> None:
         self._undo.append(partial(setattr, target, name, getattr(target, name)))
         setattr(target, name, value)

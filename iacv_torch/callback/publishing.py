@@ -16,29 +16,43 @@ class Publisher:
 
     def __init__(self, trainer: Any, prefix: str, patches: Patches) -> None:
         self._trainer, self._prefix, self._patches = trainer, prefix, patches
-        self._has_chart = self._withdrawn = False
+        self._has_chart = self._has_value = self._withdrawn = False
+        self._waiting = Patches()
+        patches.on_undo(self._waiting.undo)
 
     def show(self, row: dict[str, Any]) -> dict[str, float]:
         named = {key: row[key] for key in row if key not in ("step", "epoch", "metrics")}
         named |= {f"loo_{name}": value for name, value in row["metrics"].items()}
         values = {f"{self._prefix}/{key}": value for key, value in named.items()}
         self._show(values)
+        self._has_value = True
         return values
 
-    def log(self, row: dict[str, Any], losses: Tensor | None) -> None:
+    def log(self, row: dict[str, Any], losses: Tensor | None, estimate: str) -> None:
+        self._waiting.undo()
         values, trainer = self.show(row), self._trainer
         step = trainer.global_step - 1  # as Lightning numbers what it logs
         for logger in trainer.loggers if trainer.is_global_zero else ():
             logger.log_metrics(values | {"epoch": row["epoch"]}, step=step)
             if any(kind.__name__ == "TensorBoardLogger" for kind in type(logger).__mro__):
-                self._draw(logger.experiment, losses, step)
+                self._draw(logger.experiment, losses, step, estimate)
         self._has_chart = True
 
     def withdraw(self) -> None:
         """Once tracking has ended, nothing may stop, slow or pick by the last value."""
         if self._withdrawn:
             return
-        self._withdrawn, trainer = True, self._trainer
+        self._withdrawn = True
+        self._waiting.undo()
+        self._suspend(self._patches)
+
+    def wait(self) -> None:
+        """A GradScaler may skip every update before an evaluation, which leaves no value yet."""
+        if self._watchers() and not self._has_value:
+            self._suspend(self._waiting, "wait_count", "num_bad_epochs")
+
+    def _suspend(self, patches: Patches, *counters: str) -> None:
+        trainer = self._trainer
         keys = [key for key in trainer.callback_metrics if self._is_ours(key)]
         keys += [watcher.monitor for watcher in self._watchers()]
         self._show(dict.fromkeys([f"{self._prefix}/loo_loss", *keys], math.nan))
@@ -46,7 +60,10 @@ class Publisher:
             impatient = getattr(watcher, "scheduler", watcher)
             for name, value in (("patience", math.inf), ("check_finite", False)):
                 if hasattr(impatient, name):
-                    self._patches.set(impatient, name, value)
+                    patches.set(impatient, name, value)
+            for name in counters:
+                if hasattr(impatient, name):
+                    patches.set(impatient, name, 0)
 
     def is_watched(self) -> bool:
         return bool(self._watchers())
@@ -75,12 +92,13 @@ class Publisher:
         trainer.logged_metrics.update(tensors)
         trainer.progress_bar_metrics[key] = values[key]
 
-    def _draw(self, writer: Any, losses: Tensor | None, step: int) -> None:
+    def _draw(self, writer: Any, losses: Tensor | None, step: int, estimate: str) -> None:
         if not self._has_chart:
             # TensorBoard keeps one layout for a run, so each callback writes all the charts.
             keys = " ".join(callback.state_key for callback in self._trainer.callbacks)
+            kinds = {self._prefix: estimate}
             charts = {
-                f"{prefix}: training and LOO loss": [
+                f"{prefix}: training and {kinds.get(prefix, 'held-out')} loss": [
                     "Multiline",
                     [f"^{re.escape(prefix)}/{key}$" for key in ("train_loss", "loo_loss")],
                 ]

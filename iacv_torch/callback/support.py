@@ -3,7 +3,9 @@
 import inspect
 from typing import Any
 
+from iacv_torch.callback._lightning import sibling
 from iacv_torch.errors import IACVError
+from iacv_torch.run.pruning import WHY_NOT_PRUNING
 
 _SHARDING = ("FSDP", "DeepSpeed", "ModelParallel", "XLA")
 
@@ -14,7 +16,8 @@ def check_setup(trainer: Any, module: Any) -> None:
     if not module.automatic_optimization:
         problems.append(
             "IACV can't follow manual optimization or several optimizers. Use automatic "
-            "optimization with one optimizer, and parameter groups for different settings."
+            "optimization: return the loss from training_step, and give one optimizer a parameter "
+            "group for each part of the model."
         )
     names = [kind.__name__ for kind in type(trainer.strategy).__mro__]
     if any(word in name for name in names for word in _SHARDING):
@@ -29,3 +32,10 @@ def check_setup(trainer: Any, module: Any) -> None:
         )
     if problems:
         raise IACVError("\n".join(problems))
+
+
+def pruning_caveat(trainer: Any) -> str | None:
+    kind = sibling(trainer, "callbacks").ModelPruning
+    if any(isinstance(callback, kind) for callback in trainer.callbacks):
+        return f"IACV's curve will end when ModelPruning first prunes. {WHY_NOT_PRUNING}"
+    return None

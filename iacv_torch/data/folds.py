@@ -41,9 +41,15 @@ def check_folds(folds: str | int | Tensor, samples: int) -> None:
             f"folds has {len(folds)} labels, but the training set has {samples} samples. "
             "Give one label per sample, in the order of the loader's data set."
         )
-    if samples < (least := folds if isinstance(folds, int) else 2):
+    if samples < 2:
         raise IACVError(
-            f"{least} folds need at least {least} samples, but the training set has {samples}. "
+            f"The training set has {samples} sample{'' if samples == 1 else 's'}, so leaving one "
+            "out leaves nothing to train on. If an item is a whole series or image that the step "
+            "cuts up, make each window or tile an item of the data set."
+        )
+    if isinstance(folds, int) and samples < folds:
+        raise IACVError(
+            f"{folds} folds need at least {folds} samples, but the training set has {samples}. "
             'Use fewer folds, or folds="loo".'
         )
 

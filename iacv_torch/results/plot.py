@@ -24,7 +24,7 @@ def draw(record: Record, ax: Any) -> Any:
     unit = "epoch" if np.all(np.diff(column("epoch")) > 0) else "step"
     time, loss, error = column(unit), column("loo_loss"), column("loo_stderr")
     ax.plot(time, column("train_loss"), color="tab:gray", label="training loss")
-    ax.plot(time, loss, color="tab:blue", label="LOO loss")
+    ax.plot(time, loss, color="tab:blue", label=f"{record.estimate} loss")
     band = {"color": "tab:blue", "alpha": 0.2, "linewidth": 0, "label": "± one standard error"}
     ax.fill_between(time, loss - error, loss + error, **band)
     if record.best_index is not None:

@@ -17,7 +17,7 @@ class Record:
     history: list[Row] = field(default_factory=list)
     plan: Plan | None = None
     fingerprint: list[float] = field(default_factory=list)  # of the data set
-    batch_norm: bool = False
+    batch_norm: bool = False  # it began in format 1, with left-out inputs in batch statistics
     # What is known of each sample, at the latest evaluation and at the best.
     latest: dict[str, Any] | None = None
     best: dict[str, Any] | None = None
@@ -27,6 +27,14 @@ class Record:
     stop_reason: str | None = None
     failure: str | None = None
     reserved: int = field(default=0, init=False)  # bytes on each rank, in this fit; not saved
+
+    @property
+    def estimate(self) -> str:
+        """What people call this kind of held-out estimate."""
+        if self.plan is None:
+            return "held-out"
+        sizes = self.plan.fold_ids[self.plan.fold_ids >= 0].bincount()
+        return "LOO" if sizes.max() == 1 else f"{len(sizes)}-fold CV"
 
     @property
     def chosen(self) -> Row:
@@ -51,6 +59,12 @@ class Record:
         self.best_index, self.best = len(self.history) - 1, samples
         return True
 
+    def monitor_name(self, settings: Settings) -> str:
+        """The logged key's name, unless that would pass folds off as leave-one-out."""
+        if self.estimate == "LOO":
+            return f"loo_{settings.monitor}"
+        return f"{self.estimate} {settings.monitor}"
+
     def out_of_patience(self, settings: Settings) -> str | None:
         """Why the run should stop now, if it should."""
         if settings.patience is None or self.best_index is None or self.failure:
@@ -60,7 +74,7 @@ class Record:
             return None
         margin = f" by more than {settings.min_delta:g}" if settings.min_delta else ""
         evaluations = "1 evaluation" if waited == 1 else f"{waited} evaluations"
-        return f"loo_{settings.monitor} has not improved{margin} in {evaluations}"
+        return f"{self.monitor_name(settings)} has not improved{margin} in {evaluations}"
 
 
 def fails_audit(row: Row) -> bool:

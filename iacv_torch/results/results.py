@@ -61,7 +61,7 @@ class Results:
         return text
 
     def plot(self, ax: Any = None) -> Any:
-        """Draw the training and LOO losses on matplotlib axes, and return the figure."""
+        """Draw the training and held-out losses on matplotlib axes, and return the figure."""
         return draw(self._record, ax)
 
     def _whole_state(self) -> dict[str, Any] | None:

@@ -3,26 +3,27 @@
 from iacv_torch.results.record import Record, Row, fails_audit, monitored
 from iacv_torch.settings import Settings
 
-BATCH_NORM_CAVEAT = (
-    "Left-out inputs still pass through BatchNorm's statistics, which can raise the curve and "
-    "bring its minimum forward."
+_OLD_BATCH_NORM = (
+    "This run began under an earlier release. Its earlier steps had left-out inputs in "
+    "BatchNorm's batch statistics, which can raise the curve and bring its minimum forward."
 )
+_NOT_RUN = "Train first. If a framework ran a copy of this object elsewhere, ask that copy."
 
 
 def summarize(record: Record, settings: Settings) -> str:
     if not record.history or not record.plan:
-        return f"IACV has no evaluation. {record.failure or 'Train first.'}"
-    chosen = record.chosen
+        return f"IACV has no evaluation. {record.failure or _NOT_RUN}"
+    chosen, kind = record.chosen, record.estimate
     lines = {
         "Last epoch" if record.best_index is None else "Best epoch": _when(chosen),
-        "LOO loss": f"{chosen['loo_loss']:.4g} ± {chosen['loo_stderr']:.2g} (standard error)",
+        f"{kind} loss": f"{chosen['loo_loss']:.4g} ± {chosen['loo_stderr']:.2g} (standard error)",
         "Training loss": f"{chosen['train_loss']:.4g}",
-        **{f"LOO {name}": f"{value:.4g}" for name, value in chosen["metrics"].items()},
+        **{f"{kind} {name}": f"{value:.4g}" for name, value in chosen["metrics"].items()},
         "Method": record.plan.describe(),
         "Stopped": _ending(record),
         "Weights": "the best epoch's" if record.restored else "the latest",
         "Reliability": _verdict(record, chosen),
-        **({"Caveat": BATCH_NORM_CAVEAT} if record.batch_norm else {}),
+        **({"Caveat": _OLD_BATCH_NORM} if record.batch_norm else {}),
     }
     width = max(map(len, lines))
     return "\n".join(f"{label:<{width}}  {text}" for label, text in lines.items())
@@ -32,7 +33,7 @@ def closing_line(record: Record, settings: Settings) -> str:
     assert record.best_index is not None
     best = record.history[record.best_index]
     reason = f"IACV stopped the run: {record.stop_reason}." if record.stop_reason else "IACV:"
-    value = f"loo_{settings.monitor} {monitored(best, settings):.4g}"
+    value = f"{record.monitor_name(settings)} {monitored(best, settings):.4g}"
     weights = "; its weights are restored" if record.restored else ""
     if settings.restores and not record.restored:
         weights = "; its weights were not kept, since the run had no patience then"

@@ -6,11 +6,13 @@ from iacv_torch.errors import IACVError
 from iacv_torch.results.record import Record
 from iacv_torch.run import saved
 from iacv_torch.run.best import BestWeights
+from iacv_torch.run.delivered import DeliveredModel
 from iacv_torch.run.evaluation import Evaluator
 from iacv_torch.run.saved import State
 from iacv_torch.run.stepper import ShadowStepper
 from iacv_torch.sandbox.model import WatchedModel
 from iacv_torch.settings import Settings
+from iacv_torch.shadows.schedule_free import is_schedule_free, weights_in_mode
 
 
 @dataclass
@@ -22,9 +24,11 @@ class Checkpointer:
     stepper: ShadowStepper
     evaluator: Evaluator
     best: BestWeights
+    delivered: DeliveredModel
 
     def state(self, record: Record, everywhere: bool, shadows: bool) -> State:
         cohorts, best = self.stepper.cohorts if shadows else [], self.best
+        average = self.delivered.average()
         return {
             "format": saved.FORMAT,
             "samples": self.samples,
@@ -32,6 +36,7 @@ class Checkpointer:
             "record": saved.record_to_state(record),
             "largest_loss": self.evaluator.largest_loss,
             "weights": dict(self.stepper.anchor.weights),
+            "average": {n: average[n].clone() for n in self.model.weights if n in average},
             "shadows": [c.gathered(c.bank.state_dict(), everywhere) for c in cohorts],
             "best": {
                 "weights": best.weights,
@@ -58,20 +63,29 @@ class Checkpointer:
         if not state["shadows"]:
             raise IACVError(f"The run was interrupted in the middle of a step. {saved.START_AGAIN}")
         shadows = state["shadows"]
-        if not saved.holds(model, state["weights"]):
-            shadows = [_at(*pair) for pair in zip(shadows, state["best"]["shadows"], strict=True)]
-            record.latest, record.restarted_at = record.best, len(record.history) - 1
+        at_latest = saved.holds(model, state["weights"])
+        if not at_latest and self._at_best(state):
+            pairs = zip(shadows, state["best"]["shadows"], strict=True)
+            shadows = [_at(*pair, state["best"]["weights"]) for pair in pairs]
+            record.latest = record.best
+            if not (with_optimizer and record.out_of_patience(self.settings)):  # it stays stopped
+                record.restarted_at = len(record.history) - 1
+        elif not at_latest:
+            shadows = [_at_average(cohort, state["average"]) for cohort in shadows]
         model.track(list(shadows[0]["offsets"]), list(shadows[0]["buffers"]), known_before=True)
         stepper.adopt(record.plan, model.buffer_values())
         stepper.anchor.update()
+        if is_schedule_free(model.optimizer):
+            trained = weights_in_mode(model, "train")
+            stepper.anchor.weights |= {n: trained[n] for n in model.weights if n in trained}
         for cohort, part in zip(stepper.cohorts, shadows, strict=True):
             cohort.bank.load_state_dict(cohort.own_part(part), with_optimizer)
         if not with_history:
             return Record(plan=record.plan, fingerprint=record.fingerprint)
         best = state["best"]
         self.best.weights, self.best.buffers = best["weights"], best["buffers"]
-        pairs = zip(stepper.cohorts, best["shadows"], strict=False)
-        self.best.shadows = [cohort.own_part(part) for cohort, part in pairs]
+        parts = zip(stepper.cohorts, best["shadows"], strict=False)
+        self.best.shadows = [cohort.own_part(part) for cohort, part in parts]
         self.evaluator.largest_loss = state["largest_loss"]
         record.restored, record.stop_reason = False, None
         return record
@@ -79,17 +93,30 @@ class Checkpointer:
     def _obstacle(self, state: State) -> str | None:
         if other := saved.difference(state, self.settings, self.samples, self.fingerprint):
             return other
-        if not saved.holds(self.model, state["weights"]) and not self._at_best(state):
-            return "other weights than the model has now"
-        return None
+        if saved.holds(self.model, state["weights"]) or self._at_best(state):
+            return None
+        if state["average"] and saved.holds(self.model, state["average"]):
+            return None
+        return "other weights than the model has now"
 
     def _at_best(self, state: State) -> bool:
         return bool(state["best"]["shadows"]) and saved.holds(self.model, state["best"]["weights"])
 
 
-def _at(latest: State, best: State) -> State:
+def _at(latest: State, best: State, weights: State) -> State:
     """The best evaluation's shadows, with the latest optimizer state, as the real model has."""
     zeros = {
         name: stack.new_zeros(()).expand_as(stack) for name, stack in latest["offsets"].items()
     }
-    return latest | {"offsets": zeros | best["offsets"], "buffers": best["buffers"]}
+    offsets, buffers = zeros | best["offsets"], best["buffers"]
+    values = {name: offsets[name] + weight for name, weight in weights.items()} | buffers
+    averages = {name: values[name] for name in latest["averages"] if name in values}
+    return latest | {"offsets": offsets, "buffers": buffers, "averages": averages}
+
+
+def _at_average(latest: State, real: State) -> State:
+    """The averaged shadows, for a model that has taken its own average."""
+    averages = latest["averages"]
+    offsets = {name: averages[name] - real[name] for name in real if name in averages}
+    buffers = {name: averages.get(name, stack) for name, stack in latest["buffers"].items()}
+    return latest | {"offsets": latest["offsets"] | offsets, "buffers": buffers}

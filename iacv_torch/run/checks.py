@@ -10,6 +10,7 @@ from iacv_torch.engines.protocol import Tensors
 from iacv_torch.engines.tolerance import Tolerance
 from iacv_torch.errors import IACVError, NotFinite
 from iacv_torch.sandbox.model import WatchedModel
+from iacv_torch.shadows.schedule_free import only_switched_mode
 
 
 def check_model(model: WatchedModel) -> None:
@@ -70,6 +71,8 @@ class Anchor:
                 raise NotFinite(
                     f"The real weights ({name}) are not finite. Lower the learning rate."
                 )
+            if only_switched_mode(self._model, self.weights):
+                return
             raise IACVError(
                 f"{name} was changed outside the optimizer's step (by clamping, pruning, averaging "
                 "or loading weights), and the shadows can't follow that. Express a constraint as "

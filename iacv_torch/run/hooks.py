@@ -22,6 +22,12 @@ class UpdateHooks:
     ) -> None:
         if isinstance(optimizer, LBFGS):
             raise IACVError(f"LBFGS {SEVERAL_PASSES}")
+        if not hasattr(optimizer, "register_step_pre_hook"):
+            raise IACVError(
+                f"{type(optimizer).__name__} is not a torch Optimizer, so IACV can't hook into its "
+                "step. Use the optimizer that it wraps or, for schedule-free training, one such "
+                "as AdamWScheduleFree."
+            )
         self._before, self._after = before, after
         self._depth = 0  # a subclass's step that calls its parent's fires the hooks twice
         self._handles = [

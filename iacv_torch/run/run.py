@@ -18,13 +18,16 @@ from iacv_torch.engines.steps import Step, loss_of
 from iacv_torch.engines.traced.engine import TracedEngine
 from iacv_torch.errors import IACVError, IACVWarning, NotFinite, format_bytes
 from iacv_torch.results.record import Record, Row, fails_audit
-from iacv_torch.results.summary import BATCH_NORM_CAVEAT, closing_line
+from iacv_torch.results.summary import closing_line
 from iacv_torch.run.best import BestWeights
 from iacv_torch.run.checkpoints import Checkpointer
 from iacv_torch.run.checks import check_model
+from iacv_torch.run.delivered import DeliveredModel
 from iacv_torch.run.evaluation import Evaluator
+from iacv_torch.run.exposure import ALREADY_TRAINED, Exposure
 from iacv_torch.run.hooks import SEVERAL_PASSES, UpdateHooks
-from iacv_torch.run.saved import State
+from iacv_torch.run.pruning import PruningCheck
+from iacv_torch.run.saved import State, current
 from iacv_torch.run.stepper import ShadowStepper
 from iacv_torch.sandbox.model import WatchedModel
 from iacv_torch.settings import Settings
@@ -60,6 +63,8 @@ class Run:
         self.clip = Clipping()  # of the coming update
         self.steps, self.epoch = 0, -1
         self.following = True
+        self.forward_only = False  # the steps renew BatchNorm's statistics, with no backward pass
+        self._pruning = PruningCheck(model.module)
         self._hooks = UpdateHooks(model.optimizer, self._before_update, self._after_update)
         with self.guarded():
             self._data = data = SampleSource(
@@ -72,7 +77,9 @@ class Run:
             self._stepper = ShadowStepper(model, settings, ranks, engine, data.size)
             self._evaluator = Evaluator(model, settings, ranks, data, self._stepper)
             self._best = BestWeights(model)
-            followers = self._stepper, self._evaluator, self._best
+            self.delivered = DeliveredModel(model, self._stepper)
+            self.exposure = Exposure(model.module, (data.size, self.record.fingerprint))
+            followers = self._stepper, self._evaluator, self._best, self.delivered
             self._checkpointer = Checkpointer(
                 model, settings, data.size, self.record.fingerprint, *followers
             )
@@ -97,7 +104,15 @@ class Run:
             loss = loss_of(output)
             real.loss = None if loss is None else loss.detach().clone()
             real.listener.finish(output)
+        if self.forward_only:
+            self.attempt(self._stepper.carry_buffers)
         return output
+
+    def attempt(self, action: Callable[[], None]) -> None:
+        """Do something to the shadows, if they are still followed."""
+        if self.following:
+            with self.guarded():
+                action()
 
     def forget_batches(self) -> None:
         """The update that the noted batches were for was skipped, as a GradScaler may do."""
@@ -122,31 +137,43 @@ class Run:
         """With `counts` off, the row enters neither the history nor the stopping rule."""
         if not self.following or not self._proven:
             return None
+        record = self.record
         with self.guarded():
-            found = self._evaluator()
+            self._pruning.check()
+            with self.delivered.in_place():
+                found = self._evaluator()
+                row = {"step": step, "epoch": epoch, **found.values}
+                is_best = counts and record.add(row, found.samples, self._settings)
+                if is_best and self._settings.restores:
+                    self._best.save(self._stepper.cohorts)
         if not self.following:
             return None
-        record, row = self.record, {"step": step, "epoch": epoch, **found.values}
-        if counts:
-            if record.add(row, found.samples, self._settings) and self._settings.restores:
-                self._best.save(self._stepper.cohorts)
-            if fails_audit(row) and not any(map(fails_audit, record.history[:-1])):
-                self.warn(
-                    f"IACV's audit finds the held-out loss {row['audit_error']:.0%} from that of "
-                    f"exact shadows at epoch {epoch}, so the curve is not reliable from here on. "
-                    'For a reliable one, use method="exact".'
-                )
+        if counts and fails_audit(row) and not any(map(fails_audit, record.history[:-1])):
+            self.warn(
+                f"IACV's audit finds the held-out loss {row['audit_error']:.0%} from that of "
+                f"exact shadows at epoch {epoch}, so the curve is not reliable from here on. "
+                'For a reliable one, use method="exact".'
+            )
         return row
+
+    def will_restore(self) -> bool:
+        """Whether `finish` would restore weights. Call it when training is over."""
+        if self._settings.restores:
+            self.attempt(self._pruning.check)
+        return self._settings.restores and bool(self._best.weights)
 
     def finish(self, stopped: bool) -> None:
         """Let go of the optimizer. With `patience`, restore the best weights and say so."""
+        restores = self.will_restore()
         self.release()
         record, settings = self.record, self._settings
         if settings.patience is None or record.best_index is None or record.failure:
             return
         record.stop_reason = record.out_of_patience(settings) if stopped else None
-        if settings.restores and self._best.weights:
+        if restores:
+            self.delivered.prepare_restoring()
             self._best.restore()
+            self.delivered.adopt_restored()
             record.restored = True
         self.say(closing_line(record, settings))
 
@@ -165,14 +192,21 @@ class Run:
 
     def concerns(self, state: State) -> bool:
         """Whether this run goes on with the data and the weights that `state` ended on."""
-        return self._checkpointer.concerns(state)
+        return self._checkpointer.concerns(current(state))
 
     def load(self, state: State, with_optimizer: bool, with_history: bool = True) -> None:
         with self.guarded():
+            state = current(state)
             self.record = self._checkpointer.load(state, with_optimizer, with_history)
         self.steps, self.epoch = state["at"]
         if self.record.failure:
             self._fail(self.record.failure)
+        elif self.delivered.has_missed_updates():
+            self.delivered.averaging = None
+            self.warn(
+                "The saved shadows were not averaged, so IACV can't follow the weight averaging: "
+                "the curve describes the raw weights. To score the average, train from the start."
+            )
 
     @contextmanager
     def guarded(self) -> Iterator[None]:
@@ -186,6 +220,7 @@ class Run:
                 yield
         except Exception as error:
             cause = str(error) if isinstance(error, IACVError) else self._unexpected(error)
+            cause = (self._proven and self._pruning.cause()) or cause
             if self._proven or isinstance(error, NotFinite):
                 return self._fail(cause)
             self.release()
@@ -219,6 +254,11 @@ class Run:
             overflow = vars(optimizer).get("found_inf")
             if overflow is not None and overflow.item():  # a fused optimizer skips this update
                 return stepper.forget_batches()
+            if self.forward_only:
+                self._updating = True
+                return self.delivered.repeat_step(self.clip)
+            if not self._proven and self.exposure.begin() and stepper.plan is None:
+                self.warn(ALREADY_TRAINED)
             readings, real = stepper.read(self.clip)
             self.record.plan, self.record.reserved = stepper.plan, stepper.reserved or 0
             if not self._proven and stepper.reserved is not None:
@@ -236,12 +276,11 @@ class Run:
             raise IACVError(
                 f"The metric {monitor} gives several values. Monitor one that gives one."
             )
-        self.record.batch_norm = self._stepper.engine.shares_batch_statistics
         self.say(
             f"IACV: {plan.describe()}; {plan.count} shadows of {self._model.weight_count:,} "
             f"parameters take about {format_bytes(reserved)}"
             f"{' on each rank' if self._ranks.count > 1 else ''}."
-            f"{' ' + BATCH_NORM_CAVEAT if self.record.batch_norm else ''}"
+            f" The curve is the {self.record.estimate} loss{self.delivered.describe()}."
         )
 
     def _after_update(self) -> None:

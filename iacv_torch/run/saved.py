@@ -6,16 +6,24 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from iacv_torch.data.batches import map_tensors
 from iacv_torch.data.folds import Plan, random_folds
 from iacv_torch.data.samples import same_data
 from iacv_torch.errors import IACVError
 from iacv_torch.results.record import Record
 from iacv_torch.sandbox.model import WatchedModel
 from iacv_torch.settings import Settings
+from iacv_torch.shadows.schedule_free import only_switched_mode
 
-FORMAT = 1
+FORMAT = 2
 
 State = dict[str, Any]
+
+# What format 2 added, with the values that a state of format 1 stands for.
+_NEW_IN_STATE: State = {"average": {}}
+_NEW_IN_RECORD: State = {}
+_NEW_IN_PLAN: State = {}
+_NEW_IN_SHADOWS: State = {"averages": {}}
 
 START_AGAIN = (
     "The shadows can't be rebuilt, since they depend on every step so far. Resume with what the "
@@ -31,12 +39,28 @@ def record_to_state(record: Record) -> State:
     }
 
 
-def record_from_state(state: State) -> Record:
-    if state.get("format") != FORMAT:
+def on_host(state: State) -> State:
+    return map_tensors(lambda tensor: tensor.cpu(), state)
+
+
+def current(state: State) -> State:
+    """A state of any known format, loaded onto any device, in today's format and on the host."""
+    if state.get("format") not in range(1, FORMAT + 1):
         raise IACVError(
-            f"This IACV state has format {state.get('format')!r}, and this release reads format "
-            f"{FORMAT}. Upgrade iacv-torch."
+            f"This IACV state has format {state.get('format')!r}, and this release reads formats "
+            f"up to {FORMAT}. Upgrade iacv-torch."
         )
+    return on_host(_from_format_1(state) if state["format"] == 1 else state)
+
+
+def _from_format_1(state: State) -> State:
+    record = _NEW_IN_RECORD | state["record"]
+    record["plan"] = record["plan"] and _NEW_IN_PLAN | record["plan"]
+    shadows = [_NEW_IN_SHADOWS | cohort for cohort in state["shadows"]]
+    return _NEW_IN_STATE | state | {"format": 2, "record": record, "shadows": shadows}
+
+
+def record_from_state(state: State) -> Record:
     fields = state["record"]
     plan = fields["plan"] and Plan(**fields["plan"])
     return Record(**fields | {"history": list(fields["history"]), "plan": plan})
@@ -74,6 +98,6 @@ def holds(model: WatchedModel, weights: dict[str, Tensor]) -> bool:
     """Whether the model's weights are these. Lightning may load float64 ones through float32."""
     present = dict(model.module.named_parameters()) | model.optimized()
     return all(
-        name in present and torch.equal(present[name].float().cpu(), value.float().cpu())
+        name in present and torch.equal(present[name].cpu().float(), value.cpu().float())
         for name, value in weights.items()
-    )
+    ) or only_switched_mode(model, weights)

@@ -32,6 +32,7 @@ class ShadowStepper:
         self._noted: list[RealStep] = []
         self._reserved_version = -1
         self.engine = engine
+        self.extra_copies = 0  # of each shadow, which others keep
         self.anchor = Anchor(model)
         self.error: Exception | None = None  # met while noting a batch
         self.plan: Plan | None = None
@@ -62,6 +63,15 @@ class ShadowStepper:
             gradients, buffers = cohort.gradients(partial(self._gradients, readings))
             with self._ranks.together():
                 cohort.bank.begin_step(gradients, buffers, real, clip)
+
+    def carry_buffers(self) -> None:
+        """Take the shadows' buffers through batches that no backward pass follows."""
+        noted, self._noted = [real for real in self._noted if real.loss is not None], []
+        readings = self._read(noted, fresh=False)
+        for cohort in self.cohorts:
+            buffers = cohort.gradients(partial(self._gradients, readings))[1]
+            for stack, new in zip(cohort.bank.buffers.values(), buffers, strict=True):
+                stack.copy_(new)
 
     def after_update(self) -> None:
         for cohort in self.cohorts:
@@ -128,7 +138,9 @@ class ShadowStepper:
         if readings:
             buffers = [readings[0].real.start.value(place) for place in model.carried.values()]
         if not ranks.any(not any(len(reading.real.indices) for reading in readings)):
-            memory = ShadowMemory(model, self._settings, self._samples, ranks.count, clips)
+            memory = ShadowMemory(
+                model, self._settings, self._samples, ranks.count, clips, self.extra_copies
+            )
             plan = self.plan
             plan = plan or Plan(**ranks.gather(asdict(self.engine.propose(readings, memory)))[0])
             with ranks.together():

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
+from iacv_torch.errors import IACVError
 from iacv_torch.shadows.clipping import Clipping
 from iacv_torch.shadows.separate import SeparateReplay
 from iacv_torch.shadows.stacked import ELEMENTWISE, StackedReplay
@@ -20,6 +21,9 @@ class Bank:
         self.count, self._optimizer = count, optimizer
         self.offsets: dict[str, Tensor] = {}
         self.buffers: dict[str, Tensor] = {}
+        self.averages: dict[str, Tensor] = {}  # of weights and buffers, if the real run has one
+        self.keeps_gradients = False  # for `repeat_step`
+        self._kept: tuple[Sequence[Tensor], Sequence[Tensor]] | None = None
         self._parameters: dict[str, Tensor] = {}
         self._settings: Settings = settings_of(optimizer)
         stacked = type(optimizer) in ELEMENTWISE
@@ -60,6 +64,8 @@ class Bank:
             stacks = [stack - one for stack, one in zip(stacks, clip.one(real), strict=True)]
         elif clip:
             stacks = clip(stacks)
+        if self.keeps_gradients:
+            self._kept = stacks, clip.one(real)
         gradients = {
             name: None if parameter.grad is None else stack
             for (name, parameter), stack in zip(self._parameters.items(), stacks, strict=True)
@@ -67,12 +73,37 @@ class Bank:
         self._shift(+1)
         self._replay.step(changes(self._settings, settings_of(self._optimizer)), gradients)
 
+    def repeat_step(self, clip: Clipping) -> None:
+        """Begin a step by the gradients of the last one, which the real parameters still hold."""
+        if self._kept:
+            self.begin_step(self._kept[0], list(self.buffers.values()), self._kept[1], clip)
+        elif self.count and any(p.grad is not None for p in self._parameters.values()):
+            raise IACVError("The optimizer stepped by a gradient from before the run was resumed.")
+        else:
+            self._shift(+1)
+
+    def offsets_in_eval_mode(
+        self, trained: dict[str, Tensor], evaluated: dict[str, Tensor]
+    ) -> dict[str, Tensor]:
+        """Under a schedule-free optimizer, given the real weights in each of its modes."""
+        assert isinstance(self._replay, SeparateReplay)
+        before = {name: stack.clone() for name, stack in self.offsets.items()}
+        try:
+            for name, stack in self.offsets.items():
+                stack.add_(trained[name])
+            with self._replay.in_eval_mode():
+                return {n: s - evaluated.get(n, trained[n]) for n, s in self.offsets.items()}
+        finally:
+            for name, stack in self.offsets.items():
+                stack.copy_(before[name])
+
     def end_step(self) -> None:
         self._shift(-1)
         self._settings = settings_of(self._optimizer)
 
     def state_dict(self) -> dict[str, Any]:
-        return {"offsets": self.offsets, "buffers": self.buffers, **self._replay.state_dict()}
+        stacks = {"offsets": self.offsets, "buffers": self.buffers, "averages": self.averages}
+        return stacks | self._replay.state_dict()
 
     def load_state_dict(self, state: dict[str, Any], with_optimizer: bool) -> None:
         for part, stacks in (("offsets", self.offsets), ("buffers", self.buffers)):
@@ -80,6 +111,8 @@ class Bank:
                 stacks[name].copy_(saved)
         if with_optimizer:
             self._replay.load_state_dict(state)
+            like = self.offsets | self.buffers
+            self.averages = {n: a.to(like[n], copy=True) for n, a in state["averages"].items()}
 
     @torch.no_grad()
     def _shift(self, sign: int) -> None:

@@ -19,6 +19,7 @@ class ShadowMemory:
     samples: int
     ranks: int
     clips: bool
+    extra_copies: int = 0  # of each shadow, where the run averages its weights
 
     @property
     def weight_bytes(self) -> int:
@@ -33,6 +34,7 @@ class ShadowMemory:
         copies = 2 + _optimizer_copies(self.model.optimizer) + best + self.clips + visiting
         buffers = sum(value.nbytes for value in self.model.buffer_values())
         each = copies * self.weight_bytes + (2 + best) * buffers
+        each += self.extra_copies * (self.weight_bytes + buffers)
         count = self.on_one_rank(shadows) + self.on_one_rank(min(self.settings.audit, shadows))
         return count * each + 4 * self.weight_bytes + _RESULTS_PER_SAMPLE * self.samples
 

@@ -2,6 +2,8 @@
 
 import copy
 import inspect
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -42,10 +44,17 @@ class SeparateReplay:
                 twin.optimizer.step(*closure)
             finally:
                 random_state.restore()  # a noisy optimizer gives each shadow the real noise
-            for name, view in views.items():
-                view.grad, row = None, self._stacks[name][shadow]
-                if view.data_ptr() != row.data_ptr():  # the optimizer assigned to `.data`
-                    view.data = row.copy_(view.detach())
+            self._settle(shadow)
+
+    @contextmanager
+    def in_eval_mode(self) -> Iterator[None]:
+        """Inside, the stacks hold what each schedule-free optimizer's `eval()` gives."""
+        self._build()
+        self._switch("eval")
+        try:
+            yield
+        finally:
+            self._switch("train")
 
     def state_dict(self) -> dict[str, Any]:
         self._build()
@@ -71,7 +80,22 @@ class SeparateReplay:
                 [{key: group[key] for key in own & group.keys()} for group in saved["groups"]]
             )
             for name, view in views.items():
-                twin.optimizer.state[view] = _on_device(saved["state"][name], view.device)
+                real = self._real.state.get(self._parameters[name], {})
+                twin.optimizer.state[view] = {
+                    key: _placed(value, real.get(key), view.device)
+                    for key, value in saved["state"][name].items()
+                }
+
+    def _switch(self, mode: str) -> None:
+        for shadow, twin in enumerate(self._twins):
+            getattr(twin.optimizer, mode)()
+            self._settle(shadow)
+
+    def _settle(self, shadow: int) -> None:
+        for name, view in self._views[shadow].items():
+            view.grad, row = None, self._stacks[name][shadow]
+            if view.data_ptr() != row.data_ptr():  # the optimizer assigned to `.data`
+                view.data = row.copy_(view.detach())
 
     def _build(self) -> None:
         if not self._twins:
@@ -98,5 +122,8 @@ def _like_real(gradients: Tensor | None, shadow: int, real: Tensor | None) -> Te
     return gradient.sparse_mask(real.coalesce()) if real.is_sparse else gradient
 
 
-def _on_device(state: dict[str, Any], device: torch.device) -> dict[str, Any]:
-    return map_tensors(lambda t: t.to(device, copy=True) if t.dim() else t.clone(), state)
+def _placed(value: Any, real: Any, device: torch.device) -> Any:
+    """A copy on the device of its real counterpart: counters may live on the host."""
+    if isinstance(value, Tensor) and isinstance(real, Tensor):
+        return value.to(real.device, copy=True)
+    return map_tensors(lambda t: t.to(device, copy=True) if t.dim() else t.clone(), value)

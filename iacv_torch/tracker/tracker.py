@@ -15,6 +15,7 @@ from iacv_torch.engines.steps import loss_of
 from iacv_torch.errors import IACVError
 from iacv_torch.results.results import Results
 from iacv_torch.run.run import Run, Training
+from iacv_torch.run.saved import on_host
 from iacv_torch.settings import Settings
 from iacv_torch.shadows.clipping import Clipping
 from iacv_torch.tracker.skips import SkippedUpdates
@@ -47,18 +48,23 @@ class IACVTracker(Results):
         self._module = model.module if isinstance(model, DistributedDataParallel) else model
         self._settings = Settings(**settings)
         training = Training(self._module, optimizer, loader, self._module is not model)
-        self._run = Run(training, self._settings)
-        self._run.clip, self._record = Clipping(clip_norm, clip_value), self._run.record
+        run = Run(training, self._settings)
+        run.clip, self._record = Clipping(clip_norm, clip_value), run.record
+        self._run: Run | None = run  # until `finish`, which leaves only the state
+        self._final: dict[str, Any] = {}
         self._optimizer, self._skips = optimizer, SkippedUpdates(optimizer)
         self._indices = BatchIndices(loader)
         self._current: Any = None
 
     def batches(self) -> Iterator[Any]:
         """One epoch of the loader's batches. `step` then knows which samples each holds."""
-        self._run.epoch += 1
+        if self._run:
+            self._run.epoch += 1
         for batch in self._indices.loader:
             self._current = self._indices.pop()
             yield batch
+        if self._run:
+            self._run.exposure.note()
 
     def step(self, batch: Any, indices: Any = None, scale: float = 1.0) -> Any:
         """Run the step on `batch`, and return what it returns.
@@ -66,6 +72,8 @@ class IACVTracker(Results):
         `indices` name the samples of a batch that didn't come from `batches()`. `scale` is what
         the loop multiplies the loss by before `backward`, as it does to accumulate gradients.
         """
+        if (run := self._run) is None:
+            return self._step(self._model, batch)
         indices, self._current = self._current if indices is None else indices, None
         if indices is None:
             raise IACVError(
@@ -79,7 +87,6 @@ class IACVTracker(Results):
             with torch.autocast(kind, dtype) if enabled else nullcontext():
                 return self._step(self._module, batch)
 
-        run = self._run
         if self._skips.happened(run.steps):
             run.forget_batches()
         output = run.watch(lambda: self._step(self._model, batch), again, batch, indices, scale)
@@ -90,25 +97,36 @@ class IACVTracker(Results):
 
     def evaluate(self) -> dict[str, Any] | None:
         """Score the shadows, and add a row to `history`. None if there are no shadows."""
-        return self._run.evaluate(self._run.steps, max(self._run.epoch, 0))
+        if (run := self._run) is None:
+            return None
+        run.exposure.note()
+        return run.evaluate(run.steps, max(run.epoch, 0))
 
     @property
     def should_stop(self) -> bool:
         """Whether `patience` has run out. It turns false again if the loss recovers."""
-        return self._run.should_stop
+        return self._record.out_of_patience(self._settings) is not None
 
     def finish(self) -> None:
-        """Let go of the optimizer. With `patience`, restore the best weights and say so."""
-        self._run.finish(stopped=self.should_stop)
+        """Let go of the optimizer. With `patience`, restore the best weights and say so.
+
+        The shadows move to host memory. All ranks call this.
+        """
+        if self._run:
+            self._run.finish(stopped=self.should_stop)
+            self._run.exposure.note()
+            self._final, self._run = on_host(self._whole_state()), None
 
     def state_dict(self) -> dict[str, Any]:
         """The state to save beside the model's. All ranks call this; rank 0's result is whole."""
-        return self._run.state()
+        return self._run.state() if self._run else self._final
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Go on from a saved state. Load the model's and the optimizer's first."""
+        if self._run is None:
+            raise IACVError("This tracker has finished. Load the state into a new one.")
         self._run.load(state, with_optimizer=True)
         self._record = self._run.record
 
     def _whole_state(self) -> dict[str, Any]:
-        return self._run.state(everywhere=True)
+        return self._run.state(everywhere=True) if self._run else self._final

@@ -115,14 +115,15 @@ def test_accuracy_under_a_divergence_from_soft_labels():
     )
 
 
-@pytest.mark.parametrize("trained", [True, False])
-def test_batch_norm_behind_trained_layers_is_disclosed(trained, capsys):
-    net = mlp(4, 3, nn.BatchNorm1d(6))
-    net[0].requires_grad_(trained)
-    callback = watched(Module(net), shuffled(classes(12)))
-    assert (
-        ("BatchNorm" in capsys.readouterr().out) == ("BatchNorm" in callback.summary()) == trained
-    )
+@pytest.mark.parametrize(("folds", "name"), [("loo", "LOO loss"), (5, "5-fold CV loss")])
+def test_text_names_the_estimate(folds, name, capsys):
+    module = Module(mlp(4, 3, nn.BatchNorm1d(6)))
+    callback = watched(module, shuffled(classes(12)), folds=folds, patience=1, min_delta=9)
+    first, closing = capsys.readouterr().out.splitlines()
+    legend = callback.plot().axes[0].get_legend_handles_labels()[1]
+    assert name in first and name in callback.summary() and name in legend
+    assert closing.count("loo_loss" if folds == "loo" else name) == 2
+    assert "BatchNorm" not in first + callback.summary()
 
 
 def test_stopping_on_a_metric():
@@ -213,7 +214,7 @@ def test_summary_and_plot(capsys):
     callback.summary()
     printed = capsys.readouterr().out
     for part in (
-        f"Best epoch     {best['epoch']} ",
+        f"Best epoch      {best['epoch']} ",
         f"{best['loo_loss']:.4g} ± {best['loo_stderr']:.2g}",
         f"{best['train_loss']:.4g}",
         "exact rule, 6 folds",

@@ -1,0 +1,82 @@
+"""Makes `best_model_path` hold the restored weights, in a file that still resumes the run."""
+
+import itertools
+import os
+from collections.abc import Callable
+from typing import Any
+from weakref import proxy
+
+import torch
+
+from iacv_torch.callback import _lightning
+from iacv_torch.data.batches import map_tensors
+from iacv_torch.results.record import Row
+
+Checkpoint = dict[str, Any]
+
+_LATEST = "iacv_latest_state_dict"
+
+
+def load_for_resuming(load: Callable[..., Checkpoint], *args: Any, **kwargs: Any) -> Checkpoint:
+    """A fit goes on from the last weights, to which the optimizer and the shadows belong."""
+    checkpoint = load(*args, **kwargs)
+    if _LATEST in checkpoint:
+        checkpoint["state_dict"] = checkpoint.pop(_LATEST)
+    return checkpoint
+
+
+class BestCheckpoints:
+    """Make it before the best weights are restored, and `write` after. All ranks do both."""
+
+    def __init__(self, trainer: Any, best: Row) -> None:
+        self._trainer = trainer
+        kind = _lightning.sibling(trainer, "callbacks").ModelCheckpoint
+        self._savers = [
+            saver
+            for saver in trainer.checkpoint_callbacks
+            if isinstance(saver, kind) and saver.monitor is None and saver.save_top_k
+            if not trainer.fast_dev_run
+        ]
+        self._superseded = []
+        for saver in self._savers:
+            previous, saver.best_model_path = saver.best_model_path, self._path(saver, best)
+            if previous != saver.best_model_path and self._may_replace(saver, previous):
+                self._superseded.append(previous)
+        self._latest: Checkpoint = {}
+        if not all(saver.save_weights_only for saver in self._savers):
+            dump = _lightning.dump_checkpoint(trainer, weights_only=False)
+            self._latest = dict(dump)
+            for key in dump.keys() & {"state_dict", "current_model_state", "callbacks"}:
+                self._latest[key] = map_tensors(lambda t: t.to("cpu", copy=True), dump[key])
+
+    def write(self) -> None:
+        trainer, latest = self._trainer, self._latest
+        for saver in self._savers:
+            checkpoint = _lightning.dump_checkpoint(trainer, weights_only=True)
+            if not saver.save_weights_only:
+                weights = {"state_dict": checkpoint["state_dict"], _LATEST: latest["state_dict"]}
+                checkpoint = latest | checkpoint | weights
+            trainer.strategy.save_checkpoint(checkpoint, saver.best_model_path)
+            for logger in trainer.loggers if trainer.is_global_zero else ():
+                logger.after_save_checkpoint(proxy(saver))
+        for path in self._superseded:
+            trainer.strategy.remove_checkpoint(path)
+        if self._savers:
+            trainer.strategy.barrier("IACVCallback.best_checkpoint")
+
+    def _path(self, saver: Any, best: Row) -> str:
+        previous = saver.best_model_path
+        if saver.filename and self._may_replace(saver, previous):
+            return previous  # the user chose this name, and may open the file by it
+        when = {key: torch.tensor(best[key]) for key in ("epoch", "step")}
+        for version in itertools.chain([None], itertools.count(saver.STARTING_VERSION)):
+            path = saver.format_checkpoint_name(when, "best-{epoch}-{step}", version)
+            if path == previous or not saver.file_exists(path, self._trainer):
+                break
+        return path
+
+    def _may_replace(self, saver: Any, path: str) -> bool:
+        if not path or saver.save_top_k != 1 or (saver.save_last == "link" and not saver.filename):
+            return False
+        resumed = os.path.realpath(path) == os.path.realpath(self._trainer.ckpt_path or "")
+        return not resumed and path.startswith(os.path.join(saver.dirpath, ""))

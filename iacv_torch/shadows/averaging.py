@@ -1,0 +1,61 @@
+"""Averages each shadow's weights over time, as the real run averages its own."""
+
+from typing import Protocol
+
+from torch import Tensor
+
+from iacv_torch.sandbox.model import WatchedModel
+from iacv_torch.shadows.bank import Bank
+
+
+class Averaging(Protocol):
+    """The real run's average, as a front end describes it."""
+
+    roots: tuple[object, ...]  # the user's objects that `blend` runs; none if it is elementwise
+    blends_buffers: bool  # if not, the average takes the latest ones
+    ends_with_statistics_pass: bool  # until which the average has no BatchNorm statistics
+
+    @property
+    def started(self) -> bool:
+        """Whether any weights have entered the average."""
+
+    def values(self) -> dict[str, Tensor]:
+        """The average's own tensors, by their names in the module."""
+
+    def blend(self, averages: list[Tensor], latest: list[Tensor]) -> None:
+        """Update `averages` in place, as the real ones are about to be."""
+
+
+def update_averages(bank: Bank, model: WatchedModel, averaging: Averaging) -> None:
+    """Call just before the real average is updated."""
+    real, started = averaging.values(), averaging.started
+    latest = {name: stack + model.weights[name] for name, stack in bank.offsets.items()}
+    blended = []
+    for name, stack in (latest := latest | bank.buffers).items():
+        if name not in real:
+            continue
+        if name not in bank.averages:  # so far, every shadow has had the real values
+            bank.averages[name] = stack.new_empty(stack.shape).copy_(real[name])
+        if started and (name in bank.offsets or averaging.blends_buffers):
+            blended.append(name)
+        else:
+            bank.averages[name].copy_(stack)
+    if not blended:
+        return
+    averages, stacks = [bank.averages[n] for n in blended], [latest[n] for n in blended]
+    if not averaging.roots:
+        return averaging.blend(averages, stacks)
+    for shadow in range(bank.count):
+        with model.sandbox(*averaging.roots):
+            averaging.blend([a[shadow] for a in averages], [s[shadow].clone() for s in stacks])
+
+
+def averaged(bank: Bank, real: dict[str, Tensor]) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
+    """The averaged shadows' offsets from the `real` average, and their buffers."""
+
+    def average(name: str, like: Tensor) -> Tensor:
+        return bank.averages.get(name, real[name].to(like).expand_as(like))
+
+    offsets = {n: average(n, s) - real[n].to(s) for n, s in bank.offsets.items() if n in real}
+    buffers = {n: average(n, s).contiguous() for n, s in bank.buffers.items() if n in real}
+    return bank.offsets | offsets, bank.buffers | buffers
