@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import operator
 import sys
 import warnings
 from collections import OrderedDict
@@ -35,11 +36,47 @@ def kernel(op: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def buffer_table(module: nn.Module) -> dict[str, Any]:
-    return module._buffers if isinstance(module._buffers, dict) else {}  # TorchScript hides its own
+    """For TorchScript it is no dict, but has `items`, `in`, and reading and writing by key."""
+    return module._buffers
 
 
 def parameter_table(module: nn.Module) -> dict[str, Any]:
-    return module._parameters if isinstance(module._parameters, dict) else {}
+    return module._parameters
+
+
+def script_attributes(module: Any) -> tuple[Any, list[str]]:
+    """What holds a TorchScript module's attributes, and the names of its tensors and numbers."""
+    concrete: Any = torch._C.ConcreteModuleType.from_jit_type(module._c._type())
+    kinds = concrete.get_attributes()
+    plain = ("Tensor", "Optional[Tensor]", "int", "float", "bool")
+    return module._c, [name for name, (kind, _) in kinds.items() if str(kind) in plain]
+
+
+version: Callable[[torch.Tensor], int] = operator.attrgetter("_version")
+# `data_ptr` would count as a write.
+address: Callable[[torch.Tensor], int] = torch._C._data_address  # type: ignore[attr-defined]
+
+
+def set_version(tensor: torch.Tensor, count: int) -> None:
+    torch._C._autograd._unsafe_set_version_counter((tensor,), (count,))
+
+
+def is_view(tensor: torch.Tensor) -> bool:
+    return tensor._is_view()
+
+
+def owns_memory(tensor: torch.Tensor) -> bool:
+    """False if NumPy, a file or another process may see it too, so that it must never move."""
+    storage = tensor.untyped_storage()
+    return storage.resizable() and not (tensor.is_cpu and storage.is_shared())
+
+
+def copy_on_write(tensor: torch.Tensor) -> torch.Tensor | None:
+    """A copy that shares the memory until either is written to, if torch can make one."""
+    try:
+        return torch._lazy_clone(tensor) if owns_memory(tensor) else None
+    except RuntimeError:  # pinned memory, or a backend without it
+        return None
 
 
 @contextmanager
@@ -101,7 +138,7 @@ def reroute_loader(
 
 def silence_metric(metric: Any) -> None:
     """Keep a torchmetrics object from talking to other ranks, which are not listening."""
-    metric.dist_sync_on_step = metric.sync_on_compute = metric._to_sync = False
+    vars(metric).update(dist_sync_on_step=False, sync_on_compute=False, _to_sync=False)
 
 
 @functools.cache

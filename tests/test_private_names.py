@@ -1,6 +1,7 @@
 """What the package assumes about the private parts of torch, torchmetrics and Lightning."""
 
 import lightning.pytorch as unified
+import pytest
 import pytorch_lightning as pl
 import torch
 from torch import nn
@@ -46,6 +47,31 @@ def test_buffer_table():
     layer = nn.BatchNorm1d(2)
     _torch.buffer_table(layer)["running_mean"] = new = torch.ones(2)
     assert layer.running_mean is new
+
+
+def test_a_copy_on_write_tells_of_any_write():
+    tensor = torch.ones(4)
+    copy = _torch.copy_on_write(tensor)
+    assert tensor.sum() == 4 and _torch.address(tensor) == _torch.address(copy)
+    tensor.data[1:].mul_(2)
+    assert _torch.address(tensor) != _torch.address(copy) and copy.sum() == 4
+    assert tensor.numpy().any() and _torch.copy_on_write(tensor) is None
+    assert _torch.copy_on_write(torch.ones(4).share_memory_()) is None
+
+
+def test_versions_and_views():
+    tensor = torch.ones(2).add_(1)
+    assert _torch.version(tensor) == 1 and _torch.is_view(tensor[:1]) and not _torch.is_view(tensor)
+    _torch.set_version(tensor, 0)
+    assert _torch.version(tensor) == 0
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit")
+def test_script_attributes():
+    layer = torch.jit.script(nn.BatchNorm1d(2))
+    owner, names = _torch.script_attributes(layer)
+    assert {"training", "running_mean", "weight"} <= set(names)
+    assert owner.getattr("weight") is _torch.parameter_table(layer)["weight"]
 
 
 def test_our_hook_runs_first_and_a_copy_has_none():

@@ -8,6 +8,7 @@ from typing import Any
 from iacv_torch.callback._lightning import sibling, transferred
 from iacv_torch.engines.steps import Step
 from iacv_torch.run.run import Training
+from iacv_torch.sandbox.rollback import Muting
 
 
 def training_of(trainer: Any) -> Training:
@@ -18,6 +19,7 @@ def training_of(trainer: Any) -> Training:
         distributed=trainer.world_size > 1,
         prepare=partial(transferred, trainer),
         muted=partial(_muted, trainer),
+        roots=_holders_of_state(trainer),
     )
 
 
@@ -31,22 +33,37 @@ def step_of(trainer: Any, *rest: Any) -> Step:
     return step
 
 
+def _holders_of_state(trainer: Any) -> tuple[Any, ...]:
+    """The sandbox passes over Lightning's own objects, so those that hold the user's are opened."""
+    functions = sibling(trainer, "callbacks").LambdaCallback
+    callbacks = [vars(c) if isinstance(c, functions) else c for c in trainer.callbacks]
+    data = [] if trainer.datamodule is None else [trainer.datamodule, vars(trainer.datamodule)]
+    schedulers = [config.scheduler for config in trainer.lr_scheduler_configs]
+    return *data, *callbacks, *schedulers
+
+
 @contextmanager
-def _muted(trainer: Any) -> Iterator[None]:
+def _muted(trainer: Any) -> Iterator[Muting]:
     loggers, should_stop = trainer.loggers, trainer.should_stop
-    for module in trainer.lightning_module.modules():
-        if hasattr(type(module), "log_dict"):  # the sandbox takes these away again
-            vars(module).update(dict.fromkeys(("log", "log_dict", "print"), _nothing))
-    schedulers = [
-        (vars(c.scheduler), dict(vars(c.scheduler))) for c in trainer.lr_scheduler_configs
-    ]
+    silent = dict.fromkeys(("log", "log_dict", "print"), _nothing)
+    modules = trainer.lightning_module.modules()
+    overrides = [(vars(module), silent) for module in modules if hasattr(type(module), "log_dict")]
     try:
         trainer.loggers = [sibling(trainer, "loggers.logger").DummyLogger() for _ in loggers]
-        yield
+        yield Muting(overrides, partial(_validating, trainer))
     finally:
         trainer.loggers, trainer.should_stop = loggers, should_stop
-        for attributes, before in schedulers:  # some steps advance their scheduler
-            attributes.update(before)
+
+
+@contextmanager
+def _validating(trainer: Any) -> Iterator[None]:
+    """Turns off any augmentation that `trainer.training` guards."""
+    stage = trainer.state.stage
+    try:
+        trainer.validating = True
+        yield
+    finally:
+        trainer.state.stage = stage
 
 
 def _nothing(*_: Any, **__: Any) -> None:

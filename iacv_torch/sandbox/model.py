@@ -1,23 +1,29 @@
 """The model being watched, and which of its tensors differ between shadows."""
 
+import weakref
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
-from torchmetrics import Metric
 
-from iacv_torch._torch import buffer_table, eager_only, parameter_table
-from iacv_torch.sandbox.rollback import sandbox
-from iacv_torch.sandbox.step_state import Place, StepState
+from iacv_torch._torch import eager_only
+from iacv_torch.sandbox.places import Tables, buffer_tables, places_in, state_tables
+from iacv_torch.sandbox.rollback import Muting, rolled_back
+from iacv_torch.sandbox.snapshot import Snapshot
+from iacv_torch.sandbox.step_state import ITSELF, Place, StepState
+from iacv_torch.sandbox.watcher import Watcher
+
+_STEPS_WORTH_A_FULL_LOOK = 8
 
 
 class WatchedModel:
     """`weights` are the parameters that have had a gradient and that the optimizer holds.
 
-    `carried` are the buffers computed from them, such as BatchNorm's statistics. Both only grow.
+    `carried` is the state computed from them, such as BatchNorm's statistics. Both only grow,
+    except that a carried parameter may become a weight.
     """
 
     def __init__(
@@ -28,9 +34,14 @@ class WatchedModel:
         roots: tuple[Any, ...] = (),
     ) -> None:
         self.module, self.optimizer, self._muted = module, optimizer, muted
-        self._roots = roots
+        self._roots = module, optimizer.param_groups, *roots
         self.weights: dict[str, nn.Parameter] = {}
         self.carried: dict[str, Place] = {}
+        self._watcher = Watcher(self._roots)
+        self._starts: list[weakref.ref[StepState]] = []  # of the real steps that may be run again
+        self._stays: list[tuple[Muting, bool, tuple[Any, ...]]] = []  # the open sandboxes
+        self._steps_since_full_look, self._full_look_due = 0, False
+        self._tables: tuple[list[nn.Module], Tables] = [], []
 
     @property
     def device(self) -> torch.device:
@@ -38,7 +49,7 @@ class WatchedModel:
 
     @property
     def version(self) -> int:
-        return len(self.weights) + len(self.carried)
+        return 2 * len(self.weights) + len(self.carried)
 
     @property
     def weight_count(self) -> int:
@@ -50,42 +61,51 @@ class WatchedModel:
         return {names.get(id(p), f"optimizer.{position}"): p for position, p in enumerate(held)}
 
     def buffer_places(self) -> dict[str, Place]:
-        return {
-            f"{prefix}.{key}".removeprefix("."): (buffer_table(module), key)
-            for prefix, module in self.module.named_modules()
-            for key, value in buffer_table(module).items()
-            if value is not None and not isinstance(module, Metric)
-        }
+        return places_in(buffer_tables(self.module))
 
     def state_places(self) -> dict[str, Place]:
         """Buffers, plain tensor attributes, and the parameters that are not `weights`."""
-        trained = set(self.weights.values())
-        return self.buffer_places() | {
-            f"{prefix}.{key}".removeprefix("."): (table, key)
-            for prefix, module in self.module.named_modules()
-            if not isinstance(module, Metric)
-            for table in (parameter_table(module), vars(module))
-            for key, value in table.items()
-            if isinstance(value, Tensor) and value not in trained
-        }
+        return self._without_weights(places_in(state_tables(self.module)))
 
     def changed_since(self, start: StepState) -> list[str]:
-        """The names of the `state_places` that no longer hold what they held at `start`."""
-        return [name for name, place in self.state_places().items() if start.differs(place)]
+        """The names of the `state_places` that were written to or given another tensor."""
+        targets = [record.target for record in start.changes()]
+        if start.modules != self._tables[0]:
+            self._tables = start.modules, state_tables(self.module)
+        changed, tables = set(map(id, targets)), self._tables[1]
+        if not any(issubclass(type(target), Tensor | nn.Module) for target in targets):
+            tables = [(prefix, table) for prefix, table in tables if id(table) in changed]
+
+        def differs(place: Place) -> bool:
+            now = place[0][place[1]]
+            try:
+                return start.held(place) is not now or id(now) in changed
+            except KeyError:
+                return True
+
+        found = {name: place for name, place in places_in(tables).items() if differs(place)}
+        return list(self._without_weights(found))
 
     def put(self, place: Place, value: Tensor) -> None:
         """Give `place` a copy of `value`, until the next `install` or the end of the sandbox."""
         table, key = place
-        value = value.detach().clone()
-        frozen = isinstance(table[key], nn.Parameter)
-        table[key] = nn.Parameter(value, requires_grad=False) if frozen else value
+        value, now = value.detach().clone(), table[key] if key in table else None  # noqa: SIM401
+        if isinstance(now, Tensor) and now.type() == value.type() and not value.is_sparse:
+            now.data = value  # whatever else holds this tensor sees the value too
+        else:
+            table[key] = value
 
     def track(self, weights: list[str], buffers: list[str], known_before: bool = False) -> None:
         """`known_before` admits weights that an earlier optimizer held and this one does not."""
         earlier = dict(self.module.named_parameters()) if known_before else self.weights
-        parameters, places = earlier | self.optimized(), self.state_places()
+        parameters, count = earlier | self.optimized(), len(self.weights)
         self.weights = {n: p for n, p in parameters.items() if n in self.weights or n in weights}
+        if len(self.weights) != count:
+            self._watcher.skip(self.weights.values())
+        places = self.state_places()
         self.carried = {n: p for n, p in places.items() if n in self.carried or n in buffers}
+        for table, key in self.carried.values():
+            self._watcher.expect_writes(table[key])
 
     def weight_values(self) -> list[Tensor]:
         return [parameter.detach() for parameter in self.weights.values()]
@@ -94,24 +114,93 @@ class WatchedModel:
         return [table[key].detach() for table, key in self.carried.values()]
 
     def step_state(self) -> StepState:
-        return StepState(list(self.module.modules()), self.device)
+        real, full = not self._stays, False
+        if real:
+            full, self._full_look_due = self._full_look_due, False
+            self._steps_since_full_look += 1
+        snapshot = self._watcher.look(full=full, learn=real)
+        modules = list(self.module.modules())
+        state = StepState(modules, self._watcher, snapshot, self.device, self._mute)
+        if real:
+            self._starts = [*(start for start in self._starts if start()), weakref.ref(state)]
+        return state
 
     @contextmanager
     def sandbox(self, *roots: Any, at: StepState | None = None) -> Iterator[dict[int, Place]]:
-        """Run the user's code silently, now or `at` an earlier state, and undo what it changes."""
-        with sandbox([self.module, self.optimizer.param_groups, *self._roots, *roots], self.device):
-            places = at.install() if at else {}
-            with self._muted(), eager_only():
-                yield places
+        """Run the user's code silently, now or `at` an earlier state, and undo what it changes.
+
+        While a real step's state is kept, this is taken for a rerun, and the values of `weights`
+        are the caller's to restore. With `at` it yields each tensor's place, by the tensor's id.
+        """
+        reruns = at is not None or any(start() for start in self._starts)
+        with self._stay(roots, whole=not reruns):
+            # Held to the end, or new tensors could take their ids.
+            tensors = self._installed(at) if at else []
+            yield {id(tensor): place for tensor, place in reversed(tensors)}
 
     @contextmanager
     def evaluating(self) -> Iterator[None]:
-        # Not `eval()`: some modules override it to change their weights.
-        modes = [(module, module.training) for module in self.module.modules()]
-        try:
-            for module, _ in modes:
-                module.training = False
-            yield
-        finally:
-            for module, training in modes:
-                module.training = training
+        """Eval mode, for the module and for the front end. Use it inside a sandbox."""
+        with ExitStack() as stack:
+            if not any(whole for _, whole, _ in self._stays):
+                roots = tuple(root for *_, roots in self._stays for root in roots)
+                stack.enter_context(self._stay(roots, whole=True))
+            stack.enter_context(self._stays[-1][0].evaluating())
+            # Not `eval()`: some modules override it to change their weights.
+            modes = [(m, m.training) for m in self.module.modules() if hasattr(m, "training")]
+            try:
+                for module, _ in modes:
+                    module.training = False
+                yield
+            finally:
+                for module, training in modes:
+                    module.training = training
+
+    def release(self) -> None:
+        """Let go of the copies."""
+        self._watcher = Watcher(self._roots)
+        self._watcher.skip(self.weights.values())
+
+    @contextmanager
+    def _stay(self, roots: tuple[Any, ...], whole: bool) -> Iterator[None]:
+        """A `whole` one also guards all bulk, the weights and the optimizer's state."""
+        starts = [start.snapshot for held in self._starts if (start := held())]
+        # All that a start can put back must be saved here first.
+        ends = [start.moving[key].target for start in starts for key in start.ends]
+        full = whole or any(start.exact for start in starts)
+        snapshot = self._watcher.look(roots, ends, full=full, guard=True, learn=not self._stays)
+        others: list[Any] = []
+        if whole:
+            others = [*self.weights.values(), self.optimizer.state]
+            self._full_look_due |= self._steps_since_full_look >= _STEPS_WORTH_A_FULL_LOOK
+            self._steps_since_full_look = 0
+        with rolled_back(self._watcher, snapshot, others, self.device), self._muted() as muting:
+            self._stays.append((muting or Muting(), whole, roots))
+            try:
+                self._mute(snapshot)
+                with eager_only():
+                    yield
+            finally:
+                self._stays.pop()
+
+    def _mute(self, snapshot: Snapshot) -> None:
+        self._stays[-1][0].apply(snapshot)
+
+    def _installed(self, start: StepState) -> list[tuple[Tensor, Place]]:
+        """Install `start`, and list the tensors that a later step may find with other values."""
+        written = start.install()
+        copies: dict[Tensor, Tensor] = {}
+        tensors = []
+        moved = set(written)
+        for table, key in self.state_places().values():
+            tensor = table[key]
+            if not isinstance(tensor, nn.Parameter):
+                if tensor in moved or tensor.requires_grad:
+                    # A recording keeps the tensors that it read, and needs them as they were.
+                    tensor = table[key] = copies.setdefault(tensor, tensor.detach().clone())
+                tensors.append((tensor, (table, key)))
+        return tensors + [(tensor, (ITSELF, tensor)) for tensor in written]
+
+    def _without_weights(self, places: dict[str, Place]) -> dict[str, Place]:
+        weights = set(self.weights.values()) if places else ()
+        return {name: (t, key) for name, (t, key) in places.items() if t[key] not in weights}

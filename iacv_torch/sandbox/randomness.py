@@ -1,5 +1,6 @@
 """The global random generators, saved and put back."""
 
+import ctypes
 import random
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -33,31 +34,77 @@ class TorchRandomState:
             present.restore()
 
 
+class _GlobalNumpyState:
+    """Asking NumPy for its state takes as long as a small step, so ask only when it has moved."""
+
+    _KEY_BYTES = 625 * 4  # MT19937's key and its position
+
+    def __init__(self) -> None:
+        self._last: tuple[bytes | None, Any] = None, None
+
+    def get(self) -> Any:
+        mark, (known, state) = self._mark(), self._last
+        # Drawing a spare Gaussian leaves the key as it is.
+        if mark is None or mark != known or state["has_gauss"]:
+            state = np.random.get_state(legacy=False)
+            if mark is not None:
+                state["state"]["key"] = state["state"]["key"].tolist()  # ten times faster to set
+            self._last = mark, state
+        return state
+
+    def set(self, state: Any) -> None:
+        np.random.set_state(state)
+        self._last = self._mark(), state
+
+    def _mark(self) -> bytes | None:
+        source: Any = np.random.get_bit_generator()  # type: ignore[attr-defined]
+        if type(source) is not np.random.MT19937:
+            return None
+        return ctypes.string_at(source.ctypes.state_address, self._KEY_BYTES)
+
+
+_NUMPY = _GlobalNumpyState()
+
+
 class RandomState:
     """torch's generators, Python's and NumPy's."""
 
     def __init__(self, device: torch.device) -> None:
         self.torch = TorchRandomState(device)
-        self._python, self._numpy = random.getstate(), np.random.get_state(legacy=False)
+        self._python, self._numpy = random.getstate(), _NUMPY.get()
 
     def restore(self) -> None:
         self.torch.restore()
         random.setstate(self._python)
-        np.random.set_state(self._numpy)
+        _NUMPY.set(self._numpy)
 
 
-GENERATORS = (torch.Generator, np.random.Generator, np.random.RandomState, random.Random)
+GENERATORS = (torch.Generator, np.random.BitGenerator, np.random.RandomState, random.Random)
+_GLOBAL = (torch.default_generator, *(draw.__self__ for draw in (random.random, np.random.rand)))  # type: ignore[attr-defined]
 
 
-def bookmark(generator: Any) -> Callable[[], Any]:
-    """A function that returns one of the user's own `GENERATORS` to its present state."""
-    if isinstance(generator, np.random.Generator):
-        return partial(setattr, generator.bit_generator, "state", generator.bit_generator.state)
-    if isinstance(generator, random.SystemRandom):
-        return lambda: None  # it has no state
+def has_own_state(generator: Any) -> bool:
+    stateless = isinstance(generator, random.SystemRandom)
+    return not stateless and all(generator is not shared for shared in _GLOBAL)
+
+
+def state_of(generator: Any) -> tuple[Any, Callable[[Any], Any]]:
+    """The state of one of the user's own `GENERATORS`, and the function that sets it."""
+    if isinstance(generator, np.random.BitGenerator):
+        return generator.state, partial(setattr, generator, "state")
+    if isinstance(generator, np.random.RandomState):
+        return generator.get_state(legacy=False), generator.set_state
     if isinstance(generator, random.Random):
-        return partial(generator.setstate, generator.getstate())
-    return partial(generator.set_state, generator.get_state())
+        return generator.getstate(), generator.setstate
+    return generator.get_state(), generator.set_state
+
+
+def same_state(first: Any, second: Any) -> bool:
+    if isinstance(first, dict):
+        return all(same_state(value, second[key]) for key, value in first.items())
+    if isinstance(first, torch.Tensor):
+        return torch.equal(first, second)
+    return np.array_equal(first, second) if isinstance(first, np.ndarray) else first == second
 
 
 def seed_all(seed: int, device: torch.device) -> None:

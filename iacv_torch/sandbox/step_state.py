@@ -6,87 +6,95 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torchmetrics import Metric
 
-from iacv_torch._torch import buffer_table, parameter_table, silence_metric
-from iacv_torch.sandbox.randomness import GENERATORS, RandomState, bookmark
+from iacv_torch._torch import buffer_table, parameter_table
+from iacv_torch.sandbox.lazy import Newborn, is_unborn
+from iacv_torch.sandbox.randomness import RandomState
+from iacv_torch.sandbox.records import Bookmark, Contents, Fields, Record
+from iacv_torch.sandbox.snapshot import Snapshot
+from iacv_torch.sandbox.values import SparseValues, TensorValues
+from iacv_torch.sandbox.watcher import Watcher
 
-Table = dict[str, Any]
-Place = tuple[Table, str]
+Table = dict[Any, Any]
+Place = tuple[Table, Any]
 
-# Larger tensors are tables of data, not running state. A step that does change one fails the
-# comparison with the real loss.
-LARGEST_COPIED = 1 << 16
+LARGEST_COPIED = 1 << 16  # for others' copies of settings; nothing here is limited by it
+
+ITSELF: Table = {}  # the table of tensors that no module holds; each is its own key
 
 
 class StepState:
-    """The random state, and the attributes and buffers of each module."""
+    """The random state, and all else that the user's code can reach, apart from the weights."""
 
-    def __init__(self, modules: list[nn.Module], device: torch.device) -> None:
+    def __init__(
+        self,
+        modules: list[nn.Module],
+        watcher: Watcher,
+        snapshot: Snapshot,
+        device: torch.device,
+        mute: Callable[[Snapshot], None],
+    ) -> None:
         self.random = RandomState(device)
-        self.modes = tuple(module.training for module in modules)
-        self._generators: list[tuple[Any, Callable[[], Any]]] = []
-        self._tables: dict[int, tuple[Table, Table]] = {}
-        self._metrics = [module for module in modules if isinstance(module, Metric)]
-        copies: dict[int, Tensor] = {}
-        for module in modules:
-            for table in (vars(module), buffer_table(module), parameter_table(module)):
-                if not table:
-                    continue
-                saved = table.copy()
-                self._tables[id(table)] = table, saved
-                for key, value in table.items():
-                    if type(value) is Tensor and value.numel() <= LARGEST_COPIED:
-                        if id(value) not in copies:
-                            copies[id(value)] = value.detach().clone()
-                        saved[key] = copies[id(value)]
-                    elif type(value) in GENERATORS:
-                        self._generators.append((value, bookmark(value)))
+        self.modules, self.modes = modules, tuple(getattr(m, "training", False) for m in modules)
+        self.snapshot, self._watcher, self._mute = snapshot, watcher, mute
+        self._newborn: dict[nn.Module, Newborn] = {}
 
     def value(self, place: Place) -> Tensor:
-        table, key = place
-        return self._tables[id(table)][1][key]
+        """What `place` held. It must not be written to. A KeyError if there was no such place."""
+        value = self.held(place)
+        record = self.snapshot.record(value)
+        return record.value() if isinstance(record, TensorValues | SparseValues) else value
 
-    def differs(self, place: Place) -> bool:
+    def held(self, place: Place) -> Any:
+        """The object that was at `place`, whatever has been written into it since."""
         table, key = place
-        before, now = self._tables[id(table)][1].get(key), table[key]
-        return before is not now and not (isinstance(before, Tensor) and torch.equal(before, now))
+        if table is ITSELF:
+            return key
+        record = self.snapshot.record(table)
+        if isinstance(record, Contents):
+            return record[key]
+        for layer, newborn in self._newborn_layers().items():
+            if table is buffer_table(layer):
+                return newborn.buffers[key]
+        if not isinstance(table, dict):  # TorchScript's
+            for module in self.modules:
+                record = self.snapshot.record(module)
+                if isinstance(record, Fields) and any(
+                    table is own(module) for own in (buffer_table, parameter_table)
+                ):
+                    return record[key]
+        return table[key]
+
+    def changes(self) -> list[Record]:
+        return self._watcher.changes(self.snapshot, by_step=True)
 
     @contextmanager
     def same_draws(self) -> Iterator[None]:
         """Draw from torch's generators what the step drew, then return to the present."""
-        present = [bookmark(generator) for generator, _ in self._generators]
+        before = [record for kinds in self.snapshot.kinds for record in kinds.generators]
+        present = [Bookmark(record.target) for record in before]
         try:
-            for _, rewind in self._generators:
-                rewind()
+            for record in before:
+                record.undo()
             with self.random.torch.replayed():
                 yield
         finally:
-            for come_back in present:
-                come_back()
+            for record in present:
+                record.undo()
 
-    def install(self, with_random_state: bool = True) -> dict[int, Place]:
-        """Go back to this state, inside a sandbox. Returns each tensor's place, by its id.
-
-        The modules get copies: the real step's backward pass may still need the originals.
-        """
+    def install(self, with_random_state: bool = True) -> list[Tensor]:
+        """Go back to this state, inside a sandbox. Returns the tensors that had been written to."""
+        undone = self._watcher.restore(self.snapshot, by_step=True)
+        for newborn in self._newborn_layers().values():
+            newborn.install()
         if with_random_state:
             self.random.restore()
-        for _, rewind in self._generators:
-            rewind()
-        places: dict[int, Place] = {}
-        self._installed: list[Tensor] = []
-        copies: dict[int, Tensor] = {}
-        for table, saved in self._tables.values():
-            for key in table.keys() - saved.keys():
-                del table[key]
-            for key, value in saved.items():
-                if type(value) is Tensor:
-                    if value.numel() <= LARGEST_COPIED:
-                        value = copies.setdefault(id(value), value.clone())
-                        self._installed.append(value)  # or another tensor could take its id
-                    places.setdefault(id(value), (table, key))
-                table[key] = value
-        for metric in self._metrics:
-            silence_metric(metric)
-        return places
+        self._mute(self.snapshot)
+        return [r.target for r in undone if isinstance(r, TensorValues | SparseValues)]
+
+    def _newborn_layers(self) -> dict[nn.Module, Newborn]:
+        for kinds in self.snapshot.kinds:
+            for layer in kinds.unborn:
+                if layer not in self._newborn and not is_unborn(layer):
+                    self._newborn[layer] = Newborn(layer)
+        return self._newborn

@@ -1,0 +1,166 @@
+"""The values of a tensor or an array at one moment, at any size.
+
+A tensor's copy shares its memory until either is written to. So it is free to make, and a moved
+address tells of every write, also through `.data`, a view, a fused operator or TorchScript.
+"""
+
+import math
+import tempfile
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from iacv_torch._torch import address, copy_on_write, is_view, set_version, version
+from iacv_torch.sandbox.records import Record
+
+_COPIED_AT_ONCE = 1 << 12  # bytes; on the host, it costs no more than sharing
+_IN_MEMORY, _FILE = 512 << 20, 256 << 20
+_SAMPLED, _COMPARED = 256, 1 << 24
+_BITS = {1: torch.uint8, 2: torch.int16, 4: torch.int32, 8: torch.int64}
+
+
+class Stash:
+    """Room for copies of what torch can't share. A large data set's go to a nameless file."""
+
+    def __init__(self) -> None:
+        self._allowance, self._free = _IN_MEMORY, np.empty(0, np.uint8)
+
+    def room(self, size: int) -> np.ndarray | None:
+        """None while the copies fit in memory."""
+        self._allowance -= size
+        if self._allowance >= 0:
+            return None
+        if size > len(self._free):
+            with tempfile.TemporaryFile() as file:
+                self._free = np.memmap(file, np.uint8, "w+", shape=max(size, _FILE))
+        taken, self._free = self._free[:size], self._free[-(-size // 64) * 64 :]
+        return taken
+
+
+class TensorValues(Record):
+    """With a `stash`, even a small tensor is shared: it may be one of a great many."""
+
+    def __init__(self, target: Tensor, stash: Stash | None = None) -> None:
+        super().__init__(target)
+        self._alias = alias = target.detach()  # the memory and the shape, whatever `.data` becomes
+        self._marks = version(target), target.requires_grad
+        self._shares = stash is not None or alias.nbytes > _COPIED_AT_ONCE or not alias.is_cpu
+        if not self._share():
+            room = stash.room(alias.nbytes) if stash and alias.is_cpu else None
+            if room is None:
+                self._copy = alias.clone()
+            else:
+                self._copy = torch.from_numpy(room).view(alias.dtype).view(alias.shape).copy_(alias)
+
+    def value(self) -> Tensor:
+        """Not to be written to."""
+        # A kernel that took the copy's memory for its own would hide later writes to the target.
+        shared = copy_on_write(self._copy) if self._shares else None
+        return self._copy if shared is None else shared
+
+    def changed(self) -> bool:
+        target = self.target
+        if (version(target), target.requires_grad) != self._marks:
+            return True
+        if self._shares and address(target) == self._address:
+            return False
+        if address(target) != address(self._alias) or not _same_bits(self._alias, self._copy):
+            return True
+        if self._shares:  # some kernels ask for write access only to read
+            self._share()
+        return False
+
+    def undo(self) -> None:
+        target, alias, (count, requires_grad) = self.target, self._alias, self._marks
+        if not (self._shares and address(alias) == self._address):
+            _once_each(alias.data, alias).copy_(_once_each(self._copy, alias))
+            if self._shares:
+                self._share()
+        if target.requires_grad != requires_grad:
+            if target.is_leaf:
+                target.requires_grad_(requires_grad)
+            elif not is_view(target):  # a value with a graph was written into it
+                target.detach_()
+        target.data = alias
+        set_version(target, count)  # a backward pass that is still to come checks it
+
+    def _share(self) -> bool:
+        shared = copy_on_write(self._alias) if self._shares else None
+        self._shares = shared is not None
+        if shared is not None:
+            self._copy, self._address = shared, address(shared)
+        return self._shares
+
+
+class SparseValues(Record):
+    def __init__(self, target: Tensor) -> None:
+        super().__init__(target)
+        self._copy, self._version = target.detach().clone(), version(target)
+
+    def value(self) -> Tensor:
+        return self._copy
+
+    def changed(self) -> bool:
+        return version(self.target) != self._version
+
+    def undo(self) -> None:
+        with torch.no_grad():
+            self.target.copy_(self._copy)
+        set_version(self.target, self._version)
+
+
+class ArrayValues(Record):
+    def __init__(self, target: np.ndarray, stash: Stash | None = None) -> None:
+        self._array = array = np.asarray(target)
+        objects = array.dtype.hasobject
+        room = stash.room(array.nbytes) if stash and not objects else None
+        self._copy = np.empty_like(array) if room is None else room.view(array.dtype)
+        self._copy = self._copy.reshape(array.shape)
+        np.copyto(self._copy, array)
+        super().__init__(target, list(array.flat) if array.dtype == object else ())
+
+    def changed(self) -> bool:
+        array, copy = self._array, self._copy
+        if array.shape != copy.shape:
+            return True
+        if array.size <= _COPIED_AT_ONCE or array.dtype.hasobject or array.itemsize not in _BITS:
+            return array.tobytes() != copy.tobytes()
+        kind, rows = f"u{array.itemsize}", max(1, _COMPARED * len(array) // array.size)
+        parts = (slice(start, start + rows) for start in range(0, len(array), rows))
+        return not all(np.array_equal(array[p].view(kind), copy[p].view(kind)) for p in parts)
+
+    def undo(self) -> None:
+        np.copyto(self._array, self._copy.reshape(self._array.shape))
+
+
+def sampler(values: Tensor | np.ndarray) -> Callable[[], Any]:
+    """A cheap reading of a large tensor or array, which most writes would change."""
+    positions = np.linspace(0, math.prod(values.shape) - 1, _SAMPLED).astype(np.int64)
+    if isinstance(values, np.ndarray):
+        return lambda: values.flat[positions].tobytes()
+    if not values.is_cpu:
+        return lambda: (version(values), address(values))
+    bits, index = _bits(values.detach()), torch.from_numpy(positions)
+    return lambda: (version(values), address(values), bits.take(index).numpy().tobytes())
+
+
+def _bits(tensor: Tensor) -> Tensor:
+    """As integers, among which NaN equals itself."""
+    tensor = tensor.resolve_neg()
+    if tensor.is_complex():
+        tensor = torch.view_as_real(tensor.resolve_conj())
+    return tensor.view(_BITS[tensor.element_size()])
+
+
+def _same_bits(first: Tensor, second: Tensor) -> bool:
+    return torch.equal(_bits(first), _bits(second))
+
+
+def _once_each(tensor: Tensor, like: Tensor) -> Tensor:
+    """Without the repeats of an expanded tensor, which can't be written to."""
+    if 0 not in like.stride():
+        return tensor
+    return tensor[tuple(slice(None if stride else 1) for stride in like.stride())]
