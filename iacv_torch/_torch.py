@@ -136,6 +136,33 @@ def reroute_loader(
     return routed
 
 
+class StartedIterator:
+    """A DataLoader's iterator that has yielded nothing, though its workers may be loading."""
+
+    def __init__(self, iterator: Any) -> None:
+        self._iterator = iterator
+        self.draws: Iterator[Any] = iterator._sampler_iter
+        self.drawn: int = getattr(iterator, "_send_idx", 0)  # batches of indices
+        self.seed: int = iterator._base_seed  # the last random number before the sampler's
+
+    @classmethod
+    def of(cls, iterator: Any) -> "StartedIterator | None":
+        return cls(iterator) if getattr(iterator, "_num_yielded", None) == 0 else None
+
+    def hand_to(self, loader: DataLoader, skipped: int) -> None:
+        """Make it the loader's next iterator. It has already drawn `skipped` batches."""
+
+        def once() -> Any:
+            del vars(loader)["_get_iterator"]
+            self._iterator._index_sampler = loader._index_sampler
+            self._iterator._sampler_iter = draws = iter(loader._index_sampler)
+            for _ in range(skipped):
+                next(draws)
+            return self._iterator
+
+        vars(loader)["_get_iterator"] = once
+
+
 def silence_metric(metric: Any) -> None:
     """Keep a torchmetrics object from talking to other ranks, which are not listening."""
     vars(metric).update(dist_sync_on_step=False, sync_on_compute=False, _to_sync=False)

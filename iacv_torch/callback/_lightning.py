@@ -54,3 +54,14 @@ def average_model(callback: Any) -> Any:
 
 def swa_function(callback: Any) -> Any:
     return callback._avg_fn
+
+
+def first_iterator(trainer: Any) -> Any:
+    """The iterator that the Trainer has made of its one training loader."""
+    return trainer.fit_loop._combined_loader._iterator.iterators[0]
+
+
+def replace_loader(trainer: Any, loader: Any) -> None:
+    combined = trainer.fit_loop._combined_loader
+    combined.flattened = [loader]
+    combined._iterator.iterables, combined._iterator.iterators = [loader], [iter(loader)]

@@ -45,6 +45,7 @@ class IACVCallback(Results, Callback):
 
     _originals: tuple[handover.Address, ...] = ()  # the callbacks that this one was copied from
     _borrowed = False  # whether the results are those of a copy
+    _serving = False  # in a test, a validation or a prediction
     _exposure: Exposure | None = None
 
     def __init__(
@@ -94,6 +95,7 @@ class IACVCallback(Results, Callback):
         return f"IACVCallback[{self._prefix}]"
 
     def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
+        self._serving = stage != "fit"
         if stage == "fit":
             self._close()
             check_setup(trainer, pl_module)
@@ -135,6 +137,7 @@ class IACVCallback(Results, Callback):
         self._close()
 
     def on_exception(self, trainer: Any, pl_module: Any, exception: BaseException) -> None:
+        self._serving = False
         if self._fit and self._fit.run and self._state is None:
             self._state = on_host(self._fit.run.state_when_interrupted())
             self._fit.run.exposure.note()
@@ -144,7 +147,7 @@ class IACVCallback(Results, Callback):
     def teardown(self, trainer: Any, pl_module: Any, stage: str) -> None:
         if self._exposure:  # only now have all callbacks had their last word on the weights
             self._exposure.note()
-        self._exposure = None
+        self._exposure, self._serving = None, False
         self._close()
 
     def state_dict(self) -> dict[str, Any]:
@@ -153,9 +156,10 @@ class IACVCallback(Results, Callback):
         return self._state or {}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        if state_dict:
+        # A checkpoint that is only being tested must not replace the results of the whole run.
+        if state_dict and not (self._serving and self._record.history):
             self._keep(state_dict)
-            self._resumed = True
+            self._resumed = not self._serving
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_fit": None, "_exposure": None}

@@ -7,6 +7,7 @@ from torch.utils.data import DataLoader
 
 from iacv_torch.callback.averaging import AveragingLink
 from iacv_torch.callback.best_checkpoint import BestCheckpoints, load_for_resuming
+from iacv_torch.callback.early_loading import take_over
 from iacv_torch.callback.patches import Patches
 from iacv_torch.callback.publishing import Publisher
 from iacv_torch.callback.support import pruning_caveat
@@ -43,6 +44,12 @@ class Fit:
         self._patches.wrap(trainer.fit_loop, "on_run_end", self._end_loop)
         # Only `setup` is early enough: the first iterator exists before any other hook runs.
         self._patches.wrap(trainer.strategy, "process_dataloader", self._route_loader)
+        if trainer.train_dataloader is not None:
+            try:
+                self._indices = take_over(trainer)
+            except IACVError:
+                self.close()
+                raise
 
     def start(self, settings: Settings, state: dict[str, Any] | None, resumed: bool) -> None:
         trainer = self._trainer
@@ -107,7 +114,8 @@ class Fit:
         run = self.run
         if not run or self.final_state:
             return
-        best = BestCheckpoints(self._trainer, run.record.chosen) if run.will_restore() else None
+        restores = run.conclude(self._stopped)
+        best = BestCheckpoints(self._trainer, run.record.chosen) if restores else None
         run.finish(self._stopped)
         if best:
             best.write()

@@ -24,7 +24,7 @@ class BestWeights:
         self.weights = _copies(model.weights)
         self.buffers = {
             name: table[key].detach().clone()
-            for name, (table, key) in model.buffer_places().items()
+            for name, (table, key) in (model.buffer_places() | model.carried).items()
             if name in model.carried or table[key].numel() <= LARGEST_COPIED
         }
         self.shadows.clear()  # before the new copies are made
@@ -43,7 +43,7 @@ class BestWeights:
 
     @torch.no_grad()
     def restore(self) -> None:
-        parameters, places = self._model.weights, self._model.buffer_places()
+        parameters, places = self._model.weights, self._model.state_places()
         for name, value in self.weights.items():
             parameters[name].copy_(value)
         for name, value in self.buffers.items():

@@ -156,25 +156,26 @@ class Run:
             )
         return row
 
-    def will_restore(self) -> bool:
-        """Whether `finish` would restore weights. Call it when training is over."""
-        if self._settings.restores:
+    def conclude(self, stopped: bool) -> bool:
+        """Record how the run has ended, and say whether `finish` will restore weights."""
+        record, settings = self.record, self._settings
+        if settings.restores:
             self.attempt(self._pruning.check)
-        return self._settings.restores and bool(self._best.weights)
+        record.stop_reason = record.out_of_patience(settings) if stopped else None
+        record.restored = settings.restores and bool(self._best.weights)
+        return record.restored
 
     def finish(self, stopped: bool) -> None:
         """Let go of the optimizer. With `patience`, restore the best weights and say so."""
-        restores = self.will_restore()
+        restores = self.conclude(stopped)
         self.release()
         record, settings = self.record, self._settings
         if settings.patience is None or record.best_index is None or record.failure:
             return
-        record.stop_reason = record.out_of_patience(settings) if stopped else None
         if restores:
             self.delivered.prepare_restoring()
             self._best.restore()
             self.delivered.adopt_restored()
-            record.restored = True
         self.say(closing_line(record, settings))
 
     def release(self) -> None:

@@ -2,7 +2,7 @@
 
 from typing import Protocol
 
-from torch import Tensor
+from torch import Tensor, nn
 
 from iacv_torch.sandbox.model import WatchedModel
 from iacv_torch.shadows.bank import Bank
@@ -36,7 +36,8 @@ def update_averages(bank: Bank, model: WatchedModel, averaging: Averaging) -> No
             continue
         if name not in bank.averages:  # so far, every shadow has had the real values
             bank.averages[name] = stack.new_empty(stack.shape).copy_(real[name])
-        if started and (name in bank.offsets or averaging.blends_buffers):
+        is_weight = name in bank.offsets or isinstance(_carried(model, name), nn.Parameter)
+        if started and (is_weight or averaging.blends_buffers):
             blended.append(name)
         else:
             bank.averages[name].copy_(stack)
@@ -48,6 +49,11 @@ def update_averages(bank: Bank, model: WatchedModel, averaging: Averaging) -> No
     for shadow in range(bank.count):
         with model.sandbox(*averaging.roots):
             averaging.blend([a[shadow] for a in averages], [s[shadow].clone() for s in stacks])
+
+
+def _carried(model: WatchedModel, name: str) -> Tensor:
+    table, key = model.carried[name]
+    return table[key]
 
 
 def averaged(bank: Bank, real: dict[str, Tensor]) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
