@@ -104,6 +104,24 @@ def test_eager_only():
         assert compiled(torch.zeros(())) == 0
 
 
+def test_a_started_iterator_is_handed_on():
+    loader = DataLoader(range(4), 2)
+    iterator, seed = iter(loader), torch.manual_seed(0).get_state()
+    assert _torch.StartedIterator.of(iterator).drawn == 0
+    _torch.StartedIterator.of(iterator).hand_to(loader, skipped=1)
+    assert iter(loader) is iterator and torch.equal(seed, torch.get_rng_state())
+    assert next(iterator).tolist() == [2, 3] and _torch.StartedIterator.of(iterator) is None
+
+
+def test_lightnings_averaging_and_checkpoints():
+    swa = pl.callbacks.StochasticWeightAveraging(0.1, 1)
+    trainer = fit(Module(mlp()), shuffled(classes()), swa, epochs=1)
+    assert isinstance(_lightning.average_model(swa), Module)
+    assert _lightning.swa_function(swa) is swa.avg_fn
+    assert "callbacks" in _lightning.dump_checkpoint(trainer, weights_only=False)
+    assert "callbacks" not in _lightning.dump_checkpoint(trainer, weights_only=True)
+
+
 def test_lightning():
     assert set(_lightning.callback_bases()) == {pl.Callback, unified.Callback}
     assert _lightning.sibling(unified.Trainer(**QUIET), "callbacks") is unified.callbacks

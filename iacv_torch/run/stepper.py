@@ -68,6 +68,8 @@ class ShadowStepper:
         """Take the shadows' buffers through batches that no backward pass follows."""
         noted, self._noted = [real for real in self._noted if real.loss is not None], []
         readings = self._read(noted, fresh=False)
+        if self._reserved_version != self._model.version:
+            self._grow(readings, clips=False)
         for cohort in self.cohorts:
             buffers = cohort.gradients(partial(self._gradients, readings))[1]
             for stack, new in zip(cohort.bank.buffers.values(), buffers, strict=True):

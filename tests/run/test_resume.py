@@ -79,14 +79,35 @@ def test_resume_after_a_killed_process(monkeypatch):
 
 
 def test_a_checkpoint_of_format_1_still_resumes():
+    """Its shadows had other batch statistics, so the refits start from those shadows."""
     path = ROOT / "tests" / "fixtures" / "format_1.ckpt"
-    assert torch.load(path, weights_only=True)["callbacks"]["IACVCallback[iacv]"]["format"] == 1
-    runs = []
-    for start in (None, path):
-        (module, loader), callback = problem(), stopper()
-        fit(module.double(), loader, callback, epochs=60, ckpt_path=start, precision="64-true")
-        runs.append((curve(callback), callback.loo_losses, module.state_dict()))
-    close(*runs, 1e-5)
+    old = torch.load(path, weights_only=True)["callbacks"]["IACVCallback[iacv]"]
+    assert old["format"] == 1
+    (module, loader), callback = problem(), stopper()
+    before = len(old["record"]["history"])
+    options = {"epochs": before + 2, "ckpt_path": path, "precision": "64-true"}
+    fit(module.double(), loader, callback, **options)
+    assert callback.history[:before] == old["record"]["history"]
+    assert callback.state_dict()["format"] == 2
+    assert "earlier steps had left-out inputs" in callback.summary()
+
+    (x, y), shadows, held_out = loader.dataset.tensors, old["shadows"][0], torch.empty(24).double()
+    for fold in range(6):
+        module, left_out = problem()[0].double(), callback.fold_ids == fold
+        values = {name: old["weights"][name] + s[fold] for name, s in shadows["offsets"].items()}
+        values |= {name: stack[fold] for name, stack in shadows["buffers"].items()}
+        module.load_state_dict(values, strict=False)
+        optimizer = adam(module)
+        for name, parameter in module.named_parameters():
+            moments = {key: stack[fold].clone() for key, stack in shadows["stacked"][name].items()}
+            optimizer.state[parameter] = moments | {"step": shadows["shared"][name]["step"].clone()}
+        for rows in torch.arange(24).repeat(2).split(8):
+            kept = rows[~left_out[rows]]
+            optimizer.zero_grad()
+            entropies(module, (x[kept].double(), y[kept])).sum().div(8).backward()
+            optimizer.step()
+        held_out[left_out] = entropies(module.eval(), (x.double(), y)).detach()[left_out]
+    close(curve(callback)[-1], held_out.mean().item(), 1e-7)
 
 
 def test_a_callback_pickled_under_format_1_still_loads():

@@ -5,7 +5,7 @@ import warnings
 
 import pytorch_lightning as pl
 import torch
-from pytorch_lightning.callbacks import ModelCheckpoint
+from pytorch_lightning.callbacks import EMAWeightAveraging, ModelCheckpoint
 from pytorch_lightning.strategies import DDPStrategy
 from torch import nn
 from torch.nn import functional as F
@@ -85,6 +85,14 @@ def saving(folder):
     return ModelCheckpoint(folder, "{epoch}", save_top_k=-1)
 
 
+def averaged(run, *name):
+    """With the weights that `best_model_path` holds."""
+    callback = IACVCallback(folds=3, patience=1, min_delta=9, warmup=1)
+    saver, averager = ModelCheckpoint(run.__name__), EMAWeightAveraging(decay=0.5)
+    found = run(*name, callback, averager, saver, enable_checkpointing=True)
+    return found | {"saved": torch.load(saver.best_model_path)["state_dict"]}
+
+
 def coupled_on_rank_one(module, batch):
     loss = cross_entropy(module, batch)
     return loss.sqrt() if module.global_rank == 1 and module.current_epoch == 2 else loss
@@ -117,6 +125,7 @@ def main():
     found = {
         "two": two_ranks("two", stopper(), saving("two"), **keep),
         "default on two": two_ranks("default", IACVCallback(), **extras),
+        "averaged on two": averaged(two_ranks, "averaged"),
         "failing": two_ranks(
             "failing", IACVCallback(patience=1), step=coupled_on_rank_one, epochs=4
         ),
@@ -129,6 +138,7 @@ def main():
     plain_loop(0, 1)
     found["one"] = one_rank(stopper(), saving("one"), **keep)
     found["default on one"] = one_rank(IACVCallback(), **extras)
+    found["averaged on one"] = averaged(one_rank)
     found["two to one"] = one_rank(stopper(), ckpt_path="two/epoch=1.ckpt")
     found["one to two"] = two_ranks(
         "resumed", stopper(), ckpt_path="one/epoch=1.ckpt", start="spawn"

@@ -31,6 +31,7 @@ def load(tmp_path_factory):
     [
         ("two", "one"),
         ("default on two", "default on one"),
+        ("averaged on two", "averaged on one"),
         ("two to one", "one"),
         ("one to two", "one"),
     ],
@@ -46,6 +47,11 @@ def test_shadows_are_sharded_and_all_ranks_stop_together(load):
     assert (first["held"], second["held"]) == (23, 12)
     assert first["epoch"] == second["epoch"] == len(load("found")["one"]["history"]) < 60
     close(first["state"], second["state"], 0)
+
+
+def test_the_best_checkpoint_holds_the_restored_weights(load):
+    found = load("found")["averaged on two"]
+    close(found["saved"], found["state"], 0)
 
 
 def test_a_plain_loop_under_ddp(load):
@@ -67,7 +73,8 @@ def test_batch_norm_shadows_keep_the_statistics_of_rank_zero(load):
         before = copy.deepcopy(dict(module.named_buffers()))
         for rows in (batch[1::2], batch[0::2]):
             module.load_state_dict(before, strict=False)
-            (entropies(module, (x[rows], y[rows])) * ~left_out[rows]).sum().div(8).backward()
+            if len(kept := rows[~left_out[rows]]) > 1:  # the fewest that BatchNorm trains on
+                entropies(module, (x[kept], y[kept])).sum().div(8).backward()
         optimizer.step()
     expected = entropies(module.eval(), (x, y)).detach()
     close(load("found")["batch norm"]["losses"][left_out], expected[left_out], 1e-6)
