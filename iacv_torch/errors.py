@@ -9,6 +9,10 @@ class NotFinite(IACVError):
     """The run or its shadows have diverged. This ends the curve, but never the training."""
 
 
+class AccidentalBroadcast(IACVError):
+    """The loss pairs each sample with every other, through shapes such as (n, 1) and (n,)."""
+
+
 class IACVWarning(UserWarning):
     """Training goes on, but the curve has ended or needs a second look."""
 

@@ -54,7 +54,10 @@ class ScoredBatch:
 
 
 class Pool:
-    """How to weigh the samples of these batches, in every evaluation that scores them."""
+    """How to weigh the samples of these batches, in every evaluation that scores them.
+
+    Whatever has an entry for each sample has one for each of `indices`, which ascend.
+    """
 
     def __init__(self, batches: list[ScoredBatch]) -> None:
         self._made_for = [batch.mass for batch in batches]
@@ -68,7 +71,8 @@ class Pool:
             masses.append(mass)
             divisors.append(torch.where(averaged, mass.sum(1), 1)[:, None].expand_as(mass))
         indices = torch.cat([batch.indices for batch in batches])
-        self._order = None if bool((indices.diff() == 1).all()) else indices.argsort()
+        self._order = None if bool((indices.diff() > 0).all()) else indices.argsort()
+        self.indices = self.ordered(indices)
         self._mass, self._divisors = (self.ordered(torch.cat(p, 1), 1) for p in (masses, divisors))
         self._empty = self._divisors == 0
         self._per_total, self._per_mass = _inverse(self._mass.sum(1)), _inverse(self._mass)
@@ -102,7 +106,7 @@ class Pool:
         return self._per_total @ terms.addcmul(means, self._mass, value=-1) + self._nan_if_ignored
 
     def ordered(self, values: Tensor, axis: int = 0) -> Tensor:
-        """From the order of the batches to that of the data set."""
+        """From the order of the batches to that of `indices`."""
         return values if self._order is None else values.index_select(axis, self._order)
 
 

@@ -52,7 +52,8 @@ class TracedEngine:
         return make_plan(TracedMemory(memory, _largest_trace(readings)))
 
     def reserve(self, readings: list[TracedReading], memory: ShadowMemory, plan: Plan) -> int:
-        budget = TracedMemory(memory, _largest_trace(readings)).budget(plan.method, plan.count)
+        traced = TracedMemory(memory, _largest_trace(readings))
+        budget = traced.budget(plan.method, plan.count, self._data.batch_size)
         self._budget, self._scoring_set = budget, None
         return budget.total
 
@@ -80,19 +81,28 @@ class TracedEngine:
     ) -> list[ScoredBatch]:
         buffers = [value.clone() for value in self._model.buffer_values()]
         with self._model.evaluating():
-            batches = self._samples_of(stack).batches(step, self._reader.revision)
+            batches = self._samples_of(stack, audit is not None).batches(
+                step, self._reader.revision
+            )
             scored = (scored_batch(batch, buffers, stack, audit) for batch in batches)
             return [batch.within(self._settings, self._data.size) for batch in scored]
 
-    def _samples_of(self, stack: ShadowStack) -> ScoringSet:
+    def forget_samples(self) -> None:
+        """Samples or labels have changed, so the next evaluation loads them again."""
+        if self._scoring_set:
+            self._scoring_set.forget()
+
+    def _samples_of(self, stack: ShadowStack, audited: bool) -> ScoringSet:
         assert self._budget
         if self._scoring_set is None:
-            order, rows = stack.left_out(), self._budget.scoring_rows
-            count = max(1, min(-(-len(order) // rows), len(order) // 2))  # no batch of one
-            batches = list(order.tensor_split(count)) if len(order) else []
-            loss_fn, caches = self._settings.loss_fn, self._budget.caches
             self._scoring_set = ScoringSet(
-                self._model, self._data, self._layout, loss_fn, batches, caches
+                self._model,
+                self._data,
+                self._layout,
+                self._settings.loss_fn,
+                stack,
+                self._budget,
+                audited,
             )
         return self._scoring_set
 

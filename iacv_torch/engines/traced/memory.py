@@ -8,7 +8,7 @@ from iacv_torch.engines.traced.rules.choice import fixed_bytes, forward_size, wo
 from iacv_torch.shadows.memory import ShadowMemory
 
 LARGEST_WORKSPACE = 128 << 20  # larger chunks are no faster
-# A batch to score may be larger than the user's only while its activations stay small.
+# Rows that are scored in one call. Only a linear model's may span several loaded batches.
 _USUAL_ROWS, _MOST_ROWS, _MOST_WORK = 128, 1024, 4e8
 # Of the spare memory, at most. The allocator holds on to more than is in use.
 _CACHE_SHARE, _WORKSPACE_SHARE = 0.75, 0.7
@@ -17,7 +17,8 @@ _CACHE_SHARE, _WORKSPACE_SHARE = 0.75, 0.7
 @dataclass(frozen=True)
 class Budget:
     workspace: int  # for one chunk of shadows
-    scoring_rows: int  # in a batch that evaluation loads
+    scoring_rows: int  # in one call
+    scores_full_batches: bool  # whether one of the loader's size would fit, with its shadows
     caches: bool  # whether evaluation keeps its batches' constants
     total: int
 
@@ -33,7 +34,7 @@ class TracedMemory:
             method, self.trace, self.shadows.weight_bytes
         )
 
-    def budget(self, method: str, shadows: int) -> Budget:
+    def budget(self, method: str, shadows: int, batch_size: int) -> Budget:
         least, limit = self.least(method, shadows), self.shadows.settings.max_memory
         self.shadows.require(least, shadows)
         cache = forward_size(self.trace).constant_bytes * self.shadows.samples
@@ -42,11 +43,14 @@ class TracedMemory:
         held = self._held(method, shadows) + cache * caches
         each = working_bytes(method, self.trace, self.shadows.weight_bytes)
         workspace = max(each, min(LARGEST_WORKSPACE, int(_WORKSPACE_SHARE * (limit - held))))
-        rows, scoring = self._scoring(shadows, workspace)
+        rows, scoring = self._scoring(shadows, workspace, batch_size)
+        full = self._each_on_all(batch_size, shadows) <= max(
+            workspace, _WORKSPACE_SHARE * (limit - held)
+        )
         chunk = min(workspace, each * self.shadows.on_one_rank(shadows))
-        return Budget(workspace, rows, caches, held + max(chunk, scoring))
+        return Budget(workspace, rows, full, caches, held + max(chunk, scoring))
 
-    def _scoring(self, shadows: int, workspace: int) -> tuple[int, int]:
+    def _scoring(self, shadows: int, workspace: int, batch_size: int) -> tuple[int, int]:
         """The rows of a batch to score, and the bytes that it takes."""
         size, batch, fold = (
             forward_size(self.trace),
@@ -60,14 +64,16 @@ class TracedMemory:
             rows = max(2, min(most, workspace / each))
             return int(rows), int(rows * each)
 
-        # Each shadow with a sample in a batch runs on all of it, so batches hold few folds.
-        def needed(rows: float) -> float:
-            return (rows / fold + 1) * (rows * row_bytes + self.shadows.weight_bytes)
-
-        rows = min(most, _MOST_ROWS, max(fold, _USUAL_ROWS * min(fold, 4) / 4))
-        while rows > 2 and needed(rows) > workspace:
+        rows = min(most, batch_size, _MOST_ROWS, max(fold, _USUAL_ROWS * min(fold, 4) / 4))
+        while rows > 2 and self._each_on_all(rows, shadows) > workspace:
             rows /= 2
-        return max(2, int(rows)), int(needed(rows))
+        return max(2, int(rows)), int(self._each_on_all(rows, shadows))
+
+    def _each_on_all(self, rows: float, shadows: int) -> float:
+        """Each shadow with a sample in a batch runs on all of it, so batches hold few folds."""
+        row_bytes = forward_size(self.trace).activation_bytes / self.trace.size
+        involved = rows * shadows / self.shadows.samples + 1
+        return involved * (rows * row_bytes + self.shadows.weight_bytes)
 
     def _held(self, method: str, shadows: int) -> int:
         return self.shadows.held(shadows) + fixed_bytes(method, self.trace)

@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -12,25 +11,23 @@ from iacv_torch.data.batches import copy_batch
 from iacv_torch.data.layout import Layout
 from iacv_torch.data.samples import SampleSource
 from iacv_torch.engines.steps import Step, loss_of, steps_from
-from iacv_torch.engines.traced.masses import masses
+from iacv_torch.engines.traced.graph.lines import at, raised_at
+from iacv_torch.engines.traced.graph.nodes import ancestors
+from iacv_torch.engines.traced.growth import Growth, growths, guessed_growths
+from iacv_torch.engines.traced.memory import Budget
 from iacv_torch.engines.traced.objective.reader import Reader, Reading
-from iacv_torch.engines.traced.rules.scoring import Scorer
+from iacv_torch.engines.traced.objective.statistics import pools_rows
+from iacv_torch.engines.traced.objective.trace import Trace
+from iacv_torch.engines.traced.scale import Scale
+from iacv_torch.engines.traced.scoring_batch import ScoringBatch, filled, joined
 from iacv_torch.errors import IACVError
 from iacv_torch.sandbox.model import WatchedModel
 from iacv_torch.sandbox.randomness import seed_all
 from iacv_torch.sandbox.step_state import StepState
 from iacv_torch.settings import LossFunction
+from iacv_torch.shadows.cohort import ShadowStack
 
 _PROBED_ROWS = 8
-
-
-@dataclass
-class ScoringBatch:
-    indices: Tensor
-    reading: Reading
-    mass: Tensor
-    averaged: Tensor
-    constant: float
 
 
 class ScoringSet:
@@ -42,40 +39,80 @@ class ScoringSet:
         data: SampleSource,
         layout: Layout,
         loss_fn: LossFunction | None,
-        batches: list[Tensor],
-        caches: bool,
+        stack: ShadowStack,
+        budget: Budget,
+        audited: bool,
     ) -> None:
         self._model, self._data, self._loss_fn = model, data, loss_fn
-        self._indices, self._caches = batches, caches
+        self._samples, self._budget = stack.left_out(), budget
+        self._fold_sizes = stack.positions(self._samples).unique(return_counts=True)[1].tolist()
+        self._joins = not audited and len(self._samples) == stack.count == len(self._fold_sizes)
         self._reader = Reader(model, layout, loss_fn, scoring=True)
         self._kept: list[ScoringBatch] = []
         self._probe: tuple[Any, Reading] | None = None  # a small batch, to notice changes by
         self._settings: list[Tensor] = []  # what the probe's frozen part read
         self._revision = 0
-        self._averaged: list[bool] = []
+        self._scale: Scale | None = None
         self._reuse_strangers = False
 
     def batches(self, step: Step, revision: int) -> Iterator[ScoringBatch]:
         """`revision` tells of changes that training has met, which may not touch the probe."""
-        if not self._indices:
+        if not len(self._samples):
             return
         start = self._model.step_state()
         if revision != self._revision or not self._still_true(step, start):
             self._revision = revision
-            self._kept, self._averaged = [], self._probe_terms(step, start)
-        for number, indices in enumerate(self._indices):
-            if number < len(self._kept):
-                yield self._kept[number]
-                continue
-            loaded = self._data.load(indices.tolist(), seed=number)
-            batch = self._scoring_batch(
-                indices, self._read(step, loaded, len(indices), start, number)
-            )
-            if self._caches:
-                self._kept.append(batch)
+            self._kept, self._scale = [], self._probe_scale(step, start)
+        if self._kept:
+            yield from self._kept
+            return
+        fresh, kept = self._loaded(step, start), []
+        for batch in joined(fresh, self._budget.scoring_rows) if self._joins else fresh:
+            if self._budget.caches:
+                kept.append(batch)
             yield batch
+        self._kept = kept
         # At zero weights any constant gives the same loss, so the first pass trusts none.
         self._reuse_strangers = True
+
+    def forget(self) -> None:
+        self._kept, self._probe = [], None
+
+    def _loaded(self, step: Step, start: StepState) -> Iterator[ScoringBatch]:
+        assert self._probe and self._scale
+        probed, scale, full = self._probe[1].trace, self._scale, self._data.batch_size
+        # Many steps fail on a batch of one, unless the loader gives no other.
+        least = self._full_size() if scale.needs_full_batch(probed) else min(2, full)
+        for seed, indices in enumerate(self._cut(probed, least)):
+            reading = self._load(step, filled(indices, least).tolist(), start, seed)[1]
+            if reading.trace.size < full and scale.needs_full_batch(reading.trace):
+                rows = filled(indices, self._full_size()).tolist()
+                reading = self._load(step, rows, start, seed)[1]
+            yield ScoringBatch(indices, reading, scale.weigh(reading, len(indices)))
+
+    def _cut(self, trace: Trace, least: int) -> list[Tensor]:
+        rows = min(self._data.batch_size, max(least, self._budget.scoring_rows))
+        parts = [self._samples]
+        pools = any(pools_rows(node, trace.rows) for node in ancestors([trace.original_loss]))
+        if pools and min(self._fold_sizes) > 1:
+            # BatchNorm without running statistics takes them from the fold, as in validation.
+            parts, rows = list(self._samples.split(self._fold_sizes)), self._data.batch_size
+        return [batch for part in parts for batch in part.tensor_split(-(-len(part) // rows))]
+
+    def _full_size(self) -> int:
+        if not self._budget.scores_full_batches:
+            raise IACVError(
+                "The loss is neither a mean nor a sum over samples, and scoring it on batches of "
+                f"{self._data.batch_size} takes too much memory. Use fewer folds, or write it as "
+                "means and sums that are added at the end."
+            )
+        return self._data.batch_size
+
+    def _load(
+        self, step: Step, indices: list[int], start: StepState, seed: int
+    ) -> tuple[Any, Reading]:
+        batch = self._data.load(indices, seed)
+        return batch, self._read(step, batch, len(indices), start, seed)
 
     def _still_true(self, step: Step, start: StepState) -> bool:
         """A loss weight, or a frozen layer's statistics, may have changed since."""
@@ -105,9 +142,9 @@ class ScoringSet:
             raise
         except Exception as error:
             raise IACVError(
-                f"To score samples, IACV runs the step in eval mode, here on {size} of them, and "
-                f"it raised {error!r}. Make the step work in eval mode on any batch size, or pass "
-                "a loss_fn that does."
+                f"The step raises {type(error).__name__}{at(raised_at(error))} when it scores a "
+                f"batch of {size} in eval mode. Make it work in eval mode on any batch size, or "
+                f"pass a loss_fn that does. The error was: {error}"
             ) from error
         if capture.loss is None:
             raise IACVError(
@@ -116,33 +153,26 @@ class ScoringSet:
             )
         return self._reader.read(capture, reuse_strangers=self._reuse_strangers)
 
-    def _probe_terms(self, step: Step, start: StepState) -> list[bool]:
-        """Which terms are averaged: repeating each sample doubles a sum, but not a mean."""
-        count = min(_PROBED_ROWS, max(2, len(self._indices[0]) // 2))
-        samples = torch.cat(self._indices)
-        some = samples[:: max(1, len(samples) // count)][:count].tolist()
-        batches = [self._data.load(some * repeats, seed=0) for repeats in (1, 2)]
-        readings = [
-            self._read(step, batch, len(some) * repeats, start, seed=0)
-            for repeats, batch in enumerate(batches, 1)
-        ]
-        self._probe = batches[0], readings[0]
-        self._settings = [value.clone() for value in readings[0].trace.frozen.settings(start)]
-        once, twice = (Scorer.of(r.trace).factors(r).abs().cpu() for r in readings)
-        if len(once) != len(twice):  # a term for each sample
-            return [bool(twice.sum() < 1.5 * once.sum())]
-        terms = readings[0].trace.terms
-        divides = [terms.paths[t].averaged or bool(terms.paths[t].mass) for t in terms.nodes]
-        return [
-            bool(b < 1.5 * a) if 0 < a < torch.inf else guess
-            for a, b, guess in zip(once, twice, divides, strict=True)
-        ]
-
-    def _scoring_batch(self, indices: Tensor, reading: Reading) -> ScoringBatch:
-        count, averaged = len(reading.trace.terms.nodes), self._averaged
-        mass = masses(reading, averaged if len(averaged) == count else [any(averaged)] * count)
-        constant = Scorer.of(reading.trace).constant(reading)
-        return ScoringBatch(indices, reading, mass, torch.tensor(averaged), constant)
+    def _probe_scale(self, step: Step, start: StepState) -> Scale:
+        """Repeating each sample doubles a sum, but not a mean."""
+        full = self._data.batch_size
+        count = max(1, min(_PROBED_ROWS, full // 2))
+        some = self._samples[:: max(1, len(self._samples) // count)][:count].tolist()
+        once = some * 2 if len(some) == 1 and full > 2 else some
+        probes = [self._load(step, (once * 2)[:full], start, seed=0)]
+        larger = probes[0][1]
+        found = [Growth.MEAN] * len(larger.trace.terms.nodes)
+        if full > 1:
+            try:
+                probes.insert(0, self._load(step, once, start, seed=0))
+                found = growths(probes[0][1], larger)
+            except IACVError:
+                if full > 2:
+                    raise
+                found = guessed_growths(larger)
+        self._probe = probes[-1] if len(once) == 1 else probes[0]
+        self._settings = [value.clone() for value in self._probe[1].trace.frozen.settings(start)]
+        return Scale(found, [reading for _, reading in probes], full)
 
 
 def _unchanged(settings: list[Tensor], reading: Reading, start: StepState) -> bool:

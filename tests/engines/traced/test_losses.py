@@ -175,7 +175,7 @@ def test_loss_form(name):
 def test_class_weights_and_ignored_labels(reduction):
     x, y = classes(12).tensors
     y[[2, 7]] = -100
-    mass = WEIGHTS[y.clamp(min=0)] * (y >= 0)
+    mass = WEIGHTS[y.clamp(min=0)] * (y >= 0) if reduction == "mean" else torch.ones(12)
 
     def weighted(module, batch, keep):
         mass = WEIGHTS[batch[1].clamp(min=0)] * (batch[1] >= 0)
@@ -184,6 +184,8 @@ def test_class_weights_and_ignored_labels(reduction):
         )
 
     def per_sample(module, batch):
+        if reduction == "sum":
+            return entropies(module, batch) * WEIGHTS[batch[1].clamp(min=0)]
         return entropies(module, batch).masked_fill(batch[1] < 0, torch.nan)
 
     module = Module(
@@ -229,7 +231,7 @@ def test_per_pixel_loss():
     check_against_refits(module, shuffled(dataset, 3), mean_of(per_sample), per_sample)
 
 
-def test_a_mean_plus_a_sum_scores_each_per_sample():
+def test_a_mean_plus_a_sum_is_scored_at_the_loaders_batch_size():
     def activity(module, batch):
         return 0.1 * module.net(batch[0]).square().sum(1)
 
@@ -237,7 +239,7 @@ def test_a_mean_plus_a_sum_scores_each_per_sample():
         Module(mlp(), lambda m, b: entropies(m, b).mean() + activity(m, b).sum()),
         shuffled(classes(10)),
         lambda m, b, keep: (entropies(m, b) * keep).mean() + activity(m, b) @ keep,
-        lambda m, b: entropies(m, b) + activity(m, b),
+        lambda m, b: entropies(m, b) + 4 * activity(m, b),
     )
 
 

@@ -171,7 +171,7 @@ def test_approximate_rules_are_right_to_first_order(name):
     [
         (lambda: nn.Sequential(nn.Embedding(7, 3), nn.Flatten(), nn.LazyLinear(3)), "lazy layer"),
         (lambda: torch.jit.script(nn.Embedding(7, 3)), "TorchScript"),
-        (lambda: nn.EmbeddingBag(7, 3), "embedding_bag"),
+        (lambda: nn.EmbeddingBag(7, 3), r"couples samples at \w+\.py:\d+"),
         (lambda: nn.Sequential(nn.Embedding(7, 3, max_norm=0.1), nn.Flatten()), "in place"),
     ],
 )

@@ -6,7 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from iacv_torch.engines.traced.graph.nodes import Node
+from iacv_torch.engines.traced.graph.lines import at
+from iacv_torch.engines.traced.graph.nodes import Line, Node
 from iacv_torch.errors import IACVError
 
 aten = torch.ops.aten
@@ -40,7 +41,9 @@ class Slot:
 
     def write(self, node: Node) -> None:
         if self.base and self.view:
-            self.base.write(self._put_back(self.base, self.view, node))
+            whole = self._put_back(self.base, self.view, node)
+            whole.line = node.line
+            self.base.write(whole)
         else:
             self.writes += 1
         self.node, self.writes = node, self.root.writes
@@ -67,12 +70,12 @@ class Slot:
             start = args[0] * self.piece if name == "split" else sum(args[0][: self.piece])
             end = start + self.shape[axis]
             return Node(aten.slice_scatter.default, base.read(), node, axis, start, end)
-        return Node(unreadable, f"writes into the result of `{name}`", node)
+        return Node(unreadable, node.line, node)
 
 
-def unreadable(what: str, *_: Any) -> Tensor:
-    """Stands for what can't be recorded. It fails only if the loss needs it."""
+def unreadable(line: Line | None, *_: Any) -> Tensor:
+    """Stands for a write that can't be recorded. It fails only if the loss needs it."""
     raise IACVError(
-        f"IACV can't read this step: it {what}. Rewrite that line without an in-place "
-        "operation, or pass a loss_fn that avoids it."
+        f"The step writes to a tensor in a way that can't be recorded{at(line)}. Rewrite that "
+        "line without the in-place operation, or pass a loss_fn that avoids it."
     )

@@ -8,18 +8,30 @@ import torch
 
 from iacv_torch._torch import Operator
 
+Line = tuple[str, int]  # a file, and a line's number in it
+
 _counter = itertools.count()
 
 
 class Node:
     """One call of an operator, whose arguments may be nodes. An input has no operator."""
 
-    __slots__ = ("args", "default_dtype", "differentiable", "inputs", "kwargs", "op", "order")
+    __slots__ = (
+        "args",
+        "default_dtype",
+        "differentiable",
+        "inputs",
+        "kwargs",
+        "line",
+        "op",
+        "order",
+    )
 
     def __init__(self, op: Any = None, *args: Any, **kwargs: Any) -> None:
         self.op, self.args, self.kwargs = op, args, kwargs
         self.inputs: list[Node] = find(Node, (args, tuple(kwargs.values())))
         self.order = next(_counter)
+        self.line: Line | None = None  # of the user's code, if a step's recording made it
         self.default_dtype = torch.get_default_dtype()
         self.differentiable: bool = self.name != "detach" and any(
             node.differentiable for node in self.inputs

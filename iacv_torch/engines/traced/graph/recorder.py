@@ -21,7 +21,8 @@ from iacv_torch._torch import (
     schema,
 )
 from iacv_torch.engines.traced.graph.aliases import Slot, unreadable
-from iacv_torch.engines.traced.graph.nodes import Node, find, substitute
+from iacv_torch.engines.traced.graph.lines import at, users_line
+from iacv_torch.engines.traced.graph.nodes import Line, Node, find, substitute
 from iacv_torch.errors import IACVError
 
 aten = torch.ops.aten
@@ -54,7 +55,8 @@ class Recorder(DispatchMode):
     """Builds a graph of pure nodes from the code run inside it.
 
     `rewrites` maps an operator's name to a function of (recorder, op, *arguments) that is
-    recorded in its place. With `follow_autograd`, the graph detaches wherever autograd did.
+    recorded in its place. With `follow_autograd`, the graph detaches wherever autograd did,
+    and each node notes the user's line.
     """
 
     def __init__(
@@ -65,6 +67,7 @@ class Recorder(DispatchMode):
         self.templates: dict[Node, tuple[torch.Size, torch.dtype]] = {}
         self.random: list[Node] = []
         self.read_values = False  # whether a value or a data-dependent shape reached Python
+        self.written_at: dict[Node, Line | None] = {}  # for the outside tensors
         self._rewrites, self._follow_autograd = rewrites, follow_autograd
         self._slots = WeakTensorMap()
         self._overwritten: dict[Node, Tensor] = {}
@@ -79,10 +82,6 @@ class Recorder(DispatchMode):
         node = self._slot(tensor).read()
         self.templates[node] = tensor.shape, tensor.dtype
         return node
-
-    def final_values(self) -> dict[Node, Node]:
-        """For each outside tensor that was written to, the node of its new value."""
-        return {origin: slot.node for slot, origin in self._origins.items() if slot.writes}
 
     def undo_writes(self) -> None:
         for node, value in self._overwritten.items():
@@ -102,8 +101,8 @@ class Recorder(DispatchMode):
             return op(*args, **kwargs)
         if "c10d" in op.namespace:
             raise IACVError(
-                "IACV can't follow a step that exchanges tensors between ranks (all_gather, "
-                "SyncBatchNorm). Compute each sample's loss from that sample alone."
+                f"The step exchanges tensors between ranks{at(users_line())}. Compute each "
+                "sample's loss on its own rank, without all_gather or SyncBatchNorm."
             )
         if self._rewriting:
             # A rewrite runs below autograd, where composite operators arrive whole.
@@ -146,11 +145,15 @@ class Recorder(DispatchMode):
                 slot = self._slot(tensor)
                 slot.node = Node(aten.detach.default, slot.node)
 
+    def _line(self) -> Line | None:
+        return users_line() if self._follow_autograd else None
+
     def _new_node(self, op: Any, args: Any, kwargs: dict[str, Any]) -> Node:
         if _ignores_values(op, args):
             op, args = OnBlank(op, args[0]), args[1:]
         kwargs = {key: substitute(Tensor, self.node, value) for key, value in kwargs.items()}
         node = Node(op, *substitute(Tensor, self.node, args), **kwargs)
+        node.line = self._line()
         if node.is_random:
             self.random.append(node)
         return node
@@ -194,12 +197,14 @@ class Recorder(DispatchMode):
             if any(tensor.dtype != targets[0].dtype for tensor in find(Tensor, args)):
                 node = Node(cast, node, targets[0].dtype, targets[0].device)
         else:
-            node = self._new_node(unreadable, (f"calls `{op}`", find(Tensor, args)), {})
+            node = self._new_node(unreadable, (self._line(), find(Tensor, args)), {})
+        node.line = node.line or self._line()
         for target in targets:
             slot = self._slot(target)
             origin = self._origins.get(slot.root)
             if origin is not None and origin not in self._overwritten:
                 self._overwritten[origin] = self.outside[origin].detach().clone()
+                self.written_at[origin] = node.line
             slot.write(node)
         return op(*args, **kwargs)
 

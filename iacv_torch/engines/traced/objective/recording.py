@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from iacv_torch._torch import plain_kernels
 from iacv_torch.data.batches import copy_batch, tensors_in
 from iacv_torch.engines.steps import Step, loss_of
+from iacv_torch.engines.traced.graph.lines import at
 from iacv_torch.engines.traced.graph.nodes import Node, ancestors, descendants
 from iacv_torch.engines.traced.graph.recorder import Recorder
 from iacv_torch.engines.traced.objective.predictions import LossCalls, Pair, named_pair
@@ -107,11 +108,11 @@ def _pair(output: Any, recorder: Recorder, loss_calls: LossCalls, loss: Node) ->
 
 
 def _refuse_writes(weights: dict[str, Node], recorder: Recorder) -> None:
-    written = recorder.final_values()
+    written = recorder.written_at
     for name, node in weights.items():
         if node in written and isinstance(recorder.outside[node], nn.Parameter):
             raise IACVError(
-                f"The step changes the parameter {name} in place (as Embedding's max_norm does), "
-                "which the shadows can't follow. Express the constraint as a parametrization, "
+                f"The step changes the parameter {name} in place{at(written[node])}. The shadows "
+                "can't follow that. Express a constraint such as max_norm as a parametrization, "
                 "or as the prox of iacv_torch.optim.ProximalSGD."
             )

@@ -19,11 +19,6 @@ aten = torch.ops.aten
 NONE, MEAN, SUM = range(3)  # torch's codes for `reduction`
 
 
-def counted(losses: Tensor, mass: Tensor) -> Tensor:
-    """Marks summed losses with their class weights, which scoring divides by."""
-    return losses.clone()
-
-
 def packing_index(lengths: Tensor, batch_size: int) -> Tensor:
     """Where a packed sequence's items sit in the flattened (time, batch) layout."""
     return (torch.arange(int(lengths[0]))[:, None] < lengths).flatten().nonzero()[:, 0]
@@ -34,7 +29,7 @@ def _reduce(losses: Tensor, reduction: int) -> Tensor:
 
 
 def _nll(
-    recorder: Recorder,
+    _: Recorder,
     op: Operator,
     scores: Tensor,
     target: Tensor,
@@ -51,9 +46,9 @@ def _nll(
         mass = mass * weight.index_select(0, label.reshape(-1)).reshape(label.shape)
     picked = scores.gather(axis, label.unsqueeze(axis)).squeeze(axis)
     losses = torch.where(counts, picked, 0) * -mass
-    if reduction == SUM:
-        return recorder.call(counted, losses, mass).sum(), mass.sum()
-    return losses if reduction == NONE else losses.sum() / mass.sum(), mass.sum()
+    return losses.sum() / mass.sum() if reduction == MEAN else _reduce(
+        losses, reduction
+    ), mass.sum()
 
 
 def _mse(_: Recorder, op: Operator, input: Tensor, target: Tensor, reduction: int = MEAN) -> Tensor:

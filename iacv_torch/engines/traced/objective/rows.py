@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from iacv_torch.engines.traced.graph.lines import made_at
 from iacv_torch.engines.traced.graph.nodes import Node, ancestors, descendants, find
 from iacv_torch.engines.traced.graph.program import default_dtype
 from iacv_torch.engines.traced.objective.flow import PRODUCTS, Call, is_reduction, owner_of
@@ -80,8 +81,8 @@ class Rows:
         if node.name in _DECIDES_SHAPES:
             if not self._picks_rows(node):
                 raise IACVError(
-                    "IACV can't follow a step that selects elements by a mask computed from the "
-                    "model's output: each shadow would select others. Use torch.where, or "
+                    "The step selects elements by a mask computed from the model's output"
+                    f"{made_at(node)}. Each shadow would select others. Use torch.where, or "
                     "multiply by the mask."
                 )
         elif any(self._owners[source] is not None for source in node.inputs):

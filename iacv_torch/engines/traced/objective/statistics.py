@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from iacv_torch.engines.traced.graph.lines import made_at
 from iacv_torch.engines.traced.graph.nodes import Node
 from iacv_torch.engines.traced.objective.owners import MIXED, compact, is_per_row, pool
 from iacv_torch.engines.traced.objective.rows import Rows
@@ -109,8 +110,8 @@ class KeptStatistics:
         owner = _filled(compact(owner)).long()
         if not is_per_row(owner) or owner.shape[1] > 1:
             raise IACVError(
-                "The loss couples samples in BatchNorm, whose input has values that belong to no "
-                "single sample."
+                f"The loss couples samples{made_at(node)}. Some values that BatchNorm gets there "
+                "belong to no single sample."
             )
         repeats = shape.numel() // shape[1] // owner.numel()
         self._counts.append((owner.flatten().bincount(minlength=self._size) * repeats).to(device))
@@ -126,6 +127,13 @@ class KeptStatistics:
         if not self._counts:
             return None
         return Node(_has_enough, self._keep, torch.stack(self._counts))
+
+
+def pools_rows(node: Node, rows: Rows) -> bool:
+    """Whether `node` is a BatchNorm that takes its statistics from several rows."""
+    if node.name != "native_batch_norm" or (owner := rows.owner(node.args[0])) is None:
+        return False
+    return not is_per_row(pool(owner, [axis for axis in range(owner.dim()) if axis != 1]))
 
 
 def _averages_instances(node: Node, rows: Rows) -> bool:

@@ -7,16 +7,16 @@ from typing import Any
 import torch
 
 from iacv_torch.engines.traced.graph.nodes import Node, ancestors, find, substitute
+from iacv_torch.engines.traced.objective.coupling import coupling_error
+from iacv_torch.engines.traced.objective.divisors import masses_dividing, own_mass
 from iacv_torch.engines.traced.objective.flow import CASTS, MOVES
-from iacv_torch.engines.traced.objective.owners import MIXED, is_per_row
+from iacv_torch.engines.traced.objective.owners import is_per_row
 from iacv_torch.engines.traced.objective.rows import Rows
-from iacv_torch.errors import IACVError
 
 aten = torch.ops.aten
 
 _SUMS = {"sum", "mean", "nansum", "trace"}
 _LINEAR = MOVES | CASTS | _SUMS | {"add", "sub", "rsub", "neg", "detach"}
-_GUARDS_DIVISOR = CASTS | {"clamp", "clamp_min", "add", "maximum", "reshape", "mul", "detach"}
 
 
 @dataclass(frozen=True)
@@ -37,6 +37,7 @@ class Terms:
         self.paths: dict[Node, Path] = {}
         nodes = [node for node in ancestors([loss]) if rows.owner(node) is not None]
         reduced = self._holding_a_full_sum(nodes)
+        self._masses = masses_dividing(loss, rows)
         reached = {loss: Path()}
         for node in reversed(nodes):
             if node not in reached:
@@ -45,13 +46,15 @@ class Terms:
             # In a batch of one, the whole loss belongs to one row, yet the penalty must stay.
             outer = node in reduced or (rows.size(node) == 1 and not path.summed)
             if node in rows.shapes and is_per_row(rows.owner(node)) and not (outer and operands):
-                self.paths[node] = path
+                self.paths[node] = Path(
+                    path.summed, path.averaged, path.mass or self._masses.get(node)
+                )
             elif operands:
                 self._operands[node] = operands
                 for source in find(Node, [node.args[position] for position in operands]):
                     reached.setdefault(source, self._extend(path, node))
             else:
-                raise IACVError(self._coupling_message(node))
+                raise coupling_error(node, rows, lambda n: bool(self._linear_operands(n)))
         self.nodes = sorted(self.paths, key=lambda node: node.order)
 
     def rebuild(self, replace: Callable[[Node], Node], penalty: bool = True) -> Node:
@@ -101,35 +104,11 @@ class Terms:
         return found
 
     def _extend(self, path: Path, node: Node) -> Path:
-        mass = path.mass or (self._mass(node.args[1]) if node.name == "div" else None)
+        mass = path.mass or own_mass(node, self._rows)
+        if mass is None and node.name == "mul":
+            factors = (source for source in node.inputs if not self._has_rows(source))
+            mass = next(filter(None, map(self._masses.get, factors)), None)
         return Path(path.summed or node.name in _SUMS, path.averaged or node.name == "mean", mass)
-
-    def _mass(self, divisor: Any) -> Node | None:
-        if not isinstance(divisor, Node) or divisor in self._rows.tracked:
-            return None
-        while divisor.name in _GUARDS_DIVISOR and divisor.inputs:
-            divisor = divisor.inputs[0]
-        while divisor.name == "sum":
-            divisor = divisor.args[0]
-            if is_per_row(self._rows.owner(divisor)):
-                return divisor
-        return None
-
-    def _coupling_message(self, node: Node) -> str:
-        first = next(filter(self._mixes, ancestors([node])), node)
-        name = (first.args[0] if first.name == "getitem" else first).name
-        where = f"`{name}` combines rows of the batch, or can't be shown to keep them apart"
-        return (
-            f"This loss couples samples: {where}. Leaving one sample out is defined only for a "
-            "sum or mean of per-sample terms, which contrastive, Cox, mixup, batch Dice and "
-            "root-mean-square losses are not. Train on a per-sample loss (such as MSE for RMSE), "
-            "or use a validation set. If the loss is such a sum after all, give its terms as "
-            "loss_fn, without that operator."
-        )
-
-    def _mixes(self, node: Node) -> bool:
-        owner = self._rows.owner(node)
-        return isinstance(owner, torch.Tensor) and bool((owner == MIXED).any())
 
 
 def expand_squared_norms(outputs: list[Node]) -> None:

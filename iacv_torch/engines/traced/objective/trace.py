@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from iacv_torch.data.layout import Layout
+from iacv_torch.engines.traced.graph.lines import made_at
 from iacv_torch.engines.traced.graph.nodes import Node, ancestors, descendants
 from iacv_torch.engines.traced.graph.program import Program
 from iacv_torch.engines.traced.objective.frozen import FrozenPart
@@ -81,7 +82,6 @@ class Trace:
         outputs[0] = self.loss
         if scoring:
             outputs += [path.mass for path in self.terms.paths.values() if path.mass]
-            outputs += [node.args[1] for node in self.terms.nodes if node.name == "counted"]
             if not self.pair:  # any small tensor of the batch may turn out to be the target
                 largest = self.rows.size(max(self.terms.nodes, key=self.rows.size, default=Node()))
                 outputs += [n for n in self.batch if n in needed and self.rows.size(n) <= largest]
@@ -132,12 +132,12 @@ class Trace:
         for node in recording.random:
             if node in self.rows.tracked:
                 raise IACVError(
-                    f"The step draws from a distribution that depends on the weights "
-                    f"(`{node.name}`), so each shadow would need its own draw. Draw the noise "
+                    "The step draws from a distribution that depends on the weights"
+                    f"{made_at(node)}. Each shadow would need its own draw. Draw the noise "
                     "alone and transform it, as in mean + std * torch.randn_like(std)."
                 )
         if self.size and not self.terms.nodes and recording.loss in self.rows.tracked:
             raise IACVError(
-                "IACV found no sample of the batch in this step's loss. Compute the loss from "
-                "the batch's tensors with torch operators, not through NumPy or Python numbers."
+                f"No tensor of the batch reaches the loss{made_at(recording.loss)}. Compute it "
+                "from the batch with torch operators, not through NumPy or Python numbers."
             )

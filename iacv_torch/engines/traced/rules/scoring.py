@@ -1,6 +1,7 @@
 """Each row's part of the loss under the shadow that left it out, and under the real weights."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -41,6 +42,12 @@ class Scorer:
         self._from_outputs = trace.function(outputs, [keep, *(head.outputs if head else ())])
         self._of_ones = trace.function([of_ones], [keep])
         self._by_shadow, self._by_row = Replayed(self._each_shadow), Replayed(self._each_row)
+        self._joined: dict[tuple[bool, ...], Replayed] = {}
+
+    @property
+    def scores_by_row(self) -> bool:
+        """Whether a row can be scored under its own shadow alone."""
+        return self._head is not None
 
     @staticmethod
     def of(trace: Trace) -> "Scorer":
@@ -63,6 +70,18 @@ class Scorer:
         else:
             (results,) = self._by_shadow(count, offsets, buffers, [own], real_buffers, *real)
         return Scores(results[1], results[0], results[2] if self.pair else None)
+
+    def of_joined(self, reading: Reading, stacked: tuple[bool, ...], offsets: Tensors) -> Scores:
+        """Row i under shadow i, in several batches. `stacked` says which constants differ."""
+        if stacked not in self._joined:
+            self._joined[stacked] = Replayed(partial(self._each_batch, stacked))
+        real = reading.weights, reading.constants
+        (results,) = self._joined[stacked](len(offsets[0]), offsets, *real)
+        return Scores(results[1], results[0], results[2] if self.pair else None)
+
+    def parts(self, reading: Reading) -> Tensor:
+        """(terms, rows), at the real weights."""
+        return self._parts([], reading.weights, reading.buffers, reading.constants)[0]
 
     def factors(self, reading: Reading) -> Tensor:
         """For each term, the sum of what its elements are multiplied by."""
@@ -117,6 +136,15 @@ class Scorer:
         moved = real + torch.linalg.vecdot(matrices, head.features(constants, real.dtype)[:, None])
         trained = self._parts(head.split(real), weights, [], constants)[0]
         return [[trained, *self._parts(head.split(moved), weights, [], constants)]]
+
+    def _each_batch(
+        self, stacked: tuple[bool, ...], offsets: Tensors, weights: Tensors, constants: Tensors
+    ) -> list[Tensors]:
+        by_batch = [offset.unflatten(0, (-1, self._trace.size)) for offset in offsets]
+        axes = 0, None, [0 if differs else None for differs in stacked]
+        (results,) = torch.func.vmap(self._each_row, axes)(by_batch, weights, list(constants))
+        parts = [part.transpose(0, 1).flatten(1) for part in results[:2]]
+        return [[*parts, *(predictions.flatten(0, 1) for predictions in results[2:])]]
 
 
 def _usable_pair(trace: Trace) -> Pair | None:

@@ -1,0 +1,41 @@
+"""Finds the line of the user's code that an operator comes from."""
+
+import inspect
+import traceback
+from pathlib import PurePath
+from types import FrameType
+
+from iacv_torch.engines.traced.graph.nodes import Line, Node, ancestors
+
+_NOT_THE_USERS = {
+    *("torch", "iacv_torch", "contextlib", "functools"),
+    *("lightning", "pytorch_lightning", "lightning_fabric", "lightning_utilities"),
+}
+
+
+def users_line() -> Line | None:
+    """The innermost frame outside torch, Lightning and this package."""
+    frame = inspect.currentframe()
+    while frame and not _is_users(frame):
+        frame = frame.f_back
+    return (frame.f_code.co_filename, frame.f_lineno) if frame else None
+
+
+def raised_at(error: BaseException) -> Line | None:
+    frames = traceback.walk_tb(error.__traceback__)
+    lines = [(frame.f_code.co_filename, number) for frame, number in frames if _is_users(frame)]
+    return lines[-1] if lines else None
+
+
+def _is_users(frame: FrameType) -> bool:
+    return frame.f_globals.get("__name__", "").partition(".")[0] not in _NOT_THE_USERS
+
+
+def at(line: Line | None) -> str:
+    """Words to end a clause with, such as " at model.py:31"."""
+    return f" at {PurePath(line[0]).name}:{line[1]}" if line else ""
+
+
+def made_at(node: Node) -> str:
+    """A node that the recorder added has the line of the latest that it reads."""
+    return at(next((n.line for n in reversed(ancestors([node])) if n.line), None))
