@@ -53,8 +53,6 @@ class StepReading:
 class Engine(Protocol):
     """`readings` are the batches of one update, as this engine read them."""
 
-    shares_batch_statistics: bool
-
     def watch(self, real: RealStep) -> Listener:
         """Called just before the real step."""
 

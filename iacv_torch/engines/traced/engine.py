@@ -38,7 +38,6 @@ class TracedEngine:
         self._reader = Reader(model, layout, settings.loss_fn)
         self._budget: Budget | None = None
         self._scoring_set: ScoringSet | None = None
-        self.shares_batch_statistics = False
 
     def watch(self, real: RealStep) -> Capture:
         return self._reader.capture(real.step, real.batch, len(real.indices), real.start)
