@@ -1,20 +1,17 @@
-"""Follows Lightning's weight averaging, and names the kinds that can't be followed."""
+"""Follows Lightning's weight averaging."""
 
-import re
 from collections.abc import Callable
 from typing import Any
 
 from torch import Tensor, nn
-from torch.optim.swa_utils import AveragedModel, get_swa_avg_fn
+from torch.optim.swa_utils import get_swa_avg_fn
 
 from iacv_torch.callback import _lightning
+from iacv_torch.callback.other_averaging import other_averagers
 from iacv_torch.callback.patches import Patches
 from iacv_torch.run.run import Run
 from iacv_torch.shadows.schedule_free import is_schedule_free
 
-_AVERAGING_NAME = re.compile(
-    r"(EMA|SWA|Ema|Swa)(?![a-z])|Polyak|Moving_?Av|(Weight|Model|Param\w*)s?Averag|AveragedModel"
-)
 _ELEMENTWISE_HOMES = ("torch.optim.swa_utils", "callbacks.stochastic_weight_avg")
 
 
@@ -97,15 +94,13 @@ class AveragingLink:
             for name, kind in kinds.items()
             if isinstance(callback, getattr(stock, name, ()))
         ]
-        others = [c for c in trainer.callbacks if _averages(c) or any(c is k for _, k in known)]
+        others = [callback for _, callback in known]
         if len(known) == 1 and not is_schedule_free(trainer.optimizers[0]):
             kind, callback = known[0]
             self.followed = kind(trainer, callback)
             others.remove(callback)
             run.delivered.follow(self.followed)
-        module = trainer.lightning_module
-        held = [*list(module.modules())[1:], *vars(module).values(), *trainer.optimizers]
-        if unfollowed := others + [value for value in held if _is_named_as_average(value)]:
+        if unfollowed := others + other_averagers(trainer, [c for _, c in known]):
             run.warn(
                 f"IACV can't follow the weight averaging of {type(unfollowed[0]).__name__}: the "
                 "curve, the stop and the restored weights take no account of it, and it may "
@@ -160,15 +155,3 @@ def _blend(function: Any, averages: list[Tensor], latest: list[Tensor], count: T
 
 def _weights(module: nn.Module) -> dict[str, Tensor]:
     return {name: parameter.detach() for name, parameter in module.named_parameters()}
-
-
-def _averages(callback: Any) -> bool:
-    return any(map(_is_named_as_average, [callback, *vars(callback).values()]))
-
-
-def _is_named_as_average(value: Any) -> bool:
-
-    if isinstance(value, AveragedModel):
-        return True
-    names = [kind.__name__ for kind in type(value).__mro__]
-    return any(map(_AVERAGING_NAME.search, names)) and "Metric" not in names

@@ -14,14 +14,15 @@ from iacv_torch.results.record import Row
 
 Checkpoint = dict[str, Any]
 
-_LATEST = "iacv_latest_state_dict"
+_LATEST = "iacv_latest_weights"
+# WeightAveraging adds the second, and loads it into the module even for a test.
+_WEIGHTS = {"state_dict", "current_model_state"}
 
 
 def load_for_resuming(load: Callable[..., Checkpoint], *args: Any, **kwargs: Any) -> Checkpoint:
     """A fit goes on from the last weights, to which the optimizer and the shadows belong."""
     checkpoint = load(*args, **kwargs)
-    if _LATEST in checkpoint:
-        checkpoint["state_dict"] = checkpoint.pop(_LATEST)
+    checkpoint.update(checkpoint.pop(_LATEST, {}))
     return checkpoint
 
 
@@ -46,7 +47,7 @@ class BestCheckpoints:
         if not all(saver.save_weights_only for saver in self._savers):
             dump = _lightning.dump_checkpoint(trainer, weights_only=False)
             self._latest = dict(dump)
-            for key in dump.keys() & {"state_dict", "current_model_state", "callbacks"}:
+            for key in dump.keys() & {*_WEIGHTS, "callbacks"}:
                 self._latest[key] = map_tensors(lambda t: t.to("cpu", copy=True), dump[key])
 
     def write(self) -> None:
@@ -54,8 +55,9 @@ class BestCheckpoints:
         for saver in self._savers:
             checkpoint = _lightning.dump_checkpoint(trainer, weights_only=True)
             if not saver.save_weights_only:
-                weights = {"state_dict": checkpoint["state_dict"], _LATEST: latest["state_dict"]}
-                checkpoint = latest | checkpoint | weights
+                last = {key: latest[key] for key in latest.keys() & _WEIGHTS}
+                restored = dict.fromkeys(last, checkpoint["state_dict"])
+                checkpoint = latest | checkpoint | restored | {_LATEST: last}
             trainer.strategy.save_checkpoint(checkpoint, saver.best_model_path)
             for logger in trainer.loggers if trainer.is_global_zero else ():
                 logger.after_save_checkpoint(proxy(saver))

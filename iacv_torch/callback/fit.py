@@ -150,6 +150,9 @@ class Fit:
             run.load(state, with_optimizer=True)
         elif state and run.concerns(state):
             run.load(state, with_optimizer=False, with_history=trained)
+        elif state:
+            data = state["samples"], state["record"]["fingerprint"]
+            run.exposure.recall(data, state["exposure"])
 
     def _evaluate(self, counts: bool) -> None:
         trainer, run = self._trainer, self.run

@@ -17,6 +17,7 @@ ALREADY_TRAINED = (
     "tracker's state_dict) and leave the weights as they ended."
 )
 _SKETCHED = 256  # elements of each parameter
+_GROWTH = 1.1
 _TELLING_SHARE = 0.1  # of all elements; a few may look trained by chance
 
 
@@ -40,6 +41,7 @@ class Exposure:
     def __init__(self, module: nn.Module, data: Data) -> None:
         self._module, self._data = module, data
         self._pasts: list[tuple[Tensor, _Past]] = []
+        self._noted_at = 0
 
     def begin(self) -> bool:
         """Call before the first update. Says whether the weights have trained on this data."""
@@ -56,6 +58,24 @@ class Exposure:
                 past = _Past([*past.data, self._data], past.start, past.end)
             self._pasts.append((parameter, past))
         return seen > _TELLING_SHARE * sum(parameter.numel() for parameter in parameters)
+
+    def state(self) -> dict[str, list[Tensor]]:
+        """For a model that comes back as another object: from a file, or from another process."""
+        pasts = dict(self._pasts)
+        named = {n: p for n, p in self._module.named_parameters() if p in pasts and p.requires_grad}
+        ends = _sketches(list(named.values()))
+        return {n: [pasts[p].start, end] for (n, p), end in zip(named.items(), ends, strict=True)}
+
+    def recall(self, data: Data, state: dict[str, list[Tensor]]) -> None:
+        for name, parameter in self._module.named_parameters():
+            if name in state and parameter not in _pasts:
+                _pasts[parameter] = _Past([data], *state[name])
+
+    def note_now_and_then(self, steps: int) -> None:
+        """For a loop that may never say that it has ended."""
+        if steps > _GROWTH * self._noted_at:
+            self._noted_at = steps
+            self.note()
 
     def note(self) -> None:
         """Remember the weights as they are now."""

@@ -22,9 +22,14 @@ class UpdateHooks:
     ) -> None:
         if isinstance(optimizer, LBFGS):
             raise IACVError(f"LBFGS {SEVERAL_PASSES}")
+        if (name := type(optimizer).__name__).endswith("ScheduleFreeClosure"):
+            raise IACVError(
+                f"{name} moves the weights before it takes the gradient, which the shadows can't "
+                f"follow. Use {name.removesuffix('Closure')}, with its train() and eval()."
+            )
         if not hasattr(optimizer, "register_step_pre_hook"):
             raise IACVError(
-                f"{type(optimizer).__name__} is not a torch Optimizer, so IACV can't hook into its "
+                f"{name} is not a torch Optimizer, so IACV can't hook into its "
                 "step. Use the optimizer that it wraps or, for schedule-free training, one such "
                 "as AdamWScheduleFree."
             )

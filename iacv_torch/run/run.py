@@ -185,7 +185,7 @@ class Run:
     def state(self, everywhere: bool = False, shadows: bool = True) -> State:
         """All ranks call this. It is whole on rank 0, or `everywhere`."""
         state = self._checkpointer.state(self.record, everywhere, shadows)
-        return state | {"at": [self.steps, self.epoch]}
+        return state | {"at": [self.steps, self.epoch], "exposure": self.exposure.state()}
 
     def state_when_interrupted(self) -> State:
         # The other ranks may be gone, and half a step leaves the shadows meaningless.
@@ -248,6 +248,8 @@ class Run:
     def _before_update(self) -> None:
         if not self.following:
             return
+        if not self._proven and self.exposure.begin() and self._stepper.plan is None:
+            self.warn(ALREADY_TRAINED)
         with self.guarded():
             stepper, optimizer = self._stepper, self._model.optimizer
             if self._updating:
@@ -258,8 +260,6 @@ class Run:
             if self.forward_only:
                 self._updating = True
                 return self.delivered.repeat_step(self.clip)
-            if not self._proven and self.exposure.begin() and stepper.plan is None:
-                self.warn(ALREADY_TRAINED)
             readings, real = stepper.read(self.clip)
             self.record.plan, self.record.reserved = stepper.plan, stepper.reserved or 0
             if not self._proven and stepper.reserved is not None:

@@ -20,7 +20,7 @@ FORMAT = 2
 State = dict[str, Any]
 
 # What format 2 added, with the values that a state of format 1 stands for.
-_NEW_IN_STATE: State = {"average": {}}
+_NEW_IN_STATE: State = {"average": {}, "exposure": {}}
 _NEW_IN_RECORD: State = {}
 _NEW_IN_PLAN: State = {}
 _NEW_IN_SHADOWS: State = {"averages": {}}

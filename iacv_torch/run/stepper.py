@@ -68,6 +68,7 @@ class ShadowStepper:
         """Take the shadows' buffers through batches that no backward pass follows."""
         noted, self._noted = [real for real in self._noted if real.loss is not None], []
         readings = self._read(noted, fresh=False)
+        self.step = noted[-1].step if noted else self.step
         if self._reserved_version != self._model.version:
             self._grow(readings, clips=False)
         for cohort in self.cohorts:

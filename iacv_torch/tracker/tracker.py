@@ -64,7 +64,7 @@ class IACVTracker(Results):
             self._current = self._indices.pop()
             yield batch
         if self._run:
-            self._run.exposure.note()
+            self._run.exposure.note_now_and_then(self._run.steps)
 
     def step(self, batch: Any, indices: Any = None, scale: float = 1.0) -> Any:
         """Run the step on `batch`, and return what it returns.
@@ -99,7 +99,7 @@ class IACVTracker(Results):
         """Score the shadows, and add a row to `history`. None if there are no shadows."""
         if (run := self._run) is None:
             return None
-        run.exposure.note()
+        run.exposure.note_now_and_then(run.steps)
         return run.evaluate(run.steps, max(run.epoch, 0))
 
     @property

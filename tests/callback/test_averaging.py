@@ -48,6 +48,8 @@ class Validated(Module):
     def validation_step(self, batch, batch_idx):
         self.log("val", cross_entropy(self, batch))
 
+    test_step = validation_step
+
 
 def model(optimizer=adam, norm=False, left_out=None):
     torch.manual_seed(0)
@@ -135,9 +137,21 @@ def test_the_best_average_is_restored_and_the_run_resumes(name, order):
     close(losses(module).mean().item(), best)
     close(torch.load(path)["state_dict"], module.state_dict(), 0)
     close(trainer.validate(None, LOADER, "best", verbose=False)[0]["val"], best, 1e-6)
+    trainer.test(None, LOADER, "best", verbose=False)
+    close(losses(module).mean().item(), best)
     longer, resumed = run(3)[1], run(3, ckpt_path=path)
     assert resumed[1].history == longer.history and len(longer.history) == 6
     close(losses(resumed[0]).mean().item(), best)
+
+
+def test_a_resumed_run_may_begin_with_the_batch_norm_pass():
+    def run(**options):
+        callback, saver = IACVCallback(folds=FOLDS), ModelCheckpoint(".", "{epoch}", save_top_k=-1)
+        options |= {"epochs": 3, "val": LOADER, "enable_checkpointing": True}
+        fit(model(norm=True), LOADER, callback, swa(), saver, **options)
+        return curve(callback)
+
+    close(run(), run(ckpt_path="epoch=2.ckpt"))
 
 
 def test_a_second_fit_goes_on_from_the_averaged_shadows():
@@ -158,12 +172,17 @@ def test_averages_count_towards_memory():
 
 
 def test_other_averaging_is_named_at_the_start():
-    holder = model()
+    holder, wrapper, smoothing = model(), model(), model()
+    wrapper.slow = type("ModelEma", (), {})()
+    wrapper.slow.shadow = [p.detach().clone() for p in wrapper.parameters()]
+    smoothing.net.append(type("MovingAvg", (nn.Identity,), {})())
+    fit(smoothing, LOADER, IACVCallback(folds=2), epochs=1)
     holder.slow = AveragedModel(holder.net)
     for module, callbacks, name in [
         (model(), [type("EMACallback", (Callback,), {})()], "EMACallback"),
         (model(), [EMAWeightAveraging(), swa()], "EMAWeightAveraging"),
         (holder, [], "AveragedModel"),
+        (wrapper, [], "ModelEma"),
     ]:
         with pytest.warns(IACVWarning, match=f"can't follow the weight averaging of {name}"):
             fit(module, LOADER, IACVCallback(folds=2), *callbacks, epochs=1)

@@ -90,9 +90,14 @@ def test_new_shadows_on_a_trained_model_are_warned_of():
     callback = watched(module, LOADER, folds=2)
     assert vars(module.net).keys() == vars(mlp()).keys()
     module.net[0].weight.data.mul_(0.99)
-    for again in (callback, IACVCallback(folds=2)):
+    (reloaded := Module(mlp())).load_state_dict(module.state_dict())
+    for model, again in [
+        (reloaded, copy.deepcopy(callback)),
+        (module, callback),
+        (module, IACVCallback(folds=2)),
+    ]:
         with pytest.warns(IACVWarning, match="already trained on these samples"):
-            fit(module, LOADER, again)
+            fit(model, LOADER, again)
     watched(module, DataLoader(classes(12, seed=2), 6), folds=2)
 
     optimizer = adam(module)
