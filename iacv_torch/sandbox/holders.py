@@ -1,10 +1,12 @@
 """Where each kind of object keeps state, and which objects are not the user's to roll back."""
 
+import dis
 import functools
 import itertools
 import site
 import sys
 import sysconfig
+import threading
 from collections import deque
 from collections.abc import Callable, Iterator
 from types import (
@@ -23,6 +25,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
+from torch.utils.data import DataLoader, Dataset
 
 from iacv_torch._torch import script_attributes
 from iacv_torch.sandbox.lazy import Unborn, is_unborn
@@ -52,6 +55,8 @@ _FOREIGN = (sys.stdlib_module_names - {"types", "argparse", "collections"}) | {
     *("_pytest", "iacv_torch"),
 }
 _FOREIGN_IN_TORCH = ("torch.optim", "torch.distributed", "torch._", "torch.utils.tensorboard")
+_ALWAYS_SEARCHED = (nn.Module, Dataset, torch.optim.lr_scheduler.LRScheduler)
+_NEVER_SEARCHED = (ModuleType, torch.optim.Optimizer, threading.Thread)
 _INSTALLED = (sysconfig.get_path("stdlib"), site.getusersitepackages(), *site.getsitepackages())
 _POSITIONED = {type(iter(items)) for items in ([0], (0,), range(1), np.empty(1))}
 _WRAPPERS: dict[Any, Callable[[Any], list[Any]]] = {
@@ -140,33 +145,45 @@ def _function_record(function: Any) -> Record:
         return Record(function, [vars(function).get("__wrapped__")])
     fields = [slot(cell, CellType.cell_contents) for cell in function.__closure__ or ()]
     if _is_users(home):
-        names = dict.fromkeys(_names_in(function.__code__))
-        tables = [function.__globals__]
-        for table in tables:  # grows by the user's modules that it names, as in `utils.rng`
+        fields += _globals_named_by(function)
+    defaults = [function.__defaults__, function.__kwdefaults__]
+    return Fields(function, fields, [*defaults, vars(function)])
+
+
+def _globals_named_by(function: Any) -> list[Field]:
+    """Its own module's, and those of the user's other modules, as in `utils.rng`."""
+    own, names = _names_in(function.__code__)
+    fields = [entry(function.__globals__, name) for name in own]
+    found = [*map(function.__globals__.get, own), *map(sys.modules.get, names)]
+    seen = set()
+    for module in found:  # grows
+        if type(module) is ModuleType and module not in seen and _is_users(module.__name__):
+            seen.add(module)
+            table = vars(module)
             fields += [entry(table, name) for name in names if name in table]
-            found = [*map(table.get, names), *map(sys.modules.get, names)]
-            for module in (value for value in found if type(value) is ModuleType):
-                if _is_users(module.__name__) and all(vars(module) is not t for t in tables):
-                    tables.append(vars(module))
-    return Fields(
-        function, fields, [function.__defaults__, function.__kwdefaults__, vars(function)]
-    )
+            found += map(table.get, names)
+    return fields
 
 
-def _names_in(code: CodeType) -> Iterator[str]:
-    yield from code.co_names
+@functools.lru_cache(maxsize=4096)
+def _names_in(code: CodeType) -> tuple[list[str], list[str]]:
+    """The globals that it names, and all its names, which include attributes and imports."""
+    own = {step.argval for step in dis.get_instructions(code) if step.opname.endswith("_GLOBAL")}
+    names = set(code.co_names)
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
-            yield from _names_in(constant)
+            inner_own, inner_names = _names_in(constant)
+            own.update(inner_own)
+            names.update(inner_names)
+    return sorted(own), sorted(names)
 
 
 def _is_searched(kind: type) -> bool:
-    searched = nn.Module, torch.utils.data.Dataset, torch.optim.lr_scheduler.LRScheduler
-    if issubclass(kind, searched):
+    if issubclass(kind, _ALWAYS_SEARCHED):
         return True
-    return not issubclass(kind, ModuleType | torch.optim.Optimizer) and not _is_foreign(
-        kind.__module__
-    )
+    # Rewinding a loader's iterator would leave it waiting for a batch that has come and gone.
+    loads = issubclass(kind, Iterator) and kind.__module__ == DataLoader.__module__
+    return not (loads or issubclass(kind, _NEVER_SEARCHED) or _is_foreign(kind.__module__))
 
 
 def _is_foreign(home: Any) -> bool:

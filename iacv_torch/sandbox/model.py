@@ -165,10 +165,7 @@ class WatchedModel:
     def _stay(self, roots: tuple[Any, ...], whole: bool) -> Iterator[None]:
         """A `whole` one also guards all bulk, the weights and the optimizer's state."""
         starts = [start.snapshot for held in self._starts if (start := held())]
-        # All that a start can put back must be saved here first.
-        ends = [start.moving[key].target for start in starts for key in start.ends]
-        full = whole or any(start.exact for start in starts)
-        snapshot = self._watcher.look(roots, ends, full=full, guard=True, learn=not self._stays)
+        snapshot = self._watcher.look(roots, starts, full=whole, guard=True, learn=not self._stays)
         others: list[Any] = []
         if whole:
             others = [*self.weights.values(), self.optimizer.state]
@@ -181,7 +178,7 @@ class WatchedModel:
                 with eager_only():
                     yield
             finally:
-                self._stays.pop()
+                self._stays.pop()[0].lift()
 
     def _mute(self, snapshot: Snapshot) -> None:
         self._stays[-1][0].apply(snapshot)

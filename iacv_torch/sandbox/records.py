@@ -31,6 +31,10 @@ class Record:
         """Make the target hold `new` wherever it now holds `old`."""
 
 
+class Elsewhere(Record):
+    """Stands for bulk, which is recorded apart."""
+
+
 class Contents(Record):
     """A dict, list, deque or set. It goes by the base class, whose methods have no side effects."""
 

@@ -30,6 +30,11 @@ class Muting:
             for metric in kinds.metrics:
                 silence_metric(metric)
 
+    def lift(self) -> None:
+        for table, values in self.overrides:
+            for key in values:
+                table.pop(key, None)  # the rollback brings back any of the user's own
+
 
 @contextmanager
 def rolled_back(

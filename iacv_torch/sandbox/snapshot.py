@@ -1,6 +1,6 @@
 """Many objects as they were at one moment, checked together."""
 
-from collections.abc import Callable, Iterable, Sized
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from itertools import chain, islice
 from operator import call
@@ -12,12 +12,21 @@ from torch import Tensor, nn
 from torchmetrics import Metric
 
 from iacv_torch.sandbox.lazy import Unborn
-from iacv_torch.sandbox.records import Bookmark, Contents, Count, Fields, Record, identical
+from iacv_torch.sandbox.records import (
+    Bookmark,
+    Contents,
+    Count,
+    Elsewhere,
+    Fields,
+    Record,
+    identical,
+)
 from iacv_torch.sandbox.values import sampler
 
 Records = dict[int, Record]  # by the id of the target, which each record keeps alive
 
 _SAMPLED = 8
+_JOINT = (Record, Elsewhere, Contents, Fields)
 
 
 class Group:
@@ -25,25 +34,26 @@ class Group:
 
     def __init__(self, records: Records) -> None:
         self.records = records
-        containers = [r for r in records.values() if type(r) is Contents]
-        fields = [r for r in records.values() if type(r) is Fields]
-        self._joint: list[Record] = [*containers, *fields]
-        self._single = [r for r in records.values() if type(r) not in (Record, Contents, Fields)]
-        self._measures = [record.measure for record in containers]
-        self._lengths = [record.length for record in containers]
-        self._views = [view for r in containers if r.length for view in r.views]
-        self._getters = [field.get for record in fields for field in record.fields]
-        self._items = [item for r in containers for saved in r.saved for item in saved]
-        self._values = [value for record in fields for value in record.saved]
+        self._containers = [r for r in records.values() if type(r) is Contents]
+        self._filled = [record for record in self._containers if record.length]
+        self._fields = [r for r in records.values() if type(r) is Fields]
+        self._single = [r for r in records.values() if type(r) not in _JOINT]
+        self._measures = [record.measure for record in self._containers]
+        self._lengths = [record.length for record in self._containers]
+        self._views = [view for record in self._filled for view in record.views]
+        self._items = [item for record in self._filled for saved in record.saved for item in saved]
+        self._getters = [field.get for record in self._fields for field in record.fields]
+        self._values = [value for record in self._fields for value in record.saved]
         self.kinds = Kinds(records.values())
 
     def changed(self) -> list[Record]:
-        same = (
-            list(map(call, self._measures)) == self._lengths
-            and identical(chain.from_iterable(self._views), self._items)
-            and identical(map(call, self._getters), self._values)
-        )
-        suspects = self._single if same else self._joint + self._single
+        suspects: list[Record] = list(self._single)
+        if list(map(call, self._measures)) != self._lengths:
+            suspects += self._containers
+        elif not identical(chain.from_iterable(self._views), self._items):
+            suspects += self._filled
+        if not identical(map(call, self._getters), self._values):
+            suspects += self._fields
         return [record for record in suspects if record.changed()]
 
 
@@ -77,8 +87,7 @@ class Bulk:
         if isinstance(holder, Tensor | np.ndarray):
             self._read, self._sample = sampler(holder), []
         else:
-            sized: Sized = holder
-            self._read = sized.__len__
+            self._read = holder.__len__
             first = islice(records.values(), 1, _SAMPLED)
             self._sample = [*first, *islice(reversed(records.values()), _SAMPLED)]
             self._sample = [

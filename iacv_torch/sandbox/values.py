@@ -16,9 +16,8 @@ from torch import Tensor
 from iacv_torch._torch import address, copy_on_write, is_view, set_version, version
 from iacv_torch.sandbox.records import Record
 
-_COPIED_AT_ONCE = 1 << 12  # bytes; on the host, it costs no more than sharing
 _IN_MEMORY, _FILE = 512 << 20, 256 << 20
-_SAMPLED, _COMPARED = 256, 1 << 24
+_SAMPLED, _SMALL, _COMPARED = 256, 1 << 12, 1 << 24  # elements
 _BITS = {1: torch.uint8, 2: torch.int16, 4: torch.int32, 8: torch.int64}
 
 
@@ -41,13 +40,13 @@ class Stash:
 
 
 class TensorValues(Record):
-    """With a `stash`, even a small tensor is shared: it may be one of a great many."""
+    """Memory that can't be shared is copied at once, and compared."""
 
     def __init__(self, target: Tensor, stash: Stash | None = None) -> None:
         super().__init__(target)
         self._alias = alias = target.detach()  # the memory and the shape, whatever `.data` becomes
         self._marks = version(target), target.requires_grad
-        self._shares = stash is not None or alias.nbytes > _COPIED_AT_ONCE or not alias.is_cpu
+        self._shares = True
         if not self._share():
             room = stash.room(alias.nbytes) if stash and alias.is_cpu else None
             if room is None:
@@ -126,7 +125,7 @@ class ArrayValues(Record):
         array, copy = self._array, self._copy
         if array.shape != copy.shape:
             return True
-        if array.size <= _COPIED_AT_ONCE or array.dtype.hasobject or array.itemsize not in _BITS:
+        if array.size <= _SMALL or array.dtype.hasobject or array.itemsize not in _BITS:
             return array.tobytes() != copy.tobytes()
         kind, rows = f"u{array.itemsize}", max(1, _COMPARED * len(array) // array.size)
         parts = (slice(start, start + rows) for start in range(0, len(array), rows))

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from iacv_torch._torch import owns_memory
 from iacv_torch.sandbox.holders import ATOMS, CONTAINERS, has_values, record_of
-from iacv_torch.sandbox.records import Contents, Fields, Log, Record, attribute
+from iacv_torch.sandbox.records import Contents, Elsewhere, Fields, Log, Record, attribute
 from iacv_torch.sandbox.snapshot import Bulk, Group, Kinds, Records, Snapshot
 from iacv_torch.sandbox.values import Stash
 
@@ -54,13 +54,16 @@ class Watcher:
     def look(
         self,
         roots: tuple[Any, ...] = (),
-        also: Sequence[Any] = (),
+        covers: Sequence[Snapshot] = (),
         *,
         full: bool = False,
         guard: bool = False,
         learn: bool,
     ) -> Snapshot:
-        """`guard` is for code that is about to run. Don't `learn` inside a sandbox."""
+        """`guard` is for code that is about to run. Don't `learn` inside a sandbox.
+
+        The snapshot includes all that restoring those which it `covers` could overwrite.
+        """
         changed = self._steady.changed()
         for bulk in self._bulks.values():
             if bulk.resized():
@@ -76,6 +79,7 @@ class Watcher:
         known: Container[int] = self._steady.records
         if changed:
             known = self._steady.records.keys() - {id(record.target) for record in changed}
+        also = [other.moving[key].target for other in covers for key in other.ends]
         starts = [*self._moving.values(), *roots, *also, *(record.target for record in changed)]
         bulk_found, logs = list(self._steady_bulk), list[Any]()
         moving = self._search(starts, known, self._last, bulk_found, logs)
@@ -86,7 +90,11 @@ class Watcher:
             ends |= dict.fromkeys(found, log)
             if full and guard and isinstance(log, dict):  # a data set's cache, say
                 bulk_found.append(log)
-        bulks, exact = self._checked(bulk_found, _Either(known, moving), full, guard)
+        due = {key for other in covers for key in other.exact}.union(
+            self._restless if guard else ()
+        )
+        due = set(map(id, bulk_found)) if full else due
+        bulks, exact = self._checked(bulk_found, _Either(known, moving), due)
         if learn:
             self._last, self._bulks = moving, bulks
             self._changing = {k: v for k, v in self._changing.items() if k in moving}
@@ -161,7 +169,7 @@ class Watcher:
             if type(value) in ATOMS or (key := id(value)) in known or key in records:
                 continue
             record = earlier.get(key)
-            if record is not None and (type(record) is _Elsewhere or record.changed()):
+            if record is not None and (type(record) is Elsewhere or record.changed()):
                 self._lately.add(key)
                 if isinstance(record, Contents) and record.resized():
                     self._changing[key] = value
@@ -176,7 +184,7 @@ class Watcher:
                 )
             elif key not in self._busy and _is_bulk(value):
                 bulk_found.append(value)
-                record = _Elsewhere(value)
+                record = Elsewhere(value)
             elif record is None or type(record) is Log:
                 record = record_of(value)
             records[key] = record
@@ -186,14 +194,14 @@ class Watcher:
         return records
 
     def _checked(
-        self, holders: list[Any], near: Container[int], full: bool, guard: bool
+        self, holders: list[Any], near: Container[int], due: set[int]
     ) -> tuple[dict[int, Bulk], set[int]]:
         bulks, exact = {}, set()
         stash = Stash() if holders else None
         for holder in holders:
             key = id(holder)
             bulk = self._bulks.get(key)
-            if bulk is None or full or (guard and key in self._restless) or bulk.stirred():
+            if bulk is None or key in due or bulk.stirred():
                 exact.add(key)
                 if bulk and not bulk.group.changed():
                     bulk.settle()
@@ -216,10 +224,6 @@ def record_all(root: Any, known: Container[int], stash: Stash | None) -> Records
             stack += record.held
             stack += record.extras
     return records
-
-
-class _Elsewhere(Record):
-    """Stands for bulk."""
 
 
 class _Either:
