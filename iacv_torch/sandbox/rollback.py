@@ -10,10 +10,11 @@ import torch
 from torch import Tensor
 
 from iacv_torch._torch import silence_metric
+from iacv_torch.sandbox.bulk import record_all
 from iacv_torch.sandbox.randomness import RandomState
 from iacv_torch.sandbox.snapshot import Snapshot
 from iacv_torch.sandbox.values import Stash
-from iacv_torch.sandbox.watcher import Watcher, record_all
+from iacv_torch.sandbox.watcher import Watcher
 
 
 @dataclass(frozen=True)

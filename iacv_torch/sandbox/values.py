@@ -60,6 +60,9 @@ class TensorValues(Record):
         shared = copy_on_write(self._copy) if self._shares else None
         return self._copy if shared is None else shared
 
+    def memory(self) -> torch.UntypedStorage:
+        return self._alias.untyped_storage()
+
     def changed(self) -> bool:
         target = self.target
         if (version(target), target.requires_grad) != self._marks:

@@ -5,22 +5,18 @@ look. Bulk is sampled at each look, and checked in full at each evaluation, at g
 when something new begins to change, and always once it has been written to.
 """
 
-from collections import deque
 from collections.abc import Container, Iterable, Sequence
 from typing import Any
 
-import numpy as np
 from torch import Tensor
 
-from iacv_torch._torch import owns_memory
-from iacv_torch.sandbox.holders import ATOMS, CONTAINERS, has_values, record_of
+from iacv_torch.sandbox.bulk import ends_of, is_bulk, is_log, record_all
+from iacv_torch.sandbox.holders import ATOMS, has_values, record_of
 from iacv_torch.sandbox.records import Contents, Elsewhere, Fields, Log, Record, attribute
 from iacv_torch.sandbox.snapshot import Bulk, Group, Kinds, Records, Snapshot
-from iacv_torch.sandbox.values import Stash
+from iacv_torch.sandbox.values import Stash, TensorValues
 
-_LONG, _LARGE = 256, 1 << 18  # items and bytes, above which it is bulk
-_FEW, _RELEARNED = 4, 256
-_DATA = ATOMS | {Tensor, np.ndarray, dict, list, tuple}
+_RELEARNED = 256  # looks, after which what has stopped changing counts as steady again
 
 Objects = dict[int, Any]  # by id, and kept alive
 
@@ -29,6 +25,7 @@ class Watcher:
     def __init__(self, roots: Sequence[Any]) -> None:
         self._roots, self._more_roots = list(roots), tuple[Any, ...]()
         self._skipped: Objects = {}
+        self._weight_memory: set[Any] = set()
         self._steady, self._last = Group({}), Records()
         self._steady_bulk: list[Any] = []
         self._bulks: dict[int, Bulk] = {}
@@ -42,6 +39,7 @@ class Watcher:
     def skip(self, weights: Iterable[Tensor]) -> None:
         """Leave out these tensors' values, which change at every step."""
         self._skipped, self._outdated = {id(weight): weight for weight in weights}, True
+        self._note_weight_memory()
         self._steady = Group(
             {k: r for k, r in self._steady.records.items() if k not in self._skipped}
         )
@@ -85,7 +83,7 @@ class Watcher:
         moving = self._search(starts, known, self._last, bulk_found, logs)
         ends: Objects = {}
         for log in logs:  # grows
-            found = self._search(_ends(log), _Either(known, moving), self._last, bulk_found, logs)
+            found = self._search(ends_of(log), _Either(known, moving), self._last, bulk_found, logs)
             moving |= found
             ends |= dict.fromkeys(found, log)
             if full and guard and isinstance(log, dict):  # a data set's cache, say
@@ -104,6 +102,9 @@ class Watcher:
     def changes(self, snapshot: Snapshot, by_step: bool) -> list[Record]:
         """What has changed since `snapshot`. Later looks will expect it."""
         near, far = snapshot.changed()
+        if by_step:  # a rerun's weights are its caller's to set, whatever else holds their memory
+            near = self._apart_from_weights(near)
+            far = [(b, rest) for b, found in far if (rest := self._apart_from_weights(found))]
         self._notice(near)
         for record in near:
             if (log := snapshot.ends.get(id(record.target))) is not None:
@@ -127,6 +128,13 @@ class Watcher:
         snapshot.undo(records)
         return records
 
+    def _apart_from_weights(self, records: list[Record]) -> list[Record]:
+        weights = self._weight_memory
+        return [r for r in records if not (isinstance(r, TensorValues) and r.memory() in weights)]
+
+    def _note_weight_memory(self) -> None:
+        self._weight_memory = {w.untyped_storage() for w in self._skipped.values() if has_values(w)}
+
     def _notice(self, records: list[Record]) -> None:
         for record in records:
             key = id(record.target)
@@ -138,6 +146,7 @@ class Watcher:
 
     def _relearn(self, roots: tuple[Any, ...]) -> None:
         self._more_roots = roots or self._more_roots
+        self._note_weight_memory()
         if not self._looks % _RELEARNED:
             self._moving = {k: v for k, v in self._moving.items() if k in self._lately}
             self._changing = {k: v for k, v in self._changing.items() if k in self._lately}
@@ -174,21 +183,21 @@ class Watcher:
                 if isinstance(record, Contents) and record.resized():
                     self._changing[key] = value
                 record = None
-            is_log = key in self._changing and key not in self._busy and _is_log(value)
+            collects = key in self._changing and key not in self._busy and is_log(value)
             if key in self._skipped:
                 record = record or Fields(value, [attribute(value, "requires_grad")])
-            elif is_log:
+            elif collects:
                 logs.append(value)
                 record = record or (
                     Log(value, earlier.get(key)) if type(value) is list else Contents(value)
                 )
-            elif key not in self._busy and _is_bulk(value):
+            elif key not in self._busy and is_bulk(value):
                 bulk_found.append(value)
                 record = Elsewhere(value)
             elif record is None or type(record) is Log:
                 record = record_of(value)
             records[key] = record
-            if not is_log:
+            if not collects:
                 stack += record.held
                 stack += record.extras
         return records
@@ -213,50 +222,9 @@ class Watcher:
         return bulks, exact
 
 
-def record_all(root: Any, known: Container[int], stash: Stash | None) -> Records:
-    """Records of `root` and all that it leads to, however much that is."""
-    records = {id(root): (first := record_of(root, stash))}
-    stack = [*first.held, *first.extras]
-    while stack:
-        value = stack.pop()
-        if type(value) not in ATOMS and (key := id(value)) not in records and key not in known:
-            records[key] = record = record_of(value, stash)
-            stack += record.held
-            stack += record.extras
-    return records
-
-
 class _Either:
     def __init__(self, first: Container[int], second: Container[int]) -> None:
         self._first, self._second = first, second
 
     def __contains__(self, key: object) -> bool:
         return key in self._first or key in self._second
-
-
-def _is_bulk(value: Any) -> bool:
-    kind = type(value)
-    if issubclass(kind, (*CONTAINERS, tuple)):
-        return len(value) > _LONG
-    if issubclass(kind, np.ndarray):
-        return has_values(value) and (
-            value.nbytes > _LARGE or (value.dtype == object and value.size > _LONG)
-        )
-    if issubclass(kind, Tensor):
-        return has_values(value) and value.nbytes > _LARGE and not owns_memory(value)
-    return False
-
-
-def _is_log(container: Any) -> bool:
-    """Whether it collects items, of which the ends can stand for all until one is written to."""
-    if len(container) > _LONG:
-        return True
-    is_sequence = isinstance(container, list | deque)
-    return is_sequence and len(container) > _FEW and _DATA.issuperset(map(type, container))
-
-
-def _ends(log: Any) -> list[Any]:
-    if isinstance(log, set):
-        return []
-    items = dict.values(log) if isinstance(log, dict) else log
-    return [next(iter(items)), next(reversed(items))]

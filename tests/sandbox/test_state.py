@@ -12,7 +12,7 @@ from torch.nn import functional as F
 from torch.utils.data import DataLoader, Dataset, default_collate
 
 from iacv_torch import IACVCallback
-from iacv_torch.sandbox import values, watcher
+from iacv_torch.sandbox import bulk, values, watcher
 from iacv_torch.sandbox.model import WatchedModel
 from iacv_torch.sandbox.randomness import RandomState
 from tests.kit import Module, classes, close, cross_entropy, curve, fit, mlp, shuffled, watched
@@ -169,6 +169,19 @@ def test_scoring_leaves_weights_gradients_and_the_optimizer_alone():
     close(state(), before, 0)
 
 
+def test_installing_leaves_the_weights_to_the_caller():
+    module = nn.Linear(2, 2)
+    module.kept = module.state_dict()  # it shares their memory
+    model = model_of(module)
+    for number in range(3):
+        start = model.step_state()
+        model.track(["weight"], [])
+        with model.sandbox():
+            module.weight.data.fill_(number)
+            start.install()
+            assert (module.weight == number).all()
+
+
 def test_a_pending_backward_pass_survives_a_rerun():
     module = nn.Linear(2, 2)
     module.register_buffer("scale", torch.ones(2))
@@ -245,7 +258,8 @@ def test_a_step_pays_nothing_for_a_long_data_set_or_a_growing_list(monkeypatch):
     changed = values.TensorValues.changed
     for number in range(330):
         if number == 300:
-            monkeypatch.setattr(watcher, "record_of", lambda *a: made.append(1) or record_of(*a))
+            for home in (watcher, bulk):
+                monkeypatch.setattr(home, "record_of", lambda *a: made.append(1) or record_of(*a))
             monkeypatch.setattr(
                 values.TensorValues, "changed", lambda self: compared.append(1) or changed(self)
             )
