@@ -14,6 +14,7 @@ from iacv_torch.results.results import Results
 from iacv_torch.run.exposure import Exposure
 from iacv_torch.run.saved import current, on_host, record_from_state
 from iacv_torch.settings import Settings, whole
+from iacv_torch.shadows.memory import free_device
 
 if TYPE_CHECKING:
     from pytorch_lightning import Callback
@@ -149,6 +150,8 @@ class IACVCallback(Results, Callback):
             self._exposure.note()
         self._exposure, self._serving = None, False
         self._close()
+        if stage == "fit":
+            free_device(trainer.strategy.root_device)
 
     def state_dict(self) -> dict[str, Any]:
         if self._fit and self._fit.run:

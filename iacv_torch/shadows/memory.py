@@ -1,7 +1,9 @@
 """The memory that shadows hold, whichever engine steps them."""
 
+import gc
 from dataclasses import dataclass
 
+import torch
 from torch import optim
 
 from iacv_torch.errors import IACVError, format_bytes
@@ -46,6 +48,12 @@ class ShadowMemory:
                 f"but max_memory is {format_bytes(limit)}. Raise max_memory, use fewer folds, or "
                 "freeze the backbone and train the head."
             )
+
+
+def free_device(device: torch.device) -> None:
+    """Call when a run has been dropped: reference cycles would keep its tensors for a while."""
+    if device.type != "cpu":
+        gc.collect()
 
 
 def _optimizer_copies(optimizer: optim.Optimizer) -> int:

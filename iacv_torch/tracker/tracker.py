@@ -18,6 +18,7 @@ from iacv_torch.run.run import Run, Training
 from iacv_torch.run.saved import on_host
 from iacv_torch.settings import Settings
 from iacv_torch.shadows.clipping import Clipping
+from iacv_torch.shadows.memory import free_device
 from iacv_torch.tracker.skips import SkippedUpdates
 
 
@@ -116,6 +117,7 @@ class IACVTracker(Results):
             self._run.finish(stopped=self.should_stop)
             self._run.exposure.note()
             self._final, self._run = on_host(self._whole_state()), None
+            free_device(self._optimizer.param_groups[0]["params"][0].device)
 
     def state_dict(self) -> dict[str, Any]:
         """The state to save beside the model's. All ranks call this; rank 0's result is whole."""
