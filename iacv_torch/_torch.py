@@ -180,3 +180,8 @@ def eager_only() -> AbstractContextManager[Any]:
     """Run compiled code eagerly. Without Dynamo loaded there is none, and loading it is slow."""
     loaded = "torch._dynamo" in sys.modules
     return torch.compiler.set_stance("force_eager") if loaded else nullcontext()
+
+
+def function_of(node: Any) -> Any:
+    """The custom `autograd.Function` that a node of the backward pass belongs to."""
+    return node._forward_cls

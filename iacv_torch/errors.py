@@ -13,6 +13,10 @@ class AccidentalBroadcast(IACVError):
     """The loss pairs each sample with every other, through shapes such as (n, 1) and (n,)."""
 
 
+class Untraceable(IACVError):
+    """The traced engine can't follow this step, though `refit` may."""
+
+
 class IACVWarning(UserWarning):
     """Training goes on, but the curve has ended or needs a second look."""
 

@@ -41,7 +41,9 @@ class Settings:
         if loss_fn is not None and not callable(loss_fn):
             raise TypeError(f"loss_fn must be a function of (module, batch), not {loss_fn!r}.")
         one_of("restore_best_weights", restore_best_weights, [True, False])
-        self.method: str = one_of("method", method, ["auto", "hessian", "linearized", "exact"])
+        self.method: str = one_of(
+            "method", method, ["auto", "hessian", "linearized", "exact", "refit"]
+        )
         self.folds: str | int | Tensor = _folds(folds)
         self.patience: int | None = None if patience is None else whole("patience", patience, 1)
         self.min_delta: float = float(min_delta)

@@ -14,8 +14,8 @@ def tensors_in(batch: Any) -> list[Tensor]:
         return [batch]
     if isinstance(batch, Mapping):
         batch = list(batch.values())
-    elif not isinstance(batch, list | tuple) and _is_record(batch):
-        batch = list(_fields(batch).values())
+    elif not isinstance(batch, list | tuple):
+        batch = list(fields_of(batch).values())
     if isinstance(batch, list | tuple):
         return [t for item in batch if not isinstance(item, _ATOMS) for t in tensors_in(item)]
     return []
@@ -38,9 +38,9 @@ def map_tensors(function: Callable[[Tensor], Any], batch: Any) -> Any:
         return mapped
     if isinstance(batch, Mapping):
         return {key: map_tensors(function, value) for key, value in batch.items()}
-    if _is_record(batch) and tensors_in(batch):
+    if tensors_in(batch):
         mapped = copy.copy(batch)
-        for name, value in _fields(batch).items():
+        for name, value in fields_of(batch).items():
             object.__setattr__(mapped, name, map_tensors(function, value))
         return mapped
     return batch
@@ -51,10 +51,9 @@ def copy_batch(batch: Any) -> Any:
     return map_tensors(lambda t: t.detach().clone().requires_grad_(t.requires_grad), batch)
 
 
-def _is_record(value: Any) -> bool:
-    return not callable(value) and (hasattr(value, "__dict__") or hasattr(value, "__slots__"))
-
-
-def _fields(record: Any) -> dict[str, Any]:
+def fields_of(record: Any) -> dict[str, Any]:
+    """The attributes of an object that holds data; none for any other."""
+    if callable(record):
+        return {}
     slots = [name for name in getattr(record, "__slots__", ()) if not name.startswith("__")]
     return {name: getattr(record, name, None) for name in slots} | getattr(record, "__dict__", {})

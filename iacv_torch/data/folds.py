@@ -21,10 +21,15 @@ class Plan:
     def count(self) -> int:
         return int(self.fold_ids.max()) + 1
 
+    @property
+    def audit_method(self) -> str:
+        return "refit" if self.method in ("exact", "refit") else "exact"
+
     def describe(self) -> str:
         kind = "groups" if self.grouped else "folds"
         folds = "leave-one-out" if self.count == len(self.fold_ids) else f"{self.count} {kind}"
-        return f"{self.method} rule, {folds} over {len(self.fold_ids)} samples"
+        how = "refit engine" if self.method == "refit" else f"{self.method} rule"
+        return f"{how}, {folds} over {len(self.fold_ids)} samples"
 
 
 def plan_for(method: str, folds: int | Tensor, samples: int, audit: int) -> Plan:

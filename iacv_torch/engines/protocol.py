@@ -1,14 +1,17 @@
 """What a run asks of an engine: gradients, scores and cost."""
 
+import math
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, Protocol
 
 from torch import Tensor
+from torch.utils.hooks import unserializable_hook
 
 from iacv_torch.data.folds import Plan
-from iacv_torch.engines.steps import Step
+from iacv_torch.engines.steps import Step, loss_of
 from iacv_torch.results.pooling import ScoredBatch
 from iacv_torch.sandbox.step_state import StepState
 from iacv_torch.shadows.cohort import ShadowStack
@@ -26,6 +29,9 @@ class Listener(Protocol):
     def finish(self, output: Any) -> None:
         """Called with what the real step returned."""
 
+    def close(self) -> None:
+        """Called once the backward pass is over, or will not come."""
+
 
 @dataclass
 class RealStep:
@@ -36,8 +42,31 @@ class RealStep:
     indices: Tensor
     scale: float  # the update takes this many times its gradient
     start: StepState
+    update: int  # how many came before
     loss: Tensor | None = None
     listener: Listener | None = None
+    seeds: list[Tensor] = field(default_factory=list)  # what the backward pass brought to the loss
+    repeatable: bool = True  # whether a rerun from `start` makes the same draws
+
+    def finish(self, output: Any) -> None:
+        if (loss := loss_of(output)) is not None:
+            self.loss = loss.detach().clone()
+            if loss.requires_grad:
+                seeds = self.seeds  # not `self`, which a kept loss would keep alive
+                loss.register_hook(unserializable_hook(lambda seed: seeds.append(seed)))
+        assert self.listener
+        self.listener.finish(output)
+
+    @cached_property
+    def loss_value(self) -> float:
+        assert self.loss is not None
+        return self.loss.item()
+
+    @cached_property
+    def loss_scale(self) -> float:
+        """A GradScaler's, or one."""
+        found = self.seeds[-1].item() / self.scale if self.seeds else 1.0
+        return 2.0 ** round(math.log2(found)) if _is_power_of_two(found) else found or 1.0
 
 
 @dataclass
@@ -46,7 +75,7 @@ class StepReading:
 
     real: RealStep
     loss: float
-    gradient: Tensors  # of the tracked weights, before `real.scale`
+    gradient: Tensors  # of the tracked weights; an update takes the sum of these times `scale`
     bits: int  # of the coarsest type in the step
 
 
@@ -56,7 +85,7 @@ class Engine(Protocol):
     def watch(self, real: RealStep) -> Listener:
         """Called just before the real step."""
 
-    def read(self, real: RealStep, fresh: bool) -> StepReading:
+    def read(self, reals: list[RealStep], fresh: bool) -> Sequence[StepReading]:
         """Called after the backward pass. It may track more tensors. `fresh` trusts no cache."""
 
     def propose(self, readings: list[Any], memory: ShadowMemory) -> Plan:
@@ -72,3 +101,11 @@ class Engine(Protocol):
         self, step: Step, stack: ShadowStack, audit: ShadowStack | None
     ) -> list[ScoredBatch]:
         """Each sample that `stack` leaves out, under its shadow. Call it inside a sandbox."""
+
+    def forget_samples(self) -> None:
+        """The data set no longer gives what it gave."""
+
+
+def _is_power_of_two(value: float) -> bool:
+    """Up to the rounding of 16 bits."""
+    return 0 < value < math.inf and abs(math.log2(value) - round(math.log2(value))) < 0.01

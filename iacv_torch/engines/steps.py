@@ -1,6 +1,6 @@
 """What a step may return, and `loss_fn` dressed as a step."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from torch import Tensor, nn
@@ -33,9 +33,25 @@ def steps_from(loss_fn: LossFunction, module: nn.Module, size: int) -> list[Step
                 f"loss_fn must return one loss per sample, {size} for this batch, but it "
                 f'returned {_describe(losses)}. Use reduction="none", and average any other axes.'
             )
-        return parts | {"loss": losses.sum() / divisor + parts.get("penalty", 0), "named": True}
+        loss = losses.sum() / divisor + parts.get("penalty", 0)
+        return parts | {"loss": loss, "losses": losses, "named": True}
 
     return [lambda batch: step(batch, max(size, 1)), lambda batch: step(batch, 1)]
+
+
+def mismatch(real: float, found: Sequence[float], of_loss_fn: bool) -> str:
+    values = " and ".join(f"{value:.8g}" for value in found) or "another route"
+    if of_loss_fn:
+        return (
+            f"loss_fn doesn't match the step: the real loss is {real:.8g}, but the mean and the "
+            f"sum of loss_fn's values are {values}. Make one of them equal the step's loss. To "
+            'add a penalty, return {"loss": per_sample, "penalty": penalty}.'
+        )
+    return (
+        f"IACV can't reproduce this step: the real loss is {real:.8g}, but running the step again "
+        f"gives {values}. It may use randomness that no seed repeats, a clock, a Python generator or "
+        "another loader's iterator. Draw from a seeded generator, and take all data from the batch."
+    )
 
 
 def _describe(value: Any) -> str:

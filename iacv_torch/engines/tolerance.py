@@ -1,6 +1,7 @@
-"""How closely a trace must agree with the real step."""
+"""How closely a trace, or a rerun, must agree with the real step."""
 
-from collections.abc import Iterable
+import math
+from collections.abc import Iterable, Sequence
 
 import torch
 
@@ -40,3 +41,19 @@ class Tolerance:
         if fresh and gap <= refuse_above:
             self._rounding = max(self._rounding, min(2 * gap, refuse_above))
         return gap <= max(retrace_above, self._rounding)
+
+
+def gradient_limits(bits: int) -> tuple[float, float]:
+    """A gap that rounding usually stays under, and one that it never reaches."""
+    return _GRADIENT[bits]
+
+
+def gradient_gap(found: Sequence[torch.Tensor], real: Sequence[torch.Tensor], loss: float) -> float:
+    pairs = zip(found, real, strict=True)
+    gaps, sizes = torch.stack([torch.stack([a.dist(b), b.norm()]) for a, b in pairs]).T.tolist()
+    return math.hypot(*gaps) / (math.hypot(*sizes) + 1e-3 * abs(loss) + 1e-300)
+
+
+def same_loss(found: float, real: float, bits: int, size: float) -> bool:
+    """`size` is that of another value of this loss, which may pass through zero."""
+    return abs(found - real) <= _LOSS[bits][1] * (abs(real) + _FLOOR * abs(size))

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import torch
 
-from iacv_torch.data.samples import same_data
+from iacv_torch.data.fingerprint import same_data
 from iacv_torch.errors import IACVError
 from iacv_torch.results.pooling import standard_error
 from iacv_torch.results.record import Record
@@ -23,7 +23,7 @@ def compare(first: Results, second: Results) -> Comparison:
     A negative difference beyond about two standard errors favours `first`.
     """
     records = record_of(first), record_of(second)
-    losses, shares, groups = [], [], []
+    losses, shares, groups, batches = [], [], [], []
     for record in records:
         samples = record.best or record.latest
         if not samples or not record.plan or record.failure:
@@ -32,6 +32,7 @@ def compare(first: Results, second: Results) -> Comparison:
         losses.append(record.chosen["loo_loss"])
         shares.append(samples["influence"].cpu())
         groups += [record.plan.fold_ids] if record.plan.grouped else []
+        batches += [] if samples.get("units") is None else [samples["units"]]
     if shares[0].shape != shares[1].shape or not _share_a_tensor(*records):
         raise IACVError(
             "A paired comparison needs both runs to have trained on the same samples, in the "
@@ -39,7 +40,7 @@ def compare(first: Results, second: Results) -> Comparison:
         )
     if len(groups) == 2 and not torch.equal(*groups):
         raise IACVError("The two runs have different groups as folds. Give both the same labels.")
-    error = standard_error(shares[0] - shares[1], groups[0] if groups else None)
+    error = standard_error(shares[0] - shares[1], next(iter(groups + batches), None))
     return Comparison(losses[0] - losses[1], error)
 
 

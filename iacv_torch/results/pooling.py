@@ -32,6 +32,8 @@ class ScoredBatch:
     predictions: Tensor | None = None  # (rows, ...)
     target: Tensor | None = None
     form: PredictionForm | None = None
+    ordered: bool = True  # whether the predictions' rows follow `indices`
+    joint: bool = False  # whether each sample merely has the batch's loss
 
     def set_predictions(self, predictions: Tensor, target: Tensor, form: PredictionForm) -> None:
         """From the tensors as the loss took them."""

@@ -55,12 +55,15 @@ def _verdict(record: Record, chosen: Row) -> str:
     assert record.plan
     if record.failure:
         return f"unreliable: tracking ended early. {record.failure}"
-    exact = record.plan.method == "exact"
+    exact, better = record.plan.method in ("exact", "refit"), record.plan.audit_method
     if not len(record.plan.audited):
-        return "not audited" + (", and the exact rule needs none" if exact else " (set audit=4)")
+        return "not audited" + (
+            ", since the shadows take their true gradients" if exact else " (set audit=4)"
+        )
     error, count = chosen["audit_error"], len(record.plan.audited)
     worst = max(row["audit_error"] for row in record.history)
-    found = f"{error:.1%} from {count} exact shadows at this epoch, {worst:.1%} at worst"
+    found = f"{error:.1%} from {count} {better} shadows at this epoch, {worst:.1%} at worst"
     if not any(map(fails_audit, record.history)):
-        return f"good: {found}" + (", as it must be under the exact rule" if exact else "")
-    return f'{"unreliable" if fails_audit(chosen) else "doubtful"}: {found}; use method="exact"'
+        as_expected = ", as it must be under refit" if record.plan.method == "refit" else ""
+        return f"good: {found}{as_expected}"
+    return f'{"unreliable" if fails_audit(chosen) else "doubtful"}: {found}; use method="{better}"'

@@ -4,11 +4,10 @@ import math
 
 import torch
 from torch import Tensor
-from torch.nn.parameter import is_lazy
 
 from iacv_torch.engines.protocol import Tensors
 from iacv_torch.engines.tolerance import Tolerance
-from iacv_torch.errors import IACVError, NotFinite
+from iacv_torch.errors import IACVError, NotFinite, Untraceable
 from iacv_torch.sandbox.model import WatchedModel
 from iacv_torch.shadows.schedule_free import only_switched_mode
 
@@ -25,21 +24,6 @@ def check_model(model: WatchedModel) -> None:
                 'at least 32 bits. Use float32 weights, with precision="bf16-mixed" for speed.'
             )
             break
-    for name, module in model.module.named_modules():
-        trains = any(parameter.requires_grad for parameter in module.parameters(recurse=False))
-        trains |= module.training and bool(list(module.buffers(recurse=False)))
-        if trains and isinstance(module, torch.jit.ScriptModule):
-            problems.append(
-                f"{name} is a TorchScript module, which hides its gradients and buffers from the "
-                "shadows. Train the unscripted module."
-            )
-            break
-    tensors = [*model.module.named_parameters(), *model.module.named_buffers()]
-    if lazy := [name for name, tensor in tensors if is_lazy(tensor)]:
-        problems.append(
-            f"{lazy[0]} belongs to a lazy layer and has no shape yet. Run one batch through the "
-            "model before training."
-        )
     if type(model.optimizer).__module__.startswith("torch.distributed"):
         problems.append(
             f"{type(model.optimizer).__name__} spreads its work over ranks, which the shadows "
@@ -116,11 +100,16 @@ class GradientCheck:
         floor = 1e-3 * abs(loss) if math.isfinite(loss) else 0
         return self._tolerance.accepts(gap, size + floor, bits, fresh)
 
-    def refusal(self) -> IACVError:
+    def refusal(self, traced: bool) -> IACVError:
+        if traced:
+            return Untraceable(
+                f"The gradient that the optimizer got for {self._worst} is not that of the step's "
+                "loss as recorded, because of a gradient hook or a custom backward, say."
+            )
         return IACVError(
             f"The gradient that the optimizer got for {self._worst} is not that of the step's "
-            "loss. Something else changes it: a gradient hook, a custom backward, clipping by "
-            "hand, a scaled loss or a missed zero_grad. Put the change into the loss, and clip "
+            "loss. Something else changes it: clipping or editing it by hand, a scaled loss or a "
+            "missed zero_grad. Put the change into the loss, and clip "
             "with the Trainer's gradient_clip_val (in a plain loop: the tracker's clip_norm or "
             "clip_value, and step's scale)."
         )

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from iacv_torch.data.samples import SampleSource
@@ -48,7 +49,9 @@ class Evaluator:
             with self._ranks.together():
                 self._refuse_if_far_away()
                 shadows, *audit = (cohort.stack() for cohort in stepper.cohorts)
-                mine = stepper.engine.scores(stepper.step, shadows, audit[0] if audit else None)
+                mine = stepper.engines.engine.scores(
+                    stepper.step, shadows, audit[0] if audit else None
+                )
             return self._pooled([batch for part in self._ranks.gather(mine) for batch in part])
 
     def _pooled(self, batches: list[ScoredBatch]) -> Evaluation:
@@ -65,9 +68,11 @@ class Evaluator:
         influence = pool.influence(held_out)
         if not pool.counts_any:
             raise IACVError("No sample counts towards the loss: every label is ignored.")
+        units = plan.fold_ids if plan.grouped else _joint_batches(batches, len(plan.fold_ids))
+        ordered = all(batch.ordered for batch in batches)
         values: dict[str, Any] = {
             "loo_loss": loss,
-            "loo_stderr": standard_error(influence, plan.fold_ids if plan.grouped else None),
+            "loo_stderr": standard_error(influence, units),
             "train_loss": train_loss,
             "metrics": pooled_metrics(self._settings.metrics, batches),
         }
@@ -80,8 +85,9 @@ class Evaluator:
         samples = {
             "losses": losses,
             "influence": influence,
-            "predictions": pooled_predictions(batches, pool),
-            "identified": all(batch.form for batch in batches),
+            "predictions": pooled_predictions(batches, pool) if ordered else None,
+            "units": None if plan.grouped else units,
+            "identified": ordered and all(batch.form for batch in batches),
         }
         return Evaluation(values, samples)
 
@@ -108,8 +114,19 @@ class Evaluator:
 
     def _blown_up(self, evidence: str) -> NotFinite:
         assert self._stepper.plan
-        remedy = "Lower" if self._stepper.plan.method == "exact" else 'Use method="exact", or lower'
+        is_true = self._stepper.plan.method in ("exact", "refit")
+        remedy = "Lower" if is_true else 'Use method="exact", or lower'
         return NotFinite(f"The shadows have blown up: {evidence}. {remedy} the learning rate.")
+
+
+def _joint_batches(batches: list[ScoredBatch], samples: int) -> Tensor | None:
+    """Each sample's batch, if samples have no losses of their own."""
+    if not any(batch.joint for batch in batches):
+        return None
+    numbers = torch.zeros(samples, dtype=torch.long)
+    for number, batch in enumerate(batches):
+        numbers[batch.indices] = number
+    return numbers
 
 
 def _largest(tensors: Iterable[Tensor]) -> float:

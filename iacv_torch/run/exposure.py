@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from iacv_torch._torch import WeakTensorMap
-from iacv_torch.data.samples import same_data
+from iacv_torch.data.fingerprint import same_data
 
 Data = tuple[int, list[float]]  # a data set's size and fingerprint
 

@@ -4,19 +4,29 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import nn
 from torch.optim import Optimizer
 from torch.utils.data import DataLoader
 
+from iacv_torch.data.fingerprint import fingerprint, same_data
 from iacv_torch.data.folds import check_folds
 from iacv_torch.data.indexing import as_index_tensor, checked_loader
-from iacv_torch.data.samples import SampleSource, same_data
-from iacv_torch.engines.steps import Step, loss_of
-from iacv_torch.engines.traced.engine import TracedEngine
-from iacv_torch.errors import IACVError, IACVWarning, NotFinite, format_bytes
+from iacv_torch.data.probing import probe_layout
+from iacv_torch.data.samples import SampleSource
+from iacv_torch.engines.choice import EngineChoice
+from iacv_torch.engines.protocol import RealStep, Tensors
+from iacv_torch.engines.steps import Step
+from iacv_torch.errors import (
+    AccidentalBroadcast,
+    IACVError,
+    IACVWarning,
+    NotFinite,
+    Untraceable,
+    format_bytes,
+)
 from iacv_torch.results.record import Record, Row, fails_audit
 from iacv_torch.results.summary import closing_line
 from iacv_torch.run.best import BestWeights
@@ -33,6 +43,8 @@ from iacv_torch.sandbox.model import WatchedModel
 from iacv_torch.settings import Settings
 from iacv_torch.shadows.clipping import Clipping
 from iacv_torch.shadows.ranks import Ranks
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -71,10 +83,11 @@ class Run:
                 checked_loader(training.loader), model.device, training.prepare
             )
             check_folds(settings.folds, data.size)
+            layout = probe_layout(data, lambda: model.sandbox(*data.roots))
             with model.sandbox(*data.roots):
-                layout, self.record.fingerprint = data.probe()
-            engine = TracedEngine(model, settings, data, layout)
-            self._stepper = ShadowStepper(model, settings, ranks, engine, data.size)
+                self.record.fingerprint = fingerprint(data)
+            engines = EngineChoice(model, settings, data, layout)
+            self._stepper = ShadowStepper(model, settings, ranks, engines, data.size)
             self._evaluator = Evaluator(model, settings, ranks, data, self._stepper)
             self._best = BestWeights(model)
             self.delivered = DeliveredModel(model, self._stepper)
@@ -95,15 +108,13 @@ class Run:
         real = None
         if self.following:
             with self.deferred():
-                real = self._stepper.watch(step, batch, as_index_tensor(indices), scale)
+                real = self._stepper.watch(step, batch, as_index_tensor(indices), scale, self.steps)
         if real is None or real.listener is None:
             return take_step()
         with real.listener.listening():
             output = take_step()
         with self.deferred():
-            loss = loss_of(output)
-            real.loss = None if loss is None else loss.detach().clone()
-            real.listener.finish(output)
+            real.finish(output)
         if self.forward_only:
             self.attempt(self._stepper.carry_buffers)
         return output
@@ -141,7 +152,7 @@ class Run:
         with self.guarded():
             self._pruning.check()
             with self.delivered.in_place():
-                found = self._evaluator()
+                found = self._on_either_engine(self._evaluator)
                 row = {"step": step, "epoch": epoch, **found.values}
                 is_best = counts and record.add(row, found.samples, self._settings)
                 if is_best and self._settings.restores:
@@ -149,10 +160,11 @@ class Run:
         if not self.following:
             return None
         if counts and fails_audit(row) and not any(map(fails_audit, record.history[:-1])):
+            better = record.plan and record.plan.audit_method
             self.warn(
                 f"IACV's audit finds the held-out loss {row['audit_error']:.0%} from that of "
-                f"exact shadows at epoch {epoch}, so the curve is not reliable from here on. "
-                'For a reliable one, use method="exact".'
+                f"{better} shadows at epoch {epoch}, so the curve is not reliable from here on. "
+                f'For a reliable one, use method="{better}".'
             )
         return row
 
@@ -181,6 +193,9 @@ class Run:
     def release(self) -> None:
         self.following = False
         self._hooks.remove()
+        self._model.release()
+        if hasattr(self, "_stepper"):
+            self._stepper.forget_batches()
 
     def state(self, everywhere: bool = False, shadows: bool = True) -> State:
         """All ranks call this. It is whole on rank 0, or `everywhere`."""
@@ -220,7 +235,7 @@ class Run:
             with torch.inference_mode(False), torch.no_grad(), uncast:
                 yield
         except Exception as error:
-            cause = str(error) if isinstance(error, IACVError) else self._unexpected(error)
+            cause = str(error) if isinstance(error, IACVError) else _unexpected(error)
             cause = (self._proven and self._pruning.cause()) or cause
             if self._proven or isinstance(error, NotFinite):
                 return self._fail(cause)
@@ -260,28 +275,55 @@ class Run:
             if self.forward_only:
                 self._updating = True
                 return self.delivered.repeat_step(self.clip)
-            readings, real = stepper.read(self.clip)
-            self.record.plan, self.record.reserved = stepper.plan, stepper.reserved or 0
+            noted = stepper.take_batches()
+            found, real = self._on_either_engine(lambda: self._gradients(noted))
             if not self._proven and stepper.reserved is not None:
-                self._rehearse()
+                self._announce()
             self._best.add_unfrozen()
             self._updating = True
-            stepper.step_shadows(readings, real, self.clip)
+            stepper.step_shadows(found, real, self.clip)
+
+    def _gradients(self, noted: list[RealStep]) -> tuple[list[tuple[Tensors, Tensors]], Tensors]:
+        stepper = self._stepper
+        readings, real = stepper.read(noted, self.clip)
+        self.record.plan, self.record.reserved = stepper.plan, stepper.reserved or 0
+        if not self._proven and stepper.reserved is not None:
+            self._rehearse()
+        return stepper.gradients(readings), real
+
+    def _on_either_engine(self, action: Callable[[], T]) -> T:
+        try:
+            return action()
+        except Untraceable as error:
+            self._stepper.take_refit(error)
+            self.record.plan, cause = self._stepper.plan, error.__cause__
+            if isinstance(cause, AccidentalBroadcast):
+                self.warn(f"{cause} IACV follows the loss as it is written.")
+        result = action()
+        if self._proven:
+            self.say(
+                f"IACV goes on with the refit engine after {self.steps} steps. "
+                f"{self._stepper.engines.reason}"
+            )
+        return result
 
     def _rehearse(self) -> None:
         """Evaluate once now, so that what can't be scored is refused at the first step."""
-        plan, reserved = self._stepper.plan, self._stepper.reserved
-        assert plan and reserved is not None
         monitor, values = self._settings.monitor, self._evaluator().values
         if monitor != "loss" and monitor not in values["metrics"]:
             raise IACVError(
                 f"The metric {monitor} gives several values. Monitor one that gives one."
             )
+
+    def _announce(self) -> None:
+        plan, reserved, why = self._stepper.plan, self.record.reserved, self._stepper.engines.reason
+        assert plan
         self.say(
             f"IACV: {plan.describe()}; {plan.count} shadows of {self._model.weight_count:,} "
             f"parameters take about {format_bytes(reserved)}"
             f"{' on each rank' if self._ranks.count > 1 else ''}."
             f" The curve is the {self.record.estimate} loss{self.delivered.describe()}."
+            f"{' It takes refit, not a traced rule: ' + why if why else ''}"
         )
 
     def _after_update(self) -> None:
@@ -296,16 +338,7 @@ class Run:
         if other.dataset is data.dataset or other.size != data.size:
             return other.size == data.size
         with self._model.sandbox(*other.roots):
-            return same_data(other.fingerprint(), self._checkpointer.fingerprint)
-
-    def _unexpected(self, error: Exception) -> str:
-        plan = self.record.plan
-        is_exact = (plan.method if plan else self._settings.method) in ("auto", "exact")
-        other_rule = "" if is_exact else 'try method="exact", which needs the fewest, or '
-        return (
-            f"IACV can't run this step on the shadows: {type(error).__name__}: {error}\n"
-            f"If an operator lacks a derivative, {other_rule}pass a loss_fn that avoids it."
-        )
+            return same_data(fingerprint(other), self._checkpointer.fingerprint)
 
     def _fail(self, cause: str) -> None:
         self.following, self.record.failure = False, cause
@@ -316,3 +349,10 @@ class Run:
             f"IACV has stopped tracking after {self.steps} steps. Training goes on, and IACV "
             f"will neither stop it nor restore weights. {cause}"
         )
+
+
+def _unexpected(error: Exception) -> str:
+    return (
+        f"IACV can't run this step on the shadows: {type(error).__name__}: {error}\n"
+        "Check that the step runs in train and eval mode, on batches of any size."
+    )

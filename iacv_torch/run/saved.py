@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from iacv_torch.data.batches import map_tensors
+from iacv_torch.data.fingerprint import same_data
 from iacv_torch.data.folds import Plan, random_folds
-from iacv_torch.data.samples import same_data
 from iacv_torch.errors import IACVError
 from iacv_torch.results.record import Record
 from iacv_torch.sandbox.model import WatchedModel

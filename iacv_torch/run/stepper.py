@@ -1,6 +1,6 @@
 """Takes the shadows through each optimizer step of the real run."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import partial
 from typing import Any
 
@@ -9,8 +9,10 @@ from torch import Tensor
 
 from iacv_torch.data.batches import copy_batch
 from iacv_torch.data.folds import Plan
-from iacv_torch.engines.protocol import Engine, RealStep, StepReading, Tensors
+from iacv_torch.engines.choice import EngineChoice
+from iacv_torch.engines.protocol import RealStep, StepReading, Tensors
 from iacv_torch.engines.steps import Step
+from iacv_torch.errors import IACVError, Untraceable
 from iacv_torch.run.checks import Anchor, GradientCheck
 from iacv_torch.sandbox.model import WatchedModel
 from iacv_torch.settings import Settings
@@ -24,14 +26,20 @@ class ShadowStepper:
     """Batches are only noted as they come. They are read once the real gradient is known."""
 
     def __init__(
-        self, model: WatchedModel, settings: Settings, ranks: Ranks, engine: Engine, samples: int
+        self,
+        model: WatchedModel,
+        settings: Settings,
+        ranks: Ranks,
+        engines: EngineChoice,
+        samples: int,
     ) -> None:
         self._model, self._settings, self._ranks = model, settings, ranks
         self._samples = samples
         self._check = GradientCheck(model)
         self._noted: list[RealStep] = []
         self._reserved_version = -1
-        self.engine = engine
+        self.engines = engines
+        self._committed = False  # whether the shadows have taken a step, in this fit or an earlier
         self.extra_copies = 0  # of each shadow, which others keep
         self.anchor = Anchor(model)
         self.error: Exception | None = None  # met while noting a batch
@@ -40,50 +48,80 @@ class ShadowStepper:
         self.step: Step | None = None  # the latest that gave a loss
         self.cohorts: list[Cohort] = []  # the shadows, then their audit if there is one
 
-    def watch(self, step: Step, batch: Any, indices: Tensor, scale: float) -> RealStep:
-        real = RealStep(step, copy_batch(batch), indices, scale, self._model.step_state())
-        real.listener = self.engine.watch(real)
+    def watch(self, step: Step, batch: Any, indices: Tensor, scale: float, update: int) -> RealStep:
+        real = RealStep(step, copy_batch(batch), indices, scale, self._model.step_state(), update)
+        real.listener = self.engines.engine.watch(real)
         self._noted.append(real)
         return real
 
     def forget_batches(self) -> None:
-        self._noted = []
+        self.take_batches()
 
-    def read(self, clip: Clipping) -> tuple[list[StepReading], Tensors]:
+    def take_batches(self) -> list[RealStep]:
+        """Those noted since the last update, if they gave a loss."""
+        noted, self._noted = self._noted, []
+        for real in noted:
+            assert real.listener
+            real.listener.close()
+        return [real for real in noted if real.loss is not None]
+
+    def read(self, noted: list[RealStep], clip: Clipping) -> tuple[list[StepReading], Tensors]:
         """This update's batches, and the real gradient before clipping."""
-        noted, self._noted = [real for real in self._noted if real.loss is not None], []
         readings, gradient = self._verified(noted, clip)
         self.step = noted[-1].step if noted else self.step
         if self._reserved_version != self._model.version and self._model.weights:
             self._grow(readings, bool(clip))
         return readings, gradient
 
-    def step_shadows(self, readings: list[StepReading], real: Tensors, clip: Clipping) -> None:
-        for cohort in self.cohorts:
-            gradients, buffers = cohort.gradients(partial(self._gradients, readings))
+    def gradients(self, readings: list[StepReading]) -> list[tuple[Tensors, Tensors]]:
+        """Each cohort's gradients and new buffers. The shadows stay as they are."""
+        return [cohort.gradients(partial(self._gradients, readings)) for cohort in self.cohorts]
+
+    def step_shadows(
+        self, found: list[tuple[Tensors, Tensors]], real: Tensors, clip: Clipping
+    ) -> None:
+        for cohort, (gradients, buffers) in zip(self.cohorts, found, strict=True):
+            self._committed = True
             with self._ranks.together():
                 cohort.bank.begin_step(gradients, buffers, real, clip)
 
     def carry_buffers(self) -> None:
         """Take the shadows' buffers through batches that no backward pass follows."""
-        noted, self._noted = [real for real in self._noted if real.loss is not None], []
+        noted = self.take_batches()
         readings = self._read(noted, fresh=False)
         self.step = noted[-1].step if noted else self.step
-        if self._reserved_version != self._model.version:
-            self._grow(readings, clips=False)
         for cohort in self.cohorts:
             buffers = cohort.gradients(partial(self._gradients, readings))[1]
             for stack, new in zip(cohort.bank.buffers.values(), buffers, strict=True):
                 stack.copy_(new)
+
+    def take_refit(self, error: Untraceable) -> None:
+        """Go on with `refit` where the traced engine has failed, or raise."""
+        shadows = self.plan.count if self.plan and self._committed else 0
+        if not self.engines.may_switch(shadows):
+            raise IACVError(f"{error} {self.engines.way_out(shadows)}") from error
+        self.engines.take_refit(str(error))
+        self._reserved_version = -1
+        if self.plan and self._committed:
+            self.plan = replace(self.plan, method="refit")
+            for cohort in self.cohorts:
+                cohort.method = "refit"
+        else:
+            self.plan, self.reserved, self.cohorts = None, None, []
 
     def after_update(self) -> None:
         for cohort in self.cohorts:
             cohort.bank.end_step()
         self.anchor.update()
 
-    def adopt(self, plan: Plan, buffers: Tensors) -> None:
+    def adopt(self, plan: Plan, buffers: Tensors, resumed: bool = True) -> None:
         """Make the shadows, as copies of the real model."""
+        self._committed = resumed
         self.plan = plan
+        if plan.method == "refit" and self.engines.is_traced:
+            self.engines.take_refit()
+        elif not self.engines.is_traced:
+            self.plan = plan = replace(plan, method="refit")
         self.cohorts = [
             Cohort(self._model, self._ranks, plan, audit)
             for audit in ([False, True] if len(plan.audited) else [False])
@@ -96,7 +134,7 @@ class ShadowStepper:
     ) -> tuple[Tensors, Tensors]:
         if not readings:
             return [torch.zeros_like(offsets) for offsets in stack.offsets], stack.buffers
-        return self.engine.gradients(readings, stack)
+        return self.engines.engine.gradients(readings, stack)
 
     def _verified(self, noted: list[RealStep], clip: Clipping) -> tuple[list[StepReading], Tensors]:
         # A step can keep its loss and change its gradient, say by leaving a no_grad block.
@@ -107,7 +145,7 @@ class ShadowStepper:
             bits = min((reading.bits for reading in readings), default=32)
             if not self._ranks.any(not self._check.passes(clip.one(real), loss, bits, fresh)):
                 return readings, real
-        raise self._check.refusal()
+        raise self._check.refusal(self.engines.is_traced)
 
     def _read(self, noted: list[RealStep], fresh: bool) -> list[StepReading]:
         model, ranks = self._model, self._ranks
@@ -117,7 +155,7 @@ class ShadowStepper:
                 if self.error:
                     raise self.error
                 self.anchor.check()
-                readings = [self.engine.read(real, fresh) for real in noted]
+                readings = list(self.engines.engine.read(noted, fresh))
             if not ranks.any(model.version != version):
                 return readings
             for weights, buffers in ranks.gather((list(model.weights), list(model.carried))):
@@ -145,11 +183,13 @@ class ShadowStepper:
                 model, self._settings, self._samples, ranks.count, clips, self.extra_copies
             )
             plan = self.plan
-            plan = plan or Plan(**ranks.gather(asdict(self.engine.propose(readings, memory)))[0])
+            plan = plan or Plan(
+                **ranks.gather(asdict(self.engines.engine.propose(readings, memory)))[0]
+            )
             with ranks.together():
-                self.reserved = self.engine.reserve(readings, memory, plan)
+                self.reserved = self.engines.engine.reserve(readings, memory, plan)
             self._reserved_version = model.version
             if self.plan is None:
-                self.adopt(plan, buffers)
+                self.adopt(plan, buffers, resumed=False)
         for cohort in self.cohorts:
             cohort.track(buffers)

@@ -47,7 +47,7 @@ class ShadowStack:
 class Cohort:
     def __init__(self, model: WatchedModel, ranks: Ranks, plan: Plan, audit: bool) -> None:
         self._model, self._ranks = model, ranks
-        self.method = "exact" if audit else plan.method
+        self.method = plan.audit_method if audit else plan.method
         folds = plan.audited if audit else torch.arange(plan.count)
         # A fold's audit lives on the rank that holds its shadow.
         starts = torch.tensor([ranks.shard_start(plan.count, r) for r in range(ranks.count + 1)])

@@ -8,6 +8,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from iacv_torch import errors
 from iacv_torch.data.batches import map_tensors
 from iacv_torch.errors import IACVError
 
@@ -49,9 +50,14 @@ class Ranks:
         except Exception as caught:
             error = caught
         if self.any(error is not None):
-            messages = self.gather(error and str(error))
-            rank = next(rank for rank, message in enumerate(messages) if message is not None)
-            raise error or IACVError(f"On rank {rank}: {messages[rank]}")
+            # All raise the same kind, so that all take the same way out.
+            kind = type(error) if isinstance(error, IACVError) else IACVError
+            reports = self.gather(error and (kind.__name__, str(error)))
+            rank = next(rank for rank, report in enumerate(reports) if report is not None)
+            if rank == self.rank and error:
+                raise error
+            name, message = reports[rank]
+            raise getattr(errors, name, IACVError)(f"On rank {rank}: {message}")
 
     def lend(self, stacks: Sequence[Tensor], source: int, length: int) -> list[Tensor]:
         """The `source` rank's stacks, which have `length` rows."""

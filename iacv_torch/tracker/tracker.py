@@ -48,7 +48,9 @@ class IACVTracker(Results):
         self._model, self._step = model, step
         self._module = model.module if isinstance(model, DistributedDataParallel) else model
         self._settings = Settings(**settings)
-        training = Training(self._module, optimizer, loader, self._module is not model)
+        training = Training(
+            self._module, optimizer, loader, self._module is not model, roots=(step,)
+        )
         run = Run(training, self._settings)
         run.clip, self._record = Clipping(clip_norm, clip_value), run.record
         self._run: Run | None = run  # until `finish`, which leaves only the state

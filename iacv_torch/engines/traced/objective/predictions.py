@@ -1,32 +1,13 @@
 """Finds the prediction and the target in a step, for metrics."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from torch import Tensor
-from torch.nn import functional
 from torch.overrides import TorchFunctionMode
 
+from iacv_torch.engines.losses import LINKS, SYMMETRIC, named_tensors
 from iacv_torch.engines.traced.graph.nodes import Node
 from iacv_torch.engines.traced.graph.recorder import Recorder
-
-_SYMMETRIC = (
-    functional.mse_loss,
-    functional.l1_loss,
-    functional.huber_loss,
-    functional.smooth_l1_loss,
-)
-# For each loss, what turns its input into probabilities.
-_LINKS: dict[Any, str | None] = {
-    functional.cross_entropy: "softmax",
-    functional.nll_loss: "exp",
-    functional.kl_div: "softmax",
-    functional.binary_cross_entropy_with_logits: "sigmoid",
-    functional.binary_cross_entropy: None,
-    **dict.fromkeys(_SYMMETRIC),
-    functional.gaussian_nll_loss: None,
-}
 
 
 @dataclass(frozen=True)
@@ -48,18 +29,15 @@ class LossCalls(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
         result = func(*args, **kwargs)
-        if func in _LINKS and len(args) >= 2:
+        if func in LINKS and len(args) >= 2:
             loss, prediction, target = map(self._recorder.node, (result, *args[:2]))
-            if func in _SYMMETRIC and target.differentiable and not prediction.differentiable:
+            if func in SYMMETRIC and target.differentiable and not prediction.differentiable:
                 prediction, target = target, prediction
-            self.calls[loss] = Pair(prediction, target, _LINKS[func], kwargs.get("ignore_index"))
+            self.calls[loss] = Pair(prediction, target, LINKS[func], kwargs.get("ignore_index"))
         return result
 
 
 def named_pair(output: Any, recorder: Recorder) -> Pair | None:
     """The tensors that the step returned as "preds" and "target"."""
-    if not isinstance(output, Mapping):
-        return None
-    tensors = [output.get("preds"), output.get("target", output.get("targets"))]
-    nodes = [recorder.node(tensor) for tensor in tensors if isinstance(tensor, Tensor)]
-    return Pair(nodes[0], nodes[1]) if len(nodes) == 2 else None
+    tensors = named_tensors(output)
+    return tensors and Pair(recorder.node(tensors[0]), recorder.node(tensors[1]))

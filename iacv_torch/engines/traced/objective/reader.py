@@ -2,7 +2,7 @@
 
 import math
 from collections import OrderedDict
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -12,7 +12,7 @@ from torch import Tensor
 
 from iacv_torch.data.batches import tensors_in
 from iacv_torch.data.layout import Layout
-from iacv_torch.engines.steps import Step, loss_of, steps_from
+from iacv_torch.engines.steps import Step, loss_of, mismatch, steps_from
 from iacv_torch.engines.tolerance import Tolerance, coarsest, same_update
 from iacv_torch.engines.traced.graph.replay import Replayed
 from iacv_torch.engines.traced.objective.recording import record
@@ -49,6 +49,9 @@ class Capture:
         self.loss = None if loss is None else loss.detach().clone()
         if self.carried:
             self.new_buffers = _end_to_end([table[key].detach() for table, key in self.carried])
+
+    def close(self) -> None:
+        """It leaves no hook behind."""
 
     def _hear(self, tap: Tap, tensor: Tensor) -> None:
         if tap in self.taps:
@@ -120,7 +123,7 @@ class Reader:
                     self._keep(key, trace)
                     return reading
                 found.append(reading.loss)
-        raise IACVError(self._mismatch(real, found))
+        raise IACVError(mismatch(real, found, bool(self._loss_fn) and not self._scoring))
 
     def still_agrees(self, reading: Reading, real: float) -> bool:
         """Whether an earlier reading's constants give `real` at the present weights."""
@@ -170,20 +173,6 @@ class Reader:
             self._traces.popitem(last=False)
         if self._taps_work:
             self._taps.update(trace.frozen.taps)
-
-    def _mismatch(self, real: float, found: Sequence[float]) -> str:
-        values = " and ".join(f"{value:.8g}" for value in found) or "another route"
-        if self._loss_fn and not self._scoring:
-            return (
-                f"loss_fn doesn't match the step: the real loss is {real:.8g}, but the mean and "
-                f"the sum of loss_fn's values are {values}. Make one of them equal the step's "
-                'loss. To add a penalty, return {"loss": per_sample, "penalty": penalty}.'
-            )
-        return (
-            f"IACV can't reproduce this step: the real loss is {real:.8g}, but running the step "
-            f"again gives {values}. It may use a random generator or a counter that is kept "
-            "outside the module. Keep such state on the module, or pass loss_fn."
-        )
 
 
 def _same_buffers(reading: Reading, capture: Capture) -> bool:

@@ -1,0 +1,50 @@
+"""Tries the loader on batches of our own, none larger than its own."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import Any
+
+from iacv_torch.data.batches import tensors_in
+from iacv_torch.data.layout import UNMAPPED, Layout, Probes, layout_of, layout_of_one
+from iacv_torch.data.samples import SampleSource
+from iacv_torch.errors import IACVError
+
+Sandbox = Callable[[], AbstractContextManager[Any]]
+
+_PROBED = 6
+_DRAWS = 32  # a collate function may mix samples in only some of its batches
+
+
+def probe_layout(data: SampleSource, sandbox: Sandbox) -> Layout:
+    try:
+        with sandbox():
+            if data.batch_size > 1:
+                return layout_of(_probes(data, sandbox))
+            return layout_of_one(data.load(data.spread(1), seed=0))
+    except Exception:  # it may need an even number of samples, say
+        pass
+    try:
+        with sandbox():
+            batch = data.load(data.spread(data.batch_size), seed=0)
+    except Exception as error:
+        raise IACVError(
+            "IACV loads batches of its own, by sample indices and in the main process, and that "
+            f"raised {error!r}. It needs a DataLoader with a batch_size or a batch_sampler, over "
+            "a data set indexed from 0."
+        ) from error
+    return Layout([UNMAPPED] * len(tensors_in(batch)))
+
+
+def _probes(data: SampleSource, sandbox: Sandbox) -> Probes:
+    count = min(_PROBED, data.batch_size - 1)
+    indices = data.spread(max(2, count))
+    collate, base = data.collator(indices, seed=0), list(range(count))
+
+    def batches(lasts: list[list[int]]) -> list[Any]:
+        with sandbox():  # which rewinds the user's own generators
+            return [collate(base + last, seed) for seed, last in enumerate(lasts)]
+
+    (shorter,), (again,) = batches([[]]), batches([[0]])
+    repeats = batches([[0]] * _DRAWS)
+    others = batches([[1 + draw % (len(indices) - 1)] for draw in range(_DRAWS)])
+    return Probes(count, shorter, repeats[0], again, list(zip(repeats, others, strict=True)))

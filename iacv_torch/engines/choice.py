@@ -1,0 +1,69 @@
+"""Which engine follows the run: the traced one while it can, or `refit`."""
+
+import re
+
+import torch
+from torch.nn.parameter import is_lazy
+
+from iacv_torch.data.layout import Layout
+from iacv_torch.data.samples import SampleSource
+from iacv_torch.engines.checked import CheckedEngine
+from iacv_torch.engines.protocol import Engine
+from iacv_torch.engines.refit.engine import RefitEngine
+from iacv_torch.errors import IACVError
+from iacv_torch.sandbox.model import WatchedModel
+from iacv_torch.settings import Settings
+
+MOST_SHADOWS_TO_SWITCH = 64  # each costs `refit` a training step
+OFFER_OF_REFIT = 'Use method="refit", which runs the step itself for each shadow, or "auto".'
+
+
+class EngineChoice:
+    def __init__(
+        self, model: WatchedModel, settings: Settings, data: SampleSource, layout: Layout
+    ) -> None:
+        self._model, self._settings, self._data = model, settings, data
+        self.reason: str | None = None  # why "auto" has taken `refit`
+        self.is_traced = settings.method != "refit"
+        if self.is_traced and (obstacle := _obstacle(model)):
+            if settings.method != "auto":
+                raise IACVError(f"{obstacle} {OFFER_OF_REFIT}")
+            self.is_traced, self.reason = False, obstacle
+        self.rebuild(layout)
+
+    def rebuild(self, layout: Layout) -> None:
+        """Start the engines afresh, for batches of this layout."""
+        arguments = self._model, self._settings, self._data, layout
+        self._refit = RefitEngine(*arguments)
+        self.engine: Engine = self._refit
+        if self.is_traced:
+            self.engine = CheckedEngine(*arguments, self._refit)
+
+    def may_switch(self, shadows: int) -> bool:
+        """`shadows` is how many the run is committed to."""
+        automatic = self.is_traced and self._settings.method == "auto"
+        return automatic and shadows <= MOST_SHADOWS_TO_SWITCH
+
+    def take_refit(self, cause: str | None = None) -> None:
+        self.engine, self.is_traced = self._refit, False
+        self.reason = cause and re.split(r"(?<=\.)\s+(?=[A-Z])", cause, maxsplit=1)[0]
+
+    def way_out(self, shadows: int) -> str:
+        if self._settings.method != "auto":
+            return OFFER_OF_REFIT
+        return (
+            f"The refit engine could follow this step, but not with {shadows} shadows. Train "
+            'again with method="refit".'
+        )
+
+
+def _obstacle(model: WatchedModel) -> str | None:
+    """What can't be recorded, as far as is known before any step."""
+    for name, module in model.module.named_modules():
+        trains = any(parameter.requires_grad for parameter in module.parameters(recurse=False))
+        trains |= module.training and bool(list(module.buffers(recurse=False)))
+        if trains and isinstance(module, torch.jit.ScriptModule):
+            return f"{name} is a TorchScript module, which can't be recorded."
+    tensors = [*model.module.named_parameters(), *model.module.named_buffers()]
+    lazy = [name for name, tensor in tensors if is_lazy(tensor)]
+    return f"{lazy[0]} belongs to a lazy layer, and has no shape yet." if lazy else None

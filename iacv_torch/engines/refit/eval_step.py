@@ -1,0 +1,169 @@
+"""Runs the step in eval mode on samples of our choice, and gives each its loss."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from iacv_torch.data.samples import SampleSource
+from iacv_torch.engines.refit.draws import EvenDraws
+from iacv_torch.engines.refit.loss_shape import LossShape, loss_shape
+from iacv_torch.engines.refit.rerun import Reruns
+from iacv_torch.engines.refit.row_losses import Predictions, RowListener, RowLosses
+from iacv_torch.engines.steps import Step, loss_of, steps_from
+from iacv_torch.errors import IACVError
+from iacv_torch.sandbox.model import WatchedModel
+from iacv_torch.sandbox.step_state import StepState
+from iacv_torch.settings import LossFunction
+
+_PROBED = 8  # samples in half a batch
+
+
+@dataclass
+class BatchLosses:
+    losses: Tensor  # (rows,)
+    mass: Tensor  # what each counts for: one on average, and zero if it has no loss
+    predictions: list[Predictions]  # for the batch, or for each row, or none
+    joint: bool  # whether each row merely has the batch's loss
+
+
+class EvalStep:
+    """It runs `loss_fn` if there is one. Use it inside a session of `reruns`."""
+
+    def __init__(
+        self, model: WatchedModel, data: SampleSource, reruns: Reruns, loss_fn: LossFunction | None
+    ) -> None:
+        self._model, self._data, self._reruns, self._loss_fn = model, data, reruns, loss_fn
+        self._layers_only = False
+        self.shape, self.knows_loss = LossShape(), False
+        self.error: Exception | None = None  # the latest that the step raised
+
+    @contextmanager
+    def mode(self, start: StepState) -> Iterator[None]:
+        start.install()
+        # A detector gives a loss only in train mode, but its layers can still be in eval mode.
+        staying = [
+            module
+            for module in (self._model.module.modules() if self._layers_only else ())
+            if module.training
+            and any(True for _ in module.children())
+            and not type(module).__module__.startswith("torch.nn.")
+        ]
+        with self._model.evaluating():
+            for module in staying:
+                module.training = True
+            yield
+
+    def probe(self, step: Step) -> bool:
+        """Learn the loss's shape, away from weights at which all samples have the same loss."""
+        start = self._model.step_state()
+        for self._layers_only in (False, True):
+            for shrink in (0.3, 0.0):
+                self._reruns.move(self._reruns.away(0, shrink))
+                with self.mode(start):
+                    shape = self._shape(step, start)
+                self._reruns.move(None)
+                if shape:
+                    self.shape, self.knows_loss = shape, True
+                    return True
+        self._layers_only = False
+        return False
+
+    def on(
+        self,
+        step: Step,
+        load: Callable[[], Any],
+        size: int,
+        start: StepState,
+        own: Mapping[str, Tensor],
+        seed: int,
+    ) -> RowLosses | None:
+        """None if the step gives no finite loss."""
+        if self._loss_fn:
+            step = partial(_without_penalty, self._loss_fn, self._model, size)
+        listener = RowListener(size)
+
+        def listened(batch: Any) -> Any:
+            with listener:
+                return step(batch)
+
+        try:
+            output = self._reruns.run(listened, load(), start, own, seed)
+            if (loss := loss_of(output)) is None or not math.isfinite(loss.item()):
+                return None
+            found = listener.found(output, loss)
+        except (IACVError, MemoryError, torch.OutOfMemoryError):
+            raise
+        except Exception as error:
+            self.error = error
+            return None
+        if self._loss_fn:
+            found.parts = output["losses"].detach().cpu().double().reshape(1, -1) / size
+            found.masses = []
+        return found
+
+    def losses(
+        self, step: Step, indices: list[int], start: StepState, own: Mapping[str, Tensor]
+    ) -> BatchLosses | None:
+        shape, size, data = self.shape, len(indices), self._data
+
+        def on(samples: list[int]) -> RowLosses | None:
+            load = partial(data.load, samples, samples[0])
+            return self.on(step, load, len(samples), start, own, samples[0])
+
+        ones = torch.ones(size, dtype=torch.float64)
+        if shape.per_sample == "alone":
+            return self._one_by_one(on, indices)
+        if (found := on(indices)) is None:
+            return None
+        predictions = [found.predictions] if found.predictions else []
+        if shape.per_sample == "rows" and (split := shape.split(found, data.batch_size)):
+            return BatchLosses(*split, predictions, joint=False)
+        loss = found.loss / size if shape.growth == "sum" else found.loss
+        if shape.growth == "both" and size < data.batch_size:
+            return self._one_by_one(on, indices)
+        return BatchLosses(ones * loss, ones, predictions, joint=size > 1)
+
+    def _one_by_one(
+        self, on: Callable[[list[int]], RowLosses | None], indices: list[int]
+    ) -> BatchLosses:
+        growth, full = self.shape.growth, self._data.batch_size
+        losses, predictions = [], []
+        for index in indices:
+            once = on([index])
+            twice = once if growth == "mean" else on([index, index])
+            if once and twice:
+                loss = once.loss + (full - 1) * (twice.loss - once.loss)
+                losses.append(loss / full if growth == "sum" else loss)
+                predictions += [once.predictions] if once.predictions else []
+            else:
+                losses.append(math.nan)
+        values = torch.tensor(losses, dtype=torch.float64)
+        complete = len(predictions) == len(indices)
+        return BatchLosses(values, (~values.isnan()).double(), predictions * complete, joint=False)
+
+    def _shape(self, step: Step, start: StepState) -> LossShape | None:
+        data = self._data
+        # A loss may need most of a batch, or rare labels.
+        for half in dict.fromkeys((min(_PROBED, data.batch_size // 2), data.batch_size // 2)):
+            collate = data.collator(data.spread(max(1, 2 * half)), seed=0)
+
+            def trial(rows: list[int], seed: int, collate: Any = collate) -> RowLosses | None:
+                with EvenDraws():
+                    return self.on(step, partial(collate, rows, seed), len(rows), start, {}, seed)
+
+            if not half:
+                return LossShape(per_sample="alone", ordered=True) if trial([0], 0) else None
+            if shape := loss_shape(trial, half):
+                return shape
+        return None
+
+
+def _without_penalty(loss_fn: LossFunction, model: WatchedModel, size: int, batch: Any) -> Any:
+    output = steps_from(loss_fn, model.module, size)[0](batch)
+    return output | {"loss": output["losses"].sum() / size}

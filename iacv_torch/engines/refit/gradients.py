@@ -1,0 +1,101 @@
+"""Each shadow's gradient: that of the step at its weights, on the batch without its fold."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from iacv_torch.data.subsets import Subsets
+from iacv_torch.engines.protocol import RealStep, Tensors
+from iacv_torch.engines.refit.rerun import Reruns
+from iacv_torch.engines.steps import loss_of
+from iacv_torch.errors import IACVError
+from iacv_torch.sandbox.model import WatchedModel
+from iacv_torch.shadows.cohort import ShadowStack
+
+_MOST_LOST = 0.5
+_OVERFLOW_MARGIN = 256
+
+
+class ShadowGradients:
+    """Use it inside a session of `reruns`."""
+
+    def __init__(self, model: WatchedModel, reruns: Reruns) -> None:
+        self._model, self._reruns = model, reruns
+        self._offered = 0  # kept samples, over all shadows
+        self._used: Any = 0  # those in a batch that gave a loss; kept on the device
+        self._error: Exception | None = None
+
+    def __call__(
+        self, batches: list[tuple[RealStep, Subsets]], stack: ShadowStack, sums: bool
+    ) -> tuple[list[Tensor], list[Tensor]]:
+        gradients = [torch.zeros_like(offsets) for offsets in stack.offsets]
+        buffers = [values.clone() for values in stack.buffers]
+        owners = [stack.positions(real.indices).tolist() for real, _ in batches]
+        for shadow in range(stack.count):
+            offsets = [values[shadow] for values in stack.offsets]
+            self._reruns.move(offsets)
+            own = dict(zip(self._model.carried, (t[shadow] for t in buffers), strict=True))
+            for (real, subsets), left_out_by in zip(batches, owners, strict=True):
+                kept = [row for row, owner in enumerate(left_out_by) if owner != shadow]
+                self._offered += len(kept)
+                if kept:
+                    factor = real.scale * (1 if sums else len(kept) / len(left_out_by))
+                    totals = [total[shadow] for total in gradients]
+                    self._add(real, subsets, kept, factor, own, totals)
+        return gradients, buffers
+
+    def refuse_if_most_are_lost(self, samples: int) -> None:
+        if self._offered > samples and float(self._used) < self._offered * (1 - _MOST_LOST):
+            what = f"raises {self._error!r}" if self._error else "gives no finite loss"
+            raise IACVError(
+                f"Without a shadow's fold, the step {what} on most batches, so the shadows "
+                "hardly train. Use larger batches or more folds."
+            )
+
+    def _add(
+        self,
+        real: RealStep,
+        subsets: Subsets,
+        kept: list[int],
+        factor: float,
+        own: dict[str, Tensor],
+        totals: Tensors,
+    ) -> None:
+        weights, scale = list(self._model.weights.values()), real.loss_scale
+        while True:
+            if (loss := self._loss(real, subsets, kept, own)) is None:
+                return
+            found = self._reruns.gradient(loss, factor * scale, weights, known=True)
+            # The scaler suits the real gradient, and this one may be larger.
+            if scale <= 1 or all(bool(g.isfinite().all()) for g in found if g is not None):
+                break
+            scale = max(1.0, scale / _OVERFLOW_MARGIN)
+        # Too few samples can give 0/0. Deciding that here would wait for the device.
+        ran = loss.detach().reshape(()).isfinite().to(weights[0].device)
+        self._used = self._used + ran * len(kept)
+        for total, gradient in zip(totals, found, strict=True):
+            if gradient is not None:
+                total.add_(torch.where(ran, gradient, 0), alpha=1 / scale)
+        for (table, key), old in zip(self._model.carried.values(), own.values(), strict=True):
+            old.copy_(torch.where(ran, table[key].detach(), old))
+
+    def _loss(
+        self, real: RealStep, subsets: Subsets, kept: list[int], own: dict[str, Tensor]
+    ) -> Tensor | None:
+        # A slice keeps the whole batch's padding, which a step may not expect.
+        ways: list[Callable[[list[int]], Any]] = [subsets.take]
+        for way in ways + [subsets.collated] * subsets.slices:
+            try:
+                return loss_of(self._reruns.run(real.step, way(kept), real.start, own))
+            except (IACVError, MemoryError, torch.OutOfMemoryError):
+                raise
+            except Exception as error:
+                self._error = error.with_traceback(None)
+        if len(kept) == len(real.indices):
+            raise IACVError(
+                f"At a shadow's weights the step raises {self._error!r}, on a batch that the real "
+                "run trained on. The shadows may have blown up: lower the learning rate."
+            )
+        return None

@@ -1,0 +1,111 @@
+"""Finds the state that a step keeps on the module, of which each shadow needs its own."""
+
+from collections.abc import Iterable
+from contextlib import nullcontext
+
+import torch
+from torch import Tensor
+
+from iacv_torch.data.subsets import Subsets
+from iacv_torch.engines.protocol import RealStep
+from iacv_torch.engines.refit.rerun import Reruns
+from iacv_torch.engines.steps import loss_of
+from iacv_torch.errors import IACVError
+from iacv_torch.sandbox.model import WatchedModel
+
+
+class StateTrial:
+    """Use it inside a session of `reruns`. Names are those of `model.state_places()`."""
+
+    def __init__(
+        self, model: WatchedModel, reruns: Reruns, real: RealStep, subsets: Subsets
+    ) -> None:
+        self._model, self._reruns, self._real, self._subsets = model, reruns, real, subsets
+        self._rows = list(range(len(real.indices)))
+
+    def to_carry(self, changed: Iterable[str]) -> list[str]:
+        """Buffers, and whatever else the step reads back. Not an output kept for logging."""
+        before = self._before(changed)
+        if not before:
+            return []
+        buffers = self._model.buffer_places()
+        after = [self._after(before, rows) for rows in (self._rows, self._rows[1:]) if rows]
+        steady = [
+            name
+            for name, old in before.items()
+            if all(new[name].shape == old.shape for new in after if name in new)
+        ]
+        carried = [name for name in steady if name in buffers]
+        read = self._read_back({name: old for name, old in before.items() if name not in carried})
+        if growing := [name for name in read if name not in steady]:
+            raise IACVError(
+                f"The step keeps {growing[0]} from one batch for the next, and its shape follows "
+                "the batch's, so a shadow can't have its own. Keep it in a buffer of a fixed "
+                "shape, or start each batch afresh."
+            )
+        return carried + read
+
+    def first_that_learns(self, changed: Iterable[str]) -> str | None:
+        """One that the step reads back, and whose new value depends on the weights or the rows."""
+        if not (read := self._read_back(self._before(changed))):
+            return None
+        usual, others = self._after(read, self._rows), [self._after(read, self._rows[1:])]
+        self._reruns.move(self._reruns.away(0))
+        others.append(self._after(read, self._rows))
+        self._reruns.move(None)
+        differ = (n for n in usual for o in others if n in o and not torch.equal(o[n], usual[n]))
+        return next(differ, None)
+
+    def _before(self, names: Iterable[str]) -> dict[str, Tensor]:
+        """Those that the step started with, at their values then."""
+        self._real.start.install()
+        return self._values(names)
+
+    def _after(self, names: Iterable[str], rows: list[int]) -> dict[str, Tensor]:
+        """Their values after a step on these rows; nothing if it can't run on them."""
+        real = self._real
+        try:
+            self._reruns.run(real.step, self._subsets.take(rows), real.start)
+        except Exception:
+            return {}
+        return self._values(names)
+
+    def _read_back(self, values: dict[str, Tensor]) -> list[str]:
+        """Those whose value changes the loss, in training or in eval mode."""
+        if not values:
+            return []
+        usual = self._losses({})
+
+        def matter(names: Iterable[str]) -> bool:
+            return self._losses({name: _other(values[name]) for name in names}) != usual
+
+        if not matter(values):
+            return []
+        # A teacher has too many tensors to try one by one, and parameters are there to be read.
+        parameters = dict(self._model.module.named_parameters())
+        return [name for name in values if name in parameters or matter([name])]
+
+    def _losses(self, own: dict[str, Tensor]) -> list[str]:
+        real, found = self._real, []
+        for mode in (nullcontext, self._model.evaluating):
+            real.start.install()
+            try:
+                with mode():
+                    batch = self._subsets.take(self._rows)
+                    loss = loss_of(self._reruns.run(real.step, batch, real.start, own, seed=0))
+                found.append("none" if loss is None else f"{loss.item():.5g}")
+            except Exception:
+                found.append("error")
+        return found
+
+    def _values(self, names: Iterable[str]) -> dict[str, Tensor]:
+        places = self._model.state_places()
+        found = {name: places[name][0][places[name][1]] for name in names if name in places}
+        return {name: value.detach().clone() for name, value in found.items()}
+
+
+def _other(value: Tensor) -> Tensor:
+    if value.dtype == torch.bool:
+        return ~value
+    steps = torch.arange(value.numel(), device=value.device).reshape(value.shape) % 3 + 1
+    return value + steps.to(value.dtype)

@@ -1,0 +1,59 @@
+"""Takes the real gradient from the real backward pass, so that it need not be computed again."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+from torch import Tensor
+from torch.nn.parameter import is_lazy
+from torch.utils.hooks import RemovableHandle, unserializable_hook
+
+from iacv_torch.engines.steps import loss_of
+from iacv_torch.sandbox.model import WatchedModel
+from iacv_torch.sandbox.step_state import StepState
+
+
+class GradientTap:
+    """Sums what reaches each of the optimizer's parameters during one update."""
+
+    def __init__(self, model: WatchedModel) -> None:
+        self._model = model
+        self._handles: dict[str, RemovableHandle] = {}
+        self.totals: dict[str, Tensor] = {}
+        self.closed = False
+
+    def open(self) -> None:
+        for name, parameter in self._model.optimized().items():
+            if parameter.requires_grad and name not in self._handles and not is_lazy(parameter):
+                self._handles[name] = parameter.register_hook(self._adder(name))
+
+    def close(self) -> None:
+        self.closed = True
+        while self._handles:
+            self._handles.popitem()[1].remove()
+
+    def _adder(self, name: str) -> Callable[[Tensor], None]:
+        def add(gradient: Tensor | None) -> None:
+            if gradient is not None and name in self.totals:
+                self.totals[name].add_(gradient.detach())
+            elif gradient is not None:
+                self.totals[name] = gradient.detach().to_dense().clone()
+
+        return unserializable_hook(add)  # type: ignore[no-any-return]
+
+
+class StepListener:
+    def __init__(self, model: WatchedModel, start: StepState, tap: GradientTap) -> None:
+        self._model, self._start, self.tap = model, start, tap
+        self.changed: list[str] = []  # the places of the module's state that the step wrote to
+
+    def listening(self) -> AbstractContextManager[None]:
+        return nullcontext()
+
+    def finish(self, output: Any) -> None:
+        if loss_of(output) is not None:
+            self.tap.open()  # only now, since a step may take gradients for its own use
+            self.changed = self._model.changed_since(self._start)
+
+    def close(self) -> None:
+        self.tap.close()

@@ -1,0 +1,102 @@
+"""Holds a rerun at the real weights to the real step."""
+
+import math
+from contextlib import suppress
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.parameter import is_lazy
+
+from iacv_torch._torch import DispatchMode
+from iacv_torch.data.batches import copy_batch, tensors_in
+from iacv_torch.engines.protocol import RealStep
+from iacv_torch.engines.refit.rerun import Reruns
+from iacv_torch.engines.steps import Step, loss_of, mismatch, steps_from
+from iacv_torch.engines.tolerance import Tolerance, coarsest
+from iacv_torch.errors import IACVError
+from iacv_torch.sandbox.model import WatchedModel
+from iacv_torch.settings import LossFunction
+
+
+class Reproduction:
+    """Use it inside a session of `reruns`, at the real weights."""
+
+    def __init__(self, model: WatchedModel, reruns: Reruns, loss_fn: LossFunction | None) -> None:
+        self._model, self._reruns, self._loss_fn = model, reruns, loss_fn
+        self._tolerance = Tolerance()
+        self.bits = 32  # of the coarsest type in the step
+        self.same_draws = True  # false where the real step's draws can't be had, as when compiled
+        self.changed: set[str] = set()  # the places of the module's state that reruns wrote to
+
+    def gradient(self, real: RealStep) -> dict[str, Tensor]:
+        """The step's gradient for the parameters that it reaches. Refuses if its loss differs."""
+        reruns = self._reruns
+        parameters = {name: p for name, p in self._model.optimized().items() if not is_lazy(p)}
+        with _Inspection() as inspection:
+            loss = self._loss(real.step, real)
+        self.bits = coarsest(inspection.dtypes)
+        self.changed.update(self._model.changed_since(real.start))
+        found = reruns.gradient(loss, real.loss_scale, list(parameters.values()))
+        self._check(real, loss.item())
+        pairs = zip(parameters, found, strict=True)
+        return {name: part / real.loss_scale for name, part in pairs if part is not None}
+
+    def refuse_writes_to_weights(self, real: RealStep) -> None:
+        reruns, weights = self._reruns, self._model.weights
+        reruns.move(reruns.away(0))
+        before = [weight.detach().clone() for weight in weights.values()]
+        with suppress(Exception):
+            self._loss(real.step, real)
+        pairs = zip(weights.items(), before, strict=True)
+        written = [name for (name, weight), old in pairs if not torch.equal(weight, old)]
+        reruns.move(None)
+        if written:
+            raise IACVError(
+                f"The step changes the parameter {written[0]} in place (as Embedding's max_norm "
+                "does), which the shadows can't follow. Express the constraint as a "
+                "parametrization, or as the prox of iacv_torch.optim.ProximalSGD."
+            )
+
+    def _check(self, real: RealStep, again: float) -> None:
+        loss = real.loss_value
+        self.same_draws = real.repeatable and self._agree(loss, again)
+        if real.repeatable and not self.same_draws:
+            repeats = self._agree(again, self._loss(real.step, real).item())
+            if not repeats or self._agree(again, self._loss(real.step, real, seed=0).item()):
+                raise IACVError(mismatch(loss, [again], of_loss_fn=False))
+        if self._loss_fn:
+            steps = steps_from(self._loss_fn, self._model.module, len(real.indices))
+            found = [self._loss(step, real).item() for step in steps]
+            if not any(self._agree(again, value) for value in found):
+                raise IACVError(mismatch(again, found, of_loss_fn=True))
+
+    def _loss(self, step: Step, real: RealStep, seed: int | None = None) -> Tensor:
+        loss = loss_of(self._reruns.run(step, copy_batch(real.batch), real.start, seed=seed))
+        if loss is None:
+            raise IACVError(
+                "The step gave a loss, but returned None on being run again. It may use a random "
+                "generator that no seed repeats. Draw from torch's, or from one that is kept."
+            )
+        return loss
+
+    def _agree(self, first: float, second: float) -> bool:
+        if not math.isfinite(first):
+            return not math.isfinite(second)
+        return self._tolerance.accepts(abs(first - second), abs(first), self.bits, fresh=True)
+
+
+class _Inspection(DispatchMode):
+    def __init__(self) -> None:
+        super().__init__()
+        self.dtypes: set[torch.dtype] = set()
+
+    def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if "c10d" in op.namespace:  # the other ranks would wait for other shadows
+            raise IACVError(
+                "IACV can't follow a step that exchanges tensors between ranks (all_gather, "
+                "SyncBatchNorm). Compute each rank's loss from its own batch, or use one device."
+            )
+        result = op(*args, **(kwargs or {}))
+        self.dtypes.update(tensor.dtype for tensor in tensors_in(result))
+        return result

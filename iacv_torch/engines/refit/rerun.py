@@ -1,0 +1,137 @@
+"""Runs the user's step again, at other weights."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from iacv_torch.data.samples import SampleSource
+from iacv_torch.engines.protocol import Tensors
+from iacv_torch.engines.steps import Step
+from iacv_torch.sandbox.model import WatchedModel
+from iacv_torch.sandbox.randomness import seed_all
+from iacv_torch.sandbox.step_state import StepState
+
+_AWAY = 0.3  # of a tensor's typical entry
+_AWAY_FROM_ZERO = 0.05
+
+
+class Reruns:
+    """All else is called inside `session`."""
+
+    def __init__(self, model: WatchedModel, data: SampleSource) -> None:
+        self._model, self._data = model, data
+        self._real: list[Tensor] | None = None
+        self._whole_backward = False  # reentrant checkpointing allows no other
+
+    @contextmanager
+    def session(self) -> Iterator[None]:
+        if self._real is not None:
+            yield
+            return
+        model, caches = self._model, torch.is_autocast_cache_enabled()
+        # TorchScript optimizes by what it has seen, which would change the real run's rounding.
+        with model.sandbox(*self._data.roots), torch.jit.optimized_execution(False):
+            weights = list(model.weights.values())
+            self._real = [weight.detach().clone() for weight in weights]
+            try:
+                torch.set_autocast_cache_enabled(False)
+                yield
+            finally:
+                torch.set_autocast_cache_enabled(caches)
+                for weight, real in zip(weights, self._real, strict=True):
+                    weight.data.copy_(real)
+                self._real = None
+
+    def move(self, offsets: Tensors | None) -> None:
+        """Put the weights that far from the real ones. In place, so that views of them follow."""
+        assert self._real is not None
+        for position, weight in enumerate(self._model.weights.values()):
+            if offsets is None:
+                weight.data.copy_(self._real[position])
+            else:
+                torch.add(self._real[position], offsets[position], out=weight.data)
+
+    def away(self, seed: int, shrink: float = 1.0) -> list[Tensor]:
+        """Offsets to weights at which nothing is zero or equal by chance."""
+        assert self._real is not None
+        generator, offsets = torch.Generator().manual_seed(seed), []
+        for real in self._real:
+            typical = real.float().square().mean().sqrt() * _AWAY
+            typical = torch.where(typical > 0, typical, _AWAY_FROM_ZERO) * shrink
+            noise = torch.randn(real.shape, generator=generator, dtype=torch.float32)
+            offsets.append((noise.to(real.device) * typical).to(real.dtype))
+        return offsets
+
+    def run(
+        self,
+        step: Step,
+        batch: Any,
+        start: StepState,
+        own: Mapping[str, Tensor] = {},
+        seed: int | None = None,
+    ) -> Any:
+        """The step's output from `start`, with `own` values of the module's state.
+
+        With a `seed` it draws from that, and the modules keep their present modes.
+        """
+        model = self._model
+        modes = [] if seed is None else [(m, m.training) for m in model.module.modules()]
+        start.install()
+        for module, training in modes:
+            module.training = training
+        if own:
+            places = model.carried if own.keys() <= model.carried.keys() else model.state_places()
+            for name, value in own.items():
+                model.put(places[name], value)
+        if seed is not None:
+            seed_all(seed, model.device)
+        with torch.enable_grad():
+            return step(batch)
+
+    def gradient(
+        self, loss: Tensor, factor: Any, of: Tensors, known: bool = False
+    ) -> list[Tensor | None]:
+        """That of `factor` times the loss, where it reaches. A `known` step is not inspected."""
+        self._whole_backward = self._whole_backward or (not known and _is_reentrant(loss))
+        wanted = [weight for weight in of if weight.requires_grad]
+        if not wanted or not loss.requires_grad:
+            return [None] * len(of)
+        seed = torch.ones_like(loss) * factor
+        if self._whole_backward:
+            found = iter(self._by_backward(loss, seed, wanted))
+        else:
+            found = iter(torch.autograd.grad(loss, wanted, seed, allow_unused=True))
+        gradients = [next(found) if weight.requires_grad else None for weight in of]
+        return [None if gradient is None else gradient.to_dense() for gradient in gradients]
+
+    def _by_backward(self, loss: Tensor, seed: Tensor, wanted: Tensors) -> Any:
+        real = {weight: weight.grad for weight in (*self._model.module.parameters(), *wanted)}
+        try:
+            for weight in real:
+                weight.grad = None
+            loss.backward(seed)
+            return [weight.grad for weight in wanted]
+        finally:
+            for weight, gradient in real.items():
+                weight.grad = gradient
+
+
+def filled(gradients: list[Tensor | None], weights: Tensors) -> list[Tensor]:
+    pairs = zip(gradients, weights, strict=True)
+    return [torch.zeros_like(weight) if found is None else found for found, weight in pairs]
+
+
+def backward_nodes(loss: Tensor) -> set[Any]:
+    found, waiting = set(), [loss.grad_fn]
+    while waiting:
+        if (node := waiting.pop()) is not None and node not in found:
+            found.add(node)
+            waiting.extend(source for source, _ in node.next_functions)
+    return found
+
+
+def _is_reentrant(loss: Tensor) -> bool:
+    return any("CheckpointFunction" in node.name() for node in backward_nodes(loss))
