@@ -116,7 +116,7 @@ class Run:
         with self.deferred():
             real.finish(output)
         if self.forward_only:
-            self.attempt(self._stepper.carry_buffers)
+            self.attempt(self._carry_buffers)
         return output
 
     def attempt(self, action: Callable[[], None]) -> None:
@@ -290,6 +290,10 @@ class Run:
         if not self._proven and stepper.reserved is not None:
             self._rehearse()
         return stepper.gradients(readings), real
+
+    def _carry_buffers(self) -> None:
+        noted = self._stepper.take_batches()
+        self._on_either_engine(lambda: self._stepper.carry_buffers(noted))
 
     def _on_either_engine(self, action: Callable[[], T]) -> T:
         try:

@@ -85,13 +85,13 @@ class ShadowStepper:
             with self._ranks.together():
                 cohort.bank.begin_step(gradients, buffers, real, clip)
 
-    def carry_buffers(self) -> None:
+    def carry_buffers(self, noted: list[RealStep]) -> None:
         """Take the shadows' buffers through batches that no backward pass follows."""
-        noted = self.take_batches()
         readings = self._read(noted, fresh=False)
+        if self._reserved_version != self._model.version:
+            self._grow(readings, clips=False)
         self.step = noted[-1].step if noted else self.step
-        for cohort in self.cohorts:
-            buffers = cohort.gradients(partial(self._gradients, readings))[1]
+        for cohort, (_, buffers) in zip(self.cohorts, self.gradients(readings), strict=True):
             for stack, new in zip(cohort.bank.buffers.values(), buffers, strict=True):
                 stack.copy_(new)
 

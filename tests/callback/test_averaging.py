@@ -114,8 +114,8 @@ def test_shadows_are_averaged_as_refits_are(name, optimizer, norm, options):
     averager, options = AVERAGERS[name], options | {"epochs": 4}
     expected = refitted(make, averager, **options)
     fit(plain := make(), LOADER, averager(), **options)
-    for order in (1, -1):
-        module, callback = make(), IACVCallback(method="exact", folds=FOLDS)
+    for order, method in [(1, "auto"), (-1, "refit")]:
+        module, callback = make(), IACVCallback(method=method, folds=FOLDS)
         fit(module, LOADER, *[callback, averager()][::order], **options)
         close(module.state_dict(), plain.state_dict(), 0)
         close(curve(callback, "train_loss")[-1], losses(plain).mean().item())
