@@ -19,7 +19,7 @@ from iacv_torch.engines.traced.rules.scoring import Scorer
 
 @dataclass
 class Weighing:
-    """How the rows of a batch enter the score."""
+    """How the rows of a batch enter the score. Terms that vary in number count as one."""
 
     mass: Tensor  # (terms, rows): class weights, counts of tokens, or ones
     factor: Tensor  # (terms, rows), for each row's part of the loss
@@ -34,9 +34,14 @@ class Scale:
         self._growths, self._batch_size = growths, batch_size
         self._sums = set(growths) == {Growth.SUM}
         self._merged = len({len(probe.trace.terms.nodes) for probe in probes}) > 1
+        lines = range(len(growths))
+        # On one batch alone, a divisor may equal a total or a count by chance.
+        # In a batch of one, a total over rows looks like a value of that row.
+        traces = [probe.trace for probe in probes if probe.trace.size > 1 or probe is probes[-1]]
+        self._by_mass = [all(self._mass_of(trace, line) for trace in traces) for line in lines]
         self._by_element = [
             not self._merged and all(_divides_by_count(probe.trace, line) for probe in probes)
-            for line in range(len(growths))
+            for line in lines
         ]
         sizes = [probe.trace.size for probe in probes]
         constants = [Scorer.of(probe.trace).constant(probe) for probe in probes]
@@ -55,28 +60,29 @@ class Scale:
             mass = torch.ones(trace.size, dtype=torch.float64)
             factor = 1.0 if self._sums else self._batch_size / count
             if growth is Growth.MEAN:
-                mass = self._mass(reading, line) if self._matches(trace) else mass
+                mass = self._mass(reading, line)
                 factor = float((mass.sum() / mass[:count].sum()).nan_to_num(1, 1, 1))
             masses.append(mass[:count])
             factors.append(torch.full((count,), factor, dtype=torch.float64))
         return Weighing(torch.stack(masses), torch.stack(factors), not self._sums, self._constant)
 
-    def _matches(self, trace: Trace) -> bool:
-        return not self._merged and len(trace.terms.nodes) == len(self._growths)
-
     def _growths_of(self, trace: Trace) -> list[Growth]:
-        if self._matches(trace):
+        count = len(trace.terms.nodes)
+        if self._merged or count == len(self._growths):
             return self._growths
-        known = self._merged or self._sums  # else a branch has added or dropped a term
-        return [self._growths[0] if known else Growth.OTHER] * len(trace.terms.nodes)
+        return [Growth.SUM if self._sums else Growth.OTHER] * count  # a branch has other terms
+
+    def _mass_of(self, trace: Trace, line: int) -> Node | None:
+        terms = trace.terms.nodes if self._merged else [trace.terms.nodes[line]]
+        masses = {trace.terms.paths[term].mass for term in terms}
+        return masses.pop() if len(masses) == 1 else None
 
     def _mass(self, reading: Reading, line: int) -> Tensor:
         trace = reading.trace
-        term = trace.terms.nodes[line]
-        path, mass = trace.terms.paths[term], torch.ones(trace.size, dtype=torch.float64)
-        if path.mass:
-            mass = _row_sums(trace, path.mass, reading.constants[trace.constants.index(path.mass)])
-        elif path.averaged or self._by_element[line]:
+        term, mass = trace.terms.nodes[line], torch.ones(trace.size, dtype=torch.float64)
+        if self._by_mass[line] and (node := self._mass_of(trace, line)):
+            mass = _row_sums(trace, node, reading.constants[trace.constants.index(node)])
+        elif self._by_element[line] or (trace.terms.paths[term].averaged and not self._merged):
             mass = _row_sums(trace, term, torch.ones(()))
         # Alone in its batch, a sample's mass cancels in training.
         return (mass != 0).double() if self._batch_size == 1 else mass

@@ -18,6 +18,7 @@ def scored_batch(
     weighing, count = batch.weighing, len(batch.indices)
 
     def weighed(parts: Tensor) -> Tensor:
+        parts = parts if len(parts) == len(weighing.mass) else parts.sum(0, keepdim=True)
         # A batch without mass is 0 / 0, and may have been joined to others.
         return torch.where(weighing.factor == 0, 0, parts.cpu()[:, :count] * weighing.factor)
 

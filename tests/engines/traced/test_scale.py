@@ -4,7 +4,7 @@ import copy
 
 import pytest
 import torch
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from torch import nn
 from torch.nn import functional as F
@@ -41,6 +41,8 @@ LOSSES = {
         lambda a, b, w: (a * w).mean() / w.mean(),
         lambda a, b, w: (a * (w / w.mean())).mean(),
         lambda a, b, w: 1 / w.sum() * (a * w).sum(),
+        lambda a, b, w: (a * w).sum() / w.sum().item(),
+        lambda a, b, w: sum(one for one in a * w) / w.sum(),
     ),
     "sum": (
         lambda a, b, w, size: a.mean() / 2 + 0.5,
@@ -79,7 +81,7 @@ def scores(spelling, start, size, method):
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("name", LOSSES)
-@settings(max_examples=2, derandomize=True, deadline=None, database=None)
+@settings(max_examples=2, derandomize=True, deadline=None, database=None, phases=[Phase.generate])
 @given(size=st.sampled_from([4, 2, 3, 5, 8]), seed=st.integers(0, 99))
 def test_any_spelling_of_one_loss_gives_one_curve(method, name, size, seed):
     torch.manual_seed(seed)

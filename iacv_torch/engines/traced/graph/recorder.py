@@ -67,6 +67,7 @@ class Recorder(DispatchMode):
         self.templates: dict[Node, tuple[torch.Size, torch.dtype]] = {}
         self.random: list[Node] = []
         self.read_values = False  # whether a value or a data-dependent shape reached Python
+        self.numbers: dict[Node, Any] = {}  # the values that were read as Python numbers
         self.written_at: dict[Node, Line | None] = {}  # for the outside tensors
         self._rewrites, self._follow_autograd = rewrites, follow_autograd
         self._slots = WeakTensorMap()
@@ -166,7 +167,9 @@ class Recorder(DispatchMode):
             op, args = aten.reshape.default, (args[0], list(result.shape))
         node = self._new_node(op, args, kwargs)
         base, view = (self._slot(args[0]), node) if is_view else (None, None)
-        if isinstance(result, Tensor):
+        if op is READ_SCALAR:
+            self.numbers[node.args[0]] = result
+        elif isinstance(result, Tensor):
             node.differentiable &= result.is_floating_point() or result.is_complex()
             self._slots[result] = Slot(node, result.shape, base, view)
         elif isinstance(result, list | tuple):

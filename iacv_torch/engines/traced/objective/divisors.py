@@ -1,5 +1,10 @@
 """Finds the per-row values, such as weights or a mask, whose total divides a term."""
 
+from collections.abc import Collection
+from typing import Any
+
+import torch
+
 from iacv_torch.engines.traced.graph.nodes import Node, ancestors
 from iacv_torch.engines.traced.objective.flow import CASTS, VIEWS
 from iacv_torch.engines.traced.objective.owners import is_per_row
@@ -9,6 +14,22 @@ _KEEPS_VALUES = CASTS | VIEWS | {"expand", "detach"}
 _GUARDS_DIVISOR = _KEEPS_VALUES | {"clamp", "clamp_min", "add", "maximum", "mul"}
 _PRODUCTS = {"mul", "mm", "mv"}
 _KEEPS_FACTORS = _KEEPS_VALUES | {"neg", "sum", "mean", "div", "index", "masked_fill"}
+
+
+def relink_totals(loss: Node, numbers: dict[Node, Any], weights: Collection[Node]) -> None:
+    """Where the step divides by `mask.sum().item()`, divide by the tensor that it read."""
+    totals = {}
+    for node, value in numbers.items():
+        total = node
+        while total.name in _KEEPS_VALUES:
+            total = total.args[0]
+        if _is_total(total) and not any(source in weights for source in ancestors([node])):
+            totals[value] = node
+    for node in ancestors([loss]) if totals else ():
+        if node.name == "div" and isinstance(node.args[1], int | float) and not node.kwargs:
+            read = totals.get(node.args[1])
+            if read and read.order < node.order:
+                node.become(torch.ops.aten.div.Tensor, node.args[0], read)
 
 
 def masses_dividing(loss: Node, rows: Rows) -> dict[Node, Node]:

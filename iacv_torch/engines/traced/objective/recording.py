@@ -32,6 +32,7 @@ class Recording:
     buffers: dict[str, Node]
     new_buffers: dict[str, Node]
     random: list[Node]
+    numbers: dict[Node, Any]
     taps: dict[Node, Tap]
     pair: Pair | None
 
@@ -93,6 +94,7 @@ def record(model: WatchedModel, step: Step, batch: Any, start: StepState) -> Rec
         buffers=buffers,
         new_buffers={name: node for name, node in new.items() if node is not buffers[name]},
         random=recorder.random,
+        numbers=recorder.numbers,
         taps=taps,
         pair=_pair(output, recorder, loss_calls, loss_node),
     )

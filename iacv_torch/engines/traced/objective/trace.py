@@ -10,6 +10,7 @@ from iacv_torch.data.layout import Layout
 from iacv_torch.engines.traced.graph.lines import made_at
 from iacv_torch.engines.traced.graph.nodes import Node, ancestors, descendants
 from iacv_torch.engines.traced.graph.program import Program
+from iacv_torch.engines.traced.objective.divisors import relink_totals
 from iacv_torch.engines.traced.objective.frozen import FrozenPart
 from iacv_torch.engines.traced.objective.inputs import batch_owners
 from iacv_torch.engines.traced.objective.owners import compact, in_full, is_leading
@@ -52,6 +53,8 @@ class Trace:
             old if scoring else recording.new_buffers.get(name, old)
             for name, old in zip(model.carried, self.buffers, strict=True)
         ]
+        if scoring:
+            relink_totals(recording.loss, recording.numbers, {*self.weights, *self.buffers})
         self.batch, self.original_loss = recording.batch, recording.loss
         outputs = [recording.loss, *(n for n in self.new_buffers if n not in self.buffers)]
         outputs += [self.pair.prediction, self.pair.target] if self.pair else []
