@@ -276,7 +276,7 @@ def test_coupled_losses_are_refused_before_any_update(name):
     module = Module(mlp(), COUPLED[name])
     before = module.net[0].weight.clone()
     with pytest.raises(IACVError, match="couples samples"):
-        watched(module, shuffled(classes(12)))
+        watched(module, shuffled(classes(12)), method="exact")
     assert torch.equal(module.net[0].weight, before)
 
 

@@ -177,7 +177,7 @@ def test_approximate_rules_are_right_to_first_order(name):
 )
 def test_refused_layers(make, message):
     with pytest.raises(IACVError, match=message):
-        watched(Module(make()), shuffled(words()))
+        watched(Module(make()), shuffled(words()), method="exact")
 
 
 @pytest.mark.filterwarnings("ignore:.*in eval mode at the start.*")
