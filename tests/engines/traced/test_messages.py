@@ -10,11 +10,11 @@ from tests.kit import Module, mlp, numbers, shuffled, watched
 
 
 def refusal(loss):
-    """For a column of outputs and a vector of targets: the error, and its first sentence."""
+    """For (n, 1) outputs and (n,) targets: the engine's error, and the first sentence."""
     module = Module(mlp(4, 1), lambda m, b: loss(m.net(b[0]), b[1]))
     with pytest.raises(IACVError) as caught:
         watched(module, shuffled(numbers(8)), method="exact")
-    return caught.value, str(caught.value).split(". ")[0]
+    return caught.value.__cause__, str(caught.value).split(". ")[0]
 
 
 def place(function, offset=0):
