@@ -14,7 +14,10 @@ def refusal(loss):
     module = Module(mlp(4, 1), lambda m, b: loss(m.net(b[0]), b[1]))
     with pytest.raises(IACVError) as caught:
         watched(module, shuffled(numbers(8)), method="exact")
-    return caught.value.__cause__, str(caught.value).split(". ")[0]
+    first = caught.value
+    while first.__cause__:
+        first = first.__cause__
+    return first, str(caught.value).split(". ")[0]
 
 
 def place(function, offset=0):
