@@ -6,6 +6,7 @@ from typing import Any
 from torch.utils.data import DataLoader
 
 from iacv_torch.callback.averaging import AveragingLink
+from iacv_torch.callback.batch_hooks import BatchHooks
 from iacv_torch.callback.best_checkpoint import BestCheckpoints, load_for_resuming
 from iacv_torch.callback.early_loading import take_over
 from iacv_torch.callback.patches import Patches
@@ -36,6 +37,7 @@ class Fit:
         self._batch_index = self._step_at_batch_start = self._shown_at = self._counted_at = -1
         self._stopped = False
         self._averaging: AveragingLink | None = None
+        self._batch_hooks: BatchHooks | None = None
         self._if_skipped = if_skipped
         self.run: Run | None = None
         self.final_state: dict[str, Any] | None = None
@@ -53,7 +55,8 @@ class Fit:
 
     def start(self, settings: Settings, state: dict[str, Any] | None, resumed: bool) -> None:
         trainer = self._trainer
-        self.run = Run(training_of(trainer), settings)
+        self._batch_hooks = hooks = BatchHooks(trainer, self._patches)
+        self.run = Run(training_of(trainer, hooks.prepare), settings)
         self._averaging = AveragingLink(trainer, self.run, self._patches)
         self._go_on_from(self.run, state, resumed)
         self._averaging.connect(on_update=lambda: setattr(self, "_shown_at", -1))
@@ -202,6 +205,10 @@ class Fit:
             return step(*arguments)
         (batch, *rest), trainer = arguments, self._trainer
         again, scale = step_of(trainer, *rest), 1 / trainer.accumulate_grad_batches
+        if (hooks := self._batch_hooks) and hooks.are_suspect:
+            self.run.follow_edits(hooks.have_edited(batch), hooks.repeat)
+        if hooks:
+            hooks.batch_index = self._batch_index
         self.run.clip = Clipping()
         return self.run.watch(lambda: step(*arguments), again, batch, self._batch.pop(), scale)
 

@@ -1,23 +1,23 @@
 """A Trainer's fit, described for a run."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
-from iacv_torch.callback._lightning import sibling, transferred
+from iacv_torch.callback._lightning import sibling
 from iacv_torch.engines.steps import Step
 from iacv_torch.run.run import Training
 from iacv_torch.sandbox.rollback import Muting
 
 
-def training_of(trainer: Any) -> Training:
+def training_of(trainer: Any, prepare: Callable[[Any], Any]) -> Training:
     return Training(
         trainer.lightning_module,
         trainer.optimizers[0],
         trainer.train_dataloader,
         distributed=trainer.world_size > 1,
-        prepare=partial(transferred, trainer),
+        prepare=prepare,
         muted=partial(_muted, trainer),
         roots=_holders_of_state(trainer),
     )

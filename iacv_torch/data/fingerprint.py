@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from iacv_torch.data.batches import tensors_in
-from iacv_torch.data.samples import SampleSource
+from iacv_torch.data.samples import SampleSource, evenly
 from iacv_torch.sandbox.randomness import seed_all
 
 _SAMPLES = 64
@@ -18,7 +18,7 @@ def fingerprint(data: SampleSource, at_once: bool = False) -> list[float]:
 
     States of format 1 hold those of all the samples collated `at_once`. Use it in a sandbox.
     """
-    indices, sketches = data.spread(_SAMPLES), []
+    indices, sketches = evenly(_SAMPLES, data.size), []
     batches = [indices] if at_once else [[index] for index in indices]
     for seed in (0, 1):
         seed_all(seed, data.device)
@@ -30,6 +30,11 @@ def fingerprint(data: SampleSource, at_once: bool = False) -> list[float]:
 def same_data(first: list[float], second: list[float]) -> bool:
     pairs = zip(first, second, strict=False)
     return len(first) == len(second) and all(math.isclose(a, b, rel_tol=1e-4) for a, b in pairs)
+
+
+def share_a_tensor(first: list[float], second: list[float]) -> bool:
+    """Samples may be prepared or labelled otherwise, but then their other tensors still agree."""
+    return not first or not second or any(same_data([a], [b]) for a in first for b in second)
 
 
 def _collated(data: SampleSource, indices: list[int]) -> Any:

@@ -1,6 +1,6 @@
 """Which shadow leaves out which samples, and under which rule."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -13,7 +13,7 @@ FEWEST_FOLDS = 5
 @dataclass(frozen=True)
 class Plan:
     method: str
-    fold_ids: Tensor  # (samples,)
+    fold_ids: Tensor  # (samples,), and -1 for a sample that no shadow leaves out
     grouped: bool  # whether the user's labels say that a fold's samples belong together
     audited: Tensor  # the folds that are also followed exactly
 
@@ -27,9 +27,14 @@ class Plan:
 
     def describe(self) -> str:
         kind = "groups" if self.grouped else "folds"
-        folds = "leave-one-out" if self.count == len(self.fold_ids) else f"{self.count} {kind}"
+        samples = int((self.fold_ids >= 0).sum())
+        folds = "leave-one-out" if self.count == samples else f"{self.count} {kind}"
         how = "refit engine" if self.method == "refit" else f"{self.method} rule"
-        return f"{how}, {folds} over {len(self.fold_ids)} samples"
+        return f"{how}, {folds} over {samples} samples"
+
+    def among(self, rows: Tensor, size: int) -> "Plan":
+        """This plan for the samples `rows`, as one for a whole data set."""
+        return replace(self, fold_ids=torch.full((size,), -1).index_copy_(0, rows, self.fold_ids))
 
 
 def plan_for(method: str, folds: int | Tensor, samples: int, audit: int) -> Plan:
@@ -40,10 +45,12 @@ def plan_for(method: str, folds: int | Tensor, samples: int, audit: int) -> Plan
     return Plan(method, fold_ids, isinstance(folds, Tensor), audited)
 
 
-def check_folds(folds: str | int | Tensor, samples: int) -> None:
-    if isinstance(folds, Tensor) and len(folds) != samples:
+def check_folds(folds: str | int | Tensor, size: int, rows: Tensor) -> None:
+    """`rows` are those of the data set's `size` samples that train."""
+    samples = len(rows)
+    if isinstance(folds, Tensor) and len(folds) != size:
         raise IACVError(
-            f"folds has {len(folds)} labels, but the training set has {samples} samples. "
+            f"folds has {len(folds)} labels, but the training set has {size} samples. "
             "Give one label per sample, in the order of the loader's data set."
         )
     if samples < 2:
@@ -52,11 +59,18 @@ def check_folds(folds: str | int | Tensor, samples: int) -> None:
             "out leaves nothing to train on. If an item is a whole series or image that the step "
             "cuts up, make each window or tile an item of the data set."
         )
+    if isinstance(folds, Tensor) and len(folds[rows].unique()) < 2:
+        raise IACVError("The samples that the sampler draws are all in one group. Give finer ones.")
     if isinstance(folds, int) and samples < folds:
         raise IACVError(
             f"{folds} folds need at least {folds} samples, but the training set has {samples}. "
             'Use fewer folds, or folds="loo".'
         )
+
+
+def folds_among(folds: str | int | Tensor, rows: Tensor) -> str | int | Tensor:
+    """The `folds` argument for these samples alone."""
+    return folds[rows].unique(return_inverse=True)[1] if isinstance(folds, Tensor) else folds
 
 
 def random_folds(samples: int, count: int) -> Tensor:

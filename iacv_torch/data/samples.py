@@ -14,9 +14,15 @@ class SampleSource:
     def __init__(
         self, loader: DataLoader, device: torch.device, prepare: Callable[[Any], Any]
     ) -> None:
-        self.loader, self.device, self._prepare = loader, device, prepare
-        self.dataset: Any = loader.dataset
+        self.device, self._prepare = device, prepare
         self.size = len(loader.dataset)  # type: ignore[arg-type]
+        self.rows = torch.arange(self.size)  # the samples that the loader ever draws
+        self.use(loader)
+
+    def use(self, loader: DataLoader) -> None:
+        """Go on with another loader of the same samples."""
+        self.loader = loader
+        self.dataset: Any = loader.dataset
         self.batch_size = min(self.size, _batch_size(loader, self.size))  # that of a full batch
         self.roots = (self.dataset, loader.collate_fn)  # where the user may keep random state
 
@@ -48,8 +54,12 @@ class SampleSource:
         return collate
 
     def spread(self, count: int) -> list[int]:
-        """At most `count` indices, evenly over the data set."""
-        return torch.linspace(0, self.size - 1, min(count, self.size)).long().tolist()
+        """At most `count` indices, evenly over the samples that train."""
+        return self.rows[evenly(count, len(self.rows))].tolist()
+
+
+def evenly(count: int, size: int) -> list[int]:
+    return torch.linspace(0, size - 1, min(count, size)).long().tolist()
 
 
 def _batch_size(loader: DataLoader, samples: int) -> int:

@@ -4,10 +4,9 @@ from typing import NamedTuple
 
 import torch
 
-from iacv_torch.data.fingerprint import same_data
+from iacv_torch.data.fingerprint import share_a_tensor
 from iacv_torch.errors import IACVError
 from iacv_torch.results.pooling import standard_error
-from iacv_torch.results.record import Record
 from iacv_torch.results.results import Results, record_of
 
 
@@ -33,7 +32,8 @@ def compare(first: Results, second: Results) -> Comparison:
         shares.append(samples["influence"].cpu())
         groups += [record.plan.fold_ids] if record.plan.grouped else []
         batches += [] if samples.get("units") is None else [samples["units"]]
-    if shares[0].shape != shares[1].shape or not _share_a_tensor(*records):
+    scored = [record.plan.fold_ids >= 0 for record in records if record.plan]
+    if not torch.equal(*scored) or not share_a_tensor(*(record.fingerprint for record in records)):
         raise IACVError(
             "A paired comparison needs both runs to have trained on the same samples, in the "
             "same order, and these data sets differ."
@@ -42,9 +42,3 @@ def compare(first: Results, second: Results) -> Comparison:
         raise IACVError("The two runs have different groups as folds. Give both the same labels.")
     error = standard_error(shares[0] - shares[1], next(iter(groups + batches), None))
     return Comparison(losses[0] - losses[1], error)
-
-
-def _share_a_tensor(first: Record, second: Record) -> bool:
-    """Runs may prepare their inputs differently, but then their targets still agree."""
-    pairs = [([a], [b]) for a in first.fingerprint for b in second.fingerprint]
-    return not pairs or any(same_data(*pair) for pair in pairs)

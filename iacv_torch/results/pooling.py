@@ -107,6 +107,15 @@ class Pool:
         means = (terms.sum(1) * self._per_total)[:, None]
         return self._per_total @ terms.addcmul(means, self._mass, value=-1) + self._nan_if_ignored
 
+    def in_data_set(self, values: Tensor, size: int) -> Tensor:
+        """With a row for each of its `size` samples, which is NaN if that one isn't scored."""
+        if len(self.indices) == size:
+            return values
+        values = values if values.is_floating_point() else values.double()
+        return values.new_full((size, *values.shape[1:]), math.nan).index_copy_(
+            0, self.indices, values
+        )
+
     def ordered(self, values: Tensor, axis: int = 0) -> Tensor:
         """From the order of the batches to that of `indices`."""
         return values if self._order is None else values.index_select(axis, self._order)
@@ -116,6 +125,7 @@ def standard_error(influence: Tensor, groups: Tensor | None) -> float:
     """The standard error of a mean, taking the groups, or else the samples, as independent."""
     counted, shares = ~influence.isnan(), influence.nan_to_num(0)
     if groups is not None:
+        groups = groups.clamp(min=0)  # a sample without a group counts for nothing
         shares, counted = groups.bincount(shares), groups.bincount(counted.double())
     count = int(counted.count_nonzero())
     return math.sqrt(float(shares @ shares) * count / (count - 1)) if count > 1 else math.nan

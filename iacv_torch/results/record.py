@@ -26,6 +26,7 @@ class Record:
     restarted_at: int = 0  # the evaluation after which training went on from the best weights
     stop_reason: str | None = None
     failure: str | None = None
+    copies: float = 0.0  # the share of the samples that have an exact copy in another fold
     reserved: int = field(default=0, init=False)  # bytes on each rank, in this fit; not saved
 
     @property
@@ -58,6 +59,10 @@ class Record:
             return False
         self.best_index, self.best = len(self.history) - 1, samples
         return True
+
+    def start_afresh(self) -> None:
+        """No evaluation so far can be compared with the coming ones."""
+        self.best_index = self.best = None
 
     def monitor_name(self, settings: Settings) -> str:
         """The logged key's name, unless that would pass folds off as leave-one-out."""

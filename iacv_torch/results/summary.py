@@ -7,6 +7,7 @@ _OLD_BATCH_NORM = (
     "This run began under an earlier release. Its earlier steps had left-out inputs in "
     "BatchNorm's batch statistics, which can raise the curve and bring its minimum forward."
 )
+_MANY_COPIES = 0.1
 _NOT_RUN = "Train first. If a framework ran a copy of this object elsewhere, ask that copy."
 
 
@@ -25,6 +26,11 @@ def summarize(record: Record, settings: Settings) -> str:
         "Reliability": _verdict(record, chosen),
         **({"Caveat": _OLD_BATCH_NORM} if record.batch_norm else {}),
     }
+    if record.copies >= _MANY_COPIES:
+        lines["Duplicates"] = (
+            f"{record.copies:.0%} of the samples have an exact copy in another fold, so the curve "
+            "may be too low. Pass groups as folds, with one label for all copies of a sample."
+        )
     width = max(map(len, lines))
     return "\n".join(f"{label:<{width}}  {text}" for label, text in lines.items())
 

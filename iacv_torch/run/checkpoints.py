@@ -1,7 +1,9 @@
 """Writes a run's state, and puts a saved one back."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 
+from iacv_torch.data.fingerprint import same_data
 from iacv_torch.errors import IACVError
 from iacv_torch.results.record import Record
 from iacv_torch.run import saved
@@ -10,6 +12,7 @@ from iacv_torch.run.delivered import DeliveredModel
 from iacv_torch.run.evaluation import Evaluator
 from iacv_torch.run.saved import State
 from iacv_torch.run.stepper import ShadowStepper
+from iacv_torch.run.training_set import TrainingSet
 from iacv_torch.sandbox.model import WatchedModel
 from iacv_torch.settings import Settings
 from iacv_torch.shadows.schedule_free import is_schedule_free, weights_in_mode
@@ -19,8 +22,7 @@ from iacv_torch.shadows.schedule_free import is_schedule_free, weights_in_mode
 class Checkpointer:
     model: WatchedModel
     settings: Settings
-    samples: int
-    fingerprint: list[float]
+    data: TrainingSet
     stepper: ShadowStepper
     evaluator: Evaluator
     best: BestWeights
@@ -31,7 +33,7 @@ class Checkpointer:
         average = self.delivered.average()
         return {
             "format": saved.FORMAT,
-            "samples": self.samples,
+            "samples": self.data.source.size,
             "monitor": self.settings.monitor,
             "record": saved.record_to_state(record),
             "largest_loss": self.evaluator.largest_loss,
@@ -58,6 +60,7 @@ class Checkpointer:
             raise IACVError(
                 f"The saved IACV state comes from a run with {obstacle}. {saved.START_AGAIN}"
             )
+        record.fingerprint = self.data.fingerprint
         if not record.plan or record.failure:
             return record
         if not state["shadows"]:
@@ -91,7 +94,11 @@ class Checkpointer:
         return record
 
     def _obstacle(self, state: State) -> str | None:
-        if other := saved.difference(state, self.settings, self.samples, self.fingerprint):
+        data, ours = self.data, self.data.fingerprint
+        if state.get("old_fingerprint") and not same_data(state["record"]["fingerprint"], ours):
+            with suppress(Exception):  # a loader that can't make it can't have saved it
+                ours = data.old_fingerprint()
+        if other := saved.difference(state, self.settings, data.source.size, ours):
             return other
         if saved.holds(self.model, state["weights"]) or self._at_best(state):
             return None

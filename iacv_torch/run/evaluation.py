@@ -65,10 +65,11 @@ class Evaluator:
             pool.mean(pool.terms([batch.trained for batch in batches])),
         )
         self._refuse_if_blown_up(loss, train_loss)
-        influence = pool.influence(held_out)
+        size = len(plan.fold_ids)
+        influence = pool.in_data_set(pool.influence(held_out), size)
         if not pool.counts_any:
             raise IACVError("No sample counts towards the loss: every label is ignored.")
-        units = plan.fold_ids if plan.grouped else _joint_batches(batches, len(plan.fold_ids))
+        units = plan.fold_ids if plan.grouped else _joint_batches(batches, size)
         ordered = all(batch.ordered for batch in batches)
         values: dict[str, Any] = {
             "loo_loss": loss,
@@ -77,15 +78,16 @@ class Evaluator:
             "metrics": pooled_metrics(self._settings.metrics, batches),
         }
         if len(plan.audited):
-            among = self._stepper.cohorts[1].shadow_of >= 0
+            among = self._stepper.cohorts[1].shadow_of[pool.indices] >= 0
             audited = pool.terms([p.audited for p in batches if p.audited is not None])
             ours, exact = pool.mean(held_out, among), pool.mean(audited, among)
             values["audit_error"] = abs(ours - exact) / max(abs(exact), 1e-300)
         losses = pool.per_sample(held_out).to(self._model.weight_values()[0].dtype)
+        predictions = pooled_predictions(batches, pool) if ordered else None
         samples = {
-            "losses": losses,
+            "losses": pool.in_data_set(losses, size),
             "influence": influence,
-            "predictions": pooled_predictions(batches, pool) if ordered else None,
+            "predictions": None if predictions is None else pool.in_data_set(predictions, size),
             "units": None if plan.grouped else units,
             "identified": ordered and all(batch.form for batch in batches),
         }

@@ -11,11 +11,7 @@ from torch import nn
 from torch.optim import Optimizer
 from torch.utils.data import DataLoader
 
-from iacv_torch.data.fingerprint import fingerprint, same_data
-from iacv_torch.data.folds import check_folds
-from iacv_torch.data.indexing import as_index_tensor, checked_loader
-from iacv_torch.data.probing import probe_layout
-from iacv_torch.data.samples import SampleSource
+from iacv_torch.data.indexing import as_index_tensor
 from iacv_torch.engines.choice import EngineChoice
 from iacv_torch.engines.protocol import RealStep, Tensors
 from iacv_torch.engines.steps import Step
@@ -25,10 +21,10 @@ from iacv_torch.errors import (
     IACVWarning,
     NotFinite,
     Untraceable,
-    format_bytes,
 )
 from iacv_torch.results.record import Record, Row, fails_audit
 from iacv_torch.results.summary import closing_line
+from iacv_torch.run import messages
 from iacv_torch.run.best import BestWeights
 from iacv_torch.run.checkpoints import Checkpointer
 from iacv_torch.run.checks import check_model
@@ -36,15 +32,19 @@ from iacv_torch.run.delivered import DeliveredModel
 from iacv_torch.run.evaluation import Evaluator
 from iacv_torch.run.exposure import ALREADY_TRAINED, Exposure
 from iacv_torch.run.hooks import SEVERAL_PASSES, UpdateHooks
+from iacv_torch.run.loss_watch import LossWatch
 from iacv_torch.run.pruning import PruningCheck
 from iacv_torch.run.saved import State, current
 from iacv_torch.run.stepper import ShadowStepper
+from iacv_torch.run.training_set import TrainingSet
 from iacv_torch.sandbox.model import WatchedModel
 from iacv_torch.settings import Settings
 from iacv_torch.shadows.clipping import Clipping
 from iacv_torch.shadows.ranks import Ranks
 
 T = TypeVar("T")
+
+_JUMP = 0.02
 
 
 @dataclass(frozen=True)
@@ -71,6 +71,8 @@ class Run:
         check_model(model)
         self._ranks = ranks = Ranks(training.distributed, model.device)
         self._proven = self._updating = False
+        self._switched = False  # engines, since the last evaluation
+        self._warned: set[str] = set()
         self.record = Record()
         self.clip = Clipping()  # of the coming update
         self.steps, self.epoch = 0, -1
@@ -79,23 +81,19 @@ class Run:
         self._pruning = PruningCheck(model.module)
         self._hooks = UpdateHooks(model.optimizer, self._before_update, self._after_update)
         with self.guarded():
-            self._data = data = SampleSource(
-                checked_loader(training.loader), model.device, training.prepare
+            self._data = TrainingSet(
+                model, ranks, training.loader, training.prepare, settings.folds
             )
-            check_folds(settings.folds, data.size)
-            layout = probe_layout(data, lambda: model.sandbox(*data.roots))
-            with model.sandbox(*data.roots):
-                self.record.fingerprint = fingerprint(data)
-            engines = EngineChoice(model, settings, data, layout)
-            self._stepper = ShadowStepper(model, settings, ranks, engines, data.size)
+            data, self.record.fingerprint = self._data.source, self._data.fingerprint
+            engines = EngineChoice(model, settings, data, self._data.layout)
+            self._stepper = ShadowStepper(model, settings, ranks, engines, data)
+            self._loss_watch = LossWatch(model, settings, data)
             self._evaluator = Evaluator(model, settings, ranks, data, self._stepper)
             self._best = BestWeights(model)
             self.delivered = DeliveredModel(model, self._stepper)
             self.exposure = Exposure(model.module, (data.size, self.record.fingerprint))
             followers = self._stepper, self._evaluator, self._best, self.delivered
-            self._checkpointer = Checkpointer(
-                model, settings, data.size, self.record.fingerprint, *followers
-            )
+            self._checkpointer = Checkpointer(model, settings, self._data, *followers)
 
     @property
     def should_stop(self) -> bool:
@@ -109,6 +107,9 @@ class Run:
         if self.following:
             with self.deferred():
                 real = self._stepper.watch(step, batch, as_index_tensor(indices), scale, self.steps)
+                self._data.note(real.batch, real.indices)
+            if real and not self._data.all_have_folds(real.indices):
+                self._warn_once("new samples", messages.NEW_SAMPLES)
         if real is None or real.listener is None:
             return take_step()
         with real.listener.listening():
@@ -125,6 +126,17 @@ class Run:
             with self.guarded():
                 action()
 
+    def follow_edits(self, seen: bool, begin: Callable[[], None]) -> None:
+        """If any rank has `seen` a batch edited, `begin` makes `prepare` repeat such edits."""
+        if self.following and self._ranks.any(seen):
+            begin()
+            with self.guarded():
+                self._data.probe_again()
+                self._stepper.rebuild_engines(self._data.layout)
+
+    def loader_gives(self, batch: Any, indices: Any) -> bool:
+        return self._data.gives(batch, as_index_tensor(indices))
+
     def forget_batches(self) -> None:
         """The update that the noted batches were for was skipped, as a GradScaler may do."""
         self._stepper.forget_batches()
@@ -138,11 +150,7 @@ class Run:
         with self.guarded():
             if replaced:
                 raise IACVError("The optimizer was replaced. Keep one, and add parameter groups.")
-            if not self._has_same_samples(checked_loader(loader)):
-                raise IACVError(
-                    "The reloaded DataLoader holds other samples, or the same in another order. "
-                    "Keep one data set, and choose among its samples with a sampler."
-                )
+            self._data.reload(loader)
 
     def evaluate(self, step: int, epoch: int, counts: bool = True) -> Row | None:
         """With `counts` off, the row enters neither the history nor the stopping rule."""
@@ -151,21 +159,22 @@ class Run:
         record = self.record
         with self.guarded():
             self._pruning.check()
+            if self._data.has_changed():
+                self._stepper.engines.engine.forget_samples()
             with self.delivered.in_place():
                 found = self._on_either_engine(self._evaluator)
                 row = {"step": step, "epoch": epoch, **found.values}
+                other_loss = counts and self._start_afresh_on_another_loss(row)
                 is_best = counts and record.add(row, found.samples, self._settings)
                 if is_best and self._settings.restores:
                     self._best.save(self._stepper.cohorts)
         if not self.following:
             return None
         if counts and fails_audit(row) and not any(map(fails_audit, record.history[:-1])):
-            better = record.plan and record.plan.audit_method
-            self.warn(
-                f"IACV's audit finds the held-out loss {row['audit_error']:.0%} from that of "
-                f"{better} shadows at epoch {epoch}, so the curve is not reliable from here on. "
-                f'For a reliable one, use method="{better}".'
-            )
+            self.warn(messages.failed_audit(record, row))
+        if other_loss and self._settings.monitor == "loss":
+            restarts = self._settings.patience is not None
+            self._warn_once("other loss", messages.changed_loss(epoch, restarts))
         return row
 
     def conclude(self, stopped: bool) -> bool:
@@ -263,6 +272,7 @@ class Run:
     def _before_update(self) -> None:
         if not self.following:
             return
+        squash = None
         if not self._proven and self.exposure.begin() and self._stepper.plan is None:
             self.warn(ALREADY_TRAINED)
         with self.guarded():
@@ -278,10 +288,31 @@ class Run:
             noted = stepper.take_batches()
             found, real = self._on_either_engine(lambda: self._gradients(noted))
             if not self._proven and stepper.reserved is not None:
-                self._announce()
+                squash = self._announce()
             self._best.add_unfrozen()
+            self._loss_watch.add_tracked()
             self._updating = True
             stepper.step_shadows(found, real, self.clip)
+        if squash:
+            self.warn(messages.squashed(squash))
+
+    def _start_afresh_on_another_loss(self, row: Row) -> bool:
+        """Says whether the step's loss has changed."""
+        record, step, loss = self.record, self._stepper.step, row["train_loss"]
+        assert step
+        changed = self._ranks.any(self._loss_watch.has_changed(step, loss)) and bool(record.history)
+        # `refit` scores a penalty, where the traced engine doesn't.
+        before = record.history[-1]["train_loss"] if record.history else loss
+        jumped, self._switched = self._switched and loss > before + _JUMP * abs(before), False
+        if (changed or jumped) and self._settings.monitor == "loss":
+            record.start_afresh()
+            self._best.forget()
+        return changed
+
+    def _warn_once(self, kind: str, text: str) -> None:
+        if kind not in self._warned:
+            self._warned.add(kind)
+            self.warn(text)
 
     def _gradients(self, noted: list[RealStep]) -> tuple[list[tuple[Tensors, Tensors]], Tensors]:
         stepper = self._stepper
@@ -305,6 +336,7 @@ class Run:
                 self.warn(f"{cause} IACV follows the loss as it is written.")
         result = action()
         if self._proven:
+            self._switched = True
             self.say(
                 f"IACV goes on with the refit engine after {self.steps} steps. "
                 f"{self._stepper.engines.reason}"
@@ -319,16 +351,14 @@ class Run:
                 f"The metric {monitor} gives several values. Monitor one that gives one."
             )
 
-    def _announce(self) -> None:
-        plan, reserved, why = self._stepper.plan, self.record.reserved, self._stepper.engines.reason
-        assert plan
-        self.say(
-            f"IACV: {plan.describe()}; {plan.count} shadows of {self._model.weight_count:,} "
-            f"parameters take about {format_bytes(reserved)}"
-            f"{' on each rank' if self._ranks.count > 1 else ''}."
-            f" The curve is the {self.record.estimate} loss{self.delivered.describe()}."
-            f"{' It takes refit, not a traced rule: ' + why if why else ''}"
-        )
+    def _announce(self) -> str | None:
+        """Print the plan. Returns what the step applies before its loss in eval mode alone."""
+        record, stepper, weights = self.record, self._stepper, self._model.weight_count
+        assert record.plan and stepper.step
+        record.copies = self._data.census.share_of_copies(record.plan.fold_ids)
+        details = self._ranks.count, self.delivered.describe(), stepper.engines.reason
+        self.say(messages.first_line(record, weights, *details))
+        return self._loss_watch.squashed_only_in_eval(stepper.step)
 
     def _after_update(self) -> None:
         self.steps += 1
@@ -336,13 +366,6 @@ class Run:
             with self.guarded():
                 self._stepper.after_update()
             self._updating, self._proven = False, self._stepper.reserved is not None
-
-    def _has_same_samples(self, loader: DataLoader) -> bool:
-        data, other = self._data, SampleSource(loader, self._model.device, lambda batch: batch)
-        if other.dataset is data.dataset or other.size != data.size:
-            return other.size == data.size
-        with self._model.sandbox(*other.roots):
-            return same_data(fingerprint(other), self._checkpointer.fingerprint)
 
     def _fail(self, cause: str) -> None:
         self.following, self.record.failure = False, cause

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from iacv_torch.data.batches import map_tensors
 from iacv_torch.data.fingerprint import same_data
-from iacv_torch.data.folds import Plan, random_folds
+from iacv_torch.data.folds import Plan, folds_among, random_folds
 from iacv_torch.errors import IACVError
 from iacv_torch.results.record import Record
 from iacv_torch.sandbox.model import WatchedModel
@@ -20,8 +20,8 @@ FORMAT = 2
 State = dict[str, Any]
 
 # What format 2 added, with the values that a state of format 1 stands for.
-_NEW_IN_STATE: State = {"average": {}, "exposure": {}}
-_NEW_IN_RECORD: State = {}
+_NEW_IN_STATE: State = {"average": {}, "exposure": {}, "old_fingerprint": True}
+_NEW_IN_RECORD: State = {"copies": 0.0}
 _NEW_IN_PLAN: State = {}
 _NEW_IN_SHADOWS: State = {"averages": {}}
 
@@ -82,14 +82,15 @@ def difference(
         return f"audit={len(plan.audited)}"
     if state["monitor"] != settings.monitor:
         return f"monitor='loo_{state['monitor']}'"
-    folds = settings.folds
+    rows = (plan.fold_ids >= 0).nonzero()[:, 0]
+    folds, fold_ids, samples = folds_among(settings.folds, rows), plan.fold_ids[rows], len(rows)
     if isinstance(folds, Tensor):
-        same = plan.grouped and torch.equal(folds, plan.fold_ids)
+        same = plan.grouped and torch.equal(folds, fold_ids)
     else:
         count = plan.count if folds == "auto" else samples if folds == "loo" else int(folds)
         # A run on groups must be given them again, unless each holds one sample.
         same = count == plan.count and (
-            not plan.grouped or torch.equal(random_folds(samples, count), plan.fold_ids)
+            not plan.grouped or torch.equal(random_folds(samples, count), fold_ids)
         )
     return None if same else f"other folds ({plan.describe()})"
 

@@ -1,5 +1,6 @@
 """Takes the shadows through each optimizer step of the real run."""
 
+import copy
 from dataclasses import asdict, replace
 from functools import partial
 from typing import Any
@@ -8,7 +9,9 @@ import torch
 from torch import Tensor
 
 from iacv_torch.data.batches import copy_batch
-from iacv_torch.data.folds import Plan
+from iacv_torch.data.folds import Plan, folds_among
+from iacv_torch.data.layout import Layout
+from iacv_torch.data.samples import SampleSource
 from iacv_torch.engines.choice import EngineChoice
 from iacv_torch.engines.protocol import RealStep, StepReading, Tensors
 from iacv_torch.engines.steps import Step
@@ -31,10 +34,10 @@ class ShadowStepper:
         settings: Settings,
         ranks: Ranks,
         engines: EngineChoice,
-        samples: int,
+        data: SampleSource,
     ) -> None:
         self._model, self._settings, self._ranks = model, settings, ranks
-        self._samples = samples
+        self._data = data
         self._check = GradientCheck(model)
         self._noted: list[RealStep] = []
         self._reserved_version = -1
@@ -109,6 +112,10 @@ class ShadowStepper:
         else:
             self.plan, self.reserved, self.cohorts = None, None, []
 
+    def rebuild_engines(self, layout: Layout) -> None:
+        self.engines.rebuild(layout)
+        self._reserved_version = -1
+
     def after_update(self) -> None:
         for cohort in self.cohorts:
             cohort.bank.end_step()
@@ -179,13 +186,15 @@ class ShadowStepper:
         if readings:
             buffers = [readings[0].real.start.value(place) for place in model.carried.values()]
         if not ranks.any(not any(len(reading.real.indices) for reading in readings)):
-            memory = ShadowMemory(
-                model, self._settings, self._samples, ranks.count, clips, self.extra_copies
-            )
-            plan = self.plan
-            plan = plan or Plan(
-                **ranks.gather(asdict(self.engines.engine.propose(readings, memory)))[0]
-            )
+            # Engines plan for the samples that train, as if there were no others.
+            settings, rows = copy.copy(self._settings), self._data.rows
+            settings.folds = folds_among(settings.folds, rows)
+            memory = ShadowMemory(model, settings, len(rows), ranks.count, clips, self.extra_copies)
+            if (plan := self.plan) is None:
+                proposed = self.engines.engine.propose(readings, memory).among(
+                    rows, self._data.size
+                )
+                plan = Plan(**ranks.gather(asdict(proposed))[0])
             with ranks.together():
                 self.reserved = self.engines.engine.reserve(readings, memory, plan)
             self._reserved_version = model.version

@@ -55,7 +55,7 @@ class Cohort:
         self._shards = [slice(*bounds[rank : rank + 2]) for rank in range(ranks.count)]
         self.shard = self._shards[ranks.rank]
         positions = torch.full((plan.count,), -1).index_copy_(0, folds, torch.arange(len(folds)))
-        self.shadow_of = positions[plan.fold_ids]
+        self.shadow_of = positions[plan.fold_ids].masked_fill_(plan.fold_ids < 0, -1)
         self.bank = Bank(model.optimizer, self.shard.stop - self.shard.start)
 
     def track(self, buffers: Tensors) -> None:

@@ -10,7 +10,9 @@ from torch.nn.parallel import DistributedDataParallel
 from torch.optim import Optimizer
 from torch.utils.data import DataLoader
 
+from iacv_torch.data.edits import Delivery
 from iacv_torch.data.indexing import BatchIndices
+from iacv_torch.engines.schedule import GrowingIntervals
 from iacv_torch.engines.steps import loss_of
 from iacv_torch.errors import IACVError
 from iacv_torch.results.results import Results
@@ -58,6 +60,8 @@ class IACVTracker(Results):
         self._optimizer, self._skips = optimizer, SkippedUpdates(optimizer)
         self._indices = BatchIndices(loader)
         self._current: Any = None
+        self._delivery: Delivery | None = None
+        self._checks = GrowingIntervals()
 
     def batches(self) -> Iterator[Any]:
         """One epoch of the loader's batches. `step` then knows which samples each holds."""
@@ -65,6 +69,7 @@ class IACVTracker(Results):
             self._run.epoch += 1
         for batch in self._indices.loader:
             self._current = self._indices.pop()
+            self._delivery = Delivery(batch, thorough=self._checks.is_due())
             yield batch
         if self._run:
             self._run.exposure.note_now_and_then(self._run.steps)
@@ -77,12 +82,16 @@ class IACVTracker(Results):
         """
         if (run := self._run) is None:
             return self._step(self._model, batch)
+        self._delivery = self._delivery if indices is None else None
         indices, self._current = self._current if indices is None else indices, None
         if indices is None:
             raise IACVError(
                 "The tracker doesn't know which samples this batch holds. Loop over "
                 "tracker.batches(), or pass their indices to step()."
             )
+        if run.following:
+            with run.deferred():
+                self._refuse_edits(run, batch, indices)
         kind = self._optimizer.param_groups[0]["params"][0].device.type
         dtype, enabled = torch.get_autocast_dtype(kind), torch.is_autocast_enabled(kind)
 
@@ -131,6 +140,19 @@ class IACVTracker(Results):
             raise IACVError("This tracker has finished. Load the state into a new one.")
         self._run.load(state, with_optimizer=True)
         self._record = self._run.record
+
+    def _refuse_edits(self, run: Run, batch: Any, indices: Any) -> None:
+        delivery, self._delivery = self._delivery, None
+        if delivery is None:
+            edited = self._checks.is_due() and not run.loader_gives(batch, indices)
+        else:
+            edited = delivery.became_other(batch)
+        if edited:
+            raise IACVError(
+                "The batch given to step() is not what the loader gives for these samples, so "
+                "IACV would score other inputs than the model trains on. Make the change inside "
+                "the step function, or in the loader's collate_fn."
+            )
 
     def _whole_state(self) -> dict[str, Any]:
         return self._run.state(everywhere=True) if self._run else self._final

@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Iterator
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from iacv_torch.data.batches import copy_batch
@@ -180,4 +179,5 @@ def _unchanged(settings: list[Tensor], reading: Reading, start: StepState) -> bo
         now = reading.trace.frozen.settings(start)
     except KeyError:  # an attribute is gone
         return False
-    return len(now) == len(settings) and all(map(torch.equal, now, settings))
+    pairs = zip(now, settings, strict=False)
+    return len(now) == len(settings) and all(a.to_dense().equal(b.to_dense()) for a, b in pairs)

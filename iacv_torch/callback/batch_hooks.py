@@ -1,0 +1,59 @@
+"""Repeats, on our own batches, what `on_train_batch_start` hooks do to the real ones."""
+
+from collections.abc import Callable
+from typing import Any
+
+from iacv_torch.callback._lightning import sibling, transferred
+from iacv_torch.callback.patches import Patches
+from iacv_torch.data.edits import Delivery
+from iacv_torch.engines.schedule import GrowingIntervals
+
+_NOT_THE_USERS = ("pytorch_lightning", "lightning", "iacv_torch")
+
+
+class BatchHooks:
+    """They are only repeated once one is seen to edit a batch."""
+
+    def __init__(self, trainer: Any, patches: Patches) -> None:
+        self._trainer, self._checks = trainer, GrowingIntervals()
+        self._delivery: Delivery | None = None
+        self.batch_index = 0
+        self._repeated = False
+        bar = sibling(trainer, "callbacks").ProgressBar
+        holders = [c for c in trainer.callbacks if not isinstance(c, bar)]
+        self._holders = [h for h in (*holders, trainer.lightning_module) if _has_own_hook(h)]
+        if self._holders:
+            patches.wrap(trainer.strategy, "batch_to_device", self._note)
+
+    @property
+    def are_suspect(self) -> bool:
+        return bool(self._holders) and not self._repeated
+
+    def have_edited(self, batch: Any) -> bool:
+        """Call with the batch that the real step gets."""
+        delivery, self._delivery = self._delivery, None
+        return delivery is not None and not delivery.is_intact(batch)
+
+    def repeat(self) -> None:
+        self._repeated = True
+
+    def prepare(self, batch: Any) -> Any:
+        """A collated batch as `training_step` would get it."""
+        trainer, module = self._trainer, self._trainer.lightning_module
+        batch = transferred(trainer, batch)
+        for holder in self._holders if self._repeated else ():
+            context = () if holder is module else (trainer, module)
+            holder.on_train_batch_start(*context, batch, self.batch_index)
+        self._delivery = None
+        return batch
+
+    def _note(self, transfer: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+        batch = transfer(*arguments, **options)
+        if self._trainer.training and not self._repeated:
+            self._delivery = Delivery(batch, thorough=self._checks.is_due())
+        return batch
+
+
+def _has_own_hook(holder: Any) -> bool:
+    home = getattr(holder.on_train_batch_start, "__module__", None) or ""
+    return home.partition(".")[0] not in _NOT_THE_USERS

@@ -1,0 +1,100 @@
+"""Notices a loss whose scores can't be taken at face value."""
+
+import math
+from collections import Counter
+from contextlib import nullcontext
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from iacv_torch.data.batches import copy_batch
+from iacv_torch.data.samples import SampleSource
+from iacv_torch.engines.refit.rerun import Reruns, backward_nodes
+from iacv_torch.engines.steps import Step, loss_of, steps_from
+from iacv_torch.sandbox.model import WatchedModel
+from iacv_torch.sandbox.step_state import StepState
+from iacv_torch.settings import Settings
+
+_ROWS = 16
+_SQUASHES = ("SoftmaxBackward0", "SigmoidBackward0")
+# Relative changes: of the training loss, which prompts a look; and of the loss at fixed weights.
+_WORTH_A_LOOK, _WITH_OTHER_OPERATORS, _BY_ITS_FACTORS = 0.02, 0.01, 0.1
+
+
+class _Form(NamedTuple):
+    value: float
+    operators: Counter[str]
+
+
+class LossWatch:
+    def __init__(self, model: WatchedModel, settings: Settings, data: SampleSource) -> None:
+        self._model, self._settings, self._data = model, settings, data
+        self._reruns = Reruns(model, data)
+        self._indices = data.spread(min(_ROWS, data.batch_size))
+        self._batch: Any = None
+        self._reference: dict[str, Tensor] = {}  # weights and carried state that stay fixed
+        self._form: _Form | None = None
+        self._looked_at = math.nan
+
+    def squashed_only_in_eval(self, step: Step) -> str | None:
+        """The function that the loss's input passes through in eval mode alone, if any."""
+        with self._reruns.session():
+            start = self._model.step_state()
+            training, scoring = (self._run(step, start, {}, mode) for mode in (False, True))
+        self._batch = None
+        if not training or not scoring or math.isclose(training.value, scoring.value, rel_tol=1e-4):
+            return None
+        more = (name for name in _SQUASHES if scoring.operators[name] > training.operators[name])
+        return next((name.removesuffix("Backward0").lower() for name in more), None)
+
+    def add_tracked(self) -> None:
+        """Call before an update, while what is newly tracked still has its first value."""
+        model = self._model
+        if self._form and len(self._reference) < len(model.weights) + len(model.carried):
+            self._reference = self._copies(model.weights.keys() | model.carried.keys())
+
+    def has_changed(self, step: Step, train_loss: float) -> bool:
+        """Whether the same weights and samples now give another loss. Call at each evaluation."""
+        model, before = self._model, self._form
+        if abs(train_loss - self._looked_at) <= _WORTH_A_LOOK * abs(train_loss):
+            return False
+        self._looked_at = train_loss
+        self._reference = self._copies(model.weights.keys() | model.carried.keys())
+        with self._reruns.session():
+            start, own = model.step_state(), {n: self._reference[n] for n in model.carried}
+            self._reruns.move([self._reference[n] - w.detach() for n, w in model.weights.items()])
+            now = self._run(step, start, own, evaluating=True)
+        if before is None or now is None:
+            self._form = before or now
+            return False
+        gap = abs(now.value - before.value) / max(abs(now.value), abs(before.value), 1e-300)
+        if now.operators != before.operators:
+            changed = gap > _WITH_OTHER_OPERATORS
+        else:
+            # A factor on a schedule is ordinary, and only misleads a stopping rule.
+            changed = gap > _BY_ITS_FACTORS and self._settings.patience is not None
+        self._form = now if changed else _Form(before.value, now.operators)
+        return changed
+
+    def _copies(self, names: set[str]) -> dict[str, Tensor]:
+        model, known = self._model, self._reference
+        values = dict(zip(model.carried, model.buffer_values(), strict=True)) | model.weights
+        return {n: known[n] if n in known else values[n].detach().clone() for n in names}
+
+    def _run(
+        self, step: Step, start: StepState, own: dict[str, Tensor], evaluating: bool
+    ) -> _Form | None:
+        model, loss_fn = self._model, self._settings.loss_fn
+        step = steps_from(loss_fn, model.module, len(self._indices))[0] if loss_fn else step
+        start.install()
+        try:
+            with model.evaluating() if evaluating else nullcontext():
+                if self._batch is None:
+                    self._batch = self._data.load(self._indices, seed=0)
+                output = self._reruns.run(step, copy_batch(self._batch), start, own, seed=0)
+            loss = loss_of(output)
+        except Exception:  # scoring says what is wrong, if it meets this too
+            return None
+        if loss is None or not math.isfinite(value := loss.item()):
+            return None
+        return _Form(value, Counter(node.name() for node in backward_nodes(loss)))

@@ -1,0 +1,45 @@
+"""What a run tells the user while it goes on."""
+
+from iacv_torch.errors import format_bytes
+from iacv_torch.results.record import Record, Row
+
+NEW_SAMPLES = (
+    "The sampler now draws samples that it held out at the start. They train every shadow, but "
+    "have no fold, so the curve covers only the others. To score all, have the sampler draw each "
+    "sample from the start, however rarely."
+)
+
+
+def first_line(record: Record, weights: int, ranks: int, delivered: str, why: str | None) -> str:
+    assert record.plan
+    return (
+        f"IACV: {record.plan.describe()}; {record.plan.count} shadows of {weights:,} parameters "
+        f"take about {format_bytes(record.reserved)}{' on each rank' if ranks > 1 else ''}. "
+        f"The curve is the {record.estimate} loss{delivered}."
+        f"{' Why refit: ' + why if why else ''}"
+    )
+
+
+def failed_audit(record: Record, row: Row) -> str:
+    better = record.plan and record.plan.audit_method
+    return (
+        f"IACV's audit finds the held-out loss {row['audit_error']:.0%} from that of {better} "
+        f"shadows at epoch {row['epoch']}, so the curve is not reliable from here on. For a "
+        f'reliable one, use method="{better}".'
+    )
+
+
+def squashed(function: str) -> str:
+    return (
+        f"This step applies {function} before the loss in eval mode, but not in training. IACV "
+        "scores in eval mode, so the curve is not the loss that you train on, and its best epoch "
+        f"can be wrong. Apply {function} in predict_step, or pass a loss_fn that takes the logits."
+    )
+
+
+def changed_loss(epoch: int, restarts: bool) -> str:
+    afresh = " The best epoch and patience start afresh whenever it does." if restarts else ""
+    return (
+        f"The step's loss has changed by epoch {epoch}, so the curve can't be compared with its "
+        f"earlier values.{afresh} To stop by one measure throughout, monitor a metric."
+    )

@@ -1,0 +1,146 @@
+"""The samples that a run trains on, kept true to what its loader gives."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils.data import DataLoader
+
+from iacv_torch.data.batches import tensors_in
+from iacv_torch.data.census import Census
+from iacv_torch.data.changes import SampleChanges
+from iacv_torch.data.digests import fields
+from iacv_torch.data.drawn import drawn_samples
+from iacv_torch.data.edits import same_values
+from iacv_torch.data.fingerprint import fingerprint, share_a_tensor
+from iacv_torch.data.folds import check_folds
+from iacv_torch.data.indexing import checked_loader
+from iacv_torch.data.layout import UNMAPPED
+from iacv_torch.data.probing import probe_layout
+from iacv_torch.data.samples import SampleSource
+from iacv_torch.errors import IACVError
+from iacv_torch.sandbox.model import WatchedModel
+from iacv_torch.shadows.ranks import Ranks
+
+_PROBED_ROWS, _PROBED_SEEDS = 8, 16
+
+
+class TrainingSet:
+    def __init__(
+        self,
+        model: WatchedModel,
+        ranks: Ranks,
+        loader: DataLoader,
+        prepare: Callable[[Any], Any],
+        folds: str | int | Tensor,
+    ) -> None:
+        self._model, self._ranks = model, ranks
+        self.source = source = SampleSource(checked_loader(loader), model.device, prepare)
+        with model.sandbox(source.loader.sampler, source.loader.batch_sampler, *source.roots):
+            drawn = ranks.gather(drawn_samples(source.loader, source.size))
+        if all(rows is not None for rows in drawn):
+            source.rows = torch.cat(drawn).unique()
+        check_folds(folds, source.size, source.rows)
+        self.layout = probe_layout(source, self._sandbox)
+        with self._sandbox():
+            self.fingerprint = fingerprint(source)
+        self.census = Census(source, self._sandbox, folds if isinstance(folds, Tensor) else None)
+        self._has_fold = torch.zeros(source.size, dtype=torch.bool).index_fill_(0, source.rows, 1)
+        self._reloaded = False
+        self._start_watching()
+
+    def note(self, batch: Any, indices: Tensor) -> None:
+        self._changes.note(batch, indices)
+
+    def all_have_folds(self, indices: Tensor) -> bool:
+        return len(self.source.rows) == self.source.size or bool(self._has_fold[indices].all())
+
+    def has_changed(self) -> bool:
+        """Since the last call. All ranks call this, before an evaluation."""
+        changes, ranks = self._changes, self._ranks
+        with ranks.together():
+            changed, self._reloaded = changes.found() or self._reloaded, False
+            before = self._preparation
+            if changed or changes.in_doubt:
+                self._preparation = self._prepared()
+            pairs = zip(before, self._preparation, strict=False)
+            differs = len(before) != len(self._preparation) or any(a != b for a, b in pairs)
+            if differs or changes.newly_varying:
+                self._refuse_new_mixing()
+        if ranks.any(changed):
+            self.census.renew()
+        return ranks.any(changed or differs)
+
+    def probe_again(self) -> None:
+        """Batches are prepared otherwise from now on."""
+        self.layout = probe_layout(self.source, self._sandbox)
+        self._start_watching()
+
+    def reload(self, loader: DataLoader) -> None:
+        source, loader = self.source, checked_loader(loader)
+        before, same_size = source.loader, len(loader.dataset) == source.size  # type: ignore[arg-type]
+        if loader is before:
+            return
+        if same_size:
+            source.use(loader)
+            if loader.dataset is before.dataset and loader.collate_fn is before.collate_fn:
+                return
+            with self._sandbox():
+                self._reloaded = share_a_tensor(fingerprint(source), self.fingerprint)
+        if not (same_size and self._reloaded):
+            raise IACVError(
+                "The reloaded DataLoader holds other samples, or the same in another order. "
+                "Keep one data set, and choose among its samples with a sampler."
+            )
+
+    def gives(self, batch: Any, indices: Tensor) -> bool:
+        """Whether the loader could have made this batch of these samples."""
+        with self._sandbox():
+            loads = (
+                tensors_in(self.source.load(indices.tolist(), s)) for s in range(_PROBED_SEEDS)
+            )
+            first = next(loads)
+            if all(any(same_values(own, given) for own in first) for given in tensors_in(batch)):
+                return True
+            return not all(all(map(same_values, first, other)) for other in loads)  # augmented
+
+    def old_fingerprint(self) -> list[float]:
+        """As states of format 1 have it."""
+        with self._sandbox():
+            return fingerprint(self.source, at_once=True)
+
+    def _start_watching(self) -> None:
+        self._changes = SampleChanges(self.census, self.layout, self.source.size)
+        self._preparation = self._prepared()
+
+    def _prepared(self) -> list[int | None]:
+        """Digests of one batch, for training and for scoring. None where no seed repeats one."""
+        source = self.source
+        indices = source.spread(min(_PROBED_ROWS, source.batch_size))
+
+        def digests() -> list[int | None]:
+            try:
+                once, again = (list(fields(source.load(indices, seed=0))) for _ in range(2))
+            except Exception:  # it needs more samples, and scoring will say so if that matters
+                return []
+            return [a.digest if a == b else None for a, b in zip(once, again, strict=False)]
+
+        with self._sandbox():
+            training = digests()
+            with self._model.evaluating():
+                return training + digests()
+
+    def _refuse_new_mixing(self) -> None:
+        now, before = probe_layout(self.source, self._sandbox), self.layout
+        mixes = now.axes.count(UNMAPPED) > before.axes.count(UNMAPPED)
+        if mixes and (before.slicer or UNMAPPED not in before.axes):
+            raise IACVError(
+                "The collate function or a hook has begun to mix samples during the run, so "
+                "left-out samples have reached the shadows. Mix them inside the step, or from the "
+                "first batch on."
+            )
+
+    def _sandbox(self) -> AbstractContextManager[Any]:
+        return self._model.sandbox(*self.source.roots)
