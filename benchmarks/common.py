@@ -39,6 +39,28 @@ class Model(pl.LightningModule):
         return self.optimizer([p for p in self.parameters() if p.requires_grad], lr=self.lr)
 
 
+class OrdinaryModel(Model):
+    """It logs, and keeps its outputs for the end of the epoch, as most modules do."""
+
+    def __init__(self, *arguments: Any, **settings: Any) -> None:
+        super().__init__(*arguments, **settings)
+        self.outputs: list[Tensor] = []
+
+    def training_step(self, batch: Sequence[Tensor], batch_idx: int) -> Tensor:
+        outputs = self.net(*batch[:-1])
+        loss = self.loss(outputs, batch[-1])
+        self.log("train_loss", loss)
+        self.outputs.append(outputs.detach())
+        return loss
+
+    def on_train_epoch_end(self) -> None:
+        self.log("mean_output", torch.cat(self.outputs).mean())
+        self.outputs.clear()
+
+    def validation_step(self, batch: Sequence[Tensor], batch_idx: int) -> None:
+        self.log("val_loss", self.loss(self.net(*batch[:-1]), batch[-1]))
+
+
 def fit(
     model: Model,
     loader: DataLoader,

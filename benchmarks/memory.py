@@ -62,6 +62,7 @@ def peak(
 
 
 def report() -> None:
+    growth = {}
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload(["benchmarks.memory", "torch._dynamo"])
     with ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
@@ -69,7 +70,11 @@ def report() -> None:
         for name, (workload, settings) in CASES.items():
             plain = pool.submit(peak, workload, None, 2).result()[0]
             watched, announced, _ = pool.submit(peak, workload, settings, 2).result()
-            added = watched - plain
+            added = growth[name] = watched - plain
             print_row(name, f"{announced:.0f} MiB", f"{added:.0f} MiB", f"{added / announced:.2f}")
         resident = pool.submit(peak, partial(workloads.network, 3200), {}, 100).result()[2]
-    print(f"Growth from step 1000 to step 10,000 (MLP): {resident[-1] - resident[9]:+.1f} MiB")
+    print()
+    for small, large in (list(growth)[:2], list(growth)[2:4]):
+        # Below a mebibyte, the resident size tells only of the allocator.
+        print(f"- {large} adds {growth[large] / max(1, growth[small]):.1f}× the memory of n=5000.")
+    print(f"- Growth from step 1000 to step 10,000 (MLP): {resident[-1] - resident[9]:+.1f} MiB")

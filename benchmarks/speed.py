@@ -2,49 +2,35 @@
 
 import argparse
 import time
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
+from importlib.util import find_spec
 from statistics import median
 from typing import Any
 from unittest import mock
 
 import pytorch_lightning as pl
-import torch
-from torch.utils.data import DataLoader, Subset
+from torch.utils.data import DataLoader
 
-from benchmarks import memory, workloads
+from benchmarks import memory, networks, peers, workloads
 from benchmarks.common import fit, plan_of, print_row
 from benchmarks.workloads import Workload
 from iacv_torch import IACVCallback
 from iacv_torch.run.stepper import ShadowStepper
 
-FITS: dict[str, tuple[Workload, int]] = {
-    "Logistic GD, n=1000, p=20": (partial(workloads.logistic, 1000, 20), 300),
-    "MLP 64-64-10, n=1024": (partial(workloads.network, 1024), 40),
-    "MLP 64-64-10, n=512": (partial(workloads.network, 512), 80),
-    "MLP 64-64-10, n=256": (partial(workloads.network, 256), 160),
-    "384→10 head, n=5000": (partial(workloads.head, 5000), 10),
-    "Head on a frozen CNN, n=512": (partial(workloads.on_backbone, 512), 20),
-    "CNN on 8×8 images, n=1024": (partial(workloads.small_cnn, 1024, 8), 20),
-    "CNN on 28×28 images, n=1024": (partial(workloads.small_cnn, 1024, 28), 10),
-}
+
+@dataclass(frozen=True)
+class Effort:
+    repeats: int  # of the small fits, whose median counts
+    share: float  # of each row's epochs
+
+    def epochs(self, usual: int) -> int:
+        return max(2, round(usual * self.share))
 
 
-def exact_step_seconds(n: int, p: int, steps: int) -> float:
-    """Batched exact LOO for this one model: two products, in place, at its best block size."""
-    x, y = workloads.logistic_data(n, p)
-    shadows, medians = torch.zeros(n, p), []
-    for block in sorted({min(n, size) for size in (64, 256, 1024)}):
-        residuals, times = torch.empty(block, n), []
-        for _ in range(steps):
-            start = time.perf_counter()
-            for first in range(0, n, block):
-                some = shadows[first : first + block]
-                part = torch.mm(some, x.T, out=residuals[: len(some)]).sigmoid_().sub_(y.T)
-                part.diagonal(first).zero_()
-                some.addmm_(part, x, alpha=-0.5 / n)
-            times.append(time.perf_counter() - start)
-        medians.append(median(times))
-    return min(medians)
+Cells = tuple[Any, ...]
+Row = Callable[[Effort], Cells]
 
 
 class EpochClock(pl.Callback):
@@ -63,95 +49,171 @@ def epoch_seconds(workload: Workload, epochs: int, *callbacks: pl.Callback) -> f
     return clock.typical()
 
 
-def against_exact(n: int, p: int) -> None:
-    workload, times, original = (
-        partial(workloads.logistic, n, p, True),
-        [],
-        ShadowStepper.step_shadows,
-    )
-
-    def timed(*arguments: Any) -> None:
-        start = time.perf_counter()
-        original(*arguments)
-        times.append(time.perf_counter() - start)
-
-    with mock.patch.object(ShadowStepper, "step_shadows", timed):
-        watched = epoch_seconds(workload, 100, callback := IACVCallback())
-    assert callback.fold_ids is not None and len(callback.fold_ids.unique()) == n
-    added = watched - epoch_seconds(workload, 100)
-    update, exact = median(times), exact_step_seconds(n, p, steps=max(3, 10**8 // n**2))
-    print_row(
-        f"n={n}, p={p}",
-        f"{exact * 1e3:.1f} ms",
-        f"{update * 1e3:.2f} ms",
-        f"{exact / update:.1f}×",
-        f"{added * 1e3:.1f} ms",
-        f"{exact / added:.1f}×",
-    )
+def watched(workload: Workload, epochs: int, **settings: Any) -> tuple[float, str]:
+    """Seconds for a whole fit with the callback, and its rule and shadows."""
+    return fit(*workload(), epochs, callback := IACVCallback(**settings)), plan_of(callback)
 
 
-def five_folds_seconds(workload: Workload, epochs: int) -> float:
-    total = 0.0
-    for fold in range(5):
+def against_folds(title: str, workload: Workload, usual: int, folds: int | str = 5) -> Row:
+    def row(effort: Effort) -> Cells:
+        epochs = effort.epochs(usual)
         model, loader = workload()
-        rows = torch.arange(len(loader.dataset))  # type: ignore[arg-type]
-        train, val = (
-            Subset(loader.dataset, rows[(rows % 5 == fold) == held].tolist())
-            for held in (False, True)
-        )
-        total += fit(
-            model, DataLoader(train, loader.batch_size, True), epochs, val=DataLoader(val, 256)
-        )
-    return total
+        first: Any = [next(iter(loader))]
+        fit(model, DataLoader(first, None), 1)  # kernels are set up on first use
+        plain = fit(*workload(), epochs)
+        crossed = plain + peers.five_folds_seconds(workload, epochs)
+        ours, plan = watched(workload, epochs, folds=folds)
+        one = watched(workload, epochs, folds=5, max_shadows=1)[0]
+        ratios = crossed / plain, ours / plain, ours / crossed, one / plain
+        return title, epochs * len(loader), plan, f"{plain:.1f} s", *map(times, ratios)
+
+    return row
 
 
-def whole_fit(name: str, repeats: int) -> None:
-    workload, epochs = FITS[name]
-    plain, ratios = [], []
-    for _ in range(repeats):
-        plain.append(fit(*workload(), epochs))
-        ratios.append(fit(*workload(), epochs, callback := IACVCallback()) / plain[-1])
-    assert callback.fold_ids is not None
-    same_folds = IACVCallback(method="linearized", folds=len(callback.fold_ids.unique()))
-    other = fit(*workload(), epochs, same_folds) / median(plain)
-    crossed = 1 + five_folds_seconds(workload, epochs) / median(plain)
-    cells = f"{median(plain):.1f} s", f"{median(ratios):.2f}×", f"{other:.1f}×", f"{crossed:.1f}×"
-    print_row(name, epochs, plan_of(callback), *cells)
+def medians(
+    workload: Workload, epochs: int, repeats: int, **settings: Any
+) -> tuple[float, float, str]:
+    """Seconds without and with the callback, taken in turn, and its rule and shadows."""
+    runs = [
+        (fit(*workload(), epochs), *watched(workload, epochs, **settings)) for _ in range(repeats)
+    ]
+    return median(run[0] for run in runs), median(run[1] for run in runs), runs[0][2]
 
 
-def scaling() -> None:
-    for name, make in (
-        ("MLP 64-64-10", workloads.network),
-        ("Logistic GD, p=20", lambda n: workloads.logistic(n, 20)),
-    ):
-        sizes = [partial(make, n) for n in (5000, 50_000)]
-        small, large = (epoch_seconds(workload, 4, IACVCallback()) for workload in sizes)
-        plain_small, plain_large = (epoch_seconds(workload, 4) for workload in sizes)
-        print_row(name, f"{large / small:.1f}×", f"{plain_large / plain_small:.1f}×")
+def against_plain(title: str, workload: Workload, usual: int, folds: int | str = "auto") -> Row:
+    def row(effort: Effort) -> Cells:
+        epochs = effort.epochs(usual)
+        plain, ours, plan = medians(workload, epochs, effort.repeats, folds=folds)
+        crossed = plain + peers.five_folds_seconds(workload, epochs)
+        return title, epochs, plan, f"{plain:.1f} s", times(ours / plain), times(crossed / plain)
+
+    return row
+
+
+def against_hand(effort: Effort) -> Cells:
+    epochs, workload = effort.epochs(80), partial(workloads.network, 256)
+    plain, ours, plan = medians(workload, epochs, effort.repeats, folds="loo")
+    by_hand = median(peers.stacked_mlps_seconds(256, epochs) for _ in range(effort.repeats))
+    seconds = (f"{value:.1f} s" for value in (plain, ours - plain, by_hand))
+    return "MLP 64-64-10, n=256", plan, *seconds, times((ours - plain) / by_hand)
+
+
+def against_exact(n: int, p: int, effort: Effort) -> Cells:
+    workload, epochs = partial(workloads.logistic, n, p, True), effort.epochs(100)
+    spent: list[float] = []
+
+    def timed(name: str) -> Any:
+        original = getattr(ShadowStepper, name)
+
+        def call(*arguments: Any) -> Any:
+            start = time.perf_counter()
+            result = original(*arguments)
+            spent.append(time.perf_counter() - start)
+            return result
+
+        return mock.patch.object(ShadowStepper, name, call)
+
+    with timed("gradients"), timed("step_shadows"):
+        added = epoch_seconds(workload, epochs, IACVCallback(folds="loo"))
+    added -= epoch_seconds(workload, epochs)
+    update = median(spent[::2]) + median(spent[1::2])
+    exact = peers.exact_step_seconds(n, p, steps=max(3, 10**8 // n**2))
+    cells = [(f"{ours * 1e3:.2f} ms", f"{exact / ours:.1f}×") for ours in (update, added)]
+    return f"n={n}, p={p}", f"{exact * 1e3:.1f} ms", *cells[0], *cells[1]
+
+
+def scaling(title: str, make: Callable[[int], Any], usual: int, effort: Effort) -> Cells:
+    """Loading a large table in one batch would hide what is added, so that comes free."""
+    sizes, epochs = [partial(make, n) for n in (5000, 50_000)], effort.epochs(usual)
+    plain = [epoch_seconds(workload, epochs) for workload in sizes]
+    small, large = (
+        epoch_seconds(workload, epochs, IACVCallback()) - seconds
+        for workload, seconds in zip(sizes, plain, strict=True)
+    )
+    return title, f"{large / small:.1f}×", f"{plain[1] / plain[0]:.1f}×"
+
+
+def against_real_mlp(effort: Effort) -> Cells:
+    title = "RealMLP of pytabkit, n=1024"
+    if not find_spec("pytabkit"):
+        return title, "pytabkit is not installed", ""
+    peers.real_mlp_seconds(64, 1, folds=1)
+    one, five = (peers.real_mlp_seconds(1024, effort.epochs(32), folds) for folds in (1, 5))
+    return title, f"{one:.1f} s", times(five / one)
+
+
+def times(ratio: float) -> str:
+    return f"{ratio:.2f}×"
+
+
+def texts(make: Callable[[], Any], n: int, batch_size: int, lr: float) -> Workload:
+    return partial(workloads.texts, make, n, batch_size, lr)
+
+
+def ragged(make: Callable[[], Any]) -> Workload:
+    return partial(workloads.ragged_texts, make, 480)
+
+
+_AGAINST_FOLDS = (
+    "Steps | Rule, shadows | Plain fit | 5-fold CV | With IACV | IACV over CV | `max_shadows=1`"
+)
+TABLES: dict[str, dict[str, Row]] = {
+    f"Five folds | {_AGAINST_FOLDS}": {
+        "minilm": against_folds("MiniLM in full", texts(networks.MiniLM, 80, 8, 2e-5), 3),
+        "lora": against_folds(
+            "MiniLM with LoRA", texts(partial(networks.MiniLM, lora=True), 80, 8, 2e-4), 4
+        ),
+        "resnet18": against_folds("resnet18 at 32×32", partial(workloads.resnet18, 320), 3),
+        "transformer": against_folds(
+            "Small transformer", texts(networks.SmallTransformer, 640, 32, 1e-3), 6
+        ),
+        "batch-norm": against_folds("BatchNorm CNN", partial(workloads.batch_norm_cnn, 960), 7),
+    },
+    f"Default arguments | {_AGAINST_FOLDS}": {
+        "shapes": against_folds("Varying shapes", ragged(networks.SmallTransformer), 4, "auto"),
+        "packed": against_folds("Packed LSTM", ragged(networks.PackedLSTM), 6, "auto"),
+    },
+    "Whole fit | Epochs | Rule, shadows | Plain fit | With IACV | 5-fold CV": {
+        "logistic": against_plain(
+            "Logistic GD, n=1000, p=20", partial(workloads.logistic, 1000, 20), 300, "loo"
+        ),
+        "mlp": against_plain("MLP 64-64-10, n=1024", partial(workloads.network, 1024), 40, 32),
+        "frozen": against_plain(
+            "Head on a frozen CNN, n=512", partial(workloads.on_backbone, 512), 16
+        ),
+    },
+    "Leave-one-out | Rule, shadows | Plain fit | IACV adds | Shadows by hand | Ratio": {
+        "by-hand": against_hand
+    },
+    "Logistic GD | Exact LOO step | Shadow update | Faster by | All that IACV adds | Faster by": {
+        f"exact-{n}": partial(against_exact, n, p)
+        for n, p in ((1000, 20), (5000, 50), (20_000, 50))
+    },
+    "From 5000 to 50,000 samples | Time that IACV adds | Time without IACV": {
+        "scaling-mlp": partial(scaling, "MLP 64-64-10", workloads.network, 4),
+        "scaling-logistic": partial(
+            scaling, "Logistic GD, p=20", lambda n: workloads.logistic(n, 20, True), 30
+        ),
+    },
+    "Peer | Single fit | Five folds at once": {"realmlp": against_real_mlp},
+}
 
 
 def main() -> None:
-    parts = ["exact", "fits", "scaling", "memory"]
+    names = [*(name for rows in TABLES.values() for name in rows), "memory"]
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", choices=parts, nargs="+", default=parts)
-    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--only", choices=names, nargs="+", default=names, help="rows to measure")
+    parser.add_argument("--repeats", type=int, default=3, help="of the small fits")
+    parser.add_argument("--epochs", type=float, default=1.0, help="a factor on each row's epochs")
     arguments = parser.parse_args()
+    effort = Effort(arguments.repeats, arguments.epochs)
     fit(*workloads.network(64), 1, IACVCallback())  # torch imports much of itself on first use
-    if "exact" in arguments.only:
-        columns = "Exact LOO step", "Shadow update", "Faster by", "All that IACV adds", "Faster by"
-        print_row("Logistic GD", *columns, header=True)
-        for n, p in ((1000, 20), (5000, 50), (20_000, 50)):
-            against_exact(n, p)
-    if "fits" in arguments.only:
-        columns = "Epochs", "Rule, shadows", "Plain fit", "With IACV", "`linearized`", "5-fold CV"
-        print_row("Whole fit", *columns, header=True)
-        for name in FITS:
-            whole_fit(name, arguments.repeats)
-    if "scaling" in arguments.only:
-        print_row(
-            "From 5000 to 50,000 samples", "Time per epoch", "Same, without IACV", header=True
-        )
-        scaling()
+    for header, rows in TABLES.items():
+        if chosen := [row for name, row in rows.items() if name in arguments.only]:
+            print_row(*header.split(" | "), header=True)
+            for row in chosen:
+                print_row(*row(effort))
+            print()
     if "memory" in arguments.only:
         memory.report()
 

@@ -2,13 +2,16 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
+from torch.nn.utils.rnn import pad_sequence
 from torch.utils.data import DataLoader, TensorDataset
 
-from benchmarks.common import Model, cnn, mlp
+from benchmarks import networks
+from benchmarks.common import Model, OrdinaryModel, cnn, mlp
 
 Workload = Callable[[], tuple[Model, DataLoader]]
 
@@ -30,7 +33,7 @@ class WholeTable(TensorDataset):
 def logistic(n: int, p: int, free_loading: bool = False) -> tuple[Model, DataLoader]:
     data = logistic_data(n, p)
     loss = partial(F.binary_cross_entropy_with_logits, reduction="sum")
-    model = Model(nn.Linear(p, 1, bias=False), loss, torch.optim.SGD, 0.5 / n)
+    model = OrdinaryModel(nn.Linear(p, 1, bias=False), loss, torch.optim.SGD, 0.5 / n)
     if free_loading:
         return model, DataLoader(
             WholeTable(*data), batch_sampler=[list(range(n))], collate_fn=tuple
@@ -41,7 +44,7 @@ def logistic(n: int, p: int, free_loading: bool = False) -> tuple[Model, DataLoa
 def classifier(make: Callable[[], nn.Module], n: int, *shape: int) -> tuple[Model, DataLoader]:
     torch.manual_seed(0)
     dataset = TensorDataset(torch.randn(n, *shape), torch.randint(10, (n,)))
-    return Model(make()), DataLoader(dataset, batch_size=32, shuffle=True)
+    return OrdinaryModel(make()), DataLoader(dataset, batch_size=32, shuffle=True)
 
 
 def frozen_backbone() -> nn.Module:
@@ -58,13 +61,42 @@ def network(n: int) -> tuple[Model, DataLoader]:
     return classifier(lambda: mlp(64, 64, 10), n, 64)
 
 
-def head(n: int) -> tuple[Model, DataLoader]:
-    return classifier(lambda: nn.Linear(384, 10), n, 384)
-
-
 def on_backbone(n: int) -> tuple[Model, DataLoader]:
     return classifier(frozen_backbone, n, 3, 32, 32)
 
 
 def small_cnn(n: int, side: int) -> tuple[Model, DataLoader]:
     return classifier(lambda: cnn(side), n, 1, side, side)
+
+
+def batch_norm_cnn(n: int) -> tuple[Model, DataLoader]:
+    return classifier(networks.batch_norm_cnn, n, 3, 16, 16)
+
+
+def resnet18(n: int) -> tuple[Model, DataLoader]:
+    return classifier(networks.resnet18, n, 3, 32, 32)
+
+
+def texts(
+    make: Callable[[], nn.Module], n: int, batch_size: int, lr: float = 1e-3
+) -> tuple[Model, DataLoader]:
+    """Texts of 24 tokens each."""
+    torch.manual_seed(0)
+    dataset = TensorDataset(torch.randint(1, networks.WORDS, (n, 24)), torch.randint(2, (n,)))
+    model = OrdinaryModel(make().train(), optimizer=torch.optim.AdamW, lr=lr)
+    return model, DataLoader(dataset, batch_size, shuffle=True)
+
+
+def padded(samples: list[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
+    tokens, labels = zip(*samples, strict=True)
+    return pad_sequence(list(tokens), batch_first=True), torch.stack(labels)
+
+
+def ragged_texts(make: Callable[[], nn.Module], n: int) -> tuple[Model, DataLoader]:
+    """Lengths have a long tail, so that few batches are padded to the same."""
+    torch.manual_seed(0)
+    lengths = (torch.empty(n).exponential_(1 / 12) + 3).long().tolist()
+    samples: Any = [
+        (torch.randint(1, networks.WORDS, (length,)), torch.randint(2, ())) for length in lengths
+    ]
+    return OrdinaryModel(make()), DataLoader(samples, 32, shuffle=True, collate_fn=padded)
