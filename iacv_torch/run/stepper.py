@@ -1,8 +1,9 @@
 """Takes the shadows through each optimizer step of the real run."""
 
 import copy
-from dataclasses import asdict, replace
+from dataclasses import asdict, dataclass, field, replace
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import torch
@@ -17,12 +18,23 @@ from iacv_torch.engines.protocol import RealStep, StepReading, Tensors
 from iacv_torch.engines.steps import Step
 from iacv_torch.errors import IACVError, Untraceable
 from iacv_torch.run.checks import Anchor, GradientCheck
+from iacv_torch.run.edits import Edits, EditWatch, edited
 from iacv_torch.sandbox.model import WatchedModel
 from iacv_torch.settings import Settings
 from iacv_torch.shadows.clipping import Clipping
 from iacv_torch.shadows.cohort import Cohort, ShadowStack
 from iacv_torch.shadows.memory import ShadowMemory
 from iacv_torch.shadows.ranks import Ranks
+
+
+@dataclass(kw_only=True)
+class _NotedStep(RealStep):
+    watch: EditWatch
+    edits: Edits = field(default_factory=list)  # made since the step before
+
+    def finish(self, output: Any) -> None:
+        self.watch.note()
+        super().finish(output)
 
 
 class ShadowStepper:
@@ -39,7 +51,9 @@ class ShadowStepper:
         self._model, self._settings, self._ranks = model, settings, ranks
         self._data = data
         self._check = GradientCheck(model)
-        self._noted: list[RealStep] = []
+        self._noted: list[_NotedStep] = []
+        self._edit_watch = EditWatch(model)
+        self._edits: Edits = []  # that came before steps which the shadows did not take
         self._reserved_version = -1
         self.engines = engines
         self._committed = False  # whether the shadows have taken a step, in this fit or an earlier
@@ -52,13 +66,15 @@ class ShadowStepper:
         self.cohorts: list[Cohort] = []  # the shadows, then their audit if there is one
 
     def watch(self, step: Step, batch: Any, indices: Tensor, scale: float, update: int) -> RealStep:
-        real = RealStep(step, copy_batch(batch), indices, scale, self._model.step_state(), update)
+        watch, start = self._edit_watch, self._model.step_state()
+        real = _NotedStep(step, copy_batch(batch), indices, scale, start, update, watch=watch)
+        real.edits = watch.found()
         real.listener = self.engines.engine.watch(real)
         self._noted.append(real)
         return real
 
     def forget_batches(self) -> None:
-        self.take_batches()
+        self._edits[:0] = [edit for real in self.take_batches() for edit in _edits_before(real)]
 
     def take_batches(self) -> list[RealStep]:
         """Those noted since the last update, if they gave a loss."""
@@ -66,11 +82,15 @@ class ShadowStepper:
         for real in noted:
             assert real.listener
             real.listener.close()
+            self._edits += real.edits
+            if real.loss is not None:
+                real.edits, self._edits = self._edits, []
         return [real for real in noted if real.loss is not None]
 
     def read(self, noted: list[RealStep], clip: Clipping) -> tuple[list[StepReading], Tensors]:
         """This update's batches, and the real gradient before clipping."""
         readings, gradient = self._verified(noted, clip)
+        self._share_edits(noted)
         self.step = noted[-1].step if noted else self.step
         if self._reserved_version != self._model.version and self._model.weights:
             self._grow(readings, bool(clip))
@@ -93,6 +113,7 @@ class ShadowStepper:
         readings = self._read(noted, fresh=False)
         if self._reserved_version != self._model.version:
             self._grow(readings, clips=False)
+        self._share_edits(noted)
         self.step = noted[-1].step if noted else self.step
         for cohort, (_, buffers) in zip(self.cohorts, self.gradients(readings), strict=True):
             for stack, new in zip(cohort.bank.buffers.values(), buffers, strict=True):
@@ -120,6 +141,8 @@ class ShadowStepper:
         for cohort in self.cohorts:
             cohort.bank.end_step()
         self.anchor.update()
+        if self._edit_watch.is_behind:
+            self._edit_watch.note()
 
     def adopt(self, plan: Plan, buffers: Tensors, resumed: bool = True) -> None:
         """Make the shadows, as copies of the real model."""
@@ -135,13 +158,36 @@ class ShadowStepper:
         ]
         for cohort in self.cohorts:
             cohort.track(buffers)
+        self._edit_watch.note()
 
     def _gradients(
         self, readings: list[StepReading], stack: ShadowStack
     ) -> tuple[Tensors, Tensors]:
         if not readings:
             return [torch.zeros_like(offsets) for offsets in stack.offsets], stack.buffers
-        return self.engines.engine.gradients(readings, stack)
+        starts = [n for n, one in enumerate(readings) if not n or _edits_before(one.real)]
+        total: Tensors = []
+        for start, stop in pairwise([*starts, len(readings)]):
+            if edits := _edits_before(readings[start].real):
+                buffers = edited(list(self._model.carried), stack.buffers, edits)
+                stack = replace(stack, buffers=buffers)
+            found, new = self.engines.engine.gradients(readings[start:stop], stack)
+            total = [a + b for a, b in zip(total, found, strict=True)] if total else found
+            stack = replace(stack, buffers=new)
+        return total, stack.buffers
+
+    def _share_edits(self, noted: list[RealStep]) -> None:
+        """Rank 0's count. To the others, DDP's broadcast of its buffers looks like an edit."""
+        ranks, mine = self._ranks, [_edits_before(real) for real in noted]
+        if ranks.count == 1 or not self._model.carried:
+            return
+        shared = (
+            ranks.gather([] if ranks.rank else mine)[0]
+            if ranks.any(not ranks.rank and any(mine))
+            else []
+        )
+        for number, edits in enumerate(mine if ranks.rank else ()):
+            edits[:] = shared[number] if number < len(shared) else []
 
     def _verified(self, noted: list[RealStep], clip: Clipping) -> tuple[list[StepReading], Tensors]:
         # A step can keep its loss and change its gradient, say by leaving a no_grad block.
@@ -202,3 +248,8 @@ class ShadowStepper:
                 self.adopt(plan, buffers, resumed=False)
         for cohort in self.cohorts:
             cohort.track(buffers)
+
+
+def _edits_before(real: RealStep) -> Edits:
+    assert isinstance(real, _NotedStep)
+    return real.edits

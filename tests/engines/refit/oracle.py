@@ -21,10 +21,12 @@ def refitted(start, loader, left_out, epochs, sums=False, accumulate=1, clip=Non
     batches = list(loader.batch_sampler)
     for epoch in range(epochs):
         module.epoch = epoch
+        module.on_train_epoch_start()
         for first in range(0, len(batches), accumulate):
             for parameter in optimizer.param_groups[0]["params"]:
                 parameter.grad = torch.zeros_like(parameter)
-            for indices in batches[first : first + accumulate]:
+            for number, indices in enumerate(batches[first : first + accumulate], first):
+                module.on_train_batch_start(None, number)
                 kept = [loader.dataset[index] for index in indices if not left_out[index]]
                 if len(kept) >= fewest:
                     loss = loss_of(module, loader.collate_fn(kept))
