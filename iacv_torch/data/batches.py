@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping, MutableMapping
 from typing import Any
 
 from torch import Tensor
+from torch.nn import Module
 
 _ATOMS = (str, bytes, int, float, type(None), type)
 
@@ -40,7 +41,7 @@ def map_tensors(function: Callable[[Tensor], Any], batch: Any) -> Any:
         return {key: map_tensors(function, value) for key, value in batch.items()}
     if tensors_in(batch):
         mapped = copy.copy(batch)
-        for name, value in fields_of(batch).items():
+        for name, value in fields_of(mapped).items():  # a copy's fields may point back to it
             object.__setattr__(mapped, name, map_tensors(function, value))
         return mapped
     return batch
@@ -53,7 +54,8 @@ def copy_batch(batch: Any) -> Any:
 
 def fields_of(record: Any) -> dict[str, Any]:
     """The attributes of an object that holds data; none for any other."""
-    if callable(record):
+    # A graph of torch_geometric can be called too, but it has keys.
+    if isinstance(record, type | Module) or (callable(record) and not hasattr(record, "keys")):
         return {}
     slots = [name for name in getattr(record, "__slots__", ()) if not name.startswith("__")]
     return {name: getattr(record, name, None) for name in slots} | getattr(record, "__dict__", {})

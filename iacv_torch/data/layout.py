@@ -75,7 +75,7 @@ def _row_axis(probes: Probes) -> int:
             return False
         common = [slice(min(pair)) for pair in zip(first.shape, second.shape, strict=True)]
         common[grown[0]] = slice(count)
-        return _same(first.to_dense()[tuple(common)], second.to_dense()[tuple(common)])
+        return same(first.to_dense()[tuple(common)], second.to_dense()[tuple(common)])
 
     repeatable = same_but_last(longer, probes.again)
     mixes = repeatable and not all(same_but_last(*pair) for pair in probes.swaps)
@@ -86,15 +86,15 @@ def _slicer(probes: Probes) -> Slicer:
     longer, count = probes.longer, probes.count
     if any(type(one) is not type(longer) for one in probes.all()):
         raise NoRows
-    if all(_same(longer, one) for one in probes.all()):
+    if all(same(longer, one) for one in probes.all()):
         return lambda value, size, positions: value
     if isinstance(longer, Tensor):
         # Draws that no seed repeats could hide a mixing of rows.
-        if (axis := _row_axis(probes)) < 0 or not _same(longer, probes.again):
+        if (axis := _row_axis(probes)) < 0 or not same(longer, probes.again):
             raise NoRows
         return lambda value, size, positions: _rows(value, size, positions, axis)
     if isinstance(longer, list | tuple | np.ndarray) and len(probes.base) != len(longer):
-        in_place = all(_same(first[:count], second[:count]) for first, second in probes.swaps)
+        in_place = all(same(first[:count], second[:count]) for first, second in probes.swaps)
         if (len(probes.base), len(longer)) != (count, count + 1) or not in_place:
             raise NoRows
         return _items
@@ -146,7 +146,7 @@ def _rebuilt(value: Any, parts: dict[Any, Any]) -> Any:
     return rebuilt
 
 
-def _same(first: Any, second: Any) -> bool:
+def same(first: Any, second: Any) -> bool:
     if first is second or type(first) is not type(second):
         return first is second
     if isinstance(first, Tensor):
@@ -157,11 +157,11 @@ def _same(first: Any, second: Any) -> bool:
     if isinstance(first, np.ndarray):
         return np.array_equal(first, second, equal_nan=first.dtype.kind == "f")
     if isinstance(first, list | tuple):
-        return len(first) == len(second) and all(map(_same, first, second))
+        return len(first) == len(second) and all(map(same, first, second))
     if isinstance(first, Mapping):
-        return first.keys() == second.keys() and all(_same(first[k], second[k]) for k in first)
+        return first.keys() == second.keys() and all(same(first[k], second[k]) for k in first)
     if fields := fields_of(first):
-        return _same(fields, fields_of(second))
+        return same(fields, fields_of(second))
     return (first == second) in (True, np.True_)
 
 

@@ -4,9 +4,10 @@ from collections.abc import Callable
 from typing import Any
 
 from torch import Tensor
+from torch.utils.data import default_collate, default_convert
 
 from iacv_torch.data.batches import copy_batch
-from iacv_torch.data.layout import Layout, NoRows
+from iacv_torch.data.layout import Layout, NoRows, Slicer, same
 from iacv_torch.data.samples import SampleSource
 
 
@@ -19,9 +20,13 @@ class Subsets:
         self._data, self._batch, self._indices, self._seed = data, batch, indices, seed
         self._collate: Callable[[list[int], int], Any] | None = None
         self._slicer = layout.slicer
+        self._vetted = data.loader.collate_fn in (default_collate, default_convert)
 
     @property
     def slices(self) -> bool:
+        if self._slicer and not self._vetted:
+            self._vetted = True
+            self._slicer = self._slicer if self._keeps_order(self._slicer) else None
         return self._slicer is not None
 
     def take(self, positions: list[int]) -> Any:
@@ -29,7 +34,7 @@ class Subsets:
         size = len(self._indices)
         if positions == list(range(size)):
             return copy_batch(self._batch)
-        if self._slicer:
+        if self.slices and self._slicer:
             try:
                 return copy_batch(self._slicer(self._batch, size, positions))
             except NoRows:
@@ -40,3 +45,12 @@ class Subsets:
         if self._collate is None:
             self._collate = self._data.collator(self._indices.tolist(), self._seed)
         return self._collate(positions, self._seed)
+
+    def _keeps_order(self, slicer: Slicer) -> bool:
+        """A collate function may sort by a key on which the probed samples all tied."""
+        rows = list(range(len(self._indices)))
+        try:
+            backward = slicer(self.collated(rows[::-1]), len(rows), rows[::-1])
+        except NoRows:
+            return False
+        return same(backward, self.collated(rows))
