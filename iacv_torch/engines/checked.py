@@ -8,6 +8,7 @@ from iacv_torch.data.folds import Plan
 from iacv_torch.data.layout import Layout
 from iacv_torch.data.samples import SampleSource
 from iacv_torch.engines.agreement import Comparison
+from iacv_torch.engines.audit import audit_gradients
 from iacv_torch.engines.protocol import Listener, RealStep, Tensors
 from iacv_torch.engines.refit.engine import RefitEngine
 from iacv_torch.engines.refit.own_state import StateTrial
@@ -51,9 +52,8 @@ class CheckedEngine:
             version = self._model.version
             readings = [self._traced.read(real, fresh) for real in reals]
             if len(readings) > 1 and version != self._model.version:
-                return (
-                    readings  # the first ones lack what the last made tracked, and are read again
-                )
+                # The first ones lack what the last made tracked, and are read again.
+                return readings
             with_samples = [reading for reading in readings if len(reading.real.indices)]
             due = bool(with_samples and self._model.weights) and self._checks.is_due()
             for number, reading in enumerate(with_samples if self._model.weights else ()):
@@ -72,8 +72,8 @@ class CheckedEngine:
     def gradients(
         self, readings: list[TracedReading], stack: ShadowStack
     ) -> tuple[Tensors, Tensors]:
-        if stack.method == "refit":  # the audit of `exact`
-            return self._refit.gradients(list(readings), stack)
+        if stack.method == "refit":
+            return audit_gradients(self._refit, readings, stack)
         with _blamed():
             return self._traced.gradients(readings, stack)
 

@@ -10,7 +10,7 @@ from torch.overrides import TorchFunctionMode
 
 from iacv_torch._torch import function_of
 from iacv_torch.engines.refit.rerun import Reruns, backward_nodes
-from iacv_torch.engines.steps import Step
+from iacv_torch.engines.steps import Step, under
 from iacv_torch.engines.traced.graph.lines import at, users_line
 from iacv_torch.engines.traced.graph.nodes import Line
 
@@ -30,11 +30,7 @@ class _Watch(TorchFunctionMode):
         self.statistic: Line | None = None  # the first that is taken of the data alone
 
     def __call__(self, step: Step) -> Step:
-        def watched(batch: Any) -> Any:
-            with self:
-                return step(batch)
-
-        return watched
+        return under(self, step)
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result, name = func(*args, **(kwargs or {})), getattr(func, "__name__", "")
@@ -53,7 +49,8 @@ def culprit(
     """One sentence. `run` takes a wrapper for the step, and gives its loss."""
     reruns.move(None)
     loss = run(real := _Watch())
-    if leaves_out:
+    custom = _custom_backward(loss)
+    if leaves_out and (real.statistic or not custom):
         line = real.statistic or next(iter(real.exits), real.first)
         return f"Left-out samples would reach the others through the batch{at(line)}."
     reruns.move(reruns.away(0))
@@ -61,12 +58,16 @@ def culprit(
     for line, values in list(real.exits.items())[:_MOST_TRIED]:
         if _outcome(run, _Watch(line, values)) != usual:
             return f"A value that depends on the weights leaves torch{at(line)}."
+    return custom or f"At other weights, the step{at(real.first)} does other than its recording."
+
+
+def _custom_backward(loss: Tensor | None) -> str | None:
     for node in backward_nodes(loss) if loss is not None else ():
         if isinstance(node, BackwardCFunction):
             code = getattr(inspect.unwrap(function_of(node).backward), "__code__", None)
             where = code and (code.co_filename, code.co_firstlineno)
             return f"The step has a custom backward pass{at(where)}."
-    return f"At other weights, the step{at(real.first)} does other than its recording."
+    return None
 
 
 def _outcome(run: Callable[[Callable[[Step], Step]], Tensor | None], watch: _Watch) -> str:

@@ -21,6 +21,16 @@ def loss_of(output: Any) -> Tensor | None:
     return loss
 
 
+def under(mode: Any, step: Step) -> Step:
+    """The step inside one of torch's modes, which then sees nothing but the step."""
+
+    def within(batch: Any) -> Any:
+        with mode:
+            return step(batch)
+
+    return within
+
+
 def steps_from(loss_fn: LossFunction, module: nn.Module, size: int) -> list[Step]:
     """The two steps that per-sample losses may stand for: their mean, and their sum."""
 
@@ -49,8 +59,9 @@ def mismatch(real: float, found: Sequence[float], of_loss_fn: bool) -> str:
         )
     return (
         f"IACV can't reproduce this step: the real loss is {real:.8g}, but running the step again "
-        f"gives {values}. It may use randomness that no seed repeats, a clock, a Python generator or "
-        "another loader's iterator. Draw from a seeded generator, and take all data from the batch."
+        f"gives {values}. It may use randomness that no seed repeats, a clock, a Python generator "
+        "or another loader's iterator. Draw from a seeded generator, and take all data from the "
+        "batch."
     )
 
 

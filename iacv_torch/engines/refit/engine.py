@@ -1,15 +1,18 @@
 """The refit engine."""
 
+import warnings
 import zlib
 
 import torch
 from torch import Tensor
 
+from iacv_torch.data.batches import copy_batch
 from iacv_torch.data.folds import FEWEST_FOLDS, Plan, plan_for
 from iacv_torch.data.layout import Layout
 from iacv_torch.data.samples import SampleSource
 from iacv_torch.data.subsets import Subsets
 from iacv_torch.engines.protocol import RealStep, StepReading, Tensors
+from iacv_torch.engines.refit.broadcast import BroadcastWatch
 from iacv_torch.engines.refit.eval_step import EvalStep
 from iacv_torch.engines.refit.gradients import ShadowGradients
 from iacv_torch.engines.refit.own_state import StateTrial
@@ -18,9 +21,9 @@ from iacv_torch.engines.refit.reproduction import Reproduction
 from iacv_torch.engines.refit.rerun import Reruns, filled
 from iacv_torch.engines.refit.scoring import FoldScorer, cannot_score
 from iacv_torch.engines.schedule import GrowingIntervals
-from iacv_torch.engines.steps import Step
+from iacv_torch.engines.steps import Step, under
 from iacv_torch.engines.tolerance import coarsest, gradient_gap, gradient_limits
-from iacv_torch.errors import IACVError
+from iacv_torch.errors import IACVError, IACVWarning
 from iacv_torch.results.pooling import ScoredBatch
 from iacv_torch.sandbox.lazy import is_unborn
 from iacv_torch.sandbox.model import WatchedModel
@@ -47,7 +50,7 @@ class RefitEngine:
         self._checks = GrowingIntervals(_LONGEST_INTERVAL)
         self._tap: GradientTap | None = None
         self._changed: set[str] = set()  # the places of the module's state that steps wrote to
-        self._vetted = False
+        self._vetted = self._has_new_state = False
         self._lazy = list(filter(is_unborn, model.module.modules()))
 
     def watch(self, real: RealStep) -> StepListener:
@@ -70,7 +73,9 @@ class RefitEngine:
             if not tapped.keys() <= model.weights.keys():
                 model.track(list(tapped), [])
         gradient, bits = tapped, coarsest(weight.dtype for weight in model.weights.values())
-        if self._checks.is_due() or tapped is None or not changed <= self._changed:
+        # State that the step has just made can be read back only by the next.
+        look_again, self._has_new_state = self._has_new_state, not changed <= self._changed
+        if self._checks.is_due() or tapped is None or self._has_new_state or look_again:
             gradient = self._reproduced(reals, changed, tapped)
             bits = bits if gradient is tapped else self._reproduction.bits
         assert gradient is not None
@@ -96,14 +101,19 @@ class RefitEngine:
         memory.require(total, plan.count)
         return total
 
-    def gradients(self, readings: list[StepReading], stack: ShadowStack) -> tuple[Tensors, Tensors]:
+    @property
+    def sums(self) -> bool:
+        return self._step_probe.shape.growth == "sum"
+
+    def gradients(
+        self, readings: list[StepReading], stack: ShadowStack, real_draws: bool = False
+    ) -> tuple[Tensors, Tensors]:
         reals = [reading.real for reading in readings]
         with self.reruns.session():
             if not self._step_probe.knows_loss:  # it only audits the other engine
                 self._step_probe.probe(reals[0].step)
-            sums = self._step_probe.shape.growth == "sum"
             batches = [(real, self.subsets(real)) for real in reals]
-            gradients, buffers = self._gradients(batches, stack, sums)
+            gradients, buffers = self._gradients(batches, stack, self.sums, real_draws)
         for reading in readings if stack.relative else ():
             for total, real in zip(gradients, reading.gradient, strict=True):
                 total.sub_(real, alpha=reading.real.scale)
@@ -142,6 +152,8 @@ class RefitEngine:
         model.track(list(total), [])
         self._changed |= changed | reproduction.changed
         largest = max(reals, key=lambda real: len(real.indices))
+        if not self._vetted and self._settings.method == "refit":  # else the trace has looked
+            self._warn_of_a_broadcast(largest)
         with self.reruns.session():
             subsets = self.subsets(largest)
             trial = StateTrial(model, self.reruns, largest, subsets)
@@ -165,6 +177,13 @@ class RefitEngine:
         # If they differ, something outside the step adds to its gradient, and the run will see it.
         differ = gradient_gap(ours, theirs, loss) > gradient_limits(reproduction.bits)[1]
         return total if differ else tapped
+
+    def _warn_of_a_broadcast(self, real: RealStep) -> None:
+        watch = BroadcastWatch(len(real.indices))
+        with self.reruns.session():
+            self.reruns.run(under(watch, real.step), copy_batch(real.batch), real.start)
+        if watch.slip:
+            warnings.warn(watch.slip, IACVWarning, stacklevel=2)
 
     def _refuse_folds_of_one(self, shadow_of: Tensor) -> None:
         if self._eval_step.shape.per_sample == "none" and 1 in shadow_of[shadow_of >= 0].bincount():

@@ -12,10 +12,10 @@ from torch import Tensor
 
 from iacv_torch.data.samples import SampleSource
 from iacv_torch.engines.refit.draws import EvenDraws
-from iacv_torch.engines.refit.loss_shape import LossShape, loss_shape
+from iacv_torch.engines.refit.loss_shape import LossShape, Trial, keeps_order, loss_shape
 from iacv_torch.engines.refit.rerun import Reruns
 from iacv_torch.engines.refit.row_losses import Predictions, RowListener, RowLosses
-from iacv_torch.engines.steps import Step, loss_of, steps_from
+from iacv_torch.engines.steps import Step, loss_of, steps_from, under
 from iacv_torch.errors import IACVError
 from iacv_torch.sandbox.model import WatchedModel
 from iacv_torch.sandbox.step_state import StepState
@@ -30,6 +30,7 @@ class BatchLosses:
     mass: Tensor  # what each counts for: one on average, and zero if it has no loss
     predictions: list[Predictions]  # for the batch, or for each row, or none
     joint: bool  # whether each row merely has the batch's loss
+    ordered: bool = True  # whether the predictions' rows follow the samples
 
 
 class EvalStep:
@@ -40,6 +41,7 @@ class EvalStep:
     ) -> None:
         self._model, self._data, self._reruns, self._loss_fn = model, data, reruns, loss_fn
         self._layers_only = False
+        self._in_order: dict[tuple[int, ...], bool] = {}  # for each batch that has been scored
         self.shape, self.knows_loss = LossShape(), False
         self.error: Exception | None = None  # the latest that the step raised
 
@@ -87,13 +89,8 @@ class EvalStep:
         if self._loss_fn:
             step = partial(_without_penalty, self._loss_fn, self._model, size)
         listener = RowListener(size)
-
-        def listened(batch: Any) -> Any:
-            with listener:
-                return step(batch)
-
         try:
-            output = self._reruns.run(listened, load(), start, own, seed)
+            output = self._reruns.run(under(listener, step), load(), start, own, seed)
             if (loss := loss_of(output)) is None or not math.isfinite(loss.item()):
                 return None
             found = listener.found(output, loss)
@@ -117,46 +114,68 @@ class EvalStep:
             return self.on(step, load, len(samples), start, own, samples[0])
 
         ones = torch.ones(size, dtype=torch.float64)
-        if shape.per_sample == "alone":
+        in_order = self._keeps_order(step, indices, start, own)
+        if shape.per_sample == "alone" or (shape.per_sample == "rows" and not in_order):
             return self._one_by_one(on, indices)
         if (found := on(indices)) is None:
             return None
         predictions = [found.predictions] if found.predictions else []
+        ordered = size == 1 or (shape.ordered and in_order)
         if shape.per_sample == "rows" and (split := shape.split(found, data.batch_size)):
-            return BatchLosses(*split, predictions, joint=False)
+            return BatchLosses(*split, predictions, joint=False, ordered=ordered)
         loss = found.loss / size if shape.growth == "sum" else found.loss
         if shape.growth == "both" and size < data.batch_size:
             return self._one_by_one(on, indices)
-        return BatchLosses(ones * loss, ones, predictions, joint=size > 1)
+        return BatchLosses(ones * loss, ones, predictions, joint=size > 1, ordered=ordered)
+
+    def _keeps_order(
+        self, step: Step, indices: list[int], start: StepState, own: Mapping[str, Tensor]
+    ) -> bool:
+        """Rows may be sorted by a key, such as a length, on which the probed samples all tied."""
+        shape, key = self.shape, tuple(indices)
+        claims = shape.per_sample == "rows" or (shape.per_sample == "none" and shape.ordered)
+        if claims and len(key) > 1 and key not in self._in_order:
+            trial = self._trial(step, indices, start, own)
+            self._in_order[key] = keeps_order(trial, len(key), shape)
+        return self._in_order.get(key, True)
+
+    def _trial(
+        self, step: Step, indices: list[int], start: StepState, own: Mapping[str, Tensor]
+    ) -> Trial:
+        collate = self._data.collator(indices, seed=0)
+
+        def trial(rows: list[int], seed: int) -> RowLosses | None:
+            with EvenDraws():
+                return self.on(step, partial(collate, rows, seed), len(rows), start, own, seed)
+
+        return trial
 
     def _one_by_one(
         self, on: Callable[[list[int]], RowLosses | None], indices: list[int]
     ) -> BatchLosses:
         growth, full = self.shape.growth, self._data.batch_size
         losses, predictions = [], []
-        for index in indices:
+        mass, by = torch.zeros(len(indices), dtype=torch.float64), self.shape.mass
+        for row, index in enumerate(indices):
             once = on([index])
             twice = once if growth == "mean" else on([index, index])
             if once and twice:
                 loss = once.loss + (full - 1) * (twice.loss - once.loss)
                 losses.append(loss / full if growth == "sum" else loss)
+                mass[row] = once.masses[by][0] if by is not None and by < len(once.masses) else 1
                 predictions += [once.predictions] if once.predictions else []
             else:
                 losses.append(math.nan)
         values = torch.tensor(losses, dtype=torch.float64)
         complete = len(predictions) == len(indices)
-        return BatchLosses(values, (~values.isnan()).double(), predictions * complete, joint=False)
+        mass = mass / mass.mean() if by is not None and mass.any() else mass
+        return BatchLosses(values, mass, predictions * complete, joint=False)
 
     def _shape(self, step: Step, start: StepState) -> LossShape | None:
         data = self._data
         # A loss may need most of a batch, or rare labels.
         for half in dict.fromkeys((min(_PROBED, data.batch_size // 2), data.batch_size // 2)):
-            collate = data.collator(data.spread(max(1, 2 * half)), seed=0)
-
-            def trial(rows: list[int], seed: int, collate: Any = collate) -> RowLosses | None:
-                with EvenDraws():
-                    return self.on(step, partial(collate, rows, seed), len(rows), start, {}, seed)
-
+            trial = self._trial(step, data.spread(max(1, 2 * half)), start, {})
             if not half:
                 return LossShape(per_sample="alone", ordered=True) if trial([0], 0) else None
             if shape := loss_shape(trial, half):

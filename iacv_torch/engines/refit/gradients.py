@@ -1,6 +1,7 @@
 """Each shadow's gradient: that of the step at its weights, on the batch without its fold."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -8,8 +9,9 @@ from torch import Tensor
 
 from iacv_torch.data.subsets import Subsets
 from iacv_torch.engines.protocol import RealStep, Tensors
+from iacv_torch.engines.refit.draws import RealDraws
 from iacv_torch.engines.refit.rerun import Reruns
-from iacv_torch.engines.steps import loss_of
+from iacv_torch.engines.steps import Step, loss_of, under
 from iacv_torch.errors import IACVError
 from iacv_torch.sandbox.model import WatchedModel
 from iacv_torch.shadows.cohort import ShadowStack
@@ -28,8 +30,13 @@ class ShadowGradients:
         self._error: Exception | None = None
 
     def __call__(
-        self, batches: list[tuple[RealStep, Subsets]], stack: ShadowStack, sums: bool
+        self,
+        batches: list[tuple[RealStep, Subsets]],
+        stack: ShadowStack,
+        sums: bool,
+        real_draws: bool,
     ) -> tuple[list[Tensor], list[Tensor]]:
+        draws = [self._draws_of(*batch) if real_draws else None for batch in batches]
         gradients = [torch.zeros_like(offsets) for offsets in stack.offsets]
         buffers = [values.clone() for values in stack.buffers]
         owners = [stack.positions(real.indices).tolist() for real, _ in batches]
@@ -37,13 +44,14 @@ class ShadowGradients:
             offsets = [values[shadow] for values in stack.offsets]
             self._reruns.move(offsets)
             own = dict(zip(self._model.carried, (t[shadow] for t in buffers), strict=True))
-            for (real, subsets), left_out_by in zip(batches, owners, strict=True):
+            for (real, subsets), left_out_by, drawn in zip(batches, owners, draws, strict=True):
                 kept = [row for row, owner in enumerate(left_out_by) if owner != shadow]
                 self._offered += len(kept)
                 if kept:
                     factor = real.scale * (1 if sums else len(kept) / len(left_out_by))
                     totals = [total[shadow] for total in gradients]
-                    self._add(real, subsets, kept, factor, own, totals)
+                    step = partial(_drawing, drawn, kept, real.step) if drawn else real.step
+                    self._add(real, step, subsets, kept, factor, own, totals)
         return gradients, buffers
 
     def refuse_if_most_are_lost(self, samples: int) -> None:
@@ -54,9 +62,16 @@ class ShadowGradients:
                 "hardly train. Use larger batches or more folds."
             )
 
+    def _draws_of(self, real: RealStep, subsets: Subsets) -> RealDraws:
+        draws, batch = RealDraws(len(real.indices)), subsets.take(list(range(len(real.indices))))
+        self._reruns.move(None)
+        self._reruns.run(under(draws, real.step), batch, real.start)
+        return draws
+
     def _add(
         self,
         real: RealStep,
+        step: Step,
         subsets: Subsets,
         kept: list[int],
         factor: float,
@@ -65,7 +80,7 @@ class ShadowGradients:
     ) -> None:
         weights, scale = list(self._model.weights.values()), real.loss_scale
         while True:
-            if (loss := self._loss(real, subsets, kept, own)) is None:
+            if (loss := self._loss(real, step, subsets, kept, own)) is None:
                 return
             found = self._reruns.gradient(loss, factor * scale, weights, known=True)
             # The scaler suits the real gradient, and this one may be larger.
@@ -82,13 +97,13 @@ class ShadowGradients:
             old.copy_(torch.where(ran, table[key].detach(), old))
 
     def _loss(
-        self, real: RealStep, subsets: Subsets, kept: list[int], own: dict[str, Tensor]
+        self, real: RealStep, step: Step, subsets: Subsets, kept: list[int], own: dict[str, Tensor]
     ) -> Tensor | None:
         # A slice keeps the whole batch's padding, which a step may not expect.
         ways: list[Callable[[list[int]], Any]] = [subsets.take]
         for way in ways + [subsets.collated] * subsets.slices:
             try:
-                return loss_of(self._reruns.run(real.step, way(kept), real.start, own))
+                return loss_of(self._reruns.run(step, way(kept), real.start, own))
             except (IACVError, MemoryError, torch.OutOfMemoryError):
                 raise
             except Exception as error:
@@ -99,3 +114,8 @@ class ShadowGradients:
                 "run trained on. The shadows may have blown up: lower the learning rate."
             )
         return None
+
+
+def _drawing(draws: RealDraws, rows: list[int], step: Step, batch: Any) -> Any:
+    with draws.keep(rows):
+        return step(batch)

@@ -24,22 +24,23 @@ class LossShape:
     growth: Literal["mean", "sum", "both"] = "mean"
     # Each sample's loss is found in its batch's, or by a batch of its own, or doesn't exist.
     per_sample: Literal["rows", "alone", "none"] = "none"
-    summed: tuple[bool, ...] = ()  # for each term of `RowLosses.parts`
+    # For each term of `RowLosses.parts`, the power of the batch size that it grows with.
+    powers: tuple[int, ...] = ()
     mass: int | None = None  # which of `RowLosses.masses` the loss is a weighted mean by
     ordered: bool = False  # whether the predictions' rows are in the order of the samples
 
     def split(self, found: RowLosses, batch_size: int) -> tuple[Tensor, Tensor] | None:
         """Each row's loss and its weight, if this batch's loss has the form that was probed."""
         parts, size = found.parts, found.parts.shape[1]
-        if len(parts) != len(self.summed):
+        if len(parts) != len(self.powers):
             return None
         rest, mass = found.loss - float(parts.sum()), torch.ones(size, dtype=torch.float64)
         if self.mass is not None:
             if self.mass >= len(found.masses):
                 return None
             mass = found.masses[self.mass] / found.masses[self.mass].mean()
-        summed = torch.tensor(self.summed)[:, None]
-        full = torch.where(summed, parts * batch_size, parts * size / mass).sum(0) + rest
+        growth = (batch_size / size) ** torch.tensor(self.powers, dtype=torch.float64)[:, None]
+        full = (parts * growth * size / mass).sum(0) + rest
         return full / (batch_size if self.growth == "sum" else 1), mass
 
 
@@ -67,15 +68,28 @@ def loss_shape(trial: Trial, half: int) -> LossShape | None:
     ordered = _in_order(whole, a, b, bits)
     if len(a.parts) and len(a.parts) == len(aa.parts) == len(b.parts) == len(bb.parts):
         once, twice = (x.parts.abs().sum(1) + y.parts.abs().sum(1) for x, y in ((a, b), (aa, bb)))
-        summed = tuple((twice > 1.5 * once).tolist())
-        masses = range(len(whole.masses)) if not any(summed) else ()
-        kind = "both" if any(summed) and not all(summed) else growth
+        powers = tuple((twice / once).log2().nan_to_num(0, 0, 0).round().long().tolist())
+        masses = range(len(whole.masses)) if not any(powers) else ()
+        kind = "both" if len(set(powers)) > 1 else growth
         for mass in (*masses, None):
-            shape = LossShape(kind, "rows", summed, mass, ordered)
+            shape = LossShape(kind, "rows", powers, mass, ordered)
             if _splits_alike(shape, [(whole, [b, a]), (aa, [a, a])], bits):
                 return shape
     alone = additive and _adds_up(trial, first, a, growth, near)
     return LossShape(growth, "alone" if alone else "none", ordered=ordered)
+
+
+def keeps_order(trial: Trial, size: int, shape: LossShape) -> bool:
+    """Whether the batch in reverse gives its rows in reverse."""
+    rows = list(range(size))
+    forward, backward = trial(rows, 0), trial(rows[::-1], 0)
+    if forward is None or backward is None:
+        return True
+    pairs = [(forward.parts.T, backward.parts.T)] if shape.per_sample == "rows" else []
+    if shape.ordered and forward.predictions and backward.predictions:
+        first, second = forward.predictions.values, backward.predictions.values
+        pairs.append((first.reshape(size, -1), second.reshape(size, -1)))
+    return all(_close(first, second.flip(0), forward.bits) for first, second in pairs)
 
 
 def _from_whole_batches(trial: Trial, whole: RowLosses, rows: list[int], bits: int) -> LossShape:

@@ -1,5 +1,6 @@
 """Runs the user's step again, at other weights."""
 
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
@@ -33,7 +34,7 @@ class Reruns:
             return
         model, caches = self._model, torch.is_autocast_cache_enabled()
         # TorchScript optimizes by what it has seen, which would change the real run's rounding.
-        with model.sandbox(*self._data.roots), torch.jit.optimized_execution(False):
+        with model.sandbox(*self._data.roots), torch.jit.optimized_execution(False), _unwarned():
             weights = list(model.weights.values())
             self._real = [weight.detach().clone() for weight in weights]
             try:
@@ -85,7 +86,9 @@ class Reruns:
         if own:
             places = model.carried if own.keys() <= model.carried.keys() else model.state_places()
             for name, value in own.items():
-                model.put(places[name], value)
+                table, key = places[name]
+                if table[key] is not None:  # else the user has cleared it, for all shadows too
+                    model.put((table, key), value)
         if seed is not None:
             seed_all(seed, model.device)
         with torch.enable_grad():
@@ -117,6 +120,18 @@ class Reruns:
         finally:
             for weight, gradient in real.items():
                 weight.grad = gradient
+
+
+@contextmanager
+def _unwarned() -> Iterator[None]:
+    """Reruns meet batches that the real run never does, such as one with every sample twice."""
+    # `catch_warnings` would make the real run repeat the warnings that it has shown once.
+    filters: Any = warnings.filters
+    filters.insert(0, ignore := ("ignore", None, Warning, None, 0))
+    try:
+        yield
+    finally:
+        filters[:] = [entry for entry in filters if entry is not ignore]
 
 
 def filled(gradients: list[Tensor | None], weights: Tensors) -> list[Tensor]:

@@ -21,6 +21,7 @@ _REDUCTIONS = {
     for holder in (torch, Tensor)
     for name in ("sum", "mean", "nansum", "nanmean")
 }
+_PRODUCTS = {torch.dot, torch.matmul, Tensor.dot, Tensor.matmul, Tensor.__matmul__}
 _OF_LABELS = (functional.cross_entropy, functional.nll_loss)
 
 
@@ -55,6 +56,7 @@ class RowListener(TorchFunctionMode):
         self._size = size
         self._dtypes: set[torch.dtype] = set()
         self._reductions: list[_Reduction] = []
+        self._factors: list[Tensor] = []  # of dot products, which may be sample weights
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
@@ -62,8 +64,12 @@ class RowListener(TorchFunctionMode):
         if isinstance(result, Tensor):
             self._dtypes.add(result.dtype)
         if func in _REDUCTIONS:
-            if args and result.numel() == 1 and self._has_rows(args[0]):
+            if args and result.dim() == 0 and self._has_rows(args[0]):
                 self._reductions.append(_Reduction(result, args[0].detach().clone()))
+        elif func in _PRODUCTS and len(args) == 2:
+            if result.dim() == 0 and self._has_rows(args[0]):
+                self._reductions.append(_Reduction(result, args[0].detach() * args[1].detach()))
+                self._factors += [factor.clone() for factor in args if not factor.requires_grad]
         elif "reduction" in kwargs and isinstance(result, Tensor) and len(args) >= 2:
             with torch.no_grad():
                 elements = func(*args, **kwargs | {"reduction": "none"})
@@ -80,7 +86,7 @@ class RowListener(TorchFunctionMode):
         used = [(r, slope) for r, slope in zip(live, slopes, strict=True) if slope is not None]
         parts, masses = [], []
         for reduction, slope in used:
-            if reduction.result.numel() == 1 and self._has_rows(reduction.elements):
+            if reduction.result.dim() == 0 and self._has_rows(reduction.elements):
                 sums = self._row_sums(reduction.elements)
                 share = float(slope) * reduction.result.item() / (float(sums.sum()) or 1.0)
                 parts.append(sums * share)
@@ -91,6 +97,7 @@ class RowListener(TorchFunctionMode):
             for found in self._reductions
             if not found.result.requires_grad and not found.call
         ]
+        masses += map(self._row_sums, self._factors)
         stacked = torch.stack(parts) if parts else torch.zeros(0, self._size, dtype=torch.float64)
         calls = [r.call for r, _ in used if r.call and r.call[0] in LINKS]
         predictions = self._predictions(output, calls)

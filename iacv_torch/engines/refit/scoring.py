@@ -112,7 +112,7 @@ class FoldScorer:
             if found.predictions:
                 mine = found.predictions[number]
                 batch.set_predictions(mine.values, mine.target, mine.form)
-                batch.ordered = self._eval_step.shape.ordered or len(batch.indices) == 1
+                batch.ordered = found.ordered
             yield batch
 
     def _audit(

@@ -16,7 +16,7 @@ from tests.refits import check_against_refits, entropies, mean_of, without_the_f
 
 pytestmark = pytest.mark.usefixtures("float64")
 
-METHODS = ["exact"]
+METHODS = ["exact", "refit"]
 SAMPLES = 11
 
 # Each loss: its value on all samples for batches of `size`, and its spellings. They take two
@@ -76,7 +76,14 @@ def scores(spelling, start, size, method):
     callback = watched(module, DataLoader(data, size), 1, method=method, folds=3)
     row = callback.history[-1]
     values = [row[key] for key in ("train_loss", "loo_loss", "loo_stderr")]
-    return values, callback.loo_losses, terms(module, data.tensors)
+    return values, callback.loo_losses, terms(module, data.tensors), callback.fold_ids
+
+
+def validated(formula, parts, fold_ids, size):
+    """Batch by batch, which differs from all at once only for a weighted mean."""
+    folds = [(fold_ids == fold).nonzero()[:, 0] for fold in fold_ids.unique()]
+    batches = [rows for fold in folds for rows in fold.split(size)]
+    return sum(len(r) * formula(*(part[r] for part in parts), size) for r in batches) / SAMPLES
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -86,8 +93,10 @@ def scores(spelling, start, size, method):
 def test_any_spelling_of_one_loss_gives_one_curve(method, name, size, seed):
     torch.manual_seed(seed)
     (formula, first, *others), start = LOSSES[name], nn.Linear(4, 3)
-    values, losses, parts = scores(first, start, size, method)
-    close(values[0], formula(*parts, size).item())
+    values, losses, parts, fold_ids = scores(first, start, size, method)
+    by_batch = method == "refit"
+    expected = validated(formula, parts, fold_ids, size) if by_batch else formula(*parts, size)
+    close(values[0], expected.item())
     for spelling in others:
         close(scores(spelling, start, size, method)[:2], (values, losses))
 
