@@ -41,10 +41,10 @@ class Subsets:
                 self._slicer = None
         return self.collated(positions)
 
-    def collated(self, positions: list[int]) -> Any:
+    def collated(self, positions: list[int], other_draws: bool = False) -> Any:
         if self._collate is None:
             self._collate = self._data.collator(self._indices.tolist(), self._seed)
-        return self._collate(positions, self._seed)
+        return self._collate(positions, self._seed ^ other_draws)
 
     def _keeps_order(self, slicer: Slicer) -> bool:
         """A collate function may sort by a key on which the probed samples all tied."""
@@ -53,4 +53,6 @@ class Subsets:
             backward = slicer(self.collated(rows[::-1]), len(rows), rows[::-1])
         except NoRows:
             return False
-        return same(backward, self.collated(rows))
+        forward = self.collated(rows)
+        # Draws by position differ in reverse, and then this tells nothing.
+        return same(backward, forward) or not same(forward, self.collated(rows, other_draws=True))

@@ -8,7 +8,7 @@ import pytest
 import torch
 from torch import nn
 from torch.nn import functional as F
-from torch.utils.data import DataLoader, TensorDataset
+from torch.utils.data import DataLoader, TensorDataset, default_collate
 
 from iacv_torch.engines.traced.engine import TracedEngine
 from iacv_torch.errors import IACVError, IACVWarning
@@ -203,6 +203,15 @@ def test_an_ordinary_module_stays_traced(name, capsys):
     watched(Module(net(), step, adam), DataLoader(classes(24, shape), 8), folds=3)
     printed = capsys.readouterr().out
     assert "exact rule" in printed and "refit" not in printed
+
+
+def test_a_collate_function_that_adds_noise_stays_traced():
+    def noisy(samples):
+        x, y = default_collate(samples)
+        return x + torch.from_numpy(np.random.randn(*x.shape)).float() / 10, y
+
+    loader = DataLoader(classes(16), 8, collate_fn=noisy)
+    assert "exact rule" in watched(Module(mlp()), loader, 1, folds=3).summary()
 
 
 AUDITED = {

@@ -56,6 +56,7 @@ class RowListener(TorchFunctionMode):
         self._size = size
         self._dtypes: set[torch.dtype] = set()
         self._reductions: list[_Reduction] = []
+        self._loops: list[tuple[Tensor, ...]] = []
         self._factors: list[Tensor] = []  # of dot products, which may be sample weights
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -70,6 +71,9 @@ class RowListener(TorchFunctionMode):
             if result.dim() == 0 and self._has_rows(args[0]):
                 self._reductions.append(_Reduction(result, args[0].detach() * args[1].detach()))
                 self._factors += [factor.clone() for factor in args if not factor.requires_grad]
+        elif func is Tensor.unbind:  # a Python loop over the rows
+            if args[0].dim() == 1 and args[0].requires_grad and self._has_rows(args[0]):
+                self._loops.append(result)
         elif "reduction" in kwargs and isinstance(result, Tensor) and len(args) >= 2:
             with torch.no_grad():
                 elements = func(*args, **kwargs | {"reduction": "none"})
@@ -80,11 +84,16 @@ class RowListener(TorchFunctionMode):
 
     def found(self, output: Any, loss: Tensor) -> RowLosses:
         live = [found for found in self._reductions if found.result.requires_grad]
-        slopes: Any = [None] * len(live)
-        if live and loss.requires_grad:
-            slopes = torch.autograd.grad(loss, [r.result for r in live], allow_unused=True)
-        used = [(r, slope) for r, slope in zip(live, slopes, strict=True) if slope is not None]
+        sources = [*(r.result for r in live), *(one for loop in self._loops for one in loop)]
+        slopes: Any = iter([None] * len(sources))
+        if sources and loss.requires_grad:
+            slopes = iter(torch.autograd.grad(loss, sources, allow_unused=True))
+        used = [(r, slope) for r in live if (slope := next(slopes)) is not None]
         parts, masses = [], []
+        for loop in self._loops:
+            factors = [next(slopes) for _ in loop]
+            if all(factor is not None for factor in factors):
+                parts.append(self._row_sums(torch.stack(factors) * torch.stack(loop).detach()))
         for reduction, slope in used:
             if reduction.result.dim() == 0 and self._has_rows(reduction.elements):
                 sums = self._row_sums(reduction.elements)
