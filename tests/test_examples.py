@@ -46,6 +46,14 @@ def test_mislabelled_samples_are_found(monkeypatch):
     assert run("mislabelled", 4, monkeypatch)["found"] >= 35
 
 
+@pytest.mark.filterwarnings("ignore:.*torch.jit.script.*")
+def test_molecules_are_learned(monkeypatch):
+    pytest.importorskip("datamol")
+    pytest.importorskip("torch_geometric")
+    first, _, last = run("molecules", 3, monkeypatch)["iacv"].history
+    assert last["loo_loss"] < first["loo_loss"]
+
+
 def test_ddp():
     command = [sys.executable, ROOT / "examples" / "ddp.py", "--epochs", "2"]
     printed = subprocess.run(
