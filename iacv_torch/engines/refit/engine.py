@@ -130,7 +130,7 @@ class RefitEngine:
             return self._scorer(step, stack, audit) if stack.count else []
 
     def forget_samples(self) -> None:
-        """It keeps none."""
+        self._eval_step.forget_samples()
 
     def subsets(self, real: RealStep) -> Subsets:
         # Other draws at each step, and the same ones in a resumed run.

@@ -61,6 +61,9 @@ class EvalStep:
                 module.training = True
             yield
 
+    def forget_samples(self) -> None:
+        self._in_order.clear()
+
     def probe(self, step: Step) -> bool:
         """Learn the loss's shape, away from weights at which all samples have the same loss."""
         start = self._model.step_state()

@@ -116,7 +116,7 @@ def test_patience_restores_the_best_epoch():
 
 def coupled_later(m, b):
     epoch = m.epoch if hasattr(m, "epoch") else m.current_epoch
-    return rooted(m, b) if epoch else cross_entropy(m, b)
+    return rooted(m, b) if epoch and m.training else cross_entropy(m, b)
 
 
 @pytest.mark.parametrize(
