@@ -83,6 +83,9 @@ class CheckedEngine:
         with _blamed():
             return self._traced.scores(step, stack, audit)
 
+    def loss_revision(self) -> int:
+        return self._traced.loss_revision()
+
     def forget_samples(self) -> None:
         self._traced.forget_samples()
 

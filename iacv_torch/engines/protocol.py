@@ -102,6 +102,9 @@ class Engine(Protocol):
     ) -> list[ScoredBatch]:
         """Each sample that `stack` leaves out, under its shadow. Call it inside a sandbox."""
 
+    def loss_revision(self) -> int | None:
+        """A number that stays while the scored loss is the same function. None if it can't tell."""
+
     def forget_samples(self) -> None:
         """The data set no longer gives what it gave."""
 

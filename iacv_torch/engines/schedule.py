@@ -9,9 +9,9 @@ class GrowingIntervals:
         self._calls, self._next = 0, 0.0
 
     def is_due(self) -> bool:
-        """Call once for each update. True at the first, after 4, 16, 64 and so on."""
+        """Call once for each update. True at the first, after 16, 64, 256 and so on."""
         due = self._calls >= self._next
         if due:
-            self._next = self._calls + min(max(4, 3 * self._calls), self._longest)
+            self._next = self._calls + min(max(16, 3 * self._calls), self._longest)
         self._calls += 1
         return due

@@ -24,6 +24,7 @@ _WORTH_A_LOOK, _WITH_OTHER_OPERATORS, _BY_ITS_FACTORS = 0.02, 0.01, 0.1
 class _Form(NamedTuple):
     value: float
     operators: Counter[str]
+    trainable: int  # parameters; unfreezing adds operators to the backward pass
 
 
 class LossWatch:
@@ -35,6 +36,7 @@ class LossWatch:
         self._reference: dict[str, Tensor] = {}  # weights and carried state that stay fixed
         self._form: _Form | None = None
         self._looked_at = math.nan
+        self._revision: int | None = None
 
     def squashed_only_in_eval(self, step: Step) -> str | None:
         """The function that the loss's input passes through in eval mode alone, if any."""
@@ -53,12 +55,13 @@ class LossWatch:
         if self._form and len(self._reference) < len(model.weights) + len(model.carried):
             self._reference = self._copies(model.weights.keys() | model.carried.keys())
 
-    def has_changed(self, step: Step, train_loss: float) -> bool:
+    def has_changed(self, step: Step, train_loss: float, revision: int | None) -> bool:
         """Whether the same weights and samples now give another loss. Call at each evaluation."""
         model, before = self._model, self._form
-        if abs(train_loss - self._looked_at) <= _WORTH_A_LOOK * abs(train_loss):
+        unread = revision is not None and revision == self._revision
+        if unread or abs(train_loss - self._looked_at) <= _WORTH_A_LOOK * abs(train_loss):
             return False
-        self._looked_at = train_loss
+        self._looked_at, self._revision = train_loss, revision
         self._reference = self._copies(model.weights.keys() | model.carried.keys())
         with self._reruns.session():
             start, own = model.step_state(), {n: self._reference[n] for n in model.carried}
@@ -69,11 +72,12 @@ class LossWatch:
             return False
         gap = abs(now.value - before.value) / max(abs(now.value), abs(before.value), 1e-300)
         if now.operators != before.operators:
-            changed = gap > _WITH_OTHER_OPERATORS
+            same_part = now.trainable == before.trainable
+            changed = gap > (_WITH_OTHER_OPERATORS if same_part else _BY_ITS_FACTORS)
         else:
             # A factor on a schedule is ordinary, and only misleads a stopping rule.
             changed = gap > _BY_ITS_FACTORS and self._settings.patience is not None
-        self._form = now if changed else _Form(before.value, now.operators)
+        self._form = now if changed else now._replace(value=before.value)
         return changed
 
     def _copies(self, names: set[str]) -> dict[str, Tensor]:
@@ -97,4 +101,5 @@ class LossWatch:
             return None
         if loss is None or not math.isfinite(value := loss.item()):
             return None
-        return _Form(value, Counter(node.name() for node in backward_nodes(loss)))
+        trainable = sum(parameter.requires_grad for parameter in model.module.parameters())
+        return _Form(value, Counter(node.name() for node in backward_nodes(loss)), trainable)

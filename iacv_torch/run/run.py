@@ -300,7 +300,10 @@ class Run:
         """Says whether the step's loss has changed."""
         record, step, loss = self.record, self._stepper.step, row["train_loss"]
         assert step
-        changed = self._ranks.any(self._loss_watch.has_changed(step, loss)) and bool(record.history)
+        revision = self._stepper.engines.engine.loss_revision()
+        changed = self._ranks.any(self._loss_watch.has_changed(step, loss, revision)) and bool(
+            record.history
+        )
         # `refit` scores a penalty, where the traced engine doesn't.
         before = record.history[-1]["train_loss"] if record.history else loss
         jumped, self._switched = self._switched and loss > before + _JUMP * abs(before), False

@@ -61,7 +61,7 @@ class IACVTracker(Results):
         self._indices = BatchIndices(loader)
         self._current: Any = None
         self._delivery: Delivery | None = None
-        self._checks = GrowingIntervals()
+        self._delivery_checks, self._loader_checks = GrowingIntervals(), GrowingIntervals()
 
     def batches(self) -> Iterator[Any]:
         """One epoch of the loader's batches. `step` then knows which samples each holds."""
@@ -69,7 +69,7 @@ class IACVTracker(Results):
             self._run.epoch += 1
         for batch in self._indices.loader:
             self._current = self._indices.pop()
-            self._delivery = Delivery(batch, thorough=self._checks.is_due())
+            self._delivery = Delivery(batch, thorough=self._delivery_checks.is_due())
             yield batch
         if self._run:
             self._run.exposure.note_now_and_then(self._run.steps)
@@ -144,7 +144,7 @@ class IACVTracker(Results):
     def _refuse_edits(self, run: Run, batch: Any, indices: Any) -> None:
         delivery, self._delivery = self._delivery, None
         if delivery is None:
-            edited = self._checks.is_due() and not run.loader_gives(batch, indices)
+            edited = self._loader_checks.is_due() and not run.loader_gives(batch, indices)
         else:
             edited = delivery.became_other(batch)
         if edited:

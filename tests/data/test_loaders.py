@@ -2,6 +2,7 @@
 
 from collections import namedtuple
 from dataclasses import dataclass
+from unittest.mock import Mock
 
 import pytest
 import pytorch_lightning as pl
@@ -140,27 +141,25 @@ def test_evaluation_loads_the_data_once():
             return super().__getitem__(index)
 
     def loads(epochs):
-        seen.clear()
+        note.reset_mock()
         watched(Module(mlp()), shuffled(Counting(*classes(20).tensors)), epochs)
-        return len(seen)
+        return note.call_count
 
-    seen = []
-    note = seen.append
+    note = Mock()
     assert loads(4) - loads(1) == 3 * 20
 
 
 def test_probing_the_layout_does_not_copy_the_whole_table():
     table = data.TensorDataset(torch.randn(20, 4), torch.zeros(20, dtype=torch.long))
-    sizes = set()
 
     def collate(samples):
         storages = [x.untyped_storage() for x, _ in samples]
         note({s.nbytes() for s in storages if s.data_ptr() != table.tensors[0].data_ptr()})
         return default_collate(samples)
 
-    note = sizes.update
+    note = Mock()
     watched(Module(mlp()), shuffled(table, collate_fn=collate), 1)
-    assert sizes == {4 * 8}
+    assert {size for call in note.call_args_list for size in call.args[0]} == {4 * 8}
 
 
 class Stream(data.IterableDataset):
@@ -208,7 +207,7 @@ REFUSED = {
 def test_refused_loader(name):
     make, message = REFUSED[name]
     with pytest.raises(IACVError, match=message):
-        watched(Module(mlp()), make(classes()))
+        watched(Module(mlp()), make(classes(12)), method="exact")
 
 
 def test_reloading_other_samples_ends_the_curve():

@@ -129,6 +129,9 @@ class RefitEngine:
             self._refuse_folds_of_one(stack.shadow_of)
             return self._scorer(step, stack, audit) if stack.count else []
 
+    def loss_revision(self) -> None:
+        """It reads nothing."""
+
     def forget_samples(self) -> None:
         self._eval_step.forget_samples()
 

@@ -86,6 +86,9 @@ class TracedEngine:
             scored = (scored_batch(batch, buffers, stack, audit) for batch in batches)
             return [batch.within(self._settings, self._data.size) for batch in scored]
 
+    def loss_revision(self) -> int:
+        return self._scoring_set.made_at if self._scoring_set else 0
+
     def forget_samples(self) -> None:
         """Samples or labels have changed, so the next evaluation loads them again."""
         if self._scoring_set:

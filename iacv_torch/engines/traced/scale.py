@@ -62,6 +62,8 @@ class Scale:
             if growth is Growth.MEAN:
                 mass = self._mass(reading, line)
                 factor = float((mass.sum() / mass[:count].sum()).nan_to_num(1, 1, 1))
+            elif self._sums and not self._merged:
+                mass = _counted(reading, line)
             masses.append(mass[:count])
             factors.append(torch.full((count,), factor, dtype=torch.float64))
         return Weighing(torch.stack(masses), torch.stack(factors), not self._sums, self._constant)
@@ -86,6 +88,17 @@ class Scale:
             mass = _row_sums(trace, term, torch.ones(()))
         # Alone in its batch, a sample's mass cancels in training.
         return (mass != 0).double() if self._batch_size == 1 else mass
+
+
+def _counted(reading: Reading, line: int) -> Tensor:
+    """In one of torch's summed losses, each row's class weight, and zero if it is ignored."""
+    trace, term = reading.trace, reading.trace.terms.nodes[line]
+    marks = [node.args[1] for node in trace.terms.nodes if node.name == "counted"]
+    if term.name != "counted" and len(marks) != 1:
+        return torch.ones(trace.size, dtype=torch.float64)
+    mark = term.args[1] if term.name == "counted" else marks[0]
+    mass = _row_sums(trace, mark, reading.constants[trace.constants.index(mark)])
+    return mass if trace.rows.size(mark) == trace.size else (mass > 0).double()
 
 
 def _divides_by_count(trace: Trace, line: int) -> bool:

@@ -1,6 +1,7 @@
 """This rank's samples as batches read in eval mode, kept for as long as they stay true."""
 
 import dataclasses
+import itertools
 from collections.abc import Iterator
 from typing import Any
 
@@ -27,6 +28,7 @@ from iacv_torch.settings import LossFunction
 from iacv_torch.shadows.cohort import ShadowStack
 
 _PROBED_ROWS = 8
+_readings = itertools.count(1)
 
 
 class ScoringSet:
@@ -51,6 +53,7 @@ class ScoringSet:
         self._probe: tuple[Any, Reading] | None = None  # a small batch, to notice changes by
         self._settings: list[Tensor] = []  # what the probe's frozen part read
         self._revision = 0
+        self.made_at = 0  # a new number whenever the loss had to be read again
         self._scale: Scale | None = None
         self._reuse_strangers = False
 
@@ -60,7 +63,7 @@ class ScoringSet:
             return
         start = self._model.step_state()
         if revision != self._revision or not self._still_true(step, start):
-            self._revision = revision
+            self._revision, self.made_at = revision, next(_readings)
             self._kept, self._scale = [], self._probe_scale(step, start)
         if self._kept:
             yield from self._kept

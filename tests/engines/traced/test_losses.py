@@ -175,7 +175,7 @@ def test_loss_form(name):
 def test_class_weights_and_ignored_labels(reduction):
     x, y = classes(12).tensors
     y[[2, 7]] = -100
-    mass = WEIGHTS[y.clamp(min=0)] * (y >= 0) if reduction == "mean" else torch.ones(12)
+    mass = WEIGHTS[y.clamp(min=0)] * (y >= 0)
 
     def weighted(module, batch, keep):
         mass = WEIGHTS[batch[1].clamp(min=0)] * (batch[1] >= 0)
@@ -184,8 +184,6 @@ def test_class_weights_and_ignored_labels(reduction):
         )
 
     def per_sample(module, batch):
-        if reduction == "sum":
-            return entropies(module, batch) * WEIGHTS[batch[1].clamp(min=0)]
         return entropies(module, batch).masked_fill(batch[1] < 0, torch.nan)
 
     module = Module(

@@ -30,7 +30,7 @@ MOVES = VIEWS | {
 }
 PRODUCTS = {"mm", "bmm", "mv", "addmm", "baddbmm", "addmv"}
 _ELEMENTWISE = CASTS | {
-    *("detach", "where", "masked_fill", "fill", "rsub", "floor_divide"),
+    *("detach", "where", "masked_fill", "counted", "fill", "rsub", "floor_divide"),
     *("binary_cross_entropy", "binary_cross_entropy_with_logits", "soft_margin_loss"),
     *("log_sigmoid_forward", "hardswish", "_prelu_kernel", "tril", "triu"),
     *("bernoulli", "normal", "poisson", "native_dropout", "__and__", "__or__", "__xor__"),

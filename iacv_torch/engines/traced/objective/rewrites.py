@@ -24,12 +24,17 @@ def packing_index(lengths: Tensor, batch_size: int) -> Tensor:
     return (torch.arange(int(lengths[0]))[:, None] < lengths).flatten().nonzero()[:, 0]
 
 
+def counted(losses: Tensor, mass: Tensor) -> Tensor:
+    """Marks summed losses with their class weights, which scoring divides by."""
+    return losses.clone()
+
+
 def _reduce(losses: Tensor, reduction: int) -> Tensor:
     return losses if reduction == NONE else losses.mean() if reduction == MEAN else losses.sum()
 
 
 def _nll(
-    _: Recorder,
+    recorder: Recorder,
     op: Operator,
     scores: Tensor,
     target: Tensor,
@@ -46,9 +51,9 @@ def _nll(
         mass = mass * weight.index_select(0, label.reshape(-1)).reshape(label.shape)
     picked = scores.gather(axis, label.unsqueeze(axis)).squeeze(axis)
     losses = torch.where(counts, picked, 0) * -mass
-    return losses.sum() / mass.sum() if reduction == MEAN else _reduce(
-        losses, reduction
-    ), mass.sum()
+    if reduction == SUM:
+        return recorder.call(counted, losses, mass).sum(), mass.sum()
+    return losses if reduction == NONE else losses.sum() / mass.sum(), mass.sum()
 
 
 def _mse(_: Recorder, op: Operator, input: Tensor, target: Tensor, reduction: int = MEAN) -> Tensor:

@@ -85,6 +85,7 @@ class Trace:
         outputs[0] = self.loss
         if scoring:
             outputs += [path.mass for path in self.terms.paths.values() if path.mass]
+            outputs += [node.args[1] for node in self.terms.nodes if node.name == "counted"]
             if not self.pair:  # any small tensor of the batch may turn out to be the target
                 largest = self.rows.size(max(self.terms.nodes, key=self.rows.size, default=Node()))
                 outputs += [n for n in self.batch if n in needed and self.rows.size(n) <= largest]
