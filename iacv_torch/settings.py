@@ -13,12 +13,17 @@ from torchmetrics import Metric, MetricCollection
 
 LossFunction = Callable[[Any, Any], Any]
 
+USUAL_MEMORY = "2GiB"
 _SIZE = re.compile(r"(\d+\.?\d*|\.\d+)\s*(?:([kmgt])(i?))?b?")
 _PREFIXES = {"": 0, "k": 1, "m": 2, "g": 3, "t": 4}
 
 
 class Settings:
     """See `IACVCallback` for what each means."""
+
+    # What older pickles stand for.
+    memory_is_fixed = True
+    max_shadows: int | None = None
 
     def __init__(
         self,
@@ -34,7 +39,8 @@ class Settings:
         mode: str | None = None,
         loss_fn: LossFunction | None = None,
         audit: int = 0,
-        max_memory: int | str = "2GiB",
+        max_memory: int | str = "auto",
+        max_shadows: int | None = None,
     ) -> None:
         if not _is_number(min_delta) or not 0 <= min_delta < math.inf:
             raise ValueError(f"min_delta must be a number, zero or more, not {min_delta!r}.")
@@ -54,7 +60,9 @@ class Settings:
         self.maximize: bool = _maximize(mode, self.monitor, self.metrics)
         self.loss_fn: LossFunction | None = loss_fn
         self.audit: int = whole("audit", audit)
-        self.max_memory: int = _bytes(max_memory)
+        self.memory_is_fixed = max_memory != "auto"
+        self.max_memory: int = _bytes(max_memory if self.memory_is_fixed else USUAL_MEMORY)
+        self.max_shadows = None if max_shadows is None else whole("max_shadows", max_shadows, 1)
 
 
 def one_of(name: str, value: Any, choices: list[Any]) -> Any:
@@ -134,5 +142,7 @@ def _bytes(size: Any) -> int:
     if isinstance(size, str) and (match := _SIZE.fullmatch(size.strip().lower())):
         size = float(match[1]) * (1024 if match[3] else 1000) ** _PREFIXES[match[2] or ""]
     if not _is_number(size) or not 1 <= size < math.inf:
-        raise ValueError(f'max_memory must be a number of bytes or like "2GiB", not {size!r}.')
+        raise ValueError(
+            f'max_memory must be "auto", a number of bytes or like "2GiB", not {size!r}.'
+        )
     return int(float(size))

@@ -16,6 +16,7 @@ class BatchHooks:
 
     def __init__(self, trainer: Any, patches: Patches) -> None:
         self._trainer, self._checks = trainer, GrowingIntervals()
+        self._preparing = False
         self._delivery: Delivery | None = None
         self.batch_index = 0
         self._repeated = False
@@ -40,17 +41,21 @@ class BatchHooks:
     def prepare(self, batch: Any) -> Any:
         """A collated batch as `training_step` would get it."""
         trainer, module = self._trainer, self._trainer.lightning_module
-        batch = transferred(trainer, batch)
+        try:
+            self._preparing = True
+            batch = transferred(trainer, batch)
+        finally:
+            self._preparing = False
         for holder in self._holders if self._repeated else ():
             context = () if holder is module else (trainer, module)
             holder.on_train_batch_start(*context, batch, self.batch_index)
-        self._delivery = None
         return batch
 
     def _note(self, transfer: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
         batch = transfer(*arguments, **options)
-        if self._trainer.training and not self._repeated:
-            self._delivery = Delivery(batch, thorough=self._checks.is_due())
+        if self._trainer.training and not self._repeated and not self._preparing:
+            on_host = self._trainer.strategy.root_device.type == "cpu"  # where comparing is cheap
+            self._delivery = Delivery(batch, thorough=on_host or self._checks.is_due())
         return batch
 
 

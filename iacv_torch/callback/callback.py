@@ -28,7 +28,8 @@ class IACVCallback(Results, Callback):
     With no arguments it watches and logs, and changes nothing.
 
     Args:
-        method: The rule for the shadows' gradients: "auto", "hessian", "linearized" or "exact".
+        method: The rule for the shadows' gradients: "auto", "hessian", "linearized", "exact"
+            or "refit".
         folds: "auto", "loo", a count, or one group label per sample.
         patience: Stop after this many evaluations without improvement.
         min_delta: An improvement must be larger than this.
@@ -40,7 +41,9 @@ class IACVCallback(Results, Callback):
         mode: "min" or "max". By default, the direction that the metric declares.
         loss_fn: `(module, batch) -> per-sample losses`, for a step that can't be read.
         audit: Follow this many shadows exactly as well, and warn if they disagree.
-        max_memory: The most memory to take, in bytes or like "2GiB".
+        max_memory: The most memory to take, in bytes or like "2GiB". "auto" is 2 GiB, or what
+            the machine can spare if five shadows need more.
+        max_shadows: Follow only this many of the folds. The other samples are never held out.
         prefix: The start of each logged key.
     """
 
@@ -64,7 +67,8 @@ class IACVCallback(Results, Callback):
         mode: str | None = None,
         loss_fn: Callable[[Any, Any], Any] | None = None,
         audit: int = 0,
-        max_memory: int | str = "2GiB",
+        max_memory: int | str = "auto",
+        max_shadows: int | None = None,
         prefix: str = "iacv",
     ) -> None:
         self._settings = Settings(
@@ -80,6 +84,7 @@ class IACVCallback(Results, Callback):
             loss_fn=loss_fn,
             audit=audit,
             max_memory=max_memory,
+            max_shadows=max_shadows,
         )
         if not isinstance(prefix, str) or not prefix.strip("/ "):
             raise ValueError(f'prefix must be a name such as "iacv", not {prefix!r}.')

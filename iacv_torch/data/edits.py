@@ -38,4 +38,4 @@ def same_values(old: Tensor, new: Tensor) -> bool:
     if old.shape != new.shape:
         return False
     old, new = old.to_dense().to(new.dtype).cpu(), new.to_dense().cpu()
-    return torch.allclose(old, new, 0, 0, True) if new.is_floating_point() else old.equal(new)
+    return old.equal(new) or (new.is_floating_point() and torch.allclose(old, new, 0, 0, True))

@@ -16,6 +16,7 @@ class Plan:
     fold_ids: Tensor  # (samples,), and -1 for a sample that no shadow leaves out
     grouped: bool  # whether the user's labels say that a fold's samples belong together
     audited: Tensor  # the folds that are also followed exactly
+    unfollowed: int = 0  # further folds, which have no shadow
 
     @property
     def count(self) -> int:
@@ -29,8 +30,18 @@ class Plan:
         kind = "groups" if self.grouped else "folds"
         samples = int((self.fold_ids >= 0).sum())
         folds = "leave-one-out" if self.count == samples else f"{self.count} {kind}"
+        if self.unfollowed:
+            folds = f"{self.count} of {self.count + self.unfollowed} {kind},"
         how = "refit engine" if self.method == "refit" else f"{self.method} rule"
         return f"{how}, {folds} over {samples} samples"
+
+    def first(self, shadows: int | None, audit: int) -> "Plan":
+        """With no more shadows than that."""
+        if shadows is None or shadows >= self.count:
+            return self
+        fold_ids = self.fold_ids.masked_fill(self.fold_ids >= shadows, -1)
+        unfollowed, audited = self.count - shadows, _audited(shadows, audit)
+        return replace(self, fold_ids=fold_ids, audited=audited, unfollowed=unfollowed)
 
     def among(self, rows: Tensor, size: int) -> "Plan":
         """This plan for the samples `rows`, as one for a whole data set."""
@@ -41,8 +52,7 @@ def plan_for(method: str, folds: int | Tensor, samples: int, audit: int) -> Plan
     """`folds` is a count, or each sample's group."""
     fold_ids = folds if isinstance(folds, Tensor) else random_folds(samples, folds)
     count = int(fold_ids.max()) + 1
-    audited = torch.randperm(count, generator=_generator())[:audit].sort().values
-    return Plan(method, fold_ids, isinstance(folds, Tensor), audited)
+    return Plan(method, fold_ids, isinstance(folds, Tensor), _audited(count, audit))
 
 
 def check_folds(folds: str | int | Tensor, size: int, rows: Tensor) -> None:
@@ -77,6 +87,10 @@ def random_folds(samples: int, count: int) -> Tensor:
     if count == samples:
         return torch.arange(samples)
     return torch.randperm(samples, generator=_generator()) % count
+
+
+def _audited(count: int, audit: int) -> Tensor:
+    return torch.randperm(count, generator=_generator())[:audit].sort().values
 
 
 def _generator() -> torch.Generator:

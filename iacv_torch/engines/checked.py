@@ -1,7 +1,7 @@
 """The traced engine, held to `refit`."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 
 from iacv_torch.data.batches import copy_batch
 from iacv_torch.data.folds import Plan
@@ -9,7 +9,7 @@ from iacv_torch.data.layout import Layout
 from iacv_torch.data.samples import SampleSource
 from iacv_torch.engines.agreement import Comparison
 from iacv_torch.engines.audit import audit_gradients
-from iacv_torch.engines.protocol import Listener, RealStep, Tensors
+from iacv_torch.engines.protocol import Cost, Listener, RealStep, Tensors
 from iacv_torch.engines.refit.engine import RefitEngine
 from iacv_torch.engines.refit.own_state import StateTrial
 from iacv_torch.engines.schedule import GrowingIntervals
@@ -41,6 +41,7 @@ class CheckedEngine:
         self._traced = TracedEngine(model, settings, data, layout)
         self._eval_reader = Reader(model, layout, settings.loss_fn, scoring=True)
         self._checks = GrowingIntervals()
+        self.new_traces = 0
         # A named rule keeps its meaning: left-out samples stay in statistics of the data.
         self._strict = settings.method == "auto"
 
@@ -58,7 +59,9 @@ class CheckedEngine:
             due = bool(with_samples and self._model.weights) and self._checks.is_due()
             for number, reading in enumerate(with_samples if self._model.weights else ()):
                 thorough = due and not number
-                if thorough or "agrees" not in reading.values.trace.derived:
+                is_new = "agrees" not in reading.values.trace.derived
+                self.new_traces += is_new
+                if thorough or is_new:
                     self._check(reading, thorough)
                     reading.values.trace.derived["agrees"] = True
             return readings
@@ -66,8 +69,9 @@ class CheckedEngine:
     def propose(self, readings: list[TracedReading], memory: ShadowMemory) -> Plan:
         return self._traced.propose(readings, memory)
 
-    def reserve(self, readings: list[TracedReading], memory: ShadowMemory, plan: Plan) -> int:
-        return self._traced.reserve(readings, memory, plan)
+    def reserve(self, readings: list[TracedReading], memory: ShadowMemory, plan: Plan) -> Cost:
+        with _blamed() if self._strict else nullcontext():  # `refit` needs less memory
+            return self._traced.reserve(readings, memory, plan)
 
     def gradients(
         self, readings: list[TracedReading], stack: ShadowStack

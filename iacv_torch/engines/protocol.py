@@ -79,6 +79,12 @@ class StepReading:
     bits: int  # of the coarsest type in the step
 
 
+@dataclass(frozen=True)
+class Cost:
+    bytes: int
+    slowdown: float  # of a fit, against one without shadows
+
+
 class Engine(Protocol):
     """`readings` are the batches of one update, as this engine read them."""
 
@@ -91,8 +97,8 @@ class Engine(Protocol):
     def propose(self, readings: list[Any], memory: ShadowMemory) -> Plan:
         """The rule and the folds that the settings ask for, or that it can afford."""
 
-    def reserve(self, readings: list[Any], memory: ShadowMemory, plan: Plan) -> int:
-        """Fit the plan into `max_memory` or refuse it, and return the bytes that it takes."""
+    def reserve(self, readings: list[Any], memory: ShadowMemory, plan: Plan) -> Cost:
+        """Fit the plan into `max_memory` or refuse it. Nothing large is allocated yet."""
 
     def gradients(self, readings: list[Any], stack: ShadowStack) -> tuple[Tensors, Tensors]:
         """The shadows' gradients and new buffers, each (shadows, ...). `stack` is not changed."""

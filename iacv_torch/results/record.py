@@ -32,7 +32,7 @@ class Record:
     @property
     def estimate(self) -> str:
         """What people call this kind of held-out estimate."""
-        if self.plan is None:
+        if self.plan is None or self.plan.unfollowed:
             return "held-out"
         sizes = self.plan.fold_ids[self.plan.fold_ids >= 0].bincount()
         return "LOO" if sizes.max() == 1 else f"{len(sizes)}-fold CV"

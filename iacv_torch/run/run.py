@@ -287,7 +287,7 @@ class Run:
                 return self.delivered.repeat_step(self.clip)
             noted = stepper.take_batches()
             found, real = self._on_either_engine(lambda: self._gradients(noted))
-            if not self._proven and stepper.reserved is not None:
+            if not self._proven and stepper.cost is not None:
                 squash = self._announce()
             self._best.add_unfrozen()
             self._loss_watch.add_tracked()
@@ -320,8 +320,10 @@ class Run:
     def _gradients(self, noted: list[RealStep]) -> tuple[list[tuple[Tensors, Tensors]], Tensors]:
         stepper = self._stepper
         readings, real = stepper.read(noted, self.clip)
-        self.record.plan, self.record.reserved = stepper.plan, stepper.reserved or 0
-        if not self._proven and stepper.reserved is not None:
+        self.record.plan = stepper.plan
+        if stepper.cost:
+            self.record.reserved = stepper.cost.bytes
+        if not self._proven and stepper.cost is not None:
             self._rehearse()
         return stepper.gradients(readings), real
 
@@ -357,10 +359,11 @@ class Run:
     def _announce(self) -> str | None:
         """Print the plan. Returns what the step applies before its loss in eval mode alone."""
         record, stepper, weights = self.record, self._stepper, self._model.weight_count
-        assert record.plan and stepper.step
+        assert record.plan and stepper.step and stepper.cost
         record.copies = self._data.census.share_of_copies(record.plan.fold_ids)
         details = self._ranks.count, self.delivered.describe(), stepper.engines.reason
-        self.say(messages.first_line(record, weights, *details))
+        cost = messages.slowdown(record.plan, stepper.cost.slowdown, stepper.engines.advice)
+        self.say(f"{messages.first_line(record, weights, *details)} {cost}")
         return self._loss_watch.squashed_only_in_eval(stepper.step)
 
     def _after_update(self) -> None:
@@ -368,7 +371,7 @@ class Run:
         if self.following and self._updating:
             with self.guarded():
                 self._stepper.after_update()
-            self._updating, self._proven = False, self._stepper.reserved is not None
+            self._updating, self._proven = False, self._stepper.cost is not None
 
     def _fail(self, cause: str) -> None:
         self.following, self.record.failure = False, cause

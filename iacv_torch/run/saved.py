@@ -22,7 +22,7 @@ State = dict[str, Any]
 # What format 2 added, with the values that a state of format 1 stands for.
 _NEW_IN_STATE: State = {"average": {}, "exposure": {}, "old_fingerprint": True}
 _NEW_IN_RECORD: State = {"copies": 0.0}
-_NEW_IN_PLAN: State = {}
+_NEW_IN_PLAN: State = {"unfollowed": 0}
 _NEW_IN_SHADOWS: State = {"averages": {}}
 
 START_AGAIN = (
@@ -82,14 +82,18 @@ def difference(
         return f"audit={len(plan.audited)}"
     if state["monitor"] != settings.monitor:
         return f"monitor='loo_{state['monitor']}'"
+    total, most = plan.count + plan.unfollowed, settings.max_shadows
+    if plan.count != min(most or total, total):
+        return f"max_shadows={plan.count if plan.unfollowed else None}"
     rows = (plan.fold_ids >= 0).nonzero()[:, 0]
     folds, fold_ids, samples = folds_among(settings.folds, rows), plan.fold_ids[rows], len(rows)
     if isinstance(folds, Tensor):
         same = plan.grouped and torch.equal(folds, fold_ids)
     else:
-        count = plan.count if folds == "auto" else samples if folds == "loo" else int(folds)
+        alone = total if samples == plan.count else 0
+        count = total if folds == "auto" else alone if folds == "loo" else int(folds)
         # A run on groups must be given them again, unless each holds one sample.
-        same = count == plan.count and (
+        same = count == total and (
             not plan.grouped or torch.equal(random_folds(samples, count), fold_ids)
         )
     return None if same else f"other folds ({plan.describe()})"

@@ -1,6 +1,5 @@
 """Takes the shadows through each optimizer step of the real run."""
 
-import copy
 from dataclasses import asdict, dataclass, field, replace
 from functools import partial
 from itertools import pairwise
@@ -10,15 +9,16 @@ import torch
 from torch import Tensor
 
 from iacv_torch.data.batches import copy_batch
-from iacv_torch.data.folds import Plan, folds_among
+from iacv_torch.data.folds import Plan
 from iacv_torch.data.layout import Layout
 from iacv_torch.data.samples import SampleSource
 from iacv_torch.engines.choice import EngineChoice
-from iacv_torch.engines.protocol import RealStep, StepReading, Tensors
+from iacv_torch.engines.protocol import Cost, RealStep, StepReading, Tensors
 from iacv_torch.engines.steps import Step
 from iacv_torch.errors import IACVError, Untraceable
 from iacv_torch.run.checks import Anchor, GradientCheck
 from iacv_torch.run.edits import Edits, EditWatch, edited
+from iacv_torch.run.planning import fewest_shadows, for_engines, make_plan
 from iacv_torch.sandbox.model import WatchedModel
 from iacv_torch.settings import Settings
 from iacv_torch.shadows.clipping import Clipping
@@ -54,14 +54,15 @@ class ShadowStepper:
         self._noted: list[_NotedStep] = []
         self._edit_watch = EditWatch(model)
         self._edits: Edits = []  # that came before steps which the shadows did not take
-        self._reserved_version = -1
+        self._reserved_version = self._sized_version = -1
+        self._on_host = False
         self.engines = engines
         self._committed = False  # whether the shadows have taken a step, in this fit or an earlier
         self.extra_copies = 0  # of each shadow, which others keep
         self.anchor = Anchor(model)
         self.error: Exception | None = None  # met while noting a batch
         self.plan: Plan | None = None
-        self.reserved: int | None = None  # bytes, once a batch with samples has been read
+        self.cost: Cost | None = None  # once a batch with samples has been read
         self.step: Step | None = None  # the latest that gave a loss
         self.cohorts: list[Cohort] = []  # the shadows, then their audit if there is one
 
@@ -89,7 +90,11 @@ class ShadowStepper:
 
     def read(self, noted: list[RealStep], clip: Clipping) -> tuple[list[StepReading], Tensors]:
         """This update's batches, and the real gradient before clipping."""
+        if noted and self.engines.may_switch(self._committed_shadows()):
+            self._insist_on_the_cheaper(noted[0])
         readings, gradient = self._verified(noted, clip)
+        if self._sized_version < 0 and self._model.weights:
+            self._sized_version = self._model.version
         self._share_edits(noted)
         self.step = noted[-1].step if noted else self.step
         if self._reserved_version != self._model.version and self._model.weights:
@@ -121,17 +126,18 @@ class ShadowStepper:
 
     def take_refit(self, error: Untraceable) -> None:
         """Go on with `refit` where the traced engine has failed, or raise."""
-        shadows = self.plan.count if self.plan and self._committed else 0
+        shadows = self._committed_shadows()
         if not self.engines.may_switch(shadows):
             raise IACVError(f"{error} {self.engines.way_out(shadows)}") from error
         self.engines.take_refit(str(error))
+        self.error = None if isinstance(self.error, Untraceable) else self.error
         self._reserved_version = -1
         if self.plan and self._committed:
             self.plan = replace(self.plan, method="refit")
             for cohort in self.cohorts:
                 cohort.method = "refit"
         else:
-            self.plan, self.reserved, self.cohorts = None, None, []
+            self.plan, self.cost, self.cohorts = None, None, []
 
     def rebuild_engines(self, layout: Layout) -> None:
         self.engines.rebuild(layout)
@@ -152,13 +158,38 @@ class ShadowStepper:
             self.engines.take_refit()
         elif not self.engines.is_traced:
             self.plan = plan = replace(plan, method="refit")
+        if resumed and not self.engines.is_traced:
+            self._on_host = self._memory(clips=False).needs_host(plan.count)
         self.cohorts = [
-            Cohort(self._model, self._ranks, plan, audit)
+            Cohort(self._model, self._ranks, plan, audit, self._on_host)
             for audit in ([False, True] if len(plan.audited) else [False])
         ]
         for cohort in self.cohorts:
             cohort.track(buffers)
         self._edit_watch.note()
+
+    def _committed_shadows(self) -> int:
+        return self.plan.count if self.plan and self._committed else 0
+
+    def _memory(self, clips: bool) -> ShadowMemory:
+        settings, samples = for_engines(self._settings, self._data), len(self._data.rows)
+        ranks, copies = self._ranks.count, self.extra_copies
+        return ShadowMemory(self._model, settings, samples, ranks, clips, copies, self._on_host)
+
+    def _insist_on_the_cheaper(self, real: RealStep) -> None:
+        """Before the first update, when more is tracked, and when traces don't last."""
+        engines, plan, why = self.engines, self.plan, ""
+        if plan is None:
+            why = engines.why_refit_is_cheaper(
+                real, *fewest_shadows(self._settings, self._data), True
+            )
+        elif 0 <= self._sized_version != self._model.version:
+            self._sized_version, folds = self._model.version, plan.count + plan.unfollowed
+            why = engines.why_refit_is_cheaper(real, plan.count, folds, first=False)
+        elif engines.keeps_retracing(self._committed_shadows()):
+            why = "The step changes from batch to batch."
+        if why:
+            self.error = self.error or Untraceable(why)  # raised where all ranks learn of it
 
     def _gradients(
         self, readings: list[StepReading], stack: ShadowStack
@@ -232,17 +263,13 @@ class ShadowStepper:
         if readings:
             buffers = [readings[0].real.start.value(place) for place in model.carried.values()]
         if not ranks.any(not any(len(reading.real.indices) for reading in readings)):
-            # Engines plan for the samples that train, as if there were no others.
-            settings, rows = copy.copy(self._settings), self._data.rows
-            settings.folds = folds_among(settings.folds, rows)
-            memory = ShadowMemory(model, settings, len(rows), ranks.count, clips, self.extra_copies)
+            memory, engine = self._memory(clips), self.engines.engine
             if (plan := self.plan) is None:
-                proposed = self.engines.engine.propose(readings, memory).among(
-                    rows, self._data.size
-                )
-                plan = Plan(**ranks.gather(asdict(proposed))[0])
+                plan = make_plan(engine, readings, memory, self._data)
+                plan = Plan(**ranks.gather(asdict(plan))[0])
+                self._on_host = not self.engines.is_traced and memory.needs_host(plan.count)
             with ranks.together():
-                self.reserved = self.engines.engine.reserve(readings, memory, plan)
+                self.cost = engine.reserve(readings, self._memory(clips), plan)
             self._reserved_version = model.version
             if self.plan is None:
                 self.adopt(plan, buffers, resumed=False)

@@ -17,7 +17,8 @@ from iacv_torch.shadows.twin import Settings, changes, settings_of
 class Bank:
     """`offsets` are shadow minus real weights, `buffers` the shadows' own: (count, *shape) each."""
 
-    def __init__(self, optimizer: Optimizer, count: int) -> None:
+    def __init__(self, optimizer: Optimizer, count: int, on_host: bool = False) -> None:
+        self._home = torch.device("cpu") if on_host else None
         self.count, self._optimizer = count, optimizer
         self.offsets: dict[str, Tensor] = {}
         self.buffers: dict[str, Tensor] = {}
@@ -38,7 +39,9 @@ class Bank:
         """Start shadowing the tensors that are new, from their real values."""
         for name, parameter in weights.items():
             if name not in self.offsets:
-                self.offsets[name] = parameter.new_zeros(self.count, *parameter.shape)
+                self.offsets[name] = parameter.new_zeros(
+                    self.count, *parameter.shape, device=self._home
+                )
                 self._replay.add(name, parameter, self.offsets[name])
         for name, value in buffers.items():
             if name not in self.buffers:
@@ -59,6 +62,8 @@ class Bank:
             return
         for stack, new in zip(self.buffers.values(), buffers, strict=True):
             stack.copy_(new)
+        if self._home and (clip or self.keeps_gradients):
+            real = [one.to(self._home) for one in real]
         if clip and self.relative:
             stacks = clip([stack + one for stack, one in zip(stacks, real, strict=True)])
             stacks = [stack - one for stack, one in zip(stacks, clip.one(real), strict=True)]
@@ -119,7 +124,7 @@ class Bank:
         """Turn offsets into weights for the optimizer's step, or back."""
         if not self.relative:
             for name, parameter in self._parameters.items():
-                self.offsets[name].add_(parameter, alpha=sign)
+                self.offsets[name].add_(parameter.to(self._home), alpha=sign)
 
 
 def take(state: dict[str, Any], part: slice) -> dict[str, Any]:

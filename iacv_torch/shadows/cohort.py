@@ -45,7 +45,9 @@ class ShadowStack:
 
 
 class Cohort:
-    def __init__(self, model: WatchedModel, ranks: Ranks, plan: Plan, audit: bool) -> None:
+    def __init__(
+        self, model: WatchedModel, ranks: Ranks, plan: Plan, audit: bool, on_host: bool
+    ) -> None:
         self._model, self._ranks = model, ranks
         self.method = plan.audit_method if audit else plan.method
         folds = plan.audited if audit else torch.arange(plan.count)
@@ -56,7 +58,7 @@ class Cohort:
         self.shard = self._shards[ranks.rank]
         positions = torch.full((plan.count,), -1).index_copy_(0, folds, torch.arange(len(folds)))
         self.shadow_of = positions[plan.fold_ids].masked_fill_(plan.fold_ids < 0, -1)
-        self.bank = Bank(model.optimizer, self.shard.stop - self.shard.start)
+        self.bank = Bank(model.optimizer, self.shard.stop - self.shard.start, on_host)
 
     def track(self, buffers: Tensors) -> None:
         model = self._model

@@ -119,7 +119,7 @@ def _like_real(gradients: Tensor | None, shadow: int, real: Tensor | None) -> Te
     if gradients is None or real is None:
         return None
     gradient = gradients[shadow].clone()
-    return gradient.sparse_mask(real.coalesce()) if real.is_sparse else gradient
+    return gradient.sparse_mask(real.coalesce().to(gradient.device)) if real.is_sparse else gradient
 
 
 def _placed(value: Any, real: Any, device: torch.device) -> Any:

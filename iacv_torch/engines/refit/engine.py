@@ -11,7 +11,7 @@ from iacv_torch.data.folds import FEWEST_FOLDS, Plan, plan_for
 from iacv_torch.data.layout import Layout
 from iacv_torch.data.samples import SampleSource
 from iacv_torch.data.subsets import Subsets
-from iacv_torch.engines.protocol import RealStep, StepReading, Tensors
+from iacv_torch.engines.protocol import Cost, RealStep, StepReading, Tensors
 from iacv_torch.engines.refit.broadcast import BroadcastWatch
 from iacv_torch.engines.refit.eval_step import EvalStep
 from iacv_torch.engines.refit.gradients import ShadowGradients
@@ -96,10 +96,13 @@ class RefitEngine:
             folds = samples if folds == "loo" else max(2, min(FEWEST_FOLDS, most))
         return plan_for("refit", folds, samples, self._settings.audit)
 
-    def reserve(self, readings: list[StepReading], memory: ShadowMemory, plan: Plan) -> int:
+    def reserve(self, readings: list[StepReading], memory: ShadowMemory, plan: Plan) -> Cost:
         total = memory.held(plan.count) + _WORKING_COPIES * memory.weight_bytes
         memory.require(total, plan.count)
-        return total
+        folds = plan.count + plan.unfollowed
+        # Each shadow takes a step without its fold, and two forward passes over the fold.
+        each = 1 - 1 / folds + 2 / 3 / folds
+        return Cost(total, 1 + (plan.count + len(plan.audited)) * each)
 
     @property
     def sums(self) -> bool:
@@ -116,7 +119,7 @@ class RefitEngine:
             gradients, buffers = self._gradients(batches, stack, self.sums, real_draws)
         for reading in readings if stack.relative else ():
             for total, real in zip(gradients, reading.gradient, strict=True):
-                total.sub_(real, alpha=reading.real.scale)
+                total.sub_(real.to(total.device), alpha=reading.real.scale)
         return gradients, buffers
 
     def scores(

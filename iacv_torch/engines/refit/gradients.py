@@ -92,7 +92,7 @@ class ShadowGradients:
         self._used = self._used + ran * len(kept)
         for total, gradient in zip(totals, found, strict=True):
             if gradient is not None:
-                total.add_(torch.where(ran, gradient, 0), alpha=1 / scale)
+                total.add_(torch.where(ran, gradient, 0).to(total.device), alpha=1 / scale)
         for (table, key), old in zip(self._model.carried.values(), own.values(), strict=True):
             old.copy_(torch.where(ran, table[key].detach(), old))
 

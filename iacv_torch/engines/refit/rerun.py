@@ -53,7 +53,9 @@ class Reruns:
             if offsets is None:
                 weight.data.copy_(self._real[position])
             else:
-                torch.add(self._real[position], offsets[position], out=weight.data)
+                torch.add(
+                    self._real[position], offsets[position].to(weight.device), out=weight.data
+                )
 
     def away(self, seed: int, shrink: float = 1.0) -> list[Tensor]:
         """Offsets to weights at which nothing is zero or equal by chance."""

@@ -1,12 +1,13 @@
 """Scores each shadow on its fold, as a validation loop would."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
 
 from iacv_torch.data.samples import SampleSource
+from iacv_torch.engines.progress import progress
 from iacv_torch.engines.refit.eval_step import BatchLosses, EvalStep
 from iacv_torch.engines.refit.rerun import Reruns
 from iacv_torch.engines.steps import Step
@@ -33,6 +34,7 @@ class FoldScorer:
     ) -> None:
         self._model, self._settings, self._data = model, settings, data
         self._reruns, self._eval_step = reruns, eval_step
+        self._advance: Callable[[int], None]
 
     def __call__(
         self, step: Step, stack: ShadowStack, audit: ShadowStack | None
@@ -41,7 +43,7 @@ class FoldScorer:
         folds = samples.split(stack.positions(samples).bincount(minlength=stack.count).tolist())
         self._eval_step.error = None
         scored: list[ScoredBatch] = []
-        with self._eval_step.mode(start):
+        with self._eval_step.mode(start), progress(2 * len(samples)) as self._advance:
             self._reruns.move(None)
             trained = [self._at_real_weights(step, fold, start) for fold in folds]
             self._refuse_if_few_are_scored([batch for fold in trained for batch in fold])
@@ -64,6 +66,7 @@ class FoldScorer:
 
         def score(indices: Tensor) -> tuple[Tensor, BatchLosses | None]:
             found = self._eval_step.losses(step, indices.tolist(), start, {})
+            self._advance(len(indices))
             if found:
                 found.predictions = []
             return indices, found
@@ -101,6 +104,7 @@ class FoldScorer:
         nothing = torch.zeros(len(indices), dtype=torch.float64)
         real = real or BatchLosses(nothing, nothing, [], joint=False)
         found = self._eval_step.losses(step, indices.tolist(), start, own)
+        self._advance(len(indices))
         found = found or BatchLosses(nothing + math.nan, nothing, [], real.joint)
         alone = len(found.predictions) > 1
         parts = [slice(row, row + 1) for row in range(len(indices))] if alone else [slice(None)]

@@ -8,12 +8,13 @@ from torch import Tensor
 from iacv_torch.data.folds import Plan
 from iacv_torch.data.layout import Layout
 from iacv_torch.data.samples import SampleSource
-from iacv_torch.engines.protocol import RealStep, StepReading, Tensors
+from iacv_torch.engines.progress import progress
+from iacv_torch.engines.protocol import Cost, RealStep, StepReading, Tensors
 from iacv_torch.engines.steps import Step
 from iacv_torch.engines.traced.memory import Budget, TracedMemory
 from iacv_torch.engines.traced.objective.reader import Capture, Reader, Reading, precision
 from iacv_torch.engines.traced.objective.trace import Trace
-from iacv_torch.engines.traced.planning import make_plan, suits_hessian
+from iacv_torch.engines.traced.planning import make_plan, slowdown, suits_hessian
 from iacv_torch.engines.traced.rules.choice import rule_for, working_bytes
 from iacv_torch.engines.traced.rules.rule import plus
 from iacv_torch.engines.traced.scored import scored_batch
@@ -50,11 +51,11 @@ class TracedEngine:
     def propose(self, readings: list[TracedReading], memory: ShadowMemory) -> Plan:
         return make_plan(TracedMemory(memory, _largest_trace(readings)))
 
-    def reserve(self, readings: list[TracedReading], memory: ShadowMemory, plan: Plan) -> int:
+    def reserve(self, readings: list[TracedReading], memory: ShadowMemory, plan: Plan) -> Cost:
         traced = TracedMemory(memory, _largest_trace(readings))
         budget = traced.budget(plan.method, plan.count, self._data.batch_size)
         self._budget, self._scoring_set = budget, None
-        return budget.total
+        return Cost(budget.total, slowdown(traced, plan))
 
     def gradients(
         self, readings: list[TracedReading], stack: ShadowStack
@@ -84,7 +85,12 @@ class TracedEngine:
                 step, self._reader.revision
             )
             scored = (scored_batch(batch, buffers, stack, audit) for batch in batches)
-            return [batch.within(self._settings, self._data.size) for batch in scored]
+            found = []
+            with progress(self._samples_of(stack, audit is not None).size) as advance:
+                for batch in scored:
+                    found.append(batch.within(self._settings, self._data.size))
+                    advance(len(batch.indices))
+            return found
 
     def loss_revision(self) -> int:
         return self._scoring_set.made_at if self._scoring_set else 0

@@ -20,6 +20,7 @@ USUAL_FOLDS = 32
 SAMPLES_PER_WEIGHT = 5  # below this, `hessian` strays from exact leave-one-out
 # Costs are counted in multiplications. These are the worth in time of a step's fixed parts.
 _STEP_OVERHEAD, _ROW_LOADING, _SEPARATE_OPTIMIZER = 2e7, 1e5, 4e6
+_CHECKS = 0.3  # what reading and checking a step costs, in plain training steps
 # What the shadows may cost, in plain training steps.
 _LOO_ALLOWANCE, _FOLDS_ALLOWANCE = 1.5, 3.0
 # On a small set a few hard samples make up a network's loss, and it matters which of them share a
@@ -50,17 +51,25 @@ def _method(memory: TracedMemory, count: int) -> str:
     return "hessian" if leaves_one_out and plenty and suits_hessian(memory.trace) else "exact"
 
 
-def _auto_count(memory: TracedMemory) -> int:
-    size = forward_size(memory.trace)
-    plain = (
-        _STEP_OVERHEAD + _ROW_LOADING * memory.trace.size + 3 * size.work + size.frozen_work / 20
-    )
-    update = 6 * ELEMENT_COST * memory.shadows.model.weight_count
-    update += 0 if type(memory.shadows.model.optimizer) in ELEMENTWISE else int(_SEPARATE_OPTIMIZER)
+def slowdown(memory: TracedMemory, plan: Plan) -> float:
+    audit = _added_steps(memory, "exact", len(plan.audited))
+    return 1 + _CHECKS + _added_steps(memory, plan.method, plan.count) + audit
 
+
+def _added_steps(memory: TracedMemory, method: str, shadows: int) -> float:
+    """What the shadows cost, in plain training steps."""
+    trace, model = memory.trace, memory.shadows.model
+    size = forward_size(trace)
+    plain = _STEP_OVERHEAD + _ROW_LOADING * trace.size + 3 * size.work + size.frozen_work / 20
+    update = 6 * ELEMENT_COST * model.weight_count
+    update += 0 if type(model.optimizer) in ELEMENTWISE else int(_SEPARATE_OPTIMIZER)
+    return (step_work(method, trace, shadows) + shadows * update) / plain
+
+
+def _auto_count(memory: TracedMemory) -> int:
     def affordable(count: int, allowance: float) -> bool:
         method = _method(memory, count)
-        cheap = step_work(method, memory.trace, count) + count * update <= allowance * plain
+        cheap = _added_steps(memory, method, count) <= allowance
         return cheap and memory.least(method, count) <= memory.shadows.settings.max_memory
 
     choices = _fold_choices(memory.shadows.samples, is_network=linear_head(memory.trace) is None)

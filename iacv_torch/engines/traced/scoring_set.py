@@ -46,6 +46,7 @@ class ScoringSet:
     ) -> None:
         self._model, self._data, self._loss_fn = model, data, loss_fn
         self._samples, self._budget = stack.left_out(), budget
+        self.size = len(self._samples)
         self._fold_sizes = stack.positions(self._samples).unique(return_counts=True)[1].tolist()
         self._joins = not audited and len(self._samples) == stack.count == len(self._fold_sizes)
         self._reader = Reader(model, layout, loss_fn, scoring=True)

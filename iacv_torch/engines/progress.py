@@ -1,0 +1,31 @@
+"""A progress bar for an evaluation, once it has turned out to be long."""
+
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+
+import torch.distributed as dist
+
+PATIENCE_SECONDS = 3.0
+
+
+@contextmanager
+def progress(total: int) -> Iterator[Callable[[int], None]]:
+    """Yields a function to call with the number of samples just scored."""
+    began, done, bar = time.monotonic(), 0, None
+    shows = not (dist.is_available() and dist.is_initialized() and dist.get_rank())
+
+    def advance(samples: int) -> None:
+        nonlocal done, bar
+        done += samples
+        if bar is not None:
+            bar.update(samples)
+        elif shows and done < total and time.monotonic() - began > PATIENCE_SECONDS:
+            from tqdm import tqdm  # only now, since a bar costs more than a short evaluation
+
+            options = {"unit": " samples", "leave": False, "file": sys.stderr}
+            bar = bars.enter_context(tqdm(None, "IACV scoring", total, initial=done, **options))
+
+    with ExitStack() as bars:
+        yield advance

@@ -1,0 +1,119 @@
+"""Tells which engine is the cheaper from a step's sizes and structure, without tracing it."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from iacv_torch._torch import DispatchMode, WeakTensorMap, plain_kernels
+from iacv_torch.data.batches import copy_batch, tensors_in
+from iacv_torch.data.samples import SampleSource
+from iacv_torch.engines.protocol import RealStep
+from iacv_torch.engines.refit.rerun import Reruns
+from iacv_torch.engines.traced.objective.flow import PRODUCTS
+from iacv_torch.engines.traced.rules.choice import ELEMENT_COST
+from iacv_torch.sandbox.model import WatchedModel
+
+# In multiplications, or their worth in time: what a rerun costs at least, and for each operator.
+_RERUN, _OPERATOR = 1e7, 6e5
+_TRACED_PASSES, _EAGER_PASSES = 4, 3
+_OTHER_BATCHES = 3
+MOST_SHADOWS_AGAINST_RETRACING = 32  # a new trace costs about as many steps
+
+
+@dataclass
+class StepSize:
+    """Of one forward pass. Work is counted in multiplications."""
+
+    work: int = 0  # of what differs between shadows
+    frozen_work: int = 0
+    operators: int = 0
+    layers: int = 0  # products and convolutions that differ between shadows
+    shapes: list[torch.Size] = field(default_factory=list)
+    behind_frozen_norm: bool = False  # whether frozen layers run for each shadow
+
+    def favours_refit(self, shadows: int, folds: int) -> bool:
+        if self.layers <= 1 or self.frozen_work >= self.work:  # a head, or a shared backbone
+            return False
+        traced = (_EAGER_PASSES + _TRACED_PASSES * shadows) * self.work
+        step = (1 - 1 / folds) * (_EAGER_PASSES * self.work + self.frozen_work)
+        return shadows * (step + _RERUN + _OPERATOR * self.operators) < traced
+
+
+def step_size(model: WatchedModel, reruns: Reruns, real: RealStep, batch: Any) -> StepSize:
+    """Use it inside a session of `reruns`. What can't be run has no size."""
+    counter = _Counter(model)
+
+    def counted(batch: Any) -> Any:
+        with counter:
+            return real.step(batch)
+
+    try:
+        with plain_kernels():
+            reruns.run(counted, copy_batch(batch), real.start)
+    except Exception:
+        return StepSize()
+    return counter.size
+
+
+def shapes_vary(
+    model: WatchedModel, reruns: Reruns, real: RealStep, first: StepSize, data: SampleSource
+) -> bool:
+    """Whether most batches would each need a trace of their own."""
+    size, found = len(real.indices), {tuple(first.shapes)}
+    if size >= len(data.rows):
+        return False
+    generator = torch.Generator().manual_seed(0)
+    for seed in range(_OTHER_BATCHES):
+        indices = data.rows[torch.randperm(len(data.rows), generator=generator)[:size]]
+        try:
+            batch = data.load(indices.tolist(), seed)
+        except Exception:
+            return False
+        found.add(tuple(step_size(model, reruns, real, batch).shapes))
+        if len(found) <= seed:
+            return False
+    return len(found) >= _OTHER_BATCHES
+
+
+class _Counter(DispatchMode):
+    def __init__(self, model: WatchedModel) -> None:
+        super().__init__()
+        self.size, self._differing = StepSize(), WeakTensorMap()
+        for parameter in model.optimized().values():
+            if parameter.requires_grad:
+                self._differing[parameter] = True
+
+    def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if "c10d" in op.namespace:  # the other ranks are not listening
+            raise RuntimeError("The step exchanges tensors between ranks.")
+        result, name = op(*args, **(kwargs or {})), op.overloadpacket.__name__
+        outputs = [tensor for tensor in tensors_in(result) if tensor.is_floating_point()]
+        if not outputs:
+            return result
+        size, work = self.size, _work(op, name, args, outputs[0])
+        inputs = [tensor for tensor in tensors_in(args) if tensor in self._differing]
+        learns = torch.is_grad_enabled() and any(self._differing[tensor] for tensor in inputs)
+        # In train mode, BatchNorm takes its statistics from each shadow's own rows.
+        pools = name == "native_batch_norm" and args[5] and not inputs
+        size.operators += 1
+        size.behind_frozen_norm |= bool(pools and size.frozen_work > 10 * work)
+        if learns or pools or any(not self._differing[tensor] for tensor in inputs):
+            size.work += work if learns else work // _EAGER_PASSES
+            size.layers += name in PRODUCTS or name == "convolution"
+            size.shapes += [outputs[0].shape] * (learns and name != "detach")
+            for tensor in outputs if name != "detach" else ():
+                self._differing[tensor] = learns
+        else:
+            size.frozen_work += work
+            size.shapes += [outputs[0].shape] * (name in PRODUCTS or name == "convolution")
+        return result
+
+
+def _work(op: Any, name: str, args: Any, output: Tensor) -> int:
+    if op.is_view:
+        return 0
+    inner = args[-2].shape[-1] if name in PRODUCTS else 0
+    inner = args[1].shape[1:].numel() if name == "convolution" else inner
+    return output.numel() * (ELEMENT_COST + inner)
