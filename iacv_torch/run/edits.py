@@ -9,6 +9,7 @@ from iacv_torch.sandbox.model import WatchedModel
 
 Edits = list[tuple[str, Tensor, Tensor]]  # a name, and the real value before and after
 
+_COUNTER = "num_batches_tracked"
 _FEWEST_TO_TELL = 3  # distinct values, since any two lie on a line
 
 
@@ -47,10 +48,17 @@ class EditWatch:
 def edited(names: Sequence[str], stacks: Sequence[Tensor], edits: Edits) -> list[Tensor]:
     """The shadows' state after the same edits. `stacks` stay as they are."""
     state = dict(zip(names, stacks, strict=True))
+    # A BatchNorm layer that has counted batches was run in train mode, not assigned to.
+    ran = {n.rpartition(".")[0] for n, _, new in edits if n.endswith(_COUNTER) and new.any()}
     for name, old, new in edits:
-        if name in state:
-            stack = state[name]
-            state[name] = _after(stack, old.to(stack.device), new.to(stack.device))
+        if (stack := state.get(name)) is not None:
+            old, new = old.to(stack.device), new.to(stack.device)
+            if name.rpartition(".")[0] not in ran:
+                state[name] = _after(stack, old, new)
+            elif name.endswith("running_var"):
+                state[name] = torch.where(old > 0, stack * new / old, new)
+            else:
+                state[name] = stack + (new - old)
     return list(state.values())
 
 

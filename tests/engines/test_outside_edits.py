@@ -11,7 +11,7 @@ from torch.utils.data import DataLoader
 from iacv_torch import IACVCallback
 from tests.engines.refit.oracle import check_against_cross_validation, hold_to_refits
 from tests.engines.refit.test_families import centres
-from tests.kit import Module, classes, cross_entropy, fit, mlp
+from tests.kit import Module, classes, close, cross_entropy, fit, mlp
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -59,6 +59,24 @@ def test_an_attribute_that_is_assigned_inside_a_window(value):
     module = Editing(centres_unless_cleared, each_batch=lambda m: setattr(m, "centre", value))
     trainer, oracle = {"accumulate_grad_batches": 2}, {"fewest": 2, "accumulate": 2}
     check_against_cross_validation(module, loader(), trainer=trainer, oracle=oracle, folds=3)
+
+
+def test_a_pass_in_train_mode_does_not_hand_over_the_real_statistics():
+    def forward(m):
+        if m.current_epoch:
+            m.net(classes(24).tensors[0])
+
+    module, callback = Editing(each_epoch=forward), IACVCallback(method="refit", folds=3)
+    quiet, reference = copy.deepcopy(module), IACVCallback(method="refit", folds=3)
+    quiet.each_epoch = None
+    fit(module, loader(), callback)
+    fit(quiet, loader(), reference)
+
+    def spread(run):
+        means = run.state_dict()["shadows"][0]["buffers"]["net.1.running_mean"]
+        return means - means.mean(0)
+
+    close(spread(callback), spread(reference))
 
 
 def test_a_reset_just_after_resuming():

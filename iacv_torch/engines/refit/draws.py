@@ -28,7 +28,7 @@ class EvenDraws(DispatchMode):
         if name in _CONSTANTS:
             return result.fill_(_CONSTANTS[name])
         if name in ("normal_", "uniform_"):
-            first, second = [*args[1:], *[0.0, 1.0][len(args) - 1 :]]
+            first, second = list(args[1:]) + [0.0, 1.0][len(args) - 1 :]
             middle = first + second / 2 if name == "normal_" else first + (second - first) * 0.625
             return result.fill_(middle)
         if name == "normal" and any(isinstance(arg, Tensor) for arg in args[:2]):
