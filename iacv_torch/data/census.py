@@ -12,7 +12,7 @@ from iacv_torch.data.samples import SampleSource
 from iacv_torch.errors import IACVError
 from iacv_torch.sandbox.randomness import seed_all
 
-_PROBED, _SEEDS = 24, 3
+_PROBED, _SEEDS, _REPEATS = 24, 3, 128
 _LEAKS = "so every shadow would train on the samples that it is scored on."
 
 
@@ -97,7 +97,12 @@ class Census:
             holders = Counter(key for key, _ in set(zip(keys, groups, strict=True)))
             if self._labels.all() or 2 * sum(holders[key] > 1 for key in keys) <= len(keys):
                 return False
-        return True
+        if len(holders) == 1:
+            return True
+        # Some indices go together: copies, or a class. Picking from it repeats; noise doesn't.
+        with self._sandbox():
+            draws = self._digests(self._probed[:1] * _REPEATS, range(_REPEATS))
+        return 2 < len(np.unique(draws[:, ~self._labels].sum(1))) < _REPEATS
 
     def _draws_other_samples(self, other: np.ndarray, random: np.ndarray) -> bool:
         """Whether an input that varies is, to the bit, what another index holds."""

@@ -242,6 +242,7 @@ AUGMENTING = {
     "noise": lambda d, i: (d.x[i] + torch.randn(4), d.y[i]),
     "own generator": lambda d, i: (d.x[i] * d.rng.random(), d.y[i]),
     "unseeded": lambda d, i: (d.x[i] * np.random.default_rng().random(), d.y[i]),
+    "noise on few distinct rows": lambda d, i: (d.x[i % 4] + torch.randn(4), d.y[i % 4]),
     "flips": lambda d, i: (d.x[i].flip(0) if torch.rand(()) < 0.5 else d.x[i], d.y[i]),
     "blanking": lambda d, i: (d.x[i] * (torch.rand(()) > 0.2), d.y[i]),
     "a mask and a copy": lambda d, i: (
