@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.utils.hooks import unserializable_hook
 
 from iacv_torch.data.folds import Plan
+from iacv_torch.engines.numbers import Numbers
 from iacv_torch.engines.steps import Step, loss_of
 from iacv_torch.results.pooling import ScoredBatch
 from iacv_torch.sandbox.step_state import StepState
@@ -58,14 +59,20 @@ class RealStep:
         self.listener.finish(output)
 
     @cached_property
-    def loss_value(self) -> float:
+    def numbers(self) -> Numbers:
+        """The loss, and its seed if there is one. Ask after the backward pass."""
         assert self.loss is not None
-        return self.loss.item()
+        return Numbers([self.loss, *self.seeds[-1:]])
+
+    @property
+    def loss_value(self) -> float:
+        return self.numbers.read()[0]
 
     @cached_property
     def loss_scale(self) -> float:
         """A GradScaler's, or one."""
-        found = self.seeds[-1].item() / self.scale if self.seeds else 1.0
+        _, *seeds = self.numbers.read()
+        found = seeds[0] / self.scale if seeds else 1.0
         return 2.0 ** round(math.log2(found)) if _is_power_of_two(found) else found or 1.0
 
 

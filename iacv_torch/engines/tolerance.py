@@ -17,11 +17,16 @@ def coarsest(dtypes: Iterable[torch.dtype]) -> int:
     return max(16, min((torch.finfo(t).bits for t in dtypes if t.is_floating_point), default=32))
 
 
-def same_update(old: torch.Tensor, new: torch.Tensor, real: torch.Tensor, bits: int) -> bool:
-    if new.shape != real.shape or not real.is_floating_point():
-        return torch.equal(new, real)
+def same_update(
+    old: torch.Tensor, new: torch.Tensor, real: torch.Tensor, bits: int
+) -> torch.Tensor:
+    """The answer stays on the device."""
+    if new.shape != real.shape:
+        return torch.tensor(False)
+    if not real.is_floating_point():
+        return (new == real).all()
     rounding = 8 * torch.finfo(real.dtype).eps * real.norm()
-    return bool(torch.dist(new, real) <= _GRADIENT[bits][0] * torch.dist(old, real) + rounding)
+    return torch.dist(new, real) <= _GRADIENT[bits][0] * torch.dist(old, real) + rounding
 
 
 class Tolerance:
@@ -30,9 +35,6 @@ class Tolerance:
     def __init__(self, gradient: bool = False) -> None:
         self._limits = _GRADIENT if gradient else _LOSS
         self._rounding = self._largest = 0.0
-
-    def accepts_at_any_size(self, difference: float, bits: int) -> bool:
-        return difference <= self._limits[bits][0] * _FLOOR * self._largest
 
     def accepts(self, difference: float, size: float, bits: int, fresh: bool) -> bool:
         self._largest = max(self._largest, size)

@@ -5,11 +5,14 @@ import math
 import torch
 from torch import Tensor
 
+from iacv_torch.engines.numbers import Numbers
 from iacv_torch.engines.protocol import Tensors
 from iacv_torch.engines.tolerance import Tolerance
 from iacv_torch.errors import IACVError, NotFinite, Untraceable
 from iacv_torch.sandbox.model import WatchedModel
 from iacv_torch.shadows.schedule_free import only_switched_mode
+
+_CLOSE, _OF_THE_LARGEST = 0.08, 0.05
 
 
 def check_model(model: WatchedModel) -> None:
@@ -40,6 +43,11 @@ class Anchor:
         self._model = model
         self.weights: dict[str, Tensor] = {}
 
+    def moved(self) -> Numbers:
+        """Whether `check` would find any weight changed."""
+        weights = self._model.weights
+        return Numbers([(known != weights[name]).any() for name, known in self.weights.items()])
+
     def update(self) -> None:
         for name, parameter in self._model.weights.items():
             if name in self.weights:
@@ -67,10 +75,15 @@ class Anchor:
 class GradientCheck:
     def __init__(self, model: WatchedModel) -> None:
         self._model, self._tolerance = model, Tolerance(gradient=True)
-        self._worst = ""
+        self._worst, self._largest = "", 0.0
 
-    def passes(self, read: Tensors, loss: float, bits: int, fresh: bool) -> bool:
-        """Whether the gradient that the optimizer is about to use is `read`."""
+    def measure(self, read: Tensors) -> Numbers:
+        """For each weight with a gradient, how far that is from `read`. Then their sizes."""
+        pairs = self._pairs(read).values()
+        return Numbers([*(torch.dist(*pair) for pair in pairs), *(r.norm() for r, _ in pairs)])
+
+    def passes(self, measured: Numbers, loss: float, bits: int, fresh: bool) -> bool:
+        """Whether the gradient that the optimizer is about to use is the one measured against."""
         model = self._model
         tracked = set(model.weights.values())
         for group in model.optimizer.param_groups:
@@ -82,23 +95,38 @@ class GradientCheck:
                 ):
                     self._worst = next(n for n, p in model.optimized().items() if p is parameter)
                     return False
+        gap, size = self._gap_and_size(measured, loss)
+        self._largest = max(self._largest, size)
+        return not gap or self._tolerance.accepts(gap, size, bits, fresh)
+
+    def is_close(self, read: Tensors, loss: float, in_size_only: bool = False) -> bool:
+        """Stricter than `passes`, which in 16 bits must allow for other kernels' rounding.
+
+        That can turn a deep network's gradient far, but hardly changes its size.
+        """
+        gap, size = self._gap_and_size(self.measure(read), loss)
+        if in_size_only:
+            pairs = self._pairs(read).values()
+            norms = Numbers([tensor.norm() for pair in pairs for tensor in pair]).read()
+            gap = abs(math.hypot(*norms[::2]) - math.hypot(*norms[1::2]))
+        return gap <= _CLOSE * (size + _OF_THE_LARGEST * self._largest)
+
+    def _gap_and_size(self, measured: Numbers, loss: float) -> tuple[float, float]:
+        names = [name for name, weight in self._model.weights.items() if weight.grad is not None]
+        gaps, sizes = measured.read()[: len(names)], measured.read()[len(names) :]
+        if not math.isfinite(size := math.hypot(*sizes)):
+            raise NotFinite("The real gradient is not finite. Lower the learning rate.")
+        self._worst = max(zip(gaps, names, strict=True), default=(0, ""))[1]
+        return math.hypot(*gaps), size + (1e-3 * abs(loss) if math.isfinite(loss) else 0)
+
+    def _pairs(self, read: Tensors) -> dict[str, tuple[Tensor, Tensor]]:
+        model = self._model
         scale = getattr(model.optimizer, "grad_scale", None)  # left by a GradScaler, if fused
-        pairs = {
+        return {
             name: (_real(parameter) if scale is None else _real(parameter) / scale, gradient)
             for (name, parameter), gradient in zip(model.weights.items(), read, strict=True)
             if parameter.grad is not None
         }
-        if not pairs:
-            return True
-        gaps = torch.stack([torch.dist(*pair) for pair in pairs.values()]).tolist()
-        if self._tolerance.accepts_at_any_size(gap := math.hypot(*gaps), bits):
-            return True
-        size = math.hypot(*torch.stack([real.norm() for real, _ in pairs.values()]).tolist())
-        if not math.isfinite(size):
-            raise NotFinite("The real gradient is not finite. Lower the learning rate.")
-        self._worst = max(zip(gaps, pairs, strict=True))[1]
-        floor = 1e-3 * abs(loss) if math.isfinite(loss) else 0
-        return self._tolerance.accepts(gap, size + floor, bits, fresh)
 
     def refusal(self, traced: bool) -> IACVError:
         if traced:

@@ -18,7 +18,9 @@ from iacv_torch.engines.steps import Step
 from iacv_torch.errors import IACVError, Untraceable
 from iacv_torch.run.checks import Anchor, GradientCheck
 from iacv_torch.run.edits import Edits, EditWatch, edited
+from iacv_torch.run.late_edits import Doubt, LateEditWatch
 from iacv_torch.run.planning import fewest_shadows, for_engines, make_plan
+from iacv_torch.run.real_gradient import Lookahead, repeated_gradients, total_gradient
 from iacv_torch.sandbox.model import WatchedModel
 from iacv_torch.settings import Settings
 from iacv_torch.shadows.clipping import Clipping
@@ -31,6 +33,12 @@ from iacv_torch.shadows.ranks import Ranks
 class _NotedStep(RealStep):
     watch: EditWatch
     edits: Edits = field(default_factory=list)  # made since the step before
+    doubt: Doubt | None = None  # whether there are more
+
+    def all_edits(self) -> Edits:
+        if self.doubt:
+            self.edits, self.doubt = self.edits + self.doubt.edits(self.start), None
+        return self.edits
 
     def finish(self, output: Any) -> None:
         self.watch.note()
@@ -52,7 +60,7 @@ class ShadowStepper:
         self._data = data
         self._check = GradientCheck(model)
         self._noted: list[_NotedStep] = []
-        self._edit_watch = EditWatch(model)
+        self._edit_watch = (EditWatch if model.device.type == "cpu" else LateEditWatch)(model)
         self._edits: Edits = []  # that came before steps which the shadows did not take
         self._reserved_version = self._sized_version = -1
         self._on_host = False
@@ -69,7 +77,8 @@ class ShadowStepper:
     def watch(self, step: Step, batch: Any, indices: Tensor, scale: float, update: int) -> RealStep:
         watch, start = self._edit_watch, self._model.step_state()
         real = _NotedStep(step, copy_batch(batch), indices, scale, start, update, watch=watch)
-        real.edits = watch.found()
+        real.doubt = watch.doubt() if isinstance(watch, LateEditWatch) else None
+        real.edits = [] if real.doubt else watch.found()
         real.listener = self.engines.engine.watch(real)
         self._noted.append(real)
         return real
@@ -83,7 +92,7 @@ class ShadowStepper:
         for real in noted:
             assert real.listener
             real.listener.close()
-            self._edits += real.edits
+            self._edits += real.all_edits() if real.loss is None else real.edits
             if real.loss is not None:
                 real.edits, self._edits = self._edits, []
         return [real for real in noted if real.loss is not None]
@@ -221,24 +230,50 @@ class ShadowStepper:
             edits[:] = shared[number] if number < len(shared) else []
 
     def _verified(self, noted: list[RealStep], clip: Clipping) -> tuple[list[StepReading], Tensors]:
+        ahead = Lookahead(self._model, self.anchor)
+        if self._model.device.type != "cpu" and self._ranks.count == 1 and not self.error:
+            doubts = [r.doubt.differs for r in noted if isinstance(r, _NotedStep) and r.doubt]
+            ahead.read(noted, lambda gradient: self._check.measure(clip.one(gradient)), doubts)
         # A step can keep its loss and change its gradient, say by leaving a no_grad block.
         for fresh in (False, True):
-            readings = self._read(noted, fresh)
-            real = self._ranks.mean(self._total_gradient(readings))
+            readings = self._read(noted, fresh, ahead.weights_are_unchanged)
+            gradients = [reading.gradient for reading in readings]
+            real = self._ranks.mean(total_gradient(self._model, noted, gradients))
             loss = sum(reading.loss * reading.real.scale for reading in readings)
             bits = min((reading.bits for reading in readings), default=32)
-            if not self._ranks.any(not self._check.passes(clip.one(real), loss, bits, fresh)):
+            measured = ahead.measured(gradients) or self._check.measure(clip.one(real))
+            if not self._ranks.any(not self._check.passes(measured, loss, bits, fresh)):
+                if fresh and self._ranks.any(bits == 16):
+                    self._require_rounding(noted, clip.one(real), loss, clip)
                 return readings, real
         raise self._check.refusal(self.engines.is_traced)
 
-    def _read(self, noted: list[RealStep], fresh: bool) -> list[StepReading]:
+    def _require_rounding(
+        self, noted: list[RealStep], read: Tensors, loss: float, clip: Clipping
+    ) -> None:
+        """A gap is about to be put down to 16-bit rounding. Refuse if it has another cause."""
+        check, ranks = self._check, self._ranks
+        with ranks.together():
+            again = repeated_gradients(self._model, self._data, noted)
+        if not ranks.any(again is None):
+            assert again is not None
+            total = ranks.mean(total_gradient(self._model, noted, again))
+            if ranks.any(not check.is_close(clip.one(total), loss)):
+                raise check.refusal(traced=False)
+        if ranks.any(not check.is_close(read, loss, in_size_only=True)):
+            raise check.refusal(self.engines.is_traced)
+
+    def _read(
+        self, noted: list[RealStep], fresh: bool, anchored: bool = False
+    ) -> list[StepReading]:
         model, ranks = self._model, self._ranks
         while True:
             version = model.version
             with ranks.together():
                 if self.error:
                     raise self.error
-                self.anchor.check()
+                if not anchored:
+                    self.anchor.check()
                 readings = list(self.engines.engine.read(noted, fresh))
             if not ranks.any(model.version != version):
                 return readings
@@ -247,14 +282,6 @@ class ShadowStepper:
             if ranks.count == 1 and len(readings) == 1:
                 return readings
             fresh = False
-
-    def _total_gradient(self, readings: list[StepReading]) -> Tensors:
-        total: Tensors = []
-        for reading in readings:
-            gradient, scale = reading.gradient, reading.real.scale
-            gradient = gradient if scale == 1 else [part * scale for part in gradient]
-            total = [a + b for a, b in zip(total, gradient, strict=True)] if total else gradient
-        return total or [torch.zeros_like(weight) for weight in self._model.weight_values()]
 
     def _grow(self, readings: list[StepReading], clips: bool) -> None:
         """Plan on the first batch with samples, and make room whenever more is tracked."""
@@ -279,4 +306,4 @@ class ShadowStepper:
 
 def _edits_before(real: RealStep) -> Edits:
     assert isinstance(real, _NotedStep)
-    return real.edits
+    return real.all_edits()

@@ -21,12 +21,19 @@ from iacv_torch.sandbox.records import (
     Record,
     identical,
 )
-from iacv_torch.sandbox.values import sampler
+from iacv_torch.sandbox.values import TensorValues, sampler
 
 Records = dict[int, Record]  # by the id of the target, which each record keeps alive
 
 _SAMPLED = 8
 _JOINT = (Record, Elsewhere, Contents, Fields)
+
+
+class Written(TensorValues):
+    """A tensor that steps write to. Putting it back costs less than asking a device if they did."""
+
+    def changed(self) -> bool:
+        return True
 
 
 class Group:

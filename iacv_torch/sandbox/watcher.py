@@ -13,7 +13,7 @@ from torch import Tensor
 from iacv_torch.sandbox.bulk import ends_of, is_bulk, is_log, record_all
 from iacv_torch.sandbox.holders import ATOMS, has_values, record_of
 from iacv_torch.sandbox.records import Contents, Elsewhere, Fields, Log, Record, attribute
-from iacv_torch.sandbox.snapshot import Bulk, Group, Kinds, Records, Snapshot
+from iacv_torch.sandbox.snapshot import Bulk, Group, Kinds, Records, Snapshot, Written
 from iacv_torch.sandbox.values import Stash, TensorValues
 
 _RELEARNED = 256  # looks, after which what has stopped changing counts as steady again
@@ -34,6 +34,7 @@ class Watcher:
         self._changing: Objects = {}  # containers whose items come and go
         self._restless: Objects = {}  # bulk that anything has written to
         self._busy: Objects = {}  # bulk whose items a step writes to
+        self._written: Objects = {}  # tensors on a device that steps write to
         self._looks, self._outdated = 0, True
 
     def skip(self, weights: Iterable[Tensor]) -> None:
@@ -46,6 +47,9 @@ class Watcher:
         self._last = {k: r for k, r in self._last.items() if k not in self._skipped}
 
     def expect_writes(self, value: Any) -> None:
+        if isinstance(value, Tensor) and not value.is_cpu and has_values(value):
+            self._outdated |= id(value) not in self._written
+            self._written[id(value)] = value
         if id(value) in self._bulks:
             self._busy[id(value)], self._outdated = value, True
 
@@ -154,9 +158,10 @@ class Watcher:
         bulk_found: list[Any] = []
         earlier = self._steady.records | self._last
         found = self._search([*self._roots, *self._more_roots], (), earlier, bulk_found, [])
-        self._moving, self._busy, self._restless = (
+        moving = self._moving | self._changing | self._written
+        self._moving, self._busy, self._restless, self._written = (
             {key: value for key, value in objects.items() if key in found}
-            for objects in (self._moving | self._changing, self._busy, self._restless)
+            for objects in (moving, self._busy, self._restless, self._written)
         )
         self._last = {key: found.pop(key) for key in self._moving}
         self._steady_bulk = [value for value in bulk_found if id(value) in found]
@@ -186,6 +191,8 @@ class Watcher:
             collects = key in self._changing and key not in self._busy and is_log(value)
             if key in self._skipped:
                 record = record or Fields(value, [attribute(value, "requires_grad")])
+            elif key in self._written:
+                record = Written(value)
             elif collects:
                 logs.append(value)
                 record = record or (

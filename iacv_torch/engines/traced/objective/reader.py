@@ -3,7 +3,7 @@
 import math
 from collections import OrderedDict
 from collections.abc import Hashable
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -12,6 +12,7 @@ from torch import Tensor
 
 from iacv_torch.data.batches import tensors_in
 from iacv_torch.data.layout import Layout
+from iacv_torch.engines.numbers import Numbers
 from iacv_torch.engines.steps import Step, loss_of, mismatch, steps_from
 from iacv_torch.engines.tolerance import Tolerance, coarsest, same_update
 from iacv_torch.engines.traced.graph.replay import Replayed
@@ -30,6 +31,7 @@ MOST_TRACES = 128
 class Capture:
     """One real step, with all that is needed to run it again."""
 
+    reader: "Reader"
     step: Step
     batch: Any
     size: int
@@ -39,6 +41,7 @@ class Capture:
     heard: dict[Tap, Tensor] = field(default_factory=dict)
     loss: Tensor | None = None
     new_buffers: Tensor | None = None  # the carried ones after the step, end to end
+    attempt: "Attempt | None" = None  # made ahead of the reading
 
     def listening(self) -> AbstractContextManager[None]:
         """Run the real step inside this, then `finish` with its output."""
@@ -71,6 +74,14 @@ class Reading:
     new_buffers: Tensors
 
 
+@dataclass
+class Attempt:
+    """A trace run on a real step. The reading's loss is not yet filled in."""
+
+    reading: Reading
+    numbers: Numbers  # the real loss, the trace's, and whether their new buffers are the same
+
+
 class Reader:
     def __init__(
         self,
@@ -91,45 +102,61 @@ class Reader:
     def capture(self, step: Step, batch: Any, size: int, start: StepState) -> Capture:
         """Call just before the real step, which `step` can repeat on a copy of `batch`."""
         carried = [] if self._scoring else list(self._model.carried.values())
-        return Capture(step, batch, size, start, frozenset(self._taps), carried)
+        return Capture(self, step, batch, size, start, frozenset(self._taps), carried)
+
+    def attempt(self, capture: Capture) -> Attempt | None:
+        """Do what `read` would try first, up to where it reads from the device."""
+        batch = tensors_in(capture.batch)
+        self._forget_if_outdated()
+        if trace := self._traces.get(self._key(capture, batch)):
+            with suppress(Exception):  # `read` will meet it again
+                capture.attempt = self._run(trace, batch, capture)
+        return capture.attempt
 
     def read(self, capture: Capture, fresh: bool = False, reuse_strangers: bool = True) -> Reading:
         """A reading whose loss is the real one. `fresh` demands a new trace."""
         assert capture.loss is not None
-        real, batch = capture.loss.item(), tensors_in(capture.batch)
-        flags = tuple(
-            p.requires_grad for g in self._model.optimizer.param_groups for p in g["params"]
-        )
-        key = (capture.size, capture.start.modes, flags, *((t.shape, t.dtype) for t in batch))
+        batch = tensors_in(capture.batch)
+        key, attempt, capture.attempt = self._key(capture, batch), capture.attempt, None
         self._forget_if_outdated()
         if capture.taps and not capture.heard:
             self._taps, self._taps_work = set(), False  # compiled code: stop disturbing it
         trace = None if fresh else self._traces.get(key)
         if trace and (reuse_strangers or not trace.reads_strangers):
             self._traces.move_to_end(key)
-            try:
-                reading = self._run(trace, batch, capture)
-            except (RuntimeError, IndexError, KeyError):  # a shape or an attribute has changed
-                reading = None
-            if reading and not self._agrees(reading, real):
-                self.revision += 1
-            elif reading and _same_buffers(reading, capture):
-                return reading
+            if not attempt or attempt.reading.trace is not trace:
+                try:
+                    attempt = self._run(trace, batch, capture)
+                except (RuntimeError, IndexError, KeyError):  # a shape or an attribute has changed
+                    attempt = None
+            if attempt:
+                real, attempt.reading.loss, *same_buffers = attempt.numbers.read()
+                if not self._agrees(attempt.reading, real):
+                    self.revision += 1
+                elif all(same_buffers):
+                    return attempt.reading
         found = []
         for step in self._steps(capture):
             trace = self._trace(step, batch, capture)
-            if reading := self._run(trace, batch, capture):
-                if self._agrees(reading, real, fresh=True):
+            if attempt := self._run(trace, batch, capture):
+                real, attempt.reading.loss, *_ = attempt.numbers.read()
+                if self._agrees(attempt.reading, real, fresh=True):
                     self._keep(key, trace)
-                    return reading
-                found.append(reading.loss)
-        raise IACVError(mismatch(real, found, bool(self._loss_fn) and not self._scoring))
+                    return attempt.reading
+                found.append(attempt.reading.loss)
+        of_loss_fn = bool(self._loss_fn) and not self._scoring
+        raise IACVError(mismatch(capture.loss.item(), found, of_loss_fn))
 
     def still_agrees(self, reading: Reading, real: float) -> bool:
         """Whether an earlier reading's constants give `real` at the present weights."""
         values = reading.weights, reading.buffers, reading.constants
         (loss,), *_ = reading.trace.derived["real"](None, *values)
         return math.isfinite(real) and self._agrees(replace(reading, loss=loss.item()), real)
+
+    def _key(self, capture: Capture, batch: list[Tensor]) -> Hashable:
+        groups = self._model.optimizer.param_groups
+        flags = tuple(p.requires_grad for group in groups for p in group["params"])
+        return capture.size, capture.start.modes, flags, *((t.shape, t.dtype) for t in batch)
 
     def _agrees(self, reading: Reading, real: float, fresh: bool = False) -> bool:
         if not math.isfinite(real):  # the mean of no samples, or a run that has diverged
@@ -149,7 +176,8 @@ class Reader:
             model.track(*recording.differing(model))
         return Trace(recording, model, batch, self._layout, capture.size, start, self._scoring)
 
-    def _run(self, trace: Trace, batch: list[Tensor], capture: Capture) -> Reading | None:
+    def _run(self, trace: Trace, batch: list[Tensor], capture: Capture) -> Attempt | None:
+        assert capture.loss is not None
         constants = trace.frozen(batch, capture.start, capture.heard)
         if constants is None:
             return None
@@ -158,7 +186,8 @@ class Reader:
         if "real" not in trace.derived:
             trace.derived["real"] = _at_real_weights(trace, gradient=not self._scoring)
         (loss,), gradient, new_buffers = trace.derived["real"](None, weights, buffers, constants)
-        return Reading(trace, weights, buffers, constants, loss.item(), gradient, new_buffers)
+        reading = Reading(trace, weights, buffers, constants, math.nan, gradient, new_buffers)
+        return Attempt(reading, Numbers([capture.loss, loss, *_same_buffers(reading, capture)]))
 
     def _forget_if_outdated(self) -> None:
         if self._version != self._model.version:
@@ -175,12 +204,12 @@ class Reader:
             self._taps.update(trace.frozen.taps)
 
 
-def _same_buffers(reading: Reading, capture: Capture) -> bool:
+def _same_buffers(reading: Reading, capture: Capture) -> list[Tensor]:
     """A Python value, such as BatchNorm's momentum, can change the buffers and not the loss."""
-    if capture.new_buffers is None or len(capture.carried) != len(reading.buffers):
-        return True
+    if (real := capture.new_buffers) is None or len(capture.carried) != len(reading.buffers):
+        return []
     old, new = _end_to_end(reading.buffers), _end_to_end(reading.new_buffers)
-    return same_update(old, new, capture.new_buffers, precision(reading.trace))
+    return [same_update(old, new, real, precision(reading.trace))]
 
 
 def _end_to_end(tensors: Tensors) -> Tensor:

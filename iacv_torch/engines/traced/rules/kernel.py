@@ -94,7 +94,8 @@ def _dense(matrices: Tensor, x: Tensor, slopes: Tensor, curvatures: Tensor, own:
     ]
     hessian = torch.cat(blocks) if outputs > 1 else blocks[0]
 
-    rows, shadows = _own_rows(own, count)
+    # Picking the rows would read from a device, so there the others count for zero.
+    rows, shadows = _own_rows(own, count) if own.is_cpu else (None, own.clamp(0, count - 1))
     if rows is not None:
         lines, slopes, curvatures = (t.index_select(0, rows) for t in (lines, slopes, curvatures))
     mine = matrices if shadows is None else matrices.index_select(0, shadows)
@@ -102,6 +103,9 @@ def _dense(matrices: Tensor, x: Tensor, slopes: Tensor, curvatures: Tensor, own:
     own_slopes = (torch.addcmul if outputs == 1 else torch.baddbmm)(
         slopes[..., None], curvatures, moved
     )
+
+    if not own.is_cpu:
+        own_slopes = torch.where((own == shadows)[:, None, None], own_slopes, 0)
 
     change = buffer[:count]
     torch.mm(matrices.flatten(1), hessian, out=change.flatten(1))
