@@ -109,7 +109,7 @@ def check_against_refits(
     fit(module, loader, *callbacks, callback, diary, epochs=epochs, **(trainer or {}))
     shadows, moved = callback.shadow_parameters(), 0.0
     collate = loader.collate_fn or default_collate
-    for fold in callback.fold_ids.unique():
+    for fold in callback.fold_ids[callback.fold_ids >= 0].unique():
         left_out = callback.fold_ids == fold
         refitted = refit(start, diary.steps, left_out, weighted_loss, **refit_options)
         for name, weights in refitted.named_parameters():

@@ -45,7 +45,7 @@ _SAMPLERS = (torch.utils.data.Sampler, list, tuple, range, Tensor)
 def _fixed_list(sampler: Any, size: int) -> Any:
     if not hasattr(sampler, "__iter__") or hasattr(sampler, "__next__"):
         return None
-    epochs = []
+    epochs: list[set[int]] = []
     for epoch in range(_EPOCHS):
         seed_all(epoch, torch.device("cpu"))
         if hasattr(sampler, "set_epoch"):

@@ -11,6 +11,7 @@ from iacv_torch.data.samples import SampleSource
 from iacv_torch.engines.checked import CheckedEngine
 from iacv_torch.engines.protocol import Engine, RealStep
 from iacv_torch.engines.refit.engine import RefitEngine
+from iacv_torch.engines.refit.rerun import Reruns
 from iacv_torch.engines.sizing import MOST_SHADOWS_AGAINST_RETRACING, shapes_vary, step_size
 from iacv_torch.errors import IACVError
 from iacv_torch.sandbox.model import WatchedModel
@@ -26,6 +27,7 @@ class EngineChoice:
         self, model: WatchedModel, settings: Settings, data: SampleSource, layout: Layout
     ) -> None:
         self._model, self._settings, self._data = model, settings, data
+        self.reruns = Reruns(model, data)
         self.reason: str | None = None  # why "auto" has taken `refit`
         self.is_traced = settings.method != "refit"
         self.advice = ""  # on how to make the run faster
@@ -39,7 +41,7 @@ class EngineChoice:
     def rebuild(self, layout: Layout) -> None:
         """Start the engines afresh, for batches of this layout."""
         arguments = self._model, self._settings, self._data, layout
-        self._refit = RefitEngine(*arguments)
+        self._refit = RefitEngine(*arguments, self.reruns)
         self.engine: Engine = self._refit
         if self.is_traced:
             self.engine = CheckedEngine(*arguments, self._refit)
@@ -51,7 +53,7 @@ class EngineChoice:
 
     def why_refit_is_cheaper(self, real: RealStep, shadows: int, folds: int, first: bool) -> str:
         """Empty if it isn't. `first` is for a run that has no shadows yet."""
-        model, reruns = self._model, self._refit.reruns
+        model, reruns = self._model, self.reruns
         with reruns.session():
             size = step_size(model, reruns, real, real.batch)
             if size.behind_frozen_norm:

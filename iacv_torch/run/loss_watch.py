@@ -28,9 +28,11 @@ class _Form(NamedTuple):
 
 
 class LossWatch:
-    def __init__(self, model: WatchedModel, settings: Settings, data: SampleSource) -> None:
+    def __init__(
+        self, model: WatchedModel, settings: Settings, data: SampleSource, reruns: Reruns
+    ) -> None:
         self._model, self._settings, self._data = model, settings, data
-        self._reruns = Reruns(model, data)
+        self._reruns = reruns
         self._indices = data.spread(min(_ROWS, data.batch_size))
         self._batch: Any = None
         self._reference: dict[str, Tensor] = {}  # weights and carried state that stay fixed

@@ -51,6 +51,15 @@ def squashed(function: str) -> str:
     )
 
 
+def shared_teacher(name: str) -> str:
+    return (
+        f"The step reads {name}, which is changed outside the step and the optimizer. All shadows "
+        "share it, so if it is computed from the real weights, as an averaged teacher is, it has "
+        "seen every fold and the curve is too low. Update it inside the step, and each shadow "
+        "gets its own."
+    )
+
+
 def changed_loss(epoch: int, restarts: bool) -> str:
     afresh = " The best epoch and patience start afresh whenever it does." if restarts else ""
     return (

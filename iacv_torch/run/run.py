@@ -36,6 +36,7 @@ from iacv_torch.run.loss_watch import LossWatch
 from iacv_torch.run.pruning import PruningCheck
 from iacv_torch.run.saved import State, current
 from iacv_torch.run.stepper import ShadowStepper
+from iacv_torch.run.teachers import TeacherWatch
 from iacv_torch.run.training_set import TrainingSet
 from iacv_torch.sandbox.model import WatchedModel
 from iacv_torch.settings import Settings
@@ -87,7 +88,8 @@ class Run:
             data, self.record.fingerprint = self._data.source, self._data.fingerprint
             engines = EngineChoice(model, settings, data, self._data.layout)
             self._stepper = ShadowStepper(model, settings, ranks, engines, data)
-            self._loss_watch = LossWatch(model, settings, data)
+            self._loss_watch = LossWatch(model, settings, data, engines.reruns)
+            self._teachers = TeacherWatch(model, data, engines.reruns)
             self._evaluator = Evaluator(model, settings, ranks, data, self._stepper)
             self._best = BestWeights(model)
             self.delivered = DeliveredModel(model, self._stepper)
@@ -159,6 +161,8 @@ class Run:
         record = self.record
         with self.guarded():
             self._pruning.check()
+            assert self._stepper.step
+            teacher = self._teachers.shared_teacher(self._stepper.step)
             if self._data.has_changed():
                 self._stepper.engines.engine.forget_samples()
             with self.delivered.in_place():
@@ -172,6 +176,8 @@ class Run:
             return None
         if counts and fails_audit(row) and not any(map(fails_audit, record.history[:-1])):
             self.warn(messages.failed_audit(record, row))
+        if teacher:
+            self.warn(messages.shared_teacher(teacher))
         if other_loss and self._settings.monitor == "loss":
             restarts = self._settings.patience is not None
             self._warn_once("other loss", messages.changed_loss(epoch, restarts))
@@ -364,6 +370,7 @@ class Run:
         details = self._ranks.count, self.delivered.describe(), stepper.engines.reason
         cost = messages.slowdown(record.plan, stepper.cost.slowdown, stepper.engines.advice)
         self.say(f"{messages.first_line(record, weights, *details)} {cost}")
+        self._teachers.shared_teacher(stepper.step)
         return self._loss_watch.squashed_only_in_eval(stepper.step)
 
     def _after_update(self) -> None:

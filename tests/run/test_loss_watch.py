@@ -1,5 +1,7 @@
 """Warnings about losses whose curve can't be taken at face value."""
 
+from contextlib import nullcontext
+
 import pytest
 from torch import nn
 from torch.nn import functional as F
@@ -61,3 +63,19 @@ def test_unfreezing_and_a_gentle_schedule_are_no_other_loss():
             self.net[0].requires_grad_(self.current_epoch >= 2)
 
     assert watched(Thawing(mlp(), step), shuffled(classes()), 4, folds=2, patience=9).history
+
+
+@pytest.mark.parametrize("read", [False, True])
+def test_a_teacher_that_a_hook_updates_is_reported_if_the_step_reads_it(read):
+    class Teaching(Module):
+        def on_train_batch_end(self, *_):
+            for old, new in zip(self.teacher.parameters(), self.net.parameters(), strict=True):
+                old.data.lerp_(new.data, 0.05)
+
+    def step(m, b):
+        return cross_entropy(m, b) + (F.mse_loss(m.net(b[0]), m.teacher(b[0])) if read else 0)
+
+    module = Teaching(mlp(), step)
+    module.teacher = mlp().requires_grad_(False)
+    with pytest.warns(IACVWarning, match="reads teacher.0.weight") if read else nullcontext():
+        assert len(watched(module, shuffled(classes()), folds=2).history) == 2

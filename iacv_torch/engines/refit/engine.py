@@ -37,10 +37,15 @@ _WORKING_COPIES = 3  # of the weights: the real ones set aside, their gradient, 
 
 class RefitEngine:
     def __init__(
-        self, model: WatchedModel, settings: Settings, data: SampleSource, layout: Layout
+        self,
+        model: WatchedModel,
+        settings: Settings,
+        data: SampleSource,
+        layout: Layout,
+        reruns: Reruns,
     ) -> None:
         self._model, self._settings, self._data, self._layout = model, settings, data, layout
-        self.reruns = reruns = Reruns(model, data)
+        self.reruns = reruns
         self._reproduction = Reproduction(model, reruns, settings.loss_fn)
         self._gradients = ShadowGradients(model, reruns)
         self._step_probe = self._eval_step = EvalStep(model, data, reruns, None)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from iacv_torch.data.subsets import Subsets
-from iacv_torch.engines.protocol import RealStep, Tensors
+from iacv_torch.engines.protocol import RealStep
 from iacv_torch.engines.refit.draws import RealDraws
 from iacv_torch.engines.refit.rerun import Reruns
 from iacv_torch.engines.steps import Step, loss_of, under
@@ -18,6 +18,27 @@ from iacv_torch.shadows.cohort import ShadowStack
 
 _MOST_LOST = 0.5
 _OVERFLOW_MARGIN = 256
+
+
+class _Totals:
+    """Sums each shadow's gradients, in as few passes over memory as it can."""
+
+    def __init__(self, stack: ShadowStack) -> None:
+        self._stacks = [torch.empty_like(offsets) for offsets in stack.offsets]
+        self._unset = {(s, p) for s in range(stack.count) for p in range(len(stack.offsets))}
+
+    def add(self, shadow: int, position: int, gradient: Tensor) -> None:
+        row = self._stacks[position][shadow]
+        if (shadow, position) in self._unset:
+            self._unset.remove((shadow, position))
+            row.copy_(gradient)
+        else:
+            row.add_(gradient.to(row.device))
+
+    def stacks(self) -> list[Tensor]:
+        for shadow, position in self._unset:
+            self._stacks[position][shadow].zero_()
+        return self._stacks
 
 
 class ShadowGradients:
@@ -37,7 +58,7 @@ class ShadowGradients:
         real_draws: bool,
     ) -> tuple[list[Tensor], list[Tensor]]:
         draws = [self._draws_of(*batch) if real_draws else None for batch in batches]
-        gradients = [torch.zeros_like(offsets) for offsets in stack.offsets]
+        gradients = _Totals(stack)
         buffers = [values.clone() for values in stack.buffers]
         owners = [stack.positions(real.indices).tolist() for real, _ in batches]
         for shadow in range(stack.count):
@@ -49,10 +70,10 @@ class ShadowGradients:
                 self._offered += len(kept)
                 if kept:
                     factor = real.scale * (1 if sums else len(kept) / len(left_out_by))
-                    totals = [total[shadow] for total in gradients]
+                    add = partial(gradients.add, shadow)
                     step = partial(_drawing, drawn, kept, real.step) if drawn else real.step
-                    self._add(real, step, subsets, kept, factor, own, totals)
-        return gradients, buffers
+                    self._add(real, step, subsets, kept, factor, own, add)
+        return gradients.stacks(), buffers
 
     def refuse_if_most_are_lost(self, samples: int) -> None:
         if self._offered > samples and float(self._used) < self._offered * (1 - _MOST_LOST):
@@ -76,7 +97,7 @@ class ShadowGradients:
         kept: list[int],
         factor: float,
         own: dict[str, Tensor],
-        totals: Tensors,
+        add: Callable[[int, Tensor], None],
     ) -> None:
         weights, scale = list(self._model.weights.values()), real.loss_scale
         while True:
@@ -90,9 +111,12 @@ class ShadowGradients:
         # Too few samples can give 0/0. Deciding that here would wait for the device.
         ran = loss.detach().reshape(()).isfinite().to(weights[0].device)
         self._used = self._used + ran * len(kept)
-        for total, gradient in zip(totals, found, strict=True):
+        if ran.is_cpu and not ran:
+            return
+        for position, gradient in enumerate(found):
             if gradient is not None:
-                total.add_(torch.where(ran, gradient, 0).to(total.device), alpha=1 / scale)
+                gradient = gradient if ran.is_cpu else torch.where(ran, gradient, 0)
+                add(position, gradient if scale == 1 else gradient / scale)
         for (table, key), old in zip(self._model.carried.values(), own.values(), strict=True):
             old.copy_(torch.where(ran, table[key].detach(), old))
 

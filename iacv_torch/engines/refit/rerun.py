@@ -17,6 +17,7 @@ from iacv_torch.sandbox.step_state import StepState
 
 _AWAY = 0.3  # of a tensor's typical entry
 _AWAY_FROM_ZERO = 0.05
+_DRAWN = 65537  # numbers for one tensor, which then repeat; a prime, so that no two rows agree
 
 
 class Reruns:
@@ -25,6 +26,8 @@ class Reruns:
     def __init__(self, model: WatchedModel, data: SampleSource) -> None:
         self._model, self._data = model, data
         self._real: list[Tensor] | None = None
+        self._spare: list[Tensor] = []  # fresh memory costs more than the copying
+        self._moved = False
         self._whole_backward = False  # reentrant checkpointing allows no other
 
     @contextmanager
@@ -36,7 +39,12 @@ class Reruns:
         # TorchScript optimizes by what it has seen, which would change the real run's rounding.
         with model.sandbox(*self._data.roots), torch.jit.optimized_execution(False), _unwarned():
             weights = list(model.weights.values())
-            self._real = [weight.detach().clone() for weight in weights]
+            if len(self._spare) != len(weights):
+                self._spare = [torch.empty_like(weight) for weight in weights]
+            self._real = [
+                copy.copy_(w.detach()) for copy, w in zip(self._spare, weights, strict=True)
+            ]
+            self._moved = False
             try:
                 torch.set_autocast_cache_enabled(False)
                 yield
@@ -49,6 +57,9 @@ class Reruns:
     def move(self, offsets: Tensors | None) -> None:
         """Put the weights that far from the real ones. In place, so that views of them follow."""
         assert self._real is not None
+        if offsets is None and not self._moved:
+            return
+        self._moved = offsets is not None
         for position, weight in enumerate(self._model.weights.values()):
             if offsets is None:
                 weight.data.copy_(self._real[position])
@@ -62,10 +73,12 @@ class Reruns:
         assert self._real is not None
         generator, offsets = torch.Generator().manual_seed(seed), []
         for real in self._real:
-            typical = real.float().square().mean().sqrt() * _AWAY
+            typical = torch.linalg.vector_norm(real).float() * _AWAY / max(1, real.numel()) ** 0.5
             typical = torch.where(typical > 0, typical, _AWAY_FROM_ZERO) * shrink
-            noise = torch.randn(real.shape, generator=generator, dtype=torch.float32)
-            offsets.append((noise.to(real.device) * typical).to(real.dtype))
+            count = min(real.numel(), _DRAWN)
+            noise = torch.randn(count, generator=generator, dtype=torch.float32).to(real.device)
+            noise = (noise * typical).to(real.dtype).repeat(-(-real.numel() // max(1, count)))
+            offsets.append(noise[: real.numel()].view(real.shape))
         return offsets
 
     def run(
