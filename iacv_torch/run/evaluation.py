@@ -46,6 +46,10 @@ class Evaluator:
         assert stepper.step
         stepper.anchor.check()
         with self._model.sandbox(*self._data.roots):
+            if self._ranks.count > 1:  # the model that the user gets has rank 0's buffers
+                first = self._ranks.gather(self._model.buffer_values())[0]
+                for (table, key), value in zip(self._model.carried.values(), first, strict=True):
+                    self._model.put((table, key), value.to(table[key].device))
             with self._ranks.together():
                 self._refuse_if_far_away()
                 shadows, *audit = (cohort.stack() for cohort in stepper.cohorts)

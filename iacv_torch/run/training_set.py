@@ -62,7 +62,7 @@ class TrainingSet:
         changes, ranks = self._changes, self._ranks
         with ranks.together():
             changed, self._reloaded = changes.found() or self._reloaded, False
-            before = self._preparation
+            before: list[int | None] = self._preparation
             if changed or changes.in_doubt:
                 self._preparation = self._prepared()
             pairs = zip(before, self._preparation, strict=False)

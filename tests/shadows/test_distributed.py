@@ -78,3 +78,11 @@ def test_batch_norm_shadows_keep_the_statistics_of_rank_zero(load):
         optimizer.step()
     expected = entropies(module.eval(), (x, y)).detach()
     close(load("found")["batch norm"]["losses"][left_out], expected[left_out], 1e-6)
+
+
+def test_the_training_loss_is_that_of_rank_zeros_model(load):
+    module, found = problem(1, layers=[nn.BatchNorm1d(6)])[0], load("found")["batch norm"]
+    module.load_state_dict(found["state"])
+    x, y = classes(SAMPLES).tensors
+    expected = entropies(module.eval(), (x.double(), y)).mean().item()
+    close(found["history"][-1]["train_loss"], expected, 1e-6)
