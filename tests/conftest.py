@@ -1,11 +1,39 @@
 import logging
 import os
+from pathlib import Path
 
 import pytest
 import torch
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 torch.set_num_threads(1)  # the tests are small, and run side by side
+
+DEVICE_TESTS = Path(__file__).parent / "device"
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--device",
+        choices=["cuda", "mps", "sim"],
+        help="Run tests/device on this device, and nothing else. sim is a stand-in for a GPU.",
+    )
+    parser.addoption(
+        "--require-compiler",
+        action="store_true",
+        help="Fail, rather than skip, if the stand-in device can't be built.",
+    )
+
+
+def pytest_ignore_collect(collection_path, config):
+    if config.getoption("device") and DEVICE_TESTS not in (collection_path, collection_path.parent):
+        return True
+    return None
+
+
+def pytest_collection_modifyitems(config, items):
+    if not config.getoption("device"):
+        config.hook.pytest_deselected(items=[i for i in items if i.path.parent == DEVICE_TESTS])
+        items[:] = [item for item in items if item.path.parent != DEVICE_TESTS]
 
 
 @pytest.fixture(autouse=True)

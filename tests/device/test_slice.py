@@ -1,0 +1,122 @@
+"""Each part of the package gives on the device what it gives on the CPU."""
+
+import io
+
+import pytest
+import torch
+from torch import nn
+from torch.nn import functional as F
+from torchmetrics.classification import MulticlassAccuracy
+
+from iacv_torch import IACVCallback, IACVTracker
+from tests.device.models import method_of, problem, run, same_results
+from tests.kit import adam, close, curve, fit, shuffled, watched
+
+
+@pytest.mark.parametrize(
+    ("name", "method"),
+    [
+        ("linear", "hessian"),
+        *(("mlp", method) for method in ("hessian", "linearized", "exact", "refit")),
+        *(("cnn", method) for method in ("exact", "refit")),
+        ("attention", "exact"),
+    ],
+)
+def test_rules_and_models(on_device, name, method):
+    same_results(run(name, on_device(), method=method), run(name, method=method))
+
+
+@pytest.mark.parametrize(
+    ("name", "method"), [("lstm", "auto"), ("gru", "linearized"), ("gru without bias", "auto")]
+)
+def test_recurrent_layers(on_device, device, name, method):
+    method = "auto" if device.type == "mps" else method  # its LSTM is one operator
+    found = run(name, on_device(), method=method)
+    same_results(found, run(name, method=method))
+    assert method_of(found) != "refit" or device.type == "mps"
+
+
+@pytest.mark.parametrize("method", ["auto", "refit"])
+def test_metrics_audit_clipping_and_restoring(on_device, method):
+    options = {"gradient_clip_val": 0.5, "accumulate_grad_batches": 2}
+    settings = {"method": method, "patience": 1, "audit": 1, "optimizer": adam}
+    found, expected = (
+        run("mlp", options | where, metrics={"hits": MulticlassAccuracy(3)}, **settings)
+        for where in (on_device(), {})
+    )
+    same_results(found, expected)
+    close(found.history[-1]["metrics"], expected.history[-1]["metrics"], 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("name", "method"), [("linear", "hessian"), ("cnn", "exact"), ("mlp", "refit")]
+)
+def test_a_loss_on_the_host(on_device, name, method):
+    def step(module, batch):
+        return F.cross_entropy(module.net(batch[0]).cpu(), batch[1].cpu())
+
+    same_results(*(run(name, where, step, method=method) for where in (on_device(), {})))
+
+
+@pytest.mark.parametrize("method", ["exact", "refit"])
+def test_watching_changes_nothing(on_device, device, method):
+    def outcome(*callbacks):
+        module, loader = problem("dropout", optimizer=adam)
+        module.net.insert(1, nn.BatchNorm1d(6))
+        fit(module, shuffled(loader.dataset, 6), *callbacks, **on_device())
+        return module.state_dict(), torch.rand(3), torch.rand(3, device=device).cpu()
+
+    close(outcome(IACVCallback(method=method, folds=3)), outcome(), 0)
+
+
+def test_the_shadows_leave_the_device(on_device):
+    callback = run("cnn", on_device(), optimizer=adam, patience=1)
+    torch.save(callback.state_dict(), file := io.BytesIO())
+    places = set()
+    file.seek(0)
+    torch.load(file, lambda storage, place: places.add(place) or storage, weights_only=True)
+    assert places == {"cpu"}
+
+
+def test_resuming_a_custom_optimizer_with_a_scalar_parameter(on_device):
+    class Custom(torch.optim.Adam):
+        pass
+
+    def step(module, batch):
+        return F.cross_entropy(module.net(batch[0]) * module.temperature, batch[1])
+
+    def train(epochs, **options):
+        module, loader = problem("mlp", step, lambda m: Custom(m.parameters(), 0.02))
+        module.temperature = nn.Parameter(torch.tensor(1.0))
+        return module, watched(module, loader, epochs, on_device() | options, folds=3)
+
+    train(1)[0].trainer.save_checkpoint("first.ckpt")
+    close(curve(train(2, ckpt_path="first.ckpt")[1]), curve(train(2)[1]), 1e-6)
+
+
+def test_a_plain_loop_resumes_from_a_state_mapped_to_the_device(device):
+    def begin(where):
+        module, loader = problem("mlp")
+        net = module.net.to(where)
+        optimizer = adam(net)
+
+        def step(net, batch):
+            return F.cross_entropy(net(batch[0].to(where)), batch[1].to(where))
+
+        return net, optimizer, IACVTracker(net, optimizer, step, loader, folds=3)
+
+    def epoch(_, optimizer, tracker):
+        for batch in tracker.batches():
+            optimizer.zero_grad()
+            tracker.step(batch).backward()
+            optimizer.step()
+        return tracker.evaluate()["loo_loss"]
+
+    epoch(*(first := begin(device)))
+    torch.save([part.state_dict() for part in first], "state.pt")
+    states = torch.load("state.pt", map_location=device, weights_only=True)
+    for part, state in zip(second := begin(device), states, strict=True):
+        part.load_state_dict(state)
+    host = begin("cpu")
+    expected = [epoch(*host), epoch(*host)][1]
+    close([epoch(*first), epoch(*second)], [expected] * 2, 1e-4)
