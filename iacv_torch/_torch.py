@@ -24,6 +24,10 @@ aten = torch.ops.aten
 
 VIEWS_BY_SHAPE = (aten.view.default, aten._unsafe_view.default, aten._reshape_alias.default)
 READ_SCALAR = aten._local_scalar_dense.default
+# Only here do all kernels copy before they write. Those of MPS write into the shared memory.
+COPYING_ON_WRITE = {"cpu", "cuda"}
+
+call: Callable[..., Any] = getattr(operator, "call", lambda function: function())  # since 3.11
 
 
 def schema(op: Operator) -> Any:
@@ -33,6 +37,16 @@ def schema(op: Operator) -> Any:
 def kernel(op: Callable[..., Any]) -> Callable[..., Any]:
     """The operator without its Python wrapper, which costs as much as a small kernel."""
     return op._op if isinstance(op, Operator) else op
+
+
+@functools.cache
+def composite_form(op: Operator) -> Callable[..., Any] | None:
+    """What `op` is made of on devices that have no kernel for all of it."""
+    key = torch._C.DispatchKey.CompositeImplicitAutograd
+    exists = op.namespace == "aten" and torch._C._dispatch_has_kernel_for_dispatch_key(
+        op.name(), key
+    )
+    return functools.partial(op._op_dk, key) if exists else None
 
 
 def buffer_table(module: nn.Module) -> dict[str, Any]:
@@ -58,7 +72,11 @@ address: Callable[[torch.Tensor], int] = torch._C._data_address  # type: ignore[
 
 
 def set_version(tensor: torch.Tensor, count: int) -> None:
-    torch._C._autograd._unsafe_set_version_counter((tensor,), (count,))
+    setter: Any = torch._C._autograd._unsafe_set_version_counter
+    try:
+        setter((tensor,), (count,))
+    except TypeError:  # torch 2.6 takes one tensor
+        setter(tensor, count)
 
 
 def is_view(tensor: torch.Tensor) -> bool:
@@ -66,13 +84,18 @@ def is_view(tensor: torch.Tensor) -> bool:
 
 
 def owns_memory(tensor: torch.Tensor) -> bool:
-    """False if NumPy, a file or another process may see it too, so that it must never move."""
+    """False if NumPy, a file, another process or a kernel may use it unseen by torch."""
     storage = tensor.untyped_storage()
-    return storage.resizable() and not (tensor.is_cpu and storage.is_shared())
+    if tensor.is_cpu:
+        return storage.resizable() and not storage.is_shared()
+    return storage.resizable() and tensor.device.type in COPYING_ON_WRITE
 
 
 def copy_on_write(tensor: torch.Tensor) -> torch.Tensor | None:
     """A copy that shares the memory until either is written to, if torch can make one."""
+    device = tensor.device
+    if tensor.is_cuda and torch.cuda.current_stream(device) != torch.cuda.default_stream(device):
+        return None  # the copy would be made on the default stream, without waiting for this one
     try:
         return torch._lazy_clone(tensor) if owns_memory(tensor) else None
     except RuntimeError:  # pinned memory, or a backend without it
@@ -98,6 +121,14 @@ def plain_kernels() -> Iterator[None]:
     finally:
         for (_, put), value in zip(switches, before, strict=True):
             put(value)
+
+
+def without_autocast() -> AbstractContextManager[Any]:
+    return torch._C._DisableAutocast()  # type: ignore[no-any-return]
+
+
+def any_autocast() -> bool:
+    return torch._C._is_any_autocast_enabled() or torch.is_autocast_enabled("mps")
 
 
 def register_first_post_hook(optimizer: Optimizer, hook: Callable[..., None]) -> Any:

@@ -86,7 +86,7 @@ class Publisher:
     def _show(self, values: dict[str, float]) -> None:
         trainer, key = self._trainer, f"{self._prefix}/loo_loss"
         device = trainer.strategy.root_device
-        dtype = torch.float32 if device.type == "mps" else torch.float64
+        dtype = torch.float64 if device.type in ("cpu", "cuda") else torch.float32
         tensors = {name: torch.tensor(v, dtype=dtype, device=device) for name, v in values.items()}
         trainer.callback_metrics.update(tensors)
         trainer.logged_metrics.update(tensors)

@@ -36,7 +36,28 @@ def record_to_state(record: Record) -> State:
     return fields | {
         "history": list(record.history),
         "plan": record.plan and dict(vars(record.plan)),
+        "latest": _as_bits(record.latest),
+        "best": _as_bits(record.best),
     }
+
+
+def _as_bits(samples: State | None) -> State | None:
+    """MPS has no float64, so one such tensor keeps a checkpoint from being mapped to it."""
+    return samples and {
+        key: {"float64": value.view(torch.int64)} if _is_float64(value) else value
+        for key, value in samples.items()
+    }
+
+
+def _from_bits(samples: State | None) -> State | None:
+    return samples and {
+        key: value["float64"].view(torch.float64) if isinstance(value, dict) else value
+        for key, value in samples.items()
+    }
+
+
+def _is_float64(value: Any) -> bool:
+    return isinstance(value, Tensor) and value.dtype == torch.float64
 
 
 def on_host(state: State) -> State:
@@ -63,7 +84,8 @@ def _from_format_1(state: State) -> State:
 def record_from_state(state: State) -> Record:
     fields = state["record"]
     plan = fields["plan"] and Plan(**fields["plan"])
-    return Record(**fields | {"history": list(fields["history"]), "plan": plan})
+    samples: State = {key: _from_bits(fields[key]) for key in ("latest", "best")}
+    return Record(**fields | samples | {"history": list(fields["history"]), "plan": plan})
 
 
 def difference(

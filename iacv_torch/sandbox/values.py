@@ -143,10 +143,10 @@ def sampler(values: Tensor | np.ndarray) -> Callable[[], Any]:
     positions = np.linspace(0, math.prod(values.shape) - 1, _SAMPLED).astype(np.int64)
     if isinstance(values, np.ndarray):
         return lambda: values.flat[positions].tobytes()
-    if not values.is_cpu:
-        return lambda: (version(values), address(values))
-    bits, index = _bits(values.detach()), torch.from_numpy(positions)
-    return lambda: (version(values), address(values), bits.take(index).numpy().tobytes())
+    bits = _bits(values.detach())
+    axes = np.unravel_index(positions, bits.shape)
+    index = tuple(torch.tensor(axis, device=bits.device) for axis in axes)
+    return lambda: (version(values), address(values), bits[index].cpu().numpy().tobytes())
 
 
 def _bits(tensor: Tensor) -> Tensor:

@@ -1,6 +1,8 @@
 """The traced engine."""
 
+from contextlib import nullcontext
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -16,9 +18,11 @@ from iacv_torch.engines.traced.objective.reader import Capture, Reader, Reading,
 from iacv_torch.engines.traced.objective.trace import Trace
 from iacv_torch.engines.traced.planning import make_plan, slowdown, suits_hessian
 from iacv_torch.engines.traced.rules.choice import rule_for, working_bytes
+from iacv_torch.engines.traced.rules.loss_scale import scaled_gradients, with_scaled_gradient
 from iacv_torch.engines.traced.rules.rule import plus
 from iacv_torch.engines.traced.scored import scored_batch
 from iacv_torch.engines.traced.scoring_set import ScoringSet
+from iacv_torch.engines.widening import Widened
 from iacv_torch.results.pooling import ScoredBatch
 from iacv_torch.sandbox.model import WatchedModel
 from iacv_torch.settings import Settings
@@ -39,6 +43,7 @@ class TracedEngine:
         self._reader = Reader(model, layout, settings.loss_fn)
         self._budget: Budget | None = None
         self._scoring_set: ScoringSet | None = None
+        self._mixed = False  # whether a step has computed in 16 bits
 
     def watch(self, real: RealStep) -> Capture:
         return self._reader.capture(real.step, real.batch, len(real.indices), real.start)
@@ -46,6 +51,9 @@ class TracedEngine:
     def read(self, real: RealStep, fresh: bool) -> TracedReading:
         assert isinstance(real.listener, Capture)
         values = self._reader.read(real.listener, fresh)
+        self._mixed |= precision(values.trace) <= 16
+        if values.trace.loss_scale:
+            values = with_scaled_gradient(values, real.loss_scale)
         return TracedReading(real, values.loss, values.gradient, precision(values.trace), values)
 
     def propose(self, readings: list[TracedReading], memory: ShadowMemory) -> Plan:
@@ -80,7 +88,7 @@ class TracedEngine:
         self, step: Step, stack: ShadowStack, audit: ShadowStack | None
     ) -> list[ScoredBatch]:
         buffers = [value.clone() for value in self._model.buffer_values()]
-        with self._model.evaluating():
+        with self._model.evaluating(), Widened() if self._mixed else nullcontext():
             batches = self._samples_of(stack, audit is not None).batches(
                 step, self._reader.revision
             )
@@ -123,7 +131,11 @@ class TracedEngine:
             real, trace = reading.real, reading.values.trace
             own = stack.positions(real.indices).to(stack.offsets[0].device)
             rule = rule_for(self._method(stack, trace), trace, stack.relative)
-            gradients, buffers = rule(reading.values, stack.offsets, buffers, own)
+            apply = partial(rule, offsets=stack.offsets, buffers=buffers, own=own)
+            if trace.loss_scale:
+                gradients, buffers = scaled_gradients(apply, reading.values, real.loss_scale)
+            else:
+                gradients, buffers = apply(reading.values)
             if real.scale != 1:
                 gradients = [gradient * real.scale for gradient in gradients]
             total = plus(total, gradients) if total else list(gradients)

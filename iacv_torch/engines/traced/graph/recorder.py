@@ -18,6 +18,7 @@ from iacv_torch._torch import (
     DispatchMode,
     Operator,
     WeakTensorMap,
+    composite_form,
     schema,
 )
 from iacv_torch.engines.traced.graph.aliases import Slot, unreadable
@@ -88,7 +89,7 @@ class Recorder(DispatchMode):
         for node, value in self._overwritten.items():
             self.outside[node].data.copy_(value)
 
-    def call(self, function: Callable[..., Tensor], *args: Any) -> Tensor:
+    def call(self, function: Callable[..., Any], *args: Any) -> Any:
         """Record `function` as one node. For rewrites, which run inside the recorder."""
         self.__exit__(None, None, None)
         try:
@@ -114,11 +115,14 @@ class Recorder(DispatchMode):
                 return result
         elif self._follow_autograd and torch.is_grad_enabled():
             self._detach_where_autograd_did((args, tuple(kwargs.values())))
-        if name in self._rewrites and name not in self._rewriting:
+        rewrite = self._rewrites.get(name)
+        if rewrite is None and self._follow_autograd and composite_form(op):
+            rewrite = _in_parts
+        if rewrite and name not in self._rewriting:
             self._rewriting.append(name)
             try:
                 with self:
-                    return self._rewrites[name](self, op, *args, **kwargs)
+                    return rewrite(self, op, *args, **kwargs)
             finally:
                 self._rewriting.pop()
         if name == "lift_fresh":
@@ -214,6 +218,13 @@ class Recorder(DispatchMode):
 
 def cast(tensor: Tensor, dtype: torch.dtype, device: torch.device) -> Tensor:
     return tensor.to(device, dtype)
+
+
+def _in_parts(_: Recorder, op: Operator, *args: Any, **kwargs: Any) -> Any:
+    """A device may keep whole what others take apart, as MPS does with `linear`."""
+    parts = composite_form(op)
+    assert parts
+    return parts(*args, **kwargs)
 
 
 def _reads_values(op: Operator, args: Any) -> bool:

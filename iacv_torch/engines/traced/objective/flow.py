@@ -104,6 +104,12 @@ def is_reduction(call: Call) -> bool:
     )
 
 
+def is_unknown(node: Node) -> bool:
+    """Whether it combines several tensors in a way that no rule here describes."""
+    named = node.name in _ELEMENTWISE or node.name in _RULES or node.name in MOVES
+    return len(node.inputs) > 1 and not named and not node.has_tag(torch.Tag.pointwise)
+
+
 def _rule(call: Call) -> Callable[[Call], Owner]:
     node = call.node
     if node.name in _ELEMENTWISE or node.has_tag(torch.Tag.pointwise):

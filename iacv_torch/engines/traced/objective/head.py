@@ -44,7 +44,7 @@ class LinearHead:
         self.output_count = sum(self._counts)
         self.width = sum(self._widths.values()) + self._has_bias
         parts = [node for block in blocks for node in (block.weight, *block.biases)]
-        self._parts = trace.function(parts)
+        self._parts = trace.function([_uncast(node) for node in parts])
         self._outputs = trace.function(self.outputs)
         tail = [n for n in ancestors([trace.loss], {*self.outputs}) if n in trace.rows.tracked]
         # Only then does the Hessian at the real weights tell how the gradient changes nearby.
@@ -151,6 +151,15 @@ def _is_weight(node: Node, trace: Trace) -> bool:
     while node.name in VIEWS | CASTS:
         node = node.args[0]
     return node in trace.weights
+
+
+def _uncast(node: Node) -> Node:
+    """The same view of a parameter, in its own type: small offsets would not survive 16 bits."""
+    if node.name in CASTS:
+        return _uncast(node.args[0])
+    if node.name in VIEWS and (source := _uncast(node.args[0])) is not node.args[0]:
+        return Node(node.op, source, *node.args[1:], **node.kwargs)
+    return node
 
 
 def _is_bias(node: Node, count: int, output: Node, trace: Trace) -> bool:

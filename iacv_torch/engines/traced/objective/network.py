@@ -3,7 +3,7 @@
 import operator
 
 from iacv_torch.engines.traced.graph.nodes import Node, ancestors, descendants
-from iacv_torch.engines.traced.objective.flow import PRODUCTS
+from iacv_torch.engines.traced.objective.flow import PRODUCTS, is_unknown
 from iacv_torch.engines.traced.objective.trace import Trace
 
 LAYERS = PRODUCTS | {
@@ -16,7 +16,8 @@ def network_outputs(trace: Trace, outputs: list[Node]) -> list[Node]:
     """The network's values that the rest of the way to `outputs` reads.
 
     The network runs up to the last layers with tracked weights. It stops short of whatever
-    differs between shadows without a derivative to show it.
+    differs between shadows without a derivative to show it. An unknown operator that applies
+    weights to rows counts as a layer.
     """
     rows, nodes = trace.rows, ancestors([trace.original_loss])
     hidden = [node for node in nodes if node.name == "detach" and node in rows.tracked]
@@ -25,7 +26,7 @@ def network_outputs(trace: Trace, outputs: list[Node]) -> list[Node]:
     layers = [
         node
         for node in nodes
-        if node.name in LAYERS
+        if (node.name in LAYERS or is_unknown(node))
         and node not in opaque
         and rows.owner(node) is not None
         and any(source in weighted and rows.owner(source) is None for source in node.inputs)

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from iacv_torch._torch import Operator, schema
 from iacv_torch.engines.traced.graph.recorder import Recorder
+from iacv_torch.engines.traced.objective.fused import OFF_THE_CPU
 from iacv_torch.engines.traced.objective.statistics import running_average
 
 aten = torch.ops.aten
@@ -153,13 +154,6 @@ def _weight_norm(
     return direction * (length / norms), norms
 
 
-def _dropout(
-    _: Recorder, op: Operator, input: Tensor, p: float, train: bool | None
-) -> tuple[Tensor, Tensor]:
-    scale, mask = op(torch.ones_like(input), p, train)
-    return input * scale, mask
-
-
 def _embedding(
     _: Recorder, op: Operator, weight: Tensor, index: Tensor, padding: int = -1, *flags: bool
 ) -> Tensor:
@@ -209,7 +203,7 @@ def _pack(
 def rewrites_for(module: nn.Module) -> dict[str, Callable[..., Any]]:
     layers = (nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm)
     cumulative = [m for m in module.modules() if isinstance(m, layers) and m.momentum is None]
-    return _REWRITES | {"native_batch_norm": partial(_batch_norm, cumulative)}
+    return _REWRITES | OFF_THE_CPU | {"native_batch_norm": partial(_batch_norm, cumulative)}
 
 
 _REWRITES: dict[str, Callable[..., Any]] = {
@@ -229,7 +223,6 @@ _REWRITES: dict[str, Callable[..., Any]] = {
     "_weight_norm_interface": _weight_norm,
     "native_layer_norm": _at_one_precision,
     "native_group_norm": _at_one_precision,
-    "native_dropout": _dropout,
     "embedding": _embedding,
     "index": _index,
     "masked_select": _masked_select,

@@ -48,7 +48,7 @@ def kept_batch_norm(
 
 
 def kept_mean(values: Tensor, keep: Tensor, owner: Tensor) -> Tensor:
-    mask = keep[owner].to(values.dtype)
+    mask = keep.to(values)[owner]
     return (values * mask).sum(0) / mask.sum(0).clamp(min=1)
 
 
@@ -61,7 +61,7 @@ def _moments(values: Tensor, keep: Tensor, owner: Tensor) -> tuple[Tensor, ...]:
     axes = [axis for axis in range(values.dim()) if axis != 1]
     within_rows = [axis for axis in axes if owner.shape[axis] == 1]
     repeats = torch.Size(values.shape[axis] for axis in within_rows).numel()
-    mask = keep[owner].to(values.dtype)
+    mask = keep.to(values)[owner]
     # With too few values the step is discarded, but it must stay finite.
     mask = torch.where(mask.sum(axes, keepdim=True) * repeats > 1, mask, 1)
     count = mask.sum(axes, keepdim=True) * repeats
@@ -78,7 +78,7 @@ def _moments(values: Tensor, keep: Tensor, owner: Tensor) -> tuple[Tensor, ...]:
 
 
 def _has_enough(keep: Tensor, counts: Tensor) -> Tensor:
-    return ((counts * keep).sum(1) > 1).all()
+    return ((counts * keep.to(counts.device)).sum(1) > 1).all()
 
 
 class KeptStatistics:

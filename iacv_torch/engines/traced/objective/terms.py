@@ -31,8 +31,8 @@ class Path:
 class Terms:
     """The loss, as an affine function of nodes whose elements each belong to one row."""
 
-    def __init__(self, loss: Node, rows: Rows) -> None:
-        self._loss, self._rows = loss, rows
+    def __init__(self, loss: Node, rows: Rows, scale: Node | None = None) -> None:
+        self._loss, self._rows, self._scale = loss, rows, scale
         self._operands: dict[Node, list[int]] = {}
         self.paths: dict[Node, Path] = {}
         nodes = [node for node in ancestors([loss]) if rows.owner(node) is not None]
@@ -70,7 +70,8 @@ class Terms:
                 for position, arg in enumerate(node.args)
             ]
             new[node] = Node(node.op, *args, **node.kwargs)
-        return operand(self._loss)
+        loss = operand(self._loss)
+        return Node(aten.mul.Tensor, loss, self._scale) if self._scale else loss
 
     def filled_like(self, node: Node, value: float) -> Node:
         rows = self._rows

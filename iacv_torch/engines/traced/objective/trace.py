@@ -10,6 +10,7 @@ from iacv_torch.data.layout import Layout
 from iacv_torch.engines.traced.graph.lines import made_at
 from iacv_torch.engines.traced.graph.nodes import Node, ancestors, descendants
 from iacv_torch.engines.traced.graph.program import Program
+from iacv_torch.engines.traced.graph.recorder import cast
 from iacv_torch.engines.traced.objective.divisors import relink_totals
 from iacv_torch.engines.traced.objective.frozen import FrozenPart
 from iacv_torch.engines.traced.objective.inputs import batch_owners
@@ -72,12 +73,17 @@ class Trace:
                 [*self.weights, *self.buffers],
                 None if scoring else statistics.restrict,
             )
-        self.terms = Terms(recording.loss, self.rows)
+        self.loss_scale: Node | None = None  # a constant, which is one unless a caller replaces it
+        if not scoring and torch.float16 in self.rows.dtypes.values():
+            device = self.rows.devices[recording.loss]
+            self.loss_scale = Node(aten.ones.default, [], dtype=torch.float32, device=device)
+        self.terms = Terms(recording.loss, self.rows, self.loss_scale)
         self._check(recording)
         self.loss = self.terms.rebuild(lambda term: self.masked(term, self.keep))
         self.runs = statistics.step_runs()
         if self.runs:
-            self.loss = Node(aten.mul.Tensor, self.loss, self.runs)
+            runs = Node(cast, self.runs, torch.bool, self.rows.devices[recording.loss])
+            self.loss = Node(aten.mul.Tensor, self.loss, runs)
             self.new_buffers = [
                 old if new is old else Node(aten.where.self, self.runs, new, old)
                 for new, old in zip(self.new_buffers, self.buffers, strict=True)
@@ -89,7 +95,7 @@ class Trace:
             if not self.pair:  # any small tensor of the batch may turn out to be the target
                 largest = self.rows.size(max(self.terms.nodes, key=self.rows.size, default=Node()))
                 outputs += [n for n in self.batch if n in needed and self.rows.size(n) <= largest]
-        self.constants = self._frontier(outputs)
+        self.constants = self._frontier([*outputs, *filter(None, [self.loss_scale])])
         self.frozen = FrozenPart(recording, self.constants, self.rows)
         # Tensors made outside torch's sight, say through NumPy, may belong to this batch alone.
         self.reads_strangers = any(
@@ -119,7 +125,7 @@ class Trace:
         """`term`, or `values` in its place, times the entry of `keep` for each element's row."""
         owner = self.rows.owner(term)
         assert owner is not None
-        factor = Node(aten.to.dtype, keep, self.rows.dtypes[term])
+        factor = Node(cast, keep, self.rows.dtypes[term], self.rows.devices[term])
         if is_leading(owner := compact(owner), self.size):
             factor = Node(aten.reshape.default, factor, list(owner.shape))
         else:

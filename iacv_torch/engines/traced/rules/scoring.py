@@ -105,7 +105,8 @@ class Scorer:
 
         def loss(keep: Tensor) -> tuple[Tensor, Tensors]:
             value, *predictions = function([keep, *outputs], weights, buffers, constants)
-            return value.reshape(()), [p.reshape(self._trace.size, -1) for p in predictions]
+            by_row = [p.reshape(self._trace.size, -1).to(keep.device) for p in predictions]
+            return value.reshape(()), by_row
 
         parts, predictions = torch.func.grad(loss, has_aux=True)(self._keep_all(weights))
         return [parts, *predictions]
