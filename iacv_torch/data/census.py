@@ -139,4 +139,4 @@ class Census:
         return np.array(lines, np.int64).reshape(len(indices), self._width)
 
     def _fields(self, index: int) -> list[Field]:
-        return list(fields(self._data.fetch([index])))
+        return fields(self._data.fetch([index]))

@@ -1,7 +1,8 @@
 """Numbers that stand for the contents of a sample, or of each row of a batch."""
 
+import ctypes
 import functools
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping, Sequence
 from numbers import Integral, Number
 from typing import Any, NamedTuple
 
@@ -9,7 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from iacv_torch.data.batches import fields_of, tensors_in
+from iacv_torch._torch import address
+from iacv_torch.data.batches import fields_of
 from iacv_torch.data.layout import Layout
 
 _DEEPEST = 5
@@ -24,33 +26,53 @@ class Field(NamedTuple):
     is_label: bool  # one whole number or one word, as a class, an index or a file's name is
 
 
-def fields(sample: Any, depth: int = 0) -> Iterator[Field]:
+def fields(sample: Any) -> list[Field]:
+    found: list[Field] = []
+    _collect(sample, found, 0)
+    return found
+
+
+def _collect(sample: Any, found: list[Field], depth: int) -> None:
     if isinstance(sample, Tensor):
-        if sample.layout != torch.strided:
-            sample = sample.to_dense()
-        size, whole = sample.numel(), not sample.is_floating_point()
-        # A copy, since NumPy's view would pin the memory of the user's table.
-        copy = sample.detach().to("cpu", copy=True)
-        values = (copy.float() if copy.dtype == torch.bfloat16 else copy).numpy()
-        yield Field(hash(values.tobytes()), size, whole and size == 1)
-    elif isinstance(sample, np.ndarray) and not sample.dtype.hasobject:
-        yield Field(
-            hash(sample.tobytes()), sample.size, sample.dtype.kind != "f" and sample.size == 1
+        size = sample.numel()
+        found.append(
+            Field(hash(_bytes_of(sample)), size, size == 1 and not sample.is_floating_point())
         )
+    elif type(sample) is tuple and depth < _DEEPEST:
+        for part in sample:
+            _collect(part, found, depth + 1)
+    elif isinstance(sample, np.ndarray) and not sample.dtype.hasobject:
+        is_label = sample.dtype.kind != "f" and sample.size == 1
+        found.append(Field(hash(sample.tobytes()), sample.size, is_label))
     elif isinstance(sample, str | bytes):
         words = len(sample.split())
-        yield Field(hash(sample), words, words <= 1)
+        found.append(Field(hash(sample), words, words <= 1))
     elif isinstance(sample, Number | np.generic):
-        yield Field(hash(repr(sample)), 1, isinstance(sample, Integral))
+        found.append(Field(hash(repr(sample)), 1, isinstance(sample, Integral)))
     elif _is_sequence_of_tokens(sample):
-        yield Field(hash(repr(sample)), len(sample), False)
+        found.append(Field(hash(repr(sample)), len(sample), False))
     elif hasattr(sample, "__array_interface__") and not isinstance(sample, np.ndarray):  # an image
-        yield from fields(np.asarray(sample))
+        _collect(np.asarray(sample), found, depth)
     elif depth < _DEEPEST:
         if not isinstance(sample, list | tuple | np.ndarray):
             sample = (sample if isinstance(sample, Mapping) else fields_of(sample)).values()
         for part in sample:
-            yield from fields(part, depth + 1)
+            _collect(part, found, depth + 1)
+
+
+def _bytes_of(tensor: Tensor) -> bytes:
+    """Not through NumPy, whose view would pin the memory of the user's table."""
+    plain = type(tensor) is Tensor and tensor.is_cpu and tensor.layout == torch.strided
+    if (
+        not (plain and tensor.is_contiguous() and address(tensor))
+        or tensor.is_conj()
+        or tensor.is_neg()
+    ):
+        dense = tensor.detach().to_dense()
+        tensor = torch.empty(dense.shape, dtype=dense.dtype, device="cpu").copy_(dense)
+    return ctypes.string_at(
+        address(tensor) + tensor.storage_offset() * tensor.itemsize, tensor.nbytes
+    )
 
 
 def _is_sequence_of_tokens(sample: Any) -> bool:
@@ -59,19 +81,24 @@ def _is_sequence_of_tokens(sample: Any) -> bool:
     return len(set(map(type, sample))) == 1
 
 
-def row_digests(batch: Any, layout: Layout, size: int) -> Tensor | None:
-    """(tensors with rows, rows), on the batch's device. None if rows don't map to samples."""
-    tensors = tensors_in(batch)
+def tensors_with_rows(tensors: Sequence[Tensor], layout: Layout, size: int) -> list[Tensor] | None:
+    """Of a batch's tensors, each with its rows first. None if rows don't map to samples."""
     if len(tensors) != len(layout.axes) or not size:
         return None
-    lines = []
+    found = []
     for tensor, axis in zip(tensors, layout.axes, strict=True):
         if axis >= 0:
             if tensor.shape[axis : axis + 1] != (size,) or tensor.layout != torch.strided:
                 return None
-            lines.append(_of_rows(tensor.detach().movedim(axis, 0).reshape(size, -1)))
-    if not lines or len({line.device for line in lines}) > 1:
-        return torch.stack([line.cpu() for line in lines]) if lines else None
+            found.append(tensor.movedim(axis, 0) if axis else tensor)
+    return found or None
+
+
+def row_digests(tensors: Sequence[Tensor]) -> Tensor:
+    """(tensors, rows), on their device."""
+    lines = [_of_rows(tensor.detach().reshape(len(tensor), -1)) for tensor in tensors]
+    if len({line.device for line in lines}) > 1:
+        lines = [line.cpu() for line in lines]
     return torch.stack(lines)
 
 

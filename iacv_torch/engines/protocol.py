@@ -92,6 +92,10 @@ class Cost:
     slowdown: float  # of a fit, against one without shadows
 
 
+class Rehearsal(ShadowStack):
+    """Shadows that still equal the real model. Only what could be refused needs to be scored."""
+
+
 class Engine(Protocol):
     """`readings` are the batches of one update, as this engine read them."""
 

@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 
 from iacv_torch.data.samples import SampleSource
+from iacv_torch.engines.numbers import Numbers
+from iacv_torch.engines.protocol import Rehearsal
 from iacv_torch.errors import IACVError, NotFinite
 from iacv_torch.results.metrics import pooled_metrics, pooled_predictions
 from iacv_torch.results.pooling import Pool, ScoredBatch, standard_error
@@ -53,6 +55,8 @@ class Evaluator:
             with self._ranks.together():
                 self._refuse_if_far_away()
                 shadows, *audit = (cohort.stack() for cohort in stepper.cohorts)
+                if stepper.is_at_the_start:
+                    shadows = Rehearsal(**vars(shadows))
                 mine = stepper.engines.engine.scores(
                     stepper.step, shadows, audit[0] if audit else None
                 )
@@ -136,5 +140,5 @@ def _joint_batches(batches: list[ScoredBatch], samples: int) -> Tensor | None:
 
 
 def _largest(tensors: Iterable[Tensor]) -> float:
-    ends = [end.item() for tensor in tensors if tensor.numel() for end in tensor.aminmax()]
+    ends = Numbers([end for tensor in tensors if tensor.numel() for end in tensor.aminmax()]).read()
     return max(map(abs, ends), default=0.0)

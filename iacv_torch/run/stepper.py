@@ -74,6 +74,11 @@ class ShadowStepper:
         self.step: Step | None = None  # the latest that gave a loss
         self.cohorts: list[Cohort] = []  # the shadows, then their audit if there is one
 
+    @property
+    def is_at_the_start(self) -> bool:
+        """Whether the shadows are still copies of the real model, before its first update."""
+        return not self._committed and not self.anchor.weights
+
     def watch(self, step: Step, batch: Any, indices: Tensor, scale: float, update: int) -> RealStep:
         watch, start = self._edit_watch, self._model.step_state()
         real = _NotedStep(step, copy_batch(batch), indices, scale, start, update, watch=watch)

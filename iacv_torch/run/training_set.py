@@ -122,7 +122,7 @@ class TrainingSet:
 
         def digests() -> list[int | None]:
             try:
-                once, again = (list(fields(source.load(indices, seed=0))) for _ in range(2))
+                once, again = (fields(source.load(indices, seed=0)) for _ in range(2))
             except Exception:  # it needs more samples, and scoring will say so if that matters
                 return []
             return [a.digest if a == b else None for a, b in zip(once, again, strict=False)]

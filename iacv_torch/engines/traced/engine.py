@@ -11,7 +11,7 @@ from iacv_torch.data.folds import Plan
 from iacv_torch.data.layout import Layout
 from iacv_torch.data.samples import SampleSource
 from iacv_torch.engines.progress import progress
-from iacv_torch.engines.protocol import Cost, RealStep, StepReading, Tensors
+from iacv_torch.engines.protocol import Cost, RealStep, Rehearsal, StepReading, Tensors
 from iacv_torch.engines.steps import Step
 from iacv_torch.engines.traced.memory import Budget, TracedMemory
 from iacv_torch.engines.traced.objective.reader import Capture, Reader, Reading, precision
@@ -20,7 +20,7 @@ from iacv_torch.engines.traced.planning import make_plan, slowdown, suits_hessia
 from iacv_torch.engines.traced.rules.choice import rule_for, working_bytes
 from iacv_torch.engines.traced.rules.loss_scale import scaled_gradients, with_scaled_gradient
 from iacv_torch.engines.traced.rules.rule import plus
-from iacv_torch.engines.traced.scored import scored_batch
+from iacv_torch.engines.traced.scored import scored_batch, worth_rehearsing
 from iacv_torch.engines.traced.scoring_set import ScoringSet
 from iacv_torch.engines.widening import Widened
 from iacv_torch.results.pooling import ScoredBatch
@@ -89,12 +89,13 @@ class TracedEngine:
     ) -> list[ScoredBatch]:
         buffers = [value.clone() for value in self._model.buffer_values()]
         with self._model.evaluating(), Widened() if self._mixed else nullcontext():
-            batches = self._samples_of(stack, audit is not None).batches(
-                step, self._reader.revision
-            )
+            samples = self._samples_of(stack, audit is not None)
+            batches = samples.batches(step, self._reader.revision)
+            if isinstance(stack, Rehearsal) and not self._settings.metrics:
+                batches = worth_rehearsing(batches)
             scored = (scored_batch(batch, buffers, stack, audit) for batch in batches)
             found = []
-            with progress(self._samples_of(stack, audit is not None).size) as advance:
+            with progress(samples.size) as advance:
                 for batch in scored:
                     found.append(batch.within(self._settings, self._data.size))
                     advance(len(batch.indices))

@@ -1,13 +1,13 @@
 """A batch that is ready to be scored, and how several of them become one."""
 
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from iacv_torch.engines.traced.objective.reader import Reading
-from iacv_torch.engines.traced.rules.scoring import Scorer
 from iacv_torch.engines.traced.scale import Weighing
 
 
@@ -17,25 +17,30 @@ class ScoringBatch:
     reading: Reading  # it may have more rows: the last sample, repeated
     weighing: Weighing
     stacked: tuple[bool, ...] | None = None  # if joined, which constants have an axis of batches
+    derived: dict[Any, Any] = field(default_factory=dict)  # the same at every evaluation
 
 
 def filled(indices: Tensor, size: int) -> Tensor:
     return torch.cat([indices, indices[-1:].expand(max(0, size - len(indices)))])
 
 
-def joined(batches: Iterable[ScoringBatch], most_rows: int) -> Iterator[ScoringBatch]:
-    """For a shadow per sample. Each batch keeps its own constants, but many run in one call."""
+def joined(
+    batches: Iterable[ScoringBatch], most: Callable[[ScoringBatch], int]
+) -> Iterator[ScoringBatch]:
+    """Each batch keeps its own constants, but runs in one call with up to `most` of its kind."""
     group: list[ScoringBatch] = []
+    room = 0
     for batch in batches:
         trace = batch.reading.trace
-        fits = len(batch.indices) == trace.size and (len(group) + 1) * trace.size <= most_rows
-        if group and not (fits and trace is group[0].reading.trace):
+        allowed = most(batch) if len(batch.indices) == trace.size else 1
+        if group and (len(group) >= allowed or trace is not group[0].reading.trace):
             yield _join(group)
             group = []
-        if len(batch.indices) == trace.size and Scorer.of(trace).scores_by_row:
-            group.append(batch)
-        else:
-            yield batch
+        room = min(room, allowed) if group else allowed
+        group.append(batch)
+        if len(group) >= room:
+            yield _join(group)
+            group = []
     if group:
         yield _join(group)
 
@@ -57,7 +62,7 @@ def _join(group: list[ScoringBatch]) -> ScoringBatch:
         factor = factor * (own / mass.sum(1, keepdim=True)).nan_to_num(0)
     return ScoringBatch(
         torch.cat([batch.indices for batch in group]),
-        replace(first.reading, constants=constants),
+        replace(first.reading, constants=constants, loss=sum(b.reading.loss for b in group)),
         replace(first.weighing, mass=mass, factor=factor),
         stacked,
     )

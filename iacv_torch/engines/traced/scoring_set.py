@@ -18,6 +18,8 @@ from iacv_torch.engines.traced.memory import Budget
 from iacv_torch.engines.traced.objective.reader import Reader, Reading
 from iacv_torch.engines.traced.objective.statistics import pools_rows
 from iacv_torch.engines.traced.objective.trace import Trace
+from iacv_torch.engines.traced.rules.choice import forward_size, working_bytes
+from iacv_torch.engines.traced.rules.scoring import Scorer
 from iacv_torch.engines.traced.scale import Scale
 from iacv_torch.engines.traced.scoring_batch import ScoringBatch, filled, joined
 from iacv_torch.errors import IACVError
@@ -28,6 +30,7 @@ from iacv_torch.settings import LossFunction
 from iacv_torch.shadows.cohort import ShadowStack
 
 _PROBED_ROWS = 8
+_SMALL_WORK, _WORTH_JOINING = 4e6, 8  # multiplications in a batch, and batches
 _readings = itertools.count(1)
 
 
@@ -48,7 +51,9 @@ class ScoringSet:
         self._samples, self._budget = stack.left_out(), budget
         self.size = len(self._samples)
         self._fold_sizes = stack.positions(self._samples).unique(return_counts=True)[1].tolist()
-        self._joins = not audited and len(self._samples) == stack.count == len(self._fold_sizes)
+        self._audited, self._count = audited, stack.count
+        self._shadow_of = stack.shadow_of
+        self._one_each = len(self._samples) == stack.count == len(self._fold_sizes)
         self._reader = Reader(model, layout, loss_fn, scoring=True)
         self._kept: list[ScoringBatch] = []
         self._probe: tuple[Any, Reading] | None = None  # a small batch, to notice changes by
@@ -70,7 +75,7 @@ class ScoringSet:
             yield from self._kept
             return
         fresh, kept = self._loaded(step, start), []
-        for batch in joined(fresh, self._budget.scoring_rows) if self._joins else fresh:
+        for batch in fresh if self._audited else joined(fresh, self._most_joined):
             if self._budget.caches:
                 kept.append(batch)
             yield batch
@@ -80,6 +85,18 @@ class ScoringSet:
 
     def forget(self) -> None:
         self._kept, self._probe = [], None
+
+    def _most_joined(self, batch: ScoringBatch) -> int:
+        trace, budget = batch.reading.trace, self._budget
+        if self._one_each and Scorer.of(trace).scores_by_row:
+            return budget.scoring_rows // trace.size
+        shadows = int(self._shadow_of[batch.indices[-1]] - self._shadow_of[batch.indices[0]]) + 1
+        is_small = shadows < trace.size and shadows * forward_size(trace).work <= _SMALL_WORK
+        if not (is_small and budget.caches and self.size >= _WORTH_JOINING * trace.size):
+            return 1
+        # In the room that a chunk of shadows has in training.
+        each = working_bytes("exact", trace, sum(w.nbytes for w in batch.reading.weights))
+        return min(self._count, budget.workspace // each) // shadows
 
     def _loaded(self, step: Step, start: StepState) -> Iterator[ScoringBatch]:
         assert self._probe and self._scale
