@@ -1,6 +1,6 @@
 """Learns which samples each batch holds, without changing the batches or their order."""
 
-import array
+import struct
 from collections import deque
 from collections.abc import Iterator
 from typing import Any
@@ -93,8 +93,8 @@ def as_index_tensor(indices: Any) -> Tensor:
     if isinstance(indices, Tensor) and indices.dim() == 1 and indices.dtype != torch.bool:
         return indices.to("cpu", torch.long, copy=True)
     try:
-        packed = array.array("q", indices)
-    except TypeError:
+        packed = bytearray(struct.pack(f"{len(values := tuple(indices))}q", *values))
+    except (TypeError, struct.error):
         raise IACVError(
             "IACV needs each batch to come from a list of integer sample indices, and got "
             f"{indices!r:.60}. Give the DataLoader a batch_size or a batch_sampler, over a data "

@@ -43,13 +43,15 @@ class TrainingSet:
         if all(rows is not None for rows in drawn):
             source.rows = torch.cat(drawn).unique()
         check_folds(folds, source.size, source.rows)
-        self.layout = probe_layout(source, self._sandbox)
-        with self._sandbox():
-            self.fingerprint = fingerprint(source)
-        self.census = Census(source, self._sandbox, folds if isinstance(folds, Tensor) else None)
         self._has_fold = torch.zeros(source.size, dtype=torch.bool).index_fill_(0, source.rows, 1)
         self._reloaded = False
-        self._start_watching()
+        groups = folds if isinstance(folds, Tensor) else None
+        with self._sandbox():  # the many inside it cost less
+            self.layout = probe_layout(source, self._sandbox)
+            with self._sandbox():
+                self.fingerprint = fingerprint(source)
+            self.census = Census(source, self._sandbox, groups)
+            self._start_watching()
 
     def note(self, batch: Any, indices: Tensor) -> None:
         self._changes.note(batch, indices)

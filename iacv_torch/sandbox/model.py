@@ -165,7 +165,10 @@ class WatchedModel:
     def _stay(self, roots: tuple[Any, ...], whole: bool) -> Iterator[None]:
         """A `whole` one also guards all bulk, the weights and the optimizer's state."""
         starts = [start.snapshot for held in self._starts if (start := held())]
-        snapshot = self._watcher.look(roots, starts, full=whole, guard=True, learn=not self._stays)
+        guarded = any(outer for _, outer, _ in self._stays)  # which will check them in full
+        snapshot = self._watcher.look(
+            roots, starts, full=whole, guard=True, learn=not self._stays, spare_parameters=guarded
+        )
         others: list[Any] = []
         if whole:
             others = [*self.weights.values(), self.optimizer.state]

@@ -8,7 +8,7 @@ when something new begins to change, and always once it has been written to.
 from collections.abc import Container, Iterable, Sequence
 from typing import Any
 
-from torch import Tensor
+from torch import Tensor, nn
 
 from iacv_torch.sandbox.bulk import ends_of, is_bulk, is_log, record_all
 from iacv_torch.sandbox.holders import ATOMS, has_values, record_of
@@ -61,10 +61,12 @@ class Watcher:
         full: bool = False,
         guard: bool = False,
         learn: bool,
+        spare_parameters: bool = False,
     ) -> Snapshot:
         """`guard` is for code that is about to run. Don't `learn` inside a sandbox.
 
         The snapshot includes all that restoring those which it `covers` could overwrite.
+        With `spare_parameters`, one that is bulk (as memory-mapped ones are) is only sampled.
         """
         changed = self._steady.changed()
         for bulk in self._bulks.values():
@@ -95,7 +97,10 @@ class Watcher:
         due = {key for other in covers for key in other.exact}.union(
             self._restless if guard else ()
         )
-        due = set(map(id, bulk_found)) if full else due
+        if full and spare_parameters:
+            due |= {id(bulk) for bulk in bulk_found if not isinstance(bulk, nn.Parameter)}
+        elif full:
+            due = set(map(id, bulk_found))
         bulks, exact = self._checked(bulk_found, _Either(known, moving), due)
         if learn:
             self._last, self._bulks = moving, bulks

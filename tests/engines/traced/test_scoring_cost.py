@@ -1,0 +1,74 @@
+"""Scoring's shortcuts give what the long way gives."""
+
+from unittest import mock
+
+import pytest
+import torch
+from torch import nn
+from torch.utils.data import DataLoader
+
+from iacv_torch import IACVCallback, IACVError, IACVWarning
+from iacv_torch.engines.traced import engine
+from iacv_torch.engines.traced.side_by_side import SideBySide
+from tests.kit import Module, classes, close, fit, mlp, watched
+from tests.refits import check_against_refits, entropies, mean_of
+
+pytestmark = pytest.mark.usefixtures("float64")
+
+
+def spy_on(owner, name):
+    return mock.patch.object(owner, name, autospec=True, side_effect=getattr(owner, name))
+
+
+def cnn():
+    return nn.Sequential(nn.Conv2d(1, 4, 3), nn.MaxPool2d(2), nn.Flatten(), nn.Linear(4, 3))
+
+
+@pytest.mark.parametrize(
+    ("make", "shape"),
+    [
+        (lambda: mlp(4, 3, nn.BatchNorm1d(6)), (4,)),
+        (lambda: nn.Linear(4, 3), (4,)),
+        (cnn, (1, 4, 4)),
+    ],
+)
+def test_batches_side_by_side_score_as_refits_do(make, shape):
+    loader, loss = DataLoader(classes(50, shape), 5), mean_of(entropies)
+    with spy_on(SideBySide, "scores") as spy:
+        check_against_refits(
+            Module(make()), loader, loss, entropies, epochs=1, settings={"folds": 7}
+        )
+    assert spy.called
+
+
+def test_batches_side_by_side_keep_their_class_weights():
+    data = classes(48)
+    module = Module(mlp(), lambda m, b: m.loss(m.net(b[0]), b[1]))
+    module.loss = nn.CrossEntropyLoss(torch.tensor([1.0, 3.0, 0.5]))
+    with spy_on(SideBySide, "scores") as spy:
+        callback = watched(module, DataLoader(data, 4), 1, folds=8)
+    assert spy.called
+    close(callback.history[-1]["train_loss"], module.step(module, data.tensors).item())
+
+
+def test_the_rehearsal_scores_one_batch_and_an_evaluation_all():
+    with spy_on(engine, "scored_batch") as spy:
+        callback = watched(Module(mlp()), DataLoader(classes(20), 4), 1, folds=5)
+    assert spy.call_count == 1 + 5
+    assert callback.loo_losses.isfinite().all()
+
+
+def test_the_rehearsal_meets_a_missing_value_in_any_batch():
+    data = classes(20)
+    data.tensors[0][18] = torch.nan
+    with pytest.warns(IACVWarning, match="after 0 steps.*missing values"):
+        watched(Module(mlp()), DataLoader(data, 4), 1, folds=torch.arange(20) // 4)
+
+
+def test_the_rehearsal_meets_an_error_in_any_batch():
+    data = classes(20)
+    data.tensors[1][18] = 7
+    module, callback = Module(mlp()), IACVCallback(method="exact", folds=torch.arange(20) // 4)
+    with pytest.raises(IACVError, match="when it scores"):
+        fit(module, DataLoader(data, 4), callback)
+    assert module.global_step == 0
