@@ -15,10 +15,12 @@ from iacv_torch._torch import plain_kernels
 from iacv_torch.data.batches import copy_batch, tensors_in
 from iacv_torch.data.subsets import Subsets
 from iacv_torch.engines.culprit import culprit
+from iacv_torch.engines.decisions import deciding_line
 from iacv_torch.engines.refit.draws import EvenDraws
 from iacv_torch.engines.refit.rerun import Reruns, filled
 from iacv_torch.engines.steps import Step, loss_of
 from iacv_torch.engines.tolerance import gradient_gap, gradient_limits, same_loss
+from iacv_torch.engines.traced.graph.lines import at
 from iacv_torch.engines.traced.graph.nodes import Node
 from iacv_torch.engines.traced.objective.reader import Reading, precision
 from iacv_torch.errors import IACVError
@@ -49,9 +51,11 @@ class Comparison:
                 if strict and tight < gap <= loose:  # a unit may sit at a kink
                     gap = self._gap(test, seed=1)
                 if not gap <= (tight if strict else loose):
-                    raise IACVError(self._cause(leaves_out=test is not tests[0]))
+                    raise IACVError(culprit(self.reruns, self._loss, test is not tests[0]))
         finally:
             self.reruns.move(None)
+        if strict and self.reading.trace.reads_values and (line := deciding_line(self._loss)):
+            raise IACVError(f"The step decides by a value that depends on the weights{at(line)}.")
 
     def _gap(self, test: Callable[[], float | None], seed: int) -> float:
         """Nearer weights are tried while the step gives no finite loss and gradient."""
@@ -126,14 +130,10 @@ class Comparison:
         keep[list(rows)] = 1
         return keep.to(self.reading.weights[0])
 
-    def _cause(self, leaves_out: bool) -> str:
+    def _loss(self, within: Callable[[Step], Step]) -> Tensor | None:
         size = self.reading.trace.size
-
-        def loss(within: Callable[[Step], Step]) -> Tensor | None:
-            batch = self.subsets.take(list(range(size)))
-            return loss_of(self.reruns.run(within(self.step_for(size)), batch, self.start))
-
-        return culprit(self.reruns, loss, leaves_out)
+        batch = self.subsets.take(list(range(size)))
+        return loss_of(self.reruns.run(within(self.step_for(size)), batch, self.start))
 
 
 def _sketch(loss: float, gradient: list[Tensor]) -> Tensor:

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from iacv_torch.data.samples import SampleSource
 from iacv_torch.engines.refit.draws import EvenDraws
-from iacv_torch.engines.refit.loss_shape import LossShape, Trial, keeps_order, loss_shape
+from iacv_torch.engines.refit.loss_shape import LossShape, Trial, adds_up, keeps_order, loss_shape
 from iacv_torch.engines.refit.rerun import Reruns
 from iacv_torch.engines.refit.row_losses import Predictions, RowListener, RowLosses
 from iacv_torch.engines.steps import Step, loss_of, steps_from, under
@@ -22,6 +22,7 @@ from iacv_torch.sandbox.step_state import StepState
 from iacv_torch.settings import LossFunction
 
 _PROBED = 8  # samples in half a batch
+_ATTEMPTS = 8
 
 
 @dataclass
@@ -42,6 +43,7 @@ class EvalStep:
         self._model, self._data, self._reruns, self._loss_fn = model, data, reruns, loss_fn
         self._layers_only = False
         self._in_order: dict[tuple[int, ...], bool] = {}  # for each batch that has been scored
+        self._additive: dict[tuple[int, ...], bool] = {}
         self.shape, self.knows_loss = LossShape(), False
         self.error: Exception | None = None  # the latest that the step raised
 
@@ -63,6 +65,7 @@ class EvalStep:
 
     def forget_samples(self) -> None:
         self._in_order.clear()
+        self._additive.clear()
 
     def probe(self, step: Step) -> bool:
         """Learn the loss's shape, away from weights at which all samples have the same loss."""
@@ -118,13 +121,18 @@ class EvalStep:
 
         ones = torch.ones(size, dtype=torch.float64)
         in_order = self._keeps_order(step, indices, start, own)
-        if shape.per_sample == "alone" or (shape.per_sample == "rows" and not in_order):
+        alone = shape.per_sample == "alone" or (shape.per_sample == "rows" and not in_order)
+        if alone and self._adds_up(step, indices, start, own):
             return self._one_by_one(on, indices)
         if (found := on(indices)) is None:
             return None
         predictions = [found.predictions] if found.predictions else []
         ordered = size == 1 or (shape.ordered and in_order)
-        if shape.per_sample == "rows" and (split := shape.split(found, data.batch_size)):
+        if (
+            shape.per_sample == "rows"
+            and not alone
+            and (split := shape.split(found, data.batch_size))
+        ):
             return BatchLosses(*split, predictions, joint=False, ordered=ordered)
         loss = found.loss / size if shape.growth == "sum" else found.loss
         if shape.growth == "both" and size < data.batch_size:
@@ -141,6 +149,16 @@ class EvalStep:
             trial = self._trial(step, indices, start, own)
             self._in_order[key] = keeps_order(trial, len(key), shape)
         return self._in_order.get(key, True)
+
+    def _adds_up(
+        self, step: Step, indices: list[int], start: StepState, own: Mapping[str, Tensor]
+    ) -> bool:
+        """A term that couples samples may have been zero on the probed ones."""
+        key = tuple(indices)
+        if self.shape.per_sample == "alone" and len(key) > 1 and key not in self._additive:
+            trial = self._trial(step, indices, start, own)
+            self._additive[key] = adds_up(trial, len(key), self.shape)
+        return self._additive.get(key, True)
 
     def _trial(
         self, step: Step, indices: list[int], start: StepState, own: Mapping[str, Tensor]
@@ -176,14 +194,21 @@ class EvalStep:
 
     def _shape(self, step: Step, start: StepState) -> LossShape | None:
         data = self._data
+        full, untold = data.batch_size // 2, None
+        if not full:
+            trial = self._trial(step, data.spread(1), start, {})
+            return LossShape(per_sample="alone", ordered=True) if trial([0], 0) else None
         # A loss may need most of a batch, or rare labels.
-        for half in dict.fromkeys((min(_PROBED, data.batch_size // 2), data.batch_size // 2)):
-            trial = self._trial(step, data.spread(max(1, 2 * half)), start, {})
-            if not half:
-                return LossShape(per_sample="alone", ordered=True) if trial([0], 0) else None
-            if shape := loss_shape(trial, half):
+        generator = torch.Generator().manual_seed(0)
+        for attempt in range(_ATTEMPTS):
+            half = min(full if attempt else _PROBED, full, len(data.rows) // 2)
+            drawn = data.rows[torch.randperm(len(data.rows), generator=generator)[: 2 * half]]
+            indices = drawn.tolist() if attempt else data.spread(2 * half)
+            shape = loss_shape(self._trial(step, indices, start, {}), half)
+            if shape and shape.told:
                 return shape
-        return None
+            untold = untold or shape
+        return untold
 
 
 def _without_penalty(loss_fn: LossFunction, model: WatchedModel, size: int, batch: Any) -> Any:

@@ -28,6 +28,7 @@ class LossShape:
     powers: tuple[int, ...] = ()
     mass: int | None = None  # which of `RowLosses.masses` the loss is a weighted mean by
     ordered: bool = False  # whether the predictions' rows are in the order of the samples
+    told: bool = True  # false if the probed samples said nothing, as Cox's do without an event
 
     def split(self, found: RowLosses, batch_size: int) -> tuple[Tensor, Tensor] | None:
         """Each row's loss and its weight, if this batch's loss has the form that was probed."""
@@ -58,6 +59,8 @@ def loss_shape(trial: Trial, half: int) -> LossShape | None:
     def near(x: float, y: float) -> bool:
         return abs(x - y) <= _TOLERANCE[bits] * size
 
+    if near(a.loss, 0) or near(b.loss, 0) or (half > 1 and near(a.loss, b.loss)):
+        return LossShape(ordered=_in_order(whole, a, b, bits), told=False)
     # Doubling a batch adds its summed part once more.
     additive = near(whole.loss, (aa.loss + bb.loss) / 2)
     growth: Literal["mean", "sum", "both"] = "mean"
@@ -90,6 +93,18 @@ def keeps_order(trial: Trial, size: int, shape: LossShape) -> bool:
         first, second = forward.predictions.values, backward.predictions.values
         pairs.append((first.reshape(size, -1), second.reshape(size, -1)))
     return all(_close(first, second.flip(0), forward.bits) for first, second in pairs)
+
+
+def adds_up(trial: Trial, size: int, shape: LossShape) -> bool:
+    """Whether this batch's loss is what its samples give one by one."""
+    rows = list(range(size))
+    if (whole := trial(rows, 0)) is None:
+        return True
+
+    def near(x: float, y: float) -> bool:
+        return abs(x - y) <= _TOLERANCE[whole.bits] * max(abs(x), abs(y))
+
+    return _adds_up(trial, rows, whole, shape.growth, near)
 
 
 def _from_whole_batches(trial: Trial, whole: RowLosses, rows: list[int], bits: int) -> LossShape:

@@ -111,7 +111,19 @@ def input_gradient(m, b):
     return (slope[:, 0] - b[1]).square().mean().sqrt()
 
 
+def rare_events(m, b):
+    """Most batches have no event, and a loss of zero."""
+    risk, event = m.net(b[0])[:, 0], b[1] > 1.5
+    return ((risk.logsumexp(0) - risk) * event).sum() / event.sum().clamp(min=1)
+
+
+def branching(m, b):
+    loss = F.mse_loss(m.net(b[0])[:, 0], b[1])
+    return loss if loss.item() > 0.9 else loss / 2
+
+
 LOSSES = {
+    **{step.__name__: step for step in (rare_events, branching)},
     **{step.__name__: step for step in (cox, dice, contrastive, triplet, ranking, hard_examples)},
     **{step.__name__: step for step in (ctc, mixed_in_the_step, through_numpy, through_a_number)},
     **{step.__name__: step for step in (selected, reentrant, input_gradient)},

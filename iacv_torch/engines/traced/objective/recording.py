@@ -35,6 +35,7 @@ class Recording:
     numbers: dict[Node, Any]
     taps: dict[Node, Tap]
     pair: Pair | None
+    reads_values: bool  # whether a tensor's value reached Python
 
     def differing(self, model: WatchedModel) -> tuple[list[str], list[str]]:
         """The names of the weights and buffers that differ between shadows after this step."""
@@ -96,6 +97,7 @@ def record(model: WatchedModel, step: Step, batch: Any, start: StepState) -> Rec
         random=recorder.random,
         numbers=recorder.numbers,
         taps=taps,
+        reads_values=recorder.read_values,
         pair=_pair(output, recorder, loss_calls, loss_node),
     )
 

@@ -56,6 +56,7 @@ class Trace:
         ]
         if scoring:
             relink_totals(recording.loss, recording.numbers, {*self.weights, *self.buffers})
+        self.reads_values = recording.reads_values
         self.batch, self.original_loss = recording.batch, recording.loss
         outputs = [recording.loss, *(n for n in self.new_buffers if n not in self.buffers)]
         outputs += [self.pair.prediction, self.pair.target] if self.pair else []
