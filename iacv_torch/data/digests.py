@@ -38,7 +38,7 @@ def _collect(sample: Any, found: list[Field], depth: int) -> None:
         found.append(
             Field(hash(_bytes_of(sample)), size, size == 1 and not sample.is_floating_point())
         )
-    elif type(sample) is tuple and depth < _DEEPEST:
+    elif depth < _DEEPEST and (type(sample) is tuple or _holds_tuples(sample)):
         for part in sample:
             _collect(part, found, depth + 1)
     elif isinstance(sample, np.ndarray) and not sample.dtype.hasobject:
@@ -73,6 +73,10 @@ def _bytes_of(tensor: Tensor) -> bytes:
     return ctypes.string_at(
         address(tensor) + tensor.storage_offset() * tensor.itemsize, tensor.nbytes
     )
+
+
+def _holds_tuples(sample: Any) -> bool:
+    return type(sample) is list and bool(sample) and type(sample[-1]) is tuple
 
 
 def _is_sequence_of_tokens(sample: Any) -> bool:

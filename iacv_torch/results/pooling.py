@@ -76,7 +76,7 @@ class Pool:
         self._order = None if bool((indices.diff() > 0).all()) else indices.argsort()
         self.indices = self.ordered(indices)
         self._mass, self._divisors = (self.ordered(torch.cat(p, 1), 1) for p in (masses, divisors))
-        self._empty = self._divisors == 0
+        self._empty = empty if (empty := self._divisors == 0).any() else None
         self._per_total, self._per_mass = _inverse(self._mass.sum(1)), _inverse(self._mass)
         counted = (self._mass != 0).any(0)
         self._nan_if_ignored = torch.where(counted, 0, math.nan).double()
@@ -84,6 +84,7 @@ class Pool:
         self._constant = batches[0].constant
         if not batches[0].averaged.any():
             self._constant /= len(batches[0].indices)
+        self._base = self._nan_if_ignored + self._constant
 
     def suits(self, batches: list[ScoredBatch]) -> bool:
         return list(map(id, self._made_for)) == [id(batch.mass) for batch in batches]
@@ -91,7 +92,9 @@ class Pool:
     def terms(self, parts: list[Tensor]) -> Tensor:
         """(terms, samples), no longer divided by anything that depends on the batch."""
         parts = [part.sum(0, keepdim=True) for part in parts] if self._merged else parts
-        return (self.ordered(torch.cat(parts, 1), 1) * self._divisors).masked_fill_(self._empty, 0)
+        joined = torch.cat(parts, 1) if len(parts) > 1 else parts[0]
+        terms = self.ordered(joined, 1) * self._divisors
+        return terms if self._empty is None else terms.masked_fill_(self._empty, 0)
 
     def mean(self, terms: Tensor, among: Tensor | None = None) -> float:
         per_total = self._per_total
@@ -100,7 +103,9 @@ class Pool:
         return terms.sum(1).dot(per_total).item() + self._constant
 
     def per_sample(self, terms: Tensor) -> Tensor:
-        return (terms * self._per_mass).sum(0) + self._nan_if_ignored + self._constant
+        if len(terms) == 1:
+            return self._base.addcmul(terms[0], self._per_mass[0])
+        return (terms * self._per_mass).sum(0) + self._base
 
     def influence(self, terms: Tensor) -> Tensor:
         """How far each sample moves the mean. For a plain mean, (loss − mean) / n."""

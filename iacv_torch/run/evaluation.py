@@ -90,7 +90,8 @@ class Evaluator:
             audited = pool.terms([p.audited for p in batches if p.audited is not None])
             ours, exact = pool.mean(held_out, among), pool.mean(audited, among)
             values["audit_error"] = abs(ours - exact) / max(abs(exact), 1e-300)
-        losses = pool.per_sample(held_out).to(self._model.weight_values()[0].dtype)
+        dtype = torch.promote_types(next(iter(self._model.weights.values())).dtype, torch.float32)
+        losses = pool.per_sample(held_out).to(dtype)
         predictions = pooled_predictions(batches, pool) if ordered else None
         samples = {
             "losses": pool.in_data_set(losses, size),
@@ -116,8 +117,9 @@ class Evaluator:
     def _refuse_if_far_away(self) -> None:
         """An offset depends on the held-out label, so a huge one can also give a loss of zero."""
         offset = _largest(self._stepper.cohorts[0].bank.offsets.values())
-        real = _largest(self._model.weight_values())
-        if offset > _FAR_AWAY * max(real, 1):
+        if offset > _FAR_AWAY and offset > _FAR_AWAY * (
+            real := _largest(self._model.weight_values())
+        ):
             raise self._blown_up(
                 f"their weights lie up to {offset:.4g} from the real ones, which reach {real:.4g}"
             )

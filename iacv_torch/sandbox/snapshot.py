@@ -1,5 +1,6 @@
 """Many objects as they were at one moment, checked together."""
 
+import operator
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from itertools import chain, islice
@@ -10,7 +11,6 @@ import torch
 from torch import Tensor, nn
 from torchmetrics import Metric
 
-from iacv_torch._torch import call
 from iacv_torch.sandbox.lazy import Unborn
 from iacv_torch.sandbox.records import (
     Bookmark,
@@ -24,6 +24,8 @@ from iacv_torch.sandbox.records import (
 from iacv_torch.sandbox.values import TensorValues, sampler
 
 Records = dict[int, Record]  # by the id of the target, which each record keeps alive
+
+call = getattr(operator, "call", lambda function: function())  # new in Python 3.11
 
 _SAMPLED = 8
 _JOINT = (Record, Elsewhere, Contents, Fields)

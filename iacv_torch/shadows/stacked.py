@@ -41,6 +41,8 @@ class StackedReplay:
         for group in self._twin.optimizer.param_groups:
             # The foreach forms would write to the gradients, and need more memory.
             group["foreach"] = False
+            if "capturable" in group and any(stack.is_cpu for stack in group["params"]):
+                group["capturable"] = False  # shadows may be kept on the host
             group["fused"] = type(self._real) in _FUSED and _can_fuse(group)
         for name, stack in self._tensors.items():
             gradient = gradients[name]

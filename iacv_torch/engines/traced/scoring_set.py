@@ -135,13 +135,13 @@ class ScoringSet:
         return batch, self._read(step, batch, len(indices), start, seed)
 
     def _still_true(self, step: Step, start: StepState) -> bool:
-        """A loss weight, or a frozen layer's statistics, may have changed since."""
+        """A loss weight, or a frozen layer's statistics, may have changed. `start` is the present."""
         if self._probe is None:
             return False
         batch, reading = self._probe
         if not _unchanged(self._settings, reading, start):
             return False
-        real = loss_of(self._start(step, reading.trace.size, start, seed=0)(copy_batch(batch)))
+        real = loss_of(self._seeded(step, reading.trace.size, seed=0)(copy_batch(batch)))
         buffers = [start.value(place) for place in self._model.carried.values()]
         now = dataclasses.replace(reading, buffers=buffers)
         return real is not None and self._reader.still_agrees(now, real.item())
@@ -149,6 +149,9 @@ class ScoringSet:
     def _start(self, step: Step, size: int, start: StepState, seed: int) -> Step:
         """Give every batch the same state to start from, and return what scores it."""
         start.install(with_random_state=False)
+        return self._seeded(step, size, seed)
+
+    def _seeded(self, step: Step, size: int, seed: int) -> Step:
         seed_all(seed, self._model.device)
         return steps_from(self._loss_fn, self._model.module, size)[0] if self._loss_fn else step
 
