@@ -6,7 +6,7 @@ from collections.abc import Iterable
 import numpy as np
 from torch import Tensor
 
-from iacv_torch.data.digests import Field, fields
+from iacv_torch.data.digests import Field, fields, table_digests
 from iacv_torch.data.probing import Sandbox
 from iacv_torch.data.samples import SampleSource
 from iacv_torch.errors import IACVError
@@ -127,6 +127,9 @@ class Census:
             return self._digests([index], [seed])
 
     def _digests(self, indices: list[int], seeds: Iterable[int] = ()) -> np.ndarray:
+        rows = table_digests(self._data.dataset, indices)
+        if rows is not None and rows.shape[1] == self._width:
+            return rows
         lines, seeds, last = [], iter(seeds), self._width - 1
         seed_all(0, self._data.device)
         for index in indices:

@@ -9,12 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils.data import Subset, TensorDataset
 
 from iacv_torch._torch import address
 from iacv_torch.data.batches import fields_of
 from iacv_torch.data.layout import Layout
 
-_DEEPEST = 5
+_DEEPEST, _COPIED_AT_ONCE = 5, 1 << 20
 _AS_INTEGERS = {2: torch.int16, 4: torch.int32, 8: torch.int64}
 
 
@@ -58,6 +59,24 @@ def _collect(sample: Any, found: list[Field], depth: int) -> None:
             sample = (sample if isinstance(sample, Mapping) else fields_of(sample)).values()
         for part in sample:
             _collect(part, found, depth + 1)
+
+
+def table_digests(dataset: Any, indices: list[int]) -> np.ndarray | None:
+    """(samples, fields), as `fields` would give them, if the samples are just rows of tensors."""
+    while type(dataset) is Subset:
+        dataset, indices = dataset.dataset, [int(dataset.indices[index]) for index in indices]
+    if type(dataset) is not TensorDataset or not dataset.tensors or not indices:
+        return None
+    if not all(type(t) is Tensor and t.layout == torch.strided for t in dataset.tensors):
+        return None
+    columns = []
+    for table in dataset.tensors:
+        width, column = table[0].nbytes, list[int]()
+        for rows in torch.tensor(indices).split(max(1, _COPIED_AT_ONCE // max(1, width))):
+            copy = _bytes_of(table[rows])
+            column += [hash(copy[row * width : (row + 1) * width]) for row in range(len(rows))]
+        columns.append(column)
+    return np.array(columns, np.int64).T
 
 
 def _bytes_of(tensor: Tensor) -> bytes:

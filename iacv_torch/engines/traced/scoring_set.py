@@ -135,7 +135,7 @@ class ScoringSet:
         return batch, self._read(step, batch, len(indices), start, seed)
 
     def _still_true(self, step: Step, start: StepState) -> bool:
-        """A loss weight, or a frozen layer's statistics, may have changed. `start` is the present."""
+        """A loss weight or frozen statistics may have changed. `start` must be the present."""
         if self._probe is None:
             return False
         batch, reading = self._probe
