@@ -3,14 +3,13 @@
 import copy
 
 import pytest
+import pytorch_lightning as pl
 import torch
 from pytorch_lightning.callbacks import (
     Callback,
-    EMAWeightAveraging,
     LambdaCallback,
     ModelCheckpoint,
     StochasticWeightAveraging,
-    WeightAveraging,
 )
 from torch import nn
 from torch.optim.swa_utils import AveragedModel, get_ema_multi_avg_fn
@@ -70,9 +69,16 @@ def refitted(make, averager, **options):
     return held_out
 
 
-class EachEpoch(WeightAveraging):
-    def should_update(self, step_idx=None, epoch_idx=None):
-        return epoch_idx is not None and epoch_idx >= 1
+def stock(name):
+    return getattr(pl.callbacks, name, None) or pytest.skip(f"This Lightning has no {name}.")
+
+
+def each_epoch():
+    class EachEpoch(stock("WeightAveraging")):
+        def should_update(self, step_idx=None, epoch_idx=None):
+            return epoch_idx is not None and epoch_idx >= 1
+
+    return EachEpoch()
 
 
 def by_norm(average, latest, count):
@@ -85,10 +91,10 @@ def swa(**options):
 
 
 AVERAGERS = {
-    "ema": lambda: EMAWeightAveraging(decay=0.7, update_starting_at_step=1),
-    "each epoch": EachEpoch,
-    "own function": lambda: WeightAveraging(avg_fn=by_norm),
-    "no buffers": lambda: WeightAveraging(
+    "ema": lambda: stock("EMAWeightAveraging")(decay=0.7, update_starting_at_step=1),
+    "each epoch": each_epoch,
+    "own function": lambda: stock("WeightAveraging")(avg_fn=by_norm),
+    "no buffers": lambda: stock("WeightAveraging")(
         use_buffers=False, multi_avg_fn=get_ema_multi_avg_fn(0.6)
     ),
     "swa": swa,
@@ -167,7 +173,7 @@ def test_a_second_fit_goes_on_from_the_averaged_shadows():
 def test_averages_count_towards_memory():
     plain, averaged = IACVCallback(folds=2), IACVCallback(folds=2)
     fit(model(), LOADER, plain, epochs=1)
-    fit(model(), LOADER, averaged, EMAWeightAveraging(), epochs=1)
+    fit(model(), LOADER, averaged, stock("EMAWeightAveraging")(), epochs=1)
     assert record_of(averaged).reserved >= record_of(plain).reserved + 2 * 51 * 8
 
 
@@ -180,12 +186,17 @@ def test_other_averaging_is_named_at_the_start():
     holder.slow = AveragedModel(holder.net)
     for module, callbacks, name in [
         (model(), [type("EMACallback", (Callback,), {})()], "EMACallback"),
-        (model(), [EMAWeightAveraging(), swa()], "EMAWeightAveraging"),
         (holder, [], "AveragedModel"),
         (wrapper, [], "ModelEma"),
     ]:
         with pytest.warns(IACVWarning, match=f"can't follow the weight averaging of {name}"):
             fit(module, LOADER, IACVCallback(folds=2), *callbacks, epochs=1)
+
+
+def test_two_averagers_are_not_followed():
+    averagers = stock("EMAWeightAveraging")(), swa()
+    with pytest.warns(IACVWarning, match="can't follow the weight averaging of EMAWeightAveraging"):
+        fit(model(), LOADER, IACVCallback(folds=2), *averagers, epochs=1)
 
 
 class ScheduleFree(torch.optim.Optimizer):

@@ -5,7 +5,7 @@ import warnings
 
 import pytorch_lightning as pl
 import torch
-from pytorch_lightning.callbacks import EMAWeightAveraging, ModelCheckpoint
+from pytorch_lightning.callbacks import ModelCheckpoint
 from pytorch_lightning.strategies import DDPStrategy
 from torch import nn
 from torch.nn import functional as F
@@ -88,8 +88,9 @@ def saving(folder):
 def averaged(run, *name):
     """With the weights that `best_model_path` holds."""
     callback = IACVCallback(folds=3, patience=1, min_delta=9, warmup=1)
-    saver, averager = ModelCheckpoint(run.__name__), EMAWeightAveraging(decay=0.5)
-    found = run(*name, callback, averager, saver, enable_checkpointing=True)
+    saver, kind = ModelCheckpoint(run.__name__), getattr(pl.callbacks, "EMAWeightAveraging", None)
+    averagers = [kind(decay=0.5)] if kind else []  # an older Lightning has none
+    found = run(*name, callback, *averagers, saver, enable_checkpointing=True)
     return found | {"saved": torch.load(saver.best_model_path)["state_dict"]}
 
 
