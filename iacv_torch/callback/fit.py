@@ -12,7 +12,7 @@ from iacv_torch.callback.early_loading import take_over
 from iacv_torch.callback.patches import Patches
 from iacv_torch.callback.publishing import Publisher
 from iacv_torch.callback.support import pruning_caveat
-from iacv_torch.callback.training import step_of, training_of
+from iacv_torch.callback.training import at_precision, step_of, training_of
 from iacv_torch.data.indexing import BatchIndices, checked_loader
 from iacv_torch.errors import IACVError
 from iacv_torch.run.run import Run
@@ -56,7 +56,7 @@ class Fit:
     def start(self, settings: Settings, state: dict[str, Any] | None, resumed: bool) -> None:
         trainer = self._trainer
         self._batch_hooks = hooks = BatchHooks(trainer, self._patches)
-        self.run = Run(training_of(trainer, hooks.prepare), settings)
+        self.run = Run(training_of(trainer, hooks.prepare), at_precision(trainer, settings))
         self._averaging = AveragingLink(trainer, self.run, self._patches)
         self._go_on_from(self.run, state, resumed)
         self._averaging.connect(on_update=lambda: setattr(self, "_shown_at", -1))

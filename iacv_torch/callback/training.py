@@ -1,5 +1,6 @@
 """A Trainer's fit, described for a run."""
 
+import copy
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -9,6 +10,7 @@ from iacv_torch.callback._lightning import sibling
 from iacv_torch.engines.steps import Step
 from iacv_torch.run.run import Training
 from iacv_torch.sandbox.rollback import Muting
+from iacv_torch.settings import Settings
 
 
 def training_of(trainer: Any, prepare: Callable[[Any], Any]) -> Training:
@@ -31,6 +33,19 @@ def step_of(trainer: Any, *rest: Any) -> Step:
             return trainer.lightning_module.training_step(batch, *rest)
 
     return step
+
+
+def at_precision(trainer: Any, settings: Settings) -> Settings:
+    """With a `loss_fn` that computes in the same types as the step."""
+    if settings.loss_fn:
+        settings = copy.copy(settings)
+        settings.loss_fn = partial(_at_precision, trainer, settings.loss_fn)
+    return settings
+
+
+def _at_precision(trainer: Any, loss_fn: Any, module: Any, batch: Any) -> Any:
+    with trainer.precision_plugin.train_step_context():
+        return loss_fn(module, batch)
 
 
 def _holders_of_state(trainer: Any) -> tuple[Any, ...]:

@@ -5,16 +5,27 @@ from collections.abc import Iterable, Sequence
 
 import torch
 
+TF32 = 19  # bits of the factors in a float32 product, where torch may round them
+
 # By the coarsest type in the step: (a gap that is worth a new trace, a gap that is refused).
-_LOSS = {64: (1e-10, 1e-7), 32: (1e-5, 2e-3), 16: (1e-5, 5e-2)}
-_GRADIENT = {64: (1e-8, 1e-6), 32: (1e-3, 3e-2), 16: (3e-2, 0.3)}
+_LOSS = {64: (1e-10, 1e-7), 32: (1e-5, 2e-3), TF32: (1e-5, 1e-2), 16: (1e-5, 5e-2)}
+_GRADIENT = {64: (1e-8, 1e-6), 32: (1e-3, 3e-2), TF32: (2e-2, 8e-2), 16: (3e-2, 0.3)}
 # A value near zero is a sum of larger parts, and has their rounding. So sizes count as at least
 # this share of the largest so far.
 _FLOOR = 0.05
 
 
 def coarsest(dtypes: Iterable[torch.dtype]) -> int:
-    return max(16, min((torch.finfo(t).bits for t in dtypes if t.is_floating_point), default=32))
+    bits = min((torch.finfo(t).bits for t in dtypes if t.is_floating_point), default=32)
+    return TF32 if bits == 32 and _rounds_products() else max(16, bits)
+
+
+def _rounds_products() -> bool:
+    try:
+        by_cudnn = torch.cuda.is_initialized() and torch.backends.cudnn.allow_tf32
+        return by_cudnn or torch.get_float32_matmul_precision() != "highest"
+    except RuntimeError:  # set through `fp32_precision`, which these two can't express
+        return True
 
 
 def same_update(

@@ -12,6 +12,7 @@ from iacv_torch.errors import IACVError, NotFinite, Untraceable
 from iacv_torch.sandbox.model import WatchedModel
 from iacv_torch.shadows.schedule_free import only_switched_mode
 
+_WEIGHT_TYPES = (torch.bfloat16, torch.float32, torch.float64)
 _CLOSE, _OF_THE_LARGEST = 0.08, 0.05
 
 
@@ -21,10 +22,10 @@ def check_model(model: WatchedModel) -> None:
         raise IACVError("IACV needs an optimizer with parameters to follow, and this run has none.")
     problems = []
     for name, parameter in model.optimized().items():
-        if parameter.requires_grad and parameter.dtype not in (torch.float32, torch.float64):
+        if parameter.requires_grad and parameter.dtype not in _WEIGHT_TYPES:
             problems.append(
-                f"{name} is {parameter.dtype}, but the shadows' small offsets need real weights of "
-                'at least 32 bits. Use float32 weights, with precision="bf16-mixed" for speed.'
+                f"{name} is {parameter.dtype}, which the shadows can't follow. Train weights in "
+                "bfloat16, float32 or float64."
             )
             break
     if type(model.optimizer).__module__.startswith("torch.distributed"):

@@ -29,7 +29,8 @@ class Averaging(Protocol):
 def update_averages(bank: Bank, model: WatchedModel, averaging: Averaging) -> None:
     """Call just before the real average is updated."""
     real, started = averaging.values(), averaging.started
-    latest = {name: stack + model.weights[name] for name, stack in bank.offsets.items()}
+    weights = model.weights
+    latest = {n: (stack + weights[n]).to(weights[n].dtype) for n, stack in bank.offsets.items()}
     blended = []
     for name, stack in (latest := latest | bank.buffers).items():
         if name not in real:

@@ -27,7 +27,10 @@ class Bank:
         self._kept: tuple[Sequence[Tensor], Sequence[Tensor]] | None = None
         self._parameters: dict[str, Tensor] = {}
         self._settings: Settings = settings_of(optimizer)
-        stacked = type(optimizer) in ELEMENTWISE
+        # Offsets need 32 bits. Narrower weights are stepped in these, to round as the real ones do.
+        self._narrow: dict[str, Tensor] = {}
+        held = (p for group in optimizer.param_groups for p in group["params"] if p.requires_grad)
+        stacked = type(optimizer) in ELEMENTWISE and all(p.element_size() >= 4 for p in held)
         self._replay = StackedReplay(optimizer) if stacked else SeparateReplay(optimizer, count)
 
     @property
@@ -39,10 +42,7 @@ class Bank:
         """Start shadowing the tensors that are new, from their real values."""
         for name, parameter in weights.items():
             if name not in self.offsets:
-                self.offsets[name] = parameter.new_zeros(
-                    self.count, *parameter.shape, device=self._home
-                )
-                self._replay.add(name, parameter, self.offsets[name])
+                self._add(name, parameter)
         for name, value in buffers.items():
             if name not in self.buffers:
                 self.buffers[name] = value.new_empty(self.count, *value.shape).copy_(value)
@@ -75,7 +75,7 @@ class Bank:
             name: None if parameter.grad is None else stack
             for (name, parameter), stack in zip(self._parameters.items(), stacks, strict=True)
         }
-        self._shift(+1)
+        self._shift(+1, self._parameters)
         self._replay.step(changes(self._settings, settings_of(self._optimizer)), gradients)
 
     def repeat_step(self, clip: Clipping) -> None:
@@ -85,7 +85,7 @@ class Bank:
         elif self.count and any(p.grad is not None for p in self._parameters.values()):
             raise IACVError("The optimizer stepped by a gradient from before the run was resumed.")
         else:
-            self._shift(+1)
+            self._shift(+1, self._parameters)
 
     def offsets_in_eval_mode(
         self, trained: dict[str, Tensor], evaluated: dict[str, Tensor]
@@ -94,16 +94,19 @@ class Bank:
         assert isinstance(self._replay, SeparateReplay)
         before = {name: stack.clone() for name, stack in self.offsets.items()}
         try:
-            for name, stack in self.offsets.items():
-                stack.add_(trained[name])
+            self._shift(+1, trained)
             with self._replay.in_eval_mode():
-                return {n: s - evaluated.get(n, trained[n]) for n, s in self.offsets.items()}
+                return {
+                    name: self._narrow.get(name, stack).to(stack)
+                    - evaluated.get(name, trained[name])
+                    for name, stack in self.offsets.items()
+                }
         finally:
             for name, stack in self.offsets.items():
                 stack.copy_(before[name])
 
     def end_step(self) -> None:
-        self._shift(-1)
+        self._shift(-1, self._parameters)
         self._settings = settings_of(self._optimizer)
 
     def state_dict(self) -> dict[str, Any]:
@@ -116,15 +119,31 @@ class Bank:
                 stacks[name].copy_(saved)
         if with_optimizer:
             self._replay.load_state_dict(state)
-            like = self.offsets | self.buffers
+            like = self.offsets | self._narrow | self.buffers
             self.averages = {n: a.to(like[n], copy=True) for n, a in state["averages"].items()}
 
+    def _add(self, name: str, parameter: Tensor) -> None:
+        stack = parameter.new_zeros(self.count, *parameter.shape, device=self._home)
+        self.offsets[name] = stack.to(torch.promote_types(stack.dtype, torch.float32))
+        if self.offsets[name] is not stack:
+            if isinstance(self._replay, StackedReplay):
+                raise IACVError(
+                    f"{name} is {stack.dtype}, unlike the weights that were trained so far. "
+                    "Train all of them in one type."
+                )
+            self._narrow[name] = stack
+        self._replay.add(name, parameter, stack)
+
     @torch.no_grad()
-    def _shift(self, sign: int) -> None:
+    def _shift(self, sign: int, real: dict[str, Tensor]) -> None:
         """Turn offsets into weights for the optimizer's step, or back."""
-        if not self.relative:
-            for name, parameter in self._parameters.items():
-                self.offsets[name].add_(parameter.to(self._home), alpha=sign)
+        for name, stack in () if self.relative else self.offsets.items():
+            narrow = self._narrow.get(name)
+            if narrow is not None and sign < 0:
+                stack.copy_(narrow)
+            stack.add_(real[name].to(self._home), alpha=sign)
+            if narrow is not None and sign > 0:
+                narrow.copy_(stack)
 
 
 def take(state: dict[str, Any], part: slice) -> dict[str, Any]:

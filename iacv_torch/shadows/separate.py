@@ -118,7 +118,7 @@ def _requires_closure(optimizer: Optimizer) -> bool:
 def _like_real(gradients: Tensor | None, shadow: int, real: Tensor | None) -> Tensor | None:
     if gradients is None or real is None:
         return None
-    gradient = gradients[shadow].clone()
+    gradient = gradients[shadow].to(real.dtype, copy=True)
     return gradient.sparse_mask(real.coalesce().to(gradient.device)) if real.is_sparse else gradient
 
 

@@ -242,8 +242,8 @@ def test_refused_trainers():
     manual.automatic_optimization = False
     with pytest.raises(IACVError, match="manual optimization or several optimizers"):
         watched(manual, shuffled(classes()))
-    with pytest.raises(IACVError, match="at least 32 bits"):
-        watched(*overfitting(), 1, {"precision": "bf16-true"})
+    with pytest.raises(IACVError, match="Train weights in bfloat16, float32"):
+        watched(*overfitting(), 1, {"precision": "16-true"})
     sharded = type("Trainer", (), {"strategy": FSDPStrategy()})
     with pytest.raises(IACVError, match=r"(?s)manual optimization.*FSDPStrategy"):
         check_setup(sharded, manual)

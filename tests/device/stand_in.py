@@ -52,6 +52,16 @@ def kernels(table, key="PrivateUse1"):
         yield
 
 
+@contextmanager
+def without_copy_on_write():
+    """As on MPS."""
+    _torch.COPYING_ON_WRITE.remove("sim")
+    try:
+        yield
+    finally:
+        _torch.COPYING_ON_WRITE.add("sim")
+
+
 def _convolution_backward(slopes, input, weight, *rest):
     return aten.convolution_backward(slopes, input, weight, [len(weight)], *rest)
 

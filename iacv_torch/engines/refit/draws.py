@@ -23,7 +23,9 @@ class EvenDraws(DispatchMode):
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs, name = kwargs or {}, op.overloadpacket.__name__
         if name == "native_dropout":
-            return args[0].clone(), torch.ones_like(args[0], dtype=torch.bool)
+            values, p, train = args  # autograd will apply the same factor
+            factor = 1.0 if train is False else 1 / (1 - p) if p < 1 else 0.0
+            return values * factor, torch.ones_like(values, dtype=torch.bool)
         result = op(*args, **kwargs)
         if name in _CONSTANTS:
             return result.fill_(_CONSTANTS[name])

@@ -161,6 +161,7 @@ class RefitEngine:
                     total[name] = part * real.scale + total.get(name, 0)
                 repeats &= reproduction.same_draws
         model.track(list(total), [])
+        self._step_probe.mixed = self._eval_step.mixed = reproduction.bits == 16
         self._changed |= changed | reproduction.changed
         largest = max(reals, key=lambda real: len(real.indices))
         if not self._vetted and self._settings.method == "refit":  # else the trace has looked

@@ -16,6 +16,7 @@ from iacv_torch.engines.refit.loss_shape import LossShape, Trial, adds_up, keeps
 from iacv_torch.engines.refit.rerun import Reruns
 from iacv_torch.engines.refit.row_losses import Predictions, RowListener, RowLosses
 from iacv_torch.engines.steps import Step, loss_of, steps_from, under
+from iacv_torch.engines.widening import Widened
 from iacv_torch.errors import IACVError
 from iacv_torch.sandbox.model import WatchedModel
 from iacv_torch.sandbox.step_state import StepState
@@ -45,6 +46,7 @@ class EvalStep:
         self._in_order: dict[tuple[int, ...], bool] = {}  # for each batch that has been scored
         self._additive: dict[tuple[int, ...], bool] = {}
         self.shape, self.knows_loss = LossShape(), False
+        self.mixed = False  # whether the step computes in 16 bits
         self.error: Exception | None = None  # the latest that the step raised
 
     @contextmanager
@@ -95,8 +97,9 @@ class EvalStep:
         if self._loss_fn:
             step = partial(_without_penalty, self._loss_fn, self._model, size)
         listener = RowListener(size)
+        step = under(Widened(), under(listener, step)) if self.mixed else under(listener, step)
         try:
-            output = self._reruns.run(under(listener, step), load(), start, own, seed)
+            output = self._reruns.run(step, load(), start, own, seed)
             if (loss := loss_of(output)) is None or not math.isfinite(loss.item()):
                 return None
             found = listener.found(output, loss)

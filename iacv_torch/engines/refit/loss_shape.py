@@ -9,11 +9,12 @@ import torch
 from torch import Tensor
 
 from iacv_torch.engines.refit.row_losses import RowLosses
+from iacv_torch.engines.tolerance import TF32
 
 # (positions among the probed samples, a seed) -> the step's loss on them, if it gives one
 Trial = Callable[[list[int], int], RowLosses | None]
 
-_TOLERANCE = {64: 1e-8, 32: 1e-4, 16: 2e-2}
+_TOLERANCE = {64: 1e-8, 32: 1e-4, TF32: 2e-3, 16: 2e-2}
 _NOISY_TRIALS = 4
 
 

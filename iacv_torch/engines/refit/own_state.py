@@ -1,5 +1,6 @@
 """Finds the state that a step keeps on the module, of which each shadow needs its own."""
 
+import math
 from collections.abc import Iterable
 from contextlib import nullcontext
 
@@ -12,6 +13,9 @@ from iacv_torch.engines.refit.rerun import Reruns
 from iacv_torch.engines.steps import loss_of
 from iacv_torch.errors import IACVError
 from iacv_torch.sandbox.model import WatchedModel
+
+_ROUNDING, _MOST_NOISE = 1e-5, 1e-3  # relative to the loss
+_MARGIN, _REPEATS = 10, 3
 
 
 class StateTrial:
@@ -74,26 +78,33 @@ class StateTrial:
         """Those whose value changes the loss, in training or in eval mode."""
         if not values:
             return []
-        usual = self._losses({})
+        usual, noise = self._losses({}), 0.0
+
+        def gap(names: Iterable[str]) -> float:
+            return max(map(_gap, self._losses({n: _other(values[n]) for n in names}), usual))
 
         def matter(names: Iterable[str]) -> bool:
-            return self._losses({name: _other(values[name]) for name in names}) != usual
+            return gap(names) > max(_ROUNDING, _MARGIN * noise)
 
         if not matter(values):
+            return []
+        # Some kernels sum in another order each time.
+        noise = min(_MOST_NOISE, max(gap(()) for _ in range(_REPEATS)))
+        if noise and not matter(values):
             return []
         # A teacher has too many tensors to try one by one, and parameters are there to be read.
         parameters = dict(self._model.module.named_parameters())
         return [name for name in values if name in parameters or matter([name])]
 
-    def _losses(self, own: dict[str, Tensor]) -> list[str]:
-        real, found = self._real, []
+    def _losses(self, own: dict[str, Tensor]) -> list[float | str]:
+        real, found = self._real, list[float | str]()
         for mode in (nullcontext, self._model.evaluating):
             real.start.install()
             try:
                 with mode():
                     batch = self._subsets.take(self._rows)
                     loss = loss_of(self._reruns.run(real.step, batch, real.start, own, seed=0))
-                found.append("none" if loss is None else f"{loss.item():.5g}")
+                found.append("none" if loss is None else loss.item())
             except Exception:
                 found.append("error")
         return found
@@ -102,6 +113,12 @@ class StateTrial:
         places = self._model.state_places()
         found = {name: places[name][0][places[name][1]] for name in names if name in places}
         return {name: value.detach().clone() for name, value in found.items()}
+
+
+def _gap(first: float | str, second: float | str) -> float:
+    if isinstance(first, str) or isinstance(second, str) or not math.isfinite(first - second):
+        return float(str(first) != str(second))
+    return abs(first - second) / max(abs(first), abs(second), 1e-300)
 
 
 def _other(value: Tensor) -> Tensor:

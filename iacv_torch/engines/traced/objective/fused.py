@@ -1,4 +1,4 @@
-"""Rewrites for the fused operators that torch calls only off the CPU."""
+"""The fused operators that torch calls only off the CPU."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,10 +6,28 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from iacv_torch._torch import Operator
+from iacv_torch._torch import DispatchMode, Operator, schema
+from iacv_torch.engines.traced.graph.lines import at, users_line
 from iacv_torch.engines.traced.graph.recorder import Recorder
+from iacv_torch.errors import IACVError
 
 _ALIGNMENT = 16  # elements; no kernel loads more at once
+
+
+class RefuseFusedDropout(DispatchMode):
+    """Attention and recurrent kernels draw masks that the plain ones don't repeat."""
+
+    def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        if torch.Tag.nondeterministic_seeded in op.tags:
+            names = (argument.name for argument in schema(op).arguments)
+            given = dict(zip(names, args, strict=False)) | kwargs
+            if given.get("dropout_p") or (given.get("dropout") and given.get("train")):
+                raise IACVError(
+                    f"The device applies dropout inside {op.overloadpacket.__name__}"
+                    f"{at(users_line())}, with masks that can't be recorded."
+                )
+        return op(*args, **kwargs)
 
 
 class _DropoutOfOnes:

@@ -9,10 +9,11 @@ from torch import Tensor, nn
 
 from iacv_torch._torch import plain_kernels
 from iacv_torch.data.batches import copy_batch, tensors_in
-from iacv_torch.engines.steps import Step, loss_of
+from iacv_torch.engines.steps import Step, loss_of, under
 from iacv_torch.engines.traced.graph.lines import at
 from iacv_torch.engines.traced.graph.nodes import Node, ancestors, descendants
 from iacv_torch.engines.traced.graph.recorder import Recorder
+from iacv_torch.engines.traced.objective.fused import RefuseFusedDropout
 from iacv_torch.engines.traced.objective.predictions import LossCalls, Pair, named_pair
 from iacv_torch.engines.traced.objective.rewrites import rewrites_for
 from iacv_torch.engines.traced.objective.taps import Tap, listening, tappable
@@ -53,6 +54,7 @@ class Recording:
 
 
 def record(model: WatchedModel, step: Step, batch: Any, start: StepState) -> Recording:
+    _refuse_narrow_weights(model)
     recorder = Recorder(rewrites_for(model.module), follow_autograd=True)
     loss_calls = LossCalls(recorder)
     taps: dict[Node, Tap] = {}
@@ -64,14 +66,18 @@ def record(model: WatchedModel, step: Step, batch: Any, start: StepState) -> Rec
         buffer_places = model.buffer_places()
         old = {name: table[key] for name, (table, key) in buffer_places.items()}
         buffers = {name: recorder.node(tensor) for name, tensor in old.items()}
-        batch = copy_batch(batch)
-        inputs = [recorder.add_input(tensor) for tensor in tensors_in(batch)]
+        copied = copy_batch(batch)
+        inputs = [recorder.add_input(tensor) for tensor in tensors_in(copied)]
         try:
             with listening(tappable(model.module), note_tap), recorder, loss_calls:
-                output = step(batch)
+                output = step(copied)
         finally:
             recorder.undo_writes()
         new = {name: recorder.node(table[key]) for name, (table, key) in buffer_places.items()}
+
+    if recorder.random and model.device.type != "cpu":
+        with model.sandbox(at=start), torch.enable_grad():
+            under(RefuseFusedDropout(), step)(copy_batch(batch))
 
     loss = loss_of(output)
     if loss is None:
@@ -109,6 +115,14 @@ def _pair(output: Any, recorder: Recorder, loss_calls: LossCalls, loss: Node) ->
     # A step's own "preds" are often hard labels, where the loss's input has the scores.
     from_loss_fn = isinstance(output, Mapping) and output.get("named") is True
     return called[0] if len(called) == 1 and not (named and from_loss_fn) else named
+
+
+def _refuse_narrow_weights(model: WatchedModel) -> None:
+    for name, parameter in model.optimized().items():
+        if parameter.requires_grad and parameter.element_size() < 4:
+            raise IACVError(
+                f"{name} is {parameter.dtype}, so each shadow has to round its own updates."
+            )
 
 
 def _refuse_writes(weights: dict[str, Node], recorder: Recorder) -> None:
