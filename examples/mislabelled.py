@@ -1,9 +1,13 @@
-"""Finds wrong labels by their held-out loss: a shadow can't memorize a sample it never saw."""
+"""Finds wrong labels by their held-out loss: a shadow can't memorize a sample it never saw.
+
+The held-out logits are also what `cleanlab` otherwise needs K fits for. It must be installed.
+"""
 
 import argparse
 
 import pytorch_lightning as pl
 import torch
+from cleanlab.filter import find_label_issues
 from sklearn.datasets import load_digits
 from torch import nn
 from torch.nn import functional as F
@@ -46,3 +50,7 @@ print(f"{found} of the {SPOILED} highest held-out losses are spoiled labels.")
 for index in suspects[:5].tolist():
     guess = iacv.loo_predictions[index].argmax()
     print(f"Sample {index} is labelled {y[index]}, but looks like {guess}.")
+
+probabilities = iacv.calibrate(iacv.loo_predictions).softmax(1)
+flagged = torch.from_numpy(find_label_issues(y.numpy(), probabilities.numpy(), n_jobs=1))
+print(f"cleanlab flags {flagged.sum()} labels, and {flagged[spoiled].sum()} of them are spoiled.")

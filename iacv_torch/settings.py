@@ -8,7 +8,7 @@ from numbers import Integral, Real
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torchmetrics import Metric, MetricCollection
 
 LossFunction = Callable[[Any, Any], Any]
@@ -24,6 +24,7 @@ class Settings:
     # What older pickles stand for.
     memory_is_fixed = True
     max_shadows: int | None = None
+    init_fn: Callable[[], nn.Module] | None = None
 
     def __init__(
         self,
@@ -41,6 +42,7 @@ class Settings:
         audit: int = 0,
         max_memory: int | str = "auto",
         max_shadows: int | None = None,
+        init_fn: Callable[[], nn.Module] | None = None,
     ) -> None:
         if not _is_number(min_delta) or not 0 <= min_delta < math.inf:
             raise ValueError(f"min_delta must be a number, zero or more, not {min_delta!r}.")
@@ -63,6 +65,12 @@ class Settings:
         self.memory_is_fixed = max_memory != "auto"
         self.max_memory: int = _bytes(max_memory if self.memory_is_fixed else USUAL_MEMORY)
         self.max_shadows = None if max_shadows is None else whole("max_shadows", max_shadows, 1)
+        self.init_fn = _init_fn(init_fn, self.method)
+
+    @property
+    def keeps_best(self) -> bool:
+        """Whether the plan makes room for the best evaluation's shadows."""
+        return self.restores or self.init_fn is not None
 
 
 def one_of(name: str, value: Any, choices: list[Any]) -> Any:
@@ -79,6 +87,22 @@ def whole(name: str, value: Any, least: int = 0) -> int:
 
 def _is_number(value: Any) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool)
+
+
+def _init_fn(init_fn: Any, method: str) -> Callable[[], nn.Module] | None:
+    if init_fn is None:
+        return None
+    if isinstance(init_fn, nn.Module) or not callable(init_fn):
+        raise TypeError(
+            "init_fn must be a function that makes a new module, such as the module's class, not "
+            f"a {type(init_fn).__name__}."
+        )
+    if method in ("hessian", "linearized"):
+        raise ValueError(
+            f"method={method!r} holds only near the real weights, and init_fn starts the shadows "
+            'far from them. Use "auto", "exact" or "refit".'
+        )
+    return init_fn
 
 
 def _folds(folds: Any) -> str | int | Tensor:

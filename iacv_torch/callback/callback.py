@@ -1,13 +1,16 @@
 """The Lightning callback."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
+from torch import nn
 from torchmetrics import Metric, MetricCollection
 
 from iacv_torch.callback import handover
 from iacv_torch.callback._lightning import callback_bases
 from iacv_torch.callback.fit import Fit
+from iacv_torch.callback.running import module_being_fitted
 from iacv_torch.callback.support import check_setup
 from iacv_torch.results.record import Record
 from iacv_torch.results.results import Results
@@ -44,6 +47,7 @@ class IACVCallback(Results, Callback):
         max_memory: The most memory to take, in bytes or like "2GiB". "auto" is 2 GiB, or what
             the machine can spare if five shadows need more.
         max_shadows: Follow only this many of the folds. The other samples are never held out.
+        init_fn: `() -> a new module`. Each shadow starts from its own, which helps `ensemble`.
         prefix: The start of each logged key.
     """
 
@@ -69,6 +73,7 @@ class IACVCallback(Results, Callback):
         audit: int = 0,
         max_memory: int | str = "auto",
         max_shadows: int | None = None,
+        init_fn: Callable[[], nn.Module] | None = None,
         prefix: str = "iacv",
     ) -> None:
         self._settings = Settings(
@@ -84,6 +89,7 @@ class IACVCallback(Results, Callback):
             loss_fn=loss_fn,
             audit=audit,
             max_memory=max_memory,
+            init_fn=init_fn,
             max_shadows=max_shadows,
         )
         if not isinstance(prefix, str) or not prefix.strip("/ "):
@@ -102,6 +108,8 @@ class IACVCallback(Results, Callback):
 
     def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
         self._serving = stage != "fit"
+        if stage == "fit" or self._module is None:
+            self._module = pl_module
         if stage == "fit":
             self._close()
             check_setup(trainer, pl_module)
@@ -170,7 +178,7 @@ class IACVCallback(Results, Callback):
             self._resumed = not self._serving
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_fit": None, "_exposure": None}
+        return vars(self) | {"_fit": None, "_exposure": None, "_module": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -187,10 +195,11 @@ class IACVCallback(Results, Callback):
     def _receive(self, state: dict[str, Any], from_copy: bool) -> None:
         if not from_copy:
             self._keep(state)
+            self._module = module_being_fitted()
             self._share(state)
         elif not self._fit and (self._borrowed or not self._record.history):
             self._keep(state)
-            self._borrowed = True
+            self._module, self._borrowed = module_being_fitted(), True
 
     def _share(self, state: dict[str, Any]) -> None:
         """Some frameworks train with a copy of the callback that the user holds."""
@@ -200,6 +209,12 @@ class IACVCallback(Results, Callback):
     def _keep(self, state: dict[str, Any]) -> None:
         state, self._borrowed = current(state), False
         self._record, self._state = record_from_state(state), state
+
+    def _not_copied(self, module: nn.Module) -> list[Any]:
+        with suppress(RuntimeError, AttributeError):  # it has no Trainer
+            trainer: Any = module.trainer
+            return [self, trainer, *trainer.optimizers, *trainer.loggers]
+        return [self]
 
     def _whole_state(self) -> dict[str, Any] | None:
         return self._fit.run.state(everywhere=True) if self._fit and self._fit.run else self._state

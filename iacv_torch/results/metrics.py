@@ -73,9 +73,13 @@ def _arguments(batch: ScoredBatch, classifies: bool) -> tuple[Tensor, Tensor]:
 
 
 def pooled_predictions(batches: list[ScoredBatch], pool: Pool) -> Tensor | None:
-    """(samples, ...), padded with NaN where batches differ in length."""
-    parts = [batch.predictions for batch in batches if batch.predictions is not None]
-    if len(parts) < len(batches) or len({part.dim() for part in parts}) > 1:
+    return stacked([batch.predictions for batch in batches], pool)
+
+
+def stacked(each: list[Tensor | None], pool: Pool) -> Tensor | None:
+    """(samples, ...) from `each` batch's part, padded with NaN where they differ in length."""
+    parts = [part for part in each if part is not None]
+    if len(parts) < len(each) or len({part.dim() for part in parts}) > 1:
         return None
     shape = [max(sizes) for sizes in zip(*(part.shape[1:] for part in parts), strict=True)]
     for position, part in enumerate(parts):

@@ -1,5 +1,9 @@
 """A run in a few lines of text."""
 
+from contextlib import suppress
+
+from iacv_torch.errors import IACVError
+from iacv_torch.results.held_out import temperature_of
 from iacv_torch.results.record import Record, Row, fails_audit, monitored
 from iacv_torch.settings import Settings
 
@@ -8,6 +12,7 @@ _OLD_BATCH_NORM = (
     "BatchNorm's batch statistics, which can raise the curve and bring its minimum forward."
 )
 _MANY_COPIES = 0.1
+_FAR_FROM_ONE = 1.25  # as a factor
 _NOT_RUN = "Train first. If a framework ran a copy of this object elsewhere, ask that copy."
 
 
@@ -24,6 +29,7 @@ def summarize(record: Record, settings: Settings) -> str:
         "Stopped": _ending(record),
         "Weights": "the best epoch's" if record.restored else "the latest",
         "Reliability": _verdict(record, chosen),
+        **_temperature(record),
         **({"Caveat": _OLD_BATCH_NORM} if record.batch_norm else {}),
     }
     if record.copies >= _MANY_COPIES:
@@ -44,6 +50,16 @@ def closing_line(record: Record, settings: Settings) -> str:
     if settings.restores and not record.restored:
         weights = "; its weights were not kept, since the run had no patience then"
     return f"{reason} The best epoch is {_when(best)}, with {value}{weights}."
+
+
+def _temperature(record: Record) -> dict[str, str]:
+    if record.samples and not record.failure:
+        with suppress(IACVError):  # it is no classifier
+            value = temperature_of(record.samples)
+            if max(value, 1 / value) >= _FAR_FROM_ONE:
+                sure = "too sure" if value > 1 else "not sure enough"
+                return {"Temperature": f"{value:.3g}: these weights are {sure}; use calibrate()"}
+    return {}
 
 
 def _when(row: Row) -> str:

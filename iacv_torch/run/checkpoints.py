@@ -40,6 +40,9 @@ class Checkpointer:
             "weights": dict(self.stepper.anchor.weights),
             "average": {n: average[n].clone() for n in self.model.weights if n in average},
             "shadows": [c.gathered(c.bank.state_dict(), everywhere) for c in cohorts],
+            "own_starts": self.stepper.starts.given,
+            "members": best.members_state(cohorts, everywhere),
+            "frozen": best.frozen(),
             "best": {
                 "weights": best.weights,
                 "buffers": best.buffers,
@@ -77,6 +80,7 @@ class Checkpointer:
             shadows = [_at_average(cohort, state["average"]) for cohort in shadows]
         model.track(list(shadows[0]["offsets"]), list(shadows[0]["buffers"]), known_before=True)
         stepper.adopt(record.plan, model.buffer_values())
+        stepper.starts.given = state["own_starts"]
         stepper.anchor.update()
         if is_schedule_free(model.optimizer):
             trained = weights_in_mode(model, "train")
@@ -89,6 +93,7 @@ class Checkpointer:
         self.best.weights, self.best.buffers = best["weights"], best["buffers"]
         parts = zip(stepper.cohorts, best["shadows"], strict=False)
         self.best.shadows = [cohort.own_part(part) for cohort, part in parts]
+        self.best.load_members(state["members"], stepper.cohorts[0])
         self.evaluator.largest_loss = state["largest_loss"]
         record.restored, record.stop_reason = False, None
         return record

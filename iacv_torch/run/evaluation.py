@@ -12,6 +12,7 @@ from iacv_torch.data.samples import SampleSource
 from iacv_torch.engines.numbers import Numbers
 from iacv_torch.engines.protocol import Rehearsal
 from iacv_torch.errors import IACVError, NotFinite
+from iacv_torch.results.held_out import pooled_labels
 from iacv_torch.results.metrics import pooled_metrics, pooled_predictions
 from iacv_torch.results.pooling import Pool, ScoredBatch, standard_error
 from iacv_torch.run.stepper import ShadowStepper
@@ -72,6 +73,7 @@ class Evaluator:
             pool.mean(held_out),
             pool.mean(pool.terms([batch.trained for batch in batches])),
         )
+        self.largest_loss = self.largest_loss or self._stepper.starts.usual_loss(loss)
         self._refuse_if_blown_up(loss, train_loss)
         size = len(plan.fold_ids)
         influence = pool.in_data_set(pool.influence(held_out), size)
@@ -97,6 +99,7 @@ class Evaluator:
             "losses": pool.in_data_set(losses, size),
             "influence": influence,
             "predictions": None if predictions is None else pool.in_data_set(predictions, size),
+            "labels": None if predictions is None else pooled_labels(batches, pool, size),
             "units": None if plan.grouped else units,
             "identified": ordered and all(batch.form for batch in batches),
         }

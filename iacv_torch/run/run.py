@@ -91,7 +91,7 @@ class Run:
             self._loss_watch = LossWatch(model, settings, data, engines.reruns)
             self._teachers = TeacherWatch(model, data, engines.reruns)
             self._evaluator = Evaluator(model, settings, ranks, data, self._stepper)
-            self._best = BestWeights(model)
+            self._best = BestWeights(model, settings, ranks)
             self.delivered = DeliveredModel(model, self._stepper)
             self.exposure = Exposure(model.module, (data.size, self.record.fingerprint))
             followers = self._stepper, self._evaluator, self._best, self.delivered
@@ -170,8 +170,8 @@ class Run:
                 row = {"step": step, "epoch": epoch, **found.values}
                 other_loss = counts and self._start_afresh_on_another_loss(row)
                 is_best = counts and record.add(row, found.samples, self._settings)
-                if is_best and self._settings.restores:
-                    self._best.save(self._stepper.cohorts)
+                if is_best:
+                    self._best.save(self._stepper.cohorts, record.reserved)
         if not self.following:
             return None
         if counts and fails_audit(row) and not any(map(fails_audit, record.history[:-1])):

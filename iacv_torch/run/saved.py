@@ -20,7 +20,14 @@ FORMAT = 2
 State = dict[str, Any]
 
 # What format 2 added, with the values that a state of format 1 stands for.
-_NEW_IN_STATE: State = {"average": {}, "exposure": {}, "old_fingerprint": True}
+_NEW_IN_STATE: State = {
+    "average": {},
+    "exposure": {},
+    "old_fingerprint": True,
+    "own_starts": False,
+    "members": {},
+    "frozen": {},
+}
 _NEW_IN_RECORD: State = {"copies": 0.0}
 _NEW_IN_PLAN: State = {"unfollowed": 0}
 _NEW_IN_SHADOWS: State = {"averages": {}}
@@ -41,19 +48,19 @@ def record_to_state(record: Record) -> State:
     }
 
 
-def _as_bits(samples: State | None) -> State | None:
+def _as_bits(value: Any) -> Any:
     """MPS has no float64, so one such tensor keeps a checkpoint from being mapped to it."""
-    return samples and {
-        key: {"float64": value.view(torch.int64)} if _is_float64(value) else value
-        for key, value in samples.items()
-    }
+    if isinstance(value, dict):
+        return {key: _as_bits(item) for key, item in value.items()}
+    return {"float64": value.view(torch.int64)} if _is_float64(value) else value
 
 
-def _from_bits(samples: State | None) -> State | None:
-    return samples and {
-        key: value["float64"].view(torch.float64) if isinstance(value, dict) else value
-        for key, value in samples.items()
-    }
+def _from_bits(value: Any) -> Any:
+    if not isinstance(value, dict):
+        return value
+    if "float64" in value:
+        return value["float64"].view(torch.float64)
+    return {key: _from_bits(item) for key, item in value.items()}
 
 
 def _is_float64(value: Any) -> bool:
@@ -102,6 +109,8 @@ def difference(
         return f"method={plan.method!r}"
     if min(settings.audit, plan.count) != len(plan.audited):
         return f"audit={len(plan.audited)}"
+    if settings.init_fn and not state["own_starts"]:
+        return "no init_fn"
     if state["monitor"] != settings.monitor:
         return f"monitor='loo_{state['monitor']}'"
     total, most = plan.count + plan.unfollowed, settings.max_shadows

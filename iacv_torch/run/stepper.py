@@ -21,6 +21,7 @@ from iacv_torch.run.edits import Edits, EditWatch, edited
 from iacv_torch.run.late_edits import Doubt, LateEditWatch
 from iacv_torch.run.planning import fewest_shadows, for_engines, make_plan
 from iacv_torch.run.real_gradient import Lookahead, repeated_gradients, total_gradient
+from iacv_torch.run.starts import Starts
 from iacv_torch.sandbox.model import WatchedModel
 from iacv_torch.settings import Settings
 from iacv_torch.shadows.clipping import Clipping
@@ -68,6 +69,7 @@ class ShadowStepper:
         self._committed = False  # whether the shadows have taken a step, in this fit or an earlier
         self.extra_copies = 0  # of each shadow, which others keep
         self.anchor = Anchor(model)
+        self.starts = Starts(model, settings, ranks)
         self.error: Exception | None = None  # met while noting a batch
         self.plan: Plan | None = None
         self.cost: Cost | None = None  # once a batch with samples has been read
@@ -106,6 +108,7 @@ class ShadowStepper:
         """This update's batches, and the real gradient before clipping."""
         if noted and self.engines.may_switch(self._committed_shadows()):
             self._insist_on_the_cheaper(noted[0])
+        self.starts.prepare(noted)
         readings, gradient = self._verified(noted, clip)
         if self._sized_version < 0 and self._model.weights:
             self._sized_version = self._model.version
@@ -305,6 +308,7 @@ class ShadowStepper:
             self._reserved_version = model.version
             if self.plan is None:
                 self.adopt(plan, buffers, resumed=False)
+                self.starts.give(self.cohorts)
         for cohort in self.cohorts:
             cohort.track(buffers)
 

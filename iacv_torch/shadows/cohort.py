@@ -55,7 +55,8 @@ class Cohort:
         starts = torch.tensor([ranks.shard_start(plan.count, r) for r in range(ranks.count + 1)])
         bounds = torch.searchsorted(folds, starts).tolist()
         self._shards = [slice(*bounds[rank : rank + 2]) for rank in range(ranks.count)]
-        self.shard = self._shards[ranks.rank]
+        self.shard, self.total = self._shards[ranks.rank], len(folds)
+        self.folds: list[int] = folds[self.shard].tolist()  # of this rank's shadows
         positions = torch.full((plan.count,), -1).index_copy_(0, folds, torch.arange(len(folds)))
         self.shadow_of = positions[plan.fold_ids].masked_fill_(plan.fold_ids < 0, -1)
         self.bank = Bank(model.optimizer, self.shard.stop - self.shard.start, on_host)

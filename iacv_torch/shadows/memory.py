@@ -36,7 +36,7 @@ class ShadowMemory:
 
     def held(self, shadows: int) -> int:
         """On one rank, without an engine's working memory."""
-        best, visiting = self.settings.restores, 3 * (self.ranks > 1)
+        best, visiting = self.settings.keeps_best, 3 * (self.ranks > 1)
         copies = 2 + _optimizer_copies(self.model.optimizer) + best + self.clips + visiting
         if any(weight.element_size() < 4 for weight in self.model.weights.values()):
             copies += 3 + best + self.clips  # offsets and gradients are kept in 32 bits

@@ -48,7 +48,9 @@ class IACVTracker(Results):
         **settings: Any,
     ) -> None:
         self._model, self._step = model, step
-        self._module = model.module if isinstance(model, DistributedDataParallel) else model
+        self._module: nn.Module = (
+            model.module if isinstance(model, DistributedDataParallel) else model
+        )
         self._settings = Settings(**settings)
         training = Training(
             self._module, optimizer, loader, self._module is not model, roots=(step,)

@@ -46,9 +46,9 @@ def _method(memory: TracedMemory, count: int) -> str:
     if memory.shadows.settings.method != "auto":
         return memory.shadows.settings.method
     plenty = memory.shadows.samples >= SAMPLES_PER_WEIGHT * memory.shadows.model.weight_count
-    leaves_one_out = count == memory.shadows.samples
+    near = count == memory.shadows.samples and memory.shadows.settings.init_fn is None
     # Not `linearized`: it is no cheaper than `exact`, and strays on networks that fit their data.
-    return "hessian" if leaves_one_out and plenty and suits_hessian(memory.trace) else "exact"
+    return "hessian" if near and plenty and suits_hessian(memory.trace) else "exact"
 
 
 def slowdown(memory: TracedMemory, plan: Plan) -> float:

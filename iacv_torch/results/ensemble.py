@@ -1,0 +1,97 @@
+"""A module that averages the outputs of several."""
+
+import copy
+import dataclasses
+from collections.abc import Iterable, Mapping, MutableMapping
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from iacv_torch.data.batches import map_tensors
+from iacv_torch.errors import IACVError
+
+_CACHE = "past_key_values"  # a Hugging Face decoder's, which suits only the member that made it
+
+
+class Ensemble(nn.Module):
+    """Calls each of `members`, and returns the mean of what they return."""
+
+    def __init__(self, members: Iterable[nn.Module]) -> None:
+        super().__init__()
+        self.members = nn.ModuleList(members)
+        self.eval()
+
+    def forward(self, *args: Any, **kwargs: Any) -> Any:
+        outputs = []
+        for member in self.members:
+            own_args, own_kwargs = map_tensors(Tensor.clone, (args, kwargs))  # it may edit them
+            outputs.append(member(*own_args, **own_kwargs))
+        return _mean(outputs)
+
+    def train(self, mode: bool = True) -> Self:
+        # Not through the members: some layers' `train` writes to frozen weights, which they share.
+        for module in self.modules():
+            module.training = mode
+        return self
+
+    # A member may note its device and dtype when it is moved, as a LightningModule does.
+    def to(self, *args: Any, **kwargs: Any) -> Self:
+        return self._on_each("to", *args, **kwargs)
+
+    def cpu(self) -> Self:
+        return self._on_each("cpu")
+
+    def cuda(self, device: Any = None) -> Self:
+        return self._on_each("cuda", device)
+
+    def half(self) -> Self:
+        return self._on_each("half")
+
+    def float(self) -> Self:
+        return self._on_each("float")
+
+    def double(self) -> Self:
+        return self._on_each("double")
+
+    def _on_each(self, method: str, *args: Any, **kwargs: Any) -> Self:
+        for member in self.members:
+            getattr(member, method)(*args, **kwargs)
+        return self
+
+
+def _mean(values: list[Any]) -> Any:
+    first = values[0]
+    if isinstance(first, Tensor) and all(value.shape == first.shape for value in values):
+        if first.is_floating_point() or first.is_complex():
+            return torch.stack(values).mean(0)
+        if all(torch.equal(value, first) for value in values):
+            return first
+    elif isinstance(first, float | np.floating | np.ndarray):
+        if np.asarray(first).dtype.kind == "f":
+            return np.mean(values, axis=0)
+        if all(np.array_equal(value, first) for value in values):
+            return first
+    elif isinstance(first, Mapping):
+        means = copy.copy(first) if isinstance(first, MutableMapping) else {}
+        for key in first:
+            means[key] = None if key == _CACHE else _mean([value[key] for value in values])
+        return means
+    elif isinstance(first, list | tuple):
+        if all(len(value) == len(first) for value in values):
+            kind: Any = type(first)
+            items = [_mean(list(parts)) for parts in zip(*values, strict=True)]
+            return kind(*items) if hasattr(first, "_fields") else kind(items)
+    elif dataclasses.is_dataclass(first) and not isinstance(first, type):
+        record = copy.copy(first)
+        for field in dataclasses.fields(first):
+            object.__setattr__(record, field.name, _mean([getattr(v, field.name) for v in values]))
+        return record
+    elif not isinstance(first, Tensor) and all(value == first for value in values):
+        return first
+    what = f"{first.dtype} tensor" if isinstance(first, Tensor) else type(first).__name__
+    raise IACVError(
+        f"forward returns a {what} that differs between the members and has no mean. Return "
+        "scores of a fixed shape, or call each of the ensemble's members yourself."
+    )

@@ -1,0 +1,167 @@
+"""One evaluation's held-out predictions and labels, without what the loss ignores."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from iacv_torch.errors import IACVError
+from iacv_torch.results.calibration import fit_temperature
+from iacv_torch.results.metrics import HOW_TO_NAME, stacked
+from iacv_torch.results.pooling import Pool, ScoredBatch
+
+_TOO_LARGE = "The predictions were too large to keep. Raise max_memory, or pass metrics."
+_NO_ROWS = "A loss that couples samples, or a step that reorders them, may have no such rows."
+_NO_LOGITS = (
+    "This needs a classifier's logits or log-probabilities, and the step's loss is none of "
+    "cross_entropy, nll_loss and binary_cross_entropy_with_logits. For regression, use "
+    'predict_interval. For another loss, have loss_fn return logits as "preds" and class numbers '
+    'as "target".'
+)
+
+
+def pooled_labels(batches: list[ScoredBatch], pool: Pool, size: int) -> dict[str, Any] | None:
+    """The targets in the data set's order, and how the loss took them."""
+    forms, target = {batch.form for batch in batches}, stacked([b.target for b in batches], pool)
+    if target is None or len({form and form.link for form in forms}) > 1:
+        return None
+    form, first = batches[0].form, batches[0].target
+    assert form and first is not None
+    weighing = None
+    if target.numel() > len(target) and all(len(batch.mass) == 1 for batch in batches):
+        rows = [F.pad(b.mass.T.double(), (0, 1), value=n) for n, b in enumerate(batches)]
+        weighing = pool.in_data_set(pool.ordered(torch.cat(rows)), size)
+    return {
+        "target": pool.in_data_set(target, size),
+        "whole": not first.is_floating_point(),
+        "weighing": weighing,  # each sample's mass and batch
+        **vars(form),
+    }
+
+
+def predictions_of(samples: dict[str, Any]) -> Tensor:
+    if samples["predictions"] is None:
+        raise IACVError(_TOO_LARGE if samples["identified"] else f"{HOW_TO_NAME} {_NO_ROWS}")
+    return samples["predictions"]
+
+
+def temperature_of(samples: dict[str, Any]) -> float:
+    """Fitted on first use, and then kept with the evaluation."""
+    if "temperature" not in samples:
+        samples["temperature"] = fit_temperature(*HeldOut(samples).classes())
+    return samples["temperature"]
+
+
+class HeldOut:
+    """`scores` and `target` have a row for each scored sample, and NaN where they are padded."""
+
+    def __init__(self, samples: dict[str, Any]) -> None:
+        scores = predictions_of(samples)
+        if (labels := samples.get("labels")) is None:
+            raise IACVError(
+                "This evaluation kept no labels: an earlier release saved it, or the step's "
+                "target changes its form between batches. Train on for one more evaluation, with "
+                "targets of one form."
+            )
+        scored = ~samples["losses"].isnan()
+        self.scores, self.target = scores[scored].double(), labels["target"][scored].double()
+        self._weighing = None if labels["weighing"] is None else labels["weighing"][scored]
+        self._ignored = labels["ignored_label"]
+        self.class_axis: int = min(1 + labels["flattened"], scores.dim() - 1)
+        self.link: str | None = labels["link"]
+        if self.link is None and labels["whole"] and self._are_class_scores():
+            self.link = "softmax"
+
+    def residuals(self) -> Tensor:
+        """Absolute, and shaped like `scores`."""
+        if self.link:
+            raise IACVError("Intervals are for regression, and this classifies. Use predict_set.")
+        return (self.scores - self._elementwise_target()).abs()
+
+    def binary(self) -> tuple[Tensor, Tensor]:
+        """Logits and labels of one shape. A label outside 0 to 1 marks a missing one."""
+        target = self._elementwise_target()
+        target = target.where((target >= 0) & (target <= 1), math.nan)
+        return self.scores, target
+
+    def classes(self) -> tuple[Tensor, Tensor]:
+        """Logits and the labels' probabilities, each (labels, classes)."""
+        if self.link is None:
+            raise IACVError(_NO_LOGITS)
+        if self.link == "sigmoid":
+            logits, target = self.binary()
+            known = ~(logits.isnan() | target.isnan())
+            logits, target = logits[known], target[known]
+            return torch.stack([logits * 0, logits], 1), torch.stack([1 - target, target], 1)
+        logits = self.scores.movedim(self.class_axis, -1)
+        if self.target.numel() == logits.numel():
+            target = self.target.movedim(self.class_axis, -1)
+            known = ~target.isnan().all(-1) & (target != 0).any(-1)
+            logits, target = logits[known], target[known]
+        else:
+            labels = self.target.reshape(logits.shape[:-1])
+            known = (labels >= 0) & (labels != self._ignored if self._ignored is not None else True)
+            self._refuse_masks(known, labels)
+            logits = logits[known]
+            target = torch.zeros_like(logits).scatter_(1, labels[known].long()[:, None], 1)
+        if logits.isnan().any():
+            raise IACVError("The number of classes differs between batches. It must be fixed.")
+        if not (_near_one(target.sum(1)) and bool((target >= 0).all())):
+            raise IACVError("The step's soft labels are not probabilities. Have them sum to one.")
+        if self.link == "exp" and not _near_one(logits.exp().sum(1)):
+            raise IACVError("The step gives nll_loss no log-probabilities. Apply log_softmax.")
+        return logits, target
+
+    def _elementwise_target(self) -> Tensor:
+        if self.target.numel() != self.scores.numel():
+            raise IACVError(
+                f"A sample's prediction has shape {tuple(self.scores.shape[1:])} and its target "
+                f"{tuple(self.target.shape[1:])}, so they have no residual. Have loss_fn return "
+                'a "preds" and a "target" of one shape.'
+            )
+        target = self.target.reshape(self.scores.shape)
+        missing = target.isnan() | ((target < 0) & (self.link == "sigmoid"))
+        self._refuse_masks(~missing)
+        return target
+
+    def _refuse_masks(self, known: Tensor, labels: Tensor | None = None) -> None:
+        """Samples must weigh what their labelled elements do, or the step leaves others out."""
+        if self._weighing is None:
+            return
+        mass, batches = self._weighing.T
+        batches = batches.long().unique(return_inverse=True)[1]
+        known = known.reshape(len(mass), -1).double()
+
+        def gaps(counts: Tensor) -> Tensor:
+            """Only shares within a batch can be compared."""
+            totals = counts.new_zeros(len(mass), counts.shape[1]).index_add_(0, batches, counts)
+            return counts - (mass / batches.bincount(mass)[batches])[:, None] * totals[batches]
+
+        slack = 1e-4 * known.sum(1).norm()
+        if len(mass.unique()) == 1 or gaps(known.sum(1, keepdim=True)).norm() <= slack:
+            return
+        if labels is not None:  # class weights may explain it
+            present, ids = labels.nan_to_num(0).reshape(known.shape).unique(return_inverse=True)
+            counts = known.new_zeros(len(mass), len(present)).scatter_add_(1, ids, known)
+            found = gaps(counts[:, counts.any(0)])
+            weights = torch.linalg.svd(found, full_matrices=False).Vh[-1]
+            if (found @ weights).norm() <= slack and (weights * weights[0].sign()).min() > 1e-6:
+                return
+        raise IACVError(
+            "The step masks or weighs a sample's elements, and IACV can't tell which count. Mark "
+            'the others with ignore_index, or have loss_fn return a "target" that is NaN there.'
+        )
+
+    def _are_class_scores(self) -> bool:
+        """Named by the step. Those within 0 to 1 may be probabilities, which aren't logits."""
+        scores, classes = self.scores, self.scores.shape[self.class_axis]
+        if scores.dim() != self.target.dim() + 1 or scores.numel() != self.target.numel() * classes:
+            return False
+        outside = bool(((scores < 0) | (scores > 1)).any())
+        return classes > 1 and outside and not (self.target >= classes).any()
+
+
+def _near_one(values: Tensor) -> bool:
+    return bool(((values - 1).abs() < 0.05).all())

@@ -1,0 +1,147 @@
+"""Makes modules of the shadows that a saved state holds."""
+
+import copy
+from collections.abc import Iterable
+from contextlib import suppress
+from types import CellType, FunctionType, MethodType
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.nn.parameter import is_lazy
+from torch.overrides import TorchFunctionMode
+
+from iacv_torch.errors import IACVError
+from iacv_torch.sandbox.places import places_in, state_tables
+from iacv_torch.sandbox.step_state import LARGEST_COPIED
+
+MOST_MEMBERS = 32
+
+_SKETCHED = 16  # elements of each frozen weight
+_PASS_THE_MODEL = "Pass the trained model, or one loaded from this run's checkpoint, to ensemble()."
+
+Memo = dict[int, Any]
+
+
+def member_folds(shadows: int) -> list[int]:
+    """Spread evenly, so that each rank holds its share."""
+    count = min(shadows, MOST_MEMBERS)
+    return [member * shadows // count for member in range(count)]
+
+
+def plain_name(name: str) -> str:
+    """As it is without `torch.compile`."""
+    return name.replace("_orig_mod.", "")
+
+
+def sketch(weight: Tensor) -> Tensor:
+    """Enough of a frozen weight to tell it from another."""
+    if is_lazy(weight) or weight.layout != torch.strided or not weight.is_floating_point():
+        return torch.empty(0)
+    return weight.detach().flatten()[:: 1 + weight.numel() // _SKETCHED].float().clone()
+
+
+@torch.no_grad()
+def make_members(
+    module: nn.Module, kept: dict[str, Any], frozen: dict[str, Tensor], omitted: Iterable[Any]
+) -> list[nn.Module]:
+    """Copies of `module` that share its frozen weights, and hold None in place of `omitted`."""
+    _require_same_model(module, kept["weights"], frozen)
+    memo: Memo = dict.fromkeys(map(id, omitted))
+    base = _copy(module, memo)
+    _load(base, kept["weights"] | kept["buffers"])
+    offsets, buffers = (kept["shadows"][0][part] for part in ("offsets", "buffers"))
+    places = _places(base)
+    names = {plain_name(name) for name in (*offsets, *buffers)} & places.keys()
+    own = {id(table[key]) for table, key in map(places.__getitem__, names)}
+    shared = {id(part): part for part in memo.values() if _is_bulk(part) and id(part) not in own}
+    members = []
+    for shadow in member_folds(len(next(iter(offsets.values())))):
+        weights = {n: stack[shadow] + kept["weights"][n].to(stack) for n, stack in offsets.items()}
+        members.append(member := _copy(base, dict(shared)))
+        _load(member, weights | {name: stack[shadow] for name, stack in buffers.items()})
+    return members
+
+
+def _require_same_model(
+    module: nn.Module, weights: dict[str, Tensor], frozen: dict[str, Tensor]
+) -> None:
+    present = {plain_name(name): weight for name, weight in module.named_parameters()}
+    for name, value in (weights | frozen).items():
+        if (weight := present.pop(plain_name(name), None)) is None:
+            if name.removeprefix("optimizer.").isdigit():  # it never was in the module
+                continue
+            raise IACVError(f"This {type(module).__name__} has no {name}. {_PASS_THE_MODEL}")
+        if name in weights:
+            same = not is_lazy(weight) and weight.shape == value.shape
+        else:  # it may have been cast since
+            now = sketch(weight).cpu()
+            same = now.shape == value.shape and now.allclose(value.cpu(), 1e-2, 1e-6, True)
+        if not same:
+            raise IACVError(f"{name} is not what the shadows trained with. {_PASS_THE_MODEL}")
+
+
+def _places(module: nn.Module) -> dict[str, Any]:
+    return {plain_name(name): place for name, place in places_in(state_tables(module)).items()}
+
+
+def _load(module: nn.Module, values: dict[str, Tensor]) -> None:
+    places = _places(module)
+    for name, value in values.items():
+        if plain_name(name) in places:
+            table, key = places[plain_name(name)]
+            if isinstance(table[key], nn.Parameter):
+                table[key].copy_(value)
+            else:
+                table[key] = value.to(table[key], copy=True)
+
+
+def _is_bulk(value: Any) -> bool:
+    if isinstance(value, Tensor):
+        return isinstance(value, nn.Parameter) or value.numel() > LARGEST_COPIED
+    return isinstance(value, np.ndarray)
+
+
+class _Detaching(TorchFunctionMode):
+    """A module may keep outputs of its last step, which `deepcopy` refuses."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func is Tensor.__deepcopy__ and not args[0].is_leaf:
+            return args[0].detach().clone()
+        return func(*args, **kwargs or {})
+
+
+def _copy(module: nn.Module, memo: Memo) -> nn.Module:
+    try:
+        with _Detaching():
+            twin = copy.deepcopy(module, memo)
+    except Exception as error:
+        raise IACVError(
+            f"The ensemble's members are deep copies of the model, and copying it raised "
+            f"{error!r}. Pass ensemble() a model with the same weights that can be copied."
+        ) from error
+    for part in twin.modules():
+        functions = {key: f for key, f in vars(part).items() if isinstance(f, FunctionType)}
+        vars(part).update({key: _rebound(f, memo) for key, f in functions.items()})
+    return twin
+
+
+def _rebound(value: Any, memo: Memo, within: tuple[Any, ...] = ()) -> Any:
+    """`deepcopy` leaves a closure as it is, so it would go on calling the original's layers."""
+    if isinstance(value, nn.Module | Tensor):
+        return memo.get(id(value), value)
+    if isinstance(value, MethodType) and id(value.__self__) in memo:
+        return MethodType(value.__func__, memo[id(value.__self__)])
+    if not isinstance(value, FunctionType) or not value.__closure__ or value in within:
+        return value
+    cells = list(value.__closure__)
+    for position, cell in enumerate(cells):
+        with suppress(ValueError):  # an empty cell
+            held = _rebound(cell.cell_contents, memo, (*within, value))
+            cells[position] = cell if held is cell.cell_contents else CellType(held)
+    if all(new is old for new, old in zip(cells, value.__closure__, strict=True)):
+        return value
+    twin = FunctionType(value.__code__, value.__globals__, None, value.__defaults__, tuple(cells))
+    twin.__kwdefaults__ = value.__kwdefaults__
+    return twin
