@@ -3,7 +3,7 @@
 import copy
 import dataclasses
 from collections.abc import Iterable, Mapping, MutableMapping
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import torch
@@ -30,32 +30,32 @@ class Ensemble(nn.Module):
             outputs.append(member(*own_args, **own_kwargs))
         return _mean(outputs)
 
-    def train(self, mode: bool = True) -> Self:
+    def train(self, mode: bool = True) -> "Ensemble":
         # Not through the members: some layers' `train` writes to frozen weights, which they share.
         for module in self.modules():
             module.training = mode
         return self
 
     # A member may note its device and dtype when it is moved, as a LightningModule does.
-    def to(self, *args: Any, **kwargs: Any) -> Self:
+    def to(self, *args: Any, **kwargs: Any) -> "Ensemble":
         return self._on_each("to", *args, **kwargs)
 
-    def cpu(self) -> Self:
+    def cpu(self) -> "Ensemble":
         return self._on_each("cpu")
 
-    def cuda(self, device: Any = None) -> Self:
+    def cuda(self, device: Any = None) -> "Ensemble":
         return self._on_each("cuda", device)
 
-    def half(self) -> Self:
+    def half(self) -> "Ensemble":
         return self._on_each("half")
 
-    def float(self) -> Self:
+    def float(self) -> "Ensemble":
         return self._on_each("float")
 
-    def double(self) -> Self:
+    def double(self) -> "Ensemble":
         return self._on_each("double")
 
-    def _on_each(self, method: str, *args: Any, **kwargs: Any) -> Self:
+    def _on_each(self, method: str, *args: Any, **kwargs: Any) -> "Ensemble":
         for member in self.members:
             getattr(member, method)(*args, **kwargs)
         return self

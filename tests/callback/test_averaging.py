@@ -12,7 +12,7 @@ from pytorch_lightning.callbacks import (
     StochasticWeightAveraging,
 )
 from torch import nn
-from torch.optim.swa_utils import AveragedModel, get_ema_multi_avg_fn
+from torch.optim.swa_utils import SWALR, AveragedModel, get_ema_multi_avg_fn
 from torch.utils.data import DataLoader, TensorDataset
 
 from iacv_torch import IACVCallback, IACVWarning
@@ -67,6 +67,14 @@ def refitted(make, averager, **options):
         fit(module := make(left_out=fold), LOADER, averager(), **options)
         held_out[fold == FOLDS] = losses(module)[fold == FOLDS]
     return held_out
+
+
+@pytest.fixture(autouse=True)
+def loadable_swa_checkpoints(monkeypatch):
+    """In an older torch, SWALR's state holds a method."""
+    state = SWALR(torch.optim.SGD([torch.zeros(1)]), 0.1).state_dict()
+    if any(map(callable, state.values())):
+        monkeypatch.setenv("TORCH_FORCE_NO_WEIGHTS_ONLY_LOAD", "1")
 
 
 def stock(name):
