@@ -89,9 +89,8 @@ def _bytes_of(tensor: Tensor) -> bytes:
     ):
         dense = tensor.detach().to_dense()
         tensor = torch.empty(dense.shape, dtype=dense.dtype, device="cpu").copy_(dense)
-    return ctypes.string_at(
-        address(tensor) + tensor.storage_offset() * tensor.itemsize, tensor.nbytes
-    )
+    start = address(tensor) + int(tensor.storage_offset()) * tensor.itemsize
+    return ctypes.string_at(start, tensor.nbytes)
 
 
 def _holds_tuples(sample: Any) -> bool:

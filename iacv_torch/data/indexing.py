@@ -93,7 +93,8 @@ def as_index_tensor(indices: Any) -> Tensor:
     if isinstance(indices, Tensor) and indices.dim() == 1 and indices.dtype != torch.bool:
         return indices.to("cpu", torch.long, copy=True)
     try:
-        packed = bytearray(struct.pack(f"{len(values := tuple(indices))}q", *values))
+        values = tuple(indices)
+        packed = bytearray(struct.pack(f"{len(values)}q", *values))
     except (TypeError, struct.error):
         raise IACVError(
             "IACV needs each batch to come from a list of integer sample indices, and got "

@@ -45,6 +45,7 @@ class TrainingSet:
         check_folds(folds, source.size, source.rows)
         self._has_fold = torch.zeros(source.size, dtype=torch.bool).index_fill_(0, source.rows, 1)
         self._reloaded = False
+        self._preparation: list[int | None] = []
         groups = folds if isinstance(folds, Tensor) else None
         with self._sandbox():  # the many inside it cost less
             self.layout = probe_layout(source, self._sandbox)

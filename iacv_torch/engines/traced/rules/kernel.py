@@ -104,7 +104,7 @@ def _dense(matrices: Tensor, x: Tensor, slopes: Tensor, curvatures: Tensor, own:
         slopes[..., None], curvatures, moved
     )
 
-    if not own.is_cpu:
+    if shadows is not None and not own.is_cpu:
         own_slopes = torch.where((own == shadows)[:, None, None], own_slopes, 0)
 
     change = buffer[:count]
