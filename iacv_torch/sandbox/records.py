@@ -63,6 +63,12 @@ class Contents(Record):
     def changed(self) -> bool:
         return self.resized() or not all(map(identical, self.views, self.saved))
 
+    def changed_only_at(self, key: str) -> bool:
+        if type(self.target) is not dict or self.resized() or key not in self.target:
+            return False
+        pairs = zip(self.target.items(), self.held, strict=True)
+        return all(value is old or name is key for (name, value), old in pairs)
+
     def undo(self) -> None:
         self._fill(self.held)
 

@@ -114,7 +114,8 @@ class Watcher:
         if by_step:  # a rerun's weights are its caller's to set, whatever else holds their memory
             near = self._apart_from_weights(near)
             far = [(b, rest) for b, found in far if (rest := self._apart_from_weights(found))]
-        self._notice(near)
+        # Scoring switches every layer's mode, which is no reason to look at each in every step.
+        self._notice([record for record in near if not _only_switched_mode(record)])
         for record in near:
             if (log := snapshot.ends.get(id(record.target))) is not None:
                 self._busy[id(log)] = log
@@ -232,6 +233,10 @@ class Watcher:
                     bulk = Bulk(holder, record_all(holder, near, stash))
             bulks[key] = bulk
         return bulks, exact
+
+
+def _only_switched_mode(record: Record) -> bool:
+    return isinstance(record, Contents) and record.changed_only_at("training")
 
 
 class _Either:
