@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
+from typing_extensions import Self
 
 from iacv_torch.data.batches import map_tensors
 from iacv_torch.errors import IACVError
@@ -30,32 +31,32 @@ class Ensemble(nn.Module):
             outputs.append(member(*own_args, **own_kwargs))
         return _mean(outputs)
 
-    def train(self, mode: bool = True) -> "Ensemble":
+    def train(self, mode: bool = True) -> Self:
         # Not through the members: some layers' `train` writes to frozen weights, which they share.
         for module in self.modules():
             module.training = mode
         return self
 
     # A member may note its device and dtype when it is moved, as a LightningModule does.
-    def to(self, *args: Any, **kwargs: Any) -> "Ensemble":
+    def to(self, *args: Any, **kwargs: Any) -> Self:
         return self._on_each("to", *args, **kwargs)
 
-    def cpu(self) -> "Ensemble":
+    def cpu(self) -> Self:
         return self._on_each("cpu")
 
-    def cuda(self, device: Any = None) -> "Ensemble":
+    def cuda(self, device: Any = None) -> Self:
         return self._on_each("cuda", device)
 
-    def half(self) -> "Ensemble":
+    def half(self) -> Self:
         return self._on_each("half")
 
-    def float(self) -> "Ensemble":
+    def float(self) -> Self:
         return self._on_each("float")
 
-    def double(self) -> "Ensemble":
+    def double(self) -> Self:
         return self._on_each("double")
 
-    def _on_each(self, method: str, *args: Any, **kwargs: Any) -> "Ensemble":
+    def _on_each(self, method: str, *args: Any, **kwargs: Any) -> Self:
         for member in self.members:
             getattr(member, method)(*args, **kwargs)
         return self
