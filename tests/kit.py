@@ -3,6 +3,7 @@
 import json
 from pathlib import Path
 
+import pytest
 import pytorch_lightning as pl
 import torch
 from torch import nn
@@ -64,6 +65,11 @@ def numbers(n=13, width=4, seed=1):
     generator = torch.Generator().manual_seed(seed)
     x = torch.randn(n, width, generator=generator)
     return TensorDataset(x, x[:, 0] + torch.randn(n, generator=generator))
+
+
+def stock(name):
+    """One of Lightning's callbacks, which an older version may lack."""
+    return getattr(pl.callbacks, name, None) or pytest.skip(f"This Lightning has no {name}.")
 
 
 def shuffled(dataset, batch_size=4, **options):

@@ -3,7 +3,6 @@
 import copy
 
 import pytest
-import pytorch_lightning as pl
 import torch
 from pytorch_lightning.callbacks import (
     Callback,
@@ -17,7 +16,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from iacv_torch import IACVCallback, IACVWarning
 from iacv_torch.results.results import record_of
-from tests.kit import Module, adam, classes, close, cross_entropy, curve, fit, mlp, sgd
+from tests.kit import Module, adam, classes, close, cross_entropy, curve, fit, mlp, sgd, stock
 from tests.refits import entropies
 
 pytestmark = [
@@ -75,10 +74,6 @@ def loadable_swa_checkpoints(monkeypatch):
     state = SWALR(torch.optim.SGD([torch.zeros(1)]), 0.1).state_dict()
     if any(map(callable, state.values())):
         monkeypatch.setenv("TORCH_FORCE_NO_WEIGHTS_ONLY_LOAD", "1")
-
-
-def stock(name):
-    return getattr(pl.callbacks, name, None) or pytest.skip(f"This Lightning has no {name}.")
 
 
 def each_epoch():

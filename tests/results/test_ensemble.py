@@ -10,7 +10,7 @@ import pytest
 import pytorch_lightning as pl
 import torch
 from jsonargparse import ArgumentParser
-from pytorch_lightning.callbacks import EMAWeightAveraging, LambdaCallback
+from pytorch_lightning.callbacks import LambdaCallback
 from torch import nn
 from torch.nn import functional as F
 from torch.utils.data import DataLoader
@@ -19,7 +19,7 @@ from transformers.modeling_outputs import SequenceClassifierOutput
 from iacv_torch import IACVCallback, IACVError, IACVTracker, IACVWarning
 from iacv_torch.results.ensemble import Ensemble
 from iacv_torch.results.results import record_of
-from tests.kit import Module, adam, classes, close, curve, fit, mlp, shuffled, watched
+from tests.kit import Module, adam, classes, close, curve, fit, mlp, shuffled, stock, watched
 
 pytestmark = pytest.mark.usefixtures("float64")
 ENGINES = pytest.mark.parametrize("method", ["exact", "refit"])
@@ -149,7 +149,7 @@ def test_lazy_layers():
 
 def test_members_are_the_averaged_shadows():
     dataset, iacv = classes(), IACVCallback(folds=2, init_fn=Net, warmup=1)
-    fit(Net(), shuffled(dataset), EMAWeightAveraging(decay=0.8), iacv)
+    fit(Net(), shuffled(dataset), stock("EMAWeightAveraging")(decay=0.8), iacv)
     for fold, member in enumerate(iacv.ensemble().members):
         rows = iacv.fold_ids == fold
         close(member(dataset.tensors[0][rows]), iacv.loo_predictions[rows])
