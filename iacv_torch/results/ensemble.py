@@ -13,8 +13,6 @@ from typing_extensions import Self
 from iacv_torch.data.batches import map_tensors
 from iacv_torch.errors import IACVError
 
-_CACHE = "past_key_values"  # a Hugging Face decoder's, which suits only the member that made it
-
 
 class Ensemble(nn.Module):
     """Calls each of `members`, and returns the mean of what they return."""
@@ -77,7 +75,7 @@ def _mean(values: list[Any]) -> Any:
     elif isinstance(first, Mapping):
         means = copy.copy(first) if isinstance(first, MutableMapping) else {}
         for key in first:
-            means[key] = None if key == _CACHE else _mean([value[key] for value in values])
+            means[key] = _mean([value[key] for value in values])
         return means
     elif isinstance(first, list | tuple):
         if all(len(value) == len(first) for value in values):
@@ -89,6 +87,8 @@ def _mean(values: list[Any]) -> Any:
         for field in dataclasses.fields(first):
             object.__setattr__(record, field.name, _mean([getattr(v, field.name) for v in values]))
         return record
+    elif _is_decoder_cache(first):
+        return None  # it suits only the member that made it
     elif not isinstance(first, Tensor) and all(value == first for value in values):
         return first
     what = f"{first.dtype} tensor" if isinstance(first, Tensor) else type(first).__name__
@@ -96,3 +96,7 @@ def _mean(values: list[Any]) -> Any:
         f"forward returns a {what} that differs between the members and has no mean. Return "
         "scores of a fixed shape, or call each of the ensemble's members yourself."
     )
+
+
+def _is_decoder_cache(value: Any) -> bool:
+    return any(kind.__module__ == "transformers.cache_utils" for kind in type(value).__mro__)

@@ -67,9 +67,10 @@ def make_members(
 def _require_same_model(
     module: nn.Module, weights: dict[str, Tensor], frozen: dict[str, Tensor]
 ) -> None:
-    present = {plain_name(name): weight for name, weight in module.named_parameters()}
+    named = *module.named_parameters(), *module.named_buffers(remove_duplicate=False)
+    present = {plain_name(name): tensor for name, tensor in named}
     for name, value in (weights | frozen).items():
-        if (weight := present.pop(plain_name(name), None)) is None:
+        if (weight := present.get(plain_name(name))) is None:
             if name.removeprefix("optimizer.").isdigit():  # it never was in the module
                 continue
             raise IACVError(f"This {type(module).__name__} has no {name}. {_PASS_THE_MODEL}")

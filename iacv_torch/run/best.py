@@ -77,10 +77,13 @@ class BestWeights:
             self._members = state | {"shadows": [mine]}
 
     def frozen(self) -> dict[str, Tensor]:
-        """Sketches of the weights that the members take from the model."""
+        """Sketches of the tensors that the members take from the model."""
         model = self._model
         own = model.weights.keys() | model.carried.keys()
-        return {n: sketch(p) for n, p in model.module.named_parameters() if n not in own}
+        buffers = {name: table[key] for name, (table, key) in model.buffer_places().items()}
+        large = {name: value for name, value in buffers.items() if value.numel() > LARGEST_COPIED}
+        tensors = large | dict(model.module.named_parameters())
+        return {name: sketch(tensor) for name, tensor in tensors.items() if name not in own}
 
     @torch.no_grad()
     def restore(self) -> None:

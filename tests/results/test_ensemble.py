@@ -2,7 +2,10 @@
 
 import copy
 import io
+import os
 import pickle
+import subprocess
+import sys
 from collections import namedtuple
 from functools import partial
 
@@ -14,12 +17,13 @@ from pytorch_lightning.callbacks import LambdaCallback
 from torch import nn
 from torch.nn import functional as F
 from torch.utils.data import DataLoader
+from transformers import DynamicCache
 from transformers.modeling_outputs import SequenceClassifierOutput
 
 from iacv_torch import IACVCallback, IACVError, IACVTracker, IACVWarning
 from iacv_torch.results.ensemble import Ensemble
 from iacv_torch.results.results import record_of
-from tests.kit import Module, adam, classes, close, curve, fit, mlp, shuffled, stock, watched
+from tests.kit import ROOT, Module, adam, classes, close, curve, fit, mlp, shuffled, stock, watched
 
 pytestmark = pytest.mark.usefixtures("float64")
 ENGINES = pytest.mark.parametrize("method", ["exact", "refit"])
@@ -238,7 +242,9 @@ def test_it_averages_whatever_forward_returns():
         def forward(self, x, hard=False):
             x *= self.factor
             output = SequenceClassifierOutput(logits=x, hidden_states=(x,))
-            return x.long() if hard else {"pair": pair(x, 3), "output": output, "none": None}
+            return (
+                x.long() if hard else {"pair": pair(x, 3), "output": output, "none": DynamicCache()}
+            )
 
     ensemble, x = Ensemble([Returning(1), Returning(3)]), torch.ones(2)
     found = ensemble(x)
@@ -302,3 +308,10 @@ def test_a_config_can_name_it():
     fit(Net(), shuffled(classes()), iacv, epochs=1)
     first, second = iacv.shadow_parameters()["net.0.weight"]
     assert first.dist(second) > 1
+
+
+def test_the_parent_of_two_ranks_gets_the_ensemble_of_one_process():
+    environment = os.environ | {"PYTHONPATH": str(ROOT), "MASTER_ADDR": "127.0.0.1"}
+    command = [sys.executable, "-m", "tests.results.two_ranks"]
+    result = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=200)
+    assert result.returncode == 0, result.stderr

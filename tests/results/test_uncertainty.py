@@ -234,3 +234,32 @@ def test_what_makes_no_sense_says_why():
     with pytest.raises(ValueError, match="between 0 and 1"):
         classifier.predict_set(values, 90)
     assert "Temperature" not in regressor.summary()
+
+
+def test_each_label_has_its_own_set():
+    x, logits = numbers(N).tensors[0], torch.randn(50, 2) / 3
+    y = (x[:, :2] > 0).double()
+    iacv = run(
+        mlp(4, 2),
+        lambda m, b: F.binary_cross_entropy_with_logits(m.net(b[0]), b[1]),
+        TensorDataset(x, y),
+    )
+    for label in range(2):
+        held_out, new = (
+            torch.stack([-z[:, label], z[:, label]], 1).sigmoid()
+            for z in (iacv.loo_predictions, logits)
+        )
+        expected = mapie_set(held_out, y[:, label].long(), new, 0.8)
+        assert torch.equal(iacv.predict_set(logits, 0.8)[:, label], expected)
+
+
+def test_logits_that_a_loss_fn_names():
+    def focal(module, batch):
+        logits = module.net(batch[0])
+        log_p = logits.log_softmax(1).gather(1, batch[1][:, None])[:, 0]
+        return {"loss": -((1 - log_p.exp()) ** 2) * log_p, "preds": logits, "target": batch[1]}
+
+    dataset, logits = classes(N), torch.randn(5, 3)
+    iacv = run(mlp(), lambda m, b: focal(m, b)["loss"].mean(), dataset, loss_fn=focal)
+    temperature = best_temperature(iacv.loo_predictions, dataset.tensors[1])
+    close(iacv.calibrate(logits), logits / temperature, 1e-5)

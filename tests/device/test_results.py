@@ -1,0 +1,29 @@
+"""Own starts, the ensemble and its sets give on the device what they give on the CPU."""
+
+import pytest
+import torch
+from torch import nn
+
+from tests.kit import Module, adam, classes, close, mlp, shuffled, watched
+
+
+class Net(Module):
+    def __init__(self):
+        super().__init__(mlp(4, 3, nn.BatchNorm1d(6, affine=False))[1:], optimizer=adam)
+
+    def forward(self, x):
+        return self.net(x)
+
+
+@pytest.mark.parametrize("method", ["exact", "refit"])
+def test_the_ensemble_and_its_sets(on_device, device, method):
+    def results(where, options):
+        torch.manual_seed(0)
+        dataset = classes(24, (6,))
+        iacv = watched(
+            Net(), shuffled(dataset, 12), 2, options, method=method, folds=3, init_fn=Net
+        )
+        logits = iacv.ensemble().to(where)(dataset.tensors[0].to(where)).detach()
+        return iacv.calibrate(logits).cpu(), iacv.predict_set(logits).cpu()
+
+    close(results(device, on_device()), results("cpu", {}), 1e-3)
