@@ -197,13 +197,19 @@ def test_fast_dev_run_and_max_steps():
 
 @pytest.mark.parametrize("as_callback", [False, True])
 def test_learning_rate_finder_leaves_no_trace(whole_curve, as_callback):
-    (module, loader), callback = overfitting(), IACVCallback()
-    module.lr = 0.02
-    finder = [LearningRateFinder(num_training_steps=5, update_attr=False)] if as_callback else []
-    trainer = pl.Trainer(**QUIET, max_epochs=3, callbacks=[callback, *finder])
-    if not as_callback:
-        Tuner(trainer).lr_find(module, loader, num_training=5, update_attr=False)
-    trainer.fit(module, loader)
+    def steps(*callbacks):
+        module, loader = overfitting()
+        module.lr = 0.02
+        finder = [LearningRateFinder(num_training_steps=5, update_attr=False)] * as_callback
+        trainer = pl.Trainer(**QUIET, max_epochs=3, callbacks=[*callbacks, *finder])
+        if not as_callback:
+            Tuner(trainer).lr_find(module, loader, num_training=5, update_attr=False)
+        trainer.fit(module, loader)
+        return trainer.global_step
+
+    if steps() < 9:
+        pytest.skip("This Lightning's finder itself cuts the first epoch short.")
+    steps(callback := IACVCallback())
     assert curve(callback) == whole_curve[:3]
 
 

@@ -1,6 +1,7 @@
 // A PrivateUse1 device in host memory: CPU kernels, CUDA's rules on mixing devices, its own generator.
 #include <ATen/CPUGeneratorImpl.h>
 #include <ATen/EmptyTensor.h>
+#include <ATen/core/GeneratorForPrivateuseone.h>
 #include <ATen/detail/PrivateUse1HooksInterface.h>
 #include <ATen/native/CPUFallback.h>
 #include <ATen/ops/_reshape_alias_native.h>
@@ -11,6 +12,7 @@
 #include <c10/core/impl/DeviceGuardImplInterface.h>
 #include <c10/core/impl/alloc_cpu.h>
 #include <torch/library.h>
+#include <torch/version.h>
 
 extern "C" {
 long forbids_float64 = 0;
@@ -38,15 +40,22 @@ struct HostAllocator : Allocator {
   }
 } allocator;
 
-struct Guard : c10::impl::NoOpDeviceGuardImpl<TYPE> {
+struct Guard : c10::impl::DeviceGuardImplInterface {
+  DeviceType type() const override { return TYPE; }
+  DeviceIndex deviceCount() const noexcept override { return 1; }
+  void setDevice(Device) const override {}
+  void uncheckedSetDevice(Device) const noexcept override {}
   Device getDevice() const override { return DEVICE; }
   Device exchangeDevice(Device) const override { return DEVICE; }
   Stream getStream(Device) const noexcept override { return Stream(Stream::DEFAULT, DEVICE); }
   Stream getDefaultStream(Device) const override { return getStream(DEVICE); }
+  Stream getNewStream(Device, int) const override { return getStream(DEVICE); }
   Stream exchangeStream(Stream) const noexcept override { return getStream(DEVICE); }
   void record(void**, const Stream&, DeviceIndex, c10::EventFlag) const override {}
   void block(void*, const Stream&) const override {}
   bool queryEvent(void*) const override { return true; }
+  bool queryStream(const Stream&) const override { return true; }
+  void synchronizeStream(const Stream&) const override {}
 };
 
 struct DeviceGenerator : CPUGeneratorImpl {
@@ -64,6 +73,11 @@ struct Hooks : PrivateUse1HooksInterface {
   Generator getNewGenerator(DeviceIndex) const { return make_generator<DeviceGenerator>(); }
 };
 const int registered = (RegisterPrivateUse1HooksInterface(new Hooks), 0);
+
+#if TORCH_VERSION_MAJOR == 2 && TORCH_VERSION_MINOR < 7
+Generator new_generator(DeviceIndex) { return make_generator<DeviceGenerator>(); }
+REGISTER_GENERATOR_PRIVATEUSE1(new_generator)
+#endif
 
 ScalarType allowed(optional<ScalarType> type) {
   TORCH_CHECK_TYPE(!(forbids_float64 && type == kDouble), "This device has no float64");

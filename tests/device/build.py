@@ -22,6 +22,7 @@ def library():
         cache.mkdir(parents=True, exist_ok=True)
         unfinished = built.with_suffix(f".{os.getpid()}")
         options = ["-std=c++20", "-O0", "-w", "-shared", "-fPIC", f"-I{home}/include"]
+        options.append(f"-I{home}/include/torch/csrc/api/include")
         options.append(f"-D_GLIBCXX_USE_CXX11_ABI={int(torch.compiled_with_cxx11_abi())}")
         links = [f"-L{home}/lib", "-lc10", "-ltorch_cpu"]
         subprocess.run([COMPILER, *options, SOURCE, *links, "-o", unfinished], check=True)

@@ -18,6 +18,7 @@ _library.impl(
     lambda like, p: torch.rand_like(like).flip(-1) > p,
     "CompositeExplicitAutograd",
 )
+_library.impl("attention_mask", torch.library.fallthrough_kernel, "Autograd")
 
 
 @torch.library.custom_op("quirks::affine", mutates_args=())
