@@ -61,4 +61,5 @@ def _one(reading: Reading, *groups: Tensors) -> list[Tensor]:
 
 def _all(reading: Reading, stacked: tuple[bool, ...], *groups: Tensors) -> list[Tensors]:
     axes = 0, 0, 0, [0 if differs else None for differs in stacked], None, None
-    return [torch.func.vmap(partial(_one, reading), axes)(*map(list, groups))]
+    # Not a partial, whose arguments torch 2.6 would print to name it.
+    return [torch.func.vmap(lambda *own: _one(reading, *own), axes)(*map(list, groups))]
