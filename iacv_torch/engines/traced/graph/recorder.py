@@ -166,7 +166,8 @@ class Recorder(DispatchMode):
     def _record(self, op: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         result = op(*args, **kwargs)
         is_view = getattr(op, "is_view", False)
-        if op in VIEWS_BY_SHAPE:
+        # torch 2.6 makes a slice of each bare `:` in an index.
+        if op in VIEWS_BY_SHAPE or (op is aten.slice.Tensor and result.shape == args[0].shape):
             # Strides may differ when the graph is run, and then `view` would fail.
             op, args = aten.reshape.default, (args[0], list(result.shape))
         node = self._new_node(op, args, kwargs)
