@@ -23,12 +23,17 @@ class Plan:
         return int(self.fold_ids.max()) + 1
 
     @property
+    def samples(self) -> int:
+        """How many have a fold."""
+        return int((self.fold_ids >= 0).count_nonzero())
+
+    @property
     def audit_method(self) -> str:
         return "refit" if self.method in ("exact", "refit") else "exact"
 
     def describe(self) -> str:
         kind = "groups" if self.grouped else "folds"
-        samples = int((self.fold_ids >= 0).sum())
+        samples = self.samples
         folds = "leave-one-out" if self.count == samples else f"{self.count} {kind}"
         if self.unfollowed:
             folds = f"{self.count} of {self.count + self.unfollowed} {kind},"

@@ -60,7 +60,9 @@ class EngineChoice:
                 self.advice = "put the frozen BatchNorm layers in eval mode"
             if size.favours_refit(shadows, folds):
                 return "It is the faster for a step of this size."
-            may_retrace = first and shadows <= MOST_SHADOWS_AGAINST_RETRACING
+            may_retrace = (
+                first and not size.shares_backbone and shadows <= MOST_SHADOWS_AGAINST_RETRACING
+            )
             if may_retrace and shapes_vary(model, reruns, real, size, self._data):
                 return "The shapes vary from batch to batch."
         return ""

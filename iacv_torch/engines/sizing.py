@@ -19,6 +19,7 @@ from iacv_torch.sandbox.model import WatchedModel
 _RERUN, _OPERATOR = 1e7, 6e5
 _TRACED_PASSES, _EAGER_PASSES = 4, 3
 _OTHER_BATCHES = 3
+_BACKBONE = 1e6  # less is the preparing of inputs
 MOST_SHADOWS_AGAINST_RETRACING = 32  # a new trace costs about as many steps
 
 
@@ -33,8 +34,13 @@ class StepSize:
     shapes: list[torch.Size] = field(default_factory=list)
     behind_frozen_norm: bool = False  # whether frozen layers run for each shadow
 
+    @property
+    def shares_backbone(self) -> bool:
+        """Whether the traced engine would run most of the step once for all shadows."""
+        return self.frozen_work >= max(self.work, _BACKBONE)
+
     def favours_refit(self, shadows: int, folds: int) -> bool:
-        if self.layers <= 1 or self.frozen_work >= self.work:  # a head, or a shared backbone
+        if self.layers <= 1 or self.shares_backbone:
             return False
         traced = (_EAGER_PASSES + _TRACED_PASSES * shadows) * self.work
         step = (1 - 1 / folds) * (_EAGER_PASSES * self.work + self.frozen_work)

@@ -34,8 +34,7 @@ class Record:
         """What people call this kind of held-out estimate."""
         if self.plan is None or self.plan.unfollowed:
             return "held-out"
-        sizes = self.plan.fold_ids[self.plan.fold_ids >= 0].bincount()
-        return "LOO" if sizes.max() == 1 else f"{len(sizes)}-fold CV"
+        return "LOO" if self.plan.count == self.plan.samples else f"{self.plan.count}-fold CV"
 
     @property
     def chosen(self) -> Row:

@@ -154,12 +154,16 @@ def couple(trainer, module, callback):
     module.step = lambda m, b: cross_entropy(m, b).sqrt()
 
 
+def triple(weight):
+    weight.grad *= 3
+
+
 MISHAPS = {
     "not finite": (spoil_shadows(torch.nan), "blown up"),
     "blown up": (spoil_shadows(1e9), "blown up"),
     "clamped weights": (lambda t, m, c: m.net[0].weight.data.clamp_(-0.1, 0.1), "changed outside"),
-    "gradient hook": (
-        lambda t, m, c: m.net[0].weight.register_hook(lambda g: 3 * g),
+    "edited gradient": (
+        lambda t, m, c: m.net[0].weight.register_post_accumulate_grad_hook(triple),
         "net.0.weight is not that",
     ),
     "coupled loss": (couple, "couples samples"),
@@ -235,7 +239,7 @@ def from_outside(module, batch):
 UNREADABLE = {
     "custom backward": (
         lambda m, b: Reversal.apply(cross_entropy(m, b)),
-        "not that of the step's loss",
+        "custom backward pass at test_watching.py",
     ),
     "outside randomness": (from_outside, "can't reproduce this step"),
     "fixed batch size": (lambda m, b: cross_entropy(m, (b[0].view(4, 4), b[1])), "any batch size"),
@@ -252,7 +256,16 @@ def test_unreadable_steps_are_refused_at_the_first_step(name):
     step, message = UNREADABLE[name]
     module = Module(mlp(), step)
     with pytest.raises(IACVError, match=message):
-        watched(module, shuffled(classes(12)))
+        watched(module, shuffled(classes(12)), method="exact")
+    assert module.trainer.global_step == 0 and not leftovers(module.trainer)
+
+
+@pytest.mark.parametrize("name", ["outside randomness", "fixed batch size"])
+def test_what_no_engine_can_run_is_refused_at_the_first_step(name):
+    step, message = UNREADABLE[name]
+    module = Module(mlp(), step)
+    with pytest.raises(IACVError, match=message):
+        watched(module, shuffled(classes(12)), method="refit")
     assert module.trainer.global_step == 0 and not leftovers(module.trainer)
 
 

@@ -22,7 +22,7 @@ from iacv_torch.engines.refit.rerun import Reruns, filled
 from iacv_torch.engines.refit.scoring import FoldScorer, cannot_score
 from iacv_torch.engines.schedule import GrowingIntervals
 from iacv_torch.engines.steps import Step, under
-from iacv_torch.engines.tolerance import coarsest, gradient_gap, gradient_limits
+from iacv_torch.engines.tolerance import TF32, coarsest, gradient_gap, gradient_limits
 from iacv_torch.errors import IACVError, IACVWarning
 from iacv_torch.results.pooling import ScoredBatch
 from iacv_torch.sandbox.lazy import is_unborn
@@ -154,12 +154,13 @@ class RefitEngine:
         """Run the real steps again, and learn what the shadows need to know of them."""
         model, reproduction = self._model, self._reproduction
         total: dict[str, Tensor] = {}
-        repeats = True
+        repeats = exactly = True
         with self.reruns.session():
             for real in reals:
                 for name, part in reproduction.gradient(real).items():
                     total[name] = part * real.scale + total.get(name, 0)
                 repeats &= reproduction.same_draws
+                exactly &= reproduction.same_bits
         model.track(list(total), [])
         self._step_probe.mixed = self._eval_step.mixed = reproduction.bits == 16
         self._changed |= changed | reproduction.changed
@@ -187,7 +188,9 @@ class RefitEngine:
         if not repeats or not weights:
             return tapped
         # If they differ, something outside the step adds to its gradient, and the run will see it.
-        differ = gradient_gap(ours, theirs, loss) > gradient_limits(reproduction.bits)[1]
+        # A rerun that gives the very same loss has taken the same kernels, also in 16 bits.
+        bits = max(TF32, reproduction.bits) if exactly else reproduction.bits
+        differ = gradient_gap(ours, theirs, loss) > gradient_limits(bits)[1]
         return total if differ else tapped
 
     def _warn_of_a_broadcast(self, real: RealStep) -> None:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from iacv_torch.data.samples import SampleSource
 from iacv_torch.engines.progress import progress
+from iacv_torch.engines.protocol import Rehearsal
 from iacv_torch.engines.refit.eval_step import BatchLosses, EvalStep
 from iacv_torch.engines.refit.rerun import Reruns
 from iacv_torch.engines.steps import Step
@@ -35,13 +36,14 @@ class FoldScorer:
         self._model, self._settings, self._data = model, settings, data
         self._reruns, self._eval_step = reruns, eval_step
         self._advance: Callable[[int], None]
+        self._rehearses = False  # then the shadows would only repeat the real weights' losses
 
     def __call__(
         self, step: Step, stack: ShadowStack, audit: ShadowStack | None
     ) -> list[ScoredBatch]:
         start, samples = self._model.step_state(), stack.left_out()
         folds = samples.split(stack.positions(samples).bincount(minlength=stack.count).tolist())
-        self._eval_step.error = None
+        self._eval_step.error, self._rehearses = None, isinstance(stack, Rehearsal)
         scored: list[ScoredBatch] = []
         with self._eval_step.mode(start), progress(2 * len(samples)) as self._advance:
             self._reruns.move(None)
@@ -67,7 +69,7 @@ class FoldScorer:
         def score(indices: Tensor) -> tuple[Tensor, BatchLosses | None]:
             found = self._eval_step.losses(step, indices.tolist(), start, {})
             self._advance(len(indices))
-            if found:
+            if found and not (self._rehearses and self._settings.metrics):
                 found.predictions = []
             return indices, found
 
@@ -103,7 +105,8 @@ class FoldScorer:
     ) -> Iterator[ScoredBatch]:
         nothing = torch.zeros(len(indices), dtype=torch.float64)
         real = real or BatchLosses(nothing, nothing, [], joint=False)
-        found = self._eval_step.losses(step, indices.tolist(), start, own)
+        repeats = self._rehearses and bool(real.mass.any())
+        found = real if repeats else self._eval_step.losses(step, indices.tolist(), start, own)
         self._advance(len(indices))
         found = found or BatchLosses(nothing + math.nan, nothing, [], real.joint)
         alone = len(found.predictions) > 1
