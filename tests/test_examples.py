@@ -66,7 +66,7 @@ def test_ddp():
     printed = subprocess.run(
         command, capture_output=True, text=True, check=True, timeout=200
     ).stdout
-    assert "on each rank" in printed and printed.count("Best epoch     1 ") == 1
+    assert "on each rank" in printed and len(re.findall("Best epoch +1 ", printed)) == 1
 
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

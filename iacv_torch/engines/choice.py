@@ -78,6 +78,9 @@ class EngineChoice:
         self.engine, self.is_traced = self._refit, False
         self.reason = cause and re.split(r"(?<=\.)\s+(?=[A-Z])", cause, maxsplit=1)[0]
 
+    def broadcast_is_known(self) -> None:
+        self._refit.looks_for_broadcasts = False
+
     def way_out(self, shadows: int) -> str:
         if self._settings.method != "auto":
             return OFFER_OF_REFIT

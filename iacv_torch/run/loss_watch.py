@@ -25,6 +25,7 @@ class _Form(NamedTuple):
     value: float
     operators: Counter[str]
     trainable: int  # parameters; unfreezing adds operators to the backward pass
+    slope: float  # the size of the last weight's gradient
 
 
 class LossWatch:
@@ -79,7 +80,8 @@ class LossWatch:
         else:
             # A factor on a schedule is ordinary, and only misleads a stopping rule.
             changed = gap > _BY_ITS_FACTORS and self._settings.patience is not None
-        self._form = now if changed else now._replace(value=before.value)
+            changed &= not math.isclose(now.slope, before.slope, rel_tol=1e-4)  # by a constant
+        self._form = now if changed else now._replace(value=before.value, slope=before.slope)
         return changed
 
     def _copies(self, names: set[str]) -> dict[str, Tensor]:
@@ -104,4 +106,8 @@ class LossWatch:
         if loss is None or not math.isfinite(value := loss.item()):
             return None
         trainable = sum(parameter.requires_grad for parameter in model.module.parameters())
-        return _Form(value, Counter(node.name() for node in backward_nodes(loss)), trainable)
+        operators = Counter(node.name() for node in backward_nodes(loss))
+        (slope,) = self._reruns.gradient(loss, 1.0, [*model.weights.values()][-1:])
+        return _Form(
+            value, operators, trainable, math.nan if slope is None else slope.norm().item()
+        )

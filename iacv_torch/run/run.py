@@ -22,21 +22,20 @@ from iacv_torch.errors import (
     NotFinite,
     Untraceable,
 )
-from iacv_torch.results.record import Record, Row, fails_audit
+from iacv_torch.results.record import Record, Row
 from iacv_torch.results.summary import closing_line
 from iacv_torch.run import messages
 from iacv_torch.run.best import BestWeights
 from iacv_torch.run.checkpoints import Checkpointer
 from iacv_torch.run.checks import check_model
 from iacv_torch.run.delivered import DeliveredModel
+from iacv_torch.run.doubts import Doubts
 from iacv_torch.run.evaluation import Evaluator
 from iacv_torch.run.exposure import ALREADY_TRAINED, Exposure
 from iacv_torch.run.hooks import SEVERAL_PASSES, UpdateHooks
-from iacv_torch.run.loss_watch import LossWatch
 from iacv_torch.run.pruning import PruningCheck
 from iacv_torch.run.saved import State, current
 from iacv_torch.run.stepper import ShadowStepper
-from iacv_torch.run.teachers import TeacherWatch
 from iacv_torch.run.training_set import TrainingSet
 from iacv_torch.sandbox.model import WatchedModel
 from iacv_torch.settings import Settings
@@ -44,8 +43,6 @@ from iacv_torch.shadows.clipping import Clipping
 from iacv_torch.shadows.ranks import Ranks
 
 T = TypeVar("T")
-
-_JUMP = 0.02
 
 
 @dataclass(frozen=True)
@@ -72,8 +69,6 @@ class Run:
         check_model(model)
         self._ranks = ranks = Ranks(training.distributed, model.device)
         self._proven = self._updating = False
-        self._switched = False  # engines, since the last evaluation
-        self._warned: set[str] = set()
         self.record = Record()
         self.clip = Clipping()  # of the coming update
         self.steps, self.epoch = 0, -1
@@ -88,8 +83,7 @@ class Run:
             data, self.record.fingerprint = self._data.source, self._data.fingerprint
             engines = EngineChoice(model, settings, data, self._data.layout)
             self._stepper = ShadowStepper(model, settings, ranks, engines, data)
-            self._loss_watch = LossWatch(model, settings, data, engines.reruns)
-            self._teachers = TeacherWatch(model, data, engines.reruns)
+            self._doubts = Doubts(model, settings, ranks, data, self._stepper)
             self._evaluator = Evaluator(model, settings, ranks, data, self._stepper)
             self._best = BestWeights(model, settings, ranks)
             self.delivered = DeliveredModel(model, self._stepper)
@@ -111,7 +105,7 @@ class Run:
                 real = self._stepper.watch(step, batch, as_index_tensor(indices), scale, self.steps)
                 self._data.note(real.batch, real.indices)
             if real and not self._data.all_have_folds(real.indices):
-                self._warn_once("new samples", messages.NEW_SAMPLES)
+                self._doubts.add("new samples", messages.NEW_SAMPLES)
         if real is None or real.listener is None:
             return take_step()
         with real.listener.listening():
@@ -161,26 +155,20 @@ class Run:
         record = self.record
         with self.guarded():
             self._pruning.check()
-            assert self._stepper.step
-            teacher = self._teachers.shared_teacher(self._stepper.step)
+            self._doubts.look_for_teachers()
             if self._data.has_changed():
                 self._stepper.engines.engine.forget_samples()
             with self.delivered.in_place():
                 found = self._on_either_engine(self._evaluator)
                 row = {"step": step, "epoch": epoch, **found.values}
-                other_loss = counts and self._start_afresh_on_another_loss(row)
-                is_best = counts and record.add(row, found.samples, self._settings)
-                if is_best:
+                if counts and not self._doubts.review(record, row):
+                    record.start_afresh()
+                    self._best.forget()
+                if counts and record.add(row, found.samples, self._settings):
                     self._best.save(self._stepper.cohorts, record.reserved)
         if not self.following:
             return None
-        if counts and fails_audit(row) and not any(map(fails_audit, record.history[:-1])):
-            self.warn(messages.failed_audit(record, row))
-        if teacher:
-            self.warn(messages.shared_teacher(teacher))
-        if other_loss and self._settings.monitor == "loss":
-            restarts = self._settings.patience is not None
-            self._warn_once("other loss", messages.changed_loss(epoch, restarts))
+        self._warn_of_doubts()
         return row
 
     def conclude(self, stopped: bool) -> bool:
@@ -278,7 +266,6 @@ class Run:
     def _before_update(self) -> None:
         if not self.following:
             return
-        squash = None
         if not self._proven and self.exposure.begin() and self._stepper.plan is None:
             self.warn(ALREADY_TRAINED)
         with self.guarded():
@@ -294,33 +281,16 @@ class Run:
             noted = stepper.take_batches()
             found, real = self._on_either_engine(lambda: self._gradients(noted))
             if not self._proven and stepper.cost is not None:
-                squash = self._announce()
+                self._announce()
+                self._doubts.at_first_step()
             self._best.add_unfrozen()
-            self._loss_watch.add_tracked()
+            self._doubts.before_update()
             self._updating = True
             stepper.step_shadows(found, real, self.clip)
-        if squash:
-            self.warn(messages.squashed(squash))
+        self._warn_of_doubts()
 
-    def _start_afresh_on_another_loss(self, row: Row) -> bool:
-        """Says whether the step's loss has changed."""
-        record, step, loss = self.record, self._stepper.step, row["train_loss"]
-        assert step
-        revision = self._stepper.engines.engine.loss_revision()
-        changed = self._ranks.any(self._loss_watch.has_changed(step, loss, revision)) and bool(
-            record.history
-        )
-        # `refit` scores a penalty, where the traced engine doesn't.
-        before = record.history[-1]["train_loss"] if record.history else loss
-        jumped, self._switched = self._switched and loss > before + _JUMP * abs(before), False
-        if (changed or jumped) and self._settings.monitor == "loss":
-            record.start_afresh()
-            self._best.forget()
-        return changed
-
-    def _warn_once(self, kind: str, text: str) -> None:
-        if kind not in self._warned:
-            self._warned.add(kind)
+    def _warn_of_doubts(self) -> None:
+        for text in self._doubts.take():
             self.warn(text)
 
     def _gradients(self, noted: list[RealStep]) -> tuple[list[tuple[Tensors, Tensors]], Tensors]:
@@ -344,10 +314,10 @@ class Run:
             self._stepper.take_refit(error)
             self.record.plan, cause = self._stepper.plan, error.__cause__
             if isinstance(cause, AccidentalBroadcast):
+                self._stepper.engines.broadcast_is_known()
                 self.warn(f"{cause} IACV follows the loss as it is written.")
         result = action()
         if self._proven:
-            self._switched = True
             self.say(
                 f"IACV goes on with the refit engine after {self.steps} steps. "
                 f"{self._stepper.engines.reason}"
@@ -362,16 +332,13 @@ class Run:
                 f"The metric {monitor} gives several values. Monitor one that gives one."
             )
 
-    def _announce(self) -> str | None:
-        """Print the plan. Returns what the step applies before its loss in eval mode alone."""
+    def _announce(self) -> None:
         record, stepper, weights = self.record, self._stepper, self._model.weight_count
-        assert record.plan and stepper.step and stepper.cost
+        assert record.plan and stepper.cost
         record.copies = self._data.census.share_of_copies(record.plan.fold_ids)
         details = self._ranks.count, self.delivered.describe(), stepper.engines.reason
         cost = messages.slowdown(record.plan, stepper.cost.slowdown, stepper.engines.advice)
         self.say(f"{messages.first_line(record, weights, *details)} {cost}")
-        self._teachers.shared_teacher(stepper.step)
-        return self._loss_watch.squashed_only_in_eval(stepper.step)
 
     def _after_update(self) -> None:
         self.steps += 1

@@ -11,7 +11,7 @@ from torch.nn.utils import rnn
 from torch.utils.data import DataLoader
 from torchmetrics.classification import MulticlassAccuracy
 
-from iacv_torch import IACVCallback, IACVError
+from iacv_torch import IACVCallback, IACVError, IACVWarning
 from tests.kit import Module, adam, classes, close, cross_entropy, fit, mlp, shuffled, watched
 
 
@@ -29,6 +29,12 @@ def test_a_large_step_takes_refit_and_says_what_it_will_cost(capsys):
     line = capsys.readouterr().out.splitlines()[0]
     assert "faster for a step of this size" in line
     assert "about 6 times as long; to lower that, set max_shadows=1" in line
+
+
+def test_a_broadcast_is_reported_in_a_step_that_is_too_large_to_trace():
+    module = Module(wide(), lambda m, b: (m.net(b[0])[:, :1] - b[1]).square().mean())
+    with pytest.warns(IACVWarning, match=r"\(128, 1\) and \(128,\)"):
+        watched(module, shuffled(classes(256, (256,)), 128), 1, {"max_steps": 1})
 
 
 @pytest.mark.filterwarnings("ignore:.*in eval mode at the start.*")

@@ -53,6 +53,7 @@ class RefitEngine:
             self._eval_step = EvalStep(model, data, reruns, settings.loss_fn)
         self._scorer = FoldScorer(model, settings, data, reruns, self._eval_step)
         self._checks = GrowingIntervals(_LONGEST_INTERVAL)
+        self.looks_for_broadcasts = True
         self._tap: GradientTap | None = None
         self._changed: set[str] = set()  # the places of the module's state that steps wrote to
         self._vetted = self._has_new_state = False
@@ -165,7 +166,7 @@ class RefitEngine:
         self._step_probe.mixed = self._eval_step.mixed = reproduction.bits == 16
         self._changed |= changed | reproduction.changed
         largest = max(reals, key=lambda real: len(real.indices))
-        if not self._vetted and self._settings.method == "refit":  # else the trace has looked
+        if not self._vetted and self.looks_for_broadcasts:
             self._warn_of_a_broadcast(largest)
         with self.reruns.session():
             subsets = self.subsets(largest)
