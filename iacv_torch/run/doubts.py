@@ -1,5 +1,7 @@
 """Collects the reasons to doubt a curve that goes on."""
 
+import torch
+
 from iacv_torch.data.samples import SampleSource
 from iacv_torch.results.record import Record, Row, fails_audit
 from iacv_torch.run import messages
@@ -27,6 +29,7 @@ class Doubts:
         self._settings, self._ranks, self._stepper = settings, ranks, stepper
         self._loss = LossWatch(model, settings, data, stepper.engines.reruns)
         self._teachers = TeacherWatch(model, data, stepper.engines.reruns)
+        self._model = model
         self._kinds: set[str] = set()
         self._waiting: list[str] = []
         self._was_traced = stepper.engines.is_traced  # at the last evaluation
@@ -44,6 +47,10 @@ class Doubts:
         assert self._stepper.step
         self._was_traced = self._stepper.engines.is_traced
         self.look_for_teachers()
+        if self._model.device.type == "cuda" and torch.backends.cudnn.enabled:
+            layers = (m for m in self._model.module.modules() if isinstance(m, torch.nn.RNNBase))
+            if any(layer.dropout and layer.num_layers > 1 for layer in layers):
+                self.add("masks", messages.OTHER_MASKS)
         if function := self._loss.squashed_only_in_eval(self._stepper.step):
             self.add("squashed", messages.squashed(function))
 

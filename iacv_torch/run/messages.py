@@ -5,6 +5,10 @@ from iacv_torch.errors import format_bytes
 from iacv_torch.results.record import Record, Row
 
 _SLOW = 2.0
+OTHER_MASKS = (
+    "cuDNN keeps an RNN's dropout state where IACV can't put it back, so this run draws other "
+    "masks than it would unwatched. For identical runs, stack RNNs of one layer, with nn.Dropout."
+)
 NEW_SAMPLES = (
     "The sampler now draws samples that it held out at the start. They train every shadow, but "
     "have no fold, so the curve covers only the others. To score all, have the sampler draw each "

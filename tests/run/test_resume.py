@@ -110,6 +110,25 @@ def test_a_checkpoint_of_format_1_still_resumes():
     close(curve(callback)[-1], held_out.mean().item(), 1e-7)
 
 
+def of_format_2(epochs, start=None):
+    (module, loader), second = (
+        problem(),
+        IACVCallback(method="refit", max_shadows=2, prefix="refit"),
+    )
+    callbacks = stopper(), second
+    options = {"epochs": epochs, "ckpt_path": start, "precision": "64-true"}
+    return fit(module.double(), loader, *callbacks, **options), callbacks
+
+
+def test_a_checkpoint_of_format_2_still_resumes():
+    path = ROOT / "tests" / "fixtures" / "format_2.ckpt"
+    assert torch.load(path, weights_only=True)["callbacks"]["IACVCallback[refit]"]["format"] == 2
+    for resumed, whole in zip(of_format_2(4, path)[1], of_format_2(4)[1], strict=True):
+        assert len(resumed.history) == 4
+        close(curve(resumed), curve(whole), 1e-5)
+        close(resumed.shadow_parameters(), whole.shadow_parameters(), 1e-4)
+
+
 def test_a_callback_pickled_under_format_1_still_loads():
     callback = pickle.loads((ROOT / "tests" / "fixtures" / "callback_1.pickle").read_bytes())
     assert curve(callback) == [1.2118895701655403, 1.190548854183021]
