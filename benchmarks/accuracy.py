@@ -11,7 +11,7 @@ from benchmarks.common import fit, mlp, plan_of, print_row
 from benchmarks.tasks import Task
 from iacv_torch import IACVCallback
 
-TARGET = 0.08
+NEAR = 0.08
 TASKS = tasks.TASKS | {
     "Iris, MLP": Task("iris", lambda: mlp(4, 32, 3), 140, 1e-2, 150),
     # Only sets too large for leave-one-out show the error of the default's folds.
@@ -35,7 +35,7 @@ def errors(task: Task, seed: int, *callbacks: IACVCallback) -> list[float]:
 
 
 def cell(found: tuple[float, ...]) -> str:
-    return f"{median(found):.1%} ({max(found):.1%}), {sum(error < TARGET for error in found)}"
+    return f"{median(found):.1%} ({max(found):.1%}), {sum(error < NEAR for error in found)}"
 
 
 def main() -> None:

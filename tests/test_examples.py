@@ -76,10 +76,19 @@ def python_blocks(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
 
 
+class Model(Module):
+    def __init__(self):
+        super().__init__(mlp(), optimizer=adam)
+
+    def forward(self, x):
+        return self.net(x)
+
+
 @pytest.mark.parametrize("page", filter(python_blocks, PAGES), ids=lambda page: page.name)
 def test_code_in_the_docs_runs(page):
-    """The pages leave `model` and `loader` to the reader."""
-    names = {"model": Module(mlp(), optimizer=adam), "loader": shuffled(classes(32), 16)}
+    """The pages leave these names to the reader."""
+    data = classes(32)
+    names = {"Model": Model, "model": Model(), "loader": shuffled(data, 16), "x": data.tensors[0]}
     for block in python_blocks(page):
         exec(compile(block, page.name, "exec"), names)
     assert any(

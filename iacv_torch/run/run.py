@@ -240,7 +240,10 @@ class Run:
         except Exception as error:
             cause = str(error) if isinstance(error, IACVError) else _unexpected(error)
             cause = (self._proven and self._pruning.cause()) or cause
-            if self._proven or isinstance(error, NotFinite):
+            outgrown = self.record.history and isinstance(
+                error.__cause__, Untraceable
+            )  # on resuming
+            if self._proven or outgrown or isinstance(error, NotFinite):
                 return self._fail(cause)
             self.release()
             if isinstance(error, IACVError):

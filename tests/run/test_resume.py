@@ -13,7 +13,7 @@ from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 from torchmetrics.classification import MulticlassAccuracy
 
-from iacv_torch import IACVCallback, IACVError
+from iacv_torch import IACVCallback, IACVError, IACVWarning
 from tests.kit import QUIET, ROOT, Module, adam, classes, close, curve, fit, mlp, sgd, watched
 from tests.refits import Diary, entropies, lookup, mean_of, refit
 
@@ -108,6 +108,15 @@ def test_a_checkpoint_of_format_1_still_resumes():
             optimizer.step()
         held_out[left_out] = entropies(module.eval(), (x.double(), y)).detach()[left_out]
     close(curve(callback)[-1], held_out.mean().item(), 1e-7)
+
+
+def test_a_resumed_run_that_no_engine_can_afford_trains_on():
+    loader = DataLoader(classes(70), 35)
+    fit(Module(mlp()), loader, IACVCallback(folds="loo"), epochs=1).save_checkpoint("half.ckpt")
+    module = Module(mlp(), lambda m, b: (loss := entropies(m, b).mean()) / loss.item())
+    with pytest.warns(IACVWarning, match="not with 70 shadows"):
+        trainer = fit(module, loader, IACVCallback(folds="loo"), ckpt_path="half.ckpt")
+    assert trainer.global_step == 4
 
 
 def of_format_2(epochs, start=None):
