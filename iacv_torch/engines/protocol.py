@@ -112,7 +112,10 @@ class Engine(Protocol):
         """Fit the plan into `max_memory` or refuse it. Nothing large is allocated yet."""
 
     def gradients(self, readings: list[Any], stack: ShadowStack) -> tuple[Tensors, Tensors]:
-        """The shadows' gradients and new buffers, each (shadows, ...). `stack` is not changed."""
+        """The shadows' gradients and new buffers, each (shadows, ...). `stack` is not changed.
+
+        The gradients hold until the next call for the same cohort.
+        """
 
     def scores(
         self, step: Step, stack: ShadowStack, audit: ShadowStack | None

@@ -220,7 +220,9 @@ class ShadowStepper:
                 buffers = edited(list(self._model.carried), stack.buffers, edits)
                 stack = replace(stack, buffers=buffers)
             found, new = self.engines.engine.gradients(readings[start:stop], stack)
-            total = [a + b for a, b in zip(total, found, strict=True)] if total else found
+            if total:
+                found = [a + b for a, b in zip(total, found, strict=True)]
+            total = found if total or stop == len(readings) else [part.clone() for part in found]
             stack = replace(stack, buffers=new)
         return total, stack.buffers
 

@@ -70,7 +70,7 @@ class Bank:
         elif clip:
             stacks = clip(stacks)
         if self.keeps_gradients:
-            self._kept = stacks, clip.one(real)
+            self._kept = [stack.clone() for stack in stacks], clip.one(real)
         gradients = {
             name: None if parameter.grad is None else stack
             for (name, parameter), stack in zip(self._parameters.items(), stacks, strict=True)

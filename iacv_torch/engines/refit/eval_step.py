@@ -123,19 +123,16 @@ class EvalStep:
             return self.on(step, load, len(samples), start, own, samples[0])
 
         ones = torch.ones(size, dtype=torch.float64)
-        in_order = self._keeps_order(step, indices, start, own)
-        alone = shape.per_sample == "alone" or (shape.per_sample == "rows" and not in_order)
-        if alone and self._adds_up(step, indices, start, own):
+        if shape.per_sample == "alone" and self._adds_up(step, indices, start, own):
             return self._one_by_one(on, indices)
         if (found := on(indices)) is None:
             return None
+        in_order = self._keeps_order(step, indices, start, own, found)
+        if shape.per_sample == "rows" and not in_order:
+            return self._one_by_one(on, indices)
         predictions = [found.predictions] if found.predictions else []
         ordered = size == 1 or (shape.ordered and in_order)
-        if (
-            shape.per_sample == "rows"
-            and not alone
-            and (split := shape.split(found, data.batch_size))
-        ):
+        if shape.per_sample == "rows" and (split := shape.split(found, data.batch_size)):
             return BatchLosses(*split, predictions, joint=False, ordered=ordered)
         loss = found.loss / size if shape.growth == "sum" else found.loss
         if shape.growth == "both" and size < data.batch_size:
@@ -143,14 +140,19 @@ class EvalStep:
         return BatchLosses(ones * loss, ones, predictions, joint=size > 1, ordered=ordered)
 
     def _keeps_order(
-        self, step: Step, indices: list[int], start: StepState, own: Mapping[str, Tensor]
+        self,
+        step: Step,
+        indices: list[int],
+        start: StepState,
+        own: Mapping[str, Tensor],
+        found: RowLosses,
     ) -> bool:
         """Rows may be sorted by a key, such as a length, on which the probed samples all tied."""
         shape, key = self.shape, tuple(indices)
         claims = shape.per_sample == "rows" or (shape.per_sample == "none" and shape.ordered)
         if claims and len(key) > 1 and key not in self._in_order:
             trial = self._trial(step, indices, start, own)
-            self._in_order[key] = keeps_order(trial, len(key), shape)
+            self._in_order[key] = keeps_order(trial, len(key), shape, found)
         return self._in_order.get(key, True)
 
     def _adds_up(
@@ -158,7 +160,7 @@ class EvalStep:
     ) -> bool:
         """A term that couples samples may have been zero on the probed ones."""
         key = tuple(indices)
-        if self.shape.per_sample == "alone" and len(key) > 1 and key not in self._additive:
+        if len(key) > 1 and key not in self._additive:
             trial = self._trial(step, indices, start, own)
             self._additive[key] = adds_up(trial, len(key), self.shape)
         return self._additive.get(key, True)

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from iacv_torch._torch import WeakTensorMap
 from iacv_torch.data.subsets import Subsets
 from iacv_torch.engines.protocol import RealStep
 from iacv_torch.engines.refit.draws import RealDraws
@@ -23,8 +24,8 @@ _OVERFLOW_MARGIN = 256
 class _Totals:
     """Sums each shadow's gradients, in as few passes over memory as it can."""
 
-    def __init__(self, stack: ShadowStack) -> None:
-        self._stacks = [torch.empty_like(offsets) for offsets in stack.offsets]
+    def __init__(self, stack: ShadowStack, room: list[Tensor]) -> None:
+        self._stacks = room
         self._unset = {(s, p) for s in range(stack.count) for p in range(len(stack.offsets))}
 
     def add(self, shadow: int, position: int, gradient: Tensor) -> None:
@@ -49,6 +50,7 @@ class ShadowGradients:
         self._offered = 0  # kept samples, over all shadows
         self._used: Any = 0  # those in a batch that gave a loss; kept on the device
         self._error: Exception | None = None
+        self._rooms = WeakTensorMap()  # for each cohort
 
     def __call__(
         self,
@@ -58,7 +60,7 @@ class ShadowGradients:
         real_draws: bool,
     ) -> tuple[list[Tensor], list[Tensor]]:
         draws = [self._draws_of(*batch) if real_draws else None for batch in batches]
-        gradients = _Totals(stack)
+        gradients = _Totals(stack, self._room(stack))
         buffers = [values.clone() for values in stack.buffers]
         owners = [stack.positions(real.indices).tolist() for real, _ in batches]
         for shadow in range(stack.count):
@@ -82,6 +84,15 @@ class ShadowGradients:
                 f"Without a shadow's fold, the step {what} on most batches, so the shadows "
                 "hardly train. Use larger batches or more folds."
             )
+
+    def _room(self, stack: ShadowStack) -> list[Tensor]:
+        """The last call's, if it fits: fresh memory costs more than the copying into it."""
+        room = self._rooms.pop(stack.shadow_of, [])
+        if [part.shape for part in room] != [offsets.shape for offsets in stack.offsets]:
+            room.clear()
+            room = [torch.empty_like(offsets) for offsets in stack.offsets]
+        self._rooms[stack.shadow_of] = room
+        return room[:]
 
     def _draws_of(self, real: RealStep, subsets: Subsets) -> RealDraws:
         draws, batch = RealDraws(len(real.indices)), subsets.take(list(range(len(real.indices))))
@@ -118,7 +129,8 @@ class ShadowGradients:
                 gradient = gradient if ran.is_cpu else torch.where(ran, gradient, 0)
                 add(position, gradient if scale == 1 else gradient / scale)
         for (table, key), old in zip(self._model.carried.values(), own.values(), strict=True):
-            old.copy_(torch.where(ran, table[key].detach(), old))
+            new = table[key].detach()
+            old.copy_(new if ran.is_cpu else torch.where(ran, new, old))
 
     def _loss(
         self, real: RealStep, step: Step, subsets: Subsets, kept: list[int], own: dict[str, Tensor]

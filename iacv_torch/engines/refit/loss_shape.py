@@ -83,12 +83,17 @@ def loss_shape(trial: Trial, half: int) -> LossShape | None:
     return LossShape(growth, "alone" if alone else "none", ordered=ordered)
 
 
-def keeps_order(trial: Trial, size: int, shape: LossShape) -> bool:
-    """Whether the batch in reverse gives its rows in reverse."""
+def keeps_order(trial: Trial, size: int, shape: LossShape, known: RowLosses) -> bool:
+    """Whether the batch in reverse gives its rows in reverse. `known` may have other draws."""
     rows = list(range(size))
-    forward, backward = trial(rows, 0), trial(rows[::-1], 0)
-    if forward is None or backward is None:
+    if (backward := trial(rows[::-1], 0)) is None or _mirrors(known, backward, shape):
         return True
+    forward = trial(rows, 0)
+    return forward is None or _mirrors(forward, backward, shape)
+
+
+def _mirrors(forward: RowLosses, backward: RowLosses, shape: LossShape) -> bool:
+    size = forward.parts.shape[1]
     pairs = [(forward.parts.T, backward.parts.T)] if shape.per_sample == "rows" else []
     if shape.ordered and forward.predictions and backward.predictions:
         first, second = forward.predictions.values, backward.predictions.values
