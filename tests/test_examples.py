@@ -84,7 +84,7 @@ class Model(Module):
         return self.net(x)
 
 
-@pytest.mark.parametrize("page", filter(python_blocks, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [*filter(python_blocks, PAGES)], ids=lambda page: page.name)
 def test_code_in_the_docs_runs(page):
     """The pages leave these names to the reader."""
     data = classes(32)

@@ -42,8 +42,8 @@ class IACVCallback(Results, Callback):
         metrics: torchmetrics to compute on the held-out predictions.
         monitor: What picks the best evaluation: "loo_loss", or "loo_" and a metric's name.
         mode: "min" or "max". By default, the direction that the metric declares.
-        loss_fn: `(module, batch) -> per-sample losses`, for a step that can't be read.
-        audit: Follow this many shadows exactly as well, and warn if they disagree.
+        loss_fn: `(module, batch) -> per-sample losses`, to score by in place of the step.
+        audit: Follow this many shadows in a more exact way as well, and warn if they disagree.
         max_memory: The most memory to take, in bytes or like "2GiB". "auto" is 2 GiB, or what
             the machine can spare if five shadows need more.
         max_shadows: Follow only this many of the folds. The other samples are never held out.

@@ -82,13 +82,13 @@ def _mean(values: list[Any]) -> Any:
             kind: Any = type(first)
             items = [_mean(list(parts)) for parts in zip(*values, strict=True)]
             return kind(*items) if hasattr(first, "_fields") else kind(items)
+    elif _is_decoder_cache(first):
+        return None  # it suits only the member that made it
     elif dataclasses.is_dataclass(first) and not isinstance(first, type):
         record = copy.copy(first)
         for field in dataclasses.fields(first):
             object.__setattr__(record, field.name, _mean([getattr(v, field.name) for v in values]))
         return record
-    elif _is_decoder_cache(first):
-        return None  # it suits only the member that made it
     elif not isinstance(first, Tensor) and all(value == first for value in values):
         return first
     what = f"{first.dtype} tensor" if isinstance(first, Tensor) else type(first).__name__

@@ -193,6 +193,6 @@ def _is_foreign(home: Any) -> bool:
 
 def _is_users(home: Any) -> bool:
     """Whether the module of this name is a script, a notebook or a checkout, and no library."""
-    file = getattr(sys.modules.get(home), "__file__", None) or ""
+    file = str(getattr(sys.modules.get(home), "__file__", None) or "")
     installed = file.startswith(_INSTALLED) or "site-packages" in file or "dist-packages" in file
     return not _is_foreign(home) and (home == "__main__" or not installed)

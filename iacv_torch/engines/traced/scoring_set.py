@@ -184,7 +184,9 @@ class ScoringSet:
         once = some * 2 if len(some) == 1 and full > 2 else some
         probes = [self._load(step, (once * 2)[:full], start, seed=0)]
         larger = probes[0][1]
-        found = [Growth.MEAN] * len(larger.trace.terms.nodes)
+        # In batches of one, only torch's own summed losses tell themselves from a mean.
+        sums = any(node.name == "counted" for node in larger.trace.terms.nodes)
+        found = [Growth.SUM if sums else Growth.MEAN] * len(larger.trace.terms.nodes)
         if full > 1:
             try:
                 probes.insert(0, self._load(step, once, start, seed=0))

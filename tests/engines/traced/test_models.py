@@ -6,7 +6,7 @@ from collections import OrderedDict
 import pytest
 import pytorch_lightning as pl
 import torch
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from torch import nn
 from torch.nn import functional as F
@@ -346,6 +346,7 @@ LAYERS = [nn.Tanh, nn.SiLU, nn.Dropout, lambda: nn.LayerNorm(6), lambda: nn.Line
 
 
 @settings(max_examples=20, derandomize=True, deadline=None, database=None)
+@example(layers=[], reduction="sum", weighted=True, kind=torch.optim.SGD, batch_size=1, folds=2)
 @given(
     layers=st.lists(st.sampled_from(LAYERS), max_size=3),
     reduction=st.sampled_from(["mean", "sum"]),
