@@ -72,11 +72,18 @@ address: Callable[[torch.Tensor], int] = torch._C._data_address  # type: ignore[
 
 
 def set_version(tensor: torch.Tensor, count: int) -> None:
+    _version_setter()(tensor, count)
+
+
+@functools.cache
+def _version_setter() -> Callable[[torch.Tensor, int], None]:
+    """Found out once, since the wrong call's error would print the tensor."""
     setter: Any = torch._C._autograd._unsafe_set_version_counter
     try:
-        setter((tensor,), (count,))
+        setter((), ())
     except TypeError:  # torch 2.6 takes one tensor
-        setter(tensor, count)
+        return setter
+    return lambda tensor, count: setter((tensor,), (count,))
 
 
 def is_view(tensor: torch.Tensor) -> bool:

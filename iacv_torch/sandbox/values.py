@@ -13,14 +13,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from iacv_torch._torch import WeakTensorMap, address, copy_on_write, is_view, set_version, version
+from iacv_torch._torch import address, copy_on_write, is_view, set_version, version
 from iacv_torch.sandbox.records import Record
 
 _IN_MEMORY, _FILE = 512 << 20, 256 << 20
 _SAMPLED, _SMALL, _COMPARED = 256, 1 << 12, 1 << 24  # elements
 _BITS = {1: torch.uint8, 2: torch.int16, 4: torch.int32, 8: torch.int64}
-
-WRITTEN_BY_STEPS = WeakTensorMap()
 
 
 class Stash:
@@ -71,8 +69,6 @@ class TensorValues(Record):
             return True
         if self._shares and address(target) == self._address:
             return False
-        if self._shares and not target.is_cpu and target in WRITTEN_BY_STEPS:
-            return True  # BatchNorm's kernels leave the version, and comparing would wait
         if address(target) != address(self._alias) or not _same_bits(self._alias, self._copy):
             return True
         if self._shares:  # some kernels ask for write access only to read

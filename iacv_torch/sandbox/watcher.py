@@ -14,7 +14,7 @@ from iacv_torch.sandbox.bulk import ends_of, is_bulk, is_log, record_all
 from iacv_torch.sandbox.holders import ATOMS, has_values, record_of
 from iacv_torch.sandbox.records import Contents, Elsewhere, Fields, Log, Record, attribute
 from iacv_torch.sandbox.snapshot import Bulk, Group, Kinds, Records, Snapshot, Written
-from iacv_torch.sandbox.values import WRITTEN_BY_STEPS, Stash, TensorValues
+from iacv_torch.sandbox.values import Stash, TensorValues
 
 _RELEARNED = 256  # looks, after which what has stopped changing counts as steady again
 
@@ -47,8 +47,6 @@ class Watcher:
         self._last = {k: r for k, r in self._last.items() if k not in self._skipped}
 
     def expect_writes(self, value: Any) -> None:
-        if isinstance(value, Tensor):
-            WRITTEN_BY_STEPS[value] = True
         if isinstance(value, Tensor) and not value.is_cpu and has_values(value):
             self._outdated |= id(value) not in self._written
             self._written[id(value)] = value
