@@ -108,13 +108,14 @@ class Census:
         """Whether an input that varies is, to the bit, what another index holds."""
         inputs, rows = self._sizes == max(2, self._sizes.max()), self._data.rows.numpy()
         known = self._known[rows]
-        distinct = [2 * len(np.unique(column)) > len(rows) for column in known.T]
+        # Drawing with replacement finds 63% of the samples, and so that share of the probes.
+        distinct = [3 * len(np.unique(column)) > len(rows) for column in known.T]
         pool = set(known[:, inputs & distinct].flatten().tolist())
         strangers = sum(
             any(d in pool and d not in self._known[index] for d in found[inputs & random].tolist())
             for index, found in zip(self._probed, other, strict=True)
         )
-        return 3 * strangers > len(self._probed)
+        return 5 * strangers > len(self._probed)
 
     def _all(self) -> np.ndarray:
         known = np.zeros((self._data.size, self._width), np.int64)

@@ -199,7 +199,7 @@ def test_frozen_backbone_runs_once_for_each_batch(how):
     assert set(callback.shadow_parameters()) == {"net.head.weight", "net.head.bias"}
 
     def passes(steps):
-        with torch.profiler.profile(record_shapes=True) as profile:
+        with torch.profiler.profile() as profile:
             watched(make(), shuffled(classes(40)), 1, {"limit_train_batches": steps}, folds=4)
         return sum(event.name == "aten::tanh" for event in profile.events())
 
