@@ -15,6 +15,7 @@ from torch.overrides import TorchFunctionMode
 from iacv_torch.errors import IACVError
 from iacv_torch.sandbox.places import places_in, state_tables
 from iacv_torch.sandbox.step_state import LARGEST_COPIED
+from iacv_torch.shadows.states import stacks_in, take, weights_in
 
 MOST_MEMBERS = 32
 
@@ -51,16 +52,18 @@ def make_members(
     memo: Memo = dict.fromkeys(map(id, omitted))
     base = _copy(module, memo)
     _load(base, kept["weights"] | kept["buffers"])
-    offsets, buffers = (kept["shadows"][0][part] for part in ("offsets", "buffers"))
+    shadows = kept["shadows"][0]
+    stacks, buffers = stacks_in(shadows), shadows["buffers"]
     places = _places(base)
-    names = {plain_name(name) for name in (*offsets, *buffers)} & places.keys()
+    names = {plain_name(name) for name in (*stacks, *buffers)} & places.keys()
     own = {id(table[key]) for table, key in map(places.__getitem__, names)}
     shared = {id(part): part for part in memo.values() if _is_bulk(part) and id(part) not in own}
     members = []
-    for shadow in member_folds(len(next(iter(offsets.values())))):
-        weights = {n: stack[shadow] + kept["weights"][n].to(stack) for n, stack in offsets.items()}
+    for shadow in member_folds(len(next(iter(stacks.values())))):
+        one = take(shadows, slice(shadow, shadow + 1))
+        values = weights_in(one, kept["weights"]) | one["buffers"]
         members.append(member := _copy(base, dict(shared)))
-        _load(member, weights | {name: stack[shadow] for name, stack in buffers.items()})
+        _load(member, {name: stack[0] for name, stack in values.items()})
     return members
 
 

@@ -15,6 +15,7 @@ from iacv_torch.results.plot import draw
 from iacv_torch.results.record import Record
 from iacv_torch.results.summary import summarize
 from iacv_torch.settings import Settings
+from iacv_torch.shadows.states import weights_in
 
 _NOT_EVALUATED = "Train first; in a plain loop, call evaluate()."
 
@@ -55,8 +56,8 @@ class Results:
         if not state or not state["shadows"]:
             why = self._record.failure or "no optimizer step has been tracked yet."
             raise IACVError(f"There are no shadows: {why}")
-        offsets = state["shadows"][0]["offsets"]
-        return {name: stack + state["weights"][name].to(stack) for name, stack in offsets.items()}
+        stacks = weights_in(state["shadows"][0], state["weights"])
+        return {name: stack.clone() for name, stack in stacks.items()}
 
     def ensemble(self, module: nn.Module | None = None) -> nn.Module:
         """A module in eval mode: the mean output of up to 32 shadows, at the best evaluation.

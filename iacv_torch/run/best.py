@@ -9,9 +9,9 @@ from iacv_torch.results.members import member_folds, sketch
 from iacv_torch.sandbox.model import WatchedModel
 from iacv_torch.sandbox.step_state import LARGEST_COPIED
 from iacv_torch.settings import Settings
-from iacv_torch.shadows.bank import take
 from iacv_torch.shadows.cohort import Cohort
 from iacv_torch.shadows.ranks import Ranks
+from iacv_torch.shadows.states import take
 
 _UNASKED_SHARE = 1 / 16  # of max_memory, for members that no setting has made room for
 
@@ -35,12 +35,12 @@ class BestWeights:
         if self._settings.restores:
             self.weights, self.buffers = self._real()
             self.shadows = [
-                {"offsets": _copies(cohort.bank.offsets), "buffers": _copies(cohort.bank.buffers)}
+                {key: _copies(part) for key, part in cohort.bank.tensors().items()}
                 for cohort in cohorts
             ]
             return
         cohort, rows = cohorts[0], _member_rows(cohorts[0])
-        stacks = {"offsets": cohort.bank.offsets, "buffers": cohort.bank.buffers}
+        stacks = cohort.bank.tensors()
         each = sum(stack[:1].nbytes for part in stacks.values() for stack in part.values())
         limit = self._settings.max_memory
         large = each * (len(rows) + 1) > min(limit - reserved, limit * _UNASKED_SHARE)

@@ -16,6 +16,7 @@ from iacv_torch.run.training_set import TrainingSet
 from iacv_torch.sandbox.model import WatchedModel
 from iacv_torch.settings import Settings
 from iacv_torch.shadows.schedule_free import is_schedule_free, weights_in_mode
+from iacv_torch.shadows.states import stacks_in, weights_in
 
 
 @dataclass
@@ -77,8 +78,9 @@ class Checkpointer:
             if not (with_optimizer and record.out_of_patience(self.settings)):  # it stays stopped
                 record.restarted_at = len(record.history) - 1
         elif not at_latest:
-            shadows = [_at_average(cohort, state["average"]) for cohort in shadows]
-        model.track(list(shadows[0]["offsets"]), list(shadows[0]["buffers"]), known_before=True)
+            shadows = [_at_average(cohort, state["weights"]) for cohort in shadows]
+        tracked = list(stacks_in(state["shadows"][0])), list(shadows[0]["buffers"])
+        model.track(*tracked, known_before=True)
         stepper.adopt(record.plan, model.buffer_values())
         stepper.starts.given = state["own_starts"]
         stepper.anchor.update()
@@ -86,7 +88,9 @@ class Checkpointer:
             trained = weights_in_mode(model, "train")
             stepper.anchor.weights |= {n: trained[n] for n in model.weights if n in trained}
         for cohort, part in zip(stepper.cohorts, shadows, strict=True):
-            cohort.bank.load_state_dict(cohort.own_part(part), with_optimizer)
+            cohort.bank.load_state_dict(
+                cohort.own_part(part), stepper.anchor.weights, with_optimizer
+            )
         if not with_history:
             return Record(plan=record.plan, fingerprint=record.fingerprint)
         best = state["best"]
@@ -117,18 +121,18 @@ class Checkpointer:
 
 def _at(latest: State, best: State, weights: State) -> State:
     """The best evaluation's shadows, with the latest optimizer state, as the real model has."""
-    zeros = {
-        name: stack.new_zeros(()).expand_as(stack) for name, stack in latest["offsets"].items()
-    }
-    offsets, buffers = zeros | best["offsets"], best["buffers"]
-    values = {name: offsets[name] + weight for name, weight in weights.items()} | buffers
+    values = weights_in(best, weights) | best["buffers"]
+    for name, stack in stacks_in(latest).items():
+        if name not in values and name in weights:  # it was still frozen
+            values[name] = weights[name].to(stack).expand_as(stack)
     averages = {name: values[name] for name in latest["averages"] if name in values}
-    return latest | {"offsets": offsets, "buffers": buffers, "averages": averages}
+    return latest | best | {"averages": averages}
 
 
 def _at_average(latest: State, real: State) -> State:
-    """The averaged shadows, for a model that has taken its own average."""
-    averages = latest["averages"]
-    offsets = {name: averages[name] - real[name] for name in real if name in averages}
-    buffers = {name: averages.get(name, stack) for name, stack in latest["buffers"].items()}
-    return latest | {"offsets": latest["offsets"] | offsets, "buffers": buffers}
+    """The averaged shadows, for a model that has taken its own average. `real` is not averaged."""
+    weights, buffers = (
+        {name: latest["averages"].get(name, stack) for name, stack in stacks.items()}
+        for stacks in (weights_in(latest, real), latest["buffers"])
+    )
+    return latest | {"offsets": {}, "weights": weights, "buffers": buffers}

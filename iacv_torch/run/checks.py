@@ -38,7 +38,7 @@ def check_model(model: WatchedModel) -> None:
 
 
 class Anchor:
-    """The real weights after the last optimizer step, from which the offsets are measured."""
+    """The real weights after the last optimizer step. The shadows can follow no other change."""
 
     def __init__(self, model: WatchedModel) -> None:
         self._model = model

@@ -24,7 +24,7 @@ class DeliveredModel:
 
     def follow(self, averaging: Averaging) -> None:
         self.averaging = averaging
-        # The averages, their offsets while they are scored, and the gradients of the last step.
+        # The averages, their copies while they are scored, and the gradients of the last step.
         self._stepper.extra_copies = 2 + averaging.ends_with_statistics_pass
 
     def average(self) -> dict[str, Tensor]:
@@ -64,8 +64,8 @@ class DeliveredModel:
         present = dict(zip(self._model.carried, self._model.buffer_values(), strict=True))
         for cohort in self._stepper.cohorts:
             bank = cohort.bank
-            for name, offsets in averaged(bank, self.averaging.values())[0].items():
-                bank.offsets[name].copy_(offsets)
+            for name, stack in averaged(bank, self.averaging.values())[0].items():
+                bank.weights[name].copy_(stack)
             for name in present.keys() & reset:
                 bank.buffers[name].copy_(present[name])
         self._stepper.anchor.update()
@@ -81,11 +81,11 @@ class DeliveredModel:
         real = average or weights_in_mode(self._model, "eval")
         with ExitStack() as undo:
             for bank in (cohort.bank for cohort in stepper.cohorts):
-                undo.callback(vars(bank).update, offsets=bank.offsets, buffers=bank.buffers)
+                undo.callback(vars(bank).update, weights=bank.weights, buffers=bank.buffers)
                 if average:
-                    bank.offsets, bank.buffers = averaged(bank, real)
+                    bank.weights, bank.buffers = averaged(bank, real)
                 else:
-                    bank.offsets = bank.offsets_in_eval_mode(stepper.anchor.weights, real)
+                    bank.weights = bank.weights_in_eval_mode()
             undo.enter_context(holding(self._tensors(), real))
             undo.callback(setattr, stepper.anchor, "weights", stepper.anchor.weights)
             stepper.anchor.weights = {n: p.detach() for n, p in self._model.weights.items()}

@@ -119,7 +119,7 @@ class Evaluator:
 
     def _refuse_if_far_away(self) -> None:
         """An offset depends on the held-out label, so a huge one can also give a loss of zero."""
-        offset = _largest(self._stepper.cohorts[0].bank.offsets.values())
+        offset = _largest(self._stepper.cohorts[0].bank.weights.values())
         if offset > _FAR_AWAY and offset > _FAR_AWAY * (
             real := _largest(self._model.weight_values())
         ):

@@ -15,7 +15,7 @@ from iacv_torch.sandbox.model import WatchedModel
 from iacv_torch.settings import Settings
 from iacv_torch.shadows.schedule_free import only_switched_mode
 
-FORMAT = 2
+FORMAT = 3
 
 State = dict[str, Any]
 
@@ -78,7 +78,9 @@ def current(state: State) -> State:
             f"This IACV state has format {state.get('format')!r}, and this release reads formats "
             f"up to {FORMAT}. Upgrade iacv-torch."
         )
-    return on_host(_from_format_1(state) if state["format"] == 1 else state)
+    for migrate in (_from_format_1, _from_format_2)[state["format"] - 1 :]:
+        state = migrate(state)
+    return on_host(state)
 
 
 def _from_format_1(state: State) -> State:
@@ -86,6 +88,16 @@ def _from_format_1(state: State) -> State:
     record["plan"] = record["plan"] and _NEW_IN_PLAN | record["plan"]
     shadows = [_NEW_IN_SHADOWS | cohort for cohort in state["shadows"]]
     return _NEW_IN_STATE | state | {"format": 2, "record": record, "shadows": shadows}
+
+
+def _from_format_2(state: State) -> State:
+    """It kept offsets under every optimizer."""
+
+    def widened(holder: State) -> State:
+        return holder and holder | {"shadows": [c | {"weights": {}} for c in holder["shadows"]]}
+
+    kept = {part: widened(state[part]) for part in ("best", "members")}
+    return widened(state) | kept | {"format": 3}
 
 
 def record_from_state(state: State) -> Record:

@@ -82,9 +82,9 @@ class Starts:
 
     def _place(self, values: dict[str, Tensor], cohort: Cohort, shadow: int) -> None:
         for name, value in values.items():
-            if name in cohort.bank.offsets:
+            if name in cohort.bank.weights:
                 real = self._model.weights[name].detach()
-                cohort.bank.offsets[name][shadow] = value.to(real) - real
+                cohort.bank.weights[name][shadow] = cohort.bank.as_kept(value.to(real), real)
             elif value.shape == cohort.bank.buffers[name].shape[1:]:
                 cohort.bank.buffers[name][shadow] = value
 

@@ -128,7 +128,7 @@ class ShadowStepper:
         for cohort, (gradients, buffers) in zip(self.cohorts, found, strict=True):
             self._committed = True
             with self._ranks.together():
-                cohort.bank.begin_step(gradients, buffers, real, clip)
+                cohort.bank.step(gradients, buffers, real, clip)
 
     def carry_buffers(self, noted: list[RealStep]) -> None:
         """Take the shadows' buffers through batches that no backward pass follows."""
@@ -212,7 +212,7 @@ class ShadowStepper:
         self, readings: list[StepReading], stack: ShadowStack
     ) -> tuple[Tensors, Tensors]:
         if not readings:
-            return [torch.zeros_like(offsets) for offsets in stack.offsets], stack.buffers
+            return [torch.zeros_like(weights) for weights in stack.weights], stack.buffers
         starts = [n for n, one in enumerate(readings) if not n or _edits_before(one.real)]
         total: Tensors = []
         for start, stop in pairwise([*starts, len(readings)]):

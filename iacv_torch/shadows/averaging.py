@@ -6,6 +6,7 @@ from torch import Tensor, nn
 
 from iacv_torch.sandbox.model import WatchedModel
 from iacv_torch.shadows.bank import Bank
+from iacv_torch.shadows.states import weights_in
 
 
 class Averaging(Protocol):
@@ -30,14 +31,14 @@ def update_averages(bank: Bank, model: WatchedModel, averaging: Averaging) -> No
     """Call just before the real average is updated."""
     real, started = averaging.values(), averaging.started
     weights = model.weights
-    latest = {n: (stack + weights[n]).to(weights[n].dtype) for n, stack in bank.offsets.items()}
+    latest = {n: s.to(weights[n].dtype) for n, s in weights_in(bank.tensors(), weights).items()}
     blended = []
     for name, stack in (latest := latest | bank.buffers).items():
         if name not in real:
             continue
         if name not in bank.averages:  # so far, every shadow has had the real values
             bank.averages[name] = stack.new_empty(stack.shape).copy_(real[name])
-        is_weight = name in bank.offsets or isinstance(_carried(model, name), nn.Parameter)
+        is_weight = name in bank.weights or isinstance(_carried(model, name), nn.Parameter)
         if started and (is_weight or averaging.blends_buffers):
             blended.append(name)
         else:
@@ -58,11 +59,15 @@ def _carried(model: WatchedModel, name: str) -> Tensor:
 
 
 def averaged(bank: Bank, real: dict[str, Tensor]) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
-    """The averaged shadows' offsets from the `real` average, and their buffers."""
+    """The averaged shadows' weights and buffers, for a model that has the `real` average."""
 
     def average(name: str, like: Tensor) -> Tensor:
         return bank.averages.get(name, real[name].to(like).expand_as(like))
 
-    offsets = {n: average(n, s) - real[n].to(s) for n, s in bank.offsets.items() if n in real}
+    weights = {
+        name: bank.as_kept(average(name, stack).to(stack), real[name])
+        for name, stack in bank.weights.items()
+        if name in real
+    }
     buffers = {n: average(n, s).contiguous() for n, s in bank.buffers.items() if n in real}
-    return bank.offsets | offsets, bank.buffers | buffers
+    return bank.weights | weights, bank.buffers | buffers

@@ -9,8 +9,9 @@ from torch import Tensor
 
 from iacv_torch.data.folds import Plan
 from iacv_torch.sandbox.model import WatchedModel
-from iacv_torch.shadows.bank import Bank, join, take
+from iacv_torch.shadows.bank import Bank
 from iacv_torch.shadows.ranks import Ranks
+from iacv_torch.shadows.states import join, take
 
 Tensors = Sequence[Tensor]
 
@@ -20,15 +21,15 @@ class ShadowStack:
     """Consecutive shadows of a cohort, as an engine gets them."""
 
     method: str
-    offsets: Tensors  # from the real weights, each (count, *shape)
+    weights: Tensors  # each (count, *shape)
     buffers: Tensors
     shadow_of: Tensor  # for each sample, its shadow in the cohort; -1 where there is none
     first: int  # in the cohort
-    relative: bool  # whether gradients are wanted less the real one
+    relative: bool  # whether `weights`, and the gradients that are wanted, are less the real ones
 
     @property
     def count(self) -> int:
-        return len(self.offsets[0])
+        return len(self.weights[0])
 
     def positions(self, indices: Tensor) -> Tensor:
         """For each of these samples, which shadow leaves it out. It may lie outside the stack."""
@@ -40,8 +41,8 @@ class ShadowStack:
         return order[(shadows >= self.first) & (shadows < self.first + self.count)]
 
     def part(self, start: int, stop: int) -> "ShadowStack":
-        offsets, buffers = ([t[start:stop] for t in ts] for ts in (self.offsets, self.buffers))
-        return replace(self, offsets=offsets, buffers=buffers, first=self.first + start)
+        weights, buffers = ([t[start:stop] for t in ts] for ts in (self.weights, self.buffers))
+        return replace(self, weights=weights, buffers=buffers, first=self.first + start)
 
 
 class Cohort:
@@ -68,7 +69,7 @@ class Cohort:
     def stack(self) -> ShadowStack:
         """This rank's shadows."""
         bank = self.bank
-        tensors = list(bank.offsets.values()), list(bank.buffers.values())
+        tensors = list(bank.weights.values()), list(bank.buffers.values())
         return ShadowStack(self.method, *tensors, self.shadow_of, self.shard.start, bank.relative)
 
     def gradients(
@@ -81,13 +82,13 @@ class Cohort:
             if not (length := shard.stop - shard.start):
                 continue
             # The shadows travel, since a batch's step can be run only on its own rank.
-            offsets, buffers = (ranks.lend(ts, owner, length) for ts in (own.offsets, own.buffers))
+            weights, buffers = (ranks.lend(ts, owner, length) for ts in (own.weights, own.buffers))
             try:
                 found = on_own_batches(
-                    replace(own, offsets=offsets, buffers=buffers, first=shard.start)
+                    replace(own, weights=weights, buffers=buffers, first=shard.start)
                 )
             except Exception as caught:  # raised below, once no rank is waiting for this one
-                found, error = (offsets, buffers), caught
+                found, error = (weights, buffers), caught
             found = ranks.mean(found[0], owner), ranks.from_first(found[1], owner)
             if owner == ranks.rank:
                 mine = found

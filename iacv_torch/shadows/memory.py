@@ -39,7 +39,7 @@ class ShadowMemory:
         best, visiting = self.settings.keeps_best, 3 * (self.ranks > 1)
         copies = 2 + _optimizer_copies(self.model.optimizer) + best + self.clips + visiting
         if any(weight.element_size() < 4 for weight in self.model.weights.values()):
-            copies += 3 + best + self.clips  # offsets and gradients are kept in 32 bits
+            copies += 3 + best + self.clips  # weights and gradients are kept in 32 bits
         buffers = sum(value.nbytes for value in self.model.buffer_values())
         each = copies * self.weight_bytes + (2 + best) * buffers
         each += self.extra_copies * (self.weight_bytes + buffers)

@@ -4,6 +4,7 @@ import pytest
 import pytorch_lightning as pl
 
 from iacv_torch import IACVCallback
+from iacv_torch.shadows.states import stacks_in
 from tests.device.models import method_of, problem, run, same_results
 from tests.kit import adam, fit, sgd
 
@@ -21,7 +22,7 @@ def test_they_give_the_same_results_and_resume(short_device, on_device, optimize
     homes, clip = set(), {"gradient_clip_val": 0.3}
 
     def note(trainer, module):
-        shadows = trainer.callbacks[0].state_dict()["shadows"][0]["offsets"]
+        shadows = stacks_in(trainer.callbacks[0].state_dict()["shadows"][0])
         homes.update(stack.device.type for stack in shadows.values())
 
     noting = pl.callbacks.LambdaCallback(on_train_epoch_end=note)

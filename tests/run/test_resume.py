@@ -88,7 +88,7 @@ def test_a_checkpoint_of_format_1_still_resumes():
     options = {"epochs": before + 2, "ckpt_path": path, "precision": "64-true"}
     fit(module.double(), loader, callback, **options)
     assert callback.history[:before] == old["record"]["history"]
-    assert callback.state_dict()["format"] == 2
+    assert callback.state_dict()["format"] == 3
     assert "earlier steps had left-out inputs" in callback.summary()
 
     (x, y), shadows, held_out = loader.dataset.tensors, old["shadows"][0], torch.empty(24).double()
@@ -119,7 +119,7 @@ def test_a_resumed_run_that_no_engine_can_afford_trains_on():
     assert trainer.global_step == 4
 
 
-def of_format_2(epochs, start=None):
+def as_in_the_fixtures(epochs, start=None):
     (module, loader), second = (
         problem(),
         IACVCallback(method="refit", max_shadows=2, prefix="refit"),
@@ -129,10 +129,13 @@ def of_format_2(epochs, start=None):
     return fit(module.double(), loader, *callbacks, **options), callbacks
 
 
-def test_a_checkpoint_of_format_2_still_resumes():
-    path = ROOT / "tests" / "fixtures" / "format_2.ckpt"
-    assert torch.load(path, weights_only=True)["callbacks"]["IACVCallback[refit]"]["format"] == 2
-    for resumed, whole in zip(of_format_2(4, path)[1], of_format_2(4)[1], strict=True):
+@pytest.mark.parametrize("number", [2, 3])
+def test_a_checkpoint_of_a_later_format_still_resumes(number):
+    path = ROOT / "tests" / "fixtures" / f"format_{number}.ckpt"
+    saved = torch.load(path, weights_only=True)["callbacks"]["IACVCallback[refit]"]
+    assert saved["format"] == number
+    runs = as_in_the_fixtures(4, path)[1], as_in_the_fixtures(4)[1]
+    for resumed, whole in zip(*runs, strict=True):
         assert len(resumed.history) == 4
         close(curve(resumed), curve(whole), 1e-5)
         close(resumed.shadow_parameters(), whole.shadow_parameters(), 1e-4)

@@ -14,6 +14,7 @@ from torchmetrics.classification import MulticlassAUROC
 
 from iacv_torch import IACVCallback, IACVTracker
 from iacv_torch.results.results import record_of
+from iacv_torch.shadows.states import stacks_in
 from tests.kit import Module, adam, classes, cross_entropy, fit, mlp
 
 SAMPLES = 23  # odd, so that DDP pads with a duplicate
@@ -48,7 +49,7 @@ class Note(pl.Callback):
 
     def on_train_epoch_end(self, trainer, module):
         shadows = self.callback.state_dict()["shadows"]  # all on rank 0, and elsewhere its own
-        self.held = len(shadows[0]["offsets"]["net.0.bias"]) if shadows else 0
+        self.held = len(stacks_in(shadows[0])["net.0.bias"]) if shadows else 0
 
     def on_train_end(self, trainer, module):
         note = {"held": self.held, "epoch": trainer.current_epoch, "state": module.state_dict()}

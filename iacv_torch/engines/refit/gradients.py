@@ -26,7 +26,7 @@ class _Totals:
 
     def __init__(self, stack: ShadowStack, room: list[Tensor]) -> None:
         self._stacks = room
-        self._unset = {(s, p) for s in range(stack.count) for p in range(len(stack.offsets))}
+        self._unset = {(s, p) for s in range(stack.count) for p in range(len(stack.weights))}
 
     def add(self, shadow: int, position: int, gradient: Tensor) -> None:
         row = self._stacks[position][shadow]
@@ -64,8 +64,7 @@ class ShadowGradients:
         buffers = [values.clone() for values in stack.buffers]
         owners = [stack.positions(real.indices).tolist() for real, _ in batches]
         for shadow in range(stack.count):
-            offsets = [values[shadow] for values in stack.offsets]
-            self._reruns.move(offsets)
+            self._reruns.enter([values[shadow] for values in stack.weights], stack.relative)
             own = dict(zip(self._model.carried, (t[shadow] for t in buffers), strict=True))
             for (real, subsets), left_out_by, drawn in zip(batches, owners, draws, strict=True):
                 kept = [row for row, owner in enumerate(left_out_by) if owner != shadow]
@@ -88,9 +87,9 @@ class ShadowGradients:
     def _room(self, stack: ShadowStack) -> list[Tensor]:
         """The last call's, if it fits: fresh memory costs more than the copying into it."""
         room = self._rooms.pop(stack.shadow_of, [])
-        if [part.shape for part in room] != [offsets.shape for offsets in stack.offsets]:
+        if [part.shape for part in room] != [weights.shape for weights in stack.weights]:
             room.clear()
-            room = [torch.empty_like(offsets) for offsets in stack.offsets]
+            room = [torch.empty_like(weights) for weights in stack.weights]
         self._rooms[stack.shadow_of] = room
         return room[:]
 

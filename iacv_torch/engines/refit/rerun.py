@@ -68,6 +68,13 @@ class Reruns:
                     self._real[position], offsets[position].to(weight.device), out=weight.data
                 )
 
+    def enter(self, values: Tensors, relative: bool = False) -> None:
+        if relative:
+            return self.move(values)
+        self._moved = True
+        for weight, value in zip(self._model.weights.values(), values, strict=True):
+            weight.data.copy_(value)
+
     def away(self, seed: int, shrink: float = 1.0) -> list[Tensor]:
         """Offsets to weights at which nothing is zero or equal by chance."""
         assert self._real is not None

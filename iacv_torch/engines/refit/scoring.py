@@ -91,7 +91,7 @@ class FoldScorer:
             raise cannot_score(error) from error
 
     def _enter(self, stack: ShadowStack, position: int) -> dict[str, Tensor]:
-        self._reruns.move([offsets[position] for offsets in stack.offsets])
+        self._reruns.enter([weights[position] for weights in stack.weights], stack.relative)
         values = (buffers[position] for buffers in stack.buffers)
         return dict(zip(self._model.carried, values, strict=True))
 

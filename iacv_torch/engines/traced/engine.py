@@ -69,13 +69,13 @@ class TracedEngine:
         self, readings: list[TracedReading], stack: ShadowStack
     ) -> tuple[Tensors, Tensors]:
         workspace = self._budget.workspace if self._budget else self._settings.max_memory // 16
-        weight_bytes = sum(offsets[0].nbytes for offsets in stack.offsets)
+        weight_bytes = sum(weights[0].nbytes for weights in stack.weights)
         traces = [reading.values.trace for reading in readings]
         each = max(working_bytes(self._method(stack, t), t, weight_bytes) for t in traces)
         chunks = -(-stack.count // max(1, workspace // each))
         if chunks == 1:
             return self._chunk(readings, stack)
-        results = [[torch.empty_like(t) for t in part] for part in (stack.offsets, stack.buffers)]
+        results = [[torch.empty_like(t) for t in part] for part in (stack.weights, stack.buffers)]
         size = -(-stack.count // chunks)
         for start in range(0, stack.count, size):
             gradients, buffers = self._chunk(readings, stack.part(start, start + size))
@@ -130,9 +130,9 @@ class TracedEngine:
         buffers = stack.buffers
         for reading in readings:
             real, trace = reading.real, reading.values.trace
-            own = stack.positions(real.indices).to(stack.offsets[0].device)
+            own = stack.positions(real.indices).to(stack.weights[0].device)
             rule = rule_for(self._method(stack, trace), trace, stack.relative)
-            apply = partial(rule, offsets=stack.offsets, buffers=buffers, own=own)
+            apply = partial(rule, shadows=stack.weights, buffers=buffers, own=own)
             if trace.loss_scale:
                 gradients, buffers = scaled_gradients(apply, reading.values, real.loss_scale)
             else:

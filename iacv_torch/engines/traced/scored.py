@@ -79,15 +79,15 @@ def _scores(
     first, stop, own = shadows
     part = stack.part(first, stop) if stop - first < stack.count else stack
     if batch.stacked:
-        return scorer.of_joined(batch.reading, batch.stacked, part.offsets)
-    return scorer(batch.reading, real_buffers, part.offsets, part.buffers, own)
+        return scorer.of_joined(batch.reading, batch.stacked, part.weights, part.relative)
+    return scorer(batch.reading, real_buffers, part.weights, part.buffers, own, part.relative)
 
 
 def _shadows_of(
     stack: ShadowStack, batch: ScoringBatch
 ) -> SideBySide | tuple[int, int, Tensor] | None:
     """The range of the stack that the batch needs, and each row's shadow within it."""
-    trace, device = batch.reading.trace, stack.offsets[0].device
+    trace, device = batch.reading.trace, stack.weights[0].device
     own = stack.positions(filled(batch.indices, trace.size))
     if (last := int(own.max())) < 0:
         return None

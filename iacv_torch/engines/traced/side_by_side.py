@@ -26,13 +26,16 @@ class SideBySide:
 
     def scores(self, stack: ShadowStack, real_buffers: Tensors) -> Scores:
         reading, shape = self._reading, self._shadows.shape
+        relative = stack.relative
         derived, key = reading.trace.derived, ("side by side", self._stacked, shape)
-        offsets, buffers = ([t[self._shadows] for t in ts] for ts in (stack.offsets, stack.buffers))
-        groups = offsets, buffers, [self._own], reading.constants, reading.weights, real_buffers
+        shadows, buffers = ([t[self._shadows] for t in ts] for ts in (stack.weights, stack.buffers))
+        groups = shadows, buffers, [self._own], reading.constants, reading.weights, real_buffers
         if key not in derived:
             # The scorer records itself on first use, which it must not do inside `vmap`.
-            _one(reading, *self._nth(0, *groups))
-            derived[key] = Replayed(partial(_all, replace(reading, constants=[]), self._stacked))
+            _one(reading, relative, *self._nth(0, *groups))
+            derived[key] = Replayed(
+                partial(_all, replace(reading, constants=[]), relative, self._stacked)
+            )
             try:
                 derived[key](None, *groups)
             except (RuntimeError, NotImplementedError):  # an operator that can't be mapped again
@@ -40,7 +43,9 @@ class SideBySide:
         if derived[key]:
             (results,) = derived[key](None, *groups)
         else:
-            each = [_one(reading, *self._nth(number, *groups)) for number in range(shape[0])]
+            each = [
+                _one(reading, relative, *self._nth(number, *groups)) for number in range(shape[0])
+            ]
             results = [torch.stack(parts) for parts in zip(*each, strict=True)]
         held_out, trained = (parts.transpose(0, 1).flatten(1) for parts in results[:2])
         return Scores(held_out, trained, results[2].flatten(0, 1) if results[2:] else None)
@@ -51,15 +56,17 @@ class SideBySide:
         return [*([t[number] for t in group] for group in groups[:3]), constants, *groups[4:]]
 
 
-def _one(reading: Reading, *groups: Tensors) -> list[Tensor]:
-    offsets, buffers, (own,), constants, weights, real_buffers = groups
+def _one(reading: Reading, relative: bool, *groups: Tensors) -> list[Tensor]:
+    shadows, buffers, (own,), constants, weights, real_buffers = groups
     reading = replace(reading, weights=weights, constants=constants)
-    scores = Scorer.of(reading.trace)(reading, real_buffers, offsets, buffers, own)
+    scores = Scorer.of(reading.trace)(reading, real_buffers, shadows, buffers, own, relative)
     predictions = [] if scores.predictions is None else [scores.predictions]
     return [scores.held_out, scores.trained, *predictions]
 
 
-def _all(reading: Reading, stacked: tuple[bool, ...], *groups: Tensors) -> list[Tensors]:
+def _all(
+    reading: Reading, relative: bool, stacked: tuple[bool, ...], *groups: Tensors
+) -> list[Tensors]:
     axes = 0, 0, 0, [0 if differs else None for differs in stacked], None, None
     # Not a partial, whose arguments torch 2.6 would print to name it.
-    return [torch.func.vmap(lambda *own: _one(reading, *own), axes)(*map(list, groups))]
+    return [torch.func.vmap(lambda *own: _one(reading, relative, *own), axes)(*map(list, groups))]

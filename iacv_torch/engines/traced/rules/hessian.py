@@ -6,7 +6,7 @@ from torch import Tensor
 from iacv_torch.engines.traced.objective.network import network_outputs
 from iacv_torch.engines.traced.objective.trace import Tensors, Trace
 from iacv_torch.engines.traced.rules.linearized import expanded
-from iacv_torch.engines.traced.rules.rule import OneShadow, plus
+from iacv_torch.engines.traced.rules.rule import OneShadow, Shadow, plus
 
 
 def hessian(trace: Trace) -> OneShadow:
@@ -16,7 +16,7 @@ def hessian(trace: Trace) -> OneShadow:
     update_buffers = trace.function(trace.new_buffers, [trace.keep, *activations])
 
     def one_shadow(
-        offsets: Tensors, buffers: Tensors, keep: Tensor, weights: Tensors, constants: Tensors
+        shadow: Shadow, buffers: Tensors, keep: Tensor, weights: Tensors, constants: Tensors
     ) -> tuple[Tensors, Tensors]:
         gradient_at = torch.func.grad(lambda w: loss([keep], w, buffers, constants)[0].reshape(()))
         # Reverse mode twice: several losses have no working forward derivative of their backward.
@@ -24,8 +24,10 @@ def hessian(trace: Trace) -> OneShadow:
         if buffers:
             moved: Tensors = []
             if activations:
-                moved = expanded(lambda w: network([keep], w, buffers, constants), weights, offsets)
-            buffers = update_buffers([keep, *moved], plus(weights, offsets), buffers, constants)
-        return plus(gradient, times_hessian(offsets)[0]), buffers
+                moved = expanded(
+                    lambda w: network([keep], w, buffers, constants), weights, shadow.offsets
+                )
+            buffers = update_buffers([keep, *moved], shadow.weights, buffers, constants)
+        return plus(gradient, times_hessian(shadow.offsets)[0]), buffers
 
     return one_shadow

@@ -11,7 +11,7 @@ from iacv_torch.engines.traced.graph.replay import Replayed
 from iacv_torch.engines.traced.objective.head import LinearHead
 from iacv_torch.engines.traced.objective.reader import Reading
 from iacv_torch.engines.traced.objective.trace import Tensors, Trace
-from iacv_torch.engines.traced.rules.rule import plus
+from iacv_torch.engines.traced.rules.rule import minus, plus
 
 MOST_OUTPUTS = 32  # each row's curvature holds outputs² numbers
 _BLOCKS = 8
@@ -34,9 +34,10 @@ class Kernel:
         self._pack, self._unpack = Replayed(self._as_matrices), Replayed(self._as_gradients)
 
     def __call__(
-        self, reading: Reading, offsets: Tensors, buffers: Tensors, own: Tensor
+        self, reading: Reading, shadows: Tensors, buffers: Tensors, own: Tensor
     ) -> tuple[Tensors, Tensors]:
-        count, real = len(offsets[0]), (reading.weights, reading.constants)
+        count, real = len(shadows[0]), (reading.weights, reading.constants)
+        offsets = shadows if self._relative else minus(shadows, reading.weights)
         ((features, slopes, curvatures),) = self._derivatives(None, *real)
         ((matrices,),) = self._pack(count, offsets, reading.constants)
         dense, factored = multiplications(self._head, len(own), count)

@@ -9,7 +9,7 @@ from iacv_torch._torch import load_forward_mode
 from iacv_torch.engines.traced.objective.network import network_outputs
 from iacv_torch.engines.traced.objective.trace import Tensors, Trace
 from iacv_torch.engines.traced.rules.exact import exact
-from iacv_torch.engines.traced.rules.rule import OneShadow, plus
+from iacv_torch.engines.traced.rules.rule import OneShadow, Shadow, plus
 
 
 def expanded(network: Callable[[Tensors], Tensors], weights: Tensors, offsets: Tensors) -> Tensors:
@@ -29,19 +29,18 @@ def linearized(trace: Trace) -> OneShadow:
     direct = trace.reads_weights([trace.loss], outputs)  # by a penalty, say
 
     def one_shadow(
-        offsets: Tensors, buffers: Tensors, keep: Tensor, weights: Tensors, constants: Tensors
+        shadow: Shadow, buffers: Tensors, keep: Tensor, weights: Tensors, constants: Tensors
     ) -> tuple[Tensors, Tensors]:
-        moved = expanded(lambda w: to_both([keep], w, buffers, constants), weights, offsets)
-        shadow = plus(weights, offsets)
+        moved = expanded(lambda w: to_both([keep], w, buffers, constants), weights, shadow.offsets)
 
         def loss(values: Tensors, read: dict[int, Tensor]) -> tuple[Tensor, Tensors]:
             given = [keep, *values, *moved[len(outputs) :]]
-            whole = [read.get(position, weight) for position, weight in enumerate(shadow)]
+            whole = [read.get(position, weight) for position, weight in enumerate(shadow.weights)]
             value, *new_buffers = rest(given, whole, buffers, constants)
             return value.reshape(()), new_buffers
 
         (slopes, extra), new_buffers = torch.func.grad(loss, (0, 1), has_aux=True)(
-            moved[: len(outputs)], {position: shadow[position] for position in direct}
+            moved[: len(outputs)], {position: shadow.weights[position] for position in direct}
         )
         pull_back = torch.func.vjp(lambda w: to_outputs([keep], w, buffers, constants), weights)[1]
         gradient = list(pull_back(slopes)[0])

@@ -1,7 +1,9 @@
 """Each row's part of the loss under the shadow that left it out, and under the real weights."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,7 +15,7 @@ from iacv_torch.engines.traced.objective.network import network_outputs
 from iacv_torch.engines.traced.objective.predictions import Pair
 from iacv_torch.engines.traced.objective.reader import Reading
 from iacv_torch.engines.traced.objective.trace import Tensors, Trace
-from iacv_torch.engines.traced.rules.rule import plus
+from iacv_torch.engines.traced.rules.rule import minus, plus
 
 aten = torch.ops.aten
 
@@ -41,8 +43,7 @@ class Scorer:
         self._whole = trace.function(outputs, [keep])
         self._from_outputs = trace.function(outputs, [keep, *(head.outputs if head else ())])
         self._of_ones = trace.function([of_ones], [keep])
-        self._by_shadow, self._by_row = Replayed(self._each_shadow), Replayed(self._each_row)
-        self._joined: dict[tuple[bool, ...], Replayed] = {}
+        self._replays: dict[tuple[Any, ...], Replayed] = {}
 
     @property
     def scores_by_row(self) -> bool:
@@ -59,24 +60,26 @@ class Scorer:
         self,
         reading: Reading,
         real_buffers: Tensors,
-        offsets: Tensors,
+        shadows: Tensors,
         buffers: Tensors,
         own: Tensor,
+        relative: bool,
     ) -> Scores:
         """`own` is sorted, and names a shadow of the stack for each row."""
-        count, real = len(offsets[0]), (reading.weights, reading.constants)
+        count, real = len(shadows[0]), (reading.weights, reading.constants)
         if self._head and count == len(own):
-            (results,) = self._by_row(None, offsets, *real)
+            (results,) = self._replayed(self._each_row, relative)(None, shadows, *real)
         else:
-            (results,) = self._by_shadow(count, offsets, buffers, [own], real_buffers, *real)
+            by_shadow = self._replayed(self._each_shadow, relative)
+            (results,) = by_shadow(count, shadows, buffers, [own], real_buffers, *real)
         return Scores(results[1], results[0], results[2] if self.pair else None)
 
-    def of_joined(self, reading: Reading, stacked: tuple[bool, ...], offsets: Tensors) -> Scores:
+    def of_joined(
+        self, reading: Reading, stacked: tuple[bool, ...], shadows: Tensors, relative: bool
+    ) -> Scores:
         """Row i under shadow i, in several batches. `stacked` says which constants differ."""
-        if stacked not in self._joined:
-            self._joined[stacked] = Replayed(partial(self._each_batch, stacked))
-        real = reading.weights, reading.constants
-        (results,) = self._joined[stacked](len(offsets[0]), offsets, *real)
+        by_batch = self._replayed(self._each_batch, stacked, relative)
+        (results,) = by_batch(len(shadows[0]), shadows, reading.weights, reading.constants)
         return Scores(results[1], results[0], results[2] if self.pair else None)
 
     def parts(self, reading: Reading) -> Tensor:
@@ -94,6 +97,11 @@ class Scorer:
         nothing = torch.zeros_like(self._keep_all(reading.weights))
         loss = self._whole([nothing], reading.weights, reading.buffers, reading.constants)[0]
         return loss.nan_to_num(0).item()
+
+    def _replayed(self, method: Callable[..., list[Tensors]], *settings: Any) -> Replayed:
+        if (key := (method.__name__, *settings)) not in self._replays:
+            self._replays[key] = Replayed(partial(method, *settings))
+        return self._replays[key]
 
     def _keep_all(self, weights: Tensors) -> Tensor:
         return weights[0].new_ones(len(self._trace.terms.nodes), self._trace.size)
@@ -113,7 +121,8 @@ class Scorer:
 
     def _each_shadow(
         self,
-        offsets: Tensors,
+        relative: bool,
+        shadows: Tensors,
         buffers: Tensors,
         rows: Tensors,
         real_buffers: Tensors,
@@ -121,29 +130,39 @@ class Scorer:
         constants: Tensors,
     ) -> list[Tensors]:
         (own,) = rows
-        parts, *predictions = torch.func.vmap(
-            lambda d, b: self._parts([], plus(weights, d), b, constants)
-        )(offsets, buffers)
+        parts, *predictions = torch.func.vmap(lambda w, b: self._parts([], w, b, constants))(
+            plus(weights, shadows) if relative else shadows, buffers
+        )
         every = torch.arange(len(own), device=own.device)
         trained = self._parts([], weights, real_buffers, constants)[0]
         return [[trained, parts[own, :, every].T, *(p[own, every] for p in predictions)]]
 
-    def _each_row(self, offsets: Tensors, weights: Tensors, constants: Tensors) -> list[Tensors]:
+    def _each_row(
+        self, relative: bool, shadows: Tensors, weights: Tensors, constants: Tensors
+    ) -> list[Tensors]:
         """Row i under shadow i of a linear model, without running each shadow on each row."""
         head = self._head
         assert head is not None
         real = head.real_outputs(weights, constants)
+        offsets = shadows if relative else minus(shadows, weights)
         matrices = torch.func.vmap(head.matrix, (0, None))(offsets, constants)
         moved = real + torch.linalg.vecdot(matrices, head.features(constants, real.dtype)[:, None])
         trained = self._parts(head.split(real), weights, [], constants)[0]
         return [[trained, *self._parts(head.split(moved), weights, [], constants)]]
 
     def _each_batch(
-        self, stacked: tuple[bool, ...], offsets: Tensors, weights: Tensors, constants: Tensors
+        self,
+        stacked: tuple[bool, ...],
+        relative: bool,
+        shadows: Tensors,
+        weights: Tensors,
+        constants: Tensors,
     ) -> list[Tensors]:
-        by_batch = [offset.unflatten(0, (-1, self._trace.size)) for offset in offsets]
-        axes = 0, None, [0 if differs else None for differs in stacked]
-        (results,) = torch.func.vmap(self._each_row, axes)(by_batch, weights, list(constants))
+        by_batch = [stack.unflatten(0, (-1, self._trace.size)) for stack in shadows]
+        axes = None, 0, None, [0 if differs else None for differs in stacked]
+        (results,) = torch.func.vmap(self._each_row, axes)(
+            relative, by_batch, weights, list(constants)
+        )
         parts = [part.transpose(0, 1).flatten(1) for part in results[:2]]
         return [[*parts, *(predictions.flatten(0, 1) for predictions in results[2:])]]
 
