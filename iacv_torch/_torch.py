@@ -1,12 +1,13 @@
 """Every private torch name that the package uses. tests/test_private_names.py covers each."""
 
 import copy
+import ctypes
 import functools
 import operator
 import sys
 import warnings
 from collections import OrderedDict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
@@ -71,6 +72,18 @@ version: Callable[[torch.Tensor], int] = operator.attrgetter("_version")
 address: Callable[[torch.Tensor], int] = torch._C._data_address  # type: ignore[attr-defined]
 
 
+def raw_bytes(tensor: torch.Tensor) -> bytes:
+    """Of a contiguous tensor on the CPU. Not through NumPy, whose view would pin its memory."""
+    start = address(tensor) + int(tensor.storage_offset()) * tensor.itemsize
+    return ctypes.string_at(start, tensor.nbytes)
+
+
+def has_raw_bytes(tensor: torch.Tensor) -> bool:
+    plain = type(tensor) is torch.Tensor and tensor.is_cpu and tensor.layout == torch.strided
+    lazy = tensor.is_conj() or tensor.is_neg()
+    return plain and tensor.is_contiguous() and not lazy and bool(address(tensor))
+
+
 def set_version(tensor: torch.Tensor, count: int) -> None:
     _version_setter()(tensor, count)
 
@@ -98,6 +111,17 @@ def owns_memory(tensor: torch.Tensor) -> bool:
     return storage.resizable() and tensor.device.type in COPYING_ON_WRITE
 
 
+def has_no_views(tensor: torch.Tensor) -> bool:
+    """Whether no other tensor shares its storage."""
+    storage = tensor.untyped_storage()  # which holds it too
+    return torch._C._storage_Use_Count(storage._cdata) == 2
+
+
+def copy_each(targets: Sequence[torch.Tensor], sources: Sequence[torch.Tensor]) -> None:
+    if targets:
+        torch._foreach_copy_(list(targets), list(sources))
+
+
 def copy_on_write(tensor: torch.Tensor) -> torch.Tensor | None:
     """A copy that shares the memory until either is written to, if torch can make one."""
     device = tensor.device
@@ -109,25 +133,48 @@ def copy_on_write(tensor: torch.Tensor) -> torch.Tensor | None:
         return None
 
 
+def still_shared(first: torch.Tensor, second: torch.Tensor) -> bool:
+    """Whether they are the same elements of the same memory, as a copy on write is at first."""
+    return (
+        address(first) == address(second) != 0
+        and first.storage_offset() == second.storage_offset()
+        and (first.shape, first.stride(), first.dtype)
+        == (second.shape, second.stride(), second.dtype)
+    )
+
+
+_KERNEL_SWITCHES: list[tuple[Callable[[], bool], Callable[[bool], None]]] = [
+    (torch._C._get_mkldnn_enabled, torch._C._set_mkldnn_enabled),
+    (torch._C._get_cudnn_enabled, torch._C._set_cudnn_enabled),
+    (torch.backends.mha.get_fastpath_enabled, torch.backends.mha.set_fastpath_enabled),
+    # A cached cast of a weight would look like a constant.
+    (torch.is_autocast_cache_enabled, torch.set_autocast_cache_enabled),
+]
+
+
+@contextmanager
+def _switched(values: list[bool]) -> Iterator[None]:
+    before = [get() for get, _ in _KERNEL_SWITCHES]
+    try:
+        for (_, put), value in zip(_KERNEL_SWITCHES, values, strict=True):
+            put(value)
+        yield
+    finally:
+        for (_, put), value in zip(_KERNEL_SWITCHES, before, strict=True):
+            put(value)
+
+
 @contextmanager
 def plain_kernels() -> Iterator[None]:
     """Avoid the fused kernels, which lack derivatives or hide which rows they mix."""
-    switches: list[tuple[Callable[[], bool], Callable[[bool], None]]] = [
-        (torch._C._get_mkldnn_enabled, torch._C._set_mkldnn_enabled),
-        (torch._C._get_cudnn_enabled, torch._C._set_cudnn_enabled),
-        (torch.backends.mha.get_fastpath_enabled, torch.backends.mha.set_fastpath_enabled),
-        # A cached cast of a weight would look like a constant.
-        (torch.is_autocast_cache_enabled, torch.set_autocast_cache_enabled),
-    ]
-    before = [get() for get, _ in switches]
-    try:
-        for _, put in switches:
-            put(False)
-        with nn.attention.sdpa_kernel(nn.attention.SDPBackend.MATH):
-            yield
-    finally:
-        for (_, put), value in zip(switches, before, strict=True):
-            put(value)
+    off = [False] * len(_KERNEL_SWITCHES)
+    with _switched(off), nn.attention.sdpa_kernel(nn.attention.SDPBackend.MATH):
+        yield
+
+
+def present_kernels() -> Callable[[], AbstractContextManager[None]]:
+    """What brings back the kernels of this moment, inside `plain_kernels`."""
+    return functools.partial(_switched, [get() for get, _ in _KERNEL_SWITCHES])
 
 
 def without_autocast() -> AbstractContextManager[Any]:

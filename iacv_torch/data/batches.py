@@ -49,7 +49,11 @@ def map_tensors(function: Callable[[Tensor], Any], batch: Any) -> Any:
 
 def copy_batch(batch: Any) -> Any:
     """A copy that a step may change in place."""
-    return map_tensors(lambda t: t.detach().clone().requires_grad_(t.requires_grad), batch)
+    return map_tensors(_copy, batch)
+
+
+def _copy(tensor: Tensor) -> Tensor:
+    return tensor.detach().clone().requires_grad_() if tensor.requires_grad else tensor.clone()
 
 
 def fields_of(record: Any) -> dict[str, Any]:

@@ -1,6 +1,5 @@
 """Numbers that stand for the contents of a sample, or of each row of a batch."""
 
-import ctypes
 import functools
 from collections.abc import Mapping, Sequence
 from numbers import Integral, Number
@@ -11,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import Subset, TensorDataset
 
-from iacv_torch._torch import address
+from iacv_torch._torch import has_raw_bytes, raw_bytes
 from iacv_torch.data.batches import fields_of
 from iacv_torch.data.layout import Layout
 
@@ -80,17 +79,10 @@ def table_digests(dataset: Any, indices: list[int]) -> np.ndarray | None:
 
 
 def _bytes_of(tensor: Tensor) -> bytes:
-    """Not through NumPy, whose view would pin the memory of the user's table."""
-    plain = type(tensor) is Tensor and tensor.is_cpu and tensor.layout == torch.strided
-    if (
-        not (plain and tensor.is_contiguous() and address(tensor))
-        or tensor.is_conj()
-        or tensor.is_neg()
-    ):
+    if not has_raw_bytes(tensor):
         dense = tensor.detach().to_dense()
         tensor = torch.empty(dense.shape, dtype=dense.dtype, device="cpu").copy_(dense)
-    start = address(tensor) + int(tensor.storage_offset()) * tensor.itemsize
-    return ctypes.string_at(start, tensor.nbytes)
+    return raw_bytes(tensor)
 
 
 def _holds_tuples(sample: Any) -> bool:

@@ -53,14 +53,14 @@ class Comparison:
                 if not gap <= (tight if strict else loose):
                     raise IACVError(culprit(self.reruns, self._loss, test is not tests[0]))
         finally:
-            self.reruns.move(None)
+            self.reruns.weights.leave()
         if strict and self.reading.trace.reads_values and (line := deciding_line(self._loss)):
             raise IACVError(f"The step decides by a value that depends on the weights{at(line)}.")
 
     def _gap(self, test: Callable[[], float | None], seed: int) -> float:
         """Nearer weights are tried while the step gives no finite loss and gradient."""
         for shrink in (1.0, 0.1, 0.01):
-            self.reruns.move(self.reruns.away(seed, shrink))
+            self.reruns.weights.scatter(seed, shrink)
             if (gap := test()) is not None:
                 return gap
         return 0.0

@@ -47,13 +47,13 @@ def culprit(
     reruns: Reruns, run: Callable[[Callable[[Step], Step]], Tensor | None], leaves_out: bool
 ) -> str:
     """One sentence. `run` takes a wrapper for the step, and gives its loss."""
-    reruns.move(None)
+    reruns.weights.leave()
     loss = run(real := _Watch())
     custom = _custom_backward(loss)
     if leaves_out and (real.statistic or not custom):
         line = real.statistic or next(iter(real.exits), real.first)
         return f"Left-out samples would reach the others through the batch{at(line)}."
-    reruns.move(reruns.away(0))
+    reruns.weights.scatter(0)
     usual = _outcome(run, _Watch())
     for line, values in list(real.exits.items())[:_MOST_TRIED]:
         if _outcome(run, _Watch(line, values)) != usual:

@@ -1,12 +1,13 @@
 """Tells which engine is the cheaper from a step's sizes and structure, without tracing it."""
 
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from iacv_torch._torch import DispatchMode, WeakTensorMap, plain_kernels
+from iacv_torch._torch import DispatchMode, WeakTensorMap, plain_kernels, present_kernels
 from iacv_torch.data.batches import copy_batch, tensors_in
 from iacv_torch.data.samples import SampleSource
 from iacv_torch.engines.protocol import RealStep
@@ -86,6 +87,7 @@ def shapes_vary(
 class _Counter(DispatchMode):
     def __init__(self, model: WatchedModel) -> None:
         super().__init__()
+        self._usual_kernels = present_kernels()  # the plain convolution is several times slower
         self.size, self._differing = StepSize(), WeakTensorMap()
         for parameter in model.optimized().values():
             if parameter.requires_grad:
@@ -94,7 +96,9 @@ class _Counter(DispatchMode):
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if "c10d" in op.namespace:  # the other ranks are not listening
             raise RuntimeError("The step exchanges tensors between ranks.")
-        result, name = op(*args, **(kwargs or {})), op.overloadpacket.__name__
+        name = op.overloadpacket.__name__
+        with self._usual_kernels() if name == "convolution" else nullcontext():
+            result = op(*args, **(kwargs or {}))
         outputs = [tensor for tensor in tensors_in(result) if tensor.is_floating_point()]
         if not outputs:
             return result

@@ -5,14 +5,17 @@ import math
 import torch
 from torch import Tensor
 
+from iacv_torch._torch import copy_each, copy_on_write, still_shared
 from iacv_torch.engines.numbers import Numbers
 from iacv_torch.engines.protocol import Tensors
+from iacv_torch.engines.refit.weights import is_large
 from iacv_torch.engines.tolerance import Tolerance
 from iacv_torch.errors import IACVError, NotFinite, Untraceable
 from iacv_torch.sandbox.model import WatchedModel
 from iacv_torch.shadows.schedule_free import only_switched_mode
 
 _WEIGHT_TYPES = (torch.bfloat16, torch.float32, torch.float64)
+_NO_GAP = torch.zeros((), device="cpu")
 _CLOSE, _OF_THE_LARGEST = 0.08, 0.05
 
 
@@ -43,6 +46,7 @@ class Anchor:
     def __init__(self, model: WatchedModel) -> None:
         self._model = model
         self.weights: dict[str, Tensor] = {}
+        self._sharing: set[str] = set()  # those that are copies on write
 
     def moved(self) -> Numbers:
         """Whether `check` would find any weight changed."""
@@ -50,15 +54,28 @@ class Anchor:
         return Numbers([(known != weights[name]).any() for name, known in self.weights.items()])
 
     def update(self) -> None:
+        targets, sources = [], []
         for name, parameter in self._model.weights.items():
-            if name in self.weights:
-                self.weights[name].copy_(parameter)
+            value = parameter.detach()
+            if (shared := copy_on_write(value) if is_large(value) else None) is not None:
+                self.weights[name] = shared
+                self._sharing.add(name)
+            elif name in self.weights and name not in self._sharing:
+                targets.append(self.weights[name])
+                sources.append(value)
             else:
-                self.weights[name] = parameter.detach().clone()
+                self.weights[name] = value.clone()
+                self._sharing.discard(name)
+        copy_each(targets, sources)
+
+    def release(self) -> None:
+        """Call just before the optimizer writes, which then need not copy. `update` must follow."""
+        self.weights |= {name: self._model.weights[name].detach() for name in self._sharing}
 
     def check(self) -> None:
         for name, known in self.weights.items():
-            if torch.equal(known, parameter := self._model.weights[name]):
+            parameter = self._model.weights[name]
+            if still_shared(known, parameter) or torch.equal(known, parameter):
                 continue
             if not parameter.isfinite().all():
                 raise NotFinite(
@@ -81,7 +98,8 @@ class GradientCheck:
     def measure(self, read: Tensors) -> Numbers:
         """For each weight with a gradient, how far that is from `read`. Then their sizes."""
         pairs = self._pairs(read).values()
-        return Numbers([*(torch.dist(*pair) for pair in pairs), *(r.norm() for r, _ in pairs)])
+        gaps = (_NO_GAP if still_shared(*pair) else torch.dist(*pair) for pair in pairs)
+        return Numbers([*gaps, *(_norm(real) for real, _ in pairs)])
 
     def passes(self, measured: Numbers, loss: float, bits: int, fresh: bool) -> bool:
         """Whether the gradient that the optimizer is about to use is the one measured against."""
@@ -142,6 +160,12 @@ class GradientCheck:
             "with the Trainer's gradient_clip_val (in a plain loop: the tracker's clip_norm or "
             "clip_value, and step's scale)."
         )
+
+
+def _norm(tensor: Tensor) -> Tensor:
+    if is_large(tensor) and tensor.is_contiguous() and tensor.element_size() >= 4:
+        return tensor.view(-1).dot(tensor.view(-1)).sqrt()  # twice as fast
+    return torch.linalg.vector_norm(tensor)
 
 
 def _real(parameter: Tensor) -> Tensor:

@@ -68,7 +68,7 @@ class LossWatch:
         self._reference = self._copies(model.weights.keys() | model.carried.keys())
         with self._reruns.session():
             start, own = model.step_state(), {n: self._reference[n] for n in model.carried}
-            self._reruns.enter([self._reference[name] for name in model.weights])
+            self._reruns.weights.enter([self._reference[name] for name in model.weights])
             now = self._run(step, start, own, evaluating=True)
         if before is None or now is None:
             self._form = before or now

@@ -129,6 +129,7 @@ class ShadowStepper:
             self._committed = True
             with self._ranks.together():
                 cohort.bank.step(gradients, buffers, real, clip)
+        self.anchor.release()
 
     def carry_buffers(self, noted: list[RealStep]) -> None:
         """Take the shadows' buffers through batches that no backward pass follows."""

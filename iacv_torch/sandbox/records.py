@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 from iacv_torch.sandbox.randomness import same_state, state_of
 
 MISSING: Any = type("Missing", (), {})()
+_BASES = OrderedDict, dict, list, deque, set
 
 
 class Record:
@@ -39,17 +40,15 @@ class Contents(Record):
     """A dict, list, deque or set. It goes by the base class, whose methods have no side effects."""
 
     def __init__(self, target: Any) -> None:
-        kinds: Any = OrderedDict, dict, list, deque, set
-        self._base: Any = next(kind for kind in kinds if isinstance(target, kind))
+        self._base = base = _base_of(type(target))
         self.views: list[Iterable[Any]]
         if isinstance(target, dict):
-            self.views = [self._base.keys(target), self._base.values(target)]
+            self.views = [base.keys(target), base.values(target)]
         else:
-            self.views = [target if type(target) is self._base else _Plain(self._base, target)]
-        self.saved = [list(view) for view in self.views]
-        self.measure = partial(self._base.__len__, target)
+            self.views = [target if type(target) is base else _Plain(base, target)]
+        self.saved = list(map(list, self.views))
         self.length = len(self.saved[0])
-        super().__init__(target, self.saved[-1])
+        self.target, self.held = target, self.saved[-1]
 
     def __getitem__(self, key: Any) -> Any:
         keys, values = self.saved
@@ -58,7 +57,7 @@ class Contents(Record):
         return values[keys.index(key)]
 
     def resized(self) -> bool:
-        return self.measure() != self.length
+        return self._base.__len__(self.target) != self.length
 
     def changed(self) -> bool:
         return self.resized() or not all(map(identical, self.views, self.saved))
@@ -83,7 +82,7 @@ class Contents(Record):
             (base.update if base is set else base.extend)(target, items)
             return
         keys = self.saved[0]
-        while self.measure() > self.length:
+        while base.__len__(target) > self.length:
             base.popitem(target)
         if not identical(self.views[0], keys):
             base.clear(target)
@@ -92,6 +91,12 @@ class Contents(Record):
         else:
             for key, item in zip(keys, items, strict=True):
                 base.__setitem__(target, key, item)
+
+
+def _base_of(kind: type) -> Any:
+    if kind in _BASES:
+        return kind
+    return next(base for base in _BASES if issubclass(kind, base))
 
 
 class _Plain:

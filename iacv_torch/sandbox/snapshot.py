@@ -1,6 +1,6 @@
 """Many objects as they were at one moment, checked together."""
 
-import operator
+from collections import OrderedDict, defaultdict, deque
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from itertools import chain, islice
@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 from torchmetrics import Metric
 
+from iacv_torch._torch import call
 from iacv_torch.sandbox.lazy import Unborn
 from iacv_torch.sandbox.records import (
     Bookmark,
@@ -25,9 +26,8 @@ from iacv_torch.sandbox.values import TensorValues, sampler
 
 Records = dict[int, Record]  # by the id of the target, which each record keeps alive
 
-call = getattr(operator, "call", lambda function: function())  # new in Python 3.11
-
 _SAMPLED = 8
+_PLAIN = {dict, OrderedDict, defaultdict, list, deque, set}
 _JOINT = (Record, Elsewhere, Contents, Fields)
 
 
@@ -43,12 +43,16 @@ class Group:
 
     def __init__(self, records: Records) -> None:
         self.records = records
-        self._containers = [r for r in records.values() if type(r) is Contents]
-        self._filled = [record for record in self._containers if record.length]
+        containers = [r for r in records.values() if type(r) is Contents]
+        # Most are a layer's empty tables of hooks. A subclass may have a `__len__` of its own.
+        self._empty = [r for r in containers if not r.length and type(r.target) in _PLAIN]
+        self._filled = [r for r in containers if r.length and type(r.target) in _PLAIN]
         self._fields = [r for r in records.values() if type(r) is Fields]
         self._single = [r for r in records.values() if type(r) not in _JOINT]
-        self._measures = [record.measure for record in self._containers]
-        self._lengths = [record.length for record in self._containers]
+        self._single += [r for r in containers if type(r.target) not in _PLAIN]
+        self._empty_targets = [record.target for record in self._empty]
+        self._filled_targets = [record.target for record in self._filled]
+        self._lengths = [record.length for record in self._filled]
         self._views = [view for record in self._filled for view in record.views]
         self._items = [item for record in self._filled for saved in record.saved for item in saved]
         self._getters = [field.get for record in self._fields for field in record.fields]
@@ -57,9 +61,10 @@ class Group:
 
     def changed(self) -> list[Record]:
         suspects: list[Record] = list(self._single)
-        if list(map(call, self._measures)) != self._lengths:
-            suspects += self._containers
-        elif not identical(chain.from_iterable(self._views), self._items):
+        if any(self._empty_targets):
+            suspects += [record for record in self._empty if record.target]
+        resized = list(map(len, self._filled_targets)) != self._lengths
+        if resized or not identical(chain.from_iterable(self._views), self._items):
             suspects += self._filled
         if not identical(map(call, self._getters), self._values):
             suspects += self._fields

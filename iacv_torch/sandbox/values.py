@@ -13,11 +13,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from iacv_torch._torch import address, copy_on_write, is_view, set_version, version
+from iacv_torch._torch import (
+    address,
+    copy_on_write,
+    has_raw_bytes,
+    is_view,
+    raw_bytes,
+    set_version,
+    version,
+)
 from iacv_torch.sandbox.records import Record
 
 _IN_MEMORY, _FILE = 512 << 20, 256 << 20
-_SAMPLED, _SMALL, _COMPARED = 256, 1 << 12, 1 << 24  # elements
+_SAMPLED, _SMALL, _FEW, _COMPARED = 256, 1 << 12, 1 << 14, 1 << 24  # elements
 _BITS = {1: torch.uint8, 2: torch.int16, 4: torch.int32, 8: torch.int64}
 
 
@@ -46,13 +54,14 @@ class TensorValues(Record):
         super().__init__(target)
         self._alias = alias = target.detach()  # the memory and the shape, whatever `.data` becomes
         self._marks = version(target), target.requires_grad
-        self._shares = True
+        self._shares, self._as_bytes = True, False
         if not self._share():
             room = stash.room(alias.nbytes) if stash and alias.is_cpu else None
             if room is None:
                 self._copy = alias.clone()
             else:
                 self._copy = torch.from_numpy(room).view(alias.dtype).view(alias.shape).copy_(alias)
+            self._as_bytes = alias.numel() <= _FEW and all(map(has_raw_bytes, (alias, self._copy)))
 
     def value(self) -> Tensor:
         """Not to be written to."""
@@ -69,7 +78,11 @@ class TensorValues(Record):
             return True
         if self._shares and address(target) == self._address:
             return False
-        if address(target) != address(self._alias) or not _same_bits(self._alias, self._copy):
+        if address(target) != address(self._alias):
+            return True
+        if self._as_bytes:
+            return raw_bytes(self._alias) != raw_bytes(self._copy)
+        if not _same_bits(self._alias, self._copy):
             return True
         if self._shares:  # some kernels ask for write access only to read
             self._share()
@@ -144,6 +157,9 @@ def sampler(values: Tensor | np.ndarray) -> Callable[[], Any]:
     if isinstance(values, np.ndarray):
         return lambda: values.flat[positions].tobytes()
     bits = _bits(values.detach())
+    if bits.is_cpu and bits.shape == values.shape:
+        flat = torch.tensor(positions, device="cpu")
+        return lambda: (version(values), address(values), raw_bytes(bits.take(flat)))
     axes = np.unravel_index(positions, bits.shape)
     index = tuple(torch.tensor(axis, device=bits.device) for axis in axes)
     return lambda: (version(values), address(values), bits[index].cpu().numpy().tobytes())

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
+from iacv_torch._torch import copy_each
 from iacv_torch.errors import IACVError
 from iacv_torch.shadows.clipping import Clipping
 from iacv_torch.shadows.separate import SeparateReplay
@@ -62,8 +63,7 @@ class Bank:
         """Step the shadows, just before the real optimizer steps. `real` is not yet clipped."""
         if not self.count:
             return
-        for stack, new in zip(self.buffers.values(), buffers, strict=True):
-            stack.copy_(new)
+        copy_each(list(self.buffers.values()), buffers)
         if self._home and (clip or self.keeps_gradients):
             real = [one.to(self._home) for one in real]
         if clip and self.relative:

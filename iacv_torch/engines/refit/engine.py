@@ -18,7 +18,7 @@ from iacv_torch.engines.refit.gradients import ShadowGradients
 from iacv_torch.engines.refit.own_state import StateTrial
 from iacv_torch.engines.refit.real_gradient import GradientTap, StepListener
 from iacv_torch.engines.refit.reproduction import Reproduction
-from iacv_torch.engines.refit.rerun import Reruns, filled
+from iacv_torch.engines.refit.rerun import Reruns, filled, times
 from iacv_torch.engines.refit.scoring import FoldScorer, cannot_score
 from iacv_torch.engines.schedule import GrowingIntervals
 from iacv_torch.engines.steps import Step, under
@@ -67,6 +67,7 @@ class RefitEngine:
         return StepListener(self._model, real.start, self._tap)
 
     def read(self, reals: list[RealStep], fresh: bool) -> list[StepReading]:
+        self._tap = None  # the optimizer would have to copy each gradient that it shares
         if not reals:
             return []
         model, heard = self._model, [real.listener for real in reals]
@@ -89,7 +90,7 @@ class RefitEngine:
         # The hooks can't tell the batches of one update apart, so the first stands for all.
         total = filled([gradient.get(name) for name in model.weights], weights)
         first = total if reals[0].scale == 1 else [part / reals[0].scale for part in total]
-        nothing = [weight.new_zeros(()).expand_as(weight) for weight in weights]
+        nothing = [weight.new_zeros(()).expand_as(weight) for weight in weights if reals[1:]]
         return [
             StepReading(real, real.loss_value, nothing if number else first, bits)
             for number, real in enumerate(reals)
@@ -118,9 +119,10 @@ class RefitEngine:
         self, readings: list[StepReading], stack: ShadowStack, real_draws: bool = False
     ) -> tuple[Tensors, Tensors]:
         reals = [reading.real for reading in readings]
-        with self.reruns.session():
-            if not self._step_probe.knows_loss:  # it only audits the other engine
+        if not self._step_probe.knows_loss:  # it only audits the other engine
+            with self.reruns.session():
                 self._step_probe.probe(reals[0].step)
+        with self.reruns.session(points=not real_draws):
             batches = [(real, self.subsets(real)) for real in reals]
             gradients, buffers = self._gradients(batches, stack, self.sums, real_draws)
         for reading in readings if stack.relative else ():
@@ -159,7 +161,8 @@ class RefitEngine:
         with self.reruns.session():
             for real in reals:
                 for name, part in reproduction.gradient(real).items():
-                    total[name] = part * real.scale + total.get(name, 0)
+                    part = times(part, real.scale)
+                    total[name] = total[name] + part if name in total else part
                 repeats &= reproduction.same_draws
                 exactly &= reproduction.same_bits
         model.track(list(total), [])
@@ -172,10 +175,11 @@ class RefitEngine:
             subsets = self.subsets(largest)
             trial = StateTrial(model, self.reruns, largest, subsets)
             carried = trial.to_carry(sorted(self._changed - model.carried.keys()))
-            if not self._vetted and len(largest.indices):
+            if vets := not self._vetted and len(largest.indices):
                 self._refuse_one_batch_size(largest, subsets)
-                reproduction.refuse_writes_to_weights(largest)
-                self._vetted = True
+        if vets:
+            reproduction.vet_weights(largest)
+            self._vetted = True
         model.track([], carried)
         with self.reruns.session():
             self._step_probe.probe(largest.step)

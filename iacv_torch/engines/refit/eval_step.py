@@ -74,10 +74,10 @@ class EvalStep:
         start = self._model.step_state()
         for self._layers_only in (False, True):
             for shrink in (0.3, 0.0):
-                self._reruns.move(self._reruns.away(0, shrink))
+                self._reruns.weights.scatter(0, shrink)
                 with self.mode(start):
                     shape = self._shape(step, start)
-                self._reruns.move(None)
+                self._reruns.weights.leave()
                 if shape:
                     self.shape, self.knows_loss = shape, True
                     return True

@@ -7,11 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from iacv_torch._torch import WeakTensorMap
+from iacv_torch._torch import WeakTensorMap, copy_each
 from iacv_torch.data.subsets import Subsets
 from iacv_torch.engines.protocol import RealStep
 from iacv_torch.engines.refit.draws import RealDraws
-from iacv_torch.engines.refit.rerun import Reruns
+from iacv_torch.engines.refit.rerun import Reruns, times
 from iacv_torch.engines.steps import Step, loss_of, under
 from iacv_torch.errors import IACVError
 from iacv_torch.sandbox.model import WatchedModel
@@ -28,13 +28,18 @@ class _Totals:
         self._stacks = room
         self._unset = {(s, p) for s in range(stack.count) for p in range(len(stack.weights))}
 
-    def add(self, shadow: int, position: int, gradient: Tensor) -> None:
-        row = self._stacks[position][shadow]
-        if (shadow, position) in self._unset:
-            self._unset.remove((shadow, position))
-            row.copy_(gradient)
-        else:
-            row.add_(gradient.to(row.device))
+    def add(self, shadow: int, gradients: dict[int, Tensor]) -> None:
+        """`gradients` are by position."""
+        rows, first = [], []
+        for position, gradient in gradients.items():
+            row = self._stacks[position][shadow]
+            if (shadow, position) in self._unset:
+                self._unset.remove((shadow, position))
+                rows.append(row)
+                first.append(gradient)
+            else:
+                row.add_(gradient.to(row.device))
+        copy_each(rows, first)
 
     def stacks(self) -> list[Tensor]:
         for shadow, position in self._unset:
@@ -64,7 +69,7 @@ class ShadowGradients:
         buffers = [values.clone() for values in stack.buffers]
         owners = [stack.positions(real.indices).tolist() for real, _ in batches]
         for shadow in range(stack.count):
-            self._reruns.enter([values[shadow] for values in stack.weights], stack.relative)
+            self._reruns.weights.enter([values[shadow] for values in stack.weights], stack.relative)
             own = dict(zip(self._model.carried, (t[shadow] for t in buffers), strict=True))
             for (real, subsets), left_out_by, drawn in zip(batches, owners, draws, strict=True):
                 kept = [row for row, owner in enumerate(left_out_by) if owner != shadow]
@@ -95,7 +100,7 @@ class ShadowGradients:
 
     def _draws_of(self, real: RealStep, subsets: Subsets) -> RealDraws:
         draws, batch = RealDraws(len(real.indices)), subsets.take(list(range(len(real.indices))))
-        self._reruns.move(None)
+        self._reruns.weights.leave()
         self._reruns.run(under(draws, real.step), batch, real.start)
         return draws
 
@@ -107,7 +112,7 @@ class ShadowGradients:
         kept: list[int],
         factor: float,
         own: dict[str, Tensor],
-        add: Callable[[int, Tensor], None],
+        add: Callable[[dict[int, Tensor]], None],
     ) -> None:
         weights, scale = list(self._model.weights.values()), real.loss_scale
         while True:
@@ -123,13 +128,14 @@ class ShadowGradients:
         self._used = self._used + ran * len(kept)
         if ran.is_cpu and not ran:
             return
-        for position, gradient in enumerate(found):
-            if gradient is not None:
-                gradient = gradient if ran.is_cpu else torch.where(ran, gradient, 0)
-                add(position, gradient if scale == 1 else gradient / scale)
-        for (table, key), old in zip(self._model.carried.values(), own.values(), strict=True):
-            new = table[key].detach()
-            old.copy_(new if ran.is_cpu else torch.where(ran, new, old))
+        reached = {at: times(part, 1 / scale) for at, part in enumerate(found) if part is not None}
+        old = list(own.values())
+        new = [table[key].detach() for table, key in self._model.carried.values()]
+        if not ran.is_cpu:
+            reached = {at: torch.where(ran, part, 0) for at, part in reached.items()}
+            new = [torch.where(ran, *pair) for pair in zip(new, old, strict=True)]
+        add(reached)
+        copy_each(old, new)
 
     def _loss(
         self, real: RealStep, step: Step, subsets: Subsets, kept: list[int], own: dict[str, Tensor]

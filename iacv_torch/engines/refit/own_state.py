@@ -54,9 +54,9 @@ class StateTrial:
         if not (read := self._read_back(self._before(changed))):
             return None
         usual, others = self._after(read, self._rows), [self._after(read, self._rows[1:])]
-        self._reruns.move(self._reruns.away(0))
+        self._reruns.weights.scatter(0)
         others.append(self._after(read, self._rows))
-        self._reruns.move(None)
+        self._reruns.weights.leave()
         differ = (n for n in usual for o in others if n in o and not torch.equal(o[n], usual[n]))
         return next(differ, None)
 

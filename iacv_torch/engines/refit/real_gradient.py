@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn.parameter import is_lazy
 from torch.utils.hooks import RemovableHandle, unserializable_hook
 
+from iacv_torch._torch import copy_on_write
 from iacv_torch.engines.steps import loss_of
 from iacv_torch.sandbox.model import WatchedModel
 from iacv_torch.sandbox.step_state import StepState
@@ -37,7 +38,9 @@ class GradientTap:
             if gradient is not None and name in self.totals:
                 self.totals[name].add_(gradient.detach())
             elif gradient is not None:
-                self.totals[name] = gradient.detach().to_dense().clone()
+                dense = gradient.detach().to_dense()
+                shared = copy_on_write(dense) if dense.is_cpu and 0 not in dense.stride() else None
+                self.totals[name] = dense.clone() if shared is None else shared
 
         return unserializable_hook(add)  # type: ignore[no-any-return]
 

@@ -10,14 +10,11 @@ from torch import Tensor
 
 from iacv_torch.data.samples import SampleSource
 from iacv_torch.engines.protocol import Tensors
+from iacv_torch.engines.refit.weights import Weights
 from iacv_torch.engines.steps import Step
 from iacv_torch.sandbox.model import WatchedModel
 from iacv_torch.sandbox.randomness import seed_all
 from iacv_torch.sandbox.step_state import StepState
-
-_AWAY = 0.3  # of a tensor's typical entry
-_AWAY_FROM_ZERO = 0.05
-_DRAWN = 65537  # numbers for one tensor, which then repeat; a prime, so that no two rows agree
 
 
 class Reruns:
@@ -25,68 +22,27 @@ class Reruns:
 
     def __init__(self, model: WatchedModel, data: SampleSource) -> None:
         self._model, self._data = model, data
-        self._real: list[Tensor] | None = None
-        self._spare: list[Tensor] = []  # fresh memory costs more than the copying
-        self._moved = False
+        self.weights = Weights(model)
+        self._in_session = False
         self._whole_backward = False  # reentrant checkpointing allows no other
 
     @contextmanager
-    def session(self) -> Iterator[None]:
-        if self._real is not None:
+    def session(self, points: bool = False) -> Iterator[None]:
+        """`points` is that of `Weights.kept`."""
+        if self._in_session:
             yield
             return
         model, caches = self._model, torch.is_autocast_cache_enabled()
         # TorchScript optimizes by what it has seen, which would change the real run's rounding.
         with model.sandbox(*self._data.roots), torch.jit.optimized_execution(False), _unwarned():
-            weights = list(model.weights.values())
-            if len(self._spare) != len(weights):
-                self._spare = [torch.empty_like(weight) for weight in weights]
-            self._real = [
-                copy.copy_(w.detach()) for copy, w in zip(self._spare, weights, strict=True)
-            ]
-            self._moved = False
             try:
+                self._in_session = True
                 torch.set_autocast_cache_enabled(False)
-                yield
+                with self.weights.kept(points):
+                    yield
             finally:
                 torch.set_autocast_cache_enabled(caches)
-                for weight, real in zip(weights, self._real, strict=True):
-                    weight.data.copy_(real)
-                self._real = None
-
-    def move(self, offsets: Tensors | None) -> None:
-        """Put the weights that far from the real ones. In place, so that views of them follow."""
-        assert self._real is not None
-        if offsets is None and not self._moved:
-            return
-        self._moved = offsets is not None
-        for position, weight in enumerate(self._model.weights.values()):
-            if offsets is None:
-                weight.data.copy_(self._real[position])
-            else:
-                torch.add(
-                    self._real[position], offsets[position].to(weight.device), out=weight.data
-                )
-
-    def enter(self, values: Tensors, relative: bool = False) -> None:
-        if relative:
-            return self.move(values)
-        self._moved = True
-        for weight, value in zip(self._model.weights.values(), values, strict=True):
-            weight.data.copy_(value)
-
-    def away(self, seed: int, shrink: float = 1.0) -> list[Tensor]:
-        """Offsets to weights at which nothing is zero or equal by chance."""
-        assert self._real is not None
-        generator, offsets = torch.Generator().manual_seed(seed), []
-        for real in self._real:
-            typical = torch.linalg.vector_norm(real).float() * _AWAY / max(1, real.numel()) ** 0.5
-            typical = torch.where(typical > 0, typical, _AWAY_FROM_ZERO) * shrink
-            count = min(real.numel(), _DRAWN)
-            noise = torch.randn(count, generator=generator, dtype=torch.float32).to(real.device)
-            noise = (noise * typical).to(real.dtype).repeat(-(-real.numel() // max(1, count)))
-            offsets.append(noise[: real.numel()].view(real.shape))
-        return offsets
+                self._in_session = False
 
     def run(
         self,
@@ -154,6 +110,10 @@ def _unwarned() -> Iterator[None]:
         yield
     finally:
         filters[:] = [entry for entry in filters if entry is not ignore]
+
+
+def times(tensor: Tensor, factor: float) -> Tensor:
+    return tensor if factor == 1 else tensor * factor
 
 
 def filled(gradients: list[Tensor | None], weights: Tensors) -> list[Tensor]:

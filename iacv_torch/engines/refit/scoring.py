@@ -46,7 +46,7 @@ class FoldScorer:
         self._eval_step.error, self._rehearses = None, isinstance(stack, Rehearsal)
         scored: list[ScoredBatch] = []
         with self._eval_step.mode(start), progress(2 * len(samples)) as self._advance:
-            self._reruns.move(None)
+            self._reruns.weights.leave()
             trained = [self._at_real_weights(step, fold, start) for fold in folds]
             self._refuse_if_few_are_scored([batch for fold in trained for batch in fold])
             for position, batches in enumerate(trained):
@@ -91,7 +91,7 @@ class FoldScorer:
             raise cannot_score(error) from error
 
     def _enter(self, stack: ShadowStack, position: int) -> dict[str, Tensor]:
-        self._reruns.enter([weights[position] for weights in stack.weights], stack.relative)
+        self._reruns.weights.enter([weights[position] for weights in stack.weights], stack.relative)
         values = (buffers[position] for buffers in stack.buffers)
         return dict(zip(self._model.carried, values, strict=True))
 
