@@ -24,6 +24,7 @@ __all__ = ["DispatchMode", "Operator", "WeakTensorMap"]
 aten = torch.ops.aten
 
 VIEWS_BY_SHAPE = (aten.view.default, aten._unsafe_view.default, aten._reshape_alias.default)
+LOG_SOFTMAX_BACKWARD = aten._log_softmax_backward_data.default
 READ_SCALAR = aten._local_scalar_dense.default
 # Only here do all kernels copy before they write. Those of MPS write into the shared memory.
 COPYING_ON_WRITE = {"cpu", "cuda"}

@@ -59,6 +59,24 @@ def test_a_copy_on_write_tells_of_any_write():
     assert _torch.copy_on_write(torch.ones(4).share_memory_()) is None
 
 
+def test_shared_memory_is_told_from_equal_values():
+    tensor = torch.ones(2, 2)
+    copy = _torch.copy_on_write(tensor)
+    assert _torch.has_no_views(tensor) and _torch.still_shared(tensor, copy)
+    assert not any(_torch.still_shared(tensor, other) for other in (copy.T, copy[1:], copy + 0))
+    for make in (torch.Tensor.detach, torch.Tensor.t, torch.Tensor.numpy):
+        view = make(tensor)
+        assert not _torch.has_no_views(tensor)
+        del view
+
+
+def test_raw_bytes_and_copies():
+    tensor = torch.arange(6, dtype=torch.uint8)
+    assert _torch.raw_bytes(tensor[2:4]) == bytes([2, 3]) and not _torch.has_raw_bytes(tensor[::2])
+    _torch.copy_each([tensor[:1], tensor[1:3]], [torch.tensor([9]), torch.tensor([8.0, 7.0])])
+    assert tensor.tolist() == [9, 8, 7, 3, 4, 5]
+
+
 def test_versions_and_views():
     tensor = torch.ones(2).add_(1)
     assert _torch.version(tensor) == 1 and _torch.is_view(tensor[:1]) and not _torch.is_view(tensor)

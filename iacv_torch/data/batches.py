@@ -1,9 +1,10 @@
 """Finds the tensors in a batch, whatever holds them."""
 
 import copy
-from collections.abc import Callable, Mapping, MutableMapping
+from collections.abc import Callable, Mapping, MutableMapping, Sequence
 from typing import Any
 
+import torch
 from torch import Tensor
 from torch.nn import Module
 
@@ -54,6 +55,12 @@ def copy_batch(batch: Any) -> Any:
 
 def _copy(tensor: Tensor) -> Tensor:
     return tensor.detach().clone().requires_grad_() if tensor.requires_grad else tensor.clone()
+
+
+def end_to_end(tensors: Sequence[Tensor]) -> Tensor:
+    """All their elements, on the first one's device."""
+    device = tensors[0].device
+    return torch.cat([tensor.flatten().to(device) for tensor in tensors]).detach()
 
 
 def fields_of(record: Any) -> dict[str, Any]:

@@ -1,7 +1,8 @@
 """The traced engine, held to `refit`."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
+from functools import partial
 
 from iacv_torch.data.batches import copy_batch
 from iacv_torch.data.folds import Plan
@@ -13,7 +14,7 @@ from iacv_torch.engines.protocol import Cost, Listener, RealStep, Tensors
 from iacv_torch.engines.refit.engine import RefitEngine
 from iacv_torch.engines.refit.own_state import StateTrial
 from iacv_torch.engines.schedule import GrowingIntervals
-from iacv_torch.engines.steps import Step, steps_from
+from iacv_torch.engines.steps import Step, scoring_step
 from iacv_torch.engines.traced.engine import TracedEngine, TracedReading
 from iacv_torch.engines.traced.graph.lines import at, raised_at
 from iacv_torch.engines.traced.objective.reader import Reader
@@ -110,9 +111,7 @@ class CheckedEngine:
 
     def _check_scores(self, real: RealStep) -> None:
         model, loss_fn, size = self._model, self._settings.loss_fn, len(real.indices)
-        step_for: Callable[[int], Step] = lambda rows: (  # noqa: E731
-            steps_from(loss_fn, model.module, rows)[0] if loss_fn else real.step
-        )
+        step_for = partial(scoring_step, real.step, loss_fn, model.module)
         real.start.install()
         with model.evaluating():
             seed_all(0, model.device)

@@ -49,6 +49,10 @@ def steps_from(loss_fn: LossFunction, module: nn.Module, size: int) -> list[Step
     return [lambda batch: step(batch, max(size, 1)), lambda batch: step(batch, 1)]
 
 
+def scoring_step(step: Step, loss_fn: LossFunction | None, module: nn.Module, size: int) -> Step:
+    return steps_from(loss_fn, module, size)[0] if loss_fn else step
+
+
 def mismatch(real: float, found: Sequence[float], of_loss_fn: bool) -> str:
     values = " and ".join(f"{value:.8g}" for value in found) or "another route"
     if of_loss_fn:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from iacv_torch.data.batches import end_to_end
 from iacv_torch.sandbox.model import WatchedModel
 
 Edits = list[tuple[str, Tensor, Tensor]]  # a name, and the real value before and after
@@ -27,14 +28,14 @@ class EditWatch:
         """The shadows know of everything up to now."""
         if values := self._model.buffer_values():
             self._shapes = {n: v.shape for n, v in zip(self._model.carried, values, strict=True)}
-            self._values = _end_to_end(values)
+            self._values = end_to_end(values)
 
     def found(self) -> Edits:
         """Since `note`."""
         places = self._model.carried
         now = {name: places[name][0][places[name][1]] for name in self._shapes if name in places}
         now = {name: value for name, value in now.items() if isinstance(value, Tensor)}
-        if not now or torch.equal(self._values, _end_to_end(list(now.values()))):
+        if not now or torch.equal(self._values, end_to_end(list(now.values()))):
             return []
         parts = self._values.split([shape.numel() for shape in self._shapes.values()])
         edits = []
@@ -73,8 +74,3 @@ def _after(stack: Tensor, old: Tensor, new: Tensor) -> Tensor:
         if rest.norm() <= 16 * torch.finfo(old.dtype).eps * new.norm():
             return new + factor * (stack - old)
     return torch.where(old == new, stack, new)
-
-
-def _end_to_end(tensors: Sequence[Tensor]) -> Tensor:
-    device = tensors[0].device
-    return torch.cat([tensor.detach().flatten().to(device) for tensor in tensors])

@@ -10,7 +10,7 @@ from torch import Tensor
 from iacv_torch.data.batches import copy_batch
 from iacv_torch.data.samples import SampleSource
 from iacv_torch.engines.refit.rerun import Reruns, backward_nodes
-from iacv_torch.engines.steps import Step, loss_of, steps_from
+from iacv_torch.engines.steps import Step, loss_of, scoring_step
 from iacv_torch.sandbox.model import WatchedModel
 from iacv_torch.sandbox.step_state import StepState
 from iacv_torch.settings import Settings
@@ -93,7 +93,7 @@ class LossWatch:
         self, step: Step, start: StepState, own: dict[str, Tensor], evaluating: bool
     ) -> _Form | None:
         model, loss_fn = self._model, self._settings.loss_fn
-        step = steps_from(loss_fn, model.module, len(self._indices))[0] if loss_fn else step
+        step = scoring_step(step, loss_fn, model.module, len(self._indices))
         start.install()
         try:
             with model.evaluating() if evaluating else nullcontext():

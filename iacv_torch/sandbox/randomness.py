@@ -53,6 +53,9 @@ class _GlobalNumpyState:
         return state
 
     def set(self, state: Any) -> None:
+        known, last = self._last
+        if state is last and not state["has_gauss"] and known and self._mark() == known:
+            return
         np.random.set_state(state)
         self._last = self._mark(), state
 

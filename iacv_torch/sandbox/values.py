@@ -6,7 +6,7 @@ address tells of every write, also through `.data`, a view, a fused operator or 
 
 import math
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ from iacv_torch._torch import (
     copy_on_write,
     has_raw_bytes,
     is_view,
+    owns_memory,
     raw_bytes,
     set_version,
     version,
@@ -149,6 +150,36 @@ class ArrayValues(Record):
 
     def undo(self) -> None:
         np.copyto(self._array, self._copy.reshape(self._array.shape))
+
+
+class Memory:
+    """That of some tensors, which other tensors and arrays may share."""
+
+    def __init__(self, tensors: Iterable[Tensor]) -> None:
+        tensors = list(tensors)
+        self._storages = {tensor.untyped_storage() for tensor in tensors}
+        # Memory from NumPy or from a file can lie in several storages, and never moves.
+        self._spans = [_span(t) for t in tensors if t.is_cpu and not owns_memory(t)]
+
+    def holds(self, record: Record) -> bool:
+        if isinstance(record, TensorValues) and record.memory() in self._storages:
+            return True
+        if not self._spans or not isinstance(record, TensorValues | ArrayValues):
+            return False
+        start, stop = _span(record.target)
+        return any(start < end and first < stop for first, end in self._spans)
+
+
+def _span(values: Tensor | np.ndarray) -> tuple[int, int]:
+    """Its first address, and the one after its last."""
+    if isinstance(values, Tensor):
+        start = address(values) + int(values.storage_offset()) * values.itemsize
+        strides = [stride * values.itemsize for stride in values.stride()]
+    else:
+        start, strides = values.ctypes.data, list(values.strides)
+    reach = [(size - 1) * stride for size, stride in zip(values.shape, strides, strict=True)]
+    first = start + sum(min(0, part) for part in reach)
+    return first, start + sum(max(0, part) for part in reach) + values.itemsize
 
 
 def sampler(values: Tensor | np.ndarray) -> Callable[[], Any]:

@@ -14,7 +14,7 @@ from iacv_torch.sandbox.bulk import ends_of, is_bulk, is_log, record_all
 from iacv_torch.sandbox.holders import ATOMS, has_values, record_of
 from iacv_torch.sandbox.records import Contents, Elsewhere, Fields, Log, Record, attribute
 from iacv_torch.sandbox.snapshot import Bulk, Group, Kinds, Records, Snapshot, Written
-from iacv_torch.sandbox.values import Stash, TensorValues
+from iacv_torch.sandbox.values import Memory, Stash
 
 _RELEARNED = 256  # looks, after which what has stopped changing counts as steady again
 
@@ -25,7 +25,7 @@ class Watcher:
     def __init__(self, roots: Sequence[Any]) -> None:
         self._roots, self._more_roots = list(roots), tuple[Any, ...]()
         self._skipped: Objects = {}
-        self._weight_memory: set[Any] = set()
+        self._weight_memory = Memory(())
         self._steady, self._last = Group({}), Records()
         self._steady_bulk: list[Any] = []
         self._bulks: dict[int, Bulk] = {}
@@ -139,11 +139,10 @@ class Watcher:
         return records
 
     def _apart_from_weights(self, records: list[Record]) -> list[Record]:
-        weights = self._weight_memory
-        return [r for r in records if not (isinstance(r, TensorValues) and r.memory() in weights)]
+        return [record for record in records if not self._weight_memory.holds(record)]
 
     def _note_weight_memory(self) -> None:
-        self._weight_memory = {w.untyped_storage() for w in self._skipped.values() if has_values(w)}
+        self._weight_memory = Memory(filter(has_values, self._skipped.values()))
 
     def _notice(self, records: list[Record]) -> None:
         for record in records:

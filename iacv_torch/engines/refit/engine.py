@@ -175,11 +175,10 @@ class RefitEngine:
             subsets = self.subsets(largest)
             trial = StateTrial(model, self.reruns, largest, subsets)
             carried = trial.to_carry(sorted(self._changed - model.carried.keys()))
-            if vets := not self._vetted and len(largest.indices):
+            if not self._vetted and len(largest.indices):
                 self._refuse_one_batch_size(largest, subsets)
-        if vets:
-            reproduction.vet_weights(largest)
-            self._vetted = True
+                reproduction.vet_weights(largest)
+                self._vetted = True
         model.track([], carried)
         with self.reruns.session():
             self._step_probe.probe(largest.step)

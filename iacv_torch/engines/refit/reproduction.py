@@ -8,11 +8,10 @@ import torch
 from torch import Tensor
 from torch.nn.parameter import is_lazy
 
-from iacv_torch._torch import DispatchMode, owns_memory
+from iacv_torch._torch import DispatchMode
 from iacv_torch.data.batches import copy_batch, tensors_in
 from iacv_torch.engines.protocol import RealStep
 from iacv_torch.engines.refit.rerun import Reruns, times
-from iacv_torch.engines.refit.weights import is_large
 from iacv_torch.engines.steps import Step, loss_of, mismatch, steps_from
 from iacv_torch.engines.tolerance import Tolerance, coarsest
 from iacv_torch.errors import IACVError
@@ -23,6 +22,8 @@ _REALIGNED = 1e-5  # how far a loss may move when its weights lie at other addre
 
 
 class Reproduction:
+    """Use it inside a session of `reruns`, at the real weights."""
+
     def __init__(self, model: WatchedModel, reruns: Reruns, loss_fn: LossFunction | None) -> None:
         self._model, self._reruns, self._loss_fn = model, reruns, loss_fn
         self._tolerance = Tolerance()
@@ -32,10 +33,7 @@ class Reproduction:
         self.changed: set[str] = set()  # the places of the module's state that reruns wrote to
 
     def gradient(self, real: RealStep) -> dict[str, Tensor]:
-        """The step's gradient for the parameters that it reaches. Refuses if its loss differs.
-
-        Use it inside a session of `reruns`, at the real weights.
-        """
+        """The step's gradient for the parameters that it reaches. Refuses if its loss differs."""
         reruns = self._reruns
         parameters = {name: p for name, p in self._model.optimized().items() if not is_lazy(p)}
         with _Inspection() as inspection:
@@ -50,24 +48,20 @@ class Reproduction:
     def vet_weights(self, real: RealStep) -> None:
         """Refuse a step that writes to them, and find whether they can be pointed elsewhere."""
         reruns, weights = self._reruns, self._model.weights
-        with reruns.session():
-            reruns.weights.scatter(0)
-            values = [weight.detach().clone() for weight in weights.values()]
-            in_place = self._value(real)
-            pairs = zip(weights.items(), values, strict=True)
-            written = [name for (name, weight), old in pairs if not torch.equal(weight, old)]
+        reruns.weights.scatter(0)
+        before = [weight.detach().clone() for weight in weights.values()]
+        in_place = self._value(real)
+        pairs = zip(weights.items(), before, strict=True)
+        written = [name for (name, weight), old in pairs if not torch.equal(weight, old)]
         if written:
             raise IACVError(
                 f"The step changes the parameter {written[0]} in place (as Embedding's max_norm "
                 "does), which the shadows can't follow. Express the constraint as a "
                 "parametrization, or as the prox of iacv_torch.optim.ProximalSGD."
             )
-        if foreign := {w for w in weights.values() if is_large(w) and not owns_memory(w)}:
-            reruns.weights.unshared.update(foreign)
-            with reruns.session(points=True):
-                reruns.weights.enter(values)
-                if not math.isclose(self._value(real), in_place, rel_tol=_REALIGNED):
-                    reruns.weights.unshared.clear()
+        reruns.weights.try_pointing(
+            before, lambda: math.isclose(self._value(real), in_place, rel_tol=_REALIGNED)
+        )
 
     def _value(self, real: RealStep) -> float:
         with suppress(Exception):

@@ -1,6 +1,6 @@
 """Gives the model's weights other values for a while."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 import torch
@@ -30,8 +30,7 @@ class Weights:
         self._pointed: list[bool] = []
         self._spare: dict[Tensor, Tensor] = {}  # fresh memory costs more than the copying
         self._moved = False
-        # Memory from a file or from NumPy may be read unseen by torch, unless it is among these.
-        self.unshared: set[Tensor] = set()
+        self._tried: set[Tensor] = set()  # by `try_pointing`
 
     @contextmanager
     def kept(self, points: bool) -> Iterator[None]:
@@ -83,8 +82,25 @@ class Weights:
             noise = torch.randn(min(real.numel(), _DRAWN), generator=generator, dtype=torch.float32)
             _add_repeatedly(weight.data, (noise.to(real.device) * typical).to(real.dtype))
 
+    def try_pointing(self, values: Tensors, has_followed: Callable[[], bool]) -> None:
+        """Memory from a file or from NumPy may be read unseen by torch, so only a run can tell.
+
+        Call it at `values`. It leaves the real ones.
+        """
+        foreign = [(at, w, w.data) for at, w in enumerate(self._weights) if _is_foreign(w)]
+        try:
+            for position, weight, memory in foreign:
+                memory.copy_(self._real[position])
+                weight.data = values[position]
+            if foreign and has_followed():
+                self._tried = {weight for _, weight, _ in foreign}
+        finally:
+            for _, weight, memory in foreign:
+                weight.data = memory
+            self.leave()
+
     def _can_point(self, weight: Tensor) -> bool:
-        is_known = weight in self.unshared or (is_large(weight) and owns_memory(weight))
+        is_known = weight in self._tried or (is_large(weight) and owns_memory(weight))
         return is_known and not weight.storage_offset() and has_no_views(weight)
 
     def _room(self, weight: Tensor) -> Tensor:
@@ -102,6 +118,10 @@ class Weights:
 def is_large(weight: Tensor) -> bool:
     """Off the CPU, copying costs little beside a step."""
     return weight.is_cpu and weight.layout == torch.strided and weight.nbytes >= _WORTH_POINTING
+
+
+def _is_foreign(weight: Tensor) -> bool:
+    return is_large(weight) and not owns_memory(weight)
 
 
 def _can_stand_for(value: Tensor, weight: Tensor) -> bool:

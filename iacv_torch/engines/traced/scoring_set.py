@@ -10,7 +10,7 @@ from torch import Tensor
 from iacv_torch.data.batches import copy_batch
 from iacv_torch.data.layout import Layout
 from iacv_torch.data.samples import SampleSource
-from iacv_torch.engines.steps import Step, loss_of, steps_from
+from iacv_torch.engines.steps import Step, loss_of, scoring_step
 from iacv_torch.engines.traced.graph.lines import at, raised_at
 from iacv_torch.engines.traced.graph.nodes import ancestors
 from iacv_torch.engines.traced.growth import Growth, growths, guessed_growths
@@ -30,7 +30,7 @@ from iacv_torch.settings import LossFunction
 from iacv_torch.shadows.cohort import ShadowStack
 
 _PROBED_ROWS = 8
-_SMALL_WORK, _WORTH_JOINING = 4e6, 8  # multiplications in a batch, and batches
+_SMALL_WORK, _WORTH_JOINING = 2e7, 8  # multiplications in a batch, and batches
 _readings = itertools.count(1)
 
 
@@ -91,7 +91,9 @@ class ScoringSet:
         if self._one_each and Scorer.of(trace).scores_by_row:
             return budget.scoring_rows // trace.size
         shadows = int(self._shadow_of[batch.indices[-1]] - self._shadow_of[batch.indices[0]]) + 1
-        is_small = shadows < trace.size and shadows * forward_size(trace).work <= _SMALL_WORK
+        is_small = shadows * forward_size(trace).work <= _SMALL_WORK
+        # A linear head takes as many shadows as rows for one each, which its neighbours may not be.
+        is_small &= shadows < trace.size or not Scorer.of(trace).scores_by_row
         if not (is_small and budget.caches and self.size >= _WORTH_JOINING * trace.size):
             return 1
         # In the room that a chunk of shadows has in training.
@@ -153,7 +155,7 @@ class ScoringSet:
 
     def _seeded(self, step: Step, size: int, seed: int) -> Step:
         seed_all(seed, self._model.device)
-        return steps_from(self._loss_fn, self._model.module, size)[0] if self._loss_fn else step
+        return scoring_step(step, self._loss_fn, self._model.module, size)
 
     def _read(self, step: Step, batch: Any, size: int, start: StepState, seed: int) -> Reading:
         step = self._start(step, size, start, seed)

@@ -53,6 +53,21 @@ def test_replayed_max_pooling_keeps_values_and_ties(shape, options, monkeypatch)
     assert calls
 
 
+def test_memory_is_reused_only_where_nothing_else_reads_it():
+    def function(tensors):
+        x, w = tensors
+        twice_read, viewed, output = x @ w, x @ w.T, x.T @ w
+        chain = ((x * 2 + w).relu() * w[:1]).tanh()
+        return [
+            [twice_read.relu() + twice_read, viewed.T * viewed.relu(), output, output + 1, chain]
+        ]
+
+    tensors, replayed = [torch.randn(4, 4), torch.randn(4, 4)], Replayed(function, outermost=True)
+    before = [tensor.clone() for tensor in tensors]
+    for _ in range(2):
+        close(replayed(None, tensors), function(before), 0)
+
+
 def test_python_runs_only_until_it_is_recorded():
     calls = []
     double = Replayed(lambda tensors: calls.append(1) or [[2 * tensors[0] + torch.arange(2)]])

@@ -41,6 +41,14 @@ def test_batches_side_by_side_score_as_refits_do(make, shape):
     assert spy.called
 
 
+@pytest.mark.parametrize("make", [mlp, lambda: nn.Linear(4, 3)])
+@pytest.mark.parametrize("folds", [43, 50])
+def test_batches_with_a_shadow_for_each_row_score_as_refits_do(make, folds):
+    loader, loss = DataLoader(classes(50), 5), mean_of(entropies)
+    settings = {"folds": folds, "method": "exact"}
+    check_against_refits(Module(make()), loader, loss, entropies, epochs=1, settings=settings)
+
+
 def test_batches_side_by_side_keep_their_class_weights():
     data = classes(48)
     module = Module(mlp(), lambda m, b: m.loss(m.net(b[0]), b[1]))

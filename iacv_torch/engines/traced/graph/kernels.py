@@ -1,7 +1,8 @@
 """Faster forms of the operators that `vmap` produces for a stack of small layers.
 
-Stacks of activations, shaped (shadows, rows, features), are laid out with the rows outermost.
-Each product with a shared matrix is then one large product, with nothing to copy.
+Stacks of activations, shaped (shadows, rows, features), are laid out with the rows innermost.
+A product with a shared matrix is then one large product, and a short axis of features, such as the
+classes, doesn't keep the CPU from vectorizing.
 """
 
 import math
@@ -10,35 +11,40 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from iacv_torch._torch import LOG_SOFTMAX_BACKWARD
+
 SHORT_AXIS = 16
 _LANES = 16
 
 
 def shared_times_stack(shared: Tensor, stack: Tensor) -> Tensor:
     count, inner, width = stack.shape
-    product = shared.mm(stack.transpose(1, 2).reshape(count * width, inner).t())
-    return product.view(len(shared), count, width).transpose(0, 1)
+    product = stack.mT.reshape(count * width, inner).mm(shared.t())
+    return product.view(count, width, len(shared)).mT
 
 
 def stack_times_shared(stack: Tensor, shared: Tensor) -> Tensor:
     count, rows, inner = stack.shape
-    if (by_row := stack.transpose(0, 1)).is_contiguous():
-        flat = by_row.view(rows * count, inner)
-        # A product with few columns is several times faster transposed.
-        product = shared.t().mm(flat.t()).t() if shared.shape[1] < SHORT_AXIS else flat.mm(shared)
-        return product.view(rows, count, shared.shape[1]).transpose(0, 1)
+    if _has_rows_innermost(stack):
+        return shared.t().expand(count, -1, -1).bmm(stack.mT).mT
     return stack.reshape(count * rows, inner).mm(shared).view(count, rows, shared.shape[1])
 
 
+def stack_times_stack(left: Tensor, right: Tensor) -> Tensor:
+    """Laid out as `left` is."""
+    return right.mT.bmm(left.mT).mT if _has_rows_innermost(left) else left.bmm(right)
+
+
+def _has_rows_innermost(stack: Tensor) -> bool:
+    return stack.stride(1) == 1 and stack.stride(2) > 1
+
+
 def short_log_softmax(scores: Tensor) -> Tensor:
-    """Over a short last axis, which the CPU kernel can't vectorize unless it is outermost."""
-    return scores.permute(2, 1, 0).log_softmax(0).permute(2, 1, 0)
+    return scores.mT.log_softmax(1).mT
 
 
 def short_log_softmax_backward(slopes: Tensor, output: Tensor) -> Tensor:
-    slopes, output = slopes.permute(2, 1, 0).contiguous(), output.permute(2, 1, 0)
-    result = slopes.addcmul(output.exp(), slopes.sum(0), value=-1)
-    return result.permute(1, 2, 0).contiguous().transpose(0, 1)
+    return LOG_SOFTMAX_BACKWARD(slopes.mT, output.mT, 1, output.dtype).mT
 
 
 def max_pool(images: Tensor, *options: Any) -> tuple[Tensor, ...]:

@@ -8,6 +8,7 @@ from iacv_torch.engines.traced.graph.aliases import unreadable
 from iacv_torch.engines.traced.graph.nodes import ancestors
 from iacv_torch.engines.traced.graph.program import Program
 from iacv_torch.engines.traced.graph.recorder import Recorder
+from iacv_torch.engines.traced.graph.reuse import reuse_memory
 from iacv_torch.engines.traced.graph.simplify import Simplifier
 
 Groups = Sequence[Sequence[Tensor]]
@@ -18,11 +19,12 @@ class Replayed:
     """Wraps a pure function from groups of tensors to groups of tensors.
 
     Calls with the same `key` must have the same shapes. The results may share memory with the
-    arguments or with each other, so the caller must not write to them.
+    arguments or with each other, so the caller must not write to them. An `outermost` one
+    is never called under another transform, and can save memory.
     """
 
-    def __init__(self, function: Callable[..., Groups]) -> None:
-        self._function = function
+    def __init__(self, function: Callable[..., Groups], outermost: bool = False) -> None:
+        self._function, self._outermost = function, outermost
         self._recordings: dict[Hashable, Recording | None] = {}
 
     def __call__(self, key: Hashable, *groups: Sequence[Tensor]) -> Groups:
@@ -48,6 +50,9 @@ class Replayed:
         simplify = Simplifier(recorder.templates)
         outputs = simplify(outputs)
         fixed = recorder.outside | simplify.constants
-        used = [node for node in ancestors(outputs, stop=fixed) if node in fixed]
+        nodes = ancestors(outputs, stop=fixed)
+        used = [node for node in nodes if node in fixed]
+        if self._outermost:
+            reuse_memory([node for node in nodes if node not in fixed], outputs, simplify.templates)
         sizes = [len(group) for group in results]
         return Program([*inputs, *used], outputs), [fixed[node] for node in used], sizes

@@ -19,7 +19,7 @@ class Simplifier:
     """`templates` hold the shape and type of each recorded tensor."""
 
     def __init__(self, templates: dict[Node, tuple[torch.Size, torch.dtype]]) -> None:
-        self._templates = dict(templates)
+        self.templates = dict(templates)
         self._seen: dict[Hashable, Node] = {}
         self._zeros: set[Node] = set()
         self.constants: dict[Node, Any] = {}  # nodes that need no input, with their values
@@ -45,8 +45,8 @@ class Simplifier:
         if key not in self._seen:
             node = self._seen[key] = Node(op, *args, **kwargs)
             node.default_dtype = old.default_dtype
-            if old in self._templates:
-                self._templates[node] = self._templates[old]
+            if old in self.templates:
+                self.templates[node] = self.templates[old]
                 self._fold(node)
         return self._seen[key]
 
@@ -57,7 +57,7 @@ class Simplifier:
         if small and not node.is_random and all(source in self.constants for source in node.inputs):
             args, kwargs = node.arguments(self.constants.__getitem__)
             value = node.op(*args, **kwargs)
-            if isinstance(value, Tensor) and value.dtype == self._templates[node][1]:
+            if isinstance(value, Tensor) and value.dtype == self.templates[node][1]:
                 self.constants[node] = value
 
     def _is_zero(self, node: Node) -> bool:
@@ -74,12 +74,12 @@ class Simplifier:
         if name == "max_pool2d_with_indices" and not kwargs:
             large = self._shape(node.args[0]).numel() >= _MANY_PIXELS
             return (kernels.max_pool, args) if large else None
-        if node not in self._templates:  # it doesn't give one tensor
+        if node not in self.templates:  # it doesn't give one tensor
             return None
         first: Any = args[0] if args else None
 
         def same(other: Any) -> bool:
-            return isinstance(other, Node) and self._templates.get(other) == self._templates[node]
+            return isinstance(other, Node) and self.templates.get(other) == self.templates[node]
 
         if name in ("detach", "alias") or (name in ("reshape", "expand") and same(first)):
             return first
@@ -89,7 +89,7 @@ class Simplifier:
             kept = args[1] if first in self._zeros else first
             if same(kept) and not kwargs:
                 return kept
-            fits = self._templates.get(kept, (None, None))[1] == self._templates[node][1]
+            fits = self.templates.get(kept, (None, None))[1] == self.templates[node][1]
             return (
                 (aten.expand.default, (kept, list(self._shape(node))))
                 if fits and not kwargs
@@ -122,7 +122,10 @@ class Simplifier:
 
         if shared(left):
             return kernels.shared_times_stack, (left.args[0], right)
-        return (kernels.stack_times_shared, (left, right.args[0])) if shared(right) else None
+        if shared(right):
+            return kernels.stack_times_shared, (left, right.args[0])
+        is_zero = not self._zeros.isdisjoint((left, right))
+        return None if is_zero else (kernels.stack_times_stack, (left, right))
 
     def _short_softmax(self, node: Node, args: Any) -> Any:
         shape, backward = self._shape(node), node.name != "_log_softmax"
@@ -132,7 +135,7 @@ class Simplifier:
         if (
             not suits
             or args[1 + backward] % 3 != 2
-            or self._templates.get(args[0]) != self._templates[node]
+            or self.templates.get(args[0]) != self.templates[node]
         ):
             return None
         if backward:
@@ -140,7 +143,7 @@ class Simplifier:
         return kernels.short_log_softmax, args[:1]
 
     def _shape(self, node: Node) -> torch.Size:
-        return self._templates[node][0] if node in self._templates else torch.Size([-1])
+        return self.templates[node][0] if node in self.templates else torch.Size([-1])
 
 
 def _hashable(value: Any) -> tuple[Any, ...]:

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from iacv_torch.data.batches import tensors_in
+from iacv_torch.data.batches import end_to_end, tensors_in
 from iacv_torch.data.layout import Layout
 from iacv_torch.engines.numbers import Numbers
 from iacv_torch.engines.steps import Step, loss_of, mismatch, steps_from
@@ -51,7 +51,7 @@ class Capture:
         loss = loss_of(output)
         self.loss = None if loss is None else loss.detach().clone()
         if self.carried:
-            self.new_buffers = _end_to_end([table[key].detach() for table, key in self.carried])
+            self.new_buffers = end_to_end([table[key] for table, key in self.carried])
 
     def close(self) -> None:
         """It leaves no hook behind."""
@@ -208,12 +208,8 @@ def _same_buffers(reading: Reading, capture: Capture) -> list[Tensor]:
     """A Python value, such as BatchNorm's momentum, can change the buffers and not the loss."""
     if (real := capture.new_buffers) is None or len(capture.carried) != len(reading.buffers):
         return []
-    old, new = _end_to_end(reading.buffers), _end_to_end(reading.new_buffers)
+    old, new = end_to_end(reading.buffers), end_to_end(reading.new_buffers)
     return [same_update(old, new, real, precision(reading.trace))]
-
-
-def _end_to_end(tensors: Tensors) -> Tensor:
-    return torch.cat([tensor.flatten() for tensor in tensors])
 
 
 def precision(trace: Trace) -> int:

@@ -55,7 +55,7 @@ def over_shadows(one_shadow: OneShadow, relative: bool) -> Rule:
         )
         return [minus(gradients, real) if relative else gradients, new_buffers]
 
-    replayed = Replayed(stacked)
+    replayed = Replayed(stacked, outermost=True)
 
     def rule(
         reading: Reading, shadows: Tensors, buffers: Tensors, own: Tensor
