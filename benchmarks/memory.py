@@ -1,5 +1,6 @@
 """Peak resident memory with and without the callback, each in a new process. Linux only."""
 
+import ctypes
 import multiprocessing
 import re
 from concurrent.futures import ProcessPoolExecutor
@@ -55,6 +56,7 @@ def peak(
         fit(*small, 2, IACVCallback())  # so that torch's code, loaded on first use, doesn't count
     model, loader = workload()
     gauge = Gauge(IACVCallback(**settings or {}))
+    ctypes.CDLL(None).malloc_trim(0)  # or a small fit would hide in the memory that those freed
     Path("/proc/self/clear_refs").write_text("5")  # resets this process's high-water mark
     before = status("VmRSS")
     fit(model, loader, epochs, *([] if settings is None else [gauge.callback, gauge]))

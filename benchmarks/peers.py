@@ -1,22 +1,20 @@
-"""Other ways to get a held-out curve, each timed in seconds."""
+"""Other ways to get a held-out curve."""
 
 import time
 from statistics import median
 from typing import Any
 
 import torch
-from torch import Tensor
-from torch.nn import functional as F
 from torch.utils.data import DataLoader, Subset
 
 from benchmarks import workloads
-from benchmarks.common import fit
+from benchmarks.race import Entrant
 from benchmarks.workloads import Workload
 
 
-def five_folds_seconds(workload: Workload, epochs: int) -> float:
+def five_folds(workload: Workload) -> list[Entrant]:
     """Five fits that validate at each epoch, without the final fit."""
-    total = 0.0
+    fits = []
     for fold in range(5):
         model, loader = workload()
         rows = torch.arange(len(loader.dataset))  # type: ignore[arg-type]
@@ -29,8 +27,8 @@ def five_folds_seconds(workload: Workload, epochs: int) -> float:
             )
             for held in (False, True)
         )
-        total += fit(model, train, epochs, val=val)
-    return total
+        fits.append(Entrant(model, train, val=val))
+    return fits
 
 
 def exact_step_seconds(n: int, p: int, steps: int) -> float:
@@ -49,31 +47,6 @@ def exact_step_seconds(n: int, p: int, steps: int) -> float:
             times.append(time.perf_counter() - start)
         medians.append(median(times))
     return min(medians)
-
-
-def stacked_mlps_seconds(n: int, epochs: int) -> float:
-    """A copy of the MLP for each sample, trained without it by `baddbmm` and fused Adam."""
-    model, loader = workloads.network(n)
-    x, y = loader.dataset[:]  # type: ignore[index]
-    start = time.perf_counter()
-    stacks = [torch.atleast_2d(p.detach().t()).repeat(n, 1, 1) for p in model.parameters()]
-    first, first_bias, second, second_bias = (stack.requires_grad_() for stack in stacks)
-    optimizer, shadows = torch.optim.Adam(stacks, model.lr, fused=True), torch.arange(n)
-
-    def losses(inputs: Tensor, labels: Tensor) -> Tensor:
-        scores = torch.baddbmm(second_bias, torch.baddbmm(first_bias, inputs, first).relu(), second)
-        return F.cross_entropy(scores.mT, labels, reduction="none")
-
-    for _ in range(epochs):
-        for rows in torch.randperm(n).split(32):
-            kept = shadows[:, None] != rows
-            optimizer.zero_grad()
-            each = losses(x[rows].expand(n, -1, -1), y[rows].expand(n, -1))
-            ((each * kept).sum() / len(rows)).backward()
-            optimizer.step()
-        with torch.no_grad():
-            losses(x[:, None], y[:, None]).mean().item()
-    return time.perf_counter() - start
 
 
 def real_mlp_seconds(n: int, epochs: int, folds: int) -> float:

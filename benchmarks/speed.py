@@ -14,7 +14,9 @@ import pytorch_lightning as pl
 from torch.utils.data import DataLoader
 
 from benchmarks import memory, networks, peers, workloads
+from benchmarks.by_hand import Copies, PapersRule, Stacked
 from benchmarks.common import fit, plan_of, print_row
+from benchmarks.race import Entrant, Timing, race
 from benchmarks.workloads import Workload
 from iacv_torch import IACVCallback
 from iacv_torch.run.stepper import ShadowStepper
@@ -22,7 +24,6 @@ from iacv_torch.run.stepper import ShadowStepper
 
 @dataclass(frozen=True)
 class Effort:
-    repeats: int  # of the small fits, whose median counts
     share: float  # of each row's epochs
 
     def epochs(self, usual: int) -> int:
@@ -33,76 +34,55 @@ Cells = tuple[Any, ...]
 Row = Callable[[Effort], Cells]
 
 
-class EpochClock(pl.Callback):
-    def __init__(self) -> None:
-        self.ticks: list[float] = []
-
-    def on_train_epoch_start(self, *_: Any) -> None:
-        self.ticks.append(time.perf_counter())
-
-    def typical(self) -> float:
-        return median(b - a for a, b in zip(self.ticks, self.ticks[1:], strict=False))
-
-
-def epoch_seconds(workload: Workload, epochs: int, *callbacks: pl.Callback) -> float:
-    fit(*workload(), epochs, clock := EpochClock(), *callbacks)
-    return clock.typical()
+def timings(
+    workload: Workload, epochs: int, *callbacks: pl.Callback, crossed: bool = False
+) -> list[Timing]:
+    """Of a plain fit, then of one with each callback, and last of 5-fold CV with its final fit."""
+    model, loader = workload()
+    first: Any = [next(iter(loader))]
+    fit(model, DataLoader(first, None), 1)  # kernels are set up on first use
+    fits = [Entrant(*workload()), *(Entrant(*workload(), [callback]) for callback in callbacks)]
+    found = race(fits + (peers.five_folds(workload) if crossed else []), epochs)
+    return found[: len(fits)] + [sum(found[len(fits) :], found[0])] * crossed
 
 
-def watched(workload: Workload, epochs: int, **settings: Any) -> tuple[float, str]:
-    """Seconds for a whole fit with the callback, and its rule and shadows."""
-    return fit(*workload(), epochs, callback := IACVCallback(**settings)), plan_of(callback)
+def over(timing: Timing, base: Timing) -> str:
+    return f"{times(timing.whole / base.whole)} ({timing.epoch / base.epoch:.2f})"
 
 
 def against_folds(title: str, workload: Workload, usual: int, folds: int | str = 5) -> Row:
     def row(effort: Effort) -> Cells:
         epochs = effort.epochs(usual)
-        model, loader = workload()
-        first: Any = [next(iter(loader))]
-        fit(model, DataLoader(first, None), 1)  # kernels are set up on first use
-        plain = fit(*workload(), epochs)
-        crossed = plain + peers.five_folds_seconds(workload, epochs)
-        ours, plan = watched(workload, epochs, folds=folds)
-        one = watched(workload, epochs, folds=5, max_shadows=1)[0]
-        ratios = crossed / plain, ours / plain, ours / crossed, one / plain
-        return title, epochs * len(loader), plan, f"{plain:.1f} s", *map(times, ratios)
+        ours = IACVCallback(folds=folds), IACVCallback(folds=5, max_shadows=1)
+        plain, five, one, five_by_hand, one_by_hand, crossed = timings(
+            workload, epochs, *ours, Copies(5), Copies(1), crossed=True
+        )
+        assert [*map(plan_of, ours)] == ["refit, 5", "refit, 1"]
+        ratios = [over(timing, crossed) for timing in (five, five_by_hand)]
+        ratios += [over(timing, plain) for timing in (one, one_by_hand)]
+        steps = epochs * len(workload()[1])
+        return title, steps, f"{plain.whole:.1f} s", times(crossed.whole / plain.whole), *ratios
 
     return row
 
 
-def medians(
-    workload: Workload, epochs: int, repeats: int, **settings: Any
-) -> tuple[float, float, str]:
-    """Seconds without and with the callback, taken in turn, and its rule and shadows."""
-    runs = [
-        (fit(*workload(), epochs), *watched(workload, epochs, **settings)) for _ in range(repeats)
-    ]
-    return median(run[0] for run in runs), median(run[1] for run in runs), runs[0][2]
-
-
-def against_plain(title: str, workload: Workload, usual: int, folds: int | str = "auto") -> Row:
+def against_plain(
+    title: str, workload: Workload, usual: int, folds: int | str, by_hand: Callable[[], pl.Callback]
+) -> Row:
     def row(effort: Effort) -> Cells:
-        epochs = effort.epochs(usual)
-        plain, ours, plan = medians(workload, epochs, effort.repeats, folds=folds)
-        crossed = plain + peers.five_folds_seconds(workload, epochs)
-        return title, epochs, plan, f"{plain:.1f} s", times(ours / plain), times(crossed / plain)
+        epochs, callback = effort.epochs(usual), IACVCallback(folds=folds)
+        plain, *watched, crossed = timings(workload, epochs, callback, by_hand(), crossed=True)
+        ratios = times(crossed.whole / plain.whole), *(over(timing, plain) for timing in watched)
+        return title, epochs, plan_of(callback), f"{plain.whole:.1f} s", *ratios
 
     return row
-
-
-def against_hand(effort: Effort) -> Cells:
-    epochs, workload = effort.epochs(80), partial(workloads.network, 256)
-    plain, ours, plan = medians(workload, epochs, effort.repeats, folds="loo")
-    by_hand = median(peers.stacked_mlps_seconds(256, epochs) for _ in range(effort.repeats))
-    seconds = (f"{value:.1f} s" for value in (plain, ours - plain, by_hand))
-    return "MLP 64-64-10, n=256", plan, *seconds, times((ours - plain) / by_hand)
 
 
 def against_exact(n: int, p: int, effort: Effort) -> Cells:
-    workload, epochs = partial(workloads.logistic, n, p, True), effort.epochs(100)
+    workload, epochs = partial(workloads.logistic, n, p, True), effort.epochs(300)
     spent: list[float] = []
 
-    def timed(name: str) -> Any:
+    def clocked(name: str) -> Any:
         original = getattr(ShadowStepper, name)
 
         def call(*arguments: Any) -> Any:
@@ -113,24 +93,21 @@ def against_exact(n: int, p: int, effort: Effort) -> Cells:
 
         return mock.patch.object(ShadowStepper, name, call)
 
-    with timed("gradients"), timed("step_shadows"):
-        added = epoch_seconds(workload, epochs, IACVCallback(folds="loo"))
-    added -= epoch_seconds(workload, epochs)
+    with clocked("gradients"), clocked("step_shadows"):
+        plain, ours, theirs = timings(workload, epochs, IACVCallback(folds="loo"), PapersRule())
     update = median(spent[::2]) + median(spent[1::2])
     exact = peers.exact_step_seconds(n, p, steps=max(3, 10**8 // n**2))
-    cells = [(f"{ours * 1e3:.2f} ms", f"{exact / ours:.1f}×") for ours in (update, added)]
-    return f"n={n}, p={p}", f"{exact * 1e3:.1f} ms", *cells[0], *cells[1]
+    steps = update, ours.epoch - plain.epoch, theirs.epoch - plain.epoch
+    cells = (f"{step * 1e3:.2f} ms ({exact / step:.1f}×)" for step in steps)
+    return f"n={n}, p={p}", f"{exact * 1e3:.1f} ms", *cells
 
 
 def scaling(title: str, make: Callable[[int], Any], usual: int, effort: Effort) -> Cells:
     """Loading a large table in one batch would hide what is added, so that comes free."""
-    sizes, epochs = [partial(make, n) for n in (5000, 50_000)], effort.epochs(usual)
-    plain = [epoch_seconds(workload, epochs) for workload in sizes]
-    small, large = (
-        epoch_seconds(workload, epochs, IACVCallback()) - seconds
-        for workload, seconds in zip(sizes, plain, strict=True)
-    )
-    return title, f"{large / small:.1f}×", f"{plain[1] / plain[0]:.1f}×"
+    fits = [Entrant(*make(n), used) for n in (5000, 50_000) for used in ([], [IACVCallback()])]
+    small, small_watched, large, large_watched = (t.epoch for t in race(fits, effort.epochs(usual)))
+    added = (large_watched - large) / (small_watched - small)
+    return title, f"{added:.1f}×", f"{large / small:.1f}×"
 
 
 def against_real_mlp(effort: Effort) -> Cells:
@@ -155,10 +132,12 @@ def ragged(make: Callable[[], Any]) -> Workload:
 
 
 _AGAINST_FOLDS = (
-    "Steps | Rule, shadows | Plain fit | 5-fold CV | With IACV | IACV over CV | `max_shadows=1`"
+    "Steps | Plain fit | 5-fold CV | Five shadows, over CV | By hand | "
+    "`max_shadows=1`, over plain | By hand"
 )
+_AGAINST_PLAIN = "Epochs | Rule, shadows | Plain fit | 5-fold CV | With IACV | By hand"
 TABLES: dict[str, dict[str, Row]] = {
-    f"Five folds | {_AGAINST_FOLDS}": {
+    f"`refit` | {_AGAINST_FOLDS}": {
         "minilm": against_folds("MiniLM in full", texts(networks.MiniLM, 80, 8, 2e-5), 3),
         "lora": against_folds(
             "MiniLM with LoRA", texts(partial(networks.MiniLM, lora=True), 80, 8, 2e-4), 4
@@ -168,24 +147,32 @@ TABLES: dict[str, dict[str, Row]] = {
             "Small transformer", texts(networks.SmallTransformer, 640, 32, 1e-3), 6
         ),
         "batch-norm": against_folds("BatchNorm CNN", partial(workloads.batch_norm_cnn, 960), 7),
-    },
-    f"Default arguments | {_AGAINST_FOLDS}": {
         "shapes": against_folds("Varying shapes", ragged(networks.SmallTransformer), 4, "auto"),
         "packed": against_folds("Packed LSTM", ragged(networks.PackedLSTM), 6, "auto"),
     },
-    "Whole fit | Epochs | Rule, shadows | Plain fit | With IACV | 5-fold CV": {
+    f"Traced | {_AGAINST_PLAIN}": {
         "logistic": against_plain(
-            "Logistic GD, n=1000, p=20", partial(workloads.logistic, 1000, 20), 300, "loo"
+            "Logistic GD, n=1000, p=20",
+            partial(workloads.logistic, 1000, 20),
+            300,
+            "loo",
+            PapersRule,
         ),
-        "mlp": against_plain("MLP 64-64-10, n=1024", partial(workloads.network, 1024), 40, 32),
+        "mlp": against_plain(
+            "MLP 64-64-10, n=1024", partial(workloads.network, 1024), 40, 32, partial(Stacked, 32)
+        ),
+        "by-hand": against_plain(
+            "MLP 64-64-10, n=256", partial(workloads.network, 256), 80, "loo", partial(Stacked, 256)
+        ),
         "frozen": against_plain(
-            "Head on a frozen CNN, n=512", partial(workloads.on_backbone, 512), 16
+            "Head on a frozen CNN, n=512",
+            partial(workloads.on_backbone, 512),
+            16,
+            "auto",
+            partial(Stacked, 32),
         ),
     },
-    "Leave-one-out | Rule, shadows | Plain fit | IACV adds | Shadows by hand | Ratio": {
-        "by-hand": against_hand
-    },
-    "Logistic GD | Exact LOO step | Shadow update | Faster by | All that IACV adds | Faster by": {
+    "Logistic GD | Exact LOO step | Shadow update | All that IACV adds | The rule by hand": {
         f"exact-{n}": partial(against_exact, n, p)
         for n, p in ((1000, 20), (5000, 50), (20_000, 50))
     },
@@ -203,10 +190,9 @@ def main() -> None:
     names = [*(name for rows in TABLES.values() for name in rows), "memory"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=names, nargs="+", default=names, help="rows to measure")
-    parser.add_argument("--repeats", type=int, default=3, help="of the small fits")
     parser.add_argument("--epochs", type=float, default=1.0, help="a factor on each row's epochs")
     arguments = parser.parse_args()
-    effort = Effort(arguments.repeats, arguments.epochs)
+    effort = Effort(arguments.epochs)
     fit(*workloads.network(64), 1, IACVCallback())  # torch imports much of itself on first use
     for header, rows in TABLES.items():
         if chosen := [row for name, row in rows.items() if name in arguments.only]:
