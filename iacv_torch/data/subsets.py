@@ -6,7 +6,7 @@ from typing import Any
 from torch import Tensor
 from torch.utils.data import default_collate, default_convert
 
-from iacv_torch.data.batches import copy_batch
+from iacv_torch.data.batches import copy_batch, map_tensors, tensors_in
 from iacv_torch.data.layout import Layout, NoRows, Slicer, same
 from iacv_torch.data.samples import SampleSource
 
@@ -19,7 +19,7 @@ class Subsets:
     ) -> None:
         self._data, self._batch, self._indices, self._seed = data, batch, indices, seed
         self._collate: Callable[[list[int], int], Any] | None = None
-        self._slicer = layout.slicer
+        self._slicer, self._real_tensors = layout.slicer, set(map(id, tensors_in(batch)))
         self._vetted = data.loader.collate_fn in (default_collate, default_convert)
 
     @property
@@ -36,7 +36,8 @@ class Subsets:
             return copy_batch(self._batch)
         if self.slices and self._slicer:
             try:
-                return copy_batch(self._slicer(self._batch, size, positions))
+                rows, real = self._slicer(self._batch, size, positions), self._real_tensors
+                return map_tensors(lambda t: copy_batch(t) if id(t) in real else t, rows)
             except NoRows:
                 self._slicer = None
         return self.collated(positions)

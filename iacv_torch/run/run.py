@@ -234,8 +234,11 @@ class Run:
         uncast: AbstractContextManager[Any] = nullcontext()
         if torch.is_autocast_enabled(kind):  # a step brings its own casts
             uncast = torch.autocast(kind, enabled=False)
+        tracking = (
+            torch.inference_mode(False) if torch.is_inference_mode_enabled() else nullcontext()
+        )
         try:
-            with torch.inference_mode(False), torch.no_grad(), uncast:
+            with tracking, torch.no_grad(), uncast:
                 yield
         except Exception as error:
             cause = str(error) if isinstance(error, IACVError) else _unexpected(error)

@@ -187,7 +187,7 @@ class ShadowStepper:
         self._edit_watch.note()
 
     def _committed_shadows(self) -> int:
-        return self.plan.count if self.plan and self._committed else 0
+        return self.cohorts[0].total if self.cohorts and self._committed else 0
 
     def _memory(self, clips: bool) -> ShadowMemory:
         settings, samples = for_engines(self._settings, self._data), len(self._data.rows)

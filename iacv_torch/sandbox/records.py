@@ -4,7 +4,7 @@ import itertools
 from collections import OrderedDict, deque
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
-from operator import is_
+from operator import is_, is_not
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
@@ -65,8 +65,8 @@ class Contents(Record):
     def changed_only_at(self, key: str) -> bool:
         if type(self.target) is not dict or self.resized() or key not in self.target:
             return False
-        pairs = zip(self.target.items(), self.held, strict=True)
-        return all(value is old or name is key for (name, value), old in pairs)
+        differing = itertools.compress(self.target, map(is_not, self.target.values(), self.held))
+        return all(name is key for name in differing)
 
     def undo(self) -> None:
         self._fill(self.held)

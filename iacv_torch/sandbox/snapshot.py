@@ -3,7 +3,8 @@
 from collections import OrderedDict, defaultdict, deque
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from itertools import chain, islice
+from itertools import chain, compress, islice
+from operator import is_not
 from typing import Any
 
 import numpy as np
@@ -55,6 +56,7 @@ class Group:
         self._lengths = [record.length for record in self._filled]
         self._views = [view for record in self._filled for view in record.views]
         self._items = [item for record in self._filled for saved in record.saved for item in saved]
+        self._holders = [record for record in self._filled for saved in record.saved for _ in saved]
         self._getters = [field.get for record in self._fields for field in record.fields]
         self._values = [value for record in self._fields for value in record.saved]
         self.kinds = Kinds(records.values())
@@ -63,9 +65,11 @@ class Group:
         suspects: list[Record] = list(self._single)
         if any(self._empty_targets):
             suspects += [record for record in self._empty if record.target]
-        resized = list(map(len, self._filled_targets)) != self._lengths
-        if resized or not identical(chain.from_iterable(self._views), self._items):
+        if list(map(len, self._filled_targets)) != self._lengths:
             suspects += self._filled
+        else:
+            differ = map(is_not, chain.from_iterable(self._views), self._items)
+            suspects += dict.fromkeys(compress(self._holders, differ))
         if not identical(map(call, self._getters), self._values):
             suspects += self._fields
         return [record for record in suspects if record.changed()]

@@ -57,7 +57,7 @@ class Reruns:
         With a `seed` it draws from that, and the modules keep their present modes.
         """
         model = self._model
-        modes = [] if seed is None else [(m, m.training) for m in model.module.modules()]
+        modes = [] if seed is None else [(m, m.training) for m in start.modules]
         start.install()
         for module, training in modes:
             module.training = training
