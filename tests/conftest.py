@@ -34,6 +34,8 @@ def pytest_collection_modifyitems(config, items):
     if not config.getoption("device"):
         config.hook.pytest_deselected(items=[i for i in items if i.path.parent == DEVICE_TESTS])
         items[:] = [item for item in items if item.path.parent != DEVICE_TESTS]
+    # The longest goes first, or one worker would wait for it at the end.
+    items.sort(key=lambda item: item.path.name != "test_stand_in_device.py")
 
 
 @pytest.fixture(autouse=True)

@@ -201,7 +201,8 @@ def test_frozen_backbone_runs_once_for_each_batch(how):
     def passes(steps):
         with torch.profiler.profile() as profile:
             watched(make(), shuffled(classes(40)), 1, {"limit_train_batches": steps}, folds=4)
-        return sum(event.name == "aten::tanh" for event in profile.events())
+        events = profile.profiler.kineto_results.events()  # `profile.events()` takes seconds
+        return sum(event.name() == "aten::tanh" for event in events)
 
     assert passes(9) - passes(4) == 5
 
