@@ -5,13 +5,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from iacv_torch.engines.protocol import Tensors
 from iacv_torch.engines.refit.engine import RefitEngine
 from iacv_torch.engines.traced.engine import TracedReading
 from iacv_torch.engines.traced.graph.nodes import Node
 from iacv_torch.engines.traced.objective.reader import Reading
 from iacv_torch.engines.traced.rules.rule import plus
-from iacv_torch.shadows.cohort import ShadowStack
+from iacv_torch.shadows.cohort import ShadowStack, Tensors
 
 
 def audit_gradients(

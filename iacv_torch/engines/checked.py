@@ -10,7 +10,7 @@ from iacv_torch.data.layout import Layout
 from iacv_torch.data.samples import SampleSource
 from iacv_torch.engines.agreement import Comparison
 from iacv_torch.engines.audit import audit_gradients
-from iacv_torch.engines.protocol import Cost, Listener, RealStep, Tensors
+from iacv_torch.engines.protocol import Cost, Listener, RealStep
 from iacv_torch.engines.refit.engine import RefitEngine
 from iacv_torch.engines.refit.own_state import StateTrial
 from iacv_torch.engines.schedule import GrowingIntervals
@@ -23,7 +23,7 @@ from iacv_torch.results.pooling import ScoredBatch
 from iacv_torch.sandbox.model import WatchedModel
 from iacv_torch.sandbox.randomness import seed_all
 from iacv_torch.settings import Settings
-from iacv_torch.shadows.cohort import ShadowStack
+from iacv_torch.shadows.cohort import ShadowStack, Tensors
 from iacv_torch.shadows.memory import ShadowMemory
 
 

@@ -1,10 +1,11 @@
 """What an engine will most likely make of a step, found without reading from the device."""
 
 from iacv_torch.engines.numbers import Numbers
-from iacv_torch.engines.protocol import RealStep, Tensors
+from iacv_torch.engines.protocol import RealStep
 from iacv_torch.engines.refit.real_gradient import StepListener
 from iacv_torch.engines.traced.objective.reader import Capture
 from iacv_torch.sandbox.model import WatchedModel
+from iacv_torch.shadows.cohort import Tensors
 
 
 def forecast(real: RealStep, model: WatchedModel) -> tuple[list[Numbers], Tensors | None]:

@@ -15,10 +15,8 @@ from iacv_torch.engines.numbers import Numbers
 from iacv_torch.engines.steps import Step, loss_of
 from iacv_torch.results.pooling import ScoredBatch
 from iacv_torch.sandbox.step_state import StepState
-from iacv_torch.shadows.cohort import ShadowStack
+from iacv_torch.shadows.cohort import ShadowStack, Tensors
 from iacv_torch.shadows.memory import ShadowMemory
-
-Tensors = Sequence[Tensor]
 
 
 class Listener(Protocol):

@@ -7,11 +7,11 @@ from torch import Tensor
 
 from iacv_torch._torch import copy_each, copy_on_write, still_shared
 from iacv_torch.engines.numbers import Numbers
-from iacv_torch.engines.protocol import Tensors
 from iacv_torch.engines.refit.weights import is_large
 from iacv_torch.engines.tolerance import Tolerance
 from iacv_torch.errors import IACVError, NotFinite, Untraceable
 from iacv_torch.sandbox.model import WatchedModel
+from iacv_torch.shadows.cohort import Tensors
 from iacv_torch.shadows.schedule_free import only_switched_mode
 
 _WEIGHT_TYPES = (torch.bfloat16, torch.float32, torch.float64)

@@ -9,11 +9,12 @@ from iacv_torch.data.batches import copy_batch
 from iacv_torch.data.samples import SampleSource
 from iacv_torch.engines.forecast import forecast
 from iacv_torch.engines.numbers import Numbers, read_together
-from iacv_torch.engines.protocol import RealStep, Tensors
+from iacv_torch.engines.protocol import RealStep
 from iacv_torch.engines.refit.rerun import Reruns, filled
 from iacv_torch.engines.steps import loss_of
 from iacv_torch.run.checks import Anchor
 from iacv_torch.sandbox.model import WatchedModel
+from iacv_torch.shadows.cohort import Tensors
 
 
 def total_gradient(

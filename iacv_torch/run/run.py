@@ -13,7 +13,7 @@ from torch.utils.data import DataLoader
 
 from iacv_torch.data.indexing import as_index_tensor
 from iacv_torch.engines.choice import EngineChoice
-from iacv_torch.engines.protocol import RealStep, Tensors
+from iacv_torch.engines.protocol import RealStep
 from iacv_torch.engines.steps import Step
 from iacv_torch.errors import (
     AccidentalBroadcast,
@@ -40,6 +40,7 @@ from iacv_torch.run.training_set import TrainingSet
 from iacv_torch.sandbox.model import WatchedModel
 from iacv_torch.settings import Settings
 from iacv_torch.shadows.clipping import Clipping
+from iacv_torch.shadows.cohort import Tensors
 from iacv_torch.shadows.ranks import Ranks
 
 T = TypeVar("T")
@@ -102,7 +103,8 @@ class Run:
         real = None
         if self.following:
             with self.deferred():
-                real = self._stepper.watch(step, batch, as_index_tensor(indices), scale, self.steps)
+                indices = as_index_tensor(indices)
+                real = self._stepper.batches.watch(step, batch, indices, scale, self.steps)
                 self._data.note(real.batch, real.indices)
             if real and not self._data.all_have_folds(real.indices):
                 self._doubts.add("new samples", messages.NEW_SAMPLES)
@@ -135,7 +137,7 @@ class Run:
 
     def forget_batches(self) -> None:
         """The update that the noted batches were for was skipped, as a GradScaler may do."""
-        self._stepper.forget_batches()
+        self._stepper.batches.forget()
 
     def check_unchanged(self, optimizer: Optimizer, loader: DataLoader) -> None:
         """A framework may rebuild the optimizer or the loader in the middle of a fit."""
@@ -198,7 +200,7 @@ class Run:
         self._hooks.remove()
         self._model.release()
         if hasattr(self, "_stepper"):
-            self._stepper.forget_batches()
+            self._stepper.batches.forget()
 
     def state(self, everywhere: bool = False, shadows: bool = True) -> State:
         """All ranks call this. It is whole on rank 0, or `everywhere`."""
@@ -280,11 +282,11 @@ class Run:
                 raise IACVError(f"{type(optimizer).__name__} {SEVERAL_PASSES}")
             overflow = vars(optimizer).get("found_inf")
             if overflow is not None and overflow.item():  # a fused optimizer skips this update
-                return stepper.forget_batches()
+                return stepper.batches.forget()
             if self.forward_only:
                 self._updating = True
                 return self.delivered.repeat_step(self.clip)
-            noted = stepper.take_batches()
+            noted = stepper.batches.take()
             found, real = self._on_either_engine(lambda: self._gradients(noted))
             if not self._proven and stepper.cost is not None:
                 self._announce()
@@ -310,7 +312,7 @@ class Run:
         return stepper.gradients(readings), real
 
     def _carry_buffers(self) -> None:
-        noted = self._stepper.take_batches()
+        noted = self._stepper.batches.take()
         self._on_either_engine(lambda: self._stepper.carry_buffers(noted))
 
     def _on_either_engine(self, action: Callable[[], T]) -> T:
@@ -356,7 +358,7 @@ class Run:
     def _fail(self, cause: str) -> None:
         self.following, self.record.failure = False, cause
         self._stepper.cohorts.clear()
-        self._stepper.forget_batches()
+        self._stepper.batches.forget()
         self._best.forget()
         self.warn(
             f"IACV has stopped tracking after {self.steps} steps. Training goes on, and IACV "

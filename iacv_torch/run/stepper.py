@@ -1,49 +1,30 @@
 """Takes the shadows through each optimizer step of the real run."""
 
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, replace
 from functools import partial
 from itertools import pairwise
-from typing import Any
 
 import torch
-from torch import Tensor
 
-from iacv_torch.data.batches import copy_batch
 from iacv_torch.data.folds import Plan
 from iacv_torch.data.layout import Layout
 from iacv_torch.data.samples import SampleSource
 from iacv_torch.engines.choice import EngineChoice
-from iacv_torch.engines.protocol import Cost, RealStep, StepReading, Tensors
+from iacv_torch.engines.protocol import Cost, RealStep, StepReading
 from iacv_torch.engines.steps import Step
 from iacv_torch.errors import IACVError, Untraceable
 from iacv_torch.run.checks import Anchor, GradientCheck
-from iacv_torch.run.edits import Edits, EditWatch, edited
-from iacv_torch.run.late_edits import Doubt, LateEditWatch
+from iacv_torch.run.edits import edited
+from iacv_torch.run.noted import NotedBatches, doubted_edits, edits_before
 from iacv_torch.run.planning import fewest_shadows, for_engines, make_plan
 from iacv_torch.run.real_gradient import Lookahead, repeated_gradients, total_gradient
 from iacv_torch.run.starts import Starts
 from iacv_torch.sandbox.model import WatchedModel
 from iacv_torch.settings import Settings
 from iacv_torch.shadows.clipping import Clipping
-from iacv_torch.shadows.cohort import Cohort, ShadowStack
+from iacv_torch.shadows.cohort import Cohort, ShadowStack, Tensors
 from iacv_torch.shadows.memory import ShadowMemory
 from iacv_torch.shadows.ranks import Ranks
-
-
-@dataclass(kw_only=True)
-class _NotedStep(RealStep):
-    watch: EditWatch
-    edits: Edits = field(default_factory=list)  # made since the step before
-    doubt: Doubt | None = None  # whether there are more
-
-    def all_edits(self) -> Edits:
-        if self.doubt:
-            self.edits, self.doubt = self.edits + self.doubt.edits(self.start), None
-        return self.edits
-
-    def finish(self, output: Any) -> None:
-        self.watch.note()
-        super().finish(output)
 
 
 class ShadowStepper:
@@ -60,12 +41,10 @@ class ShadowStepper:
         self._model, self._settings, self._ranks = model, settings, ranks
         self._data = data
         self._check = GradientCheck(model)
-        self._noted: list[_NotedStep] = []
-        self._edit_watch = (EditWatch if model.device.type == "cpu" else LateEditWatch)(model)
-        self._edits: Edits = []  # that came before steps which the shadows did not take
         self._reserved_version = self._sized_version = -1
         self._on_host = False
         self.engines = engines
+        self.batches = NotedBatches(model, ranks, engines)
         self._committed = False  # whether the shadows have taken a step, in this fit or an earlier
         self.extra_copies = 0  # of each shadow, which others keep
         self.anchor = Anchor(model)
@@ -81,29 +60,6 @@ class ShadowStepper:
         """Whether the shadows are still copies of the real model, before its first update."""
         return not self._committed and not self.anchor.weights
 
-    def watch(self, step: Step, batch: Any, indices: Tensor, scale: float, update: int) -> RealStep:
-        watch, start = self._edit_watch, self._model.step_state()
-        real = _NotedStep(step, copy_batch(batch), indices, scale, start, update, watch=watch)
-        real.doubt = watch.doubt() if isinstance(watch, LateEditWatch) else None
-        real.edits = [] if real.doubt else watch.found()
-        real.listener = self.engines.engine.watch(real)
-        self._noted.append(real)
-        return real
-
-    def forget_batches(self) -> None:
-        self._edits[:0] = [edit for real in self.take_batches() for edit in _edits_before(real)]
-
-    def take_batches(self) -> list[RealStep]:
-        """Those noted since the last update, if they gave a loss."""
-        noted, self._noted = self._noted, []
-        for real in noted:
-            assert real.listener
-            real.listener.close()
-            self._edits += real.all_edits() if real.loss is None else real.edits
-            if real.loss is not None:
-                real.edits, self._edits = self._edits, []
-        return [real for real in noted if real.loss is not None]
-
     def read(self, noted: list[RealStep], clip: Clipping) -> tuple[list[StepReading], Tensors]:
         """This update's batches, and the real gradient before clipping."""
         if noted and self.engines.may_switch(self._committed_shadows()):
@@ -112,7 +68,7 @@ class ShadowStepper:
         readings, gradient = self._verified(noted, clip)
         if self._sized_version < 0 and self._model.weights:
             self._sized_version = self._model.version
-        self._share_edits(noted)
+        self.batches.share_edits(noted)
         self.step = noted[-1].step if noted else self.step
         if self._reserved_version != self._model.version and self._model.weights:
             self._grow(readings, bool(clip))
@@ -136,7 +92,7 @@ class ShadowStepper:
         readings = self._read(noted, fresh=False)
         if self._reserved_version != self._model.version:
             self._grow(readings, clips=False)
-        self._share_edits(noted)
+        self.batches.share_edits(noted)
         self.step = noted[-1].step if noted else self.step
         for cohort, (_, buffers) in zip(self.cohorts, self.gradients(readings), strict=True):
             for stack, new in zip(cohort.bank.buffers.values(), buffers, strict=True):
@@ -165,8 +121,8 @@ class ShadowStepper:
         for cohort in self.cohorts:
             cohort.bank.end_step()
         self.anchor.update()
-        if self._edit_watch.is_behind:
-            self._edit_watch.note()
+        if self.batches.edit_watch.is_behind:
+            self.batches.edit_watch.note()
 
     def adopt(self, plan: Plan, buffers: Tensors, resumed: bool = True) -> None:
         """Make the shadows, as copies of the real model."""
@@ -184,7 +140,7 @@ class ShadowStepper:
         ]
         for cohort in self.cohorts:
             cohort.track(buffers)
-        self._edit_watch.note()
+        self.batches.edit_watch.note()
 
     def _committed_shadows(self) -> int:
         return self.cohorts[0].total if self.cohorts and self._committed else 0
@@ -214,10 +170,10 @@ class ShadowStepper:
     ) -> tuple[Tensors, Tensors]:
         if not readings:
             return [torch.zeros_like(weights) for weights in stack.weights], stack.buffers
-        starts = [n for n, one in enumerate(readings) if not n or _edits_before(one.real)]
+        starts = [n for n, one in enumerate(readings) if not n or edits_before(one.real)]
         total: Tensors = []
         for start, stop in pairwise([*starts, len(readings)]):
-            if edits := _edits_before(readings[start].real):
+            if edits := edits_before(readings[start].real):
                 buffers = edited(list(self._model.carried), stack.buffers, edits)
                 stack = replace(stack, buffers=buffers)
             found, new = self.engines.engine.gradients(readings[start:stop], stack)
@@ -227,23 +183,10 @@ class ShadowStepper:
             stack = replace(stack, buffers=new)
         return total, stack.buffers
 
-    def _share_edits(self, noted: list[RealStep]) -> None:
-        """Rank 0's count. To the others, DDP's broadcast of its buffers looks like an edit."""
-        ranks, mine = self._ranks, [_edits_before(real) for real in noted]
-        if ranks.count == 1 or not self._model.carried:
-            return
-        shared = (
-            ranks.gather([] if ranks.rank else mine)[0]
-            if ranks.any(not ranks.rank and any(mine))
-            else []
-        )
-        for number, edits in enumerate(mine if ranks.rank else ()):
-            edits[:] = shared[number] if number < len(shared) else []
-
     def _verified(self, noted: list[RealStep], clip: Clipping) -> tuple[list[StepReading], Tensors]:
         ahead = Lookahead(self._model, self.anchor)
         if self._model.device.type != "cpu" and self._ranks.count == 1 and not self.error:
-            doubts = [r.doubt.differs for r in noted if isinstance(r, _NotedStep) and r.doubt]
+            doubts = doubted_edits(noted)
             ahead.read(noted, lambda gradient: self._check.measure(clip.one(gradient)), doubts)
         # A step can keep its loss and change its gradient, say by leaving a no_grad block.
         for fresh in (False, True):
@@ -314,8 +257,3 @@ class ShadowStepper:
                 self.starts.give(self.cohorts)
         for cohort in self.cohorts:
             cohort.track(buffers)
-
-
-def _edits_before(real: RealStep) -> Edits:
-    assert isinstance(real, _NotedStep)
-    return real.all_edits()

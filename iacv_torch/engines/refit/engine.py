@@ -11,7 +11,7 @@ from iacv_torch.data.folds import FEWEST_FOLDS, Plan, plan_for
 from iacv_torch.data.layout import Layout
 from iacv_torch.data.samples import SampleSource
 from iacv_torch.data.subsets import Subsets
-from iacv_torch.engines.protocol import Cost, RealStep, StepReading, Tensors
+from iacv_torch.engines.protocol import Cost, RealStep, StepReading
 from iacv_torch.engines.refit.broadcast import BroadcastWatch
 from iacv_torch.engines.refit.eval_step import EvalStep
 from iacv_torch.engines.refit.gradients import ShadowGradients
@@ -28,7 +28,7 @@ from iacv_torch.results.pooling import ScoredBatch
 from iacv_torch.sandbox.lazy import is_unborn
 from iacv_torch.sandbox.model import WatchedModel
 from iacv_torch.settings import Settings
-from iacv_torch.shadows.cohort import ShadowStack
+from iacv_torch.shadows.cohort import ShadowStack, Tensors
 from iacv_torch.shadows.memory import ShadowMemory
 
 _LONGEST_INTERVAL = 64

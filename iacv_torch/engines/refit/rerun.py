@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 
 from iacv_torch.data.samples import SampleSource
-from iacv_torch.engines.protocol import Tensors
 from iacv_torch.engines.refit.weights import Weights
 from iacv_torch.engines.steps import Step
 from iacv_torch.sandbox.model import WatchedModel
 from iacv_torch.sandbox.randomness import seed_all
 from iacv_torch.sandbox.step_state import StepState
+from iacv_torch.shadows.cohort import Tensors
 
 
 class Reruns:

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from iacv_torch._torch import copy_each, has_no_views, owns_memory
-from iacv_torch.engines.protocol import Tensors
 from iacv_torch.sandbox.model import WatchedModel
+from iacv_torch.shadows.cohort import Tensors
 
 _AWAY = 0.3  # of a tensor's typical entry
 _AWAY_FROM_ZERO = 0.05

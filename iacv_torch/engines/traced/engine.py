@@ -11,7 +11,7 @@ from iacv_torch.data.folds import Plan
 from iacv_torch.data.layout import Layout
 from iacv_torch.data.samples import SampleSource
 from iacv_torch.engines.progress import progress
-from iacv_torch.engines.protocol import Cost, RealStep, Rehearsal, StepReading, Tensors
+from iacv_torch.engines.protocol import Cost, RealStep, Rehearsal, StepReading
 from iacv_torch.engines.steps import Step
 from iacv_torch.engines.traced.memory import Budget, TracedMemory
 from iacv_torch.engines.traced.objective.reader import Capture, Reader, Reading, precision
@@ -26,7 +26,7 @@ from iacv_torch.engines.widening import Widened
 from iacv_torch.results.pooling import ScoredBatch
 from iacv_torch.sandbox.model import WatchedModel
 from iacv_torch.settings import Settings
-from iacv_torch.shadows.cohort import ShadowStack
+from iacv_torch.shadows.cohort import ShadowStack, Tensors
 from iacv_torch.shadows.memory import ShadowMemory
 
 

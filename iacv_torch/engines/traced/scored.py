@@ -6,12 +6,11 @@ from collections.abc import Iterable, Iterator
 import torch
 from torch import Tensor
 
-from iacv_torch.engines.traced.objective.trace import Tensors
 from iacv_torch.engines.traced.rules.scoring import Scorer, Scores
 from iacv_torch.engines.traced.scoring_batch import ScoringBatch, filled
 from iacv_torch.engines.traced.side_by_side import SideBySide
 from iacv_torch.results.pooling import PredictionForm, ScoredBatch
-from iacv_torch.shadows.cohort import ShadowStack
+from iacv_torch.shadows.cohort import ShadowStack, Tensors
 
 
 def scored_batch(

@@ -8,9 +8,8 @@ from torch import Tensor
 
 from iacv_torch.engines.traced.graph.replay import Replayed
 from iacv_torch.engines.traced.objective.reader import Reading
-from iacv_torch.engines.traced.objective.trace import Tensors
 from iacv_torch.engines.traced.rules.scoring import Scorer, Scores
-from iacv_torch.shadows.cohort import ShadowStack
+from iacv_torch.shadows.cohort import ShadowStack, Tensors
 
 
 class SideBySide:

@@ -9,7 +9,8 @@ from torch.nn.functional import pad
 
 from iacv_torch.engines.traced.graph.nodes import Node, ancestors
 from iacv_torch.engines.traced.objective.flow import CASTS, PRODUCTS, VIEWS
-from iacv_torch.engines.traced.objective.trace import Tensors, Trace
+from iacv_torch.engines.traced.objective.trace import Trace
+from iacv_torch.shadows.cohort import Tensors
 
 _KINKS = {
     *("abs", "relu", "leaky_relu", "threshold", "hardtanh", "clamp", "clamp_min", "clamp_max"),

@@ -18,11 +18,12 @@ from iacv_torch.engines.tolerance import Tolerance, coarsest, same_update
 from iacv_torch.engines.traced.graph.replay import Replayed
 from iacv_torch.engines.traced.objective.recording import record
 from iacv_torch.engines.traced.objective.taps import Tap, listening
-from iacv_torch.engines.traced.objective.trace import Tensors, Trace
+from iacv_torch.engines.traced.objective.trace import Trace
 from iacv_torch.errors import IACVError
 from iacv_torch.sandbox.model import WatchedModel
 from iacv_torch.sandbox.step_state import Place, StepState
 from iacv_torch.settings import LossFunction
+from iacv_torch.shadows.cohort import Tensors
 
 MOST_TRACES = 128
 

@@ -22,10 +22,10 @@ from iacv_torch.engines.traced.objective.terms import Terms
 from iacv_torch.errors import IACVError
 from iacv_torch.sandbox.model import WatchedModel
 from iacv_torch.sandbox.step_state import StepState
+from iacv_torch.shadows.cohort import Tensors
 
 aten = torch.ops.aten
 
-Tensors = Sequence[Tensor]
 # (given, weights, buffers, constants) -> outputs
 Function = Callable[[Tensors, Tensors, Tensors, Tensors], list[Tensor]]
 

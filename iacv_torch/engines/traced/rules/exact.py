@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor
 
-from iacv_torch.engines.traced.objective.trace import Tensors, Trace
+from iacv_torch.engines.traced.objective.trace import Trace
 from iacv_torch.engines.traced.rules.rule import OneShadow, Shadow
+from iacv_torch.shadows.cohort import Tensors
 
 
 def exact(trace: Trace) -> OneShadow:

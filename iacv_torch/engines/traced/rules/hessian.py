@@ -4,9 +4,10 @@ import torch
 from torch import Tensor
 
 from iacv_torch.engines.traced.objective.network import network_outputs
-from iacv_torch.engines.traced.objective.trace import Tensors, Trace
+from iacv_torch.engines.traced.objective.trace import Trace
 from iacv_torch.engines.traced.rules.linearized import expanded
 from iacv_torch.engines.traced.rules.rule import OneShadow, Shadow, plus
+from iacv_torch.shadows.cohort import Tensors
 
 
 def hessian(trace: Trace) -> OneShadow:

@@ -10,8 +10,9 @@ from torch import Tensor
 from iacv_torch.engines.traced.graph.replay import Replayed
 from iacv_torch.engines.traced.objective.head import LinearHead
 from iacv_torch.engines.traced.objective.reader import Reading
-from iacv_torch.engines.traced.objective.trace import Tensors, Trace
+from iacv_torch.engines.traced.objective.trace import Trace
 from iacv_torch.engines.traced.rules.rule import minus, plus
+from iacv_torch.shadows.cohort import Tensors
 
 MOST_OUTPUTS = 32  # each row's curvature holds outputs² numbers
 _BLOCKS = 8

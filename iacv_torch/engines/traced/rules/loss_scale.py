@@ -7,7 +7,8 @@ import torch
 
 from iacv_torch.engines.traced.graph.replay import Replayed
 from iacv_torch.engines.traced.objective.reader import Reading
-from iacv_torch.engines.traced.objective.trace import Tensors, Trace
+from iacv_torch.engines.traced.objective.trace import Trace
+from iacv_torch.shadows.cohort import Tensors
 
 _OVERFLOW_MARGIN = 16
 

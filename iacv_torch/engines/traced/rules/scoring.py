@@ -14,8 +14,9 @@ from iacv_torch.engines.traced.objective.head import linear_head
 from iacv_torch.engines.traced.objective.network import network_outputs
 from iacv_torch.engines.traced.objective.predictions import Pair
 from iacv_torch.engines.traced.objective.reader import Reading
-from iacv_torch.engines.traced.objective.trace import Tensors, Trace
+from iacv_torch.engines.traced.objective.trace import Trace
 from iacv_torch.engines.traced.rules.rule import minus, plus
+from iacv_torch.shadows.cohort import Tensors
 
 aten = torch.ops.aten
 
