@@ -1,4 +1,4 @@
 import gc
 
-# A full sweep over torch and Lightning takes half a second. Here, so that child processes get it.
+# A full sweep over torch and Lightning takes half a second. Scripts in this package skip conftest.
 gc.set_threshold(50_000)

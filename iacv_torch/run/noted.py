@@ -33,6 +33,8 @@ class _NotedStep(RealStep):
 
 
 class NotedBatches:
+    """Batches are only noted as they come. They are read once the real gradient is known."""
+
     def __init__(self, model: WatchedModel, ranks: Ranks, engines: EngineChoice) -> None:
         self._model, self._ranks, self._engines = model, ranks, engines
         self._noted: list[_NotedStep] = []

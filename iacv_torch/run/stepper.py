@@ -28,8 +28,6 @@ from iacv_torch.shadows.ranks import Ranks
 
 
 class ShadowStepper:
-    """Batches are only noted as they come. They are read once the real gradient is known."""
-
     def __init__(
         self,
         model: WatchedModel,
