@@ -8,7 +8,7 @@ from torch.optim.swa_utils import get_swa_avg_fn
 
 from iacv_torch.callback import _lightning
 from iacv_torch.callback.other_averaging import other_averagers
-from iacv_torch.callback.patches import Patches
+from iacv_torch.run.patches import Patches
 from iacv_torch.run.run import Run
 from iacv_torch.shadows.schedule_free import is_schedule_free
 

@@ -4,9 +4,9 @@ from collections.abc import Callable
 from typing import Any
 
 from iacv_torch.callback._lightning import sibling, transferred
-from iacv_torch.callback.patches import Patches
 from iacv_torch.data.edits import Delivery
-from iacv_torch.engines.schedule import GrowingIntervals
+from iacv_torch.intervals import GrowingIntervals
+from iacv_torch.run.patches import Patches
 
 _NOT_THE_USERS = ("pytorch_lightning", "lightning", "iacv_torch")
 

@@ -9,12 +9,12 @@ from iacv_torch.callback.averaging import AveragingLink
 from iacv_torch.callback.batch_hooks import BatchHooks
 from iacv_torch.callback.best_checkpoint import BestCheckpoints, load_for_resuming
 from iacv_torch.callback.early_loading import take_over
-from iacv_torch.callback.patches import Patches
 from iacv_torch.callback.publishing import Publisher
 from iacv_torch.callback.support import pruning_caveat
 from iacv_torch.callback.training import at_precision, step_of, training_of
 from iacv_torch.data.indexing import BatchIndices, checked_loader
 from iacv_torch.errors import IACVError
+from iacv_torch.run.patches import Patches
 from iacv_torch.run.run import Run
 from iacv_torch.run.saved import START_AGAIN, on_host
 from iacv_torch.settings import Settings

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from iacv_torch.callback._lightning import checkpoint_interval
-from iacv_torch.callback.patches import Patches
+from iacv_torch.run.patches import Patches
 
 
 class Publisher:

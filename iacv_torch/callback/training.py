@@ -7,10 +7,10 @@ from functools import partial
 from typing import Any
 
 from iacv_torch.callback._lightning import sibling
-from iacv_torch.engines.steps import Step
 from iacv_torch.run.run import Training
 from iacv_torch.sandbox.rollback import Muting
 from iacv_torch.settings import Settings
+from iacv_torch.step.outputs import Step
 
 
 def training_of(trainer: Any, prepare: Callable[[Any], Any]) -> Training:

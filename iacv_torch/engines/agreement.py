@@ -16,16 +16,16 @@ from iacv_torch.data.batches import copy_batch, tensors_in
 from iacv_torch.data.subsets import Subsets
 from iacv_torch.engines.culprit import culprit
 from iacv_torch.engines.decisions import deciding_line
-from iacv_torch.engines.refit.draws import EvenDraws
-from iacv_torch.engines.refit.rerun import Reruns, filled
-from iacv_torch.engines.steps import Step, loss_of
-from iacv_torch.engines.tolerance import gradient_gap, gradient_limits, same_loss
-from iacv_torch.engines.traced.graph.lines import at
 from iacv_torch.engines.traced.graph.nodes import Node
 from iacv_torch.engines.traced.objective.reader import Reading, precision
 from iacv_torch.errors import IACVError
-from iacv_torch.sandbox.model import WatchedModel
+from iacv_torch.lines import at
 from iacv_torch.sandbox.step_state import StepState
+from iacv_torch.sandbox.tracked import TrackedModel
+from iacv_torch.step.draws import EvenDraws
+from iacv_torch.step.outputs import Step, loss_of
+from iacv_torch.step.rerun import Reruns, filled
+from iacv_torch.tolerances import gradient_gap, gradient_limits, same_loss
 
 _MOST_TERMS, _MOST_COMPARED = 8, 4096
 
@@ -34,7 +34,7 @@ _MOST_TERMS, _MOST_COMPARED = 8, 4096
 class Comparison:
     """One batch, read and rerun. Use it inside a session of `reruns`."""
 
-    model: WatchedModel
+    model: TrackedModel
     reruns: Reruns
     reading: Reading
     step_for: Callable[[int], Step]  # by the size of the batch

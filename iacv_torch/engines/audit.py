@@ -10,7 +10,7 @@ from iacv_torch.engines.traced.engine import TracedReading
 from iacv_torch.engines.traced.graph.nodes import Node
 from iacv_torch.engines.traced.objective.reader import Reading
 from iacv_torch.engines.traced.rules.rule import plus
-from iacv_torch.shadows.cohort import ShadowStack, Tensors
+from iacv_torch.shadows.groups import ShadowStack, Tensors
 
 
 def audit_gradients(

@@ -10,21 +10,22 @@ from iacv_torch.data.layout import Layout
 from iacv_torch.data.samples import SampleSource
 from iacv_torch.engines.agreement import Comparison
 from iacv_torch.engines.audit import audit_gradients
-from iacv_torch.engines.protocol import Cost, Listener, RealStep
+from iacv_torch.engines.protocol import Cost
 from iacv_torch.engines.refit.engine import RefitEngine
-from iacv_torch.engines.refit.own_state import StateTrial
-from iacv_torch.engines.schedule import GrowingIntervals
-from iacv_torch.engines.steps import Step, scoring_step
 from iacv_torch.engines.traced.engine import TracedEngine, TracedReading
-from iacv_torch.engines.traced.graph.lines import at, raised_at
 from iacv_torch.engines.traced.objective.reader import Reader
 from iacv_torch.errors import IACVError, NotFinite, Untraceable
+from iacv_torch.intervals import GrowingIntervals
+from iacv_torch.lines import at, raised_at
 from iacv_torch.results.pooling import ScoredBatch
-from iacv_torch.sandbox.model import WatchedModel
 from iacv_torch.sandbox.randomness import seed_all
+from iacv_torch.sandbox.tracked import TrackedModel
 from iacv_torch.settings import Settings
-from iacv_torch.shadows.cohort import ShadowStack, Tensors
+from iacv_torch.shadows.groups import ShadowStack, Tensors
 from iacv_torch.shadows.memory import ShadowMemory
+from iacv_torch.step.carried_state import StateTrial
+from iacv_torch.step.outputs import Step, scoring_step
+from iacv_torch.step.real import Listener, RealStep
 
 
 class CheckedEngine:
@@ -32,15 +33,15 @@ class CheckedEngine:
 
     def __init__(
         self,
-        model: WatchedModel,
+        model: TrackedModel,
         settings: Settings,
         data: SampleSource,
         layout: Layout,
         refit: RefitEngine,
     ) -> None:
         self._model, self._settings, self._refit = model, settings, refit
-        self._traced = TracedEngine(model, settings, data, layout)
-        self._eval_reader = Reader(model, layout, settings.loss_fn, scoring=True)
+        self._traced = TracedEngine(refit.reruns.sandbox, settings, data, layout)
+        self._eval_reader = Reader(refit.reruns.sandbox, layout, settings.loss_fn, scoring=True)
         self._checks = GrowingIntervals()
         self.new_traces = 0
         # A named rule keeps its meaning: left-out samples stay in statistics of the data.
@@ -96,7 +97,7 @@ class CheckedEngine:
 
     def _check(self, reading: TracedReading, thorough: bool) -> None:
         model, real, reruns = self._model, reading.real, self._refit.reruns
-        changed = model.changed_since(real.start) if self._strict else []
+        changed = self._refit.reruns.sandbox.changed_since(real.start) if self._strict else []
         with reruns.session():
             subsets = self._refit.subsets(real)
             step_for = lambda _: real.step  # noqa: E731
@@ -113,9 +114,9 @@ class CheckedEngine:
         model, loss_fn, size = self._model, self._settings.loss_fn, len(real.indices)
         step_for = partial(scoring_step, real.step, loss_fn, model.module)
         real.start.install()
-        with model.evaluating():
+        with self._refit.reruns.sandbox.evaluating():
             seed_all(0, model.device)
-            start = model.step_state()
+            start = self._refit.reruns.sandbox.step_state()
             capture = self._eval_reader.capture(step_for(size), real.batch, size, start)
             with capture.listening():
                 capture.finish(step_for(size)(copy_batch(real.batch)))

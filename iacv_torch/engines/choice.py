@@ -9,13 +9,15 @@ from torch.nn.parameter import is_lazy
 from iacv_torch.data.layout import Layout
 from iacv_torch.data.samples import SampleSource
 from iacv_torch.engines.checked import CheckedEngine
-from iacv_torch.engines.protocol import Engine, RealStep
+from iacv_torch.engines.protocol import Engine
 from iacv_torch.engines.refit.engine import RefitEngine
-from iacv_torch.engines.refit.rerun import Reruns
 from iacv_torch.engines.sizing import MOST_SHADOWS_AGAINST_RETRACING, shapes_vary, step_size
 from iacv_torch.errors import IACVError
-from iacv_torch.sandbox.model import WatchedModel
+from iacv_torch.sandbox.sandbox import Sandbox
+from iacv_torch.sandbox.tracked import TrackedModel
 from iacv_torch.settings import Settings
+from iacv_torch.step.real import RealStep
+from iacv_torch.step.rerun import Reruns
 
 MOST_SHADOWS_TO_SWITCH = 64  # each costs `refit` a training step
 _RECENT_UPDATES, _MANY_TRACES = 24, 18
@@ -24,10 +26,11 @@ OFFER_OF_REFIT = 'Use method="refit", which runs the step itself for each shadow
 
 class EngineChoice:
     def __init__(
-        self, model: WatchedModel, settings: Settings, data: SampleSource, layout: Layout
+        self, sandbox: Sandbox, settings: Settings, data: SampleSource, layout: Layout
     ) -> None:
+        model = sandbox.model
         self._model, self._settings, self._data = model, settings, data
-        self.reruns = Reruns(model, data)
+        self.reruns = Reruns(sandbox, data)
         self.reason: str | None = None  # why "auto" has taken `refit`
         self.is_traced = settings.method != "refit"
         self.advice = ""  # on how to make the run faster
@@ -90,7 +93,7 @@ class EngineChoice:
         )
 
 
-def _obstacle(model: WatchedModel) -> str | None:
+def _obstacle(model: TrackedModel) -> str | None:
     """What can't be recorded, as far as is known before any step."""
     for name, module in model.module.named_modules():
         trains = any(parameter.requires_grad for parameter in module.parameters(recurse=False))

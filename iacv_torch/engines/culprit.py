@@ -9,10 +9,9 @@ from torch.autograd.function import BackwardCFunction
 from torch.overrides import TorchFunctionMode
 
 from iacv_torch._torch import function_of
-from iacv_torch.engines.refit.rerun import Reruns, backward_nodes
-from iacv_torch.engines.steps import Step, under
-from iacv_torch.engines.traced.graph.lines import at, users_line
-from iacv_torch.engines.traced.graph.nodes import Line
+from iacv_torch.lines import Line, at, users_line
+from iacv_torch.step.outputs import Step, under
+from iacv_torch.step.rerun import Reruns, backward_nodes
 
 _EXITS = {"numpy", "__array__", "tolist", "item", "__float__", "__int__", "__bool__", "__index__"}
 _STATISTICS = {"mean", "sum", "std", "var", "max", "min", "median", "bincount", "unique", "norm"}

@@ -12,9 +12,8 @@ from torch.overrides import TorchFunctionMode
 
 from iacv_torch._torch import WeakTensorMap
 from iacv_torch.data.batches import tensors_in
-from iacv_torch.engines.steps import Step, under
-from iacv_torch.engines.traced.graph.lines import users_line
-from iacv_torch.engines.traced.graph.nodes import Line
+from iacv_torch.lines import Line, users_line
+from iacv_torch.step.outputs import Step, under
 
 _SCALARS = {"item", "__float__", "__int__", "__bool__"}
 _GUARDS = {"isnan", "isinf", "isfinite"}  # which a healthy shadow answers as the real run does

@@ -1,14 +1,14 @@
 """What an engine will most likely make of a step, found without reading from the device."""
 
-from iacv_torch.engines.numbers import Numbers
-from iacv_torch.engines.protocol import RealStep
-from iacv_torch.engines.refit.real_gradient import StepListener
+from iacv_torch.engines.refit.gradient_tap import StepListener
 from iacv_torch.engines.traced.objective.reader import Capture
-from iacv_torch.sandbox.model import WatchedModel
-from iacv_torch.shadows.cohort import Tensors
+from iacv_torch.sandbox.tracked import TrackedModel
+from iacv_torch.shadows.groups import Tensors
+from iacv_torch.step.readback import Numbers
+from iacv_torch.step.real import RealStep
 
 
-def forecast(real: RealStep, model: WatchedModel) -> tuple[list[Numbers], Tensors | None]:
+def forecast(real: RealStep, model: TrackedModel) -> tuple[list[Numbers], Tensors | None]:
     """The numbers that the engine will ask for, and the step's gradient if all is as usual."""
     listener = real.listener
     if isinstance(listener, Capture):

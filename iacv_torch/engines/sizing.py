@@ -10,11 +10,11 @@ from torch import Tensor
 from iacv_torch._torch import DispatchMode, WeakTensorMap, plain_kernels, present_kernels
 from iacv_torch.data.batches import copy_batch, tensors_in
 from iacv_torch.data.samples import SampleSource
-from iacv_torch.engines.protocol import RealStep
-from iacv_torch.engines.refit.rerun import Reruns
 from iacv_torch.engines.traced.objective.flow import PRODUCTS
 from iacv_torch.engines.traced.rules.choice import ELEMENT_COST
-from iacv_torch.sandbox.model import WatchedModel
+from iacv_torch.sandbox.tracked import TrackedModel
+from iacv_torch.step.real import RealStep
+from iacv_torch.step.rerun import Reruns
 
 # In multiplications, or their worth in time: what a rerun costs at least, and for each operator.
 _RERUN, _OPERATOR = 1e7, 6e5
@@ -48,7 +48,7 @@ class StepSize:
         return shadows * (step + _RERUN + _OPERATOR * self.operators) < traced
 
 
-def step_size(model: WatchedModel, reruns: Reruns, real: RealStep, batch: Any) -> StepSize:
+def step_size(model: TrackedModel, reruns: Reruns, real: RealStep, batch: Any) -> StepSize:
     """Use it inside a session of `reruns`. What can't be run has no size."""
     counter = _Counter(model)
 
@@ -65,7 +65,7 @@ def step_size(model: WatchedModel, reruns: Reruns, real: RealStep, batch: Any) -
 
 
 def shapes_vary(
-    model: WatchedModel, reruns: Reruns, real: RealStep, first: StepSize, data: SampleSource
+    model: TrackedModel, reruns: Reruns, real: RealStep, first: StepSize, data: SampleSource
 ) -> bool:
     """Whether most batches would each need a trace of their own."""
     size, found = len(real.indices), {tuple(first.shapes)}
@@ -85,7 +85,7 @@ def shapes_vary(
 
 
 class _Counter(DispatchMode):
-    def __init__(self, model: WatchedModel) -> None:
+    def __init__(self, model: TrackedModel) -> None:
         super().__init__()
         self._usual_kernels = present_kernels()  # the plain convolution is several times slower
         self.size, self._differing = StepSize(), WeakTensorMap()

@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from iacv_torch.results.members import member_folds, sketch
-from iacv_torch.sandbox.model import WatchedModel
 from iacv_torch.sandbox.step_state import LARGEST_COPIED
+from iacv_torch.sandbox.tracked import TrackedModel
 from iacv_torch.settings import Settings
-from iacv_torch.shadows.cohort import Cohort
+from iacv_torch.shadows.groups import Cohort
 from iacv_torch.shadows.ranks import Ranks
 from iacv_torch.shadows.states import take
 
@@ -22,7 +22,7 @@ class BestWeights:
     Any other keeps the ensemble's `members` in the same form, if they are small.
     """
 
-    def __init__(self, model: WatchedModel, settings: Settings, ranks: Ranks) -> None:
+    def __init__(self, model: TrackedModel, settings: Settings, ranks: Ranks) -> None:
         self._model, self._settings, self._ranks = model, settings, ranks
         self.weights: dict[str, Tensor] = {}
         self.buffers: dict[str, Tensor] = {}

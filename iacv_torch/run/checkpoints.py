@@ -13,7 +13,7 @@ from iacv_torch.run.evaluation import Evaluator
 from iacv_torch.run.saved import State
 from iacv_torch.run.stepper import ShadowStepper
 from iacv_torch.run.training_set import TrainingSet
-from iacv_torch.sandbox.model import WatchedModel
+from iacv_torch.sandbox.tracked import TrackedModel
 from iacv_torch.settings import Settings
 from iacv_torch.shadows.schedule_free import is_schedule_free, weights_in_mode
 from iacv_torch.shadows.states import stacks_in, weights_in
@@ -21,7 +21,7 @@ from iacv_torch.shadows.states import stacks_in, weights_in
 
 @dataclass
 class Checkpointer:
-    model: WatchedModel
+    model: TrackedModel
     settings: Settings
     data: TrainingSet
     stepper: ShadowStepper

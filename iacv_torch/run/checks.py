@@ -6,20 +6,20 @@ import torch
 from torch import Tensor
 
 from iacv_torch._torch import copy_each, copy_on_write, still_shared
-from iacv_torch.engines.numbers import Numbers
-from iacv_torch.engines.refit.weights import is_large
-from iacv_torch.engines.tolerance import Tolerance
 from iacv_torch.errors import IACVError, NotFinite, Untraceable
-from iacv_torch.sandbox.model import WatchedModel
-from iacv_torch.shadows.cohort import Tensors
+from iacv_torch.sandbox.tracked import TrackedModel
+from iacv_torch.shadows.groups import Tensors
 from iacv_torch.shadows.schedule_free import only_switched_mode
+from iacv_torch.step.readback import Numbers
+from iacv_torch.step.weights import is_large
+from iacv_torch.tolerances import Tolerance
 
 _WEIGHT_TYPES = (torch.bfloat16, torch.float32, torch.float64)
 _NO_GAP = torch.zeros((), device="cpu")
 _CLOSE, _OF_THE_LARGEST = 0.08, 0.05
 
 
-def check_model(model: WatchedModel) -> None:
+def check_model(model: TrackedModel) -> None:
     """Refuse, all at once, what is known to be beyond the shadows before any step."""
     if not model.optimized():
         raise IACVError("IACV needs an optimizer with parameters to follow, and this run has none.")
@@ -43,7 +43,7 @@ def check_model(model: WatchedModel) -> None:
 class Anchor:
     """The real weights after the last optimizer step. The shadows can follow no other change."""
 
-    def __init__(self, model: WatchedModel) -> None:
+    def __init__(self, model: TrackedModel) -> None:
         self._model = model
         self.weights: dict[str, Tensor] = {}
         self._sharing: set[str] = set()  # those that are copies on write
@@ -91,7 +91,7 @@ class Anchor:
 
 
 class GradientCheck:
-    def __init__(self, model: WatchedModel) -> None:
+    def __init__(self, model: TrackedModel) -> None:
         self._model, self._tolerance = model, Tolerance(gradient=True)
         self._worst, self._largest = "", 0.0
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from iacv_torch.run.stepper import ShadowStepper
-from iacv_torch.sandbox.model import WatchedModel
+from iacv_torch.sandbox.tracked import TrackedModel
 from iacv_torch.shadows.averaging import Averaging, averaged, update_averages
 from iacv_torch.shadows.clipping import Clipping
 from iacv_torch.shadows.schedule_free import is_schedule_free, weights_in_mode
@@ -16,7 +16,7 @@ from iacv_torch.shadows.schedule_free import is_schedule_free, weights_in_mode
 class DeliveredModel:
     """An average over time, or what a schedule-free optimizer's `eval()` gives."""
 
-    def __init__(self, model: WatchedModel, stepper: ShadowStepper) -> None:
+    def __init__(self, model: TrackedModel, stepper: ShadowStepper) -> None:
         self._model, self._stepper = model, stepper
         self._schedule_free = is_schedule_free(model.optimizer)
         self.averaging: Averaging | None = None
@@ -52,7 +52,7 @@ class DeliveredModel:
         assert self.averaging
         self._stepper.anchor.check()
         for cohort in self._stepper.cohorts:
-            update_averages(cohort.bank, self._model, self.averaging)
+            update_averages(cohort.bank, self._stepper.engines.reruns.sandbox, self.averaging)
 
     def keep_gradients(self) -> None:
         for cohort in self._stepper.cohorts:

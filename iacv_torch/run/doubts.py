@@ -8,7 +8,7 @@ from iacv_torch.run import messages
 from iacv_torch.run.loss_watch import LossWatch
 from iacv_torch.run.stepper import ShadowStepper
 from iacv_torch.run.teachers import TeacherWatch
-from iacv_torch.sandbox.model import WatchedModel
+from iacv_torch.sandbox.tracked import TrackedModel
 from iacv_torch.settings import Settings
 from iacv_torch.shadows.ranks import Ranks
 
@@ -20,7 +20,7 @@ class Doubts:
 
     def __init__(
         self,
-        model: WatchedModel,
+        model: TrackedModel,
         settings: Settings,
         ranks: Ranks,
         data: SampleSource,

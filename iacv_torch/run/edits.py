@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from iacv_torch.data.batches import end_to_end
-from iacv_torch.sandbox.model import WatchedModel
+from iacv_torch.sandbox.tracked import TrackedModel
 
 Edits = list[tuple[str, Tensor, Tensor]]  # a name, and the real value before and after
 
@@ -15,7 +15,7 @@ _FEWEST_TO_TELL = 3  # distinct values, since any two lie on a line
 
 
 class EditWatch:
-    def __init__(self, model: WatchedModel) -> None:
+    def __init__(self, model: TrackedModel) -> None:
         self._model = model
         self._shapes: dict[str, torch.Size] = {}
         self._values = torch.empty(0)

@@ -9,16 +9,16 @@ import torch
 from torch import Tensor
 
 from iacv_torch.data.samples import SampleSource
-from iacv_torch.engines.numbers import Numbers
 from iacv_torch.engines.protocol import Rehearsal
 from iacv_torch.errors import IACVError, NotFinite
 from iacv_torch.results.held_out import pooled_labels
 from iacv_torch.results.metrics import pooled_metrics, pooled_predictions
 from iacv_torch.results.pooling import Pool, ScoredBatch, standard_error
 from iacv_torch.run.stepper import ShadowStepper
-from iacv_torch.sandbox.model import WatchedModel
+from iacv_torch.sandbox.sandbox import Sandbox
 from iacv_torch.settings import Settings
 from iacv_torch.shadows.ranks import Ranks
+from iacv_torch.step.readback import Numbers
 
 _BLOWN_UP = 1e3  # times the largest training loss so far
 _FAR_AWAY = 1e4  # times the largest real weight
@@ -33,12 +33,13 @@ class Evaluation:
 class Evaluator:
     def __init__(
         self,
-        model: WatchedModel,
+        sandbox: Sandbox,
         settings: Settings,
         ranks: Ranks,
         data: SampleSource,
         stepper: ShadowStepper,
     ) -> None:
+        self._sandbox, model = sandbox, sandbox.model
         self._model, self._settings, self._ranks = model, settings, ranks
         self._data, self._stepper = data, stepper
         self._pool: Pool | None = None
@@ -48,11 +49,11 @@ class Evaluator:
         stepper = self._stepper
         assert stepper.step
         stepper.anchor.check()
-        with self._model.sandbox(*self._data.roots):
+        with self._sandbox.isolated(*self._data.roots):
             if self._ranks.count > 1:  # the model that the user gets has rank 0's buffers
                 first = self._ranks.gather(self._model.buffer_values())[0]
                 for (table, key), value in zip(self._model.carried.values(), first, strict=True):
-                    self._model.put((table, key), value.to(table[key].device))
+                    self._sandbox.put((table, key), value.to(table[key].device))
             with self._ranks.together():
                 self._refuse_if_far_away()
                 shadows, *audit = (cohort.stack() for cohort in stepper.cohorts)

@@ -5,30 +5,31 @@ from dataclasses import dataclass
 
 import torch
 
-from iacv_torch.engines.numbers import Numbers
 from iacv_torch.run.edits import Edits, EditWatch
-from iacv_torch.sandbox.model import WatchedModel
+from iacv_torch.sandbox.sandbox import Sandbox
 from iacv_torch.sandbox.step_state import StepState
+from iacv_torch.step.readback import Numbers
 
 
 @dataclass
 class Doubt:
-    model: WatchedModel
+    sandbox: Sandbox
     watch: EditWatch  # as it was before the step
     differs: Numbers
 
     def edits(self, start: StepState) -> Edits:
         if not any(self.differs.read()):
             return []
-        with self.model.sandbox():
+        with self.sandbox.isolated():
             start.install()
             return self.watch.found()
 
 
 class LateEditWatch(EditWatch):
-    def __init__(self, model: WatchedModel) -> None:
-        super().__init__(model)
-        self._watched, self._noted = model, torch.empty(0)
+    def __init__(self, sandbox: Sandbox) -> None:
+        super().__init__(sandbox.model)
+        self._sandbox, self._watched = sandbox, sandbox.model
+        self._noted = torch.empty(0)
 
     def note(self) -> None:
         super().note()
@@ -39,7 +40,7 @@ class LateEditWatch(EditWatch):
         now = self._joined()
         if now.is_cpu or now.shape != self._noted.shape:
             return None
-        return Doubt(self._watched, copy.copy(self), Numbers([(now != self._noted).any()]))
+        return Doubt(self._sandbox, copy.copy(self), Numbers([(now != self._noted).any()]))
 
     def _joined(self) -> torch.Tensor:
         device, values = self._watched.device, [t[key] for t, key in self._watched.carried.values()]

@@ -9,11 +9,11 @@ from torch import Tensor
 
 from iacv_torch.data.batches import copy_batch
 from iacv_torch.data.samples import SampleSource
-from iacv_torch.engines.refit.rerun import Reruns, backward_nodes
-from iacv_torch.engines.steps import Step, loss_of, scoring_step
-from iacv_torch.sandbox.model import WatchedModel
 from iacv_torch.sandbox.step_state import StepState
+from iacv_torch.sandbox.tracked import TrackedModel
 from iacv_torch.settings import Settings
+from iacv_torch.step.outputs import Step, loss_of, scoring_step
+from iacv_torch.step.rerun import Reruns, backward_nodes
 
 _ROWS = 16
 _SQUASHES = ("SoftmaxBackward0", "SigmoidBackward0")
@@ -30,7 +30,7 @@ class _Form(NamedTuple):
 
 class LossWatch:
     def __init__(
-        self, model: WatchedModel, settings: Settings, data: SampleSource, reruns: Reruns
+        self, model: TrackedModel, settings: Settings, data: SampleSource, reruns: Reruns
     ) -> None:
         self._model, self._settings, self._data = model, settings, data
         self._reruns = reruns
@@ -44,7 +44,7 @@ class LossWatch:
     def squashed_only_in_eval(self, step: Step) -> str | None:
         """The function that the loss's input passes through in eval mode alone, if any."""
         with self._reruns.session():
-            start = self._model.step_state()
+            start = self._reruns.sandbox.step_state()
             training, scoring = (self._run(step, start, {}, mode) for mode in (False, True))
         self._batch = None
         if not training or not scoring or math.isclose(training.value, scoring.value, rel_tol=1e-4):
@@ -67,7 +67,10 @@ class LossWatch:
         self._looked_at, self._revision = train_loss, revision
         self._reference = self._copies(model.weights.keys() | model.carried.keys())
         with self._reruns.session():
-            start, own = model.step_state(), {n: self._reference[n] for n in model.carried}
+            start, own = (
+                self._reruns.sandbox.step_state(),
+                {n: self._reference[n] for n in model.carried},
+            )
             self._reruns.weights.enter([self._reference[name] for name in model.weights])
             now = self._run(step, start, own, evaluating=True)
         if before is None or now is None:
@@ -96,7 +99,7 @@ class LossWatch:
         step = scoring_step(step, loss_fn, model.module, len(self._indices))
         start.install()
         try:
-            with model.evaluating() if evaluating else nullcontext():
+            with self._reruns.sandbox.evaluating() if evaluating else nullcontext():
                 if self._batch is None:
                     self._batch = self._data.load(self._indices, seed=0)
                 output = self._reruns.run(step, copy_batch(self._batch), start, own, seed=0)

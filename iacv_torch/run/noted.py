@@ -7,13 +7,13 @@ from torch import Tensor
 
 from iacv_torch.data.batches import copy_batch
 from iacv_torch.engines.choice import EngineChoice
-from iacv_torch.engines.numbers import Numbers
-from iacv_torch.engines.protocol import RealStep
-from iacv_torch.engines.steps import Step
 from iacv_torch.run.edits import Edits, EditWatch
 from iacv_torch.run.late_edits import Doubt, LateEditWatch
-from iacv_torch.sandbox.model import WatchedModel
+from iacv_torch.sandbox.sandbox import Sandbox
 from iacv_torch.shadows.ranks import Ranks
+from iacv_torch.step.outputs import Step
+from iacv_torch.step.readback import Numbers
+from iacv_torch.step.real import RealStep
 
 
 @dataclass(kw_only=True)
@@ -35,14 +35,15 @@ class _NotedStep(RealStep):
 class NotedBatches:
     """Batches are only noted as they come. They are read once the real gradient is known."""
 
-    def __init__(self, model: WatchedModel, ranks: Ranks, engines: EngineChoice) -> None:
+    def __init__(self, sandbox: Sandbox, ranks: Ranks, engines: EngineChoice) -> None:
+        self._sandbox, model = sandbox, sandbox.model
         self._model, self._ranks, self._engines = model, ranks, engines
         self._noted: list[_NotedStep] = []
         self._edits: Edits = []  # that came before steps which the shadows did not take
-        self.edit_watch = (EditWatch if model.device.type == "cpu" else LateEditWatch)(model)
+        self.edit_watch = EditWatch(model) if model.device.type == "cpu" else LateEditWatch(sandbox)
 
     def watch(self, step: Step, batch: Any, indices: Tensor, scale: float, update: int) -> RealStep:
-        watch, start = self.edit_watch, self._model.step_state()
+        watch, start = self.edit_watch, self._sandbox.step_state()
         real = _NotedStep(step, copy_batch(batch), indices, scale, start, update, watch=watch)
         real.doubt = watch.doubt() if isinstance(watch, LateEditWatch) else None
         real.edits = [] if real.doubt else watch.found()

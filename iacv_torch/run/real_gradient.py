@@ -6,19 +6,18 @@ from operator import is_
 import torch
 
 from iacv_torch.data.batches import copy_batch
-from iacv_torch.data.samples import SampleSource
 from iacv_torch.engines.forecast import forecast
-from iacv_torch.engines.numbers import Numbers, read_together
-from iacv_torch.engines.protocol import RealStep
-from iacv_torch.engines.refit.rerun import Reruns, filled
-from iacv_torch.engines.steps import loss_of
 from iacv_torch.run.checks import Anchor
-from iacv_torch.sandbox.model import WatchedModel
-from iacv_torch.shadows.cohort import Tensors
+from iacv_torch.sandbox.tracked import TrackedModel
+from iacv_torch.shadows.groups import Tensors
+from iacv_torch.step.outputs import loss_of
+from iacv_torch.step.readback import Numbers, read_together
+from iacv_torch.step.real import RealStep
+from iacv_torch.step.rerun import Reruns, filled
 
 
 def total_gradient(
-    model: WatchedModel, reals: Sequence[RealStep], gradients: Sequence[Tensors]
+    model: TrackedModel, reals: Sequence[RealStep], gradients: Sequence[Tensors]
 ) -> Tensors:
     total: Tensors = []
     for real, gradient in zip(reals, gradients, strict=True):
@@ -27,11 +26,9 @@ def total_gradient(
     return total or [torch.zeros_like(weight) for weight in model.weight_values()]
 
 
-def repeated_gradients(
-    model: WatchedModel, data: SampleSource, reals: Sequence[RealStep]
-) -> list[Tensors] | None:
+def repeated_gradients(reruns: Reruns, reals: Sequence[RealStep]) -> list[Tensors] | None:
     """Of the steps run again. None if a loss differs in any bit, as a compiled one may."""
-    reruns, weights = Reruns(model, data), list(model.weights.values())
+    weights = list(reruns.model.weights.values())
     gradients: list[Tensors] = []
     with reruns.session():
         for real in reals:
@@ -46,7 +43,7 @@ def repeated_gradients(
 class Lookahead:
     """All that the checks of a usual update need from the device, in a single read."""
 
-    def __init__(self, model: WatchedModel, anchor: Anchor) -> None:
+    def __init__(self, model: TrackedModel, anchor: Anchor) -> None:
         self._model, self._anchor = model, anchor
         self._expected: list[Tensors] = []
         self._measured: Numbers | None = None

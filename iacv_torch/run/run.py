@@ -13,8 +13,6 @@ from torch.utils.data import DataLoader
 
 from iacv_torch.data.indexing import as_index_tensor
 from iacv_torch.engines.choice import EngineChoice
-from iacv_torch.engines.protocol import RealStep
-from iacv_torch.engines.steps import Step
 from iacv_torch.errors import (
     AccidentalBroadcast,
     IACVError,
@@ -37,11 +35,14 @@ from iacv_torch.run.pruning import PruningCheck
 from iacv_torch.run.saved import State, current
 from iacv_torch.run.stepper import ShadowStepper
 from iacv_torch.run.training_set import TrainingSet
-from iacv_torch.sandbox.model import WatchedModel
+from iacv_torch.sandbox.sandbox import Sandbox
+from iacv_torch.sandbox.tracked import TrackedModel
 from iacv_torch.settings import Settings
 from iacv_torch.shadows.clipping import Clipping
-from iacv_torch.shadows.cohort import Tensors
+from iacv_torch.shadows.groups import Tensors
 from iacv_torch.shadows.ranks import Ranks
+from iacv_torch.step.outputs import Step
+from iacv_torch.step.real import RealStep
 
 T = TypeVar("T")
 
@@ -64,9 +65,8 @@ class Run:
 
     def __init__(self, training: Training, settings: Settings) -> None:
         self._settings, self._loader = settings, training.loader
-        self._model = model = WatchedModel(
-            training.module, training.optimizer, training.muted, training.roots
-        )
+        self._model = model = TrackedModel(training.module, training.optimizer)
+        self._sandbox = sandbox = Sandbox(model, training.muted, training.roots)
         check_model(model)
         self._ranks = ranks = Ranks(training.distributed, model.device)
         self._proven = self._updating = False
@@ -79,13 +79,13 @@ class Run:
         self._hooks = UpdateHooks(model.optimizer, self._before_update, self._after_update)
         with self.guarded():
             self._data = TrainingSet(
-                model, ranks, training.loader, training.prepare, settings.folds
+                sandbox, ranks, training.loader, training.prepare, settings.folds
             )
             data, self.record.fingerprint = self._data.source, self._data.fingerprint
-            engines = EngineChoice(model, settings, data, self._data.layout)
+            engines = EngineChoice(sandbox, settings, data, self._data.layout)
             self._stepper = ShadowStepper(model, settings, ranks, engines, data)
             self._doubts = Doubts(model, settings, ranks, data, self._stepper)
-            self._evaluator = Evaluator(model, settings, ranks, data, self._stepper)
+            self._evaluator = Evaluator(sandbox, settings, ranks, data, self._stepper)
             self._best = BestWeights(model, settings, ranks)
             self.delivered = DeliveredModel(model, self._stepper)
             self.exposure = Exposure(model.module, (data.size, self.record.fingerprint))
@@ -198,7 +198,7 @@ class Run:
     def release(self) -> None:
         self.following = False
         self._hooks.remove()
-        self._model.release()
+        self._sandbox.release()
         if hasattr(self, "_stepper"):
             self._stepper.batches.forget()
 

@@ -11,7 +11,7 @@ from iacv_torch.data.fingerprint import same_data
 from iacv_torch.data.folds import Plan, folds_among, random_folds
 from iacv_torch.errors import IACVError
 from iacv_torch.results.record import Record
-from iacv_torch.sandbox.model import WatchedModel
+from iacv_torch.sandbox.tracked import TrackedModel
 from iacv_torch.settings import Settings
 from iacv_torch.shadows.schedule_free import only_switched_mode
 
@@ -142,7 +142,7 @@ def difference(
     return None if same else f"other folds ({plan.describe()})"
 
 
-def holds(model: WatchedModel, weights: dict[str, Tensor]) -> bool:
+def holds(model: TrackedModel, weights: dict[str, Tensor]) -> bool:
     """Whether the model's weights are these. Lightning may load float64 ones through float32."""
     present = dict(model.module.named_parameters()) | model.optimized()
     return all(

@@ -11,16 +11,16 @@ import torch
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
-from iacv_torch.engines.protocol import RealStep
 from iacv_torch.errors import IACVError, IACVWarning
 from iacv_torch.results.members import plain_name
 from iacv_torch.sandbox.lazy import is_unborn
-from iacv_torch.sandbox.model import WatchedModel
 from iacv_torch.sandbox.places import places_in, state_tables
 from iacv_torch.sandbox.randomness import seed_all
+from iacv_torch.sandbox.sandbox import Sandbox
 from iacv_torch.settings import Settings
-from iacv_torch.shadows.cohort import Cohort
+from iacv_torch.shadows.groups import Cohort
 from iacv_torch.shadows.ranks import Ranks
+from iacv_torch.step.real import RealStep
 
 _ALL_ALIKE = (
     "init_fn gives the same weights at each call, so the shadows share one start and their "
@@ -36,7 +36,8 @@ _NOT_LIKE_THE_MODEL = (
 class Starts:
     """Without `init_fn` it does nothing, and the shadows start as copies of the real model."""
 
-    def __init__(self, model: WatchedModel, settings: Settings, ranks: Ranks) -> None:
+    def __init__(self, sandbox: Sandbox, settings: Settings, ranks: Ranks) -> None:
+        self._sandbox, model = sandbox, sandbox.model
         self._model, self._init_fn, self._ranks = model, settings.init_fn, ranks
         self._others: list[str] | None = None  # the tensors that init_fn gives other values
         self._caveat: str | None = None
@@ -48,7 +49,7 @@ class Starts:
             return
         model = self._model
         with self._ranks.together():
-            written = set(model.changed_since(noted[0].start)) if noted else set()
+            written = set(self._sandbox.changed_since(noted[0].start)) if noted else set()
             self._others = others = self._compare(written)
         trained = {name for name, weight in model.optimized().items() if weight.requires_grad}
         model.track([name for name in others if name in trained - written], [])
@@ -110,7 +111,7 @@ class Starts:
         assert self._init_fn
         model = self._model
         real = [weight.clone() for weight in model.weight_values()]
-        with model.sandbox():
+        with self._sandbox.isolated():
             try:
                 seed_all(zlib.crc32(f"start of shadow {fold}".encode()), model.device)
                 try:

@@ -10,8 +10,7 @@ from iacv_torch.data.folds import Plan
 from iacv_torch.data.layout import Layout
 from iacv_torch.data.samples import SampleSource
 from iacv_torch.engines.choice import EngineChoice
-from iacv_torch.engines.protocol import Cost, RealStep, StepReading
-from iacv_torch.engines.steps import Step
+from iacv_torch.engines.protocol import Cost, StepReading
 from iacv_torch.errors import IACVError, Untraceable
 from iacv_torch.run.checks import Anchor, GradientCheck
 from iacv_torch.run.edits import edited
@@ -19,18 +18,20 @@ from iacv_torch.run.noted import NotedBatches, doubted_edits, edits_before
 from iacv_torch.run.planning import fewest_shadows, for_engines, make_plan
 from iacv_torch.run.real_gradient import Lookahead, repeated_gradients, total_gradient
 from iacv_torch.run.starts import Starts
-from iacv_torch.sandbox.model import WatchedModel
+from iacv_torch.sandbox.tracked import TrackedModel
 from iacv_torch.settings import Settings
 from iacv_torch.shadows.clipping import Clipping
-from iacv_torch.shadows.cohort import Cohort, ShadowStack, Tensors
+from iacv_torch.shadows.groups import Cohort, ShadowStack, Tensors
 from iacv_torch.shadows.memory import ShadowMemory
 from iacv_torch.shadows.ranks import Ranks
+from iacv_torch.step.outputs import Step
+from iacv_torch.step.real import RealStep
 
 
 class ShadowStepper:
     def __init__(
         self,
-        model: WatchedModel,
+        model: TrackedModel,
         settings: Settings,
         ranks: Ranks,
         engines: EngineChoice,
@@ -42,11 +43,11 @@ class ShadowStepper:
         self._reserved_version = self._sized_version = -1
         self._on_host = False
         self.engines = engines
-        self.batches = NotedBatches(model, ranks, engines)
+        self.batches = NotedBatches(engines.reruns.sandbox, ranks, engines)
         self._committed = False  # whether the shadows have taken a step, in this fit or an earlier
         self.extra_copies = 0  # of each shadow, which others keep
         self.anchor = Anchor(model)
-        self.starts = Starts(model, settings, ranks)
+        self.starts = Starts(engines.reruns.sandbox, settings, ranks)
         self.error: Exception | None = None  # met while noting a batch
         self.plan: Plan | None = None
         self.cost: Cost | None = None  # once a batch with samples has been read
@@ -206,7 +207,7 @@ class ShadowStepper:
         """A gap is about to be put down to 16-bit rounding. Refuse if it has another cause."""
         check, ranks = self._check, self._ranks
         with ranks.together():
-            again = repeated_gradients(self._model, self._data, noted)
+            again = repeated_gradients(self.engines.reruns, noted)
         if not ranks.any(again is None):
             assert again is not None
             total = ranks.mean(total_gradient(self._model, noted, again))

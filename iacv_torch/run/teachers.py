@@ -8,15 +8,15 @@ from torch import Tensor
 from torch.nn.parameter import is_lazy
 
 from iacv_torch.data.samples import SampleSource
-from iacv_torch.engines.refit.rerun import Reruns
-from iacv_torch.engines.steps import Step, loss_of
-from iacv_torch.sandbox.model import WatchedModel
+from iacv_torch.sandbox.tracked import TrackedModel
+from iacv_torch.step.outputs import Step, loss_of
+from iacv_torch.step.rerun import Reruns
 
 _SKETCHED, _ROWS = 16, 8
 
 
 class TeacherWatch:
-    def __init__(self, model: WatchedModel, data: SampleSource, reruns: Reruns) -> None:
+    def __init__(self, model: TrackedModel, data: SampleSource, reruns: Reruns) -> None:
         self._model, self._data, self._reruns = model, data, reruns
         self._version, self._settled = -1, False
         self._others: dict[str, Tensor] = {}
@@ -46,7 +46,7 @@ class TeacherWatch:
     def _is_read(self, step: Step, names: list[str]) -> bool:
         data, losses = self._data, []
         with self._reruns.session():
-            start = self._model.step_state()
+            start = self._reruns.sandbox.step_state()
             for own in ({}, {name: self._others[name].detach() * 2 + 0.1 for name in names}):
                 try:
                     batch = data.load(data.spread(min(_ROWS, data.batch_size)), seed=0)

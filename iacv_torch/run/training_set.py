@@ -21,7 +21,7 @@ from iacv_torch.data.layout import UNMAPPED
 from iacv_torch.data.probing import probe_layout
 from iacv_torch.data.samples import SampleSource
 from iacv_torch.errors import IACVError
-from iacv_torch.sandbox.model import WatchedModel
+from iacv_torch.sandbox.sandbox import Sandbox
 from iacv_torch.shadows.ranks import Ranks
 
 _PROBED_ROWS, _PROBED_SEEDS = 8, 16
@@ -30,15 +30,18 @@ _PROBED_ROWS, _PROBED_SEEDS = 8, 16
 class TrainingSet:
     def __init__(
         self,
-        model: WatchedModel,
+        sandbox: Sandbox,
         ranks: Ranks,
         loader: DataLoader,
         prepare: Callable[[Any], Any],
         folds: str | int | Tensor,
     ) -> None:
+        self._sandbox, model = sandbox, sandbox.model
         self._model, self._ranks = model, ranks
         self.source = source = SampleSource(checked_loader(loader), model.device, prepare)
-        with model.sandbox(source.loader.sampler, source.loader.batch_sampler, *source.roots):
+        with self._sandbox.isolated(
+            source.loader.sampler, source.loader.batch_sampler, *source.roots
+        ):
             drawn = ranks.gather(drawn_samples(source.loader, source.size))
         if all(rows is not None for rows in drawn):
             source.rows = torch.cat(drawn).unique()
@@ -47,11 +50,11 @@ class TrainingSet:
         self._reloaded = False
         self._preparation: list[int | None] = []
         groups = folds if isinstance(folds, Tensor) else None
-        with self._sandbox():  # the many inside it cost less
-            self.layout = probe_layout(source, self._sandbox)
-            with self._sandbox():
+        with self._isolated():  # the many inside it cost less
+            self.layout = probe_layout(source, self._isolated)
+            with self._isolated():
                 self.fingerprint = fingerprint(source)
-            self.census = Census(source, self._sandbox, groups)
+            self.census = Census(source, self._isolated, groups)
             self._start_watching()
 
     def note(self, batch: Any, indices: Tensor) -> None:
@@ -78,7 +81,7 @@ class TrainingSet:
 
     def probe_again(self) -> None:
         """Batches are prepared otherwise from now on."""
-        self.layout = probe_layout(self.source, self._sandbox)
+        self.layout = probe_layout(self.source, self._isolated)
         self._start_watching()
 
     def reload(self, loader: DataLoader) -> None:
@@ -90,7 +93,7 @@ class TrainingSet:
             source.use(loader)
             if loader.dataset is before.dataset and loader.collate_fn is before.collate_fn:
                 return
-            with self._sandbox():
+            with self._isolated():
                 self._reloaded = share_a_tensor(fingerprint(source), self.fingerprint)
         if not (same_size and self._reloaded):
             raise IACVError(
@@ -100,7 +103,7 @@ class TrainingSet:
 
     def gives(self, batch: Any, indices: Tensor) -> bool:
         """Whether the loader could have made this batch of these samples."""
-        with self._sandbox():
+        with self._isolated():
             loads = (
                 tensors_in(self.source.load(indices.tolist(), s)) for s in range(_PROBED_SEEDS)
             )
@@ -111,7 +114,7 @@ class TrainingSet:
 
     def old_fingerprint(self) -> list[float]:
         """As states of format 1 have it."""
-        with self._sandbox():
+        with self._isolated():
             return fingerprint(self.source, at_once=True)
 
     def _start_watching(self) -> None:
@@ -130,13 +133,13 @@ class TrainingSet:
                 return []
             return [a.digest if a == b else None for a, b in zip(once, again, strict=False)]
 
-        with self._sandbox():
+        with self._isolated():
             training = digests()
-            with self._model.evaluating():
+            with self._sandbox.evaluating():
                 return training + digests()
 
     def _refuse_new_mixing(self) -> None:
-        now, before = probe_layout(self.source, self._sandbox), self.layout
+        now, before = probe_layout(self.source, self._isolated), self.layout
         mixes = now.axes.count(UNMAPPED) > before.axes.count(UNMAPPED)
         if mixes and (before.slicer or UNMAPPED not in before.axes):
             raise IACVError(
@@ -145,5 +148,5 @@ class TrainingSet:
                 "first batch on."
             )
 
-    def _sandbox(self) -> AbstractContextManager[Any]:
-        return self._model.sandbox(*self.source.roots)
+    def _isolated(self) -> AbstractContextManager[Any]:
+        return self._sandbox.isolated(*self.source.roots)

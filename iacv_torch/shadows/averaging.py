@@ -4,7 +4,8 @@ from typing import Protocol
 
 from torch import Tensor, nn
 
-from iacv_torch.sandbox.model import WatchedModel
+from iacv_torch.sandbox.sandbox import Sandbox
+from iacv_torch.sandbox.tracked import TrackedModel
 from iacv_torch.shadows.bank import Bank
 from iacv_torch.shadows.states import weights_in
 
@@ -27,10 +28,10 @@ class Averaging(Protocol):
         """Update `averages` in place, as the real ones are about to be."""
 
 
-def update_averages(bank: Bank, model: WatchedModel, averaging: Averaging) -> None:
+def update_averages(bank: Bank, sandbox: Sandbox, averaging: Averaging) -> None:
     """Call just before the real average is updated."""
     real, started = averaging.values(), averaging.started
-    weights = model.weights
+    model, weights = sandbox.model, sandbox.model.weights
     latest = {n: s.to(weights[n].dtype) for n, s in weights_in(bank.tensors(), weights).items()}
     blended = []
     for name, stack in (latest := latest | bank.buffers).items():
@@ -49,11 +50,11 @@ def update_averages(bank: Bank, model: WatchedModel, averaging: Averaging) -> No
     if not averaging.roots:
         return averaging.blend(averages, stacks)
     for shadow in range(bank.count):
-        with model.sandbox(*averaging.roots):
+        with sandbox.isolated(*averaging.roots):
             averaging.blend([a[shadow] for a in averages], [s[shadow].clone() for s in stacks])
 
 
-def _carried(model: WatchedModel, name: str) -> Tensor:
+def _carried(model: TrackedModel, name: str) -> Tensor:
     table, key = model.carried[name]
     return table[key]
 

@@ -10,7 +10,7 @@ from torch import Tensor, optim
 from iacv_torch.data.folds import FEWEST_FOLDS
 from iacv_torch.errors import IACVError, format_bytes
 from iacv_torch.optim import ProximalSGD
-from iacv_torch.sandbox.model import WatchedModel
+from iacv_torch.sandbox.tracked import TrackedModel
 from iacv_torch.settings import Settings
 from iacv_torch.shadows.machine import spare_bytes
 
@@ -19,7 +19,7 @@ _RESULTS_PER_SAMPLE = 640
 
 @dataclass(frozen=True)
 class ShadowMemory:
-    model: WatchedModel
+    model: TrackedModel
     settings: Settings
     samples: int
     ranks: int

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from iacv_torch.sandbox.model import WatchedModel
+from iacv_torch.sandbox.tracked import TrackedModel
 from iacv_torch.shadows.twin import Twin
 
 _ROUNDINGS = 256  # each switch of mode rounds the weights
@@ -17,7 +17,7 @@ def is_schedule_free(optimizer: Any) -> bool:
 
 
 @torch.no_grad()
-def weights_in_mode(model: WatchedModel, mode: str) -> dict[str, Tensor]:
+def weights_in_mode(model: TrackedModel, mode: str) -> dict[str, Tensor]:
     """What `optimizer.train()` or `optimizer.eval()` would make of the weights, which stay."""
     optimizer, parameters = model.optimizer, model.optimized()
     copies: dict[Tensor, Tensor] = {p: p.detach().clone() for p in parameters.values()}
@@ -28,7 +28,7 @@ def weights_in_mode(model: WatchedModel, mode: str) -> dict[str, Tensor]:
     return {name: copies[parameter] for name, parameter in parameters.items()}
 
 
-def only_switched_mode(model: WatchedModel, before: dict[str, Tensor]) -> bool:
+def only_switched_mode(model: TrackedModel, before: dict[str, Tensor]) -> bool:
     """Whether `train()` and `eval()` are all that happened since the weights were `before`."""
     if not is_schedule_free(model.optimizer):
         return False

@@ -12,15 +12,15 @@ from torch.utils.data import DataLoader
 
 from iacv_torch.data.edits import Delivery
 from iacv_torch.data.indexing import BatchIndices
-from iacv_torch.engines.schedule import GrowingIntervals
-from iacv_torch.engines.steps import loss_of
 from iacv_torch.errors import IACVError
+from iacv_torch.intervals import GrowingIntervals
 from iacv_torch.results.results import Results
 from iacv_torch.run.run import Run, Training
 from iacv_torch.run.saved import on_host
 from iacv_torch.settings import Settings
 from iacv_torch.shadows.clipping import Clipping
 from iacv_torch.shadows.memory import free_device
+from iacv_torch.step.outputs import loss_of
 from iacv_torch.tracker.skips import SkippedUpdates
 
 

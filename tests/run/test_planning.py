@@ -125,7 +125,7 @@ def test_auto_takes_fewer_folds_to_fit_the_memory():
 
 
 def test_a_plan_past_max_memory_is_refused_before_anything_is_allocated(monkeypatch):
-    monkeypatch.setattr("iacv_torch.shadows.cohort.Bank", None)
+    monkeypatch.setattr("iacv_torch.shadows.groups.Bank", None)
     message = r"needs [\d.]+ MiB for 256 shadows of 4,810 parameters, but max_memory is 1 MiB"
     with pytest.raises(IACVError, match=message):
         watched(Module(wide()), shuffled(classes(256, (64,))), folds="loo", max_memory="1MiB")

@@ -7,26 +7,27 @@ import torch
 from torch import nn
 
 from iacv_torch.sandbox import values
-from iacv_torch.sandbox.model import WatchedModel
+from iacv_torch.sandbox.sandbox import Sandbox
+from iacv_torch.sandbox.tracked import TrackedModel
 
 
 def model_on_foreign_memory():
     net = nn.Linear(2, 2)
     memory = np.ones(100_000, np.float32)
     net.table = nn.Parameter(torch.from_numpy(memory), requires_grad=False)
-    return WatchedModel(net, torch.optim.SGD([net.weight], 0.1)), memory
+    return Sandbox(TrackedModel(net, torch.optim.SGD([net.weight], 0.1))), memory
 
 
 def test_a_write_that_no_sample_meets_is_undone():
-    model, memory = model_on_foreign_memory()
-    with model.sandbox(), model.sandbox():
+    sandbox, memory = model_on_foreign_memory()
+    with sandbox.isolated(), sandbox.isolated():
         memory[1] = 5
     assert (memory == 1).all()
 
 
 def test_inner_sandboxes_compare_no_weights():
-    model, _ = model_on_foreign_memory()
-    with model.sandbox(), mock.patch.object(values.torch, "equal", wraps=torch.equal) as equal:
-        with model.sandbox():
+    sandbox, _ = model_on_foreign_memory()
+    with sandbox.isolated(), mock.patch.object(values.torch, "equal", wraps=torch.equal) as equal:
+        with sandbox.isolated():
             pass
         assert not equal.called

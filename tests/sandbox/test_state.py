@@ -13,16 +13,17 @@ from torch.utils.data import DataLoader, Dataset, default_collate
 
 from iacv_torch import IACVCallback
 from iacv_torch.sandbox import bulk, values, watcher
-from iacv_torch.sandbox.model import WatchedModel
 from iacv_torch.sandbox.randomness import RandomState
+from iacv_torch.sandbox.sandbox import Sandbox
+from iacv_torch.sandbox.tracked import TrackedModel
 from tests.kit import Module, classes, close, cross_entropy, curve, fit, mlp, shuffled, watched
 from tests.sandbox.state import KINDS, LARGE, PLACES, hidden
 
 
-def model_of(module):
+def sandbox_of(module):
     if not list(module.parameters()):
         module.weight = nn.Parameter(torch.ones(1))
-    return WatchedModel(module, torch.optim.SGD(module.parameters(), 0.1))
+    return Sandbox(TrackedModel(module, torch.optim.SGD(module.parameters(), 0.1)))
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -30,19 +31,19 @@ def test_reruns_see_what_the_step_saw_and_leave_no_mark(kind):
     for place in PLACES:
         module, unwatched = nn.Module(), hidden(kind, place)
         module.step = hidden(kind, place)
-        model = model_of(module)
+        sandbox = sandbox_of(module)
         for number in range(12):
-            start = model.step_state()
+            start = sandbox.step_state()
             real = module.step()
             assert real == unwatched(), (place, number)
             if number % 4 != 2:
-                with model.sandbox():
+                with sandbox.isolated():
                     for _ in range(2):
                         start.install()
                         assert module.step() == real, (place, number)
             del start
             if number % 5 == 4:
-                with model.sandbox(), model.evaluating():
+                with sandbox.isolated(), sandbox.evaluating():
                     module.step()
 
 
@@ -50,10 +51,10 @@ def test_reruns_see_what_the_step_saw_and_leave_no_mark(kind):
 def test_state_that_wakes_late_is_guarded_in_scoring(kind):
     module, unwatched = nn.Module(), hidden(kind, "closure")
     module.step = hidden(kind, "closure")
-    model = model_of(module)
+    sandbox = sandbox_of(module)
     for _ in range(20):
-        model.step_state()
-    with model.sandbox(), model.evaluating():
+        sandbox.step_state()
+    with sandbox.isolated(), sandbox.evaluating():
         module.step()
     assert module.step() == unwatched()
 
@@ -123,8 +124,8 @@ def test_a_teacher_is_rewound_and_owned_by_each_shadow(update):
     module = nn.ModuleDict({"student": nn.Linear(300, 300), "other": nn.BatchNorm1d(2)})
     module["teacher"] = nn.Linear(300, 300).requires_grad_(False)
     module.centre, teacher = torch.zeros(2), module["teacher"].weight
-    model = model_of(module)
-    model.track(["student.weight"], [])
+    sandbox = sandbox_of(module)
+    sandbox.model.track(["student.weight"], [])
 
     def step():
         with torch.no_grad():
@@ -132,16 +133,16 @@ def test_a_teacher_is_rewound_and_owned_by_each_shadow(update):
         module.centre = module.centre + 1
 
     for _ in range(3):
-        before, start = teacher.clone(), model.step_state()
+        before, start = teacher.clone(), sandbox.step_state()
         step()
         after = teacher.clone()
-        assert sorted(model.changed_since(start)) == ["centre", "teacher.weight"]
-        model.track([], model.changed_since(start))
-        place = model.carried["teacher.weight"]
+        assert sorted(sandbox.changed_since(start)) == ["centre", "teacher.weight"]
+        sandbox.model.track([], sandbox.changed_since(start))
+        place = sandbox.model.carried["teacher.weight"]
         assert torch.equal(start.value(place), before)
-        with model.sandbox():
+        with sandbox.isolated():
             start.install()
-            model.put(place, own := torch.zeros_like(before))
+            sandbox.put(place, own := torch.zeros_like(before))
             step()
             close(teacher.data, 0.1 * module["student"].weight.data, 1e-6)
             assert not own.any()
@@ -151,8 +152,8 @@ def test_a_teacher_is_rewound_and_owned_by_each_shadow(update):
 def test_scoring_leaves_weights_gradients_and_the_optimizer_alone():
     module = nn.Linear(90, 90)
     optimizer = torch.optim.Adam(module.parameters())
-    model = WatchedModel(module, optimizer)
-    model.track(["weight", "bias"], [])
+    sandbox = Sandbox(TrackedModel(module, optimizer))
+    sandbox.model.track(["weight", "bias"], [])
 
     def step():
         module(torch.ones(90)).square().sum().backward()
@@ -163,7 +164,7 @@ def test_scoring_leaves_weights_gradients_and_the_optimizer_alone():
 
     step()
     before = copy.deepcopy(state())
-    with model.sandbox(), model.evaluating():
+    with sandbox.isolated(), sandbox.evaluating():
         step()
         optimizer.zero_grad()
     close(state(), before, 0)
@@ -172,11 +173,11 @@ def test_scoring_leaves_weights_gradients_and_the_optimizer_alone():
 def test_installing_leaves_the_weights_to_the_caller():
     module = nn.Linear(2, 2)
     module.kept = module.state_dict()  # it shares their memory
-    model = model_of(module)
+    sandbox = sandbox_of(module)
     for number in range(3):
-        start = model.step_state()
-        model.track(["weight"], [])
-        with model.sandbox():
+        start = sandbox.step_state()
+        sandbox.model.track(["weight"], [])
+        with sandbox.isolated():
             module.weight.data.fill_(number)
             start.install()
             assert (module.weight == number).all()
@@ -185,13 +186,13 @@ def test_installing_leaves_the_weights_to_the_caller():
 def test_a_pending_backward_pass_survives_a_rerun():
     module = nn.Linear(2, 2)
     module.register_buffer("scale", torch.ones(2))
-    model = model_of(module)
+    sandbox = sandbox_of(module)
 
     def step():
         return (module.bias * module.scale.mul_(2)).sum()
 
-    start, loss = model.step_state(), step()
-    with model.sandbox():
+    start, loss = sandbox.step_state(), step()
+    with sandbox.isolated():
         start.install()
         step()
     loss.backward()
@@ -209,22 +210,22 @@ LAYERS = {
 @pytest.mark.parametrize("name", LAYERS)
 def test_lazy_layers_and_torchscript(name):
     module, x = nn.Sequential(LAYERS[name]()), torch.randn(8, 4)
-    model = model_of(module)
-    with model.sandbox():
+    sandbox = sandbox_of(module)
+    with sandbox.isolated():
         pass
-    start, real = model.step_state(), module(x)
+    start, real = sandbox.step_state(), module(x)
     after = copy.deepcopy(module.state_dict())
-    (mean,) = [name for name in model.changed_since(start) if name.endswith("running_mean")]
-    place = model.state_places()[mean]
+    (mean,) = [name for name in sandbox.changed_since(start) if name.endswith("running_mean")]
+    place = sandbox.model.state_places()[mean]
     before = start.value(place)
     assert not torch.equal(before, after[mean]) and (name == "traced" or not before.any())
-    with model.sandbox():
+    with sandbox.isolated():
         for _ in range(2):
             start.install()
             assert torch.equal(module(x), real)
             close(module.state_dict(), after, 0)
-        model.put(place, before + 5)
-    with model.sandbox(), model.evaluating():
+        sandbox.put(place, before + 5)
+    with sandbox.isolated(), sandbox.evaluating():
         assert name == "traced" or torch.equal(module(x), module(x))
     close(module.state_dict(), after, 0)
     assert all(layer.training for layer in module.modules())
@@ -244,7 +245,7 @@ def test_a_large_queue_that_the_step_reads_is_tracked():
 def test_samples_changed_in_place_are_put_back(monkeypatch):
     monkeypatch.setattr(values, "_IN_MEMORY", 1000)  # so that most copies go to a file
     samples = [{"x": np.ones(4), "y": torch.from_numpy(np.ones(3))} for _ in range(300)]
-    with model_of(nn.Module()).sandbox(samples):
+    with sandbox_of(nn.Module()).isolated(samples):
         samples[150]["x"] *= 2
         samples[151]["y"] *= 2
         samples[152]["x"] = None
@@ -254,7 +255,7 @@ def test_samples_changed_in_place_are_put_back(monkeypatch):
 def test_a_step_pays_nothing_for_a_long_data_set_or_a_growing_list(monkeypatch):
     module = nn.Linear(2, 2)
     module.outputs, module.samples = [], [(torch.ones(2), 0) for _ in range(2000)]
-    model, record_of, made, compared = model_of(module), watcher.record_of, [], []
+    sandbox, record_of, made, compared = sandbox_of(module), watcher.record_of, [], []
     changed = values.TensorValues.changed
     for number in range(330):
         if number == 300:
@@ -263,9 +264,9 @@ def test_a_step_pays_nothing_for_a_long_data_set_or_a_growing_list(monkeypatch):
             monkeypatch.setattr(
                 values.TensorValues, "changed", lambda self: compared.append(1) or changed(self)
             )
-        start = model.step_state()
+        start = sandbox.step_state()
         module.outputs.append({"loss": torch.ones(())})
-        with model.sandbox():
+        with sandbox.isolated():
             start.install()
             module.outputs.append(None)
     assert len(module.outputs) == 330 and len(made) < 30 * 10 and len(compared) < 30 * 100

@@ -5,8 +5,8 @@ from typing import Any
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from iacv_torch.engines.losses import SYMMETRIC
-from iacv_torch.engines.traced.graph.lines import at, users_line
+from iacv_torch.lines import at, users_line
+from iacv_torch.step.predictions import SYMMETRIC
 
 _DIFFERENCES = {"sub", "__sub__", "__rsub__", *(loss.__name__ for loss in SYMMETRIC)}
 

@@ -11,25 +11,26 @@ from iacv_torch.data.folds import FEWEST_FOLDS, Plan, plan_for
 from iacv_torch.data.layout import Layout
 from iacv_torch.data.samples import SampleSource
 from iacv_torch.data.subsets import Subsets
-from iacv_torch.engines.protocol import Cost, RealStep, StepReading
+from iacv_torch.engines.protocol import Cost, StepReading
 from iacv_torch.engines.refit.broadcast import BroadcastWatch
 from iacv_torch.engines.refit.eval_step import EvalStep
+from iacv_torch.engines.refit.gradient_tap import GradientTap, StepListener
 from iacv_torch.engines.refit.gradients import ShadowGradients
-from iacv_torch.engines.refit.own_state import StateTrial
-from iacv_torch.engines.refit.real_gradient import GradientTap, StepListener
 from iacv_torch.engines.refit.reproduction import Reproduction
-from iacv_torch.engines.refit.rerun import Reruns, filled, times
 from iacv_torch.engines.refit.scoring import FoldScorer, cannot_score
-from iacv_torch.engines.schedule import GrowingIntervals
-from iacv_torch.engines.steps import Step, under
-from iacv_torch.engines.tolerance import TF32, coarsest, gradient_gap, gradient_limits
 from iacv_torch.errors import IACVError, IACVWarning
+from iacv_torch.intervals import GrowingIntervals
 from iacv_torch.results.pooling import ScoredBatch
 from iacv_torch.sandbox.lazy import is_unborn
-from iacv_torch.sandbox.model import WatchedModel
+from iacv_torch.sandbox.tracked import TrackedModel
 from iacv_torch.settings import Settings
-from iacv_torch.shadows.cohort import ShadowStack, Tensors
+from iacv_torch.shadows.groups import ShadowStack, Tensors
 from iacv_torch.shadows.memory import ShadowMemory
+from iacv_torch.step.carried_state import StateTrial
+from iacv_torch.step.outputs import Step, under
+from iacv_torch.step.real import RealStep
+from iacv_torch.step.rerun import Reruns, filled, times
+from iacv_torch.tolerances import TF32, coarsest, gradient_gap, gradient_limits
 
 _LONGEST_INTERVAL = 64
 _WORKING_COPIES = 3  # of the weights: the real ones set aside, their gradient, and a shadow's
@@ -38,7 +39,7 @@ _WORKING_COPIES = 3  # of the weights: the real ones set aside, their gradient, 
 class RefitEngine:
     def __init__(
         self,
-        model: WatchedModel,
+        model: TrackedModel,
         settings: Settings,
         data: SampleSource,
         layout: Layout,
@@ -64,7 +65,7 @@ class RefitEngine:
             self._tap = GradientTap(self._model)
         self._lazy = list(filter(is_unborn, self._lazy))
         real.repeatable = not self._lazy  # taking shape draws random numbers
-        return StepListener(self._model, real.start, self._tap)
+        return StepListener(self.reruns.sandbox, real.start, self._tap)
 
     def read(self, reals: list[RealStep], fresh: bool) -> list[StepReading]:
         self._tap = None  # the optimizer would have to copy each gradient that it shares

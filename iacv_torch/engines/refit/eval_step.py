@@ -11,16 +11,16 @@ import torch
 from torch import Tensor
 
 from iacv_torch.data.samples import SampleSource
-from iacv_torch.engines.refit.draws import EvenDraws
 from iacv_torch.engines.refit.loss_shape import LossShape, Trial, adds_up, keeps_order, loss_shape
-from iacv_torch.engines.refit.rerun import Reruns
 from iacv_torch.engines.refit.row_losses import Predictions, RowListener, RowLosses
-from iacv_torch.engines.steps import Step, loss_of, steps_from, under
-from iacv_torch.engines.widening import Widened
 from iacv_torch.errors import IACVError
-from iacv_torch.sandbox.model import WatchedModel
 from iacv_torch.sandbox.step_state import StepState
+from iacv_torch.sandbox.tracked import TrackedModel
 from iacv_torch.settings import LossFunction
+from iacv_torch.step.draws import EvenDraws
+from iacv_torch.step.outputs import Step, loss_of, steps_from, under
+from iacv_torch.step.rerun import Reruns
+from iacv_torch.step.widening import Widened
 
 _PROBED = 8  # samples in half a batch
 _ATTEMPTS = 8
@@ -39,7 +39,7 @@ class EvalStep:
     """It runs `loss_fn` if there is one. Use it inside a session of `reruns`."""
 
     def __init__(
-        self, model: WatchedModel, data: SampleSource, reruns: Reruns, loss_fn: LossFunction | None
+        self, model: TrackedModel, data: SampleSource, reruns: Reruns, loss_fn: LossFunction | None
     ) -> None:
         self._model, self._data, self._reruns, self._loss_fn = model, data, reruns, loss_fn
         self._layers_only = False
@@ -60,7 +60,7 @@ class EvalStep:
             and any(True for _ in module.children())
             and not type(module).__module__.startswith("torch.nn.")
         ]
-        with self._model.evaluating():
+        with self._reruns.sandbox.evaluating():
             for module in staying:
                 module.training = True
             yield
@@ -71,7 +71,7 @@ class EvalStep:
 
     def probe(self, step: Step) -> bool:
         """Learn the loss's shape, away from weights at which all samples have the same loss."""
-        start = self._model.step_state()
+        start = self._reruns.sandbox.step_state()
         for self._layers_only in (False, True):
             for shrink in (0.3, 0.0):
                 self._reruns.weights.scatter(0, shrink)
@@ -216,6 +216,6 @@ class EvalStep:
         return untold
 
 
-def _without_penalty(loss_fn: LossFunction, model: WatchedModel, size: int, batch: Any) -> Any:
+def _without_penalty(loss_fn: LossFunction, model: TrackedModel, size: int, batch: Any) -> Any:
     output = steps_from(loss_fn, model.module, size)[0](batch)
     return output | {"loss": output["losses"].sum() / size}

@@ -9,13 +9,13 @@ from torch import Tensor
 
 from iacv_torch._torch import WeakTensorMap, copy_each
 from iacv_torch.data.subsets import Subsets
-from iacv_torch.engines.protocol import RealStep
-from iacv_torch.engines.refit.draws import RealDraws
-from iacv_torch.engines.refit.rerun import Reruns, times
-from iacv_torch.engines.steps import Step, loss_of, under
 from iacv_torch.errors import IACVError
-from iacv_torch.sandbox.model import WatchedModel
-from iacv_torch.shadows.cohort import ShadowStack
+from iacv_torch.sandbox.tracked import TrackedModel
+from iacv_torch.shadows.groups import ShadowStack
+from iacv_torch.step.draws import RealDraws
+from iacv_torch.step.outputs import Step, loss_of, under
+from iacv_torch.step.real import RealStep
+from iacv_torch.step.rerun import Reruns, times
 
 _MOST_LOST = 0.5
 _OVERFLOW_MARGIN = 256
@@ -50,7 +50,7 @@ class _Totals:
 class ShadowGradients:
     """Use it inside a session of `reruns`."""
 
-    def __init__(self, model: WatchedModel, reruns: Reruns) -> None:
+    def __init__(self, model: TrackedModel, reruns: Reruns) -> None:
         self._model, self._reruns = model, reruns
         self._offered = 0  # kept samples, over all shadows
         self._used: Any = 0  # those in a batch that gave a loss; kept on the device

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from iacv_torch.engines.refit.row_losses import RowLosses
-from iacv_torch.engines.tolerance import TF32
+from iacv_torch.tolerances import TF32
 
 # (positions among the probed samples, a seed) -> the step's loss on them, if it gives one
 Trial = Callable[[list[int], int], RowLosses | None]

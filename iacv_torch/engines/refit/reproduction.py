@@ -10,13 +10,13 @@ from torch.nn.parameter import is_lazy
 
 from iacv_torch._torch import DispatchMode
 from iacv_torch.data.batches import copy_batch, tensors_in
-from iacv_torch.engines.protocol import RealStep
-from iacv_torch.engines.refit.rerun import Reruns, times
-from iacv_torch.engines.steps import Step, loss_of, mismatch, steps_from
-from iacv_torch.engines.tolerance import Tolerance, coarsest
 from iacv_torch.errors import IACVError
-from iacv_torch.sandbox.model import WatchedModel
+from iacv_torch.sandbox.tracked import TrackedModel
 from iacv_torch.settings import LossFunction
+from iacv_torch.step.outputs import Step, loss_of, mismatch, steps_from
+from iacv_torch.step.real import RealStep
+from iacv_torch.step.rerun import Reruns, times
+from iacv_torch.tolerances import Tolerance, coarsest
 
 _REALIGNED = 1e-5  # how far a loss may move when its weights lie at other addresses
 
@@ -24,7 +24,7 @@ _REALIGNED = 1e-5  # how far a loss may move when its weights lie at other addre
 class Reproduction:
     """Use it inside a session of `reruns`, at the real weights."""
 
-    def __init__(self, model: WatchedModel, reruns: Reruns, loss_fn: LossFunction | None) -> None:
+    def __init__(self, model: TrackedModel, reruns: Reruns, loss_fn: LossFunction | None) -> None:
         self._model, self._reruns, self._loss_fn = model, reruns, loss_fn
         self._tolerance = Tolerance()
         self.bits = 32  # of the coarsest type in the step
@@ -39,7 +39,7 @@ class Reproduction:
         with _Inspection() as inspection:
             loss = self._loss(real.step, real)
         self.bits = coarsest(inspection.dtypes)
-        self.changed.update(self._model.changed_since(real.start))
+        self.changed.update(self._reruns.sandbox.changed_since(real.start))
         found = reruns.gradient(loss, real.loss_scale, list(parameters.values()))
         self._check(real, loss.item())
         pairs = zip(parameters, found, strict=True)

@@ -12,9 +12,9 @@ from torch import Tensor
 from torch.nn import functional
 from torch.overrides import TorchFunctionMode
 
-from iacv_torch.engines.losses import LINKS, SYMMETRIC, named_tensors
-from iacv_torch.engines.tolerance import coarsest
 from iacv_torch.results.pooling import PredictionForm
+from iacv_torch.step.predictions import LINKS, SYMMETRIC, named_tensors
+from iacv_torch.tolerances import coarsest
 
 _REDUCTIONS = {
     getattr(holder, name)

@@ -10,14 +10,14 @@ from iacv_torch.data.samples import SampleSource
 from iacv_torch.engines.progress import progress
 from iacv_torch.engines.protocol import Rehearsal
 from iacv_torch.engines.refit.eval_step import BatchLosses, EvalStep
-from iacv_torch.engines.refit.rerun import Reruns
-from iacv_torch.engines.steps import Step
 from iacv_torch.errors import IACVError
 from iacv_torch.results.pooling import ScoredBatch
-from iacv_torch.sandbox.model import WatchedModel
 from iacv_torch.sandbox.step_state import StepState
+from iacv_torch.sandbox.tracked import TrackedModel
 from iacv_torch.settings import Settings
-from iacv_torch.shadows.cohort import ShadowStack
+from iacv_torch.shadows.groups import ShadowStack
+from iacv_torch.step.outputs import Step
+from iacv_torch.step.rerun import Reruns
 
 _MOST_UNSCORED = 0.25
 
@@ -27,7 +27,7 @@ class FoldScorer:
 
     def __init__(
         self,
-        model: WatchedModel,
+        model: TrackedModel,
         settings: Settings,
         data: SampleSource,
         reruns: Reruns,
@@ -41,7 +41,7 @@ class FoldScorer:
     def __call__(
         self, step: Step, stack: ShadowStack, audit: ShadowStack | None
     ) -> list[ScoredBatch]:
-        start, samples = self._model.step_state(), stack.left_out()
+        start, samples = self._reruns.sandbox.step_state(), stack.left_out()
         folds = samples.split(stack.positions(samples).bincount(minlength=stack.count).tolist())
         self._eval_step.error, self._rehearses = None, isinstance(stack, Rehearsal)
         scored: list[ScoredBatch] = []

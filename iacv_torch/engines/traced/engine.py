@@ -11,8 +11,7 @@ from iacv_torch.data.folds import Plan
 from iacv_torch.data.layout import Layout
 from iacv_torch.data.samples import SampleSource
 from iacv_torch.engines.progress import progress
-from iacv_torch.engines.protocol import Cost, RealStep, Rehearsal, StepReading
-from iacv_torch.engines.steps import Step
+from iacv_torch.engines.protocol import Cost, Rehearsal, StepReading
 from iacv_torch.engines.traced.memory import Budget, TracedMemory
 from iacv_torch.engines.traced.objective.reader import Capture, Reader, Reading, precision
 from iacv_torch.engines.traced.objective.trace import Trace
@@ -22,12 +21,14 @@ from iacv_torch.engines.traced.rules.loss_scale import scaled_gradients, with_sc
 from iacv_torch.engines.traced.rules.rule import plus
 from iacv_torch.engines.traced.scored import scored_batch, worth_rehearsing
 from iacv_torch.engines.traced.scoring_set import ScoringSet
-from iacv_torch.engines.widening import Widened
 from iacv_torch.results.pooling import ScoredBatch
-from iacv_torch.sandbox.model import WatchedModel
+from iacv_torch.sandbox.sandbox import Sandbox
 from iacv_torch.settings import Settings
-from iacv_torch.shadows.cohort import ShadowStack, Tensors
+from iacv_torch.shadows.groups import ShadowStack, Tensors
 from iacv_torch.shadows.memory import ShadowMemory
+from iacv_torch.step.outputs import Step
+from iacv_torch.step.real import RealStep
+from iacv_torch.step.widening import Widened
 
 
 @dataclass
@@ -37,10 +38,11 @@ class TracedReading(StepReading):
 
 class TracedEngine:
     def __init__(
-        self, model: WatchedModel, settings: Settings, data: SampleSource, layout: Layout
+        self, sandbox: Sandbox, settings: Settings, data: SampleSource, layout: Layout
     ) -> None:
+        self._sandbox, model = sandbox, sandbox.model
         self._model, self._settings, self._data, self._layout = model, settings, data, layout
-        self._reader = Reader(model, layout, settings.loss_fn)
+        self._reader = Reader(sandbox, layout, settings.loss_fn)
         self._budget: Budget | None = None
         self._scoring_set: ScoringSet | None = None
         self._mixed = False  # whether a step has computed in 16 bits
@@ -88,7 +90,7 @@ class TracedEngine:
         self, step: Step, stack: ShadowStack, audit: ShadowStack | None
     ) -> list[ScoredBatch]:
         buffers = [value.clone() for value in self._model.buffer_values()]
-        with self._model.evaluating(), Widened() if self._mixed else nullcontext():
+        with self._sandbox.evaluating(), Widened() if self._mixed else nullcontext():
             samples = self._samples_of(stack, audit is not None)
             batches = samples.batches(step, self._reader.revision)
             if isinstance(stack, Rehearsal) and not self._settings.metrics:
@@ -113,7 +115,7 @@ class TracedEngine:
         assert self._budget
         if self._scoring_set is None:
             self._scoring_set = ScoringSet(
-                self._model,
+                self._sandbox,
                 self._data,
                 self._layout,
                 self._settings.loss_fn,

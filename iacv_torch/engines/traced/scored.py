@@ -10,7 +10,7 @@ from iacv_torch.engines.traced.rules.scoring import Scorer, Scores
 from iacv_torch.engines.traced.scoring_batch import ScoringBatch, filled
 from iacv_torch.engines.traced.side_by_side import SideBySide
 from iacv_torch.results.pooling import PredictionForm, ScoredBatch
-from iacv_torch.shadows.cohort import ShadowStack, Tensors
+from iacv_torch.shadows.groups import ShadowStack, Tensors
 
 
 def scored_batch(

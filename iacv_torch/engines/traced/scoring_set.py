@@ -10,8 +10,6 @@ from torch import Tensor
 from iacv_torch.data.batches import copy_batch
 from iacv_torch.data.layout import Layout
 from iacv_torch.data.samples import SampleSource
-from iacv_torch.engines.steps import Step, loss_of, scoring_step
-from iacv_torch.engines.traced.graph.lines import at, raised_at
 from iacv_torch.engines.traced.graph.nodes import ancestors
 from iacv_torch.engines.traced.growth import Growth, growths, guessed_growths
 from iacv_torch.engines.traced.memory import Budget
@@ -23,11 +21,13 @@ from iacv_torch.engines.traced.rules.scoring import Scorer
 from iacv_torch.engines.traced.scale import Scale
 from iacv_torch.engines.traced.scoring_batch import ScoringBatch, filled, joined
 from iacv_torch.errors import IACVError
-from iacv_torch.sandbox.model import WatchedModel
+from iacv_torch.lines import at, raised_at
 from iacv_torch.sandbox.randomness import seed_all
+from iacv_torch.sandbox.sandbox import Sandbox
 from iacv_torch.sandbox.step_state import StepState
 from iacv_torch.settings import LossFunction
-from iacv_torch.shadows.cohort import ShadowStack
+from iacv_torch.shadows.groups import ShadowStack
+from iacv_torch.step.outputs import Step, loss_of, scoring_step
 
 _PROBED_ROWS = 8
 _SMALL_WORK, _WORTH_JOINING = 2e7, 8  # multiplications in a batch, and batches
@@ -39,7 +39,7 @@ class ScoringSet:
 
     def __init__(
         self,
-        model: WatchedModel,
+        sandbox: Sandbox,
         data: SampleSource,
         layout: Layout,
         loss_fn: LossFunction | None,
@@ -47,6 +47,7 @@ class ScoringSet:
         budget: Budget,
         audited: bool,
     ) -> None:
+        self._sandbox, model = sandbox, sandbox.model
         self._model, self._data, self._loss_fn = model, data, loss_fn
         self._samples, self._budget = stack.left_out(), budget
         self.size = len(self._samples)
@@ -54,7 +55,7 @@ class ScoringSet:
         self._audited, self._count = audited, stack.count
         self._shadow_of = stack.shadow_of
         self._one_each = len(self._samples) == stack.count == len(self._fold_sizes)
-        self._reader = Reader(model, layout, loss_fn, scoring=True)
+        self._reader = Reader(sandbox, layout, loss_fn, scoring=True)
         self._kept: list[ScoringBatch] = []
         self._probe: tuple[Any, Reading] | None = None  # a small batch, to notice changes by
         self._settings: list[Tensor] = []  # what the probe's frozen part read
@@ -67,7 +68,7 @@ class ScoringSet:
         """`revision` tells of changes that training has met, which may not touch the probe."""
         if not len(self._samples):
             return
-        start = self._model.step_state()
+        start = self._sandbox.step_state()
         if revision != self._revision or not self._still_true(step, start):
             self._revision, self.made_at = revision, next(_readings)
             self._kept, self._scale = [], self._probe_scale(step, start)
@@ -159,7 +160,7 @@ class ScoringSet:
 
     def _read(self, step: Step, batch: Any, size: int, start: StepState, seed: int) -> Reading:
         step = self._start(step, size, start, seed)
-        capture = self._reader.capture(step, copy_batch(batch), size, self._model.step_state())
+        capture = self._reader.capture(step, copy_batch(batch), size, self._sandbox.step_state())
         try:
             with capture.listening():
                 capture.finish(step(copy_batch(batch)))

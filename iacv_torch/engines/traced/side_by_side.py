@@ -9,7 +9,7 @@ from torch import Tensor
 from iacv_torch.engines.traced.graph.replay import Replayed
 from iacv_torch.engines.traced.objective.reader import Reading
 from iacv_torch.engines.traced.rules.scoring import Scorer, Scores
-from iacv_torch.shadows.cohort import ShadowStack, Tensors
+from iacv_torch.shadows.groups import ShadowStack, Tensors
 
 
 class SideBySide:

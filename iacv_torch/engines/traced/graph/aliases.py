@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from iacv_torch.engines.traced.graph.lines import at
-from iacv_torch.engines.traced.graph.nodes import Line, Node
+from iacv_torch.engines.traced.graph.nodes import Node
 from iacv_torch.errors import IACVError
+from iacv_torch.lines import Line, at
 
 aten = torch.ops.aten
 

@@ -7,8 +7,7 @@ from typing import Any
 import torch
 
 from iacv_torch._torch import Operator
-
-Line = tuple[str, int]  # a file, and a line's number in it
+from iacv_torch.lines import Line, at
 
 _counter = itertools.count()
 
@@ -99,3 +98,8 @@ def descendants(sources: Iterable[Node], nodes: Iterable[Node]) -> set[Node]:
         if not reached.isdisjoint(node.inputs):
             reached.add(node)
     return reached
+
+
+def made_at(node: Node) -> str:
+    """A node that the recorder added has the line of the latest that it reads."""
+    return at(next((n.line for n in reversed(ancestors([node])) if n.line), None))

@@ -22,9 +22,9 @@ from iacv_torch._torch import (
     schema,
 )
 from iacv_torch.engines.traced.graph.aliases import Slot, unreadable
-from iacv_torch.engines.traced.graph.lines import at, users_line
-from iacv_torch.engines.traced.graph.nodes import Line, Node, find, substitute
+from iacv_torch.engines.traced.graph.nodes import Node, find, substitute
 from iacv_torch.errors import IACVError
+from iacv_torch.lines import Line, at, users_line
 
 aten = torch.ops.aten
 

@@ -4,8 +4,7 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-from iacv_torch.engines.traced.graph.lines import made_at
-from iacv_torch.engines.traced.graph.nodes import Node, ancestors
+from iacv_torch.engines.traced.graph.nodes import Node, ancestors, made_at
 from iacv_torch.engines.traced.objective.flow import CASTS
 from iacv_torch.engines.traced.objective.owners import MIXED, compact, is_leading
 from iacv_torch.engines.traced.objective.rows import Rows

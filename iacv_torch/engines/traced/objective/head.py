@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 from iacv_torch.engines.traced.graph.nodes import Node, ancestors
 from iacv_torch.engines.traced.objective.flow import CASTS, PRODUCTS, VIEWS
 from iacv_torch.engines.traced.objective.trace import Trace
-from iacv_torch.shadows.cohort import Tensors
+from iacv_torch.shadows.groups import Tensors
 
 _KINKS = {
     *("abs", "relu", "leaky_relu", "threshold", "hardtanh", "clamp", "clamp_min", "clamp_max"),

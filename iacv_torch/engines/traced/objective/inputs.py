@@ -5,8 +5,7 @@ from collections.abc import Collection
 from torch import Tensor
 
 from iacv_torch.data.layout import SHARED, Layout
-from iacv_torch.engines.traced.graph.lines import made_at
-from iacv_torch.engines.traced.graph.nodes import Node
+from iacv_torch.engines.traced.graph.nodes import Node, made_at
 from iacv_torch.engines.traced.objective.owners import along_axis
 from iacv_torch.errors import IACVError
 

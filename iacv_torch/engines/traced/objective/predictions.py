@@ -5,9 +5,9 @@ from typing import Any
 
 from torch.overrides import TorchFunctionMode
 
-from iacv_torch.engines.losses import LINKS, SYMMETRIC, named_tensors
 from iacv_torch.engines.traced.graph.nodes import Node
 from iacv_torch.engines.traced.graph.recorder import Recorder
+from iacv_torch.step.predictions import LINKS, SYMMETRIC, named_tensors
 
 
 @dataclass(frozen=True)

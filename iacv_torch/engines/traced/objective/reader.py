@@ -12,18 +12,18 @@ from torch import Tensor
 
 from iacv_torch.data.batches import end_to_end, tensors_in
 from iacv_torch.data.layout import Layout
-from iacv_torch.engines.numbers import Numbers
-from iacv_torch.engines.steps import Step, loss_of, mismatch, steps_from
-from iacv_torch.engines.tolerance import Tolerance, coarsest, same_update
 from iacv_torch.engines.traced.graph.replay import Replayed
 from iacv_torch.engines.traced.objective.recording import record
 from iacv_torch.engines.traced.objective.taps import Tap, listening
 from iacv_torch.engines.traced.objective.trace import Trace
 from iacv_torch.errors import IACVError
-from iacv_torch.sandbox.model import WatchedModel
+from iacv_torch.sandbox.sandbox import Sandbox
 from iacv_torch.sandbox.step_state import Place, StepState
 from iacv_torch.settings import LossFunction
-from iacv_torch.shadows.cohort import Tensors
+from iacv_torch.shadows.groups import Tensors
+from iacv_torch.step.outputs import Step, loss_of, mismatch, steps_from
+from iacv_torch.step.readback import Numbers
+from iacv_torch.tolerances import Tolerance, coarsest, same_update
 
 MOST_TRACES = 128
 
@@ -86,11 +86,12 @@ class Attempt:
 class Reader:
     def __init__(
         self,
-        model: WatchedModel,
+        sandbox: Sandbox,
         layout: Layout,
         loss_fn: LossFunction | None,
         scoring: bool = False,
     ) -> None:
+        self._sandbox, model = sandbox, sandbox.model
         self._model, self._layout, self._loss_fn = model, layout, loss_fn
         self._scoring = scoring
         self._traces: OrderedDict[Hashable, Trace] = OrderedDict()
@@ -172,7 +173,7 @@ class Reader:
 
     def _trace(self, step: Step, batch: list[Tensor], capture: Capture) -> Trace:
         model, start = self._model, capture.start
-        recording = record(model, step, capture.batch, start)
+        recording = record(self._sandbox, step, capture.batch, start)
         if not self._scoring:
             model.track(*recording.differing(model))
         return Trace(recording, model, batch, self._layout, capture.size, start, self._scoring)

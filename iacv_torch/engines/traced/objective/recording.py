@@ -9,8 +9,6 @@ from torch import Tensor, nn
 
 from iacv_torch._torch import plain_kernels
 from iacv_torch.data.batches import copy_batch, tensors_in
-from iacv_torch.engines.steps import Step, loss_of, under
-from iacv_torch.engines.traced.graph.lines import at
 from iacv_torch.engines.traced.graph.nodes import Node, ancestors, descendants
 from iacv_torch.engines.traced.graph.recorder import Recorder
 from iacv_torch.engines.traced.objective.fused import RefuseFusedDropout
@@ -19,8 +17,11 @@ from iacv_torch.engines.traced.objective.rewrites import rewrites_for
 from iacv_torch.engines.traced.objective.taps import Tap, listening, tappable
 from iacv_torch.engines.traced.objective.terms import expand_squared_norms
 from iacv_torch.errors import IACVError
-from iacv_torch.sandbox.model import WatchedModel
+from iacv_torch.lines import at
+from iacv_torch.sandbox.sandbox import Sandbox
 from iacv_torch.sandbox.step_state import Place, StepState
+from iacv_torch.sandbox.tracked import TrackedModel
+from iacv_torch.step.outputs import Step, loss_of, under
 
 
 @dataclass
@@ -38,7 +39,7 @@ class Recording:
     pair: Pair | None
     reads_values: bool  # whether a tensor's value reached Python
 
-    def differing(self, model: WatchedModel) -> tuple[list[str], list[str]]:
+    def differing(self, model: TrackedModel) -> tuple[list[str], list[str]]:
         """The names of the weights and buffers that differ between shadows after this step."""
         nodes = ancestors([self.loss, *self.new_buffers.values()])
         blocked = {node for node in nodes if not node.differentiable}
@@ -53,7 +54,8 @@ class Recording:
         return weights, [name for name, node in self.new_buffers.items() if node in moved]
 
 
-def record(model: WatchedModel, step: Step, batch: Any, start: StepState) -> Recording:
+def record(sandbox: Sandbox, step: Step, batch: Any, start: StepState) -> Recording:
+    model = sandbox.model
     _refuse_narrow_weights(model)
     recorder = Recorder(rewrites_for(model.module), follow_autograd=True)
     loss_calls = LossCalls(recorder)
@@ -62,7 +64,7 @@ def record(model: WatchedModel, step: Step, batch: Any, start: StepState) -> Rec
     def note_tap(tap: Tap, tensor: Tensor) -> None:
         taps.setdefault(recorder.node(tensor), tap)
 
-    with model.sandbox(at=start) as places, plain_kernels(), torch.enable_grad():
+    with sandbox.isolated(at=start) as places, plain_kernels(), torch.enable_grad():
         buffer_places = model.buffer_places()
         old = {name: table[key] for name, (table, key) in buffer_places.items()}
         buffers = {name: recorder.node(tensor) for name, tensor in old.items()}
@@ -76,7 +78,7 @@ def record(model: WatchedModel, step: Step, batch: Any, start: StepState) -> Rec
         new = {name: recorder.node(table[key]) for name, (table, key) in buffer_places.items()}
 
     if recorder.random and model.device.type != "cpu":
-        with model.sandbox(at=start), torch.enable_grad():
+        with sandbox.isolated(at=start), torch.enable_grad():
             under(RefuseFusedDropout(), step)(copy_batch(batch))
 
     loss = loss_of(output)
@@ -117,7 +119,7 @@ def _pair(output: Any, recorder: Recorder, loss_calls: LossCalls, loss: Node) ->
     return called[0] if len(called) == 1 and not (named and from_loss_fn) else named
 
 
-def _refuse_narrow_weights(model: WatchedModel) -> None:
+def _refuse_narrow_weights(model: TrackedModel) -> None:
     for name, parameter in model.optimized().items():
         if parameter.requires_grad and parameter.element_size() < 4:
             raise IACVError(

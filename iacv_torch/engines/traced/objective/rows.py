@@ -7,8 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from iacv_torch.engines.traced.graph.lines import made_at
-from iacv_torch.engines.traced.graph.nodes import Node, ancestors, descendants, find
+from iacv_torch.engines.traced.graph.nodes import Node, ancestors, descendants, find, made_at
 from iacv_torch.engines.traced.graph.program import default_dtype
 from iacv_torch.engines.traced.objective.flow import PRODUCTS, Call, is_reduction, owner_of
 from iacv_torch.engines.traced.objective.owners import MIXED, NOBODY, Owner

@@ -3,8 +3,7 @@
 import torch
 from torch import Tensor
 
-from iacv_torch.engines.traced.graph.lines import made_at
-from iacv_torch.engines.traced.graph.nodes import Node
+from iacv_torch.engines.traced.graph.nodes import Node, made_at
 from iacv_torch.engines.traced.objective.owners import MIXED, compact, is_per_row, pool
 from iacv_torch.engines.traced.objective.rows import Rows
 from iacv_torch.errors import IACVError

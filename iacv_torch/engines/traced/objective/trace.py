@@ -7,8 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from iacv_torch.data.layout import Layout
-from iacv_torch.engines.traced.graph.lines import made_at
-from iacv_torch.engines.traced.graph.nodes import Node, ancestors, descendants
+from iacv_torch.engines.traced.graph.nodes import Node, ancestors, descendants, made_at
 from iacv_torch.engines.traced.graph.program import Program
 from iacv_torch.engines.traced.graph.recorder import cast
 from iacv_torch.engines.traced.objective.divisors import relink_totals
@@ -20,9 +19,9 @@ from iacv_torch.engines.traced.objective.rows import Rows
 from iacv_torch.engines.traced.objective.statistics import KeptStatistics
 from iacv_torch.engines.traced.objective.terms import Terms
 from iacv_torch.errors import IACVError
-from iacv_torch.sandbox.model import WatchedModel
 from iacv_torch.sandbox.step_state import StepState
-from iacv_torch.shadows.cohort import Tensors
+from iacv_torch.sandbox.tracked import TrackedModel
+from iacv_torch.shadows.groups import Tensors
 
 aten = torch.ops.aten
 
@@ -40,7 +39,7 @@ class Trace:
     def __init__(
         self,
         recording: Recording,
-        model: WatchedModel,
+        model: TrackedModel,
         batch: list[Tensor],
         layout: Layout,
         size: int,

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from iacv_torch.engines.traced.objective.trace import Trace
 from iacv_torch.engines.traced.rules.rule import OneShadow, Shadow
-from iacv_torch.shadows.cohort import Tensors
+from iacv_torch.shadows.groups import Tensors
 
 
 def exact(trace: Trace) -> OneShadow:

@@ -7,7 +7,7 @@ from iacv_torch.engines.traced.objective.network import network_outputs
 from iacv_torch.engines.traced.objective.trace import Trace
 from iacv_torch.engines.traced.rules.linearized import expanded
 from iacv_torch.engines.traced.rules.rule import OneShadow, Shadow, plus
-from iacv_torch.shadows.cohort import Tensors
+from iacv_torch.shadows.groups import Tensors
 
 
 def hessian(trace: Trace) -> OneShadow:

@@ -12,7 +12,7 @@ from iacv_torch.engines.traced.objective.head import LinearHead
 from iacv_torch.engines.traced.objective.reader import Reading
 from iacv_torch.engines.traced.objective.trace import Trace
 from iacv_torch.engines.traced.rules.rule import minus, plus
-from iacv_torch.shadows.cohort import Tensors
+from iacv_torch.shadows.groups import Tensors
 
 MOST_OUTPUTS = 32  # each row's curvature holds outputs² numbers
 _BLOCKS = 8

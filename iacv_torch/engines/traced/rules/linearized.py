@@ -10,7 +10,7 @@ from iacv_torch.engines.traced.objective.network import network_outputs
 from iacv_torch.engines.traced.objective.trace import Trace
 from iacv_torch.engines.traced.rules.exact import exact
 from iacv_torch.engines.traced.rules.rule import OneShadow, Shadow, plus
-from iacv_torch.shadows.cohort import Tensors
+from iacv_torch.shadows.groups import Tensors
 
 
 def expanded(network: Callable[[Tensors], Tensors], weights: Tensors, offsets: Tensors) -> Tensors:

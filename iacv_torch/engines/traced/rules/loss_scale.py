@@ -8,7 +8,7 @@ import torch
 from iacv_torch.engines.traced.graph.replay import Replayed
 from iacv_torch.engines.traced.objective.reader import Reading
 from iacv_torch.engines.traced.objective.trace import Trace
-from iacv_torch.shadows.cohort import Tensors
+from iacv_torch.shadows.groups import Tensors
 
 _OVERFLOW_MARGIN = 16
 

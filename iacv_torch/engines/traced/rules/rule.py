@@ -8,7 +8,7 @@ from torch import Tensor
 
 from iacv_torch.engines.traced.graph.replay import Replayed
 from iacv_torch.engines.traced.objective.reader import Reading
-from iacv_torch.shadows.cohort import Tensors
+from iacv_torch.shadows.groups import Tensors
 
 
 class Shadow(NamedTuple):

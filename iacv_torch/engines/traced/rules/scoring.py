@@ -16,7 +16,7 @@ from iacv_torch.engines.traced.objective.predictions import Pair
 from iacv_torch.engines.traced.objective.reader import Reading
 from iacv_torch.engines.traced.objective.trace import Trace
 from iacv_torch.engines.traced.rules.rule import minus, plus
-from iacv_torch.shadows.cohort import Tensors
+from iacv_torch.shadows.groups import Tensors
 
 aten = torch.ops.aten
 

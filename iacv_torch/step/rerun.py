@@ -9,20 +9,20 @@ import torch
 from torch import Tensor
 
 from iacv_torch.data.samples import SampleSource
-from iacv_torch.engines.refit.weights import Weights
-from iacv_torch.engines.steps import Step
-from iacv_torch.sandbox.model import WatchedModel
 from iacv_torch.sandbox.randomness import seed_all
+from iacv_torch.sandbox.sandbox import Sandbox
 from iacv_torch.sandbox.step_state import StepState
-from iacv_torch.shadows.cohort import Tensors
+from iacv_torch.shadows.groups import Tensors
+from iacv_torch.step.outputs import Step
+from iacv_torch.step.weights import Weights
 
 
 class Reruns:
     """All else is called inside `session`."""
 
-    def __init__(self, model: WatchedModel, data: SampleSource) -> None:
-        self._model, self._data = model, data
-        self.weights = Weights(model)
+    def __init__(self, sandbox: Sandbox, data: SampleSource) -> None:
+        self.sandbox, self.model, self.data = sandbox, sandbox.model, data
+        self.weights = Weights(self.model)
         self._in_session = False
         self._whole_backward = False  # reentrant checkpointing allows no other
 
@@ -32,9 +32,10 @@ class Reruns:
         if self._in_session:
             yield
             return
-        model, caches = self._model, torch.is_autocast_cache_enabled()
+        caches = torch.is_autocast_cache_enabled()
         # TorchScript optimizes by what it has seen, which would change the real run's rounding.
-        with model.sandbox(*self._data.roots), torch.jit.optimized_execution(False), _unwarned():
+        isolated = self.sandbox.isolated(*self.data.roots)
+        with isolated, torch.jit.optimized_execution(False), _unwarned():
             try:
                 self._in_session = True
                 torch.set_autocast_cache_enabled(False)
@@ -56,7 +57,7 @@ class Reruns:
 
         With a `seed` it draws from that, and the modules keep their present modes.
         """
-        model = self._model
+        model = self.model
         modes = [] if seed is None else [(m, m.training) for m in start.modules]
         start.install()
         for module, training in modes:
@@ -66,7 +67,7 @@ class Reruns:
             for name, value in own.items():
                 table, key = places[name]
                 if table[key] is not None:  # else the user has cleared it, for all shadows too
-                    model.put((table, key), value)
+                    self.sandbox.put((table, key), value)
         if seed is not None:
             seed_all(seed, model.device)
         with torch.enable_grad():
@@ -89,7 +90,7 @@ class Reruns:
         return [None if gradient is None else gradient.to_dense() for gradient in gradients]
 
     def _by_backward(self, loss: Tensor, seed: Tensor, wanted: Tensors) -> Any:
-        real = {weight: weight.grad for weight in (*self._model.module.parameters(), *wanted)}
+        real = {weight: weight.grad for weight in (*self.model.module.parameters(), *wanted)}
         try:
             for weight in real:
                 weight.grad = None

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from iacv_torch.data.subsets import Subsets
-from iacv_torch.engines.protocol import RealStep
-from iacv_torch.engines.refit.rerun import Reruns
-from iacv_torch.engines.steps import loss_of
 from iacv_torch.errors import IACVError
-from iacv_torch.sandbox.model import WatchedModel
+from iacv_torch.sandbox.tracked import TrackedModel
+from iacv_torch.step.outputs import loss_of
+from iacv_torch.step.real import RealStep
+from iacv_torch.step.rerun import Reruns
 
 _ROUNDING, _MOST_NOISE = 1e-5, 1e-3  # relative to the loss
 _MARGIN, _REPEATS = 10, 3
@@ -22,7 +22,7 @@ class StateTrial:
     """Use it inside a session of `reruns`. Names are those of `model.state_places()`."""
 
     def __init__(
-        self, model: WatchedModel, reruns: Reruns, real: RealStep, subsets: Subsets
+        self, model: TrackedModel, reruns: Reruns, real: RealStep, subsets: Subsets
     ) -> None:
         self._model, self._reruns, self._real, self._subsets = model, reruns, real, subsets
         self._rows = list(range(len(real.indices)))
@@ -98,7 +98,7 @@ class StateTrial:
 
     def _losses(self, own: dict[str, Tensor]) -> list[float | str]:
         real, found = self._real, list[float | str]()
-        for mode in (nullcontext, self._model.evaluating):
+        for mode in (nullcontext, self._reruns.sandbox.evaluating):
             real.start.install()
             try:
                 with mode():

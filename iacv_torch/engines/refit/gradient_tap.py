@@ -9,15 +9,16 @@ from torch.nn.parameter import is_lazy
 from torch.utils.hooks import RemovableHandle, unserializable_hook
 
 from iacv_torch._torch import copy_on_write
-from iacv_torch.engines.steps import loss_of
-from iacv_torch.sandbox.model import WatchedModel
+from iacv_torch.sandbox.sandbox import Sandbox
 from iacv_torch.sandbox.step_state import StepState
+from iacv_torch.sandbox.tracked import TrackedModel
+from iacv_torch.step.outputs import loss_of
 
 
 class GradientTap:
     """Sums what reaches each of the optimizer's parameters during one update."""
 
-    def __init__(self, model: WatchedModel) -> None:
+    def __init__(self, model: TrackedModel) -> None:
         self._model = model
         self._handles: dict[str, RemovableHandle] = {}
         self.totals: dict[str, Tensor] = {}
@@ -46,8 +47,8 @@ class GradientTap:
 
 
 class StepListener:
-    def __init__(self, model: WatchedModel, start: StepState, tap: GradientTap) -> None:
-        self._model, self._start, self.tap = model, start, tap
+    def __init__(self, sandbox: Sandbox, start: StepState, tap: GradientTap) -> None:
+        self._sandbox, self._start, self.tap = sandbox, start, tap
         self.changed: list[str] = []  # the places of the module's state that the step wrote to
 
     def listening(self) -> AbstractContextManager[None]:
@@ -56,7 +57,7 @@ class StepListener:
     def finish(self, output: Any) -> None:
         if loss_of(output) is not None:
             self.tap.open()  # only now, since a step may take gradients for its own use
-            self.changed = self._model.changed_since(self._start)
+            self.changed = self._sandbox.changed_since(self._start)
 
     def close(self) -> None:
         self.tap.close()

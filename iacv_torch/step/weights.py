@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from iacv_torch._torch import copy_each, has_no_views, owns_memory
-from iacv_torch.sandbox.model import WatchedModel
-from iacv_torch.shadows.cohort import Tensors
+from iacv_torch.sandbox.tracked import TrackedModel
+from iacv_torch.shadows.groups import Tensors
 
 _AWAY = 0.3  # of a tensor's typical entry
 _AWAY_FROM_ZERO = 0.05
@@ -23,7 +23,7 @@ class Weights:
     A large weight that has no views can instead be pointed at other memory, which copies nothing.
     """
 
-    def __init__(self, model: WatchedModel) -> None:
+    def __init__(self, model: TrackedModel) -> None:
         self._model = model
         self._weights: list[Tensor] = []
         self._real: list[Tensor] = []

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from iacv_torch.data.folds import Plan
-from iacv_torch.sandbox.model import WatchedModel
+from iacv_torch.sandbox.tracked import TrackedModel
 from iacv_torch.shadows.bank import Bank
 from iacv_torch.shadows.ranks import Ranks
 from iacv_torch.shadows.states import join, take
@@ -47,7 +47,7 @@ class ShadowStack:
 
 class Cohort:
     def __init__(
-        self, model: WatchedModel, ranks: Ranks, plan: Plan, audit: bool, on_host: bool
+        self, model: TrackedModel, ranks: Ranks, plan: Plan, audit: bool, on_host: bool
     ) -> None:
         self._model, self._ranks = model, ranks
         self.method = plan.audit_method if audit else plan.method

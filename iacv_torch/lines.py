@@ -5,7 +5,7 @@ import traceback
 from pathlib import PurePath
 from types import FrameType
 
-from iacv_torch.engines.traced.graph.nodes import Line, Node, ancestors
+Line = tuple[str, int]  # a file, and a line's number in it
 
 _NOT_THE_USERS = {
     *("torch", "iacv_torch", "contextlib", "functools"),
@@ -34,8 +34,3 @@ def _is_users(frame: FrameType) -> bool:
 def at(line: Line | None) -> str:
     """Words to end a clause with, such as " at model.py:31"."""
     return f" at {PurePath(line[0]).name}:{line[1]}" if line else ""
-
-
-def made_at(node: Node) -> str:
-    """A node that the recorder added has the line of the latest that it reads."""
-    return at(next((n.line for n in reversed(ancestors([node])) if n.line), None))

@@ -1,77 +1,47 @@
-"""The model being watched, and which of its tensors differ between shadows."""
+"""Runs the user's code without leaving a mark."""
 
 import weakref
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from typing import Any
 
-import torch
 from torch import Tensor, nn
-from torch.optim import Optimizer
 
 from iacv_torch._torch import eager_only
-from iacv_torch.sandbox.places import Tables, buffer_tables, places_in, state_tables
+from iacv_torch.sandbox.places import Tables, places_in, state_tables
 from iacv_torch.sandbox.rollback import Muting, rolled_back
 from iacv_torch.sandbox.snapshot import Snapshot
 from iacv_torch.sandbox.step_state import ITSELF, Place, StepState
+from iacv_torch.sandbox.tracked import TrackedModel
 from iacv_torch.sandbox.watcher import Watcher
 
 _STEPS_WORTH_A_FULL_LOOK = 8
 
 
-class WatchedModel:
-    """`weights` are the parameters that have had a gradient and that the optimizer holds.
-
-    `carried` is the state computed from them, such as BatchNorm's statistics. Both only grow,
-    except that a carried parameter may become a weight.
-    """
+class Sandbox:
+    """Runs the user's code on `model`, and undoes what that code changes."""
 
     def __init__(
         self,
-        module: nn.Module,
-        optimizer: Optimizer,
+        model: TrackedModel,
         muted: Callable[[], AbstractContextManager[Any]] = nullcontext,
         roots: tuple[Any, ...] = (),
     ) -> None:
-        self.module, self.optimizer, self._muted = module, optimizer, muted
-        self._roots = module, optimizer.param_groups, *roots
-        self.weights: dict[str, nn.Parameter] = {}
-        self.carried: dict[str, Place] = {}
+        self.model, self._muted = model, muted
+        self._roots = model.module, model.optimizer.param_groups, *roots
         self._watcher = Watcher(self._roots)
         self._starts: list[weakref.ref[StepState]] = []  # of the real steps that may be run again
         self._stays: list[tuple[Muting, bool, tuple[Any, ...]]] = []  # the open sandboxes
         self._steps_since_full_look, self._full_look_due = 0, False
         self._tables: tuple[list[nn.Module], Tables] = [], []
-
-    @property
-    def device(self) -> torch.device:
-        return self.optimizer.param_groups[0]["params"][0].device
-
-    @property
-    def version(self) -> int:
-        return 2 * len(self.weights) + len(self.carried)
-
-    @property
-    def weight_count(self) -> int:
-        return sum(weight.numel() for weight in self.weights.values())
-
-    def optimized(self) -> dict[str, nn.Parameter]:
-        names = {id(parameter): name for name, parameter in self.module.named_parameters()}
-        held = [parameter for group in self.optimizer.param_groups for parameter in group["params"]]
-        return {names.get(id(p), f"optimizer.{position}"): p for position, p in enumerate(held)}
-
-    def buffer_places(self) -> dict[str, Place]:
-        return places_in(buffer_tables(self.module))
-
-    def state_places(self) -> dict[str, Place]:
-        """Buffers, plain tensor attributes, and the parameters that are not `weights`."""
-        return self._without_weights(places_in(state_tables(self.module)))
+        self._known_version = self._known_weights = 0
 
     def changed_since(self, start: StepState) -> list[str]:
         """The names of the `state_places` that were written to or given another tensor."""
+        self._follow_tracked()
         targets = [record.target for record in start.changes()]
         if start.modules != self._tables[0]:
-            self._tables = start.modules, state_tables(self.module)
+            self._tables = start.modules, state_tables(self.model.module)
         changed, tables = set(map(id, targets)), self._tables[1]
         if not any(issubclass(type(target), Tensor | nn.Module) for target in targets):
             tables = [(prefix, table) for prefix, table in tables if id(table) in changed]
@@ -84,7 +54,7 @@ class WatchedModel:
                 return True
 
         found = {name: place for name, place in places_in(tables).items() if differs(place)}
-        return list(self._without_weights(found))
+        return list(self.model.without_weights(found))
 
     def put(self, place: Place, value: Tensor) -> None:
         """Give `place` a copy of `value`, until the next `install` or the end of the sandbox."""
@@ -95,38 +65,21 @@ class WatchedModel:
         else:
             table[key] = value
 
-    def track(self, weights: list[str], buffers: list[str], known_before: bool = False) -> None:
-        """`known_before` admits weights that an earlier optimizer held and this one does not."""
-        earlier = dict(self.module.named_parameters()) if known_before else self.weights
-        parameters, count = earlier | self.optimized(), len(self.weights)
-        self.weights = {n: p for n, p in parameters.items() if n in self.weights or n in weights}
-        if len(self.weights) != count:
-            self._watcher.skip(self.weights.values())
-        places = self.state_places()
-        self.carried = {n: p for n, p in places.items() if n in self.carried or n in buffers}
-        for table, key in self.carried.values():
-            self._watcher.expect_writes(table[key])
-
-    def weight_values(self) -> list[Tensor]:
-        return [parameter.detach() for parameter in self.weights.values()]
-
-    def buffer_values(self) -> list[Tensor]:
-        return [table[key].detach() for table, key in self.carried.values()]
-
     def step_state(self) -> StepState:
+        self._follow_tracked()
         real, full = not self._stays, False
         if real:
             full, self._full_look_due = self._full_look_due, False
             self._steps_since_full_look += 1
         snapshot = self._watcher.look(full=full, learn=real)
-        modules = list(self.module.modules())
-        state = StepState(modules, self._watcher, snapshot, self.device, self._mute)
+        modules = list(self.model.module.modules())
+        state = StepState(modules, self._watcher, snapshot, self.model.device, self._mute)
         if real:
             self._starts = [*(start for start in self._starts if start()), weakref.ref(state)]
         return state
 
     @contextmanager
-    def sandbox(self, *roots: Any, at: StepState | None = None) -> Iterator[dict[int, Place]]:
+    def isolated(self, *roots: Any, at: StepState | None = None) -> Iterator[dict[int, Place]]:
         """Run the user's code silently, now or `at` an earlier state, and undo what it changes.
 
         While a real step's state is kept, this is taken for a rerun, and the values of `weights`
@@ -147,7 +100,7 @@ class WatchedModel:
                 stack.enter_context(self._stay(roots, whole=True))
             stack.enter_context(self._stays[-1][0].evaluating())
             # Not `eval()`: some modules override it to change their weights.
-            modes = [(m, m.training) for m in self.module.modules() if hasattr(m, "training")]
+            modes = [(m, m.training) for m in self.model.module.modules() if hasattr(m, "training")]
             try:
                 for module, _ in modes:
                     module.training = False
@@ -159,11 +112,12 @@ class WatchedModel:
     def release(self) -> None:
         """Let go of the copies."""
         self._watcher = Watcher(self._roots)
-        self._watcher.skip(self.weights.values())
+        self._watcher.skip(self.model.weights.values())
 
     @contextmanager
     def _stay(self, roots: tuple[Any, ...], whole: bool) -> Iterator[None]:
         """A `whole` one also guards all bulk, the weights and the optimizer's state."""
+        self._follow_tracked()
         starts = [start.snapshot for held in self._starts if (start := held())]
         guarded = any(outer for _, outer, _ in self._stays)  # which will check them in full
         snapshot = self._watcher.look(
@@ -171,10 +125,13 @@ class WatchedModel:
         )
         others: list[Any] = []
         if whole:
-            others = [*self.weights.values(), self.optimizer.state]
+            others = [*self.model.weights.values(), self.model.optimizer.state]
             self._full_look_due |= self._steps_since_full_look >= _STEPS_WORTH_A_FULL_LOOK
             self._steps_since_full_look = 0
-        with rolled_back(self._watcher, snapshot, others, self.device), self._muted() as muting:
+        with (
+            rolled_back(self._watcher, snapshot, others, self.model.device),
+            self._muted() as muting,
+        ):
             self._stays.append((muting or Muting(), whole, roots))
             try:
                 self._mute(snapshot)
@@ -192,7 +149,7 @@ class WatchedModel:
         copies: dict[Tensor, Tensor] = {}
         tensors = []
         moved = set(written)
-        for table, key in self.state_places().values():
+        for table, key in self.model.state_places().values():
             tensor = table[key]
             if not isinstance(tensor, nn.Parameter):
                 if tensor in moved or tensor.requires_grad:
@@ -201,6 +158,13 @@ class WatchedModel:
                 tensors.append((tensor, (table, key)))
         return tensors + [(tensor, (ITSELF, tensor)) for tensor in written]
 
-    def _without_weights(self, places: dict[str, Place]) -> dict[str, Place]:
-        weights = set(self.weights.values()) if places else ()
-        return {name: (t, key) for name, (t, key) in places.items() if t[key] not in weights}
+    def _follow_tracked(self) -> None:
+        """Tell the watcher of tensors that have become tracked since the last call."""
+        model = self.model
+        if self._known_version == model.version:
+            return
+        if self._known_weights != len(model.weights):
+            self._watcher.skip(model.weights.values())
+        for table, key in model.carried.values():
+            self._watcher.expect_writes(table[key])
+        self._known_version, self._known_weights = model.version, len(model.weights)

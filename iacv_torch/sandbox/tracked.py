@@ -1,0 +1,75 @@
+"""The model that is watched, and which of its tensors differ between shadows.
+
+A shadow needs its own copy of two kinds of tensor. *Weights* are the parameters that the optimizer
+holds and that have had a gradient. *Carried state* is what the step itself updates from the weights
+or the batch, such as BatchNorm's statistics. Everything else is shared with the real model.
+
+Both sets only grow, except that a carried parameter may become a weight. Stacks of shadows, traces
+and gradients all list their tensors in the order that they have here.
+"""
+
+import torch
+from torch import Tensor, nn
+from torch.optim import Optimizer
+
+from iacv_torch.sandbox.places import buffer_tables, places_in, state_tables
+from iacv_torch.sandbox.step_state import Place
+
+
+class TrackedModel:
+    """The user's module and optimizer, with the names of their `weights` and `carried` state."""
+
+    def __init__(self, module: nn.Module, optimizer: Optimizer) -> None:
+        self.module, self.optimizer = module, optimizer
+        self.weights: dict[str, nn.Parameter] = {}
+        self.carried: dict[str, Place] = {}
+
+    @property
+    def device(self) -> torch.device:
+        return self.optimizer.param_groups[0]["params"][0].device
+
+    @property
+    def version(self) -> int:
+        """A number that grows whenever more is tracked. What was built on less is then outdated."""
+        # Weights count twice, so that it also grows when a carried parameter becomes a weight.
+        return 2 * len(self.weights) + len(self.carried)
+
+    @property
+    def weight_count(self) -> int:
+        return sum(weight.numel() for weight in self.weights.values())
+
+    def optimized(self) -> dict[str, nn.Parameter]:
+        """Every parameter that the optimizer holds, also those that are frozen or unused."""
+        names = {id(parameter): name for name, parameter in self.module.named_parameters()}
+        held = [parameter for group in self.optimizer.param_groups for parameter in group["params"]]
+        return {names.get(id(p), f"optimizer.{position}"): p for position, p in enumerate(held)}
+
+    def buffer_places(self) -> dict[str, Place]:
+        return places_in(buffer_tables(self.module))
+
+    def state_places(self) -> dict[str, Place]:
+        """Buffers, plain tensor attributes, and the parameters that are not `weights`."""
+        return self.without_weights(places_in(state_tables(self.module)))
+
+    def without_weights(self, places: dict[str, Place]) -> dict[str, Place]:
+        """Those of `places` that don't hold one of `weights`."""
+        weights = set(self.weights.values()) if places else ()
+        return {name: (t, key) for name, (t, key) in places.items() if t[key] not in weights}
+
+    def track(self, weights: list[str], buffers: list[str], known_before: bool = False) -> None:
+        """Add these names to `weights` and to `carried`.
+
+        `known_before` admits weights that an earlier optimizer held and this one does not.
+        """
+        earlier = dict(self.module.named_parameters()) if known_before else self.weights
+        parameters = earlier | self.optimized()
+        self.weights = {n: p for n, p in parameters.items() if n in self.weights or n in weights}
+        places = self.state_places()
+        self.carried = {n: p for n, p in places.items() if n in self.carried or n in buffers}
+
+    def weight_values(self) -> list[Tensor]:
+        return [parameter.detach() for parameter in self.weights.values()]
+
+    def buffer_values(self) -> list[Tensor]:
+        """The present values of the carried state."""
+        return [table[key].detach() for table, key in self.carried.values()]
