@@ -1,4 +1,13 @@
-"""State that is too big to check at every step: long containers, and large unshared memory."""
+"""Tells which state is too big to check at every step.
+
+The user's code can often reach a whole data set, or a list that gains a loss at every step.
+Comparing all that before each rerun would cost more than training. Two kinds of object are
+therefore set apart. *Bulk* is a long container, or large memory that has no copy on write: it is
+recorded once and then spot-checked. A *log* is a container that collects items: the container is
+recorded, but of its items only the first and the last.
+
+The functions here judge by type and size alone. `watcher` decides when to check in full.
+"""
 
 from collections import deque
 from collections.abc import Container
@@ -8,50 +17,64 @@ import numpy as np
 from torch import Tensor
 
 from iacv_torch._torch import owns_memory
-from iacv_torch.sandbox.holders import ATOMS, CONTAINERS, has_values, record_of
+from iacv_torch.sandbox.holders import ATOMS, CONTAINERS, has_values, record_object
 from iacv_torch.sandbox.snapshot import Records
 from iacv_torch.sandbox.values import Stash
 
-_FEW, _LONG = 4, 256  # items
-_LARGE = 1 << 18  # bytes
-_DATA = ATOMS | {Tensor, np.ndarray, dict, list, tuple}
+_BULK_ITEMS = 256  # a longer container is bulk
+_BULK_BYTES = 1 << 18  # and so is a larger array
+_LOG_ITEMS = 4  # a longer list counts as a log, if it holds only `_PLAIN_DATA`
+_PLAIN_DATA = ATOMS | {Tensor, np.ndarray, dict, list, tuple}
 
 
 def record_all(root: Any, known: Container[int], stash: Stash | None) -> Records:
-    """Records of `root` and all that it leads to, however much that is."""
-    records = {id(root): (first := record_of(root, stash))}
+    """Record `root` and all that it leads to, however much that is.
+
+    The search stops at the objects whose ids are `known`. The first record is that of `root`.
+    """
+    first = record_object(root, stash)
+    records = {id(root): first}
     stack = [*first.held, *first.extras]
     while stack:
         value = stack.pop()
         if type(value) not in ATOMS and (key := id(value)) not in records and key not in known:
-            records[key] = record = record_of(value, stash)
+            records[key] = record = record_object(value, stash)
             stack += record.held
             stack += record.extras
     return records
 
 
 def is_bulk(value: Any) -> bool:
+    """Whether `value` is too big to compare at every step.
+
+    A tensor whose memory torch owns never is, since its copy on write is checked by address.
+    """
     kind = type(value)
     if issubclass(kind, (*CONTAINERS, tuple)):
-        return len(value) > _LONG
+        return len(value) > _BULK_ITEMS
     if issubclass(kind, np.ndarray):
         return has_values(value) and (
-            value.nbytes > _LARGE or (value.dtype == object and value.size > _LONG)
+            value.nbytes > _BULK_BYTES or (value.dtype == object and value.size > _BULK_ITEMS)
         )
     if issubclass(kind, Tensor):
-        return has_values(value) and value.nbytes > _LARGE and not owns_memory(value)
+        return has_values(value) and value.nbytes > _BULK_BYTES and not owns_memory(value)
     return False
 
 
 def is_log(container: Any) -> bool:
-    """Whether it collects items, of which the ends can stand for all until one is written to."""
-    if len(container) > _LONG:
+    """Whether a container that changes its length looks like one that only collects items.
+
+    Its first and last items then stand for all, until one of them is written to.
+    """
+    if len(container) > _BULK_ITEMS:
         return True
-    is_sequence = isinstance(container, list | deque)
-    return is_sequence and len(container) > _FEW and _DATA.issuperset(map(type, container))
+    if not isinstance(container, list | deque):
+        return False
+    return len(container) > _LOG_ITEMS and _PLAIN_DATA.issuperset(map(type, container))
 
 
 def ends_of(log: Any) -> list[Any]:
+    """The first and the last item of a log that is not empty. A set has neither."""
     if isinstance(log, set):
         return []
     items = dict.values(log) if isinstance(log, dict) else log

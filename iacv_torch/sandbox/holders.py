@@ -1,4 +1,17 @@
-"""Where each kind of object keeps state, and which objects are not the user's to roll back."""
+"""Where each kind of object keeps state, and which objects are not the user's to roll back.
+
+State can sit in an attribute, a slot, a closure, a global, a class or a default argument.
+`record_object` picks the kind of record that fits an object, and the record lists the objects that
+this one holds. Following those lists from the model reaches the state that a step can change.
+
+The search must stop at what the process or other threads also use, such as loggers, locks and the
+Trainer. How far it goes depends on the module that defines an object's type or function:
+
+- *Foreign* modules are those in `_FOREIGN`. Their objects are not searched, except that containers,
+  tensors, generators, layers, data sets and schedulers always are.
+- Of any other installed library, instances and closures are searched.
+- Of *the user's* modules, class attributes and the globals that a function names are searched too.
+"""
 
 import dis
 import functools
@@ -28,23 +41,24 @@ from torch.nn.parameter import is_lazy
 from torch.utils.data import DataLoader, Dataset
 
 from iacv_torch._torch import script_attributes
-from iacv_torch.sandbox.lazy import Unborn, is_unborn
-from iacv_torch.sandbox.randomness import GENERATORS, has_own_state
+from iacv_torch.sandbox.lazy import Uninitialized, is_unborn
+from iacv_torch.sandbox.randomness import GENERATORS, has_separate_state
 from iacv_torch.sandbox.records import (
-    Bookmark,
+    Binding,
+    Bindings,
     ClassAttributes,
     Contents,
-    Count,
-    Field,
-    Fields,
-    Position,
-    Record,
+    CountPosition,
+    GeneratorState,
+    IteratorPosition,
+    ObjectRecord,
     entry,
     slot,
 )
 from iacv_torch.sandbox.values import ArrayValues, SparseValues, Stash, TensorValues
 
 CONTAINERS = (dict, list, deque, set)
+# Types that are immutable and hold nothing, so that they need no record.
 ATOMS = frozenset({type(None), bool, int, float, complex, str, bytes, *np.sctypeDict.values()})
 
 # Their objects belong to the process or to other threads, and must not be rolled back.
@@ -58,7 +72,8 @@ _FOREIGN_IN_TORCH = ("torch.optim", "torch.distributed", "torch._", "torch.utils
 _ALWAYS_SEARCHED = (nn.Module, Dataset, torch.optim.lr_scheduler.LRScheduler)
 _NEVER_SEARCHED = (ModuleType, torch.optim.Optimizer, threading.Thread)
 _INSTALLED = (sysconfig.get_path("stdlib"), site.getusersitepackages(), *site.getsitepackages())
-_POSITIONED = {type(iter(items)) for items in ([0], (0,), range(1), np.empty(1))}
+_REWINDABLE_ITERATORS = {type(iter(items)) for items in ([0], (0,), range(1), np.empty(1))}
+# Types that only pass on to other objects, each with a function that lists those objects.
 _WRAPPERS: dict[Any, Callable[[Any], list[Any]]] = {
     tuple | frozenset: list,
     functools.partial | functools.partialmethod: lambda f: [f.func, *f.args, *f.keywords.values()],
@@ -70,37 +85,42 @@ _WRAPPERS: dict[Any, Callable[[Any], list[Any]]] = {
 }
 
 
-def record_of(value: Any, stash: Stash | None = None) -> Record:
-    """What `value` holds now. It goes by type, since a proxy may lie about its `__class__`."""
+def record_object(value: Any, stash: Stash | None = None) -> ObjectRecord:
+    """Record what `value` holds now, without following the objects in it.
+
+    It goes by `type(value)`, since a proxy may lie about its `__class__`. `stash` gives room for
+    large copies.
+    """
     kind = type(value)
     if issubclass(kind, Tensor):
         return _tensor_record(value, stash)
     if issubclass(kind, CONTAINERS):
         record = Contents(value)
-        if kind.__dictoffset__ and _is_users(kind.__module__):
+        if kind.__dictoffset__ and _is_user_module(kind.__module__):
             record.extras = [vars(value)]
         return record
     if issubclass(kind, np.ndarray):
-        return ArrayValues(value, stash) if has_values(value) else Record(value)
+        return ArrayValues(value, stash) if has_values(value) else ObjectRecord(value)
     if issubclass(kind, GENERATORS):
-        return Bookmark(value) if has_own_state(value) else Record(value)
+        return GeneratorState(value) if has_separate_state(value) else ObjectRecord(value)
     if kind is FunctionType:
         return _function_record(value)
     if issubclass(kind, type):
-        users = _is_users(value.__module__)
-        return ClassAttributes(value, value.__bases__) if users else Record(value)
-    if kind in _POSITIONED:
-        return Position(value)
+        if _is_user_module(value.__module__):
+            return ClassAttributes(value, value.__bases__)
+        return ObjectRecord(value)
+    if kind in _REWINDABLE_ITERATORS:
+        return IteratorPosition(value)
     if kind is itertools.count:
-        return Count(value)
+        return CountPosition(value)
     for kinds, held in _WRAPPERS.items():
         if issubclass(kind, kinds):
-            return Record(value, held(value))
-    return _object_record(value) if _is_searched(kind) else Record(value)
+            return ObjectRecord(value, held(value))
+    return _instance_record(value) if _is_searched(kind) else ObjectRecord(value)
 
 
 def has_values(value: Tensor | np.ndarray) -> bool:
-    """Whether it is plain memory that the user's code can write to. Files are left alone."""
+    """Whether it is dense memory that the user's code can write to. `np.memmap` is left alone."""
     if isinstance(value, np.ndarray):
         return value.flags.writeable and not isinstance(value, np.memmap)
     wraps_others = type(value).__torch_dispatch__ is not Tensor.__torch_dispatch__
@@ -110,24 +130,28 @@ def has_values(value: Tensor | np.ndarray) -> bool:
     return value.layout == torch.strided and not odd
 
 
-def _tensor_record(tensor: Tensor, stash: Stash | None) -> Record:
+def _tensor_record(tensor: Tensor, stash: Stash | None) -> ObjectRecord:
     if has_values(tensor):
         return TensorValues(tensor, stash)
     if is_lazy(tensor):
-        return Unborn(tensor)
+        return Uninitialized(tensor)
     sparse = tensor.layout in (torch.sparse_coo, torch.sparse_csr) and not tensor.is_inference()
-    return SparseValues(tensor) if sparse else Record(tensor)
+    return SparseValues(tensor) if sparse else ObjectRecord(tensor)
 
 
-def _object_record(value: Any) -> Record:
+def _instance_record(value: Any) -> ObjectRecord:
+    """Record an instance's slots. Its `__dict__` and its class get records of their own."""
     kind = type(value)
     if isinstance(value, torch.jit.ScriptModule):
         owner, names = script_attributes(value)
-        bind = functools.partial
-        fields = [Field(bind(owner.getattr, n), bind(owner.setattr, n), n) for n in names]
-        return Fields(value, fields, list(value.children()))
+        partial = functools.partial
+        bindings = [
+            Binding(partial(owner.getattr, name), partial(owner.setattr, name), name)
+            for name in names
+        ]
+        return Bindings(value, bindings, list(value.children()))
     if isinstance(value, nn.Module) and is_unborn(value):
-        return Unborn(value, list(value.children()))
+        return Uninitialized(value, list(value.children()))
     held = [kind, vars(value)] if kind.__dictoffset__ else [kind]
     slots = [
         slot(value, member)
@@ -136,49 +160,51 @@ def _object_record(value: Any) -> Record:
         for member in vars(base).values()
         if isinstance(member, MemberDescriptorType)
     ]
-    return Fields(value, slots, held) if slots else Record(value, held)
+    return Bindings(value, slots, held) if slots else ObjectRecord(value, held)
 
 
-def _function_record(function: Any) -> Record:
-    home = function.__globals__.get("__name__") or ""
-    if _is_foreign(home):
-        return Record(function, [vars(function).get("__wrapped__")])
-    fields = [slot(cell, CellType.cell_contents) for cell in function.__closure__ or ()]
-    if _is_users(home):
-        fields += _globals_named_by(function)
+def _function_record(function: Any) -> ObjectRecord:
+    """Record a function's closure and, if it is the user's, the globals that it names."""
+    module_name = function.__globals__.get("__name__") or ""
+    if _is_foreign(module_name):
+        return ObjectRecord(function, [vars(function).get("__wrapped__")])
+    bindings = [slot(cell, CellType.cell_contents) for cell in function.__closure__ or ()]
+    if _is_user_module(module_name):
+        bindings += _globals_named_by(function)
     defaults = [function.__defaults__, function.__kwdefaults__]
-    return Fields(function, fields, [*defaults, vars(function)])
+    return Bindings(function, bindings, [*defaults, vars(function)])
 
 
-def _globals_named_by(function: Any) -> list[Field]:
-    """Its own module's, and those of the user's other modules, as in `utils.rng`."""
-    own, names = _names_in(function.__code__)
-    fields = [entry(function.__globals__, name) for name in own]
-    found = [*map(function.__globals__.get, own), *map(sys.modules.get, names)]
+def _globals_named_by(function: Any) -> list[Binding]:
+    """The globals that `function` may use, also in the user's other modules, as in `utils.rng`."""
+    global_names, names = _names_in(function.__code__)
+    bindings = [entry(function.__globals__, name) for name in global_names]
+    found = [*map(function.__globals__.get, global_names), *map(sys.modules.get, names)]
     seen = set()
-    for module in found:  # grows
-        if type(module) is ModuleType and module not in seen and _is_users(module.__name__):
+    for module in found:  # the loop extends this list, to follow `package.module.name`
+        if type(module) is ModuleType and module not in seen and _is_user_module(module.__name__):
             seen.add(module)
             table = vars(module)
-            fields += [entry(table, name) for name in names if name in table]
+            bindings += [entry(table, name) for name in names if name in table]
             found += map(table.get, names)
-    return fields
+    return bindings
 
 
 @functools.lru_cache(maxsize=4096)
 def _names_in(code: CodeType) -> tuple[list[str], list[str]]:
-    """The globals that it names, and all its names, which include attributes and imports."""
-    own = {step.argval for step in dis.get_instructions(code) if step.opname.endswith("_GLOBAL")}
+    """The globals that `code` names, and all its names, which include attributes and imports."""
+    global_names = {op.argval for op in dis.get_instructions(code) if op.opname.endswith("_GLOBAL")}
     names = set(code.co_names)
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
-            inner_own, inner_names = _names_in(constant)
-            own.update(inner_own)
+            inner_globals, inner_names = _names_in(constant)
+            global_names.update(inner_globals)
             names.update(inner_names)
-    return sorted(own), sorted(names)
+    return sorted(global_names), sorted(names)
 
 
 def _is_searched(kind: type) -> bool:
+    """Whether the attributes of this type's instances are recorded and rolled back."""
     if issubclass(kind, _ALWAYS_SEARCHED):
         return True
     # Rewinding a loader's iterator would leave it waiting for a batch that has come and gone.
@@ -186,13 +212,13 @@ def _is_searched(kind: type) -> bool:
     return not (loads or issubclass(kind, _NEVER_SEARCHED) or _is_foreign(kind.__module__))
 
 
-def _is_foreign(home: Any) -> bool:
-    home = home if isinstance(home, str) else ""
-    return home.partition(".")[0] in _FOREIGN or home.startswith(_FOREIGN_IN_TORCH)
+def _is_foreign(module_name: Any) -> bool:
+    module_name = module_name if isinstance(module_name, str) else ""
+    return module_name.partition(".")[0] in _FOREIGN or module_name.startswith(_FOREIGN_IN_TORCH)
 
 
-def _is_users(home: Any) -> bool:
+def _is_user_module(module_name: Any) -> bool:
     """Whether the module of this name is a script, a notebook or a checkout, and no library."""
-    file = str(getattr(sys.modules.get(home), "__file__", None) or "")
+    file = str(getattr(sys.modules.get(module_name), "__file__", None) or "")
     installed = file.startswith(_INSTALLED) or "site-packages" in file or "dist-packages" in file
-    return not _is_foreign(home) and (home == "__main__" or not installed)
+    return not _is_foreign(module_name) and (module_name == "__main__" or not installed)

@@ -1,4 +1,10 @@
-"""Lazy layers, which the real step initializes once and for all."""
+"""Lazy layers, such as `nn.LazyLinear`, which get their tensors in their first forward pass.
+
+Initialization is the one change that the sandbox never undoes: the layer keeps the weights that the
+real step gave it. But a rerun of that step must still match it. So the rerun gets the layer's
+buffers as they were when new, and draws the random numbers that the initialization drew, so that
+later draws, such as dropout's, are the real step's.
+"""
 
 import copy
 from typing import Any
@@ -8,27 +14,33 @@ from torch.nn.parameter import is_lazy
 
 from iacv_torch._torch import buffer_table, parameter_table
 from iacv_torch.sandbox.randomness import RandomState
-from iacv_torch.sandbox.records import Record
+from iacv_torch.sandbox.records import ObjectRecord
 
 
 def is_unborn(value: Any) -> bool:
+    """Whether a tensor, or a parameter or buffer directly in a module, is yet to be initialized."""
     if isinstance(value, Tensor):
         return is_lazy(value)
     return any(map(is_lazy, (*parameter_table(value).values(), *buffer_table(value).values())))
 
 
-class Unborn(Record):
-    """A layer or tensor that has no values yet. Its initialization is never undone."""
+class Uninitialized(ObjectRecord):
+    """A layer or tensor that has no values yet. Its initialization is noticed, but not undone."""
 
     def changed(self) -> bool:
         return not is_unborn(self.target)
 
 
-class Newborn:
-    """A layer that a step has initialized, as that step's reruns must find it."""
+class InitializedLayer:
+    """A lazy layer that a step has initialized, as that step's reruns must find it.
+
+    A scratch copy is initialized in the layer's place. That gives the initial `buffers`, and uses
+    up the same random numbers without touching the real weights.
+    """
 
     def __init__(self, layer: nn.Module) -> None:
-        self._layer, self._scratch = layer, copy.deepcopy(layer)
+        self._layer = layer
+        self._scratch = copy.deepcopy(layer)
         self._hook: Any = None
         tensors = [*layer.parameters(), *layer.buffers()]
         random_state = RandomState(tensors[0].device)
@@ -39,7 +51,10 @@ class Newborn:
         }
 
     def install(self) -> None:
-        """Inside a sandbox. Its first call draws as much as its initialization did."""
+        """Reset the buffers, and have the next call draw as much as the initialization did.
+
+        Call it inside a sandbox, which takes the buffers and the hook away again.
+        """
         for key, value in self.buffers.items():
             buffer_table(self._layer)[key] = value.clone()
         if self._hook:
@@ -51,5 +66,4 @@ class Newborn:
         self._initialize()
 
     def _initialize(self) -> None:
-
         getattr(self._scratch, "reset_parameters", lambda: None)()

@@ -1,4 +1,10 @@
-"""The global random generators, saved and put back."""
+"""Random generators, saved and put back.
+
+A rerun must draw what the real step drew, and the real run must go on as if the rerun had drawn
+nothing. `RandomState` saves the global generators of torch, Python and NumPy. Generator objects
+that the user made are found like any other state, and saved through `state_of`. Of torch's global
+generators, only those of the CPU and of the model's device are read or set.
+"""
 
 import ctypes
 import random
@@ -12,6 +18,8 @@ import torch
 
 
 class TorchRandomState:
+    """The present state of torch's global generators, on the CPU and on `device`."""
+
     def __init__(self, device: torch.device) -> None:
         self.device = device
         self._cpu = torch.get_rng_state()
@@ -35,31 +43,37 @@ class TorchRandomState:
 
 
 class _GlobalNumpyState:
-    """Asking NumPy for its state takes as long as a small step, so ask only when it has moved."""
+    """Gets and sets NumPy's global state, and skips the call if the generator has not moved.
+
+    Asking NumPy for its state takes as long as a small step. Reading the generator's key straight
+    from memory is cheap, and tells whether the last state still holds.
+    """
 
     _KEY_BYTES = 625 * 4  # MT19937's key and its position
 
     def __init__(self) -> None:
-        self._last: tuple[bytes | None, Any] = None, None
+        self._last: tuple[bytes | None, Any] = None, None  # a raw key, and the state that has it
 
     def get(self) -> Any:
-        mark, (known, state) = self._mark(), self._last
+        raw_key = self._raw_key()
+        known, state = self._last
         # Drawing a spare Gaussian leaves the key as it is.
-        if mark is None or mark != known or state["has_gauss"]:
+        if raw_key is None or raw_key != known or state["has_gauss"]:
             state = np.random.get_state(legacy=False)
-            if mark is not None:
+            if raw_key is not None:
                 state["state"]["key"] = state["state"]["key"].tolist()  # ten times faster to set
-            self._last = mark, state
+            self._last = raw_key, state
         return state
 
     def set(self, state: Any) -> None:
         known, last = self._last
-        if state is last and not state["has_gauss"] and known and self._mark() == known:
+        if state is last and not state["has_gauss"] and known and self._raw_key() == known:
             return
         np.random.set_state(state)
-        self._last = self._mark(), state
+        self._last = self._raw_key(), state
 
-    def _mark(self) -> bytes | None:
+    def _raw_key(self) -> bytes | None:
+        """The bytes of the generator's key and position. None unless it is the default MT19937."""
         source: Any = np.random.get_bit_generator()  # type: ignore[attr-defined]
         if type(source) is not np.random.MT19937:
             return None
@@ -70,11 +84,12 @@ _NUMPY = _GlobalNumpyState()
 
 
 class RandomState:
-    """torch's generators, Python's and NumPy's."""
+    """The present state of the global generators of torch, Python and NumPy."""
 
     def __init__(self, device: torch.device) -> None:
         self.torch = TorchRandomState(device)
-        self._python, self._numpy = random.getstate(), _NUMPY.get()
+        self._python = random.getstate()
+        self._numpy = _NUMPY.get()
 
     def restore(self) -> None:
         self.torch.restore()
@@ -83,10 +98,12 @@ class RandomState:
 
 
 GENERATORS = (torch.Generator, np.random.BitGenerator, np.random.RandomState, random.Random)
+# `random.random` and `np.random.rand` are bound methods of their modules' global generators.
 _GLOBAL = (torch.default_generator, *(draw.__self__ for draw in (random.random, np.random.rand)))  # type: ignore[attr-defined]
 
 
-def has_own_state(generator: Any) -> bool:
+def has_separate_state(generator: Any) -> bool:
+    """Whether one of the `GENERATORS` has a state that `RandomState` does not save."""
     stateless = isinstance(generator, random.SystemRandom)
     return not stateless and all(generator is not shared for shared in _GLOBAL)
 
@@ -103,6 +120,7 @@ def state_of(generator: Any) -> tuple[Any, Callable[[Any], Any]]:
 
 
 def same_state(first: Any, second: Any) -> bool:
+    """Whether two states that `state_of` gave for one generator are equal."""
     if isinstance(first, dict):
         return all(same_state(value, second[key]) for key, value in first.items())
     if isinstance(first, torch.Tensor):

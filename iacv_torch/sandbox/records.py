@@ -1,4 +1,13 @@
-"""What one Python object held at one moment, and how to put that back."""
+"""What one Python object held at one moment, and how to put that back.
+
+There is one class of record for each way of keeping state: items, slots, class attributes, a
+generator's state, an iterator's position. Tensors and arrays are in `values`. A record is shallow.
+It remembers which objects its target held, compares them by identity, and leaves their contents to
+their own records.
+
+Undoing works in place, so that all references to the target stay valid. It goes past the user's
+overrides, such as `__setitem__` or `__setattr__`, which could have side effects.
+"""
 
 import itertools
 from collections import OrderedDict, deque
@@ -10,34 +19,44 @@ from typing import Any, NamedTuple
 
 from iacv_torch.sandbox.randomness import same_state, state_of
 
-MISSING: Any = type("Missing", (), {})()
-_BASES = OrderedDict, dict, list, deque, set
+MISSING: Any = type("Missing", (), {})()  # the value of a binding that is not set
+_BASES = OrderedDict, dict, list, deque, set  # `OrderedDict` must match before `dict` does
 
 
-class Record:
-    """As it stands, for an object that can't change. It keeps `target` alive, and so its id."""
+class ObjectRecord:
+    """The state of one object, `target`. This base class is for an object with nothing to undo.
 
-    extras: Sequence[Any] = ()  # what it holds beside its items
+    `held` lists the objects that the target holds, where the search for state goes on. A record
+    keeps its target alive, so the target's id is safe to use as a key.
+    """
+
+    extras: Sequence[Any] = ()  # searched like `held`: the `__dict__` of a container's subclass
 
     def __init__(self, target: Any, held: Sequence[Any] = ()) -> None:
         self.target, self.held = target, held
 
     def changed(self) -> bool:
+        """Whether the target differs from what was recorded."""
         return False
 
     def undo(self) -> None:
-        pass
+        """Put the recorded state back into the target."""
 
     def replace(self, old: Any, new: Any) -> None:
         """Make the target hold `new` wherever it now holds `old`."""
 
 
-class Elsewhere(Record):
-    """Stands for bulk, which is recorded apart."""
+class BulkMarker(ObjectRecord):
+    """Marks where a search met bulk, whose records are kept apart in a `snapshot.Bulk`."""
 
 
-class Contents(Record):
-    """A dict, list, deque or set. It goes by the base class, whose methods have no side effects."""
+class Contents(ObjectRecord):
+    """The items of a dict, list, deque or set.
+
+    It calls the built-in base class's methods, which have no side effects. `views` are live views
+    of the target: a dict's keys and its values, or else its items. `saved` has a list for each
+    view.
+    """
 
     def __init__(self, target: Any) -> None:
         self._base = base = _base_of(type(target))
@@ -45,12 +64,14 @@ class Contents(Record):
         if isinstance(target, dict):
             self.views = [base.keys(target), base.values(target)]
         else:
-            self.views = [target if type(target) is base else _Plain(base, target)]
+            self.views = [target if type(target) is base else _BaseIteration(base, target)]
         self.saved = list(map(list, self.views))
         self.length = len(self.saved[0])
-        self.target, self.held = target, self.saved[-1]
+        self.target = target
+        self.held = self.saved[-1]
 
     def __getitem__(self, key: Any) -> Any:
+        """The value that a dict had for `key`."""
         keys, values = self.saved
         if key not in keys:
             raise KeyError(key)
@@ -63,6 +84,7 @@ class Contents(Record):
         return self.resized() or not all(map(identical, self.views, self.saved))
 
     def changed_only_at(self, key: str) -> bool:
+        """Whether the target is a plain dict in which no value but that of `key` has changed."""
         if type(self.target) is not dict or self.resized() or key not in self.target:
             return False
         differing = itertools.compress(self.target, map(is_not, self.target.values(), self.held))
@@ -76,6 +98,7 @@ class Contents(Record):
             self._fill([new if item is old else item for item in self.views[-1]])
 
     def _fill(self, items: Sequence[Any]) -> None:
+        """Make `items` the target's items or, for a dict, the values of the recorded keys."""
         base, target = self._base, self.target
         if not isinstance(target, dict):
             base.clear(target)
@@ -99,7 +122,9 @@ def _base_of(kind: type) -> Any:
     return next(base for base in _BASES if issubclass(kind, base))
 
 
-class _Plain:
+class _BaseIteration:
+    """A view of a container that iterates as its base class does, past any override."""
+
     def __init__(self, base: Any, target: Any) -> None:
         self._iterate = partial(base.__iter__, target)
 
@@ -107,18 +132,23 @@ class _Plain:
         return self._iterate()
 
 
-class Log(Record):
-    """A long list that grows. Its records share one copy, so that each costs only what is new."""
+class LogContents(ObjectRecord):
+    """The items of a list that keeps growing, such as a list of losses.
 
-    def __init__(self, target: list[Any], earlier: Record | None) -> None:
+    Successive records of the list share one copy, and each remembers its own length. So a new
+    record copies only what was appended since the `earlier` one.
+    """
+
+    def __init__(self, target: list[Any], earlier: ObjectRecord | None) -> None:
         super().__init__(target)
         self.length = len(target)
         self._copy: list[Any] = []
-        if isinstance(earlier, Log) and _one_starts_the_other(earlier.items(), target):
+        if isinstance(earlier, LogContents) and _one_starts_the_other(earlier.items(), target):
             self._copy = earlier.items()
         self._copy += target[len(self._copy) :]
 
     def items(self) -> list[Any]:
+        """The shared copy, which later records may have made longer than `length`."""
         return self._copy
 
     def changed(self) -> bool:
@@ -131,6 +161,10 @@ class Log(Record):
 
 
 def _one_starts_the_other(first: list[Any], second: list[Any]) -> bool:
+    """Whether the shorter list equals the start of the longer one.
+
+    The shorter one is extended for the comparison and cut back, which saves copying the longer.
+    """
     short, long = (first, second) if len(first) <= len(second) else (second, first)
     length = len(short)
     if length and short[-1] is not long[length - 1]:
@@ -144,21 +178,31 @@ def _one_starts_the_other(first: list[Any], second: list[Any]) -> bool:
         del short[length:]
 
 
-class Field(NamedTuple):
+class Binding(NamedTuple):
+    """A variable that holds one object: how to read it, and how to set it.
+
+    It reads as `MISSING` while it is not set, and putting `MISSING` deletes it.
+    """
+
     get: Callable[[], Any]
     put: Callable[[Any], Any]
-    name: str = ""
+    name: str = ""  # only TorchScript's attributes are asked for by name
 
 
-def attribute(owner: Any, name: str) -> Field:
+def attribute(owner: Any, name: str) -> Binding:
+    """The binding of an ordinary attribute."""
+
     def put(value: Any) -> None:
-        delattr(owner, name) if value is MISSING else setattr(owner, name, value)
+        if value is MISSING:
+            delattr(owner, name)
+        else:
+            setattr(owner, name, value)
 
-    return Field(partial(getattr, owner, name, MISSING), put)
+    return Binding(partial(getattr, owner, name, MISSING), put)
 
 
-def slot(owner: Any, member: Any) -> Field:
-    """A slot or a closure's cell, past any `__getattr__` or frozen `__setattr__`."""
+def slot(owner: Any, member: Any) -> Binding:
+    """The binding of a slot or a closure's cell, past any `__getattr__` or frozen `__setattr__`."""
 
     def get() -> Any:
         try:
@@ -167,46 +211,62 @@ def slot(owner: Any, member: Any) -> Field:
             return MISSING
 
     def put(value: Any) -> None:
-        member.__delete__(owner) if value is MISSING else member.__set__(owner, value)
+        if value is MISSING:
+            member.__delete__(owner)
+        else:
+            member.__set__(owner, value)
 
-    return Field(get, put)
+    return Binding(get, put)
 
 
-def entry(table: dict[str, Any], key: str) -> Field:
+def entry(table: dict[str, Any], key: str) -> Binding:
+    """The binding of one key in a dict, such as a module's globals."""
+
     def put(value: Any) -> None:
-        table.pop(key) if value is MISSING else table.update({key: value})
+        if value is MISSING:
+            table.pop(key)
+        else:
+            table.update({key: value})
 
-    return Field(partial(table.get, key, MISSING), put)
+    return Binding(partial(table.get, key, MISSING), put)
 
 
-class Fields(Record):
-    """Named places: slots, the cells of a closure, or the globals that a function names."""
+class Bindings(ObjectRecord):
+    """The values of some bindings: slots, a closure's cells, globals or TorchScript's attributes.
 
-    def __init__(self, target: Any, fields: list[Field], others: Sequence[Any] = ()) -> None:
-        self.fields, self.saved = fields, [field.get() for field in fields]
+    `others` are further objects that the target holds, and that the search should follow.
+    """
+
+    def __init__(self, target: Any, bindings: list[Binding], others: Sequence[Any] = ()) -> None:
+        self.bindings = bindings
+        self.saved = [binding.get() for binding in bindings]
         super().__init__(target, [*self.saved, *others])
 
     def __getitem__(self, name: str) -> Any:
-        return dict(zip((field.name for field in self.fields), self.saved, strict=True))[name]
+        """The value that the binding of this name had."""
+        names = (binding.name for binding in self.bindings)
+        return dict(zip(names, self.saved, strict=True))[name]
 
     def changed(self) -> bool:
         return bool(self._differing())
 
     def undo(self) -> None:
-        for field, value in self._differing():
-            field.put(value)
+        for binding, value in self._differing():
+            binding.put(value)
 
     def replace(self, old: Any, new: Any) -> None:
-        for field in self.fields:
-            if field.get() is old:
-                field.put(new)
+        for binding in self.bindings:
+            if binding.get() is old:
+                binding.put(new)
 
-    def _differing(self) -> list[tuple[Field, Any]]:
-        pairs = zip(self.fields, self.saved, strict=True)
-        return [(field, value) for field, value in pairs if not _same(field.get(), value)]
+    def _differing(self) -> list[tuple[Binding, Any]]:
+        pairs = zip(self.bindings, self.saved, strict=True)
+        return [(binding, value) for binding, value in pairs if not _same(binding.get(), value)]
 
 
-class ClassAttributes(Record):
+class ClassAttributes(ObjectRecord):
+    """The attributes of one of the user's classes, such as a counter that its instances share."""
+
     def __init__(self, target: type, bases: Sequence[type]) -> None:
         self._live: MappingProxyType[str, Any] = vars(target)  # type: ignore[assignment]
         self._saved = dict(self._live)
@@ -228,7 +288,7 @@ class ClassAttributes(Record):
             type.__setattr__(self.target, name, new)
 
 
-class Bookmark(Record):
+class GeneratorState(ObjectRecord):
     """A random generator's state."""
 
     def __init__(self, target: Any) -> None:
@@ -242,11 +302,14 @@ class Bookmark(Record):
         self._rewind(self._state)
 
 
-class Position(Record):
-    """An iterator over a list, tuple, range or array. Once it has run out it can't go back."""
+class IteratorPosition(ObjectRecord):
+    """The position of an iterator over a list, tuple, range or array.
+
+    It is read and set as `pickle` does it. Once the iterator has run out it can't go back.
+    """
 
     def __init__(self, target: Any) -> None:
-        self._reduced = target.__reduce__()
+        self._reduced = target.__reduce__()  # (iter, (sequence,), position)
         super().__init__(target, self._reduced[1])
 
     def changed(self) -> bool:
@@ -256,8 +319,11 @@ class Position(Record):
         self.target.__setstate__(*self._reduced[2:])
 
 
-class Count(Record):
-    """An `itertools.count` can't be set, so its holders get a new one."""
+class CountPosition(ObjectRecord):
+    """The position of an `itertools.count`.
+
+    A count can't be set, so `Snapshot.undo` gives its holders a new one, made by `as_it_was`.
+    """
 
     def __init__(self, target: Any) -> None:
         super().__init__(target)
@@ -272,6 +338,7 @@ class Count(Record):
 
 
 def identical(first: Iterable[Any], second: Iterable[Any]) -> bool:
+    """Whether both give the very same objects, as far as the shorter one goes."""
     return all(map(is_, first, second))
 
 

@@ -1,4 +1,10 @@
-"""One stay in the sandbox: what it saves on entry, and puts back on leaving."""
+"""What a sandbox does on entry and on exit, apart from taking its snapshot.
+
+Changes to objects can be undone afterwards, which `rolled_back` does. Output can't: a printed line,
+a logged value or a metric's message to other ranks has to be prevented. So `rolled_back` discards
+standard output, and `Muting` switches off the rest. The rollback also runs when the user's code
+raises.
+"""
 
 import io
 from collections.abc import Callable, Iterator, Sequence
@@ -19,19 +25,25 @@ from iacv_torch.sandbox.watcher import Watcher
 
 @dataclass(frozen=True)
 class Muting:
-    """What a front end's `muted` context may yield."""
+    """How a front end silences the user's code. Its `muted` context may yield one of these.
 
-    overrides: Sequence[tuple[dict[str, Any], dict[str, Any]]] = ()  # a table, and what it gets
-    evaluating: Callable[[], AbstractContextManager[Any]] = nullcontext  # around all scoring
+    Each of `overrides` is a table, such as a module's `__dict__`, and the entries that it gets,
+    such as a `log` that does nothing. `evaluating` makes the context in which all scoring runs.
+    """
+
+    overrides: Sequence[tuple[dict[str, Any], dict[str, Any]]] = ()
+    evaluating: Callable[[], AbstractContextManager[Any]] = nullcontext
 
     def apply(self, snapshot: Snapshot) -> None:
+        """Set the overrides, and keep the metrics in `snapshot` from synchronizing."""
         for table, values in self.overrides:
             table.update(values)
-        for kinds in snapshot.kinds:
-            for metric in kinds.metrics:
+        for special in snapshot.special:
+            for metric in special.metrics:
                 silence_metric(metric)
 
     def lift(self) -> None:
+        """Remove the overrides. The metrics are left to the rollback."""
         for table, values in self.overrides:
             for key in values:
                 table.pop(key, None)  # the rollback brings back any of the user's own
@@ -41,8 +53,11 @@ class Muting:
 def rolled_back(
     watcher: Watcher, snapshot: Snapshot, others: list[Any], device: torch.device
 ) -> Iterator[None]:
-    """On leaving, `snapshot`, `others`, the gradients and the random state are as they were."""
-    parameters: list[Tensor] = [p for kinds in snapshot.kinds for p in kinds.parameters]
+    """On exit, restore `snapshot`, the parameters' gradients and the global random state.
+
+    `others` are further objects to restore, with all that they hold. Standard output is discarded.
+    """
+    parameters: list[Tensor] = [p for special in snapshot.special for p in special.parameters]
     gradients = [parameter.grad for parameter in parameters]
     records = record_all((*others, *gradients), (), Stash())
     random_state = RandomState(device)

@@ -1,9 +1,26 @@
-"""Runs the user's code without leaving a mark."""
+"""The context manager in which IACV runs the user's code.
+
+Before a real step, `Sandbox.step_state` notes where the step starts from. Afterwards the step can
+be rerun any number of times:
+
+    start = sandbox.step_state()
+    step(batch)                  # the real step
+    with sandbox.isolated():
+        start.install()          # back to before the step
+        step(other_batch)        # a rerun
+    # all is as the real step left it
+
+Sandboxes nest, and come in two strengths. A *full* one also restores the tracked weights and the
+optimizer's state, and compares all bulk, such as a data set. That is too slow for every step. So
+while the `StepState` of a real step is alive, `isolated` opens a light one: bulk is spot-checked
+unless it is known to be written to, and the caller must restore any weights that it sets. Scoring
+always runs inside a full one.
+"""
 
 import weakref
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch import Tensor, nn
 
@@ -15,11 +32,25 @@ from iacv_torch.sandbox.step_state import ITSELF, Place, StepState
 from iacv_torch.sandbox.tracked import TrackedModel
 from iacv_torch.sandbox.watcher import Watcher
 
-_STEPS_WORTH_A_FULL_LOOK = 8
+# After a full sandbox, the next real step's snapshot is full too, which shows whether steps have
+# begun to write to bulk. To bound the cost, this many steps must have passed since the last one.
+_STEPS_WORTH_A_FULL_SNAPSHOT = 8
+
+
+class _Scope(NamedTuple):
+    """One open sandbox."""
+
+    muting: Muting
+    full: bool
+    roots: tuple[Any, ...]
 
 
 class Sandbox:
-    """Runs the user's code on `model`, and undoes what that code changes."""
+    """Runs the user's code on `model`, and undoes what that code changes.
+
+    State is searched for from the module, the optimizer's parameter groups and any further `roots`.
+    `muted` makes the front end's context for silencing logs, which may yield a `Muting`.
+    """
 
     def __init__(
         self,
@@ -31,23 +62,32 @@ class Sandbox:
         self._roots = model.module, model.optimizer.param_groups, *roots
         self._watcher = Watcher(self._roots)
         self._starts: list[weakref.ref[StepState]] = []  # of the real steps that may be run again
-        self._stays: list[tuple[Muting, bool, tuple[Any, ...]]] = []  # the open sandboxes
-        self._steps_since_full_look, self._full_look_due = 0, False
-        self._tables: tuple[list[nn.Module], Tables] = [], []
-        self._known_version = self._known_weights = 0
+        self._scopes: list[_Scope] = []  # the outermost comes first
+        self._steps_since_full_sandbox = 0
+        self._full_snapshot_due = False
+        # The model's `state_tables`, kept for as long as it has these layers.
+        self._layers: list[nn.Module] = []
+        self._tables: Tables = []
+        # The model's version and its number of weights, when the watcher was last updated.
+        self._known_version = 0
+        self._known_weights = 0
 
     def changed_since(self, start: StepState) -> list[str]:
-        """The names of the `state_places` that were written to or given another tensor."""
+        """The names of the model's `state_places` that were written to or rebound since `start`."""
         self._follow_tracked()
         targets = [record.target for record in start.changes()]
-        if start.modules != self._tables[0]:
-            self._tables = start.modules, state_tables(self.model.module)
-        changed, tables = set(map(id, targets)), self._tables[1]
+        if start.modules != self._layers:
+            self._tables = state_tables(self.model.module)
+            self._layers = start.modules
+        changed = set(map(id, targets))
+        tables = self._tables
         if not any(issubclass(type(target), Tensor | nn.Module) for target in targets):
+            # No tensor was written to, so a place can only differ if its table does.
             tables = [(prefix, table) for prefix, table in tables if id(table) in changed]
 
         def differs(place: Place) -> bool:
-            now = place[0][place[1]]
+            table, key = place
+            now = table[key]
             try:
                 return start.held(place) is not now or id(now) in changed
             except KeyError:
@@ -59,19 +99,26 @@ class Sandbox:
     def put(self, place: Place, value: Tensor) -> None:
         """Give `place` a copy of `value`, until the next `install` or the end of the sandbox."""
         table, key = place
-        value, now = value.detach().clone(), table[key] if key in table else None  # noqa: SIM401
+        value = value.detach().clone()
+        now = table[key] if key in table else None  # noqa: SIM401 (TorchScript's have no `get`)
         if isinstance(now, Tensor) and now.type() == value.type() and not value.is_sparse:
             now.data = value  # whatever else holds this tensor sees the value too
         else:
             table[key] = value
 
     def step_state(self) -> StepState:
+        """Note the present state, so that a step that starts from it can be rerun.
+
+        Outside a sandbox this is taken for the start of a real step, and `isolated` opens light
+        sandboxes for as long as the result is alive.
+        """
         self._follow_tracked()
-        real, full = not self._stays, False
+        real = not self._scopes
+        full = real and self._full_snapshot_due
         if real:
-            full, self._full_look_due = self._full_look_due, False
-            self._steps_since_full_look += 1
-        snapshot = self._watcher.look(full=full, learn=real)
+            self._full_snapshot_due = False
+            self._steps_since_full_sandbox += 1
+        snapshot = self._watcher.take_snapshot(full=full, learn=real)
         modules = list(self.model.module.modules())
         state = StepState(modules, self._watcher, snapshot, self.model.device, self._mute)
         if real:
@@ -82,23 +129,30 @@ class Sandbox:
     def isolated(self, *roots: Any, at: StepState | None = None) -> Iterator[dict[int, Place]]:
         """Run the user's code silently, now or `at` an earlier state, and undo what it changes.
 
-        While a real step's state is kept, this is taken for a rerun, and the values of `weights`
-        are the caller's to restore. With `at` it yields each tensor's place, by the tensor's id.
+        `roots` are further objects whose state is restored, such as a data set. With `at`, or while
+        a real step's state is alive, the sandbox is a light one, and the values of the tracked
+        weights are the caller's to restore.
+
+        With `at` it yields the place of each tensor that a later step may find with other values,
+        by the tensor's id. Otherwise the dict is empty.
         """
         reruns = at is not None or any(start() for start in self._starts)
-        with self._stay(roots, whole=not reruns):
+        with self._scope(roots, full=not reruns):
             # Held to the end, or new tensors could take their ids.
             tensors = self._installed(at) if at else []
             yield {id(tensor): place for tensor, place in reversed(tensors)}
 
     @contextmanager
     def evaluating(self) -> Iterator[None]:
-        """Eval mode, for the module and for the front end. Use it inside a sandbox."""
+        """Switch the module and the front end to eval mode. Use it inside a sandbox.
+
+        If no open sandbox is a full one, this opens one.
+        """
         with ExitStack() as stack:
-            if not any(whole for _, whole, _ in self._stays):
-                roots = tuple(root for *_, roots in self._stays for root in roots)
-                stack.enter_context(self._stay(roots, whole=True))
-            stack.enter_context(self._stays[-1][0].evaluating())
+            if not any(scope.full for scope in self._scopes):
+                roots = tuple(root for scope in self._scopes for root in scope.roots)
+                stack.enter_context(self._scope(roots, full=True))
+            stack.enter_context(self._scopes[-1].muting.evaluating())
             # Not `eval()`: some modules override it to change their weights.
             modes = [(m, m.training) for m in self.model.module.modules() if hasattr(m, "training")]
             try:
@@ -110,49 +164,55 @@ class Sandbox:
                     module.training = training
 
     def release(self) -> None:
-        """Let go of the copies."""
+        """Free the copies of the user's state. The sandbox still works, and records it anew."""
         self._watcher = Watcher(self._roots)
         self._watcher.skip(self.model.weights.values())
 
     @contextmanager
-    def _stay(self, roots: tuple[Any, ...], whole: bool) -> Iterator[None]:
-        """A `whole` one also guards all bulk, the weights and the optimizer's state."""
+    def _scope(self, roots: tuple[Any, ...], full: bool) -> Iterator[None]:
+        """Open one sandbox. A `full` one guards all bulk, the weights and the optimizer's state."""
         self._follow_tracked()
-        starts = [start.snapshot for held in self._starts if (start := held())]
-        guarded = any(outer for _, outer, _ in self._stays)  # which will check them in full
-        snapshot = self._watcher.look(
-            roots, starts, full=whole, guard=True, learn=not self._stays, spare_parameters=guarded
+        starts = [start.snapshot for reference in self._starts if (start := reference())]
+        snapshot = self._watcher.take_snapshot(
+            roots,
+            starts,
+            full=full,
+            guard=True,
+            learn=not self._scopes,
+            # An enclosing full sandbox will compare them when it closes.
+            spare_parameters=any(scope.full for scope in self._scopes),
         )
         others: list[Any] = []
-        if whole:
+        if full:
             others = [*self.model.weights.values(), self.model.optimizer.state]
-            self._full_look_due |= self._steps_since_full_look >= _STEPS_WORTH_A_FULL_LOOK
-            self._steps_since_full_look = 0
+            if self._steps_since_full_sandbox >= _STEPS_WORTH_A_FULL_SNAPSHOT:
+                self._full_snapshot_due = True
+            self._steps_since_full_sandbox = 0
         with (
             rolled_back(self._watcher, snapshot, others, self.model.device),
             self._muted() as muting,
         ):
-            self._stays.append((muting or Muting(), whole, roots))
+            self._scopes.append(_Scope(muting or Muting(), full, roots))
             try:
                 self._mute(snapshot)
                 with eager_only():
                     yield
             finally:
-                self._stays.pop()[0].lift()
+                self._scopes.pop().muting.lift()
 
     def _mute(self, snapshot: Snapshot) -> None:
-        self._stays[-1][0].apply(snapshot)
+        self._scopes[-1].muting.apply(snapshot)
 
     def _installed(self, start: StepState) -> list[tuple[Tensor, Place]]:
         """Install `start`, and list the tensors that a later step may find with other values."""
         written = start.install()
         copies: dict[Tensor, Tensor] = {}
         tensors = []
-        moved = set(written)
+        was_written = set(written)
         for table, key in self.model.state_places().values():
             tensor = table[key]
             if not isinstance(tensor, nn.Parameter):
-                if tensor in moved or tensor.requires_grad:
+                if tensor in was_written or tensor.requires_grad:
                     # A recording keeps the tensors that it read, and needs them as they were.
                     tensor = table[key] = copies.setdefault(tensor, tensor.detach().clone())
                 tensors.append((tensor, (table, key)))
@@ -167,4 +227,5 @@ class Sandbox:
             self._watcher.skip(model.weights.values())
         for table, key in model.carried.values():
             self._watcher.expect_writes(table[key])
-        self._known_version, self._known_weights = model.version, len(model.weights)
+        self._known_version = model.version
+        self._known_weights = len(model.weights)

@@ -1,4 +1,13 @@
-"""Many objects as they were at one moment, checked together."""
+"""Many objects as they were at one moment, checked and restored together.
+
+A model leads to thousands of objects, and a step changes few of them. So a `Snapshot` has three
+parts: a `RecordSet` of the steady objects, which many snapshots share and which is checked in one
+pass; the records of the few objects that move; and a `Bulk` for each object that is too big to
+check every time. `watcher` decides which object goes where.
+
+A change to a steady or moving object is always found. A change to bulk is sure to be found only if
+the snapshot lists that bulk as `verified`.
+"""
 
 from collections import OrderedDict, defaultdict, deque
 from collections.abc import Callable, Iterable
@@ -13,145 +22,191 @@ from torch import Tensor, nn
 from torchmetrics import Metric
 
 from iacv_torch._torch import call
-from iacv_torch.sandbox.lazy import Unborn
+from iacv_torch.sandbox.lazy import Uninitialized
 from iacv_torch.sandbox.records import (
-    Bookmark,
+    Bindings,
+    BulkMarker,
     Contents,
-    Count,
-    Elsewhere,
-    Fields,
-    Record,
+    CountPosition,
+    GeneratorState,
+    ObjectRecord,
     identical,
 )
-from iacv_torch.sandbox.values import TensorValues, sampler
+from iacv_torch.sandbox.values import TensorValues, spot_reader
 
-Records = dict[int, Record]  # by the id of the target, which each record keeps alive
+Records = dict[int, ObjectRecord]  # by the id of the target, which each record keeps alive
 
-_SAMPLED = 8
+_SPOT_CHECKED = 8  # records at either end of a long container's
 _PLAIN = {dict, OrderedDict, defaultdict, list, deque, set}
-_JOINT = (Record, Elsewhere, Contents, Fields)
+# Records that a `RecordSet` need not ask one by one: they never change, or are checked jointly.
+_JOINT = (ObjectRecord, BulkMarker, Contents, Bindings)
 
 
-class Written(TensorValues):
-    """A tensor that steps write to. Putting it back costs less than asking a device if they did."""
+class AlwaysRestored(TensorValues):
+    """A tensor on a device that steps write to, and that always counts as changed.
+
+    Putting it back costs less than waiting for the device to say whether it did change.
+    """
 
     def changed(self) -> bool:
         return True
 
 
-class Group:
-    """Records that seldom change. Containers and fields are checked in one pass, at C's speed."""
+class RecordSet:
+    """Records that seldom change, arranged so that checking all of them is fast.
+
+    The items of all containers, and the values of all bindings, are laid out in flat lists, which
+    `map` compares at C's speed. Only where that finds a difference is a record asked itself.
+    """
 
     def __init__(self, records: Records) -> None:
         self.records = records
         containers = [r for r in records.values() if type(r) is Contents]
         # Most are a layer's empty tables of hooks. A subclass may have a `__len__` of its own.
         self._empty = [r for r in containers if not r.length and type(r.target) in _PLAIN]
-        self._filled = [r for r in containers if r.length and type(r.target) in _PLAIN]
-        self._fields = [r for r in records.values() if type(r) is Fields]
+        self._nonempty = [r for r in containers if r.length and type(r.target) in _PLAIN]
+        self._bindings = [r for r in records.values() if type(r) is Bindings]
         self._single = [r for r in records.values() if type(r) not in _JOINT]
         self._single += [r for r in containers if type(r.target) not in _PLAIN]
         self._empty_targets = [record.target for record in self._empty]
-        self._filled_targets = [record.target for record in self._filled]
-        self._lengths = [record.length for record in self._filled]
-        self._views = [view for record in self._filled for view in record.views]
-        self._items = [item for record in self._filled for saved in record.saved for item in saved]
-        self._holders = [record for record in self._filled for saved in record.saved for _ in saved]
-        self._getters = [field.get for record in self._fields for field in record.fields]
-        self._values = [value for record in self._fields for value in record.saved]
-        self.kinds = Kinds(records.values())
+        self._nonempty_targets = [record.target for record in self._nonempty]
+        self._lengths = [record.length for record in self._nonempty]
+        # The views, chained, line up with `_items`. `_holders` has the record of each item.
+        self._views = [view for record in self._nonempty for view in record.views]
+        self._items = [
+            item for record in self._nonempty for saved in record.saved for item in saved
+        ]
+        self._holders = [
+            record for record in self._nonempty for saved in record.saved for _ in saved
+        ]
+        self._getters = [binding.get for record in self._bindings for binding in record.bindings]
+        self._values = [value for record in self._bindings for value in record.saved]
+        self.special = SpecialObjects(records.values())
 
-    def changed(self) -> list[Record]:
-        suspects: list[Record] = list(self._single)
+    def changed(self) -> list[ObjectRecord]:
+        """The records whose targets have changed."""
+        suspects: list[ObjectRecord] = list(self._single)
         if any(self._empty_targets):
             suspects += [record for record in self._empty if record.target]
-        if list(map(len, self._filled_targets)) != self._lengths:
-            suspects += self._filled
+        if list(map(len, self._nonempty_targets)) != self._lengths:
+            suspects += self._nonempty  # the items no longer line up
         else:
             differ = map(is_not, chain.from_iterable(self._views), self._items)
             suspects += dict.fromkeys(compress(self._holders, differ))
         if not identical(map(call, self._getters), self._values):
-            suspects += self._fields
+            suspects += self._bindings
         return [record for record in suspects if record.changed()]
 
 
-class Kinds:
-    """The objects among some records that need more than a rollback."""
+class SpecialObjects:
+    """The objects among some records that need more than a rollback.
 
-    def __init__(self, records: Iterable[Record]) -> None:
-        self.generators: list[Record] = []
-        self.unborn: list[nn.Module] = []
+    A trace replays torch's `generators`, reruns reset `lazy_layers`, `metrics` are muted, and the
+    gradients of `parameters` are restored.
+    """
+
+    def __init__(self, records: Iterable[ObjectRecord]) -> None:
+        self.generators: list[ObjectRecord] = []
+        self.lazy_layers: list[nn.Module] = []
         self.metrics: list[Metric] = []
         self.parameters: list[Tensor] = []
         for record in records:
             kind, target = type(record), record.target
-            if kind is Bookmark and isinstance(target, torch.Generator):
+            if kind is GeneratorState and isinstance(target, torch.Generator):
                 self.generators.append(record)
-            elif kind is Unborn:
-                self.unborn += [target] if isinstance(target, nn.Module) else []
-            elif kind is Record and issubclass(type(target), Metric):
+            elif kind is Uninitialized:
+                if isinstance(target, nn.Module):
+                    self.lazy_layers.append(target)
+            elif kind is ObjectRecord and issubclass(type(target), Metric):
                 self.metrics.append(target)
             elif kind is not Contents and issubclass(type(target), Tensor):
                 trainable = isinstance(target, nn.Parameter) or target.requires_grad
-                self.parameters += [target] if trainable and target.is_leaf else []
+                if trainable and target.is_leaf:
+                    self.parameters.append(target)
 
 
 class Bulk:
-    """A long container with all that it holds, or a large array. `stirred` is a cheap guess."""
+    """The records of a large array, or of a long container and all that it holds.
+
+    `record_set.changed` compares everything. `seems_changed` is a cheap spot check, which can miss
+    a write: it reads some elements of an array, or a container's length and a few of its records.
+    """
 
     def __init__(self, holder: Any, records: Records) -> None:
-        self.holder, self.group = holder, Group(records)
+        self.holder = holder
+        self.record_set = RecordSet(records)
         self._read: Callable[[], Any]
+        self._spot_checked: list[ObjectRecord] = []
         if isinstance(holder, Tensor | np.ndarray):
-            self._read, self._sample = sampler(holder), []
+            self._read = spot_reader(holder)
         else:
             self._read = holder.__len__
-            first = islice(records.values(), 1, _SAMPLED)
-            self._sample = [*first, *islice(reversed(records.values()), _SAMPLED)]
-            self._sample = [
-                r for r in self._sample if type(r) is not Record and r.target is not holder
+            first = islice(records.values(), 1, _SPOT_CHECKED)  # after the holder's own record
+            last = islice(reversed(records.values()), _SPOT_CHECKED)
+            self._spot_checked = [
+                record
+                for record in (*first, *last)
+                if type(record) is not ObjectRecord and record.target is not holder
             ]
         self._reading = self._read()
 
     def resized(self) -> bool:
+        """Whether it is a container whose length has changed."""
         return isinstance(self._reading, int) and self._read() != self._reading
 
-    def stirred(self) -> bool:
-        return self._read() != self._reading or any(record.changed() for record in self._sample)
+    def seems_changed(self) -> bool:
+        if self._read() != self._reading:
+            return True
+        return any(record.changed() for record in self._spot_checked)
 
-    def settle(self) -> None:
-        """Call when it is known to hold the recorded values. Their address may have moved."""
+    def resample(self) -> None:
+        """Renew the spot check's reading, after a full comparison has found no change.
+
+        The reading includes a tensor's address, which may have moved all the same.
+        """
         self._reading = self._read()
 
 
 @dataclass
 class Snapshot:
-    steady: Group  # shared by many snapshots
-    moving: Records  # these take precedence
-    bulks: dict[int, Bulk]
-    exact: set[int]  # the bulks that were checked in full
-    ends: dict[int, Any]  # for the first and last items of a changing container, that container
-    kinds: tuple[Kinds, Kinds]
+    """All the state that the user's code can reach, at one moment. The keys are objects' ids."""
 
-    def record(self, value: Any) -> Record | None:
+    steady: RecordSet  # shared by many snapshots
+    moving: Records  # these take precedence over the steady ones
+    bulks: dict[int, Bulk]
+    verified: set[int]  # the bulks that were compared in full, and will be again on restoring
+    ends: dict[int, Any]  # for the first and last items of a log and all they hold, that log
+    special: tuple[SpecialObjects, SpecialObjects]  # among the steady, and among the moving
+
+    def record(self, value: Any) -> ObjectRecord | None:
+        """The record of `value`, if it has one.
+
+        None also for bulk that is not verified and seems unchanged, since its record may be older
+        than this snapshot.
+        """
         key = id(value)
         if bulk := self.bulks.get(key):
-            return bulk.group.records[key] if key in self.exact or bulk.stirred() else None
+            if key in self.verified or bulk.seems_changed():
+                return bulk.record_set.records[key]
+            return None
         return self.moving.get(key) or self.steady.records.get(key)
 
-    def changed(self) -> tuple[list[Record], list[tuple[Bulk, list[Record]]]]:
+    def changed(self) -> tuple[list[ObjectRecord], list[tuple[Bulk, list[ObjectRecord]]]]:
+        """The changed records outside bulk, and each changed bulk with its changed records."""
         moving = self.moving
-        near = [record for record in self.steady.changed() if id(record.target) not in moving]
-        near += [record for record in moving.values() if record.changed()]
-        checked = [b for key, b in self.bulks.items() if key in self.exact or b.stirred()]
-        return near, [(bulk, found) for bulk in checked if (found := bulk.group.changed())]
+        ordinary = [record for record in self.steady.changed() if id(record.target) not in moving]
+        ordinary += [record for record in moving.values() if record.changed()]
+        checked = [b for key, b in self.bulks.items() if key in self.verified or b.seems_changed()]
+        in_bulk = [(bulk, found) for bulk in checked if (found := bulk.record_set.changed())]
+        return ordinary, in_bulk
 
-    def undo(self, records: list[Record]) -> None:
+    def undo(self, records: list[ObjectRecord]) -> None:
+        """Undo these records. An `itertools.count` is replaced in every object that holds it."""
         for record in records:
             record.undo()
-        for count in (record for record in records if isinstance(record, Count)):
+        for count in (record for record in records if isinstance(record, CountPosition)):
             again = count.as_it_was()
-            in_bulk = (bulk.group.records for bulk in self.bulks.values())
+            in_bulk = (bulk.record_set.records for bulk in self.bulks.values())
             tables = self.steady.records, self.moving, *in_bulk
             for holder in chain.from_iterable(table.values() for table in tables):
                 holder.replace(count.target, again)

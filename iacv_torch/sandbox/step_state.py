@@ -1,4 +1,10 @@
-"""What a step starts from, kept so that the step can be run again after the fact."""
+"""What a step starts from, kept so that the step can be run again after the fact.
+
+The shadows step once the real gradient is final. By then the real step has drawn its random numbers
+and updated its buffers and counters. A `StepState`, taken just before it, can go back: `install`
+restores everything for a rerun, and `value` reads one tensor as it was, for a trace. The values of
+the tracked weights are no part of it, so a rerun can take place at a shadow's weights.
+"""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -8,23 +14,29 @@ import torch
 from torch import Tensor, nn
 
 from iacv_torch._torch import buffer_table, parameter_table
-from iacv_torch.sandbox.lazy import Newborn, is_unborn
+from iacv_torch.sandbox.lazy import InitializedLayer, is_unborn
 from iacv_torch.sandbox.randomness import RandomState
-from iacv_torch.sandbox.records import Bookmark, Contents, Fields, Record
+from iacv_torch.sandbox.records import Bindings, Contents, GeneratorState, ObjectRecord
 from iacv_torch.sandbox.snapshot import Snapshot
 from iacv_torch.sandbox.values import SparseValues, TensorValues
 from iacv_torch.sandbox.watcher import Watcher
 
-Table = dict[Any, Any]
-Place = tuple[Table, Any]
+Table = dict[Any, Any]  # a layer's buffers, parameters or plain attributes
+Place = tuple[Table, Any]  # a table, and a key in it
 
-LARGEST_COPIED = 1 << 16  # for others' copies of settings; nothing here is limited by it
+# Elements. Other packages take an untracked tensor up to this size for a setting, such as class
+# weights, and copy it. Nothing in the sandbox is limited by it.
+LARGEST_COPIED = 1 << 16
 
 ITSELF: Table = {}  # the table of tensors that no module holds; each is its own key
 
 
 class StepState:
-    """The random state, and all else that the user's code can reach, apart from the weights."""
+    """The random state, and all else that the user's code can reach, apart from the weights.
+
+    Get one from `Sandbox.step_state`. `modules` are the model's layers, and `modes` their
+    `training` flags. `mute` silences the user's code again after `install` has undone the muting.
+    """
 
     def __init__(
         self,
@@ -35,12 +47,18 @@ class StepState:
         mute: Callable[[Snapshot], None],
     ) -> None:
         self.random = RandomState(device)
-        self.modules, self.modes = modules, tuple(getattr(m, "training", False) for m in modules)
-        self.snapshot, self._watcher, self._mute = snapshot, watcher, mute
-        self._newborn: dict[nn.Module, Newborn] = {}
+        self.modules = modules
+        self.modes = tuple(getattr(module, "training", False) for module in modules)
+        self.snapshot = snapshot
+        self._watcher = watcher
+        self._mute = mute
+        self._initialized: dict[nn.Module, InitializedLayer] = {}
 
     def value(self, place: Place) -> Tensor:
-        """What `place` held. It must not be written to. A KeyError if there was no such place."""
+        """The tensor at `place`, with the values that it had then. It must not be written to.
+
+        Raises a KeyError if there was no such place.
+        """
         value = self.held(place)
         record = self.snapshot.record(value)
         return record.value() if isinstance(record, TensorValues | SparseValues) else value
@@ -53,26 +71,27 @@ class StepState:
         record = self.snapshot.record(table)
         if isinstance(record, Contents):
             return record[key]
-        for layer, newborn in self._newborn_layers().items():
+        for layer, initialized in self._initialized_layers().items():
             if table is buffer_table(layer):
-                return newborn.buffers[key]
+                return initialized.buffers[key]
         if not isinstance(table, dict):  # TorchScript's
             for module in self.modules:
                 record = self.snapshot.record(module)
-                if isinstance(record, Fields) and any(
-                    table is own(module) for own in (buffer_table, parameter_table)
+                if isinstance(record, Bindings) and any(
+                    table is table_of(module) for table_of in (buffer_table, parameter_table)
                 ):
                     return record[key]
         return table[key]
 
-    def changes(self) -> list[Record]:
+    def changes(self) -> list[ObjectRecord]:
+        """The records of the objects that have changed since, apart from the tracked weights."""
         return self._watcher.changes(self.snapshot, by_step=True)
 
     @contextmanager
     def same_draws(self) -> Iterator[None]:
         """Draw from torch's generators what the step drew, then return to the present."""
-        before = [record for kinds in self.snapshot.kinds for record in kinds.generators]
-        present = [Bookmark(record.target) for record in before]
+        before = [record for special in self.snapshot.special for record in special.generators]
+        present = [GeneratorState(record.target) for record in before]
         try:
             for record in before:
                 record.undo()
@@ -85,16 +104,17 @@ class StepState:
     def install(self, with_random_state: bool = True) -> list[Tensor]:
         """Go back to this state, inside a sandbox. Returns the tensors that had been written to."""
         undone = self._watcher.restore(self.snapshot, by_step=True)
-        for newborn in self._newborn_layers().values():
-            newborn.install()
+        for initialized in self._initialized_layers().values():
+            initialized.install()
         if with_random_state:
             self.random.restore()
         self._mute(self.snapshot)
         return [r.target for r in undone if isinstance(r, TensorValues | SparseValues)]
 
-    def _newborn_layers(self) -> dict[nn.Module, Newborn]:
-        for kinds in self.snapshot.kinds:
-            for layer in kinds.unborn:
-                if layer not in self._newborn and not is_unborn(layer):
-                    self._newborn[layer] = Newborn(layer)
-        return self._newborn
+    def _initialized_layers(self) -> dict[nn.Module, InitializedLayer]:
+        """The lazy layers that have been initialized since this state was taken."""
+        for special in self.snapshot.special:
+            for layer in special.lazy_layers:
+                if layer not in self._initialized and not is_unborn(layer):
+                    self._initialized[layer] = InitializedLayer(layer)
+        return self._initialized

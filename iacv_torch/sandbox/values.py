@@ -1,7 +1,13 @@
 """The values of a tensor or an array at one moment, at any size.
 
-A tensor's copy shares its memory until either is written to. So it is free to make, and a moved
-address tells of every write, also through `.data`, a view, a fused operator or TorchScript.
+Copying and comparing a frozen backbone at every step would be too slow, and a tensor's version
+counter misses some writes. So a tensor's copy shares its memory until either is written to. It is
+free to make, and a moved address tells of every write, also through `.data`, a view, a fused
+operator or TorchScript. Memory that torch can't share in this way, such as NumPy's, is copied and
+compared.
+
+Comparisons are bit for bit, so that NaN equals itself. Values are restored in place, so that views
+follow, and a pending backward pass still finds the version that it expects.
 """
 
 import math
@@ -23,63 +29,81 @@ from iacv_torch._torch import (
     set_version,
     version,
 )
-from iacv_torch.sandbox.records import Record
+from iacv_torch.sandbox.records import ObjectRecord
 
-_IN_MEMORY, _FILE = 512 << 20, 256 << 20
-_SAMPLED, _SMALL, _FEW, _COMPARED = 256, 1 << 12, 1 << 14, 1 << 24  # elements
-_BITS = {1: torch.uint8, 2: torch.int16, 4: torch.int32, 8: torch.int64}
+# In bytes:
+_IN_MEMORY = 512 << 20  # a stash's copies beyond this go to files
+_SMALLEST_FILE = 256 << 20  # so that many small copies share one
+_ALIGNMENT = 64  # of each copy in a file, which suits any dtype
+
+# In elements:
+_SPOT_CHECKED = 256
+_SMALL_ARRAY = 1 << 12  # up to these sizes, values are compared as `bytes`, with less overhead
+_SMALL_TENSOR = 1 << 14
+_COMPARED_AT_ONCE = 1 << 24  # which bounds the temporary memory of a comparison
+
+_BITS = {1: torch.uint8, 2: torch.int16, 4: torch.int32, 8: torch.int64}  # by an element's bytes
 
 
 class Stash:
     """Room for copies of what torch can't share. A large data set's go to a nameless file."""
 
     def __init__(self) -> None:
-        self._allowance, self._free = _IN_MEMORY, np.empty(0, np.uint8)
+        self._allowance = _IN_MEMORY
+        self._free = np.empty(0, np.uint8)  # the unused part of the latest file
 
     def room(self, size: int) -> np.ndarray | None:
-        """None while the copies fit in memory."""
+        """`size` bytes of a memory-mapped file, or None while the copies still fit in memory."""
         self._allowance -= size
         if self._allowance >= 0:
             return None
         if size > len(self._free):
             with tempfile.TemporaryFile() as file:
-                self._free = np.memmap(file, np.uint8, "w+", shape=max(size, _FILE))
-        taken, self._free = self._free[:size], self._free[-(-size // 64) * 64 :]
+                self._free = np.memmap(file, np.uint8, "w+", shape=max(size, _SMALLEST_FILE))
+        taken = self._free[:size]
+        self._free = self._free[math.ceil(size / _ALIGNMENT) * _ALIGNMENT :]
         return taken
 
 
-class TensorValues(Record):
-    """Memory that can't be shared is copied at once, and compared."""
+class TensorValues(ObjectRecord):
+    """A dense tensor's values, memory, version counter and `requires_grad`.
+
+    The values are a copy on write where torch can make one. Other memory is copied at once, into
+    `stash` if that has run out of memory, and later compared.
+    """
 
     def __init__(self, target: Tensor, stash: Stash | None = None) -> None:
         super().__init__(target)
         self._alias = alias = target.detach()  # the memory and the shape, whatever `.data` becomes
-        self._marks = version(target), target.requires_grad
-        self._shares, self._as_bytes = True, False
+        self._autograd_state = version(target), target.requires_grad
+        self._shares = True  # whether `_copy` is a copy on write
+        self._as_bytes = False
         if not self._share():
             room = stash.room(alias.nbytes) if stash and alias.is_cpu else None
             if room is None:
                 self._copy = alias.clone()
             else:
                 self._copy = torch.from_numpy(room).view(alias.dtype).view(alias.shape).copy_(alias)
-            self._as_bytes = alias.numel() <= _FEW and all(map(has_raw_bytes, (alias, self._copy)))
+            is_small = alias.numel() <= _SMALL_TENSOR
+            self._as_bytes = is_small and has_raw_bytes(alias) and has_raw_bytes(self._copy)
 
     def value(self) -> Tensor:
-        """Not to be written to."""
+        """The recorded values, which must not be written to."""
         # A kernel that took the copy's memory for its own would hide later writes to the target.
         shared = copy_on_write(self._copy) if self._shares else None
         return self._copy if shared is None else shared
 
     def memory(self) -> torch.UntypedStorage:
+        """The storage that the target had when it was recorded."""
         return self._alias.untyped_storage()
 
     def changed(self) -> bool:
         target = self.target
-        if (version(target), target.requires_grad) != self._marks:
+        if (version(target), target.requires_grad) != self._autograd_state:
             return True
         if self._shares and address(target) == self._address:
             return False
-        if address(target) != address(self._alias):
+        if address(target) != address(self._alias):  # its `.data` was replaced
             return True
         if self._as_bytes:
             return raw_bytes(self._alias) != raw_bytes(self._copy)
@@ -90,7 +114,8 @@ class TensorValues(Record):
         return False
 
     def undo(self) -> None:
-        target, alias, (count, requires_grad) = self.target, self._alias, self._marks
+        target, alias = self.target, self._alias
+        saved_version, requires_grad = self._autograd_state
         if not (self._shares and address(alias) == self._address):
             _once_each(alias.data, alias).copy_(_once_each(self._copy, alias))
             if self._shares:
@@ -101,20 +126,25 @@ class TensorValues(Record):
             elif not is_view(target):  # a value with a graph was written into it
                 target.detach_()
         target.data = alias
-        set_version(target, count)  # a backward pass that is still to come checks it
+        set_version(target, saved_version)  # a backward pass that is still to come checks it
 
     def _share(self) -> bool:
+        """Make `_copy` a new copy on write, and return whether that worked. A failure is final."""
         shared = copy_on_write(self._alias) if self._shares else None
         self._shares = shared is not None
         if shared is not None:
-            self._copy, self._address = shared, address(shared)
+            self._copy = shared
+            self._address = address(shared)
         return self._shares
 
 
-class SparseValues(Record):
+class SparseValues(ObjectRecord):
+    """A sparse tensor's values. Only writes that raise its version counter are noticed."""
+
     def __init__(self, target: Tensor) -> None:
         super().__init__(target)
-        self._copy, self._version = target.detach().clone(), version(target)
+        self._copy = target.detach().clone()
+        self._version = version(target)
 
     def value(self) -> Tensor:
         return self._copy
@@ -128,7 +158,9 @@ class SparseValues(Record):
         set_version(self.target, self._version)
 
 
-class ArrayValues(Record):
+class ArrayValues(ObjectRecord):
+    """A NumPy array's values. The items of an array of objects are searched further."""
+
     def __init__(self, target: np.ndarray, stash: Stash | None = None) -> None:
         self._array = array = np.asarray(target)
         objects = array.dtype.hasobject
@@ -142,18 +174,19 @@ class ArrayValues(Record):
         array, copy = self._array, self._copy
         if array.shape != copy.shape:
             return True
-        if array.size <= _SMALL or array.dtype.hasobject or array.itemsize not in _BITS:
+        if array.size <= _SMALL_ARRAY or array.dtype.hasobject or array.itemsize not in _BITS:
             return array.tobytes() != copy.tobytes()
-        kind, rows = f"u{array.itemsize}", max(1, _COMPARED * len(array) // array.size)
+        bits = f"u{array.itemsize}"
+        rows = max(1, _COMPARED_AT_ONCE * len(array) // array.size)
         parts = (slice(start, start + rows) for start in range(0, len(array), rows))
-        return not all(np.array_equal(array[p].view(kind), copy[p].view(kind)) for p in parts)
+        return not all(np.array_equal(array[p].view(bits), copy[p].view(bits)) for p in parts)
 
     def undo(self) -> None:
         np.copyto(self._array, self._copy.reshape(self._array.shape))
 
 
-class Memory:
-    """That of some tensors, which other tensors and arrays may share."""
+class TensorMemory:
+    """The memory of some tensors, which other tensors and arrays may share."""
 
     def __init__(self, tensors: Iterable[Tensor]) -> None:
         tensors = list(tensors)
@@ -161,7 +194,8 @@ class Memory:
         # Memory from NumPy or from a file can lie in several storages, and never moves.
         self._spans = [_span(t) for t in tensors if t.is_cpu and not owns_memory(t)]
 
-    def holds(self, record: Record) -> bool:
+    def holds(self, record: ObjectRecord) -> bool:
+        """Whether `record` is that of a tensor or an array that shares some of this memory."""
         if isinstance(record, TensorValues) and record.memory() in self._storages:
             return True
         if not self._spans or not isinstance(record, TensorValues | ArrayValues):
@@ -171,7 +205,7 @@ class Memory:
 
 
 def _span(values: Tensor | np.ndarray) -> tuple[int, int]:
-    """Its first address, and the one after its last."""
+    """The lowest address that `values` uses, and the one after its highest."""
     if isinstance(values, Tensor):
         start = address(values) + int(values.storage_offset()) * values.itemsize
         strides = [stride * values.itemsize for stride in values.stride()]
@@ -182,9 +216,13 @@ def _span(values: Tensor | np.ndarray) -> tuple[int, int]:
     return first, start + sum(max(0, part) for part in reach) + values.itemsize
 
 
-def sampler(values: Tensor | np.ndarray) -> Callable[[], Any]:
-    """A cheap reading of a large tensor or array, which most writes would change."""
-    positions = np.linspace(0, math.prod(values.shape) - 1, _SAMPLED).astype(np.int64)
+def spot_reader(values: Tensor | np.ndarray) -> Callable[[], Any]:
+    """A function that takes a cheap reading of a large tensor or array.
+
+    The reading has evenly spaced elements, and a tensor's version and address. So most writes
+    change it, but not all.
+    """
+    positions = np.linspace(0, math.prod(values.shape) - 1, _SPOT_CHECKED).astype(np.int64)
     if isinstance(values, np.ndarray):
         return lambda: values.flat[positions].tobytes()
     bits = _bits(values.detach())
@@ -197,7 +235,7 @@ def sampler(values: Tensor | np.ndarray) -> Callable[[], Any]:
 
 
 def _bits(tensor: Tensor) -> Tensor:
-    """As integers, among which NaN equals itself."""
+    """The tensor's bits as integers, among which NaN equals itself."""
     tensor = tensor.resolve_neg()
     if tensor.is_complex():
         tensor = torch.view_as_real(tensor.resolve_conj())
@@ -209,7 +247,7 @@ def _same_bits(first: Tensor, second: Tensor) -> bool:
 
 
 def _once_each(tensor: Tensor, like: Tensor) -> Tensor:
-    """Without the repeats of an expanded tensor, which can't be written to."""
+    """`tensor` without the repeats that `like` has from `expand`, which can't be written to."""
     if 0 not in like.stride():
         return tensor
     return tensor[tuple(slice(None if stride else 1) for stride in like.stride())]

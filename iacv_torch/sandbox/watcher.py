@@ -1,8 +1,30 @@
-"""Learns where the user's state lives, so that a snapshot costs only what has changed.
+"""Learns where the user's state lives, so that a snapshot costs little more than what changes.
 
-Objects are found once, and then only checked. Those seen to change are recorded afresh at each
-look. Bulk is sampled at each look, and checked in full at each evaluation, at growing intervals,
-when something new begins to change, and always once it has been written to.
+Searching all that a model leads to is too slow to do at every step. So objects are found once, and
+then only checked. The watcher sorts them by what it has seen them do:
+
+| State           | An object gets there when            | Each snapshot                          |
+|-----------------|--------------------------------------|----------------------------------------|
+| steady          | a search first finds it              | checks its record, which all share     |
+| moving          | it was steady, and is seen to change | searches it, and records what differs  |
+| resizing        | a container's length changes, or a   | treats it as moving, but searches only |
+|                 | step replaces only the items of bulk | the ends of one that `is_log`          |
+| bulk            | a search finds that it `is_bulk`     | spot-checks it                         |
+| written bulk    | bulk is found to have changed        | compares it in full, if for a sandbox  |
+| expanded        | a step writes inside bulk, a log's   | treats it as an ordinary object,       |
+|                 | end changes, or bulk is carried      | whatever its size                      |
+| always restored | it is carried state on a device      | records it, and never compares it      |
+| skipped         | it is a tracked weight               | checks only its `requires_grad`        |
+
+Moving and resizing objects are steady again once they have not changed for a whole
+`_RESET_INTERVAL`. Written bulk, expanded and always restored objects remain so for as long as they
+can be reached. Most changes of state take effect at the next search from the roots, `_relearn`.
+
+Bulk is also compared in full when its spot check fails, when the caller asks (as for an
+evaluation), at growing intervals, and when something new begins to change.
+
+What is learned affects only the cost, with two exceptions: between full comparisons, a write to
+bulk can pass its spot check, and a write to an item in the middle of a log is not seen.
 """
 
 from collections.abc import Container, Iterable, Sequence
@@ -11,49 +33,74 @@ from typing import Any
 from torch import Tensor, nn
 
 from iacv_torch.sandbox.bulk import ends_of, is_bulk, is_log, record_all
-from iacv_torch.sandbox.holders import ATOMS, has_values, record_of
-from iacv_torch.sandbox.records import Contents, Elsewhere, Fields, Log, Record, attribute
-from iacv_torch.sandbox.snapshot import Bulk, Group, Kinds, Records, Snapshot, Written
-from iacv_torch.sandbox.values import Memory, Stash
+from iacv_torch.sandbox.holders import ATOMS, has_values, record_object
+from iacv_torch.sandbox.records import (
+    Bindings,
+    BulkMarker,
+    Contents,
+    LogContents,
+    ObjectRecord,
+    attribute,
+)
+from iacv_torch.sandbox.snapshot import (
+    AlwaysRestored,
+    Bulk,
+    Records,
+    RecordSet,
+    Snapshot,
+    SpecialObjects,
+)
+from iacv_torch.sandbox.values import Stash, TensorMemory
 
-_RELEARNED = 256  # looks, after which what has stopped changing counts as steady again
+_RESET_INTERVAL = 256  # snapshots, after which what has stopped changing counts as steady again
 
 Objects = dict[int, Any]  # by id, and kept alive
 
 
 class Watcher:
+    """Takes snapshots of all that `roots` lead to, and restores them."""
+
     def __init__(self, roots: Sequence[Any]) -> None:
-        self._roots, self._more_roots = list(roots), tuple[Any, ...]()
-        self._skipped: Objects = {}
-        self._weight_memory = Memory(())
-        self._steady, self._last = Group({}), Records()
-        self._steady_bulk: list[Any] = []
+        self._roots = list(roots)
+        self._more_roots: tuple[Any, ...] = ()  # the latest that a search was given besides
+
+        # The states of the table above.
+        self._steady = RecordSet({})
+        self._moving: Objects = {}
+        self._resizing: Objects = {}
         self._bulks: dict[int, Bulk] = {}
-        self._moving: Objects = {}  # seen to change
-        self._lately: set[int] = set()
-        self._changing: Objects = {}  # containers whose items come and go
-        self._restless: Objects = {}  # bulk that anything has written to
-        self._busy: Objects = {}  # bulk whose items a step writes to
-        self._written: Objects = {}  # tensors on a device that steps write to
-        self._looks, self._outdated = 0, True
+        self._written_bulk: Objects = {}
+        self._expanded: Objects = {}
+        self._always_restored: Objects = {}
+        self._skipped: Objects = {}
+
+        self._weight_memory = TensorMemory(())  # that of the skipped tensors
+        self._steady_bulk: list[Any] = []  # the bulk among the steady objects
+        self._last: Records = {}  # the latest records of moving objects, reused while they hold
+        self._recently_changed: set[int] = set()  # ids, since the last reset
+        self._snapshot_count = 0  # of those that it has learned from
+        self._outdated = True  # whether a search from the roots is due
 
     def skip(self, weights: Iterable[Tensor]) -> None:
-        """Leave out these tensors' values, which change at every step."""
-        self._skipped, self._outdated = {id(weight): weight for weight in weights}, True
+        """Leave out these tensors' values from now on, since they change at every step."""
+        self._skipped = {id(weight): weight for weight in weights}
+        self._outdated = True
         self._note_weight_memory()
-        self._steady = Group(
+        self._steady = RecordSet(
             {k: r for k, r in self._steady.records.items() if k not in self._skipped}
         )
         self._last = {k: r for k, r in self._last.items() if k not in self._skipped}
 
     def expect_writes(self, value: Any) -> None:
+        """Prepare for steps to write to `value`, which is carried state."""
         if isinstance(value, Tensor) and not value.is_cpu and has_values(value):
-            self._outdated |= id(value) not in self._written
-            self._written[id(value)] = value
+            self._outdated |= id(value) not in self._always_restored
+            self._always_restored[id(value)] = value
         if id(value) in self._bulks:
-            self._busy[id(value)], self._outdated = value, True
+            self._expanded[id(value)] = value
+            self._outdated = True
 
-    def look(
+    def take_snapshot(
         self,
         roots: tuple[Any, ...] = (),
         covers: Sequence[Snapshot] = (),
@@ -63,114 +110,137 @@ class Watcher:
         learn: bool,
         spare_parameters: bool = False,
     ) -> Snapshot:
-        """`guard` is for code that is about to run. Don't `learn` inside a sandbox.
+        """Record the present state of all that the watcher's roots and these `roots` lead to.
 
-        The snapshot includes all that restoring those which it `covers` could overwrite.
-        With `spare_parameters`, one that is bulk (as memory-mapped ones are) is only sampled.
+        - `covers`: snapshots that may be restored while this one is in use. It includes all that
+          restoring them could overwrite.
+        - `full`: compare all bulk in full.
+        - `guard`: the snapshot is for a sandbox, so written bulk is compared in full.
+        - `learn`: count this snapshot, and sort objects by what has changed. Pass False inside a
+          sandbox, whose changes will be undone.
+        - `spare_parameters`: exempt from `full` the parameters that are bulk, as memory-mapped ones
+          are.
         """
         changed = self._steady.changed()
         for bulk in self._bulks.values():
             if bulk.resized():
-                self._changing[id(bulk.holder)], self._outdated = bulk.holder, True
+                self._resizing[id(bulk.holder)] = bulk.holder
+                self._outdated = True
         if learn:
-            self._looks += 1
+            self._snapshot_count += 1
             self._notice(changed)
-            doubled = not self._looks & (self._looks - 1)
-            full = full or doubled or self._outdated
-            if self._outdated or doubled or not self._looks % _RELEARNED:
+            is_power_of_two = self._snapshot_count.bit_count() == 1
+            full = full or is_power_of_two or self._outdated
+            if self._outdated or is_power_of_two or self._snapshot_count % _RESET_INTERVAL == 0:
                 self._relearn(roots)
                 changed = []
+
+        # Record what the steady records don't cover, or no longer describe.
         known: Container[int] = self._steady.records
         if changed:
             known = self._steady.records.keys() - {id(record.target) for record in changed}
-        also = [other.moving[key].target for other in covers for key in other.ends]
-        starts = [*self._moving.values(), *roots, *also, *(record.target for record in changed)]
-        bulk_found, logs = list(self._steady_bulk), list[Any]()
+        old_ends = [other.moving[key].target for other in covers for key in other.ends]
+        starts = [*self._moving.values(), *roots, *old_ends, *(record.target for record in changed)]
+        bulk_found = list(self._steady_bulk)
+        logs: list[Any] = []
         moving = self._search(starts, known, self._last, bulk_found, logs)
         ends: Objects = {}
-        for log in logs:  # grows
-            found = self._search(ends_of(log), _Either(known, moving), self._last, bulk_found, logs)
+        for log in logs:  # the search appends any further logs that it finds
+            found = self._search(ends_of(log), _Union(known, moving), self._last, bulk_found, logs)
             moving |= found
             ends |= dict.fromkeys(found, log)
             if full and guard and isinstance(log, dict):  # a data set's cache, say
                 bulk_found.append(log)
-        due = {key for other in covers for key in other.exact}.union(
-            self._restless if guard else ()
-        )
+
+        # Choose the bulk that is compared in full, whatever its spot check says.
+        due = {key for other in covers for key in other.verified}
+        if guard:
+            due.update(self._written_bulk)
         if full and spare_parameters:
             due |= {id(bulk) for bulk in bulk_found if not isinstance(bulk, nn.Parameter)}
         elif full:
             due = set(map(id, bulk_found))
-        bulks, exact = self._checked(bulk_found, _Either(known, moving), due)
+        bulks, verified = self._check_bulk(bulk_found, _Union(known, moving), due)
+
         if learn:
-            self._last, self._bulks = moving, bulks
-            self._changing = {k: v for k, v in self._changing.items() if k in moving}
-        kinds = self._steady.kinds, Kinds(moving.values())
-        return Snapshot(self._steady, moving, bulks, exact, ends, kinds)
+            self._last = moving
+            self._bulks = bulks
+            self._resizing = _among(self._resizing, moving)
+        special = self._steady.special, SpecialObjects(moving.values())
+        return Snapshot(self._steady, moving, bulks, verified, ends, special)
 
-    def changes(self, snapshot: Snapshot, by_step: bool) -> list[Record]:
-        """What has changed since `snapshot`. Later looks will expect it."""
-        near, far = snapshot.changed()
+    def changes(self, snapshot: Snapshot, by_step: bool) -> list[ObjectRecord]:
+        """The records in `snapshot` whose targets have changed. Later snapshots expect them to.
+
+        `by_step` says that a step made the changes, so that they will come again at every step.
+        It also leaves out whatever shares memory with the tracked weights.
+        """
+        changed, in_bulk = snapshot.changed()
         if by_step:  # a rerun's weights are its caller's to set, whatever else holds their memory
-            near = self._apart_from_weights(near)
-            far = [(b, rest) for b, found in far if (rest := self._apart_from_weights(found))]
-        # Scoring switches every layer's mode, which is no reason to look at each in every step.
-        self._notice([record for record in near if not _only_switched_mode(record)])
-        for record in near:
+            changed = self._apart_from_weights(changed)
+            in_bulk = [(bulk, self._apart_from_weights(records)) for bulk, records in in_bulk]
+        # Scoring switches every layer's mode, which is no reason to search each at every step.
+        self._notice([record for record in changed if not _only_switched_mode(record)])
+        for record in changed:
             if (log := snapshot.ends.get(id(record.target))) is not None:
-                self._busy[id(log)] = log
-        for bulk, records in far:
+                self._expanded[id(log)] = log
+        for bulk, records in in_bulk:
+            if not records:
+                continue
             key = id(bulk.holder)
-            self._restless[key] = bulk.holder
+            self._written_bulk[key] = bulk.holder
             if by_step:
-                only_refilled = len(records) == 1 and records[0].target is bulk.holder
-                kept = (
-                    self._changing
-                    if only_refilled and isinstance(records[0], Contents)
-                    else self._busy
-                )
-                kept[key], self._outdated = bulk.holder, True
-            near += records
-        return near
+                only_holder_changed = len(records) == 1 and records[0].target is bulk.holder
+                if only_holder_changed and isinstance(records[0], Contents):
+                    self._resizing[key] = bulk.holder
+                else:
+                    self._expanded[key] = bulk.holder
+                self._outdated = True
+            changed += records
+        return changed
 
-    def restore(self, snapshot: Snapshot, by_step: bool = False) -> list[Record]:
+    def restore(self, snapshot: Snapshot, by_step: bool = False) -> list[ObjectRecord]:
+        """Undo the `changes` since `snapshot`, and return their records."""
         records = self.changes(snapshot, by_step)
         snapshot.undo(records)
         return records
 
-    def _apart_from_weights(self, records: list[Record]) -> list[Record]:
+    def _apart_from_weights(self, records: list[ObjectRecord]) -> list[ObjectRecord]:
         return [record for record in records if not self._weight_memory.holds(record)]
 
     def _note_weight_memory(self) -> None:
-        self._weight_memory = Memory(filter(has_values, self._skipped.values()))
+        self._weight_memory = TensorMemory(filter(has_values, self._skipped.values()))
 
-    def _notice(self, records: list[Record]) -> None:
+    def _notice(self, records: list[ObjectRecord]) -> None:
+        """Mark the targets of these changed records as moving or resizing."""
         for record in records:
             key = id(record.target)
-            self._lately.add(key)
+            self._recently_changed.add(key)
             if key in self._steady.records:
-                self._moving[key], self._outdated = record.target, True
+                self._moving[key] = record.target
+                self._outdated = True
             if isinstance(record, Contents) and record.resized():
-                self._changing[key] = record.target
+                self._resizing[key] = record.target
 
     def _relearn(self, roots: tuple[Any, ...]) -> None:
+        """Search from the roots, sort objects into steady and moving, and drop unreachable ones."""
         self._more_roots = roots or self._more_roots
         self._note_weight_memory()
-        if not self._looks % _RELEARNED:
-            self._moving = {k: v for k, v in self._moving.items() if k in self._lately}
-            self._changing = {k: v for k, v in self._changing.items() if k in self._lately}
-            self._lately = set()
+        if self._snapshot_count % _RESET_INTERVAL == 0:
+            self._moving = _among(self._moving, self._recently_changed)
+            self._resizing = _among(self._resizing, self._recently_changed)
+            self._recently_changed = set()
         bulk_found: list[Any] = []
         earlier = self._steady.records | self._last
         found = self._search([*self._roots, *self._more_roots], (), earlier, bulk_found, [])
-        moving = self._moving | self._changing | self._written
-        self._moving, self._busy, self._restless, self._written = (
-            {key: value for key, value in objects.items() if key in found}
-            for objects in (moving, self._busy, self._restless, self._written)
-        )
-        self._last = {key: found.pop(key) for key in self._moving}
+        self._moving = _among(self._moving | self._resizing | self._always_restored, found)
+        self._expanded = _among(self._expanded, found)
+        self._written_bulk = _among(self._written_bulk, found)
+        self._always_restored = _among(self._always_restored, found)
+        self._last = {key: found.pop(key) for key in self._moving}  # the rest is steady
         self._steady_bulk = [value for value in bulk_found if id(value) in found]
-        self._steady, self._outdated = Group(found), False
+        self._steady = RecordSet(found)
+        self._outdated = False
 
     def _search(
         self,
@@ -180,7 +250,11 @@ class Watcher:
         bulk_found: list[Any],
         logs: list[Any],
     ) -> Records:
-        """Records of all that `roots` lead to. It stops at bulk and logs, and lists them."""
+        """Record all that `roots` lead to, apart from the objects whose ids are `known`.
+
+        An `earlier` record is reused if it still holds. The search does not enter bulk or logs, but
+        appends them to `bulk_found` and `logs`.
+        """
         records: Records = {}
         stack = list(roots)
         while stack:
@@ -188,57 +262,69 @@ class Watcher:
             if type(value) in ATOMS or (key := id(value)) in known or key in records:
                 continue
             record = earlier.get(key)
-            if record is not None and (type(record) is Elsewhere or record.changed()):
-                self._lately.add(key)
+            if record is not None and (type(record) is BulkMarker or record.changed()):
+                self._recently_changed.add(key)
                 if isinstance(record, Contents) and record.resized():
-                    self._changing[key] = value
+                    self._resizing[key] = value
                 record = None
-            collects = key in self._changing and key not in self._busy and is_log(value)
+            as_log = key in self._resizing and key not in self._expanded and is_log(value)
             if key in self._skipped:
-                record = record or Fields(value, [attribute(value, "requires_grad")])
-            elif key in self._written:
-                record = Written(value)
-            elif collects:
+                record = record or Bindings(value, [attribute(value, "requires_grad")])
+            elif key in self._always_restored:
+                record = AlwaysRestored(value)
+            elif as_log:
                 logs.append(value)
                 record = record or (
-                    Log(value, earlier.get(key)) if type(value) is list else Contents(value)
+                    LogContents(value, earlier.get(key)) if type(value) is list else Contents(value)
                 )
-            elif key not in self._busy and is_bulk(value):
+            elif key not in self._expanded and is_bulk(value):
                 bulk_found.append(value)
-                record = Elsewhere(value)
-            elif record is None or type(record) is Log:
-                record = record_of(value)
+                record = BulkMarker(value)
+            elif record is None or type(record) is LogContents:
+                record = record_object(value)
             records[key] = record
-            if not collects:
+            if not as_log:
                 stack += record.held
                 stack += record.extras
         return records
 
-    def _checked(
-        self, holders: list[Any], near: Container[int], due: set[int]
+    def _check_bulk(
+        self, holders: list[Any], known: Container[int], due: set[int]
     ) -> tuple[dict[int, Bulk], set[int]]:
-        bulks, exact = {}, set()
+        """A `Bulk` for each holder, by id, and the ids of those that are sure to be up to date.
+
+        One that is `due` or fails its spot check is compared in full, and recorded again if it
+        has changed. Objects whose ids are `known` have records elsewhere, and are left out.
+        """
+        bulks, verified = {}, set()
         stash = Stash() if holders else None
         for holder in holders:
             key = id(holder)
             bulk = self._bulks.get(key)
-            if bulk is None or key in due or bulk.stirred():
-                exact.add(key)
-                if bulk and not bulk.group.changed():
-                    bulk.settle()
+            if bulk is None or key in due or bulk.seems_changed():
+                verified.add(key)
+                if bulk and not bulk.record_set.changed():
+                    bulk.resample()
                 else:
                     if bulk:
-                        self._restless[key] = holder
-                    bulk = Bulk(holder, record_all(holder, near, stash))
+                        self._written_bulk[key] = holder
+                    bulk = Bulk(holder, record_all(holder, known, stash))
             bulks[key] = bulk
-        return bulks, exact
+        return bulks, verified
 
 
-def _only_switched_mode(record: Record) -> bool:
+def _among(objects: Objects, ids: Container[int]) -> Objects:
+    return {key: value for key, value in objects.items() if key in ids}
+
+
+def _only_switched_mode(record: ObjectRecord) -> bool:
+    """Whether it is a layer's `__dict__`, in which only the `training` flag has changed."""
     return isinstance(record, Contents) and record.changed_only_at("training")
 
 
-class _Either:
+class _Union:
+    """Answers `in` for two containers at once, without copying either."""
+
     def __init__(self, first: Container[int], second: Container[int]) -> None:
         self._first, self._second = first, second
 

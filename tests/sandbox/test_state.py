@@ -255,12 +255,14 @@ def test_samples_changed_in_place_are_put_back(monkeypatch):
 def test_a_step_pays_nothing_for_a_long_data_set_or_a_growing_list(monkeypatch):
     module = nn.Linear(2, 2)
     module.outputs, module.samples = [], [(torch.ones(2), 0) for _ in range(2000)]
-    sandbox, record_of, made, compared = sandbox_of(module), watcher.record_of, [], []
+    sandbox, record_object, made, compared = sandbox_of(module), watcher.record_object, [], []
     changed = values.TensorValues.changed
     for number in range(330):
         if number == 300:
             for home in (watcher, bulk):
-                monkeypatch.setattr(home, "record_of", lambda *a: made.append(1) or record_of(*a))
+                monkeypatch.setattr(
+                    home, "record_object", lambda *a: made.append(1) or record_object(*a)
+                )
             monkeypatch.setattr(
                 values.TensorValues, "changed", lambda self: compared.append(1) or changed(self)
             )
