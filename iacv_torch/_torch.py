@@ -1,4 +1,9 @@
-"""Every private torch name that the package uses. tests/test_private_names.py covers each."""
+"""Every private name of torch that the package uses, each behind a small wrapper.
+
+Tracing a step, undoing writes and following a DataLoader all need parts of torch that may change in
+any release. They are used nowhere else, so that an upgrade breaks only this file.
+tests/test_private_names.py states what is assumed of them.
+"""
 
 import copy
 import ctypes
@@ -23,16 +28,18 @@ __all__ = ["DispatchMode", "Operator", "WeakTensorMap"]
 
 aten = torch.ops.aten
 
+# Views that are given their result's shape as an argument.
 VIEWS_BY_SHAPE = (aten.view.default, aten._unsafe_view.default, aten._reshape_alias.default)
 LOG_SOFTMAX_BACKWARD = aten._log_softmax_backward_data.default
-READ_SCALAR = aten._local_scalar_dense.default
-# Only here do all kernels copy before they write. Those of MPS write into the shared memory.
+READ_SCALAR = aten._local_scalar_dense.default  # what `Tensor.item` dispatches to
+# The devices whose kernels all honour a copy on write. Those of MPS write into the shared memory.
 COPYING_ON_WRITE = {"cpu", "cuda"}
 
 call: Callable[..., Any] = getattr(operator, "call", lambda function: function())  # since 3.11
 
 
 def schema(op: Operator) -> Any:
+    """The operator's signature, which also tells which arguments it writes to or aliases."""
     return op._schema
 
 
@@ -43,7 +50,7 @@ def kernel(op: Callable[..., Any]) -> Callable[..., Any]:
 
 @functools.cache
 def composite_form(op: Operator) -> Callable[..., Any] | None:
-    """What `op` is made of on devices that have no kernel for all of it."""
+    """torch's implementation of `op` in terms of other operators, or None if it has none."""
     key = torch._C.DispatchKey.CompositeImplicitAutograd
     exists = op.namespace == "aten" and torch._C._dispatch_has_kernel_for_dispatch_key(
         op.name(), key
@@ -52,11 +59,15 @@ def composite_form(op: Operator) -> Callable[..., Any] | None:
 
 
 def buffer_table(module: nn.Module) -> dict[str, Any]:
-    """For TorchScript it is no dict, but has `items`, `in`, and reading and writing by key."""
+    """The dict in which `module` keeps its buffers. Writing to it changes the module.
+
+    A TorchScript module's is no dict, but has `items`, `in`, and reading and writing by key.
+    """
     return module._buffers
 
 
 def parameter_table(module: nn.Module) -> dict[str, Any]:
+    """Like `buffer_table`, for the module's parameters."""
     return module._parameters
 
 
@@ -68,18 +79,23 @@ def script_attributes(module: Any) -> tuple[Any, list[str]]:
     return module._c, [name for name, (kind, _) in kinds.items() if str(kind) in plain]
 
 
+# The counter that in-place operators raise. Writes through `.data` or NumPy leave it as it is.
 version: Callable[[torch.Tensor], int] = operator.attrgetter("_version")
-# `data_ptr` would count as a write.
+# Where a tensor's storage starts. `data_ptr` would count as a write, and end a copy on write.
 address: Callable[[torch.Tensor], int] = torch._C._data_address  # type: ignore[attr-defined]
 
 
 def raw_bytes(tensor: torch.Tensor) -> bytes:
-    """Of a contiguous tensor on the CPU. Not through NumPy, whose view would pin its memory."""
+    """A copy of the bytes of a tensor for which `has_raw_bytes` holds.
+
+    It avoids `Tensor.numpy`, after which torch could make no copy on write of that memory.
+    """
     start = address(tensor) + int(tensor.storage_offset()) * tensor.itemsize
     return ctypes.string_at(start, tensor.nbytes)
 
 
 def has_raw_bytes(tensor: torch.Tensor) -> bool:
+    """Whether it is a plain CPU tensor whose memory holds just its values, in order."""
     plain = type(tensor) is torch.Tensor and tensor.is_cpu and tensor.layout == torch.strided
     lazy = tensor.is_conj() or tensor.is_neg()
     return plain and tensor.is_contiguous() and not lazy and bool(address(tensor))
@@ -91,7 +107,11 @@ def set_version(tensor: torch.Tensor, count: int) -> None:
 
 @functools.cache
 def _version_setter() -> Callable[[torch.Tensor, int], None]:
-    """Found out once, since the wrong call's error would print the tensor."""
+    """A function that sets one tensor's version, for either signature that torch has had.
+
+    The signature is found once, with empty arguments, since a wrong call's error would print the
+    tensor.
+    """
     setter: Any = torch._C._autograd._unsafe_set_version_counter
     try:
         setter((), ())
@@ -105,7 +125,10 @@ def is_view(tensor: torch.Tensor) -> bool:
 
 
 def owns_memory(tensor: torch.Tensor) -> bool:
-    """False if NumPy, a file, another process or a kernel may use it unseen by torch."""
+    """Whether every write to the tensor's memory goes through torch, as a copy on write needs.
+
+    False if NumPy, a file, another process or a device's kernels may use it unseen.
+    """
     storage = tensor.untyped_storage()
     if tensor.is_cpu:
         return storage.resizable() and not storage.is_shared()
@@ -119,6 +142,7 @@ def has_no_views(tensor: torch.Tensor) -> bool:
 
 
 def copy_each(targets: Sequence[torch.Tensor], sources: Sequence[torch.Tensor]) -> None:
+    """Copy each source into its target, in one call."""
     if targets:
         torch._foreach_copy_(list(targets), list(sources))
 
@@ -144,6 +168,7 @@ def still_shared(first: torch.Tensor, second: torch.Tensor) -> bool:
     )
 
 
+# The getter and the setter of each global flag that `plain_kernels` turns off.
 _KERNEL_SWITCHES: list[tuple[Callable[[], bool], Callable[[bool], None]]] = [
     (torch._C._get_mkldnn_enabled, torch._C._set_mkldnn_enabled),
     (torch._C._get_cudnn_enabled, torch._C._set_cudnn_enabled),
@@ -174,7 +199,11 @@ def plain_kernels() -> Iterator[None]:
 
 
 def present_kernels() -> Callable[[], AbstractContextManager[None]]:
-    """What brings back the kernels of this moment, inside `plain_kernels`."""
+    """Note the kernel flags, and return a function whose context sets them that way again.
+
+    It lets code inside `plain_kernels` use the usual kernels. The choice of attention backend is
+    not brought back.
+    """
     return functools.partial(_switched, [get() for get, _ in _KERNEL_SWITCHES])
 
 
@@ -187,6 +216,7 @@ def any_autocast() -> bool:
 
 
 def register_first_post_hook(optimizer: Optimizer, hook: Callable[..., None]) -> Any:
+    """Register a post-step hook that runs before the optimizer's others. Returns its handle."""
     handle = optimizer.register_step_post_hook(hook)
     hooks: Any = optimizer._optimizer_step_post_hooks
     hooks.move_to_end(handle.id, last=False)
@@ -194,7 +224,11 @@ def register_first_post_hook(optimizer: Optimizer, hook: Callable[..., None]) ->
 
 
 def copy_optimizer(optimizer: Optimizer, memo: dict[int, Any]) -> Optimizer:
-    """A deep copy without the hooks and wrappers that are bound to the original."""
+    """A deep copy of `optimizer`, without the hooks and wrappers that are bound to the original.
+
+    `memo` is that of `copy.deepcopy`. Entries in it, by id, say what the copy holds in place of an
+    object such as a parameter.
+    """
     twin = object.__new__(type(optimizer))
     memo[id(optimizer)] = twin
     for name, value in vars(optimizer).items():
@@ -210,7 +244,12 @@ def reroute_loader(
     wrap_sampler: Callable[[Any], Any],
     wrap_iterator: Callable[[Iterator[Any]], Iterator[Any]],
 ) -> DataLoader:
-    """A shallow copy of `loader` that draws its indices and yields its batches through wrappers."""
+    """A shallow copy of `loader` that draws indices and yields batches through wrappers.
+
+    `wrap_sampler` is called once, with the sampler that the loader's iterators draw from.
+    `wrap_iterator` is called with each new iterator. The copy's `iacv_original` is the user's
+    loader.
+    """
     base: Any = type(loader)
     members = {
         "_index_sampler": wrap_sampler(loader._index_sampler),
@@ -228,15 +267,20 @@ class StartedIterator:
     def __init__(self, iterator: Any) -> None:
         self._iterator = iterator
         self.draws: Iterator[Any] = iterator._sampler_iter
-        self.drawn: int = getattr(iterator, "_send_idx", 0)  # batches of indices
+        self.drawn: int = getattr(iterator, "_send_idx", 0)  # batches already sent to workers
         self.seed: int = iterator._base_seed  # the last random number before the sampler's
 
     @classmethod
     def of(cls, iterator: Any) -> "StartedIterator | None":
+        """Wrap `iterator`, or return None unless it is a DataLoader's that has yielded nothing."""
         return cls(iterator) if getattr(iterator, "_num_yielded", None) == 0 else None
 
     def hand_to(self, loader: DataLoader, skipped: int) -> None:
-        """Make it the loader's next iterator. It has already drawn `skipped` batches."""
+        """Make the next `iter(loader)` go on with this iterator, which then uses `loader`'s sampler.
+
+        The first `skipped` draws of that sampler are passed over, since the workers already have
+        those batches.
+        """
 
         def once() -> Any:
             del vars(loader)["_get_iterator"]
@@ -250,20 +294,24 @@ class StartedIterator:
 
 
 def silence_metric(metric: Any) -> None:
-    """Keep a torchmetrics object from talking to other ranks, which are not listening."""
+    """Keep a torchmetrics object from synchronizing, since other ranks would not answer."""
     vars(metric).update(dist_sync_on_step=False, sync_on_compute=False, _to_sync=False)
 
 
 @functools.cache
 def load_forward_mode() -> None:
-    """On first use, torch warns of its own call to a deprecated function."""
+    """Use forward-mode AD once, to swallow the deprecation warning of its first use."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", message=".*torch.jit.script.*")
         torch.func.jvp(torch.sin, (torch.zeros(()),), (torch.zeros(()),))
 
 
 def eager_only() -> AbstractContextManager[Any]:
-    """Run compiled code eagerly. Without Dynamo loaded there is none, and loading it is slow."""
+    """A context in which `torch.compile`d code runs eagerly.
+
+    If Dynamo is not loaded there is no such code, and the context does nothing, since loading it is
+    slow.
+    """
     loaded = "torch._dynamo" in sys.modules
     return torch.compiler.set_stance("force_eager") if loaded else nullcontext()
 

@@ -1,4 +1,9 @@
-"""What the package raises and warns with."""
+"""What the package raises and warns with.
+
+An `IACVError` during the first update refuses the run. A later one ends the curve with an
+`IACVWarning`, and training goes on. The subclasses mark the cases that the package handles
+otherwise. A message is written for the user, and names both the cause and the way out.
+"""
 
 
 class IACVError(RuntimeError):
@@ -22,6 +27,7 @@ class IACVWarning(UserWarning):
 
 
 def format_bytes(size: float) -> str:
+    """A number of bytes for a message, such as "9.2 GiB"."""
     for unit in ("B", "KiB", "MiB", "GiB"):
         if size < 1000:
             return f"{size:.3g} {unit}"

@@ -1,15 +1,23 @@
-"""When to repeat a costly check."""
+"""When to repeat a costly check.
+
+Some checks cost as much as a training step, so they can't run at every update. Most faults show at
+once, but some only begin later. Checking at intervals that grow geometrically catches the lasting
+ones, at a share of the run's time that keeps falling.
+"""
 
 import math
 
 
 class GrowingIntervals:
+    """A schedule for one check, with at most `longest` updates from one check to the next."""
+
     def __init__(self, longest: float = math.inf) -> None:
         self._longest = longest
-        self._calls, self._next = 0, 0.0
+        self._calls = 0
+        self._next = 0.0
 
     def is_due(self) -> bool:
-        """Call once for each update. True at the first, after 16, 64, 256 and so on."""
+        """Count one update, and return whether to check: at updates 0, 16, 64, 256 and so on."""
         due = self._calls >= self._next
         if due:
             self._next = self._calls + min(max(16, 3 * self._calls), self._longest)

@@ -1,4 +1,9 @@
-"""Finds the line of the user's code that an operator comes from."""
+"""Finds the line of the user's code that an operator or an error comes from.
+
+A message about an operator such as `aten.mul` is of little use unless it says where the user called
+it. That is taken to be the innermost frame outside torch, Lightning and this package, so it may
+also lie in another library.
+"""
 
 import inspect
 import traceback
@@ -14,7 +19,7 @@ _NOT_THE_USERS = {
 
 
 def users_line() -> Line | None:
-    """The innermost frame outside torch, Lightning and this package."""
+    """The line of the user's code that is running now, if any."""
     frame = inspect.currentframe()
     while frame and not _is_users(frame):
         frame = frame.f_back
@@ -22,6 +27,7 @@ def users_line() -> Line | None:
 
 
 def raised_at(error: BaseException) -> Line | None:
+    """The innermost line of the user's code in the traceback of `error`, if any."""
     frames = traceback.walk_tb(error.__traceback__)
     lines = [(frame.f_code.co_filename, number) for frame, number in frames if _is_users(frame)]
     return lines[-1] if lines else None

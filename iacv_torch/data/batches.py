@@ -1,4 +1,9 @@
-"""Finds the tensors in a batch, whatever holds them."""
+"""Finds the tensors in a batch, whatever holds them.
+
+A batch may be a tensor, or any nesting of lists, tuples, mappings and objects with attributes, such
+as dataclasses and graphs. Other modules identify a batch's tensor by its position in `tensors_in`,
+so `map_tensors` must keep that order.
+"""
 
 import copy
 from collections.abc import Callable, Mapping, MutableMapping, Sequence
@@ -12,6 +17,7 @@ _ATOMS = (str, bytes, int, float, type(None), type)
 
 
 def tensors_in(batch: Any) -> list[Tensor]:
+    """All tensors in `batch`, depth first. One that is held twice is listed twice."""
     if isinstance(batch, Tensor):
         return [batch]
     if isinstance(batch, Mapping):
@@ -24,7 +30,11 @@ def tensors_in(batch: Any) -> list[Tensor]:
 
 
 def map_tensors(function: Callable[[Tensor], Any], batch: Any) -> Any:
-    """A copy of `batch` and its containers, with `function` applied to each tensor."""
+    """A copy of `batch` and its containers, with `function` applied to each tensor.
+
+    Containers keep their types, except that a read-only mapping becomes a dict. Any other object is
+    copied only if it holds a tensor.
+    """
     if isinstance(batch, Tensor):
         return function(batch)
     if isinstance(batch, _ATOMS):
@@ -49,7 +59,7 @@ def map_tensors(function: Callable[[Tensor], Any], batch: Any) -> Any:
 
 
 def copy_batch(batch: Any) -> Any:
-    """A copy that a step may change in place."""
+    """A copy of `batch` whose tensors a step may change in place. NumPy arrays are not copied."""
     return map_tensors(_copy, batch)
 
 
@@ -58,13 +68,13 @@ def _copy(tensor: Tensor) -> Tensor:
 
 
 def end_to_end(tensors: Sequence[Tensor]) -> Tensor:
-    """All their elements, on the first one's device."""
+    """The elements of all `tensors` as one detached vector, on the first one's device."""
     device = tensors[0].device
     return torch.cat([tensor.flatten().to(device) for tensor in tensors]).detach()
 
 
 def fields_of(record: Any) -> dict[str, Any]:
-    """The attributes of an object that holds data; none for any other."""
+    """The attributes and slots of an object that holds data. Classes and callables give none."""
     # A graph of torch_geometric can be called too, but it has keys.
     if isinstance(record, type | Module) or (callable(record) and not hasattr(record, "keys")):
         return {}

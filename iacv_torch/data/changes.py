@@ -1,4 +1,13 @@
-"""Notices that samples have changed. The real run's batches vouch for those that have not."""
+"""Notices that samples have changed, without loading the whole data set at each evaluation.
+
+A data set may change during a run, as when its labels are revised, and what was kept for scoring is
+then out of date. The real run loads the samples anyway, so its batches serve as evidence: a row
+with the same digests as last time shows that its sample is unchanged. Only the other samples are
+fetched again and compared with the `Census`, which alone decides that something has changed.
+
+Augmented or padded rows differ every time, and some batches have no rows. Such samples wait in a
+queue, and a part of it is fetched at each check. A change to a few of them may be noticed late.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -11,86 +20,107 @@ from iacv_torch.data.census import Census
 from iacv_torch.data.digests import row_digests, tensors_with_rows
 from iacv_torch.data.layout import Layout
 
-# Samples that differ at every draw can only be checked by loading them, so these take turns.
-_FEWEST_IN_TURN, _TURNS = 256, 16
+_TURNS = 16  # a check fetches one part in this many of the data set from the queue,
+_FEWEST_IN_TURN = 256  # or this many samples, if that is more
 _DIGESTED_AT_ONCE = 1 << 18  # bytes
 
 
 class SampleChanges:
+    """Watches a data set of `size` samples. `note` each real batch, and ask `found` at times.
+
+    `found` also sets two flags. `in_doubt` says that the batches since its last call were not
+    simply repeats of earlier rows, so the way that batches are prepared may have changed.
+    `newly_varying` says that they differed in a tensor that never had, although the samples are
+    unchanged.
+    """
+
     def __init__(self, census: Census, layout: Layout, size: int) -> None:
         self._census, self._layout = census, layout
-        self._noted: list[tuple[Tensor, Tensor | None]] = []
-        self._held: list[tuple[Tensor, list[Tensor]]] = []  # batches of one kind, yet to digest
-        self._held_bytes = 0
-        self._held_kind: list[Any] = []
+        # Indices with their `row_digests`, or with None if their batch has no rows.
+        self._digested: list[tuple[Tensor, Tensor | None]] = []
+        self._pending: list[tuple[Tensor, list[Tensor]]] = []  # batches that are yet to digest
+        self._pending_bytes = 0
+        self._pending_kind: list[Any] = []  # their shapes, dtypes and devices, which must agree
         self._seen = torch.zeros(size, dtype=torch.bool)
-        self._rows: Tensor | None = None  # (tensors, samples): as the run last saw them
+        self._last_digests: Tensor | None = None  # (tensors, samples)
         self._varies: Tensor | None = None  # for each tensor: it's augmented, or padded
-        self._waiting = torch.zeros(size, dtype=torch.bool)
-        self._turn = 0
-        self.in_doubt = False  # whether the last batches differed from earlier ones
-        self.newly_varying = False  # and did so in a tensor that never had
+        self._waiting = torch.zeros(size, dtype=torch.bool)  # the queue
+        self._next_index = 0  # where the next turn starts
+        self.in_doubt = False
+        self.newly_varying = False
 
     def note(self, batch: Any, indices: Tensor) -> None:
-        """Nothing may write to `batch` from now on."""
+        """Note a real batch and its samples' indices. Nothing may write to it afterwards."""
         tensors = tensors_with_rows(tensors_in(batch), self._layout, len(indices))
         kind = [(t.shape[1:], t.dtype, t.device) for t in tensors or ()]
-        if kind != self._held_kind:
+        if kind != self._pending_kind:
             self._digest()
         if tensors is None:
-            return self._noted.append((indices, None))
-        self._held.append((indices, tensors))
-        self._held_kind = kind
-        self._held_bytes += sum(tensor.nbytes for tensor in tensors)
-        if self._held_bytes >= _DIGESTED_AT_ONCE:
+            self._digested.append((indices, None))
+            return
+        self._pending.append((indices, tensors))
+        self._pending_kind = kind
+        self._pending_bytes += sum(tensor.nbytes for tensor in tensors)
+        if self._pending_bytes >= _DIGESTED_AT_ONCE:
             self._digest()
 
     def found(self) -> bool:
-        """Whether a sample that has trained since the last call is not what the census has."""
+        """Whether a sample that has trained is found to differ from the census's record of it."""
         self._digest()
-        noted, self._noted = self._noted, []
+        digested, self._digested = self._digested, []
         self.in_doubt = self.newly_varying = False
-        if not noted:
+        if not digested:
             return False
-        indices = _joined([indices for indices, _ in noted])
-        parts = [rows for _, rows in noted if rows is not None]
-        if len(parts) == len(noted):
+        indices = _joined([indices for indices, _ in digested])
+        parts = [digests for _, digests in digested if digests is not None]
+        if len(parts) == len(digested):
             return self._found_in(indices, _joined(parts, 1).cpu())
-        self.in_doubt, self._waiting[indices] = True, True
+        self.in_doubt = True
+        self._waiting[indices] = True
         return self._census.differs(self._next_turn())
 
     def _digest(self) -> None:
-        """Small batches together, since for each the calls would cost more than the sums."""
-        held, self._held, self._held_bytes = self._held, [], 0
-        if held:
-            indices, batches = zip(*held, strict=True)
+        """Digest the pending batches as one, since a small batch costs mostly overhead."""
+        pending, self._pending = self._pending, []
+        self._pending_bytes = 0
+        if pending:
+            indices, batches = zip(*pending, strict=True)
             tensors = [_joined(versions) for versions in zip(*batches, strict=True)]
-            self._noted.append((_joined(indices), row_digests(tensors)))
+            self._digested.append((_joined(indices), row_digests(tensors)))
 
-    def _found_in(self, indices: Tensor, rows: Tensor) -> bool:
-        if self._rows is None or self._varies is None:
-            self._rows = rows.new_zeros(len(rows), len(self._seen))
-            self._varies = torch.zeros(len(rows), dtype=torch.bool)
-        before = self._rows.index_select(1, indices)
-        if torch.equal(before, rows):
+    def _found_in(self, indices: Tensor, digests: Tensor) -> bool:
+        """`found`, for rows whose `digests` are given as (tensors, indices).
+
+        A sample is fetched at once if it is seen for the first time, or differs in a tensor that
+        has been constant. One that differs in a tensor known to vary joins the queue.
+        """
+        if self._last_digests is None or self._varies is None:
+            self._last_digests = digests.new_zeros(len(digests), len(self._seen))
+            self._varies = torch.zeros(len(digests), dtype=torch.bool)
+        before = self._last_digests.index_select(1, indices)
+        if torch.equal(before, digests):
             return False
-        new, differ = ~self._seen[indices], before != rows
-        self._rows[:, indices], self._seen[indices] = rows, True
+        new = ~self._seen[indices]
+        differ = before != digests
+        self._last_digests[:, indices] = digests
+        self._seen[indices] = True
         self._waiting[indices[differ[self._varies].any(0)]] = True
-        surprises = differ & ~new & ~self._varies[:, None]
-        urgent = indices[new | surprises.any(0)]
+        unexpected = differ & ~new & ~self._varies[:, None]
+        urgent = indices[new | unexpected.any(0)]
         self.in_doubt = True
         if self._census.differs(torch.cat([urgent, self._next_turn()]).unique()):
             return True
-        self.newly_varying = bool(surprises.any())
-        self._varies |= surprises.any(1)
+        self.newly_varying = bool(unexpected.any())
+        self._varies |= unexpected.any(1)
         return False
 
     def _next_turn(self) -> Tensor:
+        """Take the next samples off the queue, going round the data set in the order of indices."""
         waiting = self._waiting.nonzero()[:, 0]
-        waiting = waiting.roll(-int((waiting < self._turn).sum()))
+        waiting = waiting.roll(-int((waiting < self._next_index).sum()))
         chosen = waiting[: max(_FEWEST_IN_TURN, len(self._seen) // _TURNS)]
-        self._waiting[chosen], self._turn = False, int(chosen[-1]) + 1 if len(chosen) else 0
+        self._waiting[chosen] = False
+        self._next_index = int(chosen[-1]) + 1 if len(chosen) else 0
         return chosen
 
 

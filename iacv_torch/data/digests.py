@@ -1,4 +1,13 @@
-"""Numbers that stand for the contents of a sample, or of each row of a batch."""
+"""Numbers that stand for the contents of a sample, or of each row of a batch.
+
+Comparing digests tells whether data has changed, without keeping a copy of it. There are two kinds,
+which can't be compared with each other. `fields` hashes each part of a sample as the data set gives
+it. `row_digests` is a checksum of each row of a collated batch, computed on the batch's device and
+cheap enough for every step.
+
+Both depend on values alone, and not on strides or addresses. Python's `hash` differs between
+processes, so the digests of `fields` must never be saved or sent to another rank.
+"""
 
 import functools
 from collections.abc import Mapping, Sequence
@@ -14,19 +23,21 @@ from iacv_torch._torch import has_raw_bytes, raw_bytes
 from iacv_torch.data.batches import fields_of
 from iacv_torch.data.layout import Layout
 
-_DEEPEST, _COPIED_AT_ONCE = 5, 1 << 20
-_AS_INTEGERS = {2: torch.int16, 4: torch.int32, 8: torch.int64}
+_DEEPEST = 5  # levels of containers that are searched in a sample
+_COPIED_AT_ONCE = 1 << 20  # bytes
+_AS_INTEGERS = {2: torch.int16, 4: torch.int32, 8: torch.int64}  # by an element's bytes
 
 
 class Field(NamedTuple):
-    """One tensor, array, text or number of a sample. Digests hold within one process."""
+    """One tensor, array, text, number or list of tokens in a sample."""
 
     digest: int
-    size: int
+    size: int  # in elements, words or tokens
     is_label: bool  # one whole number or one word, as a class, an index or a file's name is
 
 
 def fields(sample: Any) -> list[Field]:
+    """The fields of a sample, or of any nesting of samples, depth first."""
     found: list[Field] = []
     _collect(sample, found, 0)
     return found
@@ -35,10 +46,10 @@ def fields(sample: Any) -> list[Field]:
 def _collect(sample: Any, found: list[Field], depth: int) -> None:
     if isinstance(sample, Tensor):
         size = sample.numel()
-        found.append(
-            Field(hash(_bytes_of(sample)), size, size == 1 and not sample.is_floating_point())
-        )
+        is_label = size == 1 and not sample.is_floating_point()
+        found.append(Field(hash(_bytes_of(sample)), size, is_label))
     elif depth < _DEEPEST and (type(sample) is tuple or _holds_tuples(sample)):
+        # The usual containers, taken here to spare them the slower checks below.
         for part in sample:
             _collect(part, found, depth + 1)
     elif isinstance(sample, np.ndarray) and not sample.dtype.hasobject:
@@ -61,16 +72,21 @@ def _collect(sample: Any, found: list[Field], depth: int) -> None:
 
 
 def table_digests(dataset: Any, indices: list[int]) -> np.ndarray | None:
-    """(samples, fields), as `fields` would give them, if the samples are just rows of tensors."""
+    """The digests that `fields` would give for these samples, as (indices, fields), but faster.
+
+    Returns None unless `dataset` is a plain `TensorDataset` of dense tensors, or a `Subset` of one.
+    """
     while type(dataset) is Subset:
-        dataset, indices = dataset.dataset, [int(dataset.indices[index]) for index in indices]
+        indices = [int(dataset.indices[index]) for index in indices]
+        dataset = dataset.dataset
     if type(dataset) is not TensorDataset or not dataset.tensors or not indices:
         return None
     if not all(type(t) is Tensor and t.layout == torch.strided for t in dataset.tensors):
         return None
     columns = []
     for table in dataset.tensors:
-        width, column = table[0].nbytes, list[int]()
+        width = table[0].nbytes
+        column: list[int] = []
         for rows in torch.tensor(indices).split(max(1, _COPIED_AT_ONCE // max(1, width))):
             copy = _bytes_of(table[rows])
             column += [hash(copy[row * width : (row + 1) * width]) for row in range(len(rows))]
@@ -96,7 +112,11 @@ def _is_sequence_of_tokens(sample: Any) -> bool:
 
 
 def tensors_with_rows(tensors: Sequence[Tensor], layout: Layout, size: int) -> list[Tensor] | None:
-    """Of a batch's tensors, each with its rows first. None if rows don't map to samples."""
+    """Those of a batch's `tensors` that have a row for each sample, with that axis moved first.
+
+    `size` is the batch's number of samples. Returns None if there is no such tensor, or if the
+    batch does not fit `layout`.
+    """
     if len(tensors) != len(layout.axes) or not size:
         return None
     found = []
@@ -109,20 +129,29 @@ def tensors_with_rows(tensors: Sequence[Tensor], layout: Layout, size: int) -> l
 
 
 def row_digests(tensors: Sequence[Tensor]) -> Tensor:
-    """(tensors, rows), on their device."""
-    lines = [_of_rows(tensor.detach().reshape(len(tensor), -1)) for tensor in tensors]
-    if len({line.device for line in lines}) > 1:
-        lines = [line.cpu() for line in lines]
-    return torch.stack(lines)
+    """A checksum of each row of each tensor, as int64 of shape (tensors, rows).
+
+    The tensors have their rows first. The result is on their device, or on the CPU if they are on
+    several.
+    """
+    sums = [_checksums(tensor.detach().reshape(len(tensor), -1)) for tensor in tensors]
+    if len({part.device for part in sums}) > 1:
+        sums = [part.cpu() for part in sums]
+    return torch.stack(sums)
 
 
-def _of_rows(rows: Tensor) -> Tensor:
-    """In integers, whose sums don't depend on their order."""
+def _checksums(rows: Tensor) -> Tensor:
+    """Reduce (rows, elements) to (rows,), by a weighted sum of the elements' bits.
+
+    The sum is in integers, which wrap around, so it does not depend on the order of addition. The
+    factors are odd, so a change to any one element changes the sum.
+    """
     if rows.is_complex():
         rows = torch.view_as_real(rows).flatten(1)
     if rows.is_floating_point() and rows.itemsize in _AS_INTEGERS:
         rows = rows.view(_AS_INTEGERS[rows.itemsize])
-    rows = rows if rows.dtype in (torch.int32, torch.int64) else rows.int()
+    if rows.dtype not in (torch.int32, torch.int64):
+        rows = rows.int()
     if rows.shape[1] == 1:
         return rows[:, 0].long()
     return (rows * _odd_numbers(rows.shape[1], rows.device)).sum(1, dtype=rows.dtype).long()

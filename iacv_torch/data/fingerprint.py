@@ -1,4 +1,10 @@
-"""Recognizes a data set by a few of its samples."""
+"""Recognizes a data set by a few of its samples.
+
+Resuming a run, or comparing two runs sample by sample, is only right if each index names the same
+sample in both. A fingerprint is a few weighted sums over evenly spaced samples. Unlike a digest it
+holds across processes, and is compared with a tolerance for rounding. Checkpoints store it, so the
+way that it is computed must not change.
+"""
 
 import math
 from typing import Any
@@ -14,12 +20,15 @@ _SAMPLES = 64
 
 
 def fingerprint(data: SampleSource, at_once: bool = False) -> list[float]:
-    """Numbers that change with the data or its order. Augmented tensors are left out.
+    """One number for each tensor of a collated sample, which changes with the data or its order.
 
-    States of format 1 hold those of all the samples collated `at_once`. Use it in a sandbox.
+    Tensors that differ between two seeds, as augmented ones do, are left out, so the list may be
+    empty. Samples are collated one by one, or with `at_once` as one batch, as saved states of
+    format 1 have it. Use it inside a sandbox.
     """
-    indices, sketches = evenly(_SAMPLES, data.size), []
+    indices = evenly(_SAMPLES, data.size)
     batches = [indices] if at_once else [[index] for index in indices]
+    sketches = []
     for seed in (0, 1):
         seed_all(seed, data.device)
         tensors = [tensors_in(_collated(data, batch)) for batch in batches]
@@ -28,12 +37,16 @@ def fingerprint(data: SampleSource, at_once: bool = False) -> list[float]:
 
 
 def same_data(first: list[float], second: list[float]) -> bool:
+    """Whether two fingerprints agree in every number, up to rounding."""
     pairs = zip(first, second, strict=False)
     return len(first) == len(second) and all(math.isclose(a, b, rel_tol=1e-4) for a, b in pairs)
 
 
 def share_a_tensor(first: list[float], second: list[float]) -> bool:
-    """Samples may be prepared or labelled otherwise, but then their other tensors still agree."""
+    """Whether two fingerprints agree in any number, or one is empty and so tells nothing.
+
+    This looser test accepts the same samples with other preprocessing or with other labels.
+    """
     return not first or not second or any(same_data([a], [b]) for a in first for b in second)
 
 
@@ -46,6 +59,7 @@ def _collated(data: SampleSource, indices: list[int]) -> Any:
 
 
 def _sketch(parts: tuple[Tensor, ...]) -> float:
+    """A sum of all elements, with a weight for each position so that their order matters."""
     values = torch.cat([part.detach().to_dense().cpu().flatten().double() for part in parts])
     weights = torch.arange(len(values), dtype=torch.float64).add(1).sin()
     return float(values.nan_to_num(0, 0, 0) @ weights)

@@ -1,4 +1,10 @@
-"""Learns which samples each batch holds, without changing the batches or their order."""
+"""Learns which samples each batch holds, without changing the batches or their order.
+
+A DataLoader yields batches without their indices. So the run trains on a shallow copy of the loader
+whose sampler is wrapped, and each list of indices joins a queue as it is drawn. Workers load ahead,
+but batches arrive in the order of the draws, so each batch belongs to the oldest entry in the
+queue. The copy must draw the same random numbers, at the same moments, as the user's loader would.
+"""
 
 import struct
 from collections import deque
@@ -14,7 +20,10 @@ from iacv_torch.errors import IACVError
 
 
 def checked_loader(loader: Any) -> DataLoader:
-    """The user's own loader, if its batches can be traced back to samples."""
+    """The user's original loader, also when given our copy of it.
+
+    Raises an `IACVError` if its batches can't be traced back to samples.
+    """
     loader = getattr(loader, "iacv_original", loader)
     if not isinstance(loader, DataLoader):
         raise IACVError(
@@ -37,36 +46,45 @@ def checked_loader(loader: Any) -> DataLoader:
 
 
 class BatchIndices:
-    """`loader` yields the user's batches, and `pop` gives the indices of each in turn."""
+    """A copy of the user's loader, `loader`, and the indices of the batches that it yields.
+
+    Each iterator over `loader` has two queues: indices that were drawn but whose batch has not come
+    yet, and indices whose batch was yielded but that `pop` has not given out.
+    """
 
     def __init__(self, loader: DataLoader) -> None:
-        self._drawn: deque[Any] = deque()
-        self._active: list[deque[Any]] = []  # the queue of each delivery since the last pop
-        self._popped: deque[Any] | None = None
-        self.loader = reroute_loader(loader, lambda s: _Recording(s, self), self._deliveries)
+        self._drawn: deque[Any] = deque()  # the first queue of the newest iterator
+        self._active: list[deque[Any]] = []  # the second queue, for each batch since the last pop
+        self._popped: deque[Any] | None = None  # the second queue of the training iterator
+        self.loader = reroute_loader(
+            loader, lambda s: _RecordingSampler(s, self), self._track_batches
+        )
 
     def pop(self) -> Any:
+        """The indices of the oldest batch not yet asked for, as the sampler gave them, or None."""
         # Other code may peek into the loader too. Stay with the iterator that is being trained on.
         active, self._active = self._active, []
         if active and not any(queue is self._popped for queue in active):
             self._popped = active[-1]
         return self._popped.popleft() if self._popped else None
 
-    def _deliveries(self, batches: Iterator[Any]) -> Iterator[Any]:
+    def _track_batches(self, batches: Iterator[Any]) -> Iterator[Any]:
+        """Pass on an iterator's batches, and move each one's indices to the second queue."""
         drawn = self._drawn
-        delivered: deque[Any] = deque()
+        yielded: deque[Any] = deque()
 
-        def deliver() -> Iterator[Any]:
+        def tracked() -> Iterator[Any]:
             for batch in batches:
                 indices = drawn.popleft()
                 if batch is not None:  # such a batch reaches no step
-                    delivered.append(indices)
-                    self._active.append(delivered)
+                    yielded.append(indices)
+                    self._active.append(yielded)
                 yield batch
 
-        return deliver()
+        return tracked()
 
     def note(self, draws: Iterator[Any]) -> Iterator[Any]:
+        """Pass on one epoch of the sampler's `draws`, and put each in a new first queue."""
         drawn = self._drawn = deque()
 
         def noted() -> Iterator[Any]:
@@ -77,7 +95,9 @@ class BatchIndices:
         return noted()
 
 
-class _Recording:
+class _RecordingSampler:
+    """Stands in for the loader's sampler, and reports its draws to `BatchIndices`."""
+
     def __init__(self, sampler: Any, indices: BatchIndices) -> None:
         self._sampler, self._indices = sampler, indices
 
@@ -90,10 +110,12 @@ class _Recording:
 
 
 def as_index_tensor(indices: Any) -> Tensor:
+    """A batch's indices as a new int64 vector on the CPU. Raises unless they are integers."""
     if isinstance(indices, Tensor) and indices.dim() == 1 and indices.dtype != torch.bool:
         return indices.to("cpu", torch.long, copy=True)
     try:
         values = tuple(indices)
+        # Packing refuses floats, which `torch.tensor` would cut to integers.
         packed = bytearray(struct.pack(f"{len(values)}q", *values))
     except (TypeError, struct.error):
         raise IACVError(
@@ -101,6 +123,6 @@ def as_index_tensor(indices: Any) -> Tensor:
             f"{indices!r:.60}. Give the DataLoader a batch_size or a batch_sampler, over a data "
             "set indexed by integers."
         ) from None
-    return (
-        torch.frombuffer(packed, dtype=torch.long) if packed else torch.empty(0, dtype=torch.long)
-    )
+    if not packed:
+        return torch.empty(0, dtype=torch.long)
+    return torch.frombuffer(packed, dtype=torch.long)

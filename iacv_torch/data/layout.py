@@ -1,4 +1,13 @@
-"""Where a batch keeps its rows. It is found by changing the batch, since sizes can coincide."""
+"""Where a batch keeps its rows.
+
+To leave a sample out of a batch, IACV must know which axis of each tensor runs over the samples.
+Sizes can't tell, since a batch of 32 may have 32 features or be laid out time first. So batches are
+compared that differ in known ways, the `Probes`. The row axis is the one that grows by one when a
+sample is added.
+
+A row must also depend on its sample alone. If swapping the last sample changes the other rows, as
+under mixup, the tensor counts as having no rows, since cutting one out would not remove the sample.
+"""
 
 import copy
 from collections.abc import Callable, Mapping, MutableMapping
@@ -11,7 +20,9 @@ from torch import Tensor
 
 from iacv_torch.data.batches import fields_of, tensors_in
 
-SHARED, UNMAPPED = -1, -2
+# In place of a row axis:
+SHARED = -1  # the tensor's shape does not depend on the number of samples
+UNMAPPED = -2  # the tensor has no separate row for each sample
 
 # (a batch or a part of one, its number of samples, the positions to take) -> those rows
 Slicer = Callable[[Any, int, list[int]], Any]
@@ -23,6 +34,8 @@ class NoRows(Exception):
 
 @dataclass(frozen=True)
 class Layout:
+    """Where a loader's batches keep their rows. `axes` is in the order of `tensors_in`."""
+
     axes: list[int]  # for each tensor: the axis that runs over samples, `SHARED` or `UNMAPPED`
     slicer: Slicer | None = None  # if all of the batch is rows or constants
 
@@ -38,6 +51,7 @@ class Probes:
     swaps: list[tuple[Any, Any]]  # like `longer`, under the same draws, with other last samples
 
     def each(self, part: Callable[[Any], Any]) -> "Probes":
+        """The probes that result from applying `part` to each batch."""
         swaps = [(part(first), part(second)) for first, second in self.swaps]
         return Probes(self.count, part(self.base), part(self.longer), part(self.again), swaps)
 
@@ -46,6 +60,7 @@ class Probes:
 
 
 def layout_of(probes: Probes) -> Layout:
+    """The layout that the probes show. No tensor has rows if their number of tensors varies."""
     tensors = probes.each(tensors_in)
     axes = [UNMAPPED] * len(tensors.longer)
     if len(set(map(len, tensors.all()))) == 1:
@@ -57,11 +72,12 @@ def layout_of(probes: Probes) -> Layout:
 
 
 def layout_of_one(batch: Any) -> Layout:
-    """Where a batch holds one sample, any axis of size one will do."""
+    """The layout for a loader with one sample in each batch, where any axis of size one will do."""
     return Layout([t.shape.index(1) if 1 in t.shape else UNMAPPED for t in tensors_in(batch)])
 
 
 def _row_axis(probes: Probes) -> int:
+    """The row axis of one tensor, given as it is in each probe, or `SHARED` or `UNMAPPED`."""
     base, longer, count = probes.base, probes.longer, probes.count
     if base.shape == longer.shape:
         return SHARED
@@ -73,6 +89,7 @@ def _row_axis(probes: Probes) -> int:
     def same_but_last(first: Tensor, second: Tensor) -> bool:
         if first.dim() != second.dim():
             return False
+        # Another last sample may change the padding, so compare only what both have.
         common = [slice(min(pair)) for pair in zip(first.shape, second.shape, strict=True)]
         common[grown[0]] = slice(count)
         return same(first.to_dense()[tuple(common)], second.to_dense()[tuple(common)])
@@ -83,14 +100,22 @@ def _row_axis(probes: Probes) -> int:
 
 
 def _slicer(probes: Probes) -> Slicer:
+    """Build the function that takes rows from a batch, or from this part of one.
+
+    A part that is the same in all probes is passed on whole. A tensor is indexed along its row
+    axis, and a sequence with an item for each sample by position. Any other container is sliced
+    part by part. Raises `NoRows` if some part is none of these, and the slicer raises it for a
+    batch that is unlike the probes.
+    """
     longer, count = probes.longer, probes.count
     if any(type(one) is not type(longer) for one in probes.all()):
         raise NoRows
     if all(same(longer, one) for one in probes.all()):
         return lambda value, size, positions: value
     if isinstance(longer, Tensor):
+        axis = _row_axis(probes)
         # Draws that no seed repeats could hide a mixing of rows.
-        if (axis := _row_axis(probes)) < 0 or not same(longer, probes.again):
+        if axis < 0 or not same(longer, probes.again):
             raise NoRows
         return lambda value, size, positions: _rows(value, size, positions, axis)
     if isinstance(longer, list | tuple | np.ndarray) and len(probes.base) != len(longer):
@@ -104,7 +129,8 @@ def _slicer(probes: Probes) -> Slicer:
     slicers = {key: _slicer(parts.each(_item(key))) for key in parts.longer}
 
     def each_part(value: Any, size: int, positions: list[int]) -> Any:
-        if (found := _parts(value)).keys() != slicers.keys():
+        found = _parts(value)
+        if found.keys() != slicers.keys():
             raise NoRows
         return _rebuilt(value, {k: slicers[k](part, size, positions) for k, part in found.items()})
 
@@ -126,14 +152,17 @@ def _items(items: Any, size: int, positions: list[int]) -> Any:
 
 
 def _parts(value: Any) -> dict[Any, Any]:
+    """What a container holds, by position, key or attribute. `NoRows` if it is no container."""
     if isinstance(value, list | tuple):
         return dict(enumerate(value))
-    if not (parts := dict(value) if isinstance(value, MutableMapping) else fields_of(value)):
+    parts = dict(value) if isinstance(value, MutableMapping) else fields_of(value)
+    if not parts:
         raise NoRows
     return parts
 
 
 def _rebuilt(value: Any, parts: dict[Any, Any]) -> Any:
+    """A container like `value` that holds `parts`, which are keyed as `_parts` gives them."""
     if isinstance(value, list | tuple):
         kind: Any = type(value)
         return kind(*parts.values()) if hasattr(value, "_fields") else kind(parts.values())
@@ -147,13 +176,18 @@ def _rebuilt(value: Any, parts: dict[Any, Any]) -> Any:
 
 
 def same(first: Any, second: Any) -> bool:
-    if first is second or type(first) is not type(second):
-        return first is second
+    """Whether two batches, or parts of them, are equal. Float tensors may differ by rounding."""
+    if first is second:
+        return True
+    if type(first) is not type(second):
+        return False
     if isinstance(first, Tensor):
         if first.shape != second.shape or first.dtype != second.dtype:
             return False
         a, b = first.to_dense().cpu(), second.to_dense().cpu()
-        return torch.allclose(a, b, 1e-4, 1e-6, True) if a.is_floating_point() else a.equal(b)
+        if a.is_floating_point():
+            return torch.allclose(a, b, rtol=1e-4, atol=1e-6, equal_nan=True)
+        return a.equal(b)
     if isinstance(first, np.ndarray):
         return np.array_equal(first, second, equal_nan=first.dtype.kind == "f")
     if isinstance(first, list | tuple):

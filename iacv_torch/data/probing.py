@@ -1,4 +1,9 @@
-"""Tries the loader on batches of our own, none larger than its own."""
+"""Makes the trial batches from which `layout` learns where a batch keeps its rows.
+
+A few samples are fetched once, and collated in several combinations under fixed seeds. No trial
+batch is larger than the loader's, since the user's code may rely on that size. A collate function
+that rejects the trial batches is no error: its batches then count as having no rows.
+"""
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
@@ -9,13 +14,17 @@ from iacv_torch.data.layout import UNMAPPED, Layout, Probes, layout_of, layout_o
 from iacv_torch.data.samples import SampleSource
 from iacv_torch.errors import IACVError
 
-Sandbox = Callable[[], AbstractContextManager[Any]]
+OpenSandbox = Callable[[], AbstractContextManager[Any]]
 
-_PROBED = 6
+_PROBED = 6  # samples in the shortest trial batch, at most
 _DRAWS = 32  # a collate function may mix samples in only some of its batches
 
 
-def probe_layout(data: SampleSource, sandbox: Sandbox) -> Layout:
+def probe_layout(data: SampleSource, sandbox: OpenSandbox) -> Layout:
+    """The layout of the loader's batches. Each call of `sandbox` must open a new sandbox.
+
+    Raises an `IACVError` if not even a full batch can be loaded by its indices.
+    """
     try:
         with sandbox():
             if data.batch_size > 1:
@@ -35,16 +44,19 @@ def probe_layout(data: SampleSource, sandbox: Sandbox) -> Layout:
     return Layout([UNMAPPED] * len(tensors_in(batch)))
 
 
-def _probes(data: SampleSource, sandbox: Sandbox) -> Probes:
+def _probes(data: SampleSource, sandbox: OpenSandbox) -> Probes:
     count = min(_PROBED, data.batch_size - 1)
     indices = data.spread(max(2, count))
-    collate, base = data.collator(indices, seed=0), list(range(count))
+    collate = data.collator(indices, seed=0)
+    base = list(range(count))
 
     def batches(lasts: list[list[int]]) -> list[Any]:
+        """For each of `lasts`, the batch of `base` and those positions, under seeds 0, 1, ..."""
         with sandbox():  # which rewinds the user's own generators
             return [collate(base + last, seed) for seed, last in enumerate(lasts)]
 
-    (shorter,), (again,) = batches([[]]), batches([[0]])
+    (shorter,) = batches([[]])
+    (again,) = batches([[0]])
     repeats = batches([[0]] * _DRAWS)
     others = batches([[1 + draw % (len(indices) - 1)] for draw in range(_DRAWS)])
     return Probes(count, shorter, repeats[0], again, list(zip(repeats, others, strict=True)))

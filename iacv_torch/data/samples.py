@@ -1,5 +1,12 @@
-"""Loads chosen samples as the user's DataLoader would. Use it inside a sandbox."""
+"""Loads chosen samples as the user's DataLoader would.
 
+Scoring and leaving out need batches that the sampler never draws. They are made in the main
+process, with the loader's data set and collate function, and under a given seed so that
+augmentation can be repeated. That runs the user's code and seeds the global generators, so load
+only inside a sandbox that has the `SampleSource.roots`.
+"""
+
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -11,12 +18,17 @@ from iacv_torch.sandbox.randomness import seed_all
 
 
 class SampleSource:
+    """The samples behind a loader.
+
+    `prepare` turns a collated batch into what the step gets, for example by moving it to `device`.
+    """
+
     def __init__(
         self, loader: DataLoader, device: torch.device, prepare: Callable[[Any], Any]
     ) -> None:
         self.device, self._prepare = device, prepare
         self.size = len(loader.dataset)  # type: ignore[arg-type]
-        self.rows = torch.arange(self.size)  # the samples that the loader ever draws
+        self.rows = torch.arange(self.size)  # the indices that the loader ever draws
         self.use(loader)
 
     def use(self, loader: DataLoader) -> None:
@@ -27,11 +39,15 @@ class SampleSource:
         self.roots = (self.dataset, loader.collate_fn)  # where the user may keep random state
 
     def load(self, indices: list[int], seed: int) -> Any:
+        """The batch of these samples, ready for the step, with random draws from `seed`."""
         seed_all(seed, self.device)
         return self._prepare(self.loader.collate_fn(self.fetch(indices)))
 
     def fetch(self, indices: list[int]) -> Any:
-        """What the collate function would get."""
+        """These samples as the collate function would get them, which is usually as a list.
+
+        Where the loader does no batching itself, the data set is indexed with the whole list.
+        """
         if self.loader.batch_sampler is None:
             return self.dataset[indices]
         if getattr(self.dataset, "__getitems__", None):
@@ -39,7 +55,11 @@ class SampleSource:
         return [self.dataset[index] for index in indices]
 
     def collator(self, indices: list[int], seed: int) -> Callable[[list[int], int], Any]:
-        """Fetches these samples once. It gives a batch for any positions among them, and a seed."""
+        """Fetch these samples under `seed`, and return a function that makes batches of them.
+
+        The function takes positions in `indices`, and a seed for collating. The samples are fetched
+        only once, and so keep their augmentation, unless the data set gives whole batches.
+        """
         seed_all(seed, self.device)
         one_by_one = self.loader.batch_sampler is not None
         samples = self.fetch(indices) if one_by_one else None
@@ -59,13 +79,18 @@ class SampleSource:
 
 
 def evenly(count: int, size: int) -> list[int]:
+    """At most `count` evenly spaced integers in `range(size)`."""
     return torch.linspace(0, size - 1, min(count, size)).long().tolist()
 
 
 def _batch_size(loader: DataLoader, samples: int) -> int:
+    """The size of the loader's full batches. It is estimated if the sampler does not tell."""
     sampler: Any = loader.sampler if loader.batch_sampler is None else loader.batch_sampler
-    if isinstance(size := getattr(sampler, "batch_size", None), int):
+    size = getattr(sampler, "batch_size", None)
+    if isinstance(size, int):
         return size
     if isinstance(sampler, list | tuple):
         return max((len(batch) if hasattr(batch, "__len__") else 1 for batch in sampler), default=1)
-    return -(-samples // max(1, len(sampler))) if hasattr(sampler, "__len__") else 2
+    if hasattr(sampler, "__len__"):
+        return math.ceil(samples / max(1, len(sampler)))
+    return 2

@@ -1,4 +1,9 @@
-"""A real batch without some of its samples."""
+"""A real batch without some of its samples.
+
+A shadow's rerun needs the real batch less the shadow's fold, with no trace of the left-out samples.
+Where each row belongs to one sample, the real batch is sliced, which keeps its augmentation.
+Otherwise, as under mixup or for a batch of graphs, the kept samples are fetched and collated again.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -12,48 +17,65 @@ from iacv_torch.data.samples import SampleSource
 
 
 class Subsets:
-    """Each result is a copy that a step may change. Use it inside a sandbox."""
+    """Makes batches from some rows of the real `batch`, whose samples are `indices`.
+
+    `seed` fixes the random draws where samples are loaded again. A step may change the tensors of
+    any result. Use it inside a sandbox.
+    """
 
     def __init__(
         self, data: SampleSource, layout: Layout, batch: Any, indices: Tensor, seed: int
     ) -> None:
         self._data, self._batch, self._indices, self._seed = data, batch, indices, seed
         self._collate: Callable[[list[int], int], Any] | None = None
-        self._slicer, self._real_tensors = layout.slicer, set(map(id, tensors_in(batch)))
-        self._vetted = data.loader.collate_fn in (default_collate, default_convert)
+        self._slicer = layout.slicer
+        self._real_tensors = set(map(id, tensors_in(batch)))
+        self._order_checked = data.loader.collate_fn in (default_collate, default_convert)
 
     @property
     def slices(self) -> bool:
-        if self._slicer and not self._vetted:
-            self._vetted = True
-            self._slicer = self._slicer if self._keeps_order(self._slicer) else None
+        """Whether `take` slices the real batch. The first use may try the collate function."""
+        if self._slicer and not self._order_checked:
+            self._order_checked = True
+            if not self._keeps_order(self._slicer):
+                self._slicer = None
         return self._slicer is not None
 
     def take(self, positions: list[int]) -> Any:
-        """By slicing where rows map to samples, which keeps the real augmentation."""
+        """The batch of the samples at these positions: sliced if possible, or else `collated`."""
         size = len(self._indices)
         if positions == list(range(size)):
             return copy_batch(self._batch)
         if self.slices and self._slicer:
             try:
-                rows, real = self._slicer(self._batch, size, positions), self._real_tensors
+                rows = self._slicer(self._batch, size, positions)
+                real = self._real_tensors  # the slicer passes on constants without copying them
                 return map_tensors(lambda t: copy_batch(t) if id(t) in real else t, rows)
             except NoRows:
                 self._slicer = None
         return self.collated(positions)
 
     def collated(self, positions: list[int], other_draws: bool = False) -> Any:
+        """The batch of the samples at these positions, collated anew.
+
+        `other_draws` collates under a second seed, to show whether the result depends on chance.
+        """
         if self._collate is None:
             self._collate = self._data.collator(self._indices.tolist(), self._seed)
-        return self._collate(positions, self._seed ^ other_draws)
+        seed = self._seed ^ 1 if other_draws else self._seed
+        return self._collate(positions, seed)
 
     def _keeps_order(self, slicer: Slicer) -> bool:
-        """A collate function may sort by a key on which the probed samples all tied."""
+        """Whether the collate function leaves this batch's samples in the order given.
+
+        It may sort by a key, such as length, on which the samples that were probed for the layout
+        all tied. So the batch is collated in reverse, turned back with `slicer`, and compared.
+        """
         rows = list(range(len(self._indices)))
         try:
             backward = slicer(self.collated(rows[::-1]), len(rows), rows[::-1])
         except NoRows:
             return False
         forward = self.collated(rows)
-        # Draws by position differ in reverse, and then this tells nothing.
+        # A collate function that draws at random differs in reverse anyway, which proves nothing.
         return same(backward, forward) or not same(forward, self.collated(rows, other_draws=True))
