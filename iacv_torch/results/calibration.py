@@ -1,4 +1,9 @@
-"""A temperature for a classifier's logits."""
+"""Temperature scaling for a classifier's logits.
+
+A classifier is often too confident, and dividing its logits by one number, the temperature,
+corrects much of that. The temperature must be fitted on predictions for unseen samples. The
+shadows' held-out logits are such predictions, so no validation set is needed.
+"""
 
 import math
 
@@ -12,31 +17,42 @@ _MOST_STEPS = 100
 
 
 def fit_temperature(logits: Tensor, target: Tensor) -> float:
-    """That of the least cross-entropy, for `logits` and `target` of shape (labels, classes)."""
-    possible = logits.isfinite()
+    """Return the temperature T that minimizes the cross-entropy of `logits / T`.
+
+    `logits` and `target` both have shape (labels, classes). Each row of `target` holds
+    probabilities.
+    """
+    possible = logits.isfinite()  # a logit of -inf rules its class out
     # A separable set has no temperature unless its labels are smoothed.
     smoothing = 1 / (len(logits) + 1)
     target = (1 - smoothing) * target + smoothing * possible / possible.sum(1, keepdim=True)
-    finite = (logits - logits.amax(1, keepdim=True)).where(possible, 0)
-    wanted = (target * finite).sum()
-    # The loss is convex in the inverse. Newton's method, bisecting where it would overshoot.
+    shifted = (logits - logits.amax(1, keepdim=True)).where(possible, 0)
+    target_total = (target * shifted).sum()
+    # The loss is convex in 1 / temperature. Use Newton's method, and bisect where it overshoots.
     low, inverse, high = 1 / _WIDEST, 1.0, _WIDEST
     for _ in range(_MOST_STEPS):
-        shares = (logits * inverse).softmax(1)
-        means = (shares * finite).sum(1, keepdim=True)
-        slope, curvature = (
-            float(means.sum() - wanted),
-            float((shares * (finite - means) ** 2).sum()),
-        )
-        step = slope / curvature if curvature else slope and math.inf
+        probabilities = (logits * inverse).softmax(1)
+        means = (probabilities * shifted).sum(1, keepdim=True)
+        slope = float(means.sum() - target_total)
+        curvature = float((probabilities * (shifted - means) ** 2).sum())
+        if curvature:
+            step = slope / curvature
+        elif slope:
+            step = math.inf  # forces a bisection
+        else:
+            step = 0.0
         if abs(step) <= 1e-12 * inverse or high <= low * (1 + 1e-12):
             break
-        low, high = (low, inverse) if slope > 0 else (inverse, high)
+        if slope > 0:
+            high = inverse
+        else:
+            low = inverse
         inverse = inverse - step if low < inverse - step < high else math.sqrt(low * high)
     return 1 / inverse
 
 
 def as_scores(values: object) -> Tensor:
+    """Return the model's output as a tensor. Raise TypeError unless it is floating-point."""
     try:
         tensor = torch.as_tensor(values)
     except (TypeError, ValueError, RuntimeError) as error:
@@ -47,7 +63,11 @@ def as_scores(values: object) -> Tensor:
 
 
 def class_axis(logits: Tensor, classes: int, in_training: int) -> int:
-    """A step may have moved the classes for its loss."""
+    """Return the axis of `logits` that holds the classes, of which there are `classes`.
+
+    `in_training` is the axis on which the loss took the classes, and is tried first. The last axis
+    and axis 1 are tried next, because a step may transpose the model's output for its loss.
+    """
     for axis in (in_training, logits.dim() - 1, 1):
         if 0 <= axis < logits.dim() and logits.shape[axis] == classes:
             return axis

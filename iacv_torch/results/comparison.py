@@ -1,4 +1,10 @@
-"""Compares two runs on the same samples."""
+"""A paired comparison of two runs' held-out losses.
+
+The standard error of one run's loss mostly reflects that some samples are harder than others. Two
+runs on the same samples share that noise, so it cancels when their losses are subtracted sample by
+sample. The pairing is valid only if both runs scored the same samples in the same order, which
+`compare` checks.
+"""
 
 from typing import NamedTuple
 
@@ -11,27 +17,32 @@ from iacv_torch.results.results import Results, record_of
 
 
 class Comparison(NamedTuple):
+    """The first run's held-out loss minus the second's, and the standard error of that."""
+
     difference: float
     stderr: float
 
 
 def compare(first: Results, second: Results) -> Comparison:
-    """The LOO loss of `first` minus that of `second`, each at its best evaluation.
+    """Return the held-out loss of `first` minus that of `second`, with its standard error.
 
-    The standard error is paired: a sample that is hard for both runs adds nothing to it.
-    A negative difference beyond about two standard errors favours `first`.
+    Each run is taken at its best evaluation, or at its last if none has counted as the best. The
+    standard error is paired: a sample that is equally hard for both runs adds nothing to it. A
+    negative difference beyond about two standard errors favours `first`.
     """
     records = record_of(first), record_of(second)
-    losses, shares, groups, batches = [], [], [], []
+    losses, influences, groups, batches = [], [], [], []
     for record in records:
         samples = record.best or record.latest
         if not samples or not record.plan or record.failure:
             why = record.failure or "Train it first."
             raise IACVError(f"A run without a finished curve can't be compared. {why}")
         losses.append(record.chosen["loo_loss"])
-        shares.append(samples["influence"].cpu())
-        groups += [record.plan.fold_ids] if record.plan.grouped else []
-        batches += [] if samples.get("units") is None else [samples["units"]]
+        influences.append(samples["influence"].cpu())
+        if record.plan.grouped:
+            groups.append(record.plan.fold_ids)
+        if samples.get("units") is not None:
+            batches.append(samples["units"])
     scored = [record.plan.fold_ids >= 0 for record in records if record.plan]
     if not torch.equal(*scored) or not share_a_tensor(*(record.fingerprint for record in records)):
         raise IACVError(
@@ -40,5 +51,8 @@ def compare(first: Results, second: Results) -> Comparison:
         )
     if len(groups) == 2 and not torch.equal(*groups):
         raise IACVError("The two runs have different groups as folds. Give both the same labels.")
-    error = standard_error(shares[0] - shares[1], next(iter(groups + batches), None))
+    # The independent units are the user's groups if either run has them. Otherwise they are the
+    # scored batches if a loss couples samples, and otherwise the samples.
+    units = next(iter(groups + batches), None)
+    error = standard_error(influences[0] - influences[1], units)
     return Comparison(losses[0] - losses[1], error)

@@ -1,4 +1,9 @@
-"""A module that averages the outputs of several."""
+"""A module that averages the outputs of several members.
+
+The shadows are trained models, and `Results.ensemble` offers their average as a final model. A
+`forward` may return any nesting of tensors, arrays, dicts, tuples and dataclasses, so the average
+is taken leaf by leaf and keeps that structure. `members` builds the members from the shadows.
+"""
 
 import copy
 import dataclasses
@@ -25,17 +30,19 @@ class Ensemble(nn.Module):
     def forward(self, *args: Any, **kwargs: Any) -> Any:
         outputs = []
         for member in self.members:
-            own_args, own_kwargs = map_tensors(Tensor.clone, (args, kwargs))  # it may edit them
-            outputs.append(member(*own_args, **own_kwargs))
+            # Each member gets a copy of the inputs, since it may edit them in place.
+            copied_args, copied_kwargs = map_tensors(Tensor.clone, (args, kwargs))
+            outputs.append(member(*copied_args, **copied_kwargs))
         return _mean(outputs)
 
     def train(self, mode: bool = True) -> Self:
-        # Not through the members: some layers' `train` writes to frozen weights, which they share.
+        # Only set the flags: some layers' `train` writes to frozen weights, which members share.
         for module in self.modules():
             module.training = mode
         return self
 
-    # A member may note its device and dtype when it is moved, as a LightningModule does.
+    # nn.Module's versions of these methods don't call the members' overrides. A LightningModule
+    # relies on its overrides to keep `device` and `dtype` up to date.
     def to(self, *args: Any, **kwargs: Any) -> Self:
         return self._on_each("to", *args, **kwargs)
 
@@ -61,6 +68,11 @@ class Ensemble(nn.Module):
 
 
 def _mean(values: list[Any]) -> Any:
+    """Average the members' outputs, one in each of `values`, and keep their structure.
+
+    Floating-point leaves are averaged. Any other leaf, such as class numbers, has no mean: it is
+    returned if all members agree on it, and raises IACVError if they don't.
+    """
     first = values[0]
     if isinstance(first, Tensor) and all(value.shape == first.shape for value in values):
         if first.is_floating_point() or first.is_complex():
@@ -83,7 +95,7 @@ def _mean(values: list[Any]) -> Any:
             items = [_mean(list(parts)) for parts in zip(*values, strict=True)]
             return kind(*items) if hasattr(first, "_fields") else kind(items)
     elif _is_decoder_cache(first):
-        return None  # it suits only the member that made it
+        return None  # cached keys and values are valid only for the member that made them
     elif dataclasses.is_dataclass(first) and not isinstance(first, type):
         record = copy.copy(first)
         for field in dataclasses.fields(first):
@@ -99,4 +111,5 @@ def _mean(values: list[Any]) -> Any:
 
 
 def _is_decoder_cache(value: Any) -> bool:
+    """Whether `value` is a key-value cache of the `transformers` library."""
     return any(kind.__module__ == "transformers.cache_utils" for kind in type(value).__mro__)

@@ -1,4 +1,10 @@
-"""The user's metrics, over the pooled held-out predictions."""
+"""Computes the user's torchmetrics on the held-out predictions of all samples.
+
+Each scored batch holds its prediction and target as the loss took them, which is not always the
+form that a metric takes. This module converts them, and feeds every batch to a fresh copy of each
+metric, so the user's metric objects are never changed. It also joins the batches' predictions into
+one tensor, in the order of the data set.
+"""
 
 import copy
 import math
@@ -20,6 +26,10 @@ HOW_TO_NAME = (
 
 
 def pooled_metrics(metrics: dict[str, Metric], batches: list[ScoredBatch]) -> dict[str, float]:
+    """Return the value of each metric over all `batches`, by name.
+
+    A metric that computes a dict gives one value for each key, named "{name}_{key}".
+    """
     values = {}
     for name, template in metrics.items():
         metric = copy.deepcopy(template).cpu()
@@ -30,7 +40,7 @@ def pooled_metrics(metrics: dict[str, Metric], batches: list[ScoredBatch]) -> di
         classifies = any(".classification" in type(m).__module__ for m in metric.modules())
         try:
             for batch in batches:
-                metric.update(*_arguments(batch, classifies))
+                metric.update(*_update_arguments(batch, classifies))
             result = metric.compute()
         except IACVError:
             raise
@@ -50,34 +60,49 @@ def pooled_metrics(metrics: dict[str, Metric], batches: list[ScoredBatch]) -> di
     return values
 
 
-def _arguments(batch: ScoredBatch, classifies: bool) -> tuple[Tensor, Tensor]:
+def _update_arguments(batch: ScoredBatch, classifies: bool) -> tuple[Tensor, Tensor]:
+    """Return the batch's (prediction, target) in the form that a metric's `update` takes.
+
+    Class scores become (labels, classes), without the rows whose label the loss ignores. If the
+    metric `classifies`, logits also become probabilities, and targets become integers.
+    """
     scores, target, form = batch.predictions, batch.target, batch.form
     if scores is None or target is None or form is None:
         raise IACVError(HOW_TO_NAME)
     if form.flattened:
         scores, target = scores.flatten(0, 1), target.flatten(0, 1)
     if form.link in ("softmax", "exp") and scores.dim() > target.dim():
-        counts = target != form.ignored_label
-        scores, target = scores.movedim(1, -1)[counts], target[counts]
+        labelled = target != form.ignored_label
+        scores, target = scores.movedim(1, -1)[labelled], target[labelled]
     elif scores.numel() == target.numel() == len(target):
         scores, target = scores.flatten(), target.flatten()
     if not classifies:
         return scores, target
     # torchmetrics guesses from each update's range whether it has logits, and can guess wrong.
     if form.link == "softmax":
-        soft_labels = scores.shape == target.shape
-        scores, target = scores.softmax(1), target.argmax(1) if soft_labels else target
+        if scores.shape == target.shape:  # soft labels
+            target = target.argmax(1)
+        scores = scores.softmax(1)
+    elif form.link == "exp":
+        scores = scores.exp()
     elif form.link:
-        scores = scores.exp() if form.link == "exp" else scores.sigmoid()
-    return scores, target.round().long() if target.is_floating_point() else target
+        scores = scores.sigmoid()
+    if target.is_floating_point():
+        target = target.round().long()
+    return scores, target
 
 
 def pooled_predictions(batches: list[ScoredBatch], pool: Pool) -> Tensor | None:
+    """Return the scored samples' predictions as (samples, ...), or None. See `stacked`."""
     return stacked([batch.predictions for batch in batches], pool)
 
 
 def stacked(each: list[Tensor | None], pool: Pool) -> Tensor | None:
-    """(samples, ...) from `each` batch's part, padded with NaN where they differ in length."""
+    """Join one (rows, ...) tensor from `each` batch into (samples, ...), ordered by sample index.
+
+    Tensors that differ in their other sizes, such as the length of a sequence, are padded with NaN.
+    The result is None if a batch has no tensor, or if the numbers of dimensions differ.
+    """
     parts = [part for part in each if part is not None]
     if len(parts) < len(each) or len({part.dim() for part in parts}) > 1:
         return None

@@ -1,4 +1,8 @@
-"""The curves as a picture."""
+"""Plots the training and held-out losses of a run.
+
+The held-out curve has a band of one standard error, and a line marks the best evaluation.
+matplotlib is an optional dependency, so it is imported only when a new figure is needed.
+"""
 
 from typing import Any
 
@@ -9,6 +13,10 @@ from iacv_torch.results.record import Record
 
 
 def draw(record: Record, ax: Any) -> Any:
+    """Draw the history on the matplotlib axes `ax`, or on new ones if None. Return the figure.
+
+    The x axis counts epochs, or optimizer steps if an epoch has several evaluations.
+    """
     if not record.history:
         raise IACVError("There is nothing to plot before the first evaluation. Train first.")
     if ax is None:

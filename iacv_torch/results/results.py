@@ -1,4 +1,9 @@
-"""What a user reads from a run, through the tracker or the callback."""
+"""The results that a user reads from a run.
+
+`IACVCallback` and `IACVTracker` both inherit from `Results`, so they offer the same attributes and
+methods. Most of these read only the `Record`. The shadows' weights come from the run's saved state,
+so everything works alike during a fit, after it, and after loading a checkpoint.
+"""
 
 from typing import Any
 
@@ -21,6 +26,11 @@ _NOT_EVALUATED = "Train first; in a plain loop, call evaluate()."
 
 
 class Results:
+    """The base class that gives a front end its results.
+
+    A subclass sets `_record`, `_settings` and `_module`, and implements `_whole_state`.
+    """
+
     _record: Record
     _settings: Settings
     _module: nn.Module | None = None
@@ -32,23 +42,31 @@ class Results:
 
     @property
     def loo_losses(self) -> Tensor | None:
-        """Each sample's held-out loss, in dataset order: the best evaluation's once restored."""
+        """Each sample's held-out loss, shaped (samples,), in the order of the data set.
+
+        The losses are the latest evaluation's, or the best one's once its weights are restored. A
+        sample that was not scored has NaN. Before the first evaluation the value is None.
+        """
         samples = self._record.samples
         return samples["losses"] if samples else None
 
     @property
     def loo_predictions(self) -> Tensor | None:
-        """Each sample's held-out prediction, as the loss takes it (logits, say)."""
+        """Each sample's held-out prediction, shaped (samples, ...), or None before any evaluation.
+
+        The predictions have the form that the loss takes, such as logits. They come from the same
+        evaluation as `loo_losses`.
+        """
         samples = self._record.samples
         return predictions_of(samples) if samples else None
 
     @property
     def fold_ids(self) -> Tensor | None:
-        """For each sample, the index of the shadow that leaves it out."""
+        """For each sample, the index of the shadow that leaves it out, or -1 if none does."""
         return self._record.plan.fold_ids if self._record.plan else None
 
     def shadow_parameters(self) -> dict[str, Tensor]:
-        """The latest weights of each tracked parameter, shaped (shadows, *shape).
+        """Return a copy of the shadows' latest tracked weights, as {name: (shadows, *shape)}.
 
         While a distributed run is going on, all ranks must call this together.
         """
@@ -60,12 +78,13 @@ class Results:
         return {name: stack.clone() for name, stack in stacks.items()}
 
     def ensemble(self, module: nn.Module | None = None) -> nn.Module:
-        """A module in eval mode: the mean output of up to 32 shadows, at the best evaluation.
+        """Return a module that averages the outputs of up to 32 shadows, from the best evaluation.
 
-        It takes its layers and frozen weights from `module`, by default the one that trained.
-        While a distributed run is going on, all ranks must call this together.
+        The ensemble is in eval mode. It takes its layers and frozen weights from `module`, which by
+        default is the model that was trained. While a distributed run is going on, all ranks must
+        call this together.
         """
-        self._samples(best=True)
+        self._samples(best=True)  # raises if there is no best evaluation
         state = self._whole_state()
         assert state
         kept = state["best"] if state["best"]["shadows"] else state["members"]
@@ -80,7 +99,9 @@ class Results:
                 "if they fit into a sixteenth of max_memory. Train with init_fn, with patience "
                 "and restore_best_weights, or with a larger max_memory."
             )
-        if (module := self._module if module is None else module) is None:
+        if module is None:
+            module = self._module
+        if module is None:
             raise IACVError(
                 "These results were loaded without their model. Pass it: ensemble(model)."
             )
@@ -90,9 +111,11 @@ class Results:
             return Ensemble(make_members(module, kept, state["frozen"], self._not_copied(module)))
 
     def calibrate(self, logits: Tensor, *, best: bool = False) -> Tensor:
-        """`logits` over a temperature fitted on the held-out ones. Log-probabilities stay such.
+        """Return `logits` divided by a temperature that is fitted on the held-out logits.
 
-        It goes by the evaluation whose weights the model has, or with `best` by the ensemble's.
+        If the loss takes log-probabilities, pass those, and the result is normalized again. The
+        temperature is that of the evaluation whose weights the model has. With `best=True` it is
+        that of the best evaluation, which suits the ensemble.
         """
         samples, logits = self._samples(best), as_scores(logits)
         scaled = logits / temperature_of(samples)
@@ -105,7 +128,12 @@ class Results:
     def predict_interval(
         self, outputs: Tensor, confidence_level: float = 0.9, *, best: bool = False
     ) -> tuple[Tensor, Tensor]:
-        """(lower, upper) around a regressor's `outputs`. Coverage is approximate and marginal."""
+        """Return conformal intervals (lower, upper) around a regressor's `outputs`.
+
+        Both bounds are shaped like `outputs`. They hold the target with a probability of about
+        `confidence_level`, on average over samples and not for each one. `best` is as in
+        `calibrate`.
+        """
         return conformal.interval(
             HeldOut(self._samples(best)), as_scores(outputs), confidence_level
         )
@@ -113,7 +141,11 @@ class Results:
     def predict_set(
         self, logits: Tensor, confidence_level: float = 0.9, *, best: bool = False
     ) -> Tensor:
-        """A (samples, classes) mask, from uncalibrated logits. Coverage is as for intervals."""
+        """Return conformal sets of classes for uncalibrated `logits`, as a (samples, classes) mask.
+
+        A set holds the true class with a probability of about `confidence_level`, on average over
+        samples and not for each one. A set can be empty. `best` is as in `calibrate`.
+        """
         return conformal.class_set(
             HeldOut(self._samples(best)), as_scores(logits), confidence_level
         )
@@ -129,12 +161,17 @@ class Results:
         return draw(self._record, ax)
 
     def _samples(self, best: bool) -> dict[str, Any]:
+        """Return the per-sample results of one evaluation. Raise IACVError if there are none.
+
+        The evaluation is the best one if `best`, and otherwise the one whose weights the model has.
+        """
         record = self._record
         if record.failure:
             raise IACVError(f"Tracking ended early, so its results don't apply. {record.failure}")
         if not record.samples:
             raise IACVError(f"IACV has no evaluation. {_NOT_EVALUATED}")
-        if not (samples := record.best if best else record.samples):
+        samples = record.best if best else record.samples
+        if not samples:
             raise IACVError(
                 "No evaluation has counted as the best. Train for longer than warmup, and "
                 "monitor a value that is finite."
@@ -142,13 +179,14 @@ class Results:
         return samples
 
     def _not_copied(self, module: nn.Module) -> list[Any]:
-        """What `module` may refer to, and the ensemble must not hold."""
+        """Return the objects that `module` may refer to, but that the ensemble must not copy."""
         return [self]
 
     def _whole_state(self) -> dict[str, Any] | None:
+        """Return the run's saved state, with the shadows of all ranks, or None if it has none."""
         raise NotImplementedError
 
 
 def record_of(results: Results) -> Record:
-    """For the package's own use: the record is no part of a front end's public surface."""
+    """Return the `Record` behind a front end. This is internal: the record is not public API."""
     return results._record  # noqa: SLF001

@@ -1,4 +1,9 @@
-"""A run in a few lines of text."""
+"""Describes a run in a few lines of text.
+
+The summary gives the held-out estimate, its standard error and a verdict on its reliability. Lines
+on temperature and duplicates appear only when there is something to act on. All text comes from the
+`Record` and the settings, so a run that was loaded from a checkpoint can be summarized too.
+"""
 
 from contextlib import suppress
 
@@ -11,12 +16,13 @@ _OLD_BATCH_NORM = (
     "This run began under an earlier release. Its earlier steps had left-out inputs in "
     "BatchNorm's batch statistics, which can raise the curve and bring its minimum forward."
 )
-_MANY_COPIES = 0.1
-_FAR_FROM_ONE = 1.25  # as a factor
+_MANY_COPIES = 0.1  # the share of duplicated samples from which the summary mentions them
+_FAR_FROM_ONE = 1.25  # the summary mentions a temperature that is off by this factor or more
 _NOT_RUN = "Train first. If a framework ran a copy of this object elsewhere, ask that copy."
 
 
 def summarize(record: Record, settings: Settings) -> str:
+    """Return the text of `Results.summary`: aligned lines, each with a label and a value."""
     if not record.history or not record.plan:
         return f"IACV has no evaluation. {record.failure or _NOT_RUN}"
     chosen, kind = record.chosen, record.estimate
@@ -30,8 +36,9 @@ def summarize(record: Record, settings: Settings) -> str:
         "Weights": "the best epoch's" if record.restored else "the latest",
         "Reliability": _verdict(record, chosen),
         **_temperature(record),
-        **({"Caveat": _OLD_BATCH_NORM} if record.batch_norm else {}),
     }
+    if record.batch_norm:
+        lines["Caveat"] = _OLD_BATCH_NORM
     if record.copies >= _MANY_COPIES:
         lines["Duplicates"] = (
             f"{record.copies:.0%} of the samples have an exact copy in another fold, so the curve "
@@ -42,6 +49,7 @@ def summarize(record: Record, settings: Settings) -> str:
 
 
 def closing_line(record: Record, settings: Settings) -> str:
+    """Return the message for the end of a fit: why it stopped, and which epoch was best."""
     assert record.best_index is not None
     best = record.history[record.best_index]
     reason = f"IACV stopped the run: {record.stop_reason}." if record.stop_reason else "IACV:"
@@ -53,8 +61,9 @@ def closing_line(record: Record, settings: Settings) -> str:
 
 
 def _temperature(record: Record) -> dict[str, str]:
+    """Return the summary's line for a badly calibrated classifier, as {label: text}, or {}."""
     if record.samples and not record.failure:
-        with suppress(IACVError):  # it is no classifier
+        with suppress(IACVError):  # the model is no classifier, or its logits were not kept
             value = temperature_of(record.samples)
             if max(value, 1 / value) >= _FAR_FROM_ONE:
                 sure = "too sure" if value > 1 else "not sure enough"
@@ -74,18 +83,24 @@ def _ending(record: Record) -> str:
 
 
 def _verdict(record: Record, chosen: Row) -> str:
+    """Return the "Reliability" line: how well the shadows agree with their more exact audits.
+
+    The verdict is "unreliable" if the audit fails at the `chosen` evaluation, and "doubtful" if it
+    fails only at others.
+    """
     assert record.plan
     if record.failure:
         return f"unreliable: tracking ended early. {record.failure}"
-    exact, better = record.plan.method in ("exact", "refit"), record.plan.audit_method
     if not len(record.plan.audited):
-        return "not audited" + (
-            ", since the shadows take their true gradients" if exact else " (set audit=4)"
-        )
+        if record.plan.method in ("exact", "refit"):
+            return "not audited, since the shadows take their true gradients"
+        return "not audited (set audit=4)"
+    better = record.plan.audit_method
     error, count = chosen["audit_error"], len(record.plan.audited)
     worst = max(row["audit_error"] for row in record.history)
     found = f"{error:.1%} from {count} {better} shadows at this epoch, {worst:.1%} at worst"
     if not any(map(fails_audit, record.history)):
         as_expected = ", as it must be under refit" if record.plan.method == "refit" else ""
         return f"good: {found}{as_expected}"
-    return f'{"unreliable" if fails_audit(chosen) else "doubtful"}: {found}; use method="{better}"'
+    verdict = "unreliable" if fails_audit(chosen) else "doubtful"
+    return f'{verdict}: {found}; use method="{better}"'

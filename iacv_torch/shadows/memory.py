@@ -1,4 +1,10 @@
-"""The memory that shadows hold, whichever engine steps them."""
+"""Estimates the memory that the shadows need, and holds it to the user's budget.
+
+Each shadow needs several copies of the tracked weights: the weights themselves, a gradient, the
+optimizer's state, and more under some settings. They are counted before the shadows are allocated,
+so that a run that can't fit is refused with advice, and doesn't run out of memory later. An
+engine's working memory is not counted here: each engine adds that itself.
+"""
 
 import gc
 import math
@@ -14,11 +20,17 @@ from iacv_torch.sandbox.tracked import TrackedModel
 from iacv_torch.settings import Settings
 from iacv_torch.shadows.machine import spare_bytes
 
-_RESULTS_PER_SAMPLE = 640
+_RESULTS_PER_SAMPLE = 640  # bytes
 
 
 @dataclass(frozen=True)
 class ShadowMemory:
+    """The memory that a run needs on each rank, as a function of the number of shadows.
+
+    `samples` is the size of the data set, `ranks` is the number of processes, and `clips` says
+    whether gradients are clipped. In every method, `shadows` is the total over all ranks.
+    """
+
     model: TrackedModel
     settings: Settings
     samples: int
@@ -32,14 +44,17 @@ class ShadowMemory:
         return sum(weight.nbytes for weight in self.model.weights.values())
 
     def on_one_rank(self, shadows: int) -> int:
+        """Return the most shadows that any one rank holds."""
         return -(-shadows // self.ranks)
 
     def held(self, shadows: int) -> int:
-        """On one rank, without an engine's working memory."""
-        best, visiting = self.settings.keeps_best, 3 * (self.ranks > 1)
-        copies = 2 + _optimizer_copies(self.model.optimizer) + best + self.clips + visiting
+        """Return the bytes that one rank holds for shadows, audits and per-sample results."""
+        # These count copies of the weights, for each shadow. The first two are weight and gradient.
+        best, clipped = int(self.settings.keeps_best), int(self.clips)
+        exchanged = 3 if self.ranks > 1 else 0  # while shadows are lent between ranks
+        copies = 2 + _optimizer_copies(self.model.optimizer) + best + clipped + exchanged
         if any(weight.element_size() < 4 for weight in self.model.weights.values()):
-            copies += 3 + best + self.clips  # weights and gradients are kept in 32 bits
+            copies += 3 + best + clipped  # weights and gradients are kept in 32 bits
         buffers = sum(value.nbytes for value in self.model.buffer_values())
         each = copies * self.weight_bytes + (2 + best) * buffers
         each += self.extra_copies * (self.weight_bytes + buffers)
@@ -47,7 +62,11 @@ class ShadowMemory:
         return count * each + 4 * self.weight_bytes + _RESULTS_PER_SAMPLE * self.samples
 
     def limit(self, shadows: int) -> int:
-        """Unless the user has set it, the fewest shadows may take what the machine can spare."""
+        """Return the bytes that one rank may use for this many shadows.
+
+        The limit is `max_memory`. If the user has not set that, and there are at most
+        `FEWEST_FOLDS` shadows, the limit rises to what the machine can spare.
+        """
         settings, device = self.settings, self.model.device
         if settings.memory_is_fixed or shadows > FEWEST_FOLDS:
             return settings.max_memory
@@ -56,13 +75,23 @@ class ShadowMemory:
         return max(settings.max_memory, spare // sharing)
 
     def needs_host(self, shadows: int) -> bool:
-        """Whether the device is short of memory for these shadows, and they could do without it."""
+        """Whether to keep the shadows in CPU memory, because they don't fit on the model's device.
+
+        Never true with several ranks, with weight averaging, or if the user has set `max_memory`.
+        """
         if self.model.device.type == "cpu" or self.ranks > 1 or self.extra_copies:
             return False
         return not self.settings.memory_is_fixed and self.held(shadows) > self.limit(shadows)
 
     def require(self, least: int, shadows: int) -> None:
-        if least <= self.settings.max_memory or least <= (limit := self.limit(shadows)):
+        """Raise IACVError, with ways to fit, if `least` bytes exceed the limit for `shadows`.
+
+        `least` is all that the run needs: `held(shadows)` plus the engine's working memory.
+        """
+        if least <= self.settings.max_memory:
+            return
+        limit = self.limit(shadows)
+        if least <= limit:
             return
         working = least - self.held(shadows)
         fewer = (k for k in range(shadows - 1, 0, -1) if self.held(k) + working <= self.limit(k))
@@ -81,17 +110,22 @@ class ShadowMemory:
 
 
 def free_device(device: torch.device) -> None:
-    """Call when a run has been dropped: reference cycles would keep its tensors for a while."""
+    """Collect garbage, so that a finished run's tensors leave the accelerator at once.
+
+    Call it after dropping the run, whose reference cycles would keep them alive for a while.
+    """
     if device.type != "cpu":
         gc.collect()
 
 
 def _optimizer_copies(optimizer: optim.Optimizer) -> int:
-    """Its state and its temporaries, in copies of the weights."""
+    """Return the size of the optimizer's state and temporaries, in copies of the weights."""
 
     def uses(option: str) -> bool:
         return any(group.get(option) for group in optimizer.param_groups)
 
     if type(optimizer) in (optim.SGD, ProximalSGD):
         return sum(map(uses, ("momentum", "nesterov", "weight_decay", "l1", "prox")))
-    return 2 + uses("amsgrad") if type(optimizer) in (optim.Adam, optim.AdamW) else 5
+    if type(optimizer) in (optim.Adam, optim.AdamW):
+        return 3 if uses("amsgrad") else 2
+    return 5  # a guess for any other optimizer

@@ -1,4 +1,10 @@
-"""What the processes of a data-parallel run say to each other. With one process, nothing."""
+"""Communication between the processes (ranks) of a data-parallel run.
+
+Each rank holds a share of the shadows, but a shadow's gradient needs every rank's batch. So ranks
+exchange shadows, gradients and scores. Every method that communicates is a collective: all ranks
+must call it, in the same order, or the run hangs. With one process nothing is sent, so callers need
+no separate code for that case.
+"""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -14,15 +20,19 @@ from iacv_torch.errors import IACVError
 
 
 class Ranks:
+    """The collectives that IACV uses. `count` is the number of ranks, and `rank` is this one."""
+
     def __init__(self, distributed: bool, device: torch.device) -> None:
         self.count = dist.get_world_size() if distributed else 1
         self.rank = dist.get_rank() if distributed else 0
         self._device = device
 
     def shard_start(self, total: int, rank: int) -> int:
+        """Return the first of `rank`'s items, when `total` items are split evenly and in order."""
         return total * rank // self.count
 
     def any(self, flag: bool) -> bool:
+        """Whether `flag` is true on any rank."""
         if self.count == 1:
             return flag
         flags = torch.tensor(int(flag), device=self._device)
@@ -30,7 +40,11 @@ class Ranks:
         return bool(flags)
 
     def gather(self, value: Any, everywhere: bool = True) -> list[Any]:
-        """Each rank's `value`. Unless `everywhere`, ranks other than 0 get only their own."""
+        """Return each rank's `value`, in the order of the ranks.
+
+        With several ranks, tensors are moved to the CPU. If `everywhere` is false, only rank 0 gets
+        the whole list, and each other rank gets `[value]`.
+        """
         if self.count == 1:
             return [value]
         value = map_tensors(lambda tensor: tensor.cpu(), value)
@@ -43,16 +57,20 @@ class Ranks:
 
     @contextmanager
     def together(self) -> Iterator[None]:
-        """An error on one rank is raised on all, so that none is left waiting."""
+        """If the body raises on any rank, raise on all, so that none waits for it for ever.
+
+        The lowest rank that failed raises its original error. The others raise an IACVError that
+        names that rank.
+        """
         error = None
         try:
             yield
         except Exception as caught:
             error = caught
         if self.any(error is not None):
-            # All raise the same kind, so that all take the same way out.
+            # The other ranks raise the same class of IACVError, so that all handle it alike.
             kind = type(error) if isinstance(error, IACVError) else IACVError
-            reports = self.gather(error and (kind.__name__, str(error)))
+            reports = self.gather((kind.__name__, str(error)) if error else None)
             rank = next(rank for rank, report in enumerate(reports) if report is not None)
             if rank == self.rank and error:
                 raise error
@@ -60,26 +78,40 @@ class Ranks:
             raise getattr(errors, name, IACVError)(f"On rank {rank}: {message}")
 
     def lend(self, stacks: Sequence[Tensor], source: int, length: int) -> list[Tensor]:
-        """The `source` rank's stacks, which have `length` rows."""
+        """Broadcast the `source` rank's stacks, which hold `length` shadows, and return them.
+
+        On the other ranks, `stacks` only gives the dtypes, devices and trailing shapes.
+        """
         if source != self.rank:
             stacks = [stack.new_empty(length, *stack.shape[1:]) for stack in stacks]
-        for stack in stacks if self.count > 1 else ():
-            dist.broadcast(stack, source)
+        if self.count > 1:
+            for stack in stacks:
+                dist.broadcast(stack, source)
         return list(stacks)
 
     def mean(self, tensors: Sequence[Tensor], to: int | None = None) -> list[Tensor]:
-        """The mean over ranks, everywhere or only on the rank `to`."""
+        """Return each tensor's mean over the ranks.
+
+        If `to` is given, the result is valid only on that rank.
+        """
         if self.count == 1:
             return list(tensors)
         return self._sum([(tensor / self.count).contiguous() for tensor in tensors], to)
 
     def from_first(self, tensors: Sequence[Tensor], to: int) -> list[Tensor]:
-        """Rank 0's tensors, on the rank `to`: DDP keeps rank 0's buffers."""
+        """Return rank 0's `tensors`. The result is valid only on the rank `to`.
+
+        This is for the shadows' buffers, since DDP gives the real model the buffers of rank 0.
+        """
         if self.count == 1:
             return list(tensors)
+        # The other ranks contribute zeros, so the sum is rank 0's value.
         return self._sum([t.new_zeros(t.shape).add_(0 if self.rank else t) for t in tensors], to)
 
     def _sum(self, tensors: list[Tensor], to: int | None) -> list[Tensor]:
         for tensor in tensors:
-            dist.all_reduce(tensor) if to is None else dist.reduce(tensor, to)
+            if to is None:
+                dist.all_reduce(tensor)
+            else:
+                dist.reduce(tensor, to)
         return tensors

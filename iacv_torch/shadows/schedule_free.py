@@ -1,4 +1,10 @@
-"""Schedule-free optimizers train at one set of weights, and `eval()` moves to the ones to use."""
+"""Support for schedule-free optimizers, which have two sets of weights.
+
+Such an optimizer takes gradients at one set of weights. Its `eval()` overwrites the model's
+parameters with an averaged set, which is the one to evaluate, and its `train()` switches back.
+Switching rounds the weights, so calling either on the real optimizer would change the real run.
+This module calls them on a copy.
+"""
 
 import copy
 from typing import Any
@@ -9,16 +15,20 @@ from torch import Tensor
 from iacv_torch.sandbox.tracked import TrackedModel
 from iacv_torch.shadows.twin import Twin
 
-_ROUNDINGS = 256  # each switch of mode rounds the weights
+_ROUNDINGS = 256  # the tolerance in float32 epsilons, since each switch of mode rounds the weights
 
 
 def is_schedule_free(optimizer: Any) -> bool:
+    """Whether the optimizer has `train` and `eval` methods, as schedule-free ones do."""
     return all(callable(getattr(optimizer, name, None)) for name in ("train", "eval"))
 
 
 @torch.no_grad()
 def weights_in_mode(model: TrackedModel, mode: str) -> dict[str, Tensor]:
-    """What `optimizer.train()` or `optimizer.eval()` would make of the weights, which stay."""
+    """Return, by name, the weights that the model would have in the optimizer's given `mode`.
+
+    `mode` is "train" or "eval". Neither the model nor the optimizer is changed.
+    """
     optimizer, parameters = model.optimizer, model.optimized()
     copies: dict[Tensor, Tensor] = {p: p.detach().clone() for p in parameters.values()}
     twin = Twin(optimizer, copies)
@@ -29,7 +39,11 @@ def weights_in_mode(model: TrackedModel, mode: str) -> dict[str, Tensor]:
 
 
 def only_switched_mode(model: TrackedModel, before: dict[str, Tensor]) -> bool:
-    """Whether `train()` and `eval()` are all that happened since the weights were `before`."""
+    """Whether a schedule-free optimizer's change of mode explains how the weights have changed.
+
+    `before` holds earlier weights in train mode. They must equal the present ones in train mode, up
+    to rounding. For any other kind of optimizer the answer is False.
+    """
     if not is_schedule_free(model.optimizer):
         return False
     now = dict(model.module.named_parameters()) | weights_in_mode(model, "train")

@@ -1,4 +1,10 @@
-"""Steps one shadow at a time, which is right for any optimizer."""
+"""Steps the shadows one at a time, for optimizers that can't step a whole stack.
+
+An optimizer may take a norm of a parameter, or depend on its shape, so in general each shadow needs
+a separate copy of it (a `Twin`). A twin's parameters are views of that shadow's part of the stacks,
+so its step updates the stacks in place. `stacked` is the faster way for elementwise optimizers, and
+has the same methods.
+"""
 
 import copy
 import inspect
@@ -16,6 +22,11 @@ from iacv_torch.shadows.twin import Settings, Twin, changes, settings_of
 
 
 class SeparateReplay:
+    """A copy of the `real` optimizer for each of `count` shadows.
+
+    The stacks always hold weights and never offsets, so `relative` is false.
+    """
+
     relative = False
 
     def __init__(self, real: Optimizer, count: int) -> None:
@@ -24,16 +35,22 @@ class SeparateReplay:
         self._stacks: dict[str, Tensor] = {}
         self._parameters: dict[str, Tensor] = {}
         self._views: list[dict[str, nn.Parameter]] = [{} for _ in range(count)]
-        self._waiting: list[str] = []
+        self._pending: list[str] = []  # the weights that the twins have not been given yet
 
     def add(self, name: str, parameter: Tensor, stack: Tensor) -> None:
+        """Start to step `stack`, which holds the shadows of `parameter`."""
         self._stacks[name], self._parameters[name] = stack, parameter
-        self._waiting.append(name)
+        self._pending.append(name)
         for views, row in zip(self._views, stack, strict=True):
             views[name] = nn.Parameter(row)
 
     def step(self, settings: Settings, gradients: dict[str, Tensor | None]) -> None:
-        self._build()
+        """Step the stacks in place by `gradients`, each (shadows, *shape), or None to skip one.
+
+        `settings` holds the options of each parameter group that have changed since the last step.
+        The random state is left as it was.
+        """
+        self._prepare_twins()
         closure: list[Any] = [lambda: None] if _requires_closure(self._real) else []
         random_state = RandomState(next(iter(self._stacks.values())).device)
         for shadow, (twin, views) in enumerate(zip(self._twins, self._views, strict=True)):
@@ -44,20 +61,24 @@ class SeparateReplay:
                 twin.optimizer.step(*closure)
             finally:
                 random_state.restore()  # a noisy optimizer gives each shadow the real noise
-            self._settle(shadow)
+            self._write_back(shadow)
 
     @contextmanager
     def in_eval_mode(self) -> Iterator[None]:
-        """Inside, the stacks hold what each schedule-free optimizer's `eval()` gives."""
-        self._build()
-        self._switch("eval")
+        """Call `eval()` on each shadow's schedule-free optimizer, and `train()` on leaving.
+
+        Inside the context, the stacks hold the weights that are meant for evaluation.
+        """
+        self._prepare_twins()
+        self._switch_mode("eval")
         try:
             yield
         finally:
-            self._switch("train")
+            self._switch_mode("train")
 
     def state_dict(self) -> dict[str, Any]:
-        self._build()
+        """Return {"each": [...]}, with each shadow's optimizer state and group options."""
+        self._prepare_twins()
         each = [
             {
                 "state": {name: twin.optimizer.state.get(v, {}) for name, v in views.items()},
@@ -71,13 +92,14 @@ class SeparateReplay:
         return {"each": each}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self._build()
-        # What the shadows agree on is the real optimizer's, where a scheduler may have moved on.
+        self._prepare_twins()
+        # Load only the options that differ between shadows. The others must stay as the real
+        # optimizer has them, since a scheduler may have changed them after the state was saved.
         each = [saved["groups"] for saved in state["each"]]
-        own = {key for groups in each for group in changes(each[0], groups) for key in group}
+        differing = {key for groups in each for group in changes(each[0], groups) for key in group}
         for twin, views, saved in zip(self._twins, self._views, state["each"], strict=True):
             twin.update(
-                [{key: group[key] for key in own & group.keys()} for group in saved["groups"]]
+                [{key: group[key] for key in differing & group.keys()} for group in saved["groups"]]
             )
             for name, view in views.items():
                 real = self._real.state.get(self._parameters[name], {})
@@ -86,28 +108,31 @@ class SeparateReplay:
                     for key, value in saved["state"][name].items()
                 }
 
-    def _switch(self, mode: str) -> None:
+    def _switch_mode(self, mode: str) -> None:
         for shadow, twin in enumerate(self._twins):
             getattr(twin.optimizer, mode)()
-            self._settle(shadow)
+            self._write_back(shadow)
 
-    def _settle(self, shadow: int) -> None:
+    def _write_back(self, shadow: int) -> None:
+        """Make sure that the stacks hold this shadow's new weights, and drop its gradients."""
         for name, view in self._views[shadow].items():
-            view.grad, row = None, self._stacks[name][shadow]
+            view.grad = None
+            row = self._stacks[name][shadow]
             if view.data_ptr() != row.data_ptr():  # the optimizer assigned to `.data`
                 view.data = row.copy_(view.detach())
 
-    def _build(self) -> None:
+    def _prepare_twins(self) -> None:
+        """Make the twins on first use, and give them any new weights with their real state."""
         if not self._twins:
             self._twins = [
                 Twin(self._real, {self._parameters[name]: view for name, view in views.items()})
                 for views in self._views
             ]
-        for name in self._waiting:
+        for name in self._pending:
             parameter = self._parameters[name]
             for twin, views in zip(self._twins, self._views, strict=True):
                 twin.add(parameter, views[name], copy.deepcopy(self._real.state.get(parameter, {})))
-        self._waiting.clear()
+        self._pending.clear()
 
 
 def _requires_closure(optimizer: Optimizer) -> bool:
@@ -116,6 +141,10 @@ def _requires_closure(optimizer: Optimizer) -> bool:
 
 
 def _like_real(gradients: Tensor | None, shadow: int, real: Tensor | None) -> Tensor | None:
+    """Return a copy of one shadow's gradient, in the dtype and layout of the `real` gradient.
+
+    The result is None if either gradient is None, and the optimizer then skips the parameter.
+    """
     if gradients is None or real is None:
         return None
     gradient = gradients[shadow].to(real.dtype, copy=True)
@@ -123,7 +152,11 @@ def _like_real(gradients: Tensor | None, shadow: int, real: Tensor | None) -> Te
 
 
 def _placed(value: Any, real: Any, device: torch.device) -> Any:
-    """A copy on the device of its real counterpart: counters may live on the host."""
+    """Copy a saved entry of optimizer state to the device of its `real` counterpart.
+
+    Without a counterpart, tensors go to `device`. Scalars stay where they are, because optimizers
+    often keep their counters on the CPU.
+    """
     if isinstance(value, Tensor) and isinstance(real, Tensor):
         return value.to(real.device, copy=True)
     return map_tensors(lambda t: t.to(device, copy=True) if t.dim() else t.clone(), value)

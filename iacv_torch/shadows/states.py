@@ -1,4 +1,10 @@
-"""The saved states of banks: reading, dividing and joining them."""
+"""Reads, slices and joins the saved states of shadows.
+
+`Bank.state_dict` gives nested dicts whose leaves are stacks, or lists with an item for each shadow.
+The exception is the key "shared", which holds optimizer state that all shadows have in common, such
+as a count of steps. Because of this layout, the ranks' states can be joined into one for a
+checkpoint, and sliced again for any number of ranks.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -8,27 +14,32 @@ from torch import Tensor
 
 
 def stacks_in(state: dict[str, Any]) -> dict[str, Tensor]:
-    """A saved bank's offsets or weights, whichever it has."""
+    """Return a saved state's stacks by name: its offsets if it has them, or else its weights."""
     return state["offsets"] or state["weights"]
 
 
 def weights_in(state: dict[str, Any], real: Mapping[str, Tensor]) -> dict[str, Tensor]:
-    """A saved bank's weights, given the real ones of that moment. Don't write to them."""
-    moved = {name: stack + real[name].to(stack) for name, stack in state["offsets"].items()}
-    return moved or state["weights"]
+    """Return the shadows' weights in a saved state, as {name: (shadows, *shape)}.
+
+    Offsets are added to `real`, the real weights at the time of saving. The result may be the
+    state's tensors themselves, so don't write to it.
+    """
+    if not state["offsets"]:
+        return state["weights"]
+    return {name: stack + real[name].to(stack) for name, stack in state["offsets"].items()}
 
 
 def take(state: dict[str, Any], part: slice) -> dict[str, Any]:
-    """The state of some of the shadows."""
+    """Return the state of the shadows in `part`. Its stacks are views of those in `state`."""
     return {key: value if key == "shared" else _take(value, part) for key, value in state.items()}
 
 
 def join(states: list[dict[str, Any]]) -> dict[str, Any]:
-    """One state from those of consecutive banks."""
-    filled = [s for s in states if any(len(t) for t in stacks_in(s).values())] or states[:1]
+    """Concatenate `states` along the shadows. States that hold no shadow are skipped."""
+    nonempty = [s for s in states if any(len(t) for t in stacks_in(s).values())] or states[:1]
     return {
-        key: value if key == "shared" else _join([state[key] for state in filled])
-        for key, value in filled[0].items()
+        key: value if key == "shared" else _join([state[key] for state in nonempty])
+        for key, value in nonempty[0].items()
     }
 
 

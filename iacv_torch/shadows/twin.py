@@ -1,4 +1,10 @@
-"""A copy of the user's optimizer that steps other tensors."""
+"""A copy of the user's optimizer that steps other tensors.
+
+Shadows must follow the same update rule as the real weights, whatever the optimizer is. An
+optimizer's constructor can't be called in general, so the object is deep-copied without its
+parameters, state and hooks. The copy, called a twin, is then given tensors to step. Schedulers act
+only on the real optimizer, so their changes must be passed to each twin before it steps.
+"""
 
 import copy
 from collections import defaultdict
@@ -10,10 +16,11 @@ from torch.optim import Optimizer
 
 from iacv_torch._torch import copy_optimizer
 
-Settings = list[dict[str, Any]]  # for each parameter group
+Settings = list[dict[str, Any]]  # each parameter group's options, such as lr, without "params"
 
 
 def settings_of(optimizer: Optimizer) -> Settings:
+    """Return a copy of the options of each of the optimizer's parameter groups."""
     return [
         {key: _copied(value) for key, value in group.items() if key != "params"}
         for group in optimizer.param_groups
@@ -21,33 +28,50 @@ def settings_of(optimizer: Optimizer) -> Settings:
 
 
 def changes(old: Settings, new: Settings) -> Settings:
-    """What a scheduler or the user has set. An optimizer's own bookkeeping stays with each twin."""
+    """Return, for each group of `new`, the options whose values differ from those in `old`.
+
+    Between two real steps, these are the options that a scheduler or the user has set. Twins get
+    only these, because some optimizers keep running values in their groups, and a twin must not
+    have its values replaced by the real optimizer's.
+    """
+    padded = old + [{}] * (len(new) - len(old))  # groups may have been added
     return [
         {key: value for key, value in group.items() if not _same(before.get(key, ...), value)}
-        for before, group in zip(old + [{}] * (len(new) - len(old)), new, strict=False)
+        for before, group in zip(padded, new, strict=False)
     ]
 
 
 class Twin:
+    """Holds `optimizer`, a copy of `real` that has no parameters or state until `add` is called.
+
+    `tensors` maps real parameters to their stand-ins. It is used where the optimizer refers to a
+    parameter outside its groups and its state. A parameter that is not in `tensors` is replaced
+    there by an empty tensor.
+    """
+
     def __init__(self, real: Optimizer, tensors: dict[Tensor, Tensor]) -> None:
         held = [parameter for group in real.param_groups for parameter in group["params"]]
+        # deepcopy takes what is in the memo as already copied. So the copy gets stand-ins for the
+        # parameters, empty groups and an empty state, and shares the user's `prox` functions.
         memo: dict[int, Any] = {id(p): tensors.get(p, torch.empty(0)) for p in held}
         memo |= {id(group["params"]): [] for group in real.param_groups}
         memo |= {id(group["prox"]): group["prox"] for group in real.param_groups if "prox" in group}
         memo[id(real.state)] = defaultdict(dict)
         self.optimizer, self._real = copy_optimizer(real, memo), real
-        for name in ("grad_scale", "found_inf"):  # a GradScaler's notes to a fused optimizer
+        # A GradScaler sets these on a fused optimizer, and they apply only to the real gradient.
+        for name in ("grad_scale", "found_inf"):
             vars(self.optimizer).pop(name, None)
 
     def update(self, settings: Settings) -> None:
+        """Set these options in the twin's parameter groups, and add groups if it has too few."""
         groups = self.optimizer.param_groups
         groups.extend({"params": []} for _ in settings[len(groups) :])
         for group, values in zip(groups, settings, strict=False):
             group.update({key: _copied(value) for key, value in values.items()})
 
     def add(self, parameter: Tensor, tensor: Tensor, state: dict[str, Any]) -> None:
-        """Step `tensor` as the real optimizer steps `parameter`."""
-        self.update([{}] * len(self._real.param_groups))
+        """Put `tensor` in the group that matches the real `parameter`'s, with this `state`."""
+        self.update([{}] * len(self._real.param_groups))  # adds any groups that are missing
         for real, group in zip(self._real.param_groups, self.optimizer.param_groups, strict=True):
             if any(held is parameter for held in real["params"]):
                 group["params"].append(tensor)
@@ -60,6 +84,7 @@ def _copied(value: Any) -> Any:
 
 
 def _same(first: Any, second: Any) -> bool:
+    """Whether two options are equal. An `==` that gives no plain bool counts as unequal."""
     if isinstance(first, Tensor) and isinstance(second, Tensor):
         return torch.equal(first, second)
     return type(first) is type(second) and (first is second or (first == second) is True)
