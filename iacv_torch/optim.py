@@ -1,4 +1,9 @@
-"""Proximal gradient descent."""
+"""Proximal gradient descent, for penalties and constraints that have no gradient.
+
+The paper covers objectives with a nonsmooth term, such as the lasso's, but torch has no optimizer
+for them. `ProximalSGD` applies that term after the gradient step. The term is then part of the
+optimizer and not of the loss, so each shadow's copy of the optimizer applies it too.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -56,7 +61,7 @@ class ProximalSGD(Optimizer):
                 if weights.grad is None:
                     continue
                 weights.add_(weights.grad, alpha=-lr)
-                if group["l1"]:
+                if group["l1"]:  # soft-thresholding
                     weights.sub_(weights.clamp(-lr * group["l1"], lr * group["l1"]))
                 if group["prox"] is not None:
                     weights.copy_(group["prox"](weights.detach(), lr))
@@ -70,6 +75,7 @@ class ProximalSGD(Optimizer):
         return state
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Load the state, and keep the present `prox` functions, which a state dict lacks."""
         functions = [group["prox"] for group in self.param_groups]
         super().load_state_dict(state_dict)
         for group, prox in zip(self.param_groups, functions, strict=True):

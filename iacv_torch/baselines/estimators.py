@@ -1,4 +1,10 @@
-"""Leave-one-out weights estimated from the model's present weights alone."""
+"""Estimates leave-one-out weights from the model's present weights alone.
+
+Near a minimum, dropping one sample moves the solution only a little, so one Newton step on the
+remaining samples nearly reaches the new solution. The infinitesimal jackknife is the same step with
+one Hessian for all samples. Neither follows the path of training, so both are far off before
+convergence. That is the gap that IACV closes.
+"""
 
 import math
 from collections.abc import Callable, Iterator, Mapping
@@ -14,11 +20,11 @@ from iacv_torch.baselines.solvers import checked_spectrum, prox_in_metric
 from iacv_torch.errors import IACVError
 
 MOST_PARAMETERS = 4096  # one Hessian then takes 128 MiB
-_CHUNK = 1 << 21  # Hessian entries in hand at a time
+_CHUNK = 1 << 21  # samples are taken in chunks whose Hessians have about this many entries in all
 
 
 class Baselines:
-    """Rivals of IACV, for the objective Σᵢ ℓᵢ(θ) + penalty(θ) + h(θ).
+    """Estimates of the leave-one-out weights, for the objective Σᵢ ℓᵢ(θ) + penalty(θ) + h(θ).
 
     Each method reads the model's weights as they are when it is called, in eval mode, and changes
     nothing. Estimates are shaped as `shadow_parameters()` is: {name: (n, *shape)}. Below, g and H
@@ -53,33 +59,41 @@ class Baselines:
         if not 0 <= l1 < math.inf:
             raise ValueError(f"l1 must be zero or more, not {l1!r}.")
         for name, function in {"loss_fn": loss_fn, "penalty": penalty, "prox": prox}.items():
-            if not callable(function) and (function is not None or name == "loss_fn"):
+            omitted = function is None and name != "loss_fn"
+            if not omitted and not callable(function):
                 raise TypeError(f"{name} must be a function, not {function!r:.60}.")
         self._model, self._loss_fn, self._batch = model, loss_fn, batch
         self._penalty, self._l1, self._prox = penalty, l1, prox
 
     def newton_step(self) -> dict[str, Tensor]:
-        """θ − H₋ᵢ⁻¹ g₋ᵢ, then the proximal step of h in the metric H₋ᵢ."""
+        """Return the one-step Newton estimate for each sample i.
+
+        It is θ − H₋ᵢ⁻¹ g₋ᵢ, followed by the proximal step of h in the metric H₋ᵢ.
+        """
         return self._estimate(full_step=False, full_metric=False)
 
     def infinitesimal_jackknife(
         self, metric: Literal["leave_one_out", "full"] = "leave_one_out"
     ) -> dict[str, Tensor]:
-        """θ − H⁻¹ g₋ᵢ, then the proximal step of h.
+        """Return the infinitesimal jackknife's estimate for each sample i.
 
-        Its metric is H₋ᵢ in the paper, and H (`metric="full"`) in the authors' code.
+        It is θ − H⁻¹ g₋ᵢ, followed by the proximal step of h. The metric of that step is H₋ᵢ by
+        default, as in the paper. With `metric="full"` it is H, as in the authors' code.
         """
         if metric not in ("leave_one_out", "full"):
             raise ValueError(f'metric must be "leave_one_out" or "full", not {metric!r}.')
         return self._estimate(full_step=True, full_metric=metric == "full" or not self._nonsmooth)
 
     def no_leave_out(self) -> dict[str, Tensor]:
-        """θ itself for every sample: the estimate that any other has to beat."""
+        """Return θ itself for every sample: the estimate that any other has to beat."""
         with self._objective() as objective:
             return objective.named(objective.weights.repeat(len(objective.samples), 1))
 
     def held_out_losses(self, shadows: Mapping[str, Tensor]) -> Tensor:
-        """Each sample's loss under its own row of `shadows`. Their mean is the CV loss."""
+        """Return each sample i's loss under the i-th weights of `shadows`, shaped (n,).
+
+        The mean of these is the cross-validation (CV) loss.
+        """
         with self._objective() as objective:
             weights = objective.stacked(shadows)
             return objective.each_sample(objective.sample_loss, weights, objective.samples)
@@ -94,6 +108,11 @@ class Baselines:
             yield FlatObjective(self._model, self._loss_fn, self._batch, self._penalty)
 
     def _estimate(self, full_step: bool, full_metric: bool) -> dict[str, Tensor]:
+        """Return each sample's estimate as {name: (n, *shape)}: a Newton and a proximal step.
+
+        The Newton step uses the full Hessian H if `full_step`, and otherwise H₋ᵢ. `full_metric`
+        makes the same choice for the proximal step, and may be true only if `full_step` is.
+        """
         size = sum(p.numel() for p in self._model.parameters() if p.requires_grad)
         if size > MOST_PARAMETERS:
             raise IACVError(
@@ -101,7 +120,7 @@ class Baselines:
                 f"and this model trains {size:,}. Freeze the backbone and train the head."
             )
         with self._objective() as objective:
-            theta, own_gradient = objective.weights, grad(objective.sample_loss)
+            theta, sample_gradient = objective.weights, grad(objective.sample_loss)
             gradient = grad(objective.total)(theta).double()
             full = jacrev(grad(objective.total), chunk_size=64)(theta).double()[None]
             if not (gradient.isfinite().all() and full.isfinite().all()):
@@ -112,14 +131,18 @@ class Baselines:
                 spectrum = checked_spectrum(full, noise, None, self._nonsmooth and full_metric)
             metrics, chunks = full, []
             for samples in objective.samples.split(max(1, _CHUNK // size**2)):
-                slopes = gradient - objective.each_sample(own_gradient, theta, samples)
+                gradients_without = gradient - objective.each_sample(
+                    sample_gradient, theta, samples
+                )
                 if not full_metric:
-                    metrics = full - objective.each_sample(jacrev(own_gradient), theta, samples)
+                    metrics = full - objective.each_sample(jacrev(sample_gradient), theta, samples)
                     spectrum = checked_spectrum(metrics, noise, samples, self._nonsmooth)
                 if full_step:
-                    points = theta - torch.linalg.solve(full[0], slopes.T).T
+                    points = theta - torch.linalg.solve(full[0], gradients_without.T).T
                 else:
-                    points = theta - torch.linalg.solve(metrics, slopes[..., None])[..., 0]
+                    points = (
+                        theta - torch.linalg.solve(metrics, gradients_without[..., None])[..., 0]
+                    )
                 if self._nonsmooth:
                     prox = self._stacked_prox(objective)
                     points = prox_in_metric(points, metrics, spectrum.max().item(), prox)
@@ -127,6 +150,8 @@ class Baselines:
             return objective.named(torch.cat(chunks).to(theta.dtype))
 
     def _stacked_prox(self, objective: FlatObjective) -> Callable[[Tensor, float], Tensor]:
+        """Return the proximal map of h as a function of (k, p) flat weights and a step size."""
+
         def stacked(points: Tensor, lr: float) -> Tensor:
             points = torch.nn.functional.softshrink(points, lr * self._l1)
             if (prox := self._prox) is None:

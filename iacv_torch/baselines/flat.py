@@ -1,4 +1,10 @@
-"""A model's loss as a pure function of one flat vector of weights."""
+"""A model's loss as a pure function of one flat vector of weights.
+
+The baselines need dense gradients and Hessians, of the whole objective and of each sample's loss.
+`torch.func` gives them once the trained parameters are joined into a vector θ of length p. A sample
+can be left out by subtraction only if its loss doesn't depend on the rest of the batch, so that is
+checked on construction.
+"""
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -16,7 +22,10 @@ Penalty = Callable[[Any], Tensor]
 
 
 class FlatObjective:
-    """Σᵢ ℓᵢ(θ) + penalty(θ), where θ joins the parameters that require a gradient."""
+    """Σᵢ ℓᵢ(θ) + penalty(θ), where θ joins the parameters that require a gradient.
+
+    `weights` is the model's θ at construction, shaped (p,). `samples` holds the indices 0 to n − 1.
+    """
 
     def __init__(
         self, model: nn.Module, loss_fn: PerSampleLoss, batch: Any, penalty: Penalty | None
@@ -39,7 +48,7 @@ class FlatObjective:
         self._check_samples_stand_alone(losses.detach())
 
     def named(self, flat: Tensor) -> dict[str, Tensor]:
-        """(..., p) to {name: (..., *shape)}."""
+        """Split flat weights of shape (..., p) into {name: (..., *shape)}."""
         parts = flat.split([shape.numel() for shape in self.shapes.values()], -1)
         return {
             name: part.reshape(flat.shape[:-1] + shape)
@@ -47,18 +56,21 @@ class FlatObjective:
         }
 
     def stacked(self, shadows: Mapping[str, Tensor]) -> Tensor:
-        """{name: (n, *shape)} to (n, p)."""
+        """Join {name: (n, *shape)}, with one shadow for each sample, into (n, p)."""
         count = len(self.samples)
         wanted = {name: (count, *shape) for name, shape in self.shapes.items()}
-        if (given := {name: tuple(stack.shape) for name, stack in shadows.items()}) != wanted:
+        given = {name: tuple(stack.shape) for name, stack in shadows.items()}
+        if given != wanted:
             raise ValueError(f"Expected one shadow per sample, shaped {wanted}, and got {given}.")
         return torch.cat([shadows[name].reshape(count, -1) for name in wanted], 1).to(self.weights)
 
     def total(self, weights: Tensor) -> Tensor:
+        """Return the objective at the flat `weights`, as a scalar."""
         value = self._at(weights, self._loss_fn, self._batch).sum()
         return value if self._penalty is None else value + self._at(weights, self._penalty)
 
     def sample_loss(self, weights: Tensor, sample: Tensor) -> Tensor:
+        """Return one sample's loss at the flat `weights`. `sample` is its index, a 0-D tensor."""
         # The sample goes in twice, since squeeze() would take the axis off a batch of one.
         rows, per_sample = sample.expand(2), self.samples.shape
         pair = map_tensors(
@@ -69,7 +81,10 @@ class FlatObjective:
     def each_sample(
         self, function: Callable[[Tensor, Tensor], Tensor], weights: Tensor, samples: Tensor
     ) -> Tensor:
-        """Stacks `function(weights, sample)`. `weights` is shared, or has a row per sample."""
+        """Stack `function(weights, sample)` for each of `samples` along a new first axis.
+
+        `weights` is either (p,), the same for all samples, or (len(samples), p).
+        """
         weights = weights.expand(len(samples), -1)
         try:
             return torch.func.vmap(function)(weights, samples)
@@ -77,10 +92,12 @@ class FlatObjective:
             return torch.stack([function(*pair) for pair in zip(weights, samples, strict=True)])
 
     def _at(self, weights: Tensor, function: Callable[..., Tensor], *arguments: Any) -> Tensor:
+        """Return `function(model, *arguments)`, with the flat `weights` in place of the model's."""
         named = {f"model.{name}": part for name, part in self.named(weights).items()}
         return torch.func.functional_call(self._caller, named, (function, *arguments))
 
     def _check_samples_stand_alone(self, losses: Tensor) -> None:
+        """Raise IACVError unless `losses`, from the whole batch, equal each sample's loss alone."""
         if not losses.isfinite().all():
             raise IACVError("Some losses are not finite. Check the data and the model's weights.")
         alone = self.each_sample(self.sample_loss, self.weights, self.samples)
@@ -94,7 +111,10 @@ class FlatObjective:
 
 @contextmanager
 def differentiable_twice(model: nn.Module) -> Iterator[None]:
-    """Eval mode, on kernels that have second derivatives. torch.func ignores the no_grad."""
+    """Put the model in eval mode, and use only kernels that have second derivatives.
+
+    Autograd is off inside, which doesn't affect `torch.func`. The modes are restored on leaving.
+    """
     modes = {module: module.training for module in model.modules()}
     try:
         model.eval()

@@ -1,4 +1,8 @@
-"""How far an estimate is from exact leave-one-out."""
+"""The paper's two measures of how far an estimate is from exact leave-one-out.
+
+The approximation error compares weights. The relative CV error compares the cross-validation losses
+that those weights give. Both take plain tensors, so they apply alike to IACV and to the baselines.
+"""
 
 from collections.abc import Mapping
 

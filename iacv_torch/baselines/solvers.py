@@ -1,4 +1,9 @@
-"""Solves with stacks of dense Hessians, and the proximal step in their metric."""
+"""Numerical routines for stacks of dense Hessians.
+
+A Newton step needs an invertible Hessian, and `checked_spectrum` refuses any other with advice.
+With a nonsmooth penalty, the step is followed by a proximal step in the Hessian's metric. That has
+no closed form, so `prox_in_metric` solves it by iteration, for many samples at once.
+"""
 
 from collections.abc import Callable
 
@@ -14,9 +19,11 @@ TOLERANCE = 1e-14  # on a step's length, relative to the size of the weights
 def checked_spectrum(
     hessians: Tensor, noise: float, samples: Tensor | None, convex: bool
 ) -> Tensor:
-    """The eigenvalues of a (k, p, p) stack, whose matrices each lack one of `samples`, if given.
+    """Return the ascending eigenvalues (k, p) of `hessians` (k, p, p), if they are usable.
 
-    Eigenvalues within `noise` of zero count as zero.
+    Raises IACVError if a matrix has an eigenvalue within `noise` of zero, or, with `convex`, a
+    negative one. `samples` gives the sample that each matrix leaves out, for the error's message.
+    It is None for the full Hessian.
     """
     spectrum = torch.linalg.eigvalsh(hessians)
 
@@ -40,14 +47,17 @@ def checked_spectrum(
 def prox_in_metric(
     points: Tensor, metrics: Tensor, largest: float, prox: Callable[[Tensor, float], Tensor]
 ) -> Tensor:
-    """argmin_z ½ (z − x)ᵀ H (z − x) + h(z), for each row x of `points` and H of `metrics`.
+    """Return argmin_z ½ (z − x)ᵀ H (z − x) + h(z), for each row x of `points`, shaped (k, p).
 
-    `prox` is the plain proximal map of h, and `largest` bounds the metrics' eigenvalues. This is
-    accelerated proximal descent, where a row drops its momentum whenever it points uphill.
+    `metrics` holds each row's H as (k, p, p), or one H for all as (1, p, p). `largest` is an upper
+    bound on their eigenvalues. `prox(points, lr)` is the Euclidean proximal map of h.
+
+    The solver is accelerated proximal gradient descent. A row's momentum is reset whenever it
+    points uphill.
     """
     lr = 1 / largest
     current = ahead = points
-    streak = torch.zeros_like(points[:, :1])
+    streak = torch.zeros_like(points[:, :1])  # each row's steps since its momentum was reset
     for _ in range(MOST_ITERATIONS):
         gradient = ((ahead - points)[:, None] @ metrics)[:, 0]
         new = prox(ahead - lr * gradient, lr)

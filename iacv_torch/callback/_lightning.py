@@ -1,4 +1,9 @@
-"""Every private Lightning name that the package uses. tests/test_private_names.py covers each."""
+"""Every use of Lightning's private names, kept in one place.
+
+Private names can change in any release, so no other module may use them, and
+tests/test_private_names.py checks what we assume of each. This module also hides that Lightning
+ships as two packages, `pytorch_lightning` and `lightning.pytorch`, whose classes are unrelated.
+"""
 
 import importlib
 import importlib.util
@@ -8,60 +13,66 @@ from typing import Any
 
 
 def callback_bases() -> tuple[type, ...]:
-    """The two packages have separate class trees, and a Trainer wants its own."""
-    # Importing either package points the messages of both at its own logger. Keep the user's.
+    """Return the `Callback` class of each installed Lightning package.
+
+    A Trainer expects callbacks of its own package, so `IACVCallback` inherits from them all.
+    """
+    # Importing either package sends the messages of both to that package's logger. If the user
+    # has already imported one, put its logger back afterwards.
     logger = getattr(sys.modules.get("lightning_utilities.core.rank_zero"), "log", None)
-    chosen = "pytorch_lightning" in sys.modules or "lightning.pytorch" in sys.modules
+    already_imported = "pytorch_lightning" in sys.modules or "lightning.pytorch" in sys.modules
     bases = [importlib.import_module("pytorch_lightning").Callback]
     if importlib.util.find_spec("lightning"):
-        with suppress(ImportError):  # another project of that name
+        with suppress(ImportError):  # an unrelated project may be installed under that name
             bases.append(importlib.import_module("lightning.pytorch").Callback)
-    if chosen and logger:
+    if already_imported and logger:
         vars(sys.modules["lightning_utilities.core.rank_zero"])["log"] = logger
     return tuple(dict.fromkeys(bases))
 
 
 def sibling(trainer: Any, module: str) -> Any:
-    """That submodule of whichever package `trainer` comes from."""
-    homes = [kind.__module__ for kind in type(trainer).__mro__]
-    unified = any(home.startswith("lightning.pytorch.") for home in homes)
+    """Import the submodule `module`, such as "callbacks", from the package of `trainer`."""
+    class_modules = [kind.__module__ for kind in type(trainer).__mro__]
+    unified = any(home.startswith("lightning.pytorch.") for home in class_modules)
     return importlib.import_module(
         f"{'lightning.pytorch' if unified else 'pytorch_lightning'}.{module}"
     )
 
 
 def transferred(trainer: Any, batch: Any) -> Any:
-    """A collated batch as `training_step` would get it."""
+    """Return a collated batch as `training_step` would get it, after casts and transfer hooks."""
     batch = trainer.precision_plugin.convert_input(batch)
     batch = trainer.lightning_module._on_before_batch_transfer(batch, dataloader_idx=0)
     return trainer.strategy.batch_to_device(batch, dataloader_idx=0)
 
 
 def checkpoint_interval(callback: Any) -> int:
-    """The steps between a ModelCheckpoint's looks at its monitor; 0 if it goes by epochs."""
+    """Return a ModelCheckpoint's `every_n_train_steps`, or 0 if `callback` has none."""
     return getattr(callback, "_every_n_train_steps", 0)
 
 
 def dump_checkpoint(trainer: Any, weights_only: bool) -> dict[str, Any]:
-    """What `save_checkpoint` would write. Its tensors are the live ones."""
+    """Return the dict that `save_checkpoint` would write. Its tensors are not copies."""
     return trainer._checkpoint_connector.dump_checkpoint(weights_only)
 
 
 def average_model(callback: Any) -> Any:
-    """Of a WeightAveraging or a StochasticWeightAveraging."""
+    """Return the averaged model of a WeightAveraging or StochasticWeightAveraging callback."""
     return callback._average_model
 
 
 def swa_function(callback: Any) -> Any:
+    """Return the function by which a StochasticWeightAveraging callback updates its average."""
     return callback._avg_fn
 
 
 def first_iterator(trainer: Any) -> Any:
-    """The iterator that the Trainer has made of its one training loader."""
+    """Return the iterator that the Trainer has made of its only training loader."""
     return trainer.fit_loop._combined_loader._iterator.iterators[0]
 
 
 def replace_loader(trainer: Any, loader: Any) -> None:
+    """Make the Trainer read from `loader`, in place of the training loader that it has started."""
     combined = trainer.fit_loop._combined_loader
     combined.flattened = [loader]
     combined._iterator.iterables, combined._iterator.iterators = [loader], [iter(loader)]

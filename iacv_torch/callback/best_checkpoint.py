@@ -1,4 +1,12 @@
-"""Makes `best_model_path` hold the restored weights, in a file that still resumes the run."""
+"""Makes ModelCheckpoint's `best_model_path` hold the weights that IACV has restored.
+
+A ModelCheckpoint without a monitor calls its latest file the best. Once IACV has restored the best
+weights, loading that file would give the last ones back. So a new file is written at the end of the
+fit, with the best weights as its `state_dict`.
+
+That file must still resume the run, and the optimizer's state and the shadows belong to the last
+weights. So it holds those too, under an extra key, and `load_for_resuming` puts them back.
+"""
 
 import itertools
 import os
@@ -15,19 +23,27 @@ from iacv_torch.results.record import Row
 Checkpoint = dict[str, Any]
 
 _LATEST = "iacv_latest_weights"
-# WeightAveraging adds the second, and loads it into the module even for a test.
+# The keys of a checkpoint that hold weights. WeightAveraging adds "current_model_state", and loads
+# it into the module even for `Trainer.test`.
 _WEIGHTS = {"state_dict", "current_model_state"}
 
 
 def load_for_resuming(load: Callable[..., Checkpoint], *args: Any, **kwargs: Any) -> Checkpoint:
-    """A fit goes on from the last weights, to which the optimizer and the shadows belong."""
+    """Wrap the strategy's `load_checkpoint`, so that a fit resumes from the last weights.
+
+    A checkpoint that `BestCheckpoints` did not write is returned unchanged.
+    """
     checkpoint = load(*args, **kwargs)
     checkpoint.update(checkpoint.pop(_LATEST, {}))
     return checkpoint
 
 
 class BestCheckpoints:
-    """Make it before the best weights are restored, and `write` after. All ranks do both."""
+    """Writes the best weights for each ModelCheckpoint that has no monitor.
+
+    Construct it before the best weights are restored, so that it can copy the last ones, and call
+    `write` afterwards. All ranks must do both. `best` is the history's row for the best evaluation.
+    """
 
     def __init__(self, trainer: Any, best: Row) -> None:
         self._trainer = trainer
@@ -40,7 +56,8 @@ class BestCheckpoints:
         ]
         self._superseded = []
         for saver in self._savers:
-            previous, saver.best_model_path = saver.best_model_path, self._path(saver, best)
+            previous = saver.best_model_path
+            saver.best_model_path = self._path(saver, best)
             if previous != saver.best_model_path and self._may_replace(saver, previous):
                 self._superseded.append(previous)
         self._latest: Checkpoint = {}
@@ -51,6 +68,7 @@ class BestCheckpoints:
                 self._latest[key] = map_tensors(lambda t: t.to("cpu", copy=True), dump[key])
 
     def write(self) -> None:
+        """Save the model's present weights to each `best_model_path`, and delete replaced files."""
         trainer, latest = self._trainer, self._latest
         for saver in self._savers:
             checkpoint = _lightning.dump_checkpoint(trainer, weights_only=True)
@@ -59,14 +77,20 @@ class BestCheckpoints:
                 restored = dict.fromkeys(last, checkpoint["state_dict"])
                 checkpoint = latest | checkpoint | restored | {_LATEST: last}
             trainer.strategy.save_checkpoint(checkpoint, saver.best_model_path)
-            for logger in trainer.loggers if trainer.is_global_zero else ():
-                logger.after_save_checkpoint(proxy(saver))
+            if trainer.is_global_zero:
+                for logger in trainer.loggers:
+                    logger.after_save_checkpoint(proxy(saver))
         for path in self._superseded:
             trainer.strategy.remove_checkpoint(path)
         if self._savers:
             trainer.strategy.barrier("IACVCallback.best_checkpoint")
 
     def _path(self, saver: Any, best: Row) -> str:
+        """Return the path for the best weights.
+
+        It is the saver's present best path if the user named that file and it may be replaced.
+        Otherwise it is "best-{epoch}-{step}", with a version number if another file has that name.
+        """
         previous = saver.best_model_path
         if saver.filename and self._may_replace(saver, previous):
             return previous  # the user chose this name, and may open the file by it
@@ -78,6 +102,12 @@ class BestCheckpoints:
         return path
 
     def _may_replace(self, saver: Any, path: str) -> bool:
+        """Whether the file at `path` may be overwritten or deleted.
+
+        The saver must keep only one file, and this one must lie in its directory. The file that the
+        fit resumed from is kept. So is a file that "last.ckpt" may link to, unless the user has
+        named it, in which case it is overwritten and the link stays valid.
+        """
         if not path or saver.save_top_k != 1 or (saver.save_last == "link" and not saver.filename):
             return False
         resumed = os.path.realpath(path) == os.path.realpath(self._trainer.ckpt_path or "")

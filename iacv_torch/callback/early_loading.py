@@ -1,6 +1,10 @@
-"""Takes over a loader that Lightning began to read before the callback's `setup`.
+"""Takes over a training loader that Lightning began to read before the callback's `setup`.
 
-Reading `estimated_stepping_batches` does that. A new iterator would draw new random numbers.
+IACV learns which samples a batch holds by wrapping the loader's sampler. But reading
+`trainer.estimated_stepping_batches` early makes Lightning start an iterator before that. Starting a
+new one would draw new random numbers, and so change the real run. So the started iterator is kept,
+and its sampler is wrapped in the middle of its first pass. The indices that it has already sent to
+workers are recovered by drawing them again from the same random state.
 """
 
 import copy
@@ -19,10 +23,16 @@ from iacv_torch.errors import IACVError
 
 _FIXED_ORDER = (data.SequentialSampler, data.DistributedSampler, list, tuple, range)
 _RANDOM_ORDER = (data.RandomSampler, data.SubsetRandomSampler, data.WeightedRandomSampler)
-_CHUNK, _CHUNKS = 1 << 16, 1 << 12  # of the random numbers that are searched
+# `_generator_just_after` searches this many chunks of random numbers, and then gives up.
+_CHUNK, _CHUNKS = 1 << 16, 1 << 12
 
 
 def take_over(trainer: Any) -> BatchIndices:
+    """Wrap the Trainer's started loader, and return the `BatchIndices` that follows it.
+
+    Raises IACVError if a batch has already been read, or if the indices that were sent to workers
+    can't be recovered.
+    """
     loader = checked_loader(trainer.train_dataloader)
     started = StartedIterator.of(first_iterator(trainer))
     drawn = _drawn_for_workers(loader, started) if started and started.drawn else []
@@ -33,17 +43,18 @@ def take_over(trainer: Any) -> BatchIndices:
             "has drawn. Read that value later: in configure_optimizers or on_fit_start."
         )
     rest = itertools.chain(drawn, started.draws)
-    indices = BatchIndices(reroute_loader(loader, lambda s: _Continued(s, rest), iter))
+    indices = BatchIndices(reroute_loader(loader, lambda s: _ContinuedSampler(s, rest), iter))
     started.hand_to(indices.loader, skipped=len(drawn))
     replace_loader(trainer, indices.loader)
     return indices
 
 
-class _Continued:
-    """A sampler whose first pass is already under way."""
+class _ContinuedSampler:
+    """A sampler whose first pass is the iterator `first`. Later passes come from `sampler`."""
 
     def __init__(self, sampler: Any, first: Iterator[Any]) -> None:
-        self._sampler, self._first = sampler, [first]
+        self._sampler = sampler
+        self._first = [first]  # emptied by the first pass
 
     def __iter__(self) -> Iterator[Any]:
         return self._first.pop() if self._first else iter(self._sampler)
@@ -53,7 +64,11 @@ class _Continued:
 
 
 def _drawn_for_workers(loader: DataLoader, started: StartedIterator) -> list[Any] | None:
-    """The batches that workers are already loading, drawn again from the same random state."""
+    """Return the batches of indices that workers are already loading, or None if unknown.
+
+    They are drawn again from a copy of the sampler. That works only for torch's standard samplers
+    and for plain sequences. A random sampler must also use the loader's generator.
+    """
     batches: Any = copy.copy(loader.batch_sampler)
     if type(batches) is not data.BatchSampler:
         return None
@@ -63,7 +78,9 @@ def _drawn_for_workers(loader: DataLoader, started: StartedIterator) -> list[Any
         if type(sampler) not in _RANDOM_ORDER or sampler.generator is not loader.generator:
             return None
         source = loader.generator or torch.default_generator
-        if (rewound := _just_after(started.seed, source.initial_seed())) is None:
+        # The iterator drew its base seed just before the sampler drew its order.
+        rewound = _generator_just_after(started.seed, source.initial_seed())
+        if rewound is None:
             return None
         if loader.generator is None:
             with torch.random.fork_rng(devices=[]):
@@ -73,15 +90,21 @@ def _drawn_for_workers(loader: DataLoader, started: StartedIterator) -> list[Any
     return list(itertools.islice(batches, started.drawn))
 
 
-def _just_after(number: int, seed: int) -> torch.Generator | None:
-    """The generator with that seed, as it was when it had drawn this 63-bit number."""
+def _generator_just_after(number: int, seed: int) -> torch.Generator | None:
+    """Return a generator seeded with `seed`, in its state just after it drew the 63-bit `number`.
+
+    The generator's stream is searched from its start. The result is None if `number` isn't found.
+    """
     # Such a number takes two words of the stream, so it may start at an even or an odd one.
     even, odd = (torch.Generator().manual_seed(seed) for _ in range(2))
     torch.empty((), dtype=torch.int32).random_(generator=odd)
     numbers = torch.empty(_CHUNK, dtype=torch.int64)
     for generator in itertools.islice(itertools.cycle([even, odd]), 2 * _CHUNKS):
         before = generator.get_state()
-        if len(found := (numbers.random_(generator=generator) == number).nonzero()):
-            numbers[: int(found[0]) + 1].random_(generator=generator.set_state(before))
+        found = (numbers.random_(generator=generator) == number).nonzero()
+        if len(found):
+            # Draw this chunk again, but only up to the match.
+            generator.set_state(before)
+            numbers[: int(found[0]) + 1].random_(generator=generator)
             return generator
     return None

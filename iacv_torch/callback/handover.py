@@ -1,4 +1,10 @@
-"""Brings results from a spawned rank, or from a copy, back to the callback that the user holds."""
+"""Brings results back to the callback that the user holds, when a copy of it did the training.
+
+Under `ddp_spawn`, each rank trains with a copy of the callback in another process. Some frameworks
+also copy callbacks within one process. Either way, the user's object would end without results. So
+each callback registers an address, its copies remember that address, and they send their final
+state to it. The registry holds only weak references, so it keeps no callback alive.
+"""
 
 import os
 import tempfile
@@ -9,7 +15,7 @@ from typing import Any
 
 import torch
 
-Address = tuple[int, int]  # a process, and a callback in it
+Address = tuple[int, int]  # a process id, and a random id for one callback in that process
 
 Receiver = Callable[[dict[str, Any], bool], None]  # takes the state, and whether a copy made it
 
@@ -17,35 +23,48 @@ _receivers: dict[Address, weakref.WeakMethod[Receiver]] = {}
 
 
 def register(receiver: Receiver) -> Address:
+    """Return a new address for `receiver`, a bound method. It is valid while that object lives."""
     address = os.getpid(), uuid.uuid4().int
     _receivers[address] = weakref.WeakMethod(receiver, lambda _: _receivers.pop(address, None))
     return address
 
 
 def home_of_copy(receiver: Receiver, original: Address) -> Address:
-    """A copy in a spawned rank reports to its original. Any other has its own address."""
+    """Return the address that a copied callback's results belong to.
+
+    In a child of the original's process, such as a spawned rank, that is the `original` address.
+    Any other copy gets a new address for its `receiver`.
+    """
     return original if os.getppid() == original[0] else register(receiver)
 
 
 def deliver(address: Address, state: dict[str, Any], from_copy: bool) -> None:
+    """Pass `state` to the receiver at `address`, if that is alive in this process."""
     if address in _receivers and (receiver := _receivers[address]()):
         receiver(state, from_copy)
 
 
 def send_home(trainer: Any, address: Address, state: dict[str, Any]) -> None:
-    """No hook runs in the parent, so the results arrive by being unpickled there."""
+    """From a spawned rank, send `state` to the callback at `address` in the parent process.
+
+    No callback hook runs in the parent. So the state is added to the results that Lightning's
+    launcher sends there, as a `_Parcel`. Outside a spawned rank this does nothing.
+    """
     launcher = trainer.strategy.launcher
     if address[0] == os.getpid() or not hasattr(launcher, "get_extra_results"):
         return
-    others = launcher.get_extra_results
+    original = launcher.get_extra_results
     launcher.get_extra_results = lambda trainer: (
-        others(trainer) | {f"iacv{address}": _Parcel(address, state)}
+        original(trainer) | {f"iacv{address}": _Parcel(address, state)}
     )
 
 
 class _Parcel:
+    """An object that delivers `state` to `address` when it is unpickled."""
+
     def __init__(self, address: Address, state: dict[str, Any]) -> None:
-        # Lightning reads its queue only after the ranks have exited: a large message would hang.
+        # The state travels in a file. Lightning reads its queue only after the ranks have exited,
+        # so a rank that put a large message there would hang.
         with tempfile.NamedTemporaryFile(prefix="iacv-", suffix=".pt", delete=False) as file:
             torch.save(state, file)
         self._arguments = address, file.name

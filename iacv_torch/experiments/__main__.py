@@ -1,4 +1,7 @@
-"""`python -m iacv_torch.experiments --config configs/paper_gd.yaml`"""
+"""The entry point: `python -m iacv_torch.experiments --config configs/paper_gd.yaml`.
+
+The experiments need optional dependencies, so a missing one gives advice in place of a traceback.
+"""
 
 import sys
 

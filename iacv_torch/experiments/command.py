@@ -1,4 +1,9 @@
-"""The command line."""
+"""The command line of the experiments.
+
+It loads every config before it runs any, so that a mistake in the last file shows at once. Each
+experiment's CSV files and figure are written as soon as it ends. Mistakes in the input end the
+program with a one-line message, not a traceback.
+"""
 
 import os
 import sys
@@ -17,6 +22,7 @@ from iacv_torch.experiments.trial import Measurement
 
 
 def main(arguments: list[str] | None = None) -> None:
+    """Run the experiments that `arguments` name. By default they come from `sys.argv`."""
     options = _parser().parse_args(arguments)
     output = Path(options.output)
     try:
@@ -49,6 +55,7 @@ def _parser() -> ArgumentParser:
 
 
 def _experiments(options: Namespace) -> dict[str, Experiment]:
+    """Load the configs, apply `--trials` and `--steps`, and return them by their files' stems."""
     experiments = {}
     for path in map(Path, options.config):
         experiment = load(path)
@@ -64,6 +71,7 @@ def _experiments(options: Namespace) -> dict[str, Experiment]:
 
 
 def _report(name: str, experiment: Experiment, found: list[Measurement], output: Path) -> None:
+    """Write one experiment's two CSV files and its figure to `output`, and print its medians."""
     rows = quartiles(found)
     write_csv(sorted(found, key=lambda m: (m.case, m.trial)), output / f"{name}_trials.csv")
     write_csv(rows, output / f"{name}.csv")

@@ -1,4 +1,9 @@
-"""What an experiment's YAML file holds."""
+"""The settings of an experiment, and how they are read from a YAML file.
+
+The file's keys are the fields of `Experiment`, whose defaults follow the paper. Values are checked
+whenever an `Experiment` is made, so the command line's overrides are checked too, and a bad value
+is refused before any trial runs.
+"""
 
 import codecs
 import math
@@ -11,7 +16,7 @@ from jsonargparse import ArgumentError, ArgumentParser
 
 @dataclass(frozen=True)
 class Case:
-    """One row of panels.
+    """One size of the problem. Each case is a row of panels in the figure.
 
     Args:
         samples: The size n of the training set.
@@ -63,28 +68,30 @@ class Experiment:
     def __post_init__(self) -> None:
         least = {"trials": 1, "features": 1, "first_epoch": 1, "checkpoints": 2, "seed": 0}
         for name, bound in least.items():
-            _within(name, getattr(self, name), bound)
-        _within("nonzero", self.nonzero, 0, self.features)
-        _within("penalty", self.penalty, 0)
+            _require_within(name, getattr(self, name), bound)
+        _require_within("nonzero", self.nonzero, 0, self.features)
+        _require_within("penalty", self.penalty, 0)
         if not 0 < self.step_size < math.inf:
             raise ValueError(f"step_size must be above 0, not {self.step_size}.")
         if not self.cases or len({case.label for case in self.cases}) < len(self.cases):
             raise ValueError("cases must list one or more sizes, and none of them twice.")
         for case in self.cases:
-            _within("samples", case.samples, self.features + 1)
-            _within("steps", case.steps, 2)
-            if (case.batch_size is None) == (self.algorithm == "sgd"):
+            _require_within("samples", case.samples, self.features + 1)
+            _require_within("steps", case.steps, 2)
+            has_batch_size = case.batch_size is not None
+            if has_batch_size != (self.algorithm == "sgd"):
                 raise ValueError("Each case needs a batch_size under sgd, and none otherwise.")
             if case.batch_size is not None:
-                _within("batch_size", case.batch_size, 1, case.samples)
+                _require_within("batch_size", case.batch_size, 1, case.samples)
 
 
 def load(path: Path) -> Experiment:
-    """Raises a ValueError that names the file and what is wrong in it."""
+    """Return the experiment in a YAML file, or raise a ValueError that names the file's fault."""
     parser = ArgumentParser(exit_on_error=False)
     parser.add_class_arguments(Experiment)
     try:
-        if not (text := _text(path)).strip():
+        text = _text(path)
+        if not text.strip():
             raise ValueError("The file is empty. It needs algorithm, trials and cases.")
         values = parser.parse_string(text).as_dict()
         if blank := [key for key, value in values.items() if value is None]:
@@ -97,13 +104,14 @@ def load(path: Path) -> Experiment:
 
 
 def _text(path: Path) -> str:
+    """Return the file's text. It may be UTF-8, or UTF-16 with a byte order mark."""
     data = path.read_bytes()
     wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     # Keys and values are ASCII, so a byte of some other code page can only be in a comment.
     return data.decode("utf-16" if wide else "utf-8-sig", errors="replace")
 
 
-def _within(name: str, value: float, least: float, most: float = math.inf) -> None:
+def _require_within(name: str, value: float, least: float, most: float = math.inf) -> None:
     if not (math.isfinite(value) and least <= value <= most):
         limits = f"{least} or more" if most == math.inf else f"from {least} to {most}"
         raise ValueError(f"{name} must be {limits}, not {value}.")

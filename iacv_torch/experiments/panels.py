@@ -1,4 +1,9 @@
-"""The paper's panels: two errors and the running time, for each case."""
+"""Draws an experiment's figure, laid out as in the paper.
+
+Each case has a row of three panels: the approximation error, the relative CV error and the running
+time, against the step. A method's line is its median over the trials, in a band between the
+quartiles. The figure is made without pyplot, so it needs no display.
+"""
 
 from pathlib import Path
 
@@ -13,7 +18,8 @@ _MEASURES = {
     "relative_cv_error": "Relative CV error",
     "seconds": "Running time (s)",
 }
-# Dashes keep a line visible where it lies on another, as NS does on IJ and later on IACV.
+# Each method's label, colour and line style. Dashes keep a line visible where it lies on another,
+# as one-step Newton does on the jackknife at first, and later on IACV.
 _LINES = {
     "iacv": ("IACV", "black", "-"),
     "ij": ("Infinitesimal jackknife", "#0072B2", "-"),
@@ -24,6 +30,7 @@ _LINES = {
 
 
 def draw(experiment: Experiment, rows: list[Quartiles], path: Path) -> None:
+    """Draw the figure from the experiment's quartiles `rows`, and save it to `path`."""
     cases = experiment.cases
     figure = Figure(figsize=(11, 1 + 2.8 * len(cases)), layout="constrained")
     grid = figure.subplots(len(cases), len(_MEASURES), sharey="col", squeeze=False)
@@ -31,7 +38,8 @@ def draw(experiment: Experiment, rows: list[Quartiles], path: Path) -> None:
     for case, panels in zip(cases, grid, strict=True):
         for (measure, title), panel in zip(_MEASURES.items(), panels, strict=True):
             for method, (label, color, dashes) in _LINES.items():
-                if not (points := curve(rows, case.label, measure, method)):
+                points = curve(rows, case.label, measure, method)
+                if not points:
                     continue
                 steps, lower, median, upper = zip(
                     *((p.step, p.lower, p.median, p.upper) for p in points), strict=True

@@ -1,4 +1,9 @@
-"""The paper's logistic regression: its data, its loss and its optimizers."""
+"""The paper's logistic regression: its data, its loss and its optimizers.
+
+The objective is the sum of the samples' losses plus λ‖θ‖², or plus λ‖θ‖₁ under proxgd. In training
+the optimizer applies the penalty, while the baselines take it as an argument. Both are set up here,
+because they must describe the same objective.
+"""
 
 from collections.abc import Iterator, Sequence
 
@@ -14,17 +19,18 @@ from iacv_torch.optim import ProximalSGD
 
 
 def logistic_losses(model: nn.Module, batch: Sequence[Tensor]) -> Tensor:
+    """Return each sample's loss, shaped (rows,), for a batch of (features, labels of 0 or 1)."""
     logits = model(batch[0])[:, 0]
     return F.softplus(logits, threshold=40) - batch[1] * logits
 
 
 class Problem:
-    """One trial's data. Every run on it starts from zero and meets the same batches."""
+    """One trial's data. Every run on it starts from zero weights and gets the same batches."""
 
     def __init__(self, experiment: Experiment, case: Case, trial: int) -> None:
         self.experiment, self.case = experiment, case
         random = np.random.default_rng([experiment.seed, trial])
-        # The truth is drawn first, so that a trial has the same one at every n.
+        # The true weights are drawn first, so that a trial has the same ones at every n.
         truth = np.zeros(experiment.features)
         truth[: experiment.nonzero] = random.standard_normal(experiment.nonzero)
         random.shuffle(truth)
@@ -32,7 +38,7 @@ class Problem:
         y = random.random(case.samples) < 1 / (1 + np.exp(-x @ truth))
         self.data = torch.from_numpy(x), torch.from_numpy(y).double()
         self._batch_seed = int(random.integers(1 << 62))
-        self._strength = experiment.penalty * case.samples
+        self._strength = experiment.penalty * case.samples  # the penalty's λ
 
     def model(self) -> nn.Linear:
         model = nn.Linear(self.experiment.features, 1, bias=False, dtype=torch.float64)
@@ -56,7 +62,7 @@ class Problem:
         )
 
     def batches(self) -> Iterator[tuple[Sequence[Tensor], Tensor]]:
-        """Each step's batch, and the indices of its samples."""
+        """Yield each step's batch and its samples' indices. Except under SGD, that is all data."""
         samples, steps, batch_size = self.case.samples, self.case.steps, self.case.batch_size
         if batch_size is None:
             yield from [(self.data, torch.arange(samples))] * steps

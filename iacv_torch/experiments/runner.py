@@ -1,4 +1,9 @@
-"""Spreads the trials over processes, behind one progress bar."""
+"""Runs the trials of several experiments in parallel, behind one progress bar.
+
+Trials are independent, so each is a job for a pool of processes. They measure running times, so
+each process uses one thread and is warmed up first. The bar advances by each job's estimated cost,
+because cases differ too much in size for a count of jobs to predict the time left.
+"""
 
 import multiprocessing
 from collections.abc import Generator, Iterator
@@ -22,14 +27,20 @@ class _Job(NamedTuple):
 
     @property
     def cost(self) -> int:
-        """A fixed cost per step, and the exact shadows' one for each pair of shadow and row."""
+        """The job's estimated time, in arbitrary units, for the progress bar.
+
+        Each step has a fixed cost, and the exact run adds one unit for each pair of shadow and row.
+        """
         return self.case.steps * (150_000 + self.case.samples * self.case.rows_per_step)
 
 
 def run_all(
     experiments: dict[str, Experiment], workers: int
 ) -> Iterator[tuple[str, list[Measurement]]]:
-    """Yields each experiment as it ends, so that a later failure doesn't lose it."""
+    """Run all trials, and yield (name, measurements) for each experiment.
+
+    An experiment is yielded as soon as it ends, so that a later failure doesn't lose it.
+    """
     jobs = [
         _Job(name, experiment, case, trial)
         for name, experiment in experiments.items()
@@ -55,11 +66,12 @@ def run_all(
 def _finished(
     jobs: list[_Job], workers: int
 ) -> Generator[tuple[_Job, list[Measurement]], None, None]:
+    """Yield each job with its measurements, as it finishes. One worker means this process."""
     if workers == 1:
-        _prepare()
+        _prepare_process()
         yield from ((job, _run(job)) for job in jobs)
         return
-    pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), _prepare)
+    pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), _prepare_process)
     try:
         futures = {pool.submit(_run, job): job for job in jobs}
         yield from ((futures[future], future.result()) for future in as_completed(futures))
@@ -67,14 +79,15 @@ def _finished(
         pool.shutdown(cancel_futures=True)
 
 
-def _prepare() -> None:
-    """One thread per trial, and torch's lazy imports done before any clock starts."""
+def _prepare_process() -> None:
+    """Use one thread, and run a tiny trial so that torch's lazy imports are never timed."""
     torch.set_num_threads(1)
     case = Case(samples=30, steps=2)
     run_trial(Experiment("gd", [case], trials=1, features=2, nonzero=1), case, 0)
 
 
 def _run(job: _Job) -> list[Measurement]:
+    """Run the job's trial, and name the job in any IACVError."""
     try:
         return run_trial(job.experiment, job.case, job.trial)
     except IACVError as error:

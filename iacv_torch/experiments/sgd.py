@@ -1,4 +1,9 @@
-"""The batches and step sizes of the paper's SGD."""
+"""The batches and step sizes of the paper's SGD.
+
+The paper's SGD differs from the usual loop in two ways. Each batch takes every sample
+independently, with no shuffled pass over the data. And an "epoch" is a stretch of steps at one step
+size, which halves from each epoch to the next.
+"""
 
 from collections.abc import Iterator
 
@@ -9,7 +14,7 @@ from torch.utils.data import Sampler
 
 
 class PoissonBatchSampler(Sampler[list[int]]):
-    """`steps` batches, which each take every sample with probability `batch_size / samples`.
+    """Yields `steps` batches, each taking every sample with probability `batch_size / samples`.
 
     Their sizes vary and may be zero, so a DataLoader needs a `collate_fn` that accepts no samples.
     """
@@ -30,5 +35,14 @@ class PoissonBatchSampler(Sampler[list[int]]):
 
 
 def epoch_doubling(optimizer: Optimizer, first_epoch: int) -> LambdaLR:
-    """Each epoch has twice the steps of the last, at half its step size. Step it every update."""
-    return LambdaLR(optimizer, lambda done: 0.5 ** ((done // first_epoch + 1).bit_length() - 1))
+    """Return a scheduler whose epochs each have twice the steps of the last, at half the rate.
+
+    The first epoch has `first_epoch` steps. Call the scheduler's `step` after every update.
+    """
+
+    def factor(steps_done: int) -> float:
+        # Epoch e, counted from 0, starts after first_epoch · (2^e − 1) steps.
+        epoch = (steps_done // first_epoch + 1).bit_length() - 1
+        return 0.5**epoch
+
+    return LambdaLR(optimizer, factor)

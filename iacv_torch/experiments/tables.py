@@ -1,4 +1,8 @@
-"""Medians and quartiles over trials, as CSV and as text."""
+"""Summarizes the trials' measurements, as CSV files and as text.
+
+Each measure is reported as its median and quartiles over the trials. The figure and the printed
+table are both made from the same `Quartiles`, so they always agree.
+"""
 
 import csv
 from collections import defaultdict
@@ -14,6 +18,8 @@ from iacv_torch.experiments.trial import EARLY_STEP, ESTIMATORS, Measurement
 
 @dataclass(frozen=True)
 class Quartiles:
+    """The quartiles over `trials` trials of one measure, for one case, method and step."""
+
     case: str
     measure: str
     method: str
@@ -25,6 +31,7 @@ class Quartiles:
 
 
 def quartiles(measurements: list[Measurement]) -> list[Quartiles]:
+    """Return the quartiles over trials, sorted by case, measure, method and step."""
     groups = defaultdict(list)
     for m in measurements:
         groups[m.case, m.measure, m.method, m.step].append(m.value)
@@ -35,6 +42,7 @@ def quartiles(measurements: list[Measurement]) -> list[Quartiles]:
 
 
 def curve(rows: list[Quartiles], case: str, measure: str, method: str) -> list[Quartiles]:
+    """Return the rows of one line in a panel. They keep their order, which is by step."""
     return [row for row in rows if (row.case, row.measure, row.method) == (case, measure, method)]
 
 
@@ -46,7 +54,7 @@ def write_csv(rows: Sequence[Measurement] | Sequence[Quartiles], path: Path) -> 
 
 
 def digest(name: str, experiment: Experiment, rows: list[Quartiles]) -> str:
-    """The medians early in training and at its end."""
+    """Return a text table of each case's median errors, early and at the end, and its times."""
     lines = []
     for case in experiment.cases:
         lines += [

@@ -1,4 +1,10 @@
-"""One trial: the tracker's `hessian` and `exact` runs, and the baselines along their path."""
+"""Runs one trial, and measures each estimator against exact leave-one-out.
+
+The same problem is trained twice with `IACVTracker`: with `method="hessian"`, which is the paper's
+IACV, and with `method="exact"`, which is the reference. Both runs get the same batches, so their
+real weights follow the same path. The baselines are computed from those weights at each measured
+step.
+"""
 
 import contextlib
 import io
@@ -23,6 +29,8 @@ EARLY_STEP = 10  # always measured, so that all cases can be compared there
 
 @dataclass(frozen=True)
 class Measurement:
+    """One measure of one method, at one step of one trial."""
+
     case: str
     trial: int
     step: int
@@ -33,6 +41,8 @@ class Measurement:
 
 @dataclass(frozen=True)
 class _Checkpoint:
+    """What a run had at a measured step: its real weights, its shadows and their CV loss."""
+
     weights: Tensor
     shadows: dict[str, Tensor]
     cv_loss: float
@@ -40,6 +50,10 @@ class _Checkpoint:
 
 
 def run_trial(experiment: Experiment, case: Case, trial: int) -> list[Measurement]:
+    """Return the measurements of trial number `trial`, at steps evenly spaced on a log scale.
+
+    Raises IACVError if the tracker warns, which is taken to mean that the run has diverged.
+    """
     problem = Problem(experiment, case, trial)
     # After one step IACV is still exact, which a log scale can't show.
     steps = set(np.geomspace(2, case.steps, experiment.checkpoints).round().astype(int).tolist())
@@ -65,16 +79,20 @@ def run_trial(experiment: Experiment, case: Case, trial: int) -> list[Measuremen
             cv_loss = iacv[step].cv_loss if method == "iacv" else rivals.held_out_losses(shadows)
             values[method, "approximation_error"] = approximation_error(shadows, truth.shadows)
             values[method, "relative_cv_error"] = relative_cv_error(cv_loss, truth.cv_loss)
-        found += [Measurement(case.label, trial, step, *key, v) for key, v in values.items()]
+        for (method, measure), value in values.items():
+            found.append(Measurement(case.label, trial, step, method, measure, value))
     return found
 
 
 def _train(problem: Problem, method: str, measured: set[int]) -> dict[int, _Checkpoint]:
+    """Train under the tracker's `method`, and return a checkpoint for each `measured` step."""
     model = problem.model()
-    optimizer, schedule = problem.optimizer(model), None
+    optimizer = problem.optimizer(model)
+    schedule = None
     if problem.experiment.algorithm == "sgd":
         schedule = epoch_doubling(optimizer, problem.experiment.first_epoch)
-    # Exact shadows run faster in chunks that stay in the cache, and the race should be fair.
+    # A small budget splits the exact shadows into chunks that stay in the CPU's cache. That is
+    # faster, and the times should compare each method at its best.
     memory = (10 << 20) + 12 * problem.data[0].nbytes if method == "exact" else "2GiB"
     tracker = IACVTracker(
         model,

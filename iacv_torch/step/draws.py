@@ -1,4 +1,10 @@
-"""Controls random masks and noise, so that batches of different rows can be compared."""
+"""Controls a step's random masks and noise, so that runs on different rows can be compared.
+
+A seed is not enough for that. When rows are removed from a batch, the same stream of random numbers
+lands on other samples, and each sample gets another dropout mask. This module has two dispatch
+modes that prevent it. `EvenDraws` replaces the random numbers by constants. `RealDraws` gives each
+kept row the numbers that it had in the whole batch.
+"""
 
 from collections.abc import Iterator
 from typing import Any
@@ -8,31 +14,44 @@ from torch import Tensor
 
 from iacv_torch._torch import DispatchMode
 
+# What `EvenDraws` returns for each operator. Bernoulli draws are 1, so masks keep everything.
 _CONSTANTS = {
     **dict.fromkeys(("bernoulli", "bernoulli_", "exponential_"), 1.0),
     **dict.fromkeys(("randn", "randn_like"), 0.5),
     **dict.fromkeys(("rand", "rand_like"), 0.625),
 }
-_OF_ELEMENTS = {*_CONSTANTS, "native_dropout", "normal", "normal_", "uniform_"}
-_OF_ELEMENTS |= {"randint", "randint_like"}
+# The operators that draw each element independently.
+_ELEMENTWISE_DRAWS = {*_CONSTANTS, "native_dropout", "normal", "normal_", "uniform_"}
+_ELEMENTWISE_DRAWS |= {"randint", "randint_like"}
 
 
 class EvenDraws(DispatchMode):
-    """Draws that pick rows, such as a permutation, stay as they are."""
+    """Replaces elementwise random draws by constants, so that all rows are treated alike.
+
+    Draws that pick rows, such as a permutation, stay random.
+    """
 
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs, name = kwargs or {}, op.overloadpacket.__name__
         if name == "native_dropout":
-            values, p, train = args  # autograd will apply the same factor
-            factor = 1.0 if train is False else 1 / (1 - p) if p < 1 else 0.0
+            # Nothing is dropped, but the factor stays, because autograd will apply it too.
+            values, p, train = args
+            if train is False:
+                factor = 1.0
+            elif p < 1:
+                factor = 1 / (1 - p)
+            else:
+                factor = 0.0
             return values * factor, torch.ones_like(values, dtype=torch.bool)
         result = op(*args, **kwargs)
         if name in _CONSTANTS:
             return result.fill_(_CONSTANTS[name])
         if name in ("normal_", "uniform_"):
+            # These are (mean, std) or (low, high), and both pairs default to (0, 1).
             first, second = list(args[1:]) + [0.0, 1.0][len(args) - 1 :]
-            middle = first + second / 2 if name == "normal_" else first + (second - first) * 0.625
-            return result.fill_(middle)
+            if name == "normal_":
+                return result.fill_(first + second / 2)
+            return result.fill_(first + (second - first) * 0.625)
         if name == "normal" and any(isinstance(arg, Tensor) for arg in args[:2]):
             return result.copy_(args[0] + (args[1] if len(args) > 1 else 1.0) / 2)
         if name in ("randint", "randint_like"):
@@ -42,36 +61,46 @@ class EvenDraws(DispatchMode):
 
 
 class RealDraws(DispatchMode):
-    """Notes the masks and noise of a whole batch. After `keep`, it hands out some rows of them."""
+    """Records the elementwise random draws of a step, and replays them for some of its rows.
+
+    First run the step under this mode on the whole batch, which has `size` rows. Then run it on a
+    part of the batch under `keep(rows)`. Draws are matched by their order. One whose operator or
+    shape doesn't match the recorded draw keeps its fresh random numbers.
+    """
 
     def __init__(self, size: int) -> None:
         super().__init__()
         self._size = size
-        self._noted: list[tuple[str, Tensor]] = []
+        self._recorded: list[tuple[str, Tensor]] = []
         self._rows: list[int] = []
-        self._waiting: Iterator[tuple[str, Tensor]] | None = None
+        self._replaying: Iterator[tuple[str, Tensor]] | None = None  # None while recording
 
     def keep(self, rows: list[int]) -> "RealDraws":
-        self._rows, self._waiting = rows, iter(self._noted)
+        """Start a replay from the first draw, for these `rows` of the whole batch. Return self."""
+        self._rows, self._replaying = rows, iter(self._recorded)
         return self
 
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result, name = op(*args, **(kwargs or {})), op.overloadpacket.__name__
-        if name not in _OF_ELEMENTS:
+        if name not in _ELEMENTWISE_DRAWS:
             return result
         drawn = result[1] if name == "native_dropout" else result
-        if self._waiting is None:
-            self._noted.append((name, drawn.detach().clone()))
+        if self._replaying is None:
+            self._recorded.append((name, drawn.detach().clone()))
             return result
-        real_name, real = next(self._waiting, ("", drawn))
-        if real_name == name and (rows := self._cut(real, drawn.shape)) is not None:
+        real_name, real = next(self._replaying, ("", drawn))
+        if real_name == name and (rows := self._kept_rows(real, drawn.shape)) is not None:
             drawn.copy_(rows)
             if name == "native_dropout" and args[1] < 1:
                 result[0].copy_(args[0] * drawn / (1 - args[1]))
         return result
 
-    def _cut(self, real: Tensor, shape: torch.Size) -> Tensor | None:
-        """Along the axis that has shrunk with the batch."""
+    def _kept_rows(self, real: Tensor, shape: torch.Size) -> Tensor | None:
+        """Return the kept rows of the recorded draw `real`, or None unless they have this `shape`.
+
+        The rows lie along any axis that has shrunk, and whose length is a multiple of the batch
+        size. A multiple arises where the step has flattened (rows, tokens), for example.
+        """
         for axis, (whole, part) in enumerate(zip(real.shape, shape, strict=False)):
             if whole != part and not whole % self._size:
                 rows = torch.tensor(self._rows, device=real.device)

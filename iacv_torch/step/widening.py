@@ -1,4 +1,10 @@
-"""Scores without autocast, whose rounding is coarser than a shadow's distance from the real run."""
+"""Turns autocast off while samples are scored.
+
+A shadow's weights can differ from the real ones by less than 16-bit arithmetic resolves. Under
+autocast, the gap between the held-out loss and the training loss would then be lost in rounding.
+The user's step may enter autocast itself, so it is not enough to disable it around the step. It is
+disabled for each torch call.
+"""
 
 from typing import Any
 
@@ -10,7 +16,11 @@ from iacv_torch.data.batches import tensors_in
 
 
 class Widened(TorchFunctionMode):
-    """It holds wherever the step turns autocast on. What is stored in 16 bits keeps its casts."""
+    """Runs each torch function without autocast, wherever the step has turned it on.
+
+    A call with a floating-point argument of under 32 bits stays under autocast, because it may need
+    the casts to make its dtypes agree.
+    """
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
