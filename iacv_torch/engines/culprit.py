@@ -1,4 +1,14 @@
-"""Finds the line of the user's step that makes a trace differ from it."""
+"""Finds the line of the user's step that makes a trace differ from it.
+
+This runs only after a check has failed, to word the message. It decides nothing, and its answer is
+a best guess among three causes:
+
+- A statistic of the batch, through which left-out samples reach the others.
+- A value that leaves torch, as by `.item()` or `.numpy()`, and so is a constant in the trace. To
+  confirm it, the step is rerun at other weights while one line gets the values that it had at the
+  real ones. If that changes the loss, the line is the cause.
+- A custom backward pass, which the trace doesn't hold.
+"""
 
 import inspect
 from collections.abc import Callable
@@ -13,55 +23,73 @@ from iacv_torch.lines import Line, at, users_line
 from iacv_torch.step.outputs import Step, under
 from iacv_torch.step.rerun import Reruns, backward_nodes
 
+# The methods by which a value leaves torch.
 _EXITS = {"numpy", "__array__", "tolist", "item", "__float__", "__int__", "__bool__", "__index__"}
 _STATISTICS = {"mean", "sum", "std", "var", "max", "min", "median", "bincount", "unique", "norm"}
-_MOST_TRIED = 8
+_MOST_LINES = 8  # each line that is tried costs a rerun
 
 
-class _Watch(TorchFunctionMode):
-    """Notes what leaves torch on each line. At the line `frozen` it hands out `earlier` values."""
+class _ExitLog(TorchFunctionMode):
+    """Notes the values that leave torch on each line. Calling it wraps a step in this mode.
 
-    def __init__(self, frozen: Line | None = None, earlier: Any = ()) -> None:
+    At `pinned_line`, the step gets `pinned_values`, in order, in place of the values that it
+    computed.
+    """
+
+    def __init__(self, pinned_line: Line | None = None, pinned_values: Any = ()) -> None:
         super().__init__()
-        self._frozen, self._earlier = frozen, iter(earlier)
+        self._pinned_line = pinned_line
+        self._pinned_values = iter(pinned_values)
         self.exits: dict[Line, list[Any]] = {}
-        self.first: Line | None = None
+        self.first: Line | None = None  # the step's first line that calls torch
         self.statistic: Line | None = None  # the first that is taken of the data alone
 
     def __call__(self, step: Step) -> Step:
         return under(self, step)
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        result, name = func(*args, **(kwargs or {})), getattr(func, "__name__", "")
+        result = func(*args, **(kwargs or {}))
+        name = getattr(func, "__name__", "")
         self.first = self.first or users_line()
         if name in _STATISTICS and isinstance(args[0], Tensor) and not args[0].requires_grad:
             self.statistic = self.statistic or users_line()
         if name in _EXITS and (line := users_line()):
-            self.exits.setdefault(line, []).append(getattr(result, "copy", lambda: result)())
-            return next(self._earlier, result) if line == self._frozen else result
+            # The step may go on to change an array or a list.
+            saved = result.copy() if hasattr(result, "copy") else result
+            self.exits.setdefault(line, []).append(saved)
+            return next(self._pinned_values, result) if line == self._pinned_line else result
         return result
 
 
 def culprit(
     reruns: Reruns, run: Callable[[Callable[[Step], Step]], Tensor | None], leaves_out: bool
 ) -> str:
-    """One sentence. `run` takes a wrapper for the step, and gives its loss."""
+    """One sentence that says why the trace and the step disagree, and at which line.
+
+    `run` takes a wrapper for the step, reruns the wrapped step, and gives its loss. `leaves_out`
+    says that they agreed on the whole batch, and differed only without some rows. Call it inside a
+    session of `reruns`. It may leave the model at other weights than the real ones.
+    """
     reruns.weights.leave()
-    loss = run(real := _Watch())
+    real = _ExitLog()
+    loss = run(real)
     custom = _custom_backward(loss)
     if leaves_out and (real.statistic or not custom):
         line = real.statistic or next(iter(real.exits), real.first)
         return f"Left-out samples would reach the others through the batch{at(line)}."
     reruns.weights.scatter(0)
-    usual = _outcome(run, _Watch())
-    for line, values in list(real.exits.items())[:_MOST_TRIED]:
-        if _outcome(run, _Watch(line, values)) != usual:
+    usual = _outcome(run, _ExitLog())
+    for line, values in list(real.exits.items())[:_MOST_LINES]:
+        if _outcome(run, _ExitLog(line, values)) != usual:
             return f"A value that depends on the weights leaves torch{at(line)}."
     return custom or f"At other weights, the step{at(real.first)} does other than its recording."
 
 
 def _custom_backward(loss: Tensor | None) -> str | None:
-    for node in backward_nodes(loss) if loss is not None else ():
+    """The sentence for a custom `autograd.Function` behind `loss`. None if there is none."""
+    if loss is None:
+        return None
+    for node in backward_nodes(loss):
         if isinstance(node, BackwardCFunction):
             code = getattr(inspect.unwrap(function_of(node).backward), "__code__", None)
             where = code and (code.co_filename, code.co_firstlineno)
@@ -69,8 +97,10 @@ def _custom_backward(loss: Tensor | None) -> str | None:
     return None
 
 
-def _outcome(run: Callable[[Callable[[Step], Step]], Tensor | None], watch: _Watch) -> str:
+def _outcome(run: Callable[[Callable[[Step], Step]], Tensor | None], log: _ExitLog) -> str:
+    """How a rerun ends, as text, so that two NaNs or two errors compare equal."""
     try:
-        return "none" if (loss := run(watch)) is None else repr(loss.item())
+        loss = run(log)
+        return "none" if loss is None else repr(loss.item())
     except Exception:
         return "error"
