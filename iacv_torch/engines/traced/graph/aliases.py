@@ -1,4 +1,12 @@
-"""Turns writes to tensors, and to views of them, into pure nodes."""
+"""Turns writes to tensors, and to views of them, into pure nodes.
+
+A write through a view changes its base and every other view of that base, but a node's value never
+changes. So each tensor has a `Slot` that points to its present node. After `x[0] = v`, the slot of
+`x` holds `select_scatter(x, v, 0, 0)`, and other views of `x` are derived again when next read.
+
+The slots that share memory form a tree, whose root counts the writes to any of them. A view's node
+is up to date exactly when its count equals the root's.
+"""
 
 import operator
 from typing import Any
@@ -12,11 +20,16 @@ from iacv_torch.lines import Line, at
 
 aten = torch.ops.aten
 
+# Views that hold all of their base, in the same order.
 _RESHAPES = {"reshape", "squeeze", "unsqueeze", "alias", "detach"}
 
 
 class Slot:
-    """The node that holds a tensor's present value. A view's slot follows that of its base."""
+    """The node that holds a tensor's present value. A view's slot follows that of its base.
+
+    For a view, `base` is the slot that it was taken from, and `view` the node of the call that took
+    it. If that call returned several views, as `split` does, `piece` says which this is.
+    """
 
     def __init__(
         self,
@@ -26,12 +39,16 @@ class Slot:
         view: Node | None = None,
         piece: int | None = None,
     ) -> None:
-        self.node, self.shape = node, shape
-        self.base, self.view, self.piece = base, view, piece
+        self.node = node
+        self.shape = shape
+        self.base = base
+        self.view = view
+        self.piece = piece
         self.root: Slot = base.root if base else self
         self.writes: int = base.root.writes if base else 0
 
     def read(self) -> Node:
+        """The present node. A view is taken again if its memory has been written to since."""
         if self.base and self.view and self.writes != self.root.writes:
             self.node = Node(self.view.op, self.base.read(), *self.view.args[1:])
             if self.piece is not None:
@@ -40,15 +57,18 @@ class Slot:
         return self.node
 
     def write(self, node: Node) -> None:
+        """Make `node` the tensor's value, and update each base up to the root."""
         if self.base and self.view:
             whole = self._put_back(self.base, self.view, node)
             whole.line = node.line
             self.base.write(whole)
         else:
             self.writes += 1
-        self.node, self.writes = node, self.root.writes
+        self.node = node
+        self.writes = self.root.writes
 
     def _put_back(self, base: "Slot", view: Node, node: Node) -> Node:
+        """The node of `base` after the part that `view` shows has been replaced by `node`."""
         name, args = view.name, view.args[1:]
         if name in _RESHAPES:
             return Node(aten.reshape.default, node, list(base.shape))
@@ -74,7 +94,11 @@ class Slot:
 
 
 def unreadable(line: Line | None, *_: Any) -> Tensor:
-    """Stands for a write that can't be recorded. It fails only if the loss needs it."""
+    """The `op` for a write that can't be recorded. It raises when it is run.
+
+    So such a write is refused only if the loss needs it. The other arguments keep the node's
+    dependencies.
+    """
     raise IACVError(
         f"The step writes to a tensor in a way that can't be recorded{at(line)}. Rewrite that "
         "line without the in-place operation, or pass a loss_fn that avoids it."

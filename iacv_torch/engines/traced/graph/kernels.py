@@ -1,8 +1,11 @@
 """Faster forms of the operators that `vmap` produces for a stack of small layers.
 
-Stacks of activations, shaped (shadows, rows, features), are laid out with the rows innermost.
-A product with a shared matrix is then one large product, and a short axis of features, such as the
+Stacks of activations, shaped (shadows, rows, features), are laid out with the rows innermost. A
+product with a shared matrix is then one large product, and a short axis of features, such as the
 classes, doesn't keep the CPU from vectorizing.
+
+`simplify` puts these functions in place of torch's operators. Each must give the same shape and, up
+to rounding, the same values for arguments of any strides. Only the result's strides may differ.
 """
 
 import math
@@ -13,17 +16,19 @@ from torch import Tensor
 
 from iacv_torch._torch import LOG_SOFTMAX_BACKWARD
 
-SHORT_AXIS = 16
-_LANES = 16
+SHORT_AXIS = 16  # a last axis shorter than this doesn't fill the widest vector register
+_LANES = 16  # float32 values in that register, of 512 bits
 
 
 def shared_times_stack(shared: Tensor, stack: Tensor) -> Tensor:
+    """(m, k) @ (shadows, k, n) -> (shadows, m, n), as a single matrix product."""
     count, inner, width = stack.shape
     product = stack.mT.reshape(count * width, inner).mm(shared.t())
     return product.view(count, width, len(shared)).mT
 
 
 def stack_times_shared(stack: Tensor, shared: Tensor) -> Tensor:
+    """(shadows, rows, k) @ (k, n) -> (shadows, rows, n). Rows that lie innermost remain so."""
     count, rows, inner = stack.shape
     if _has_rows_innermost(stack):
         return shared.t().expand(count, -1, -1).bmm(stack.mT).mT
@@ -31,7 +36,7 @@ def stack_times_shared(stack: Tensor, shared: Tensor) -> Tensor:
 
 
 def stack_times_stack(left: Tensor, right: Tensor) -> Tensor:
-    """Laid out as `left` is."""
+    """(shadows, rows, k) @ (shadows, k, n) -> (shadows, rows, n), laid out as `left` is."""
     return right.mT.bmm(left.mT).mT if _has_rows_innermost(left) else left.bmm(right)
 
 
@@ -40,16 +45,23 @@ def _has_rows_innermost(stack: Tensor) -> bool:
 
 
 def short_log_softmax(scores: Tensor) -> Tensor:
+    """Log-softmax over the last axis of (shadows, rows, classes), vectorized over the rows."""
     return scores.mT.log_softmax(1).mT
 
 
-def short_log_softmax_backward(slopes: Tensor, output: Tensor) -> Tensor:
-    return LOG_SOFTMAX_BACKWARD(slopes.mT, output.mT, 1, output.dtype).mT
+def short_log_softmax_backward(grad_output: Tensor, output: Tensor) -> Tensor:
+    """The gradient at the scores, given the log-softmax's `output` and its gradient."""
+    return LOG_SOFTMAX_BACKWARD(grad_output.mT, output.mT, 1, output.dtype).mT
 
 
 def max_pool(images: Tensor, *options: Any) -> tuple[Tensor, ...]:
-    """The CPU kernel vectorizes only over channels that lie last, and any planes can be those."""
-    pool, planes = torch.ops.aten.max_pool2d_with_indices.default, images.shape[:-2]
+    """`max_pool2d_with_indices` on (..., height, width): the maxima and their indices.
+
+    The CPU kernel vectorizes only over channels that lie last. Each plane is pooled alone, so any
+    planes can be regrouped as such channels. That is done if they fill at least half of the lanes.
+    """
+    pool = torch.ops.aten.max_pool2d_with_indices.default
+    planes = images.shape[:-2]
     lanes = math.gcd(planes.numel(), _LANES)
     if not images.is_cpu or not images.is_contiguous() or 2 * lanes < _LANES:
         return pool(images, *options)

@@ -1,4 +1,12 @@
-"""The graph: nodes, and the walks over them."""
+"""The graph: nodes, and the walks over them.
+
+There is no graph object. A node points to the nodes that it reads, so a list of outputs stands for
+all that they need, and a variant of a computation is a few new nodes that share the rest. Nodes
+hash by identity. Facts about them, such as shapes, are kept in dicts by whoever needs them.
+
+Sorting by `Node.order` must put each call after the calls that it reads. Creation order does so,
+and it also keeps random draws in the sequence in which they were recorded.
+"""
 
 import itertools
 from collections.abc import Callable, Collection, Iterable
@@ -13,7 +21,12 @@ _counter = itertools.count()
 
 
 class Node:
-    """One call of an operator, whose arguments may be nodes. An input has no operator."""
+    """One call of an operator, whose arguments may be nodes. An input has no operator.
+
+    `op` is an ATen operator or any function of tensors. `inputs` lists the nodes among the
+    arguments, also those inside lists, with repeats. `differentiable` says whether autograd would
+    pass a gradient through the node. `default_dtype` is torch's default when the node was made.
+    """
 
     __slots__ = (
         "args",
@@ -38,13 +51,22 @@ class Node:
 
     @property
     def name(self) -> str:
+        """The operator's name without its overload, such as "add", or the function's `__name__`.
+
+        Other modules match these strings, so renaming a function that serves as an `op` changes
+        behaviour.
+        """
         if isinstance(self.op, Operator):
             return self.op.overloadpacket.__name__
         return getattr(self.op, "__name__", "input")
 
     def become(self, op: Any, *args: Any) -> None:
-        """Turn into another call, for all that read this node."""
-        self.op, self.args, self.kwargs, self.inputs = op, args, {}, find(Node, args)
+        """Turn into another call in place, so that all readers of this node see the new one.
+
+        The node keeps its `order`, so any call among `args` must come before it.
+        """
+        self.op, self.args, self.kwargs = op, args, {}
+        self.inputs = find(Node, args)
 
     def has_tag(self, tag: torch.Tag) -> bool:
         return tag in getattr(self.op, "tags", ())
@@ -69,6 +91,7 @@ def find(kind: type, value: Any) -> list[Any]:
 
 
 def substitute(kind: type, replace: Callable[[Any], Any], value: Any) -> Any:
+    """A copy of nested lists and tuples, with `replace(item)` for each instance of `kind`."""
     if isinstance(value, kind):
         return replace(value)
     if isinstance(value, list):
@@ -79,7 +102,10 @@ def substitute(kind: type, replace: Callable[[Any], Any], value: Any) -> Any:
 
 
 def ancestors(outputs: Iterable[Node], stop: Collection[Node] = ()) -> list[Node]:
-    """`outputs` and all that they need, in running order. The walk ends at the nodes in `stop`."""
+    """`outputs` and all that they need, in running order.
+
+    A node in `stop` is included if the walk reaches it, but the walk doesn't go on to its inputs.
+    """
     seen = set(outputs)
     stack = list(seen)
     while stack:
@@ -101,5 +127,9 @@ def descendants(sources: Iterable[Node], nodes: Iterable[Node]) -> set[Node]:
 
 
 def made_at(node: Node) -> str:
-    """A node that the recorder added has the line of the latest that it reads."""
+    """The user's line that made `node`, as words for a message: " at model.py:31", or "".
+
+    A node without a line, such as one that the recorder added, takes that of its latest ancestor
+    with one.
+    """
     return at(next((n.line for n in reversed(ancestors([node])) if n.line), None))

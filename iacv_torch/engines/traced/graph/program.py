@@ -1,4 +1,12 @@
-"""Runs the part of a graph that lies between some inputs and some outputs."""
+"""Runs the part of a graph that lies between some inputs and some outputs.
+
+A program is a flat list of calls, run by a small interpreter. It calls ordinary torch operators, so
+it works under `vmap`, `grad` and another recorder. Any node can be an input, which cuts off all
+that lies behind it.
+
+Programs run at every training step, often on tensors so small that Python is most of the cost. So
+all that can be is worked out when the program is built, and `Program._run` must stay lean.
+"""
 
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -11,7 +19,8 @@ from iacv_torch.engines.traced.graph.nodes import Node, ancestors, find
 
 aten = torch.ops.aten
 
-# On small tensors the call is most of the cost, and these calls cost half as much.
+# Torch's own Python bindings for the commonest operators. On small tensors the call is most of the
+# cost, and these calls cost half as much.
 _BINDINGS: dict[Any, Any] = {
     **{getattr(aten, name).Tensor: getattr(torch, name) for name in ("add", "sub", "mul", "div")},
     **{
@@ -30,7 +39,9 @@ _BINDINGS: dict[Any, Any] = {
 class Program:
     """Maps the values of `inputs` to those of `outputs`, freeing each value after its last use.
 
-    `effects` run although no output needs them: a random draw moves the generator.
+    `effects` run although no output needs them: a random draw moves the generator. If a node is
+    listed twice in `inputs`, its later value counts. If any node was made with float64 as the
+    default type, the whole program runs with that default.
     """
 
     def __init__(
@@ -39,7 +50,7 @@ class Program:
         self.inputs, self.outputs = list(inputs), list(outputs)
         given = set(inputs)
         needed = ancestors([*outputs, *effects], stop=given)
-        self.used = given.intersection(needed)
+        self.used = given.intersection(needed)  # the inputs that are read
         self.nodes = [node for node in needed if node not in given]
         last_user = {source: node for node in self.nodes for source in node.inputs}
         kept = set(outputs)
@@ -47,10 +58,10 @@ class Program:
             _step(node, [n for n in set(node.inputs) - kept if last_user[n] is node])
             for node in self.nodes
         ]
-        self._wide = any(node.default_dtype == torch.float64 for node in self.nodes)
+        self._defaults_to_float64 = any(node.default_dtype == torch.float64 for node in self.nodes)
 
     def __call__(self, inputs: Iterable[Any]) -> list[Any]:
-        if not self._wide:
+        if not self._defaults_to_float64:
             return self._run(inputs)
         with default_dtype(torch.float64):
             return self._run(inputs)
@@ -71,6 +82,12 @@ class Program:
 
 
 def _step(node: Node, finished: list[Node]) -> tuple[Any, ...]:
+    """One instruction of a program: (node, function, template, holes, finished).
+
+    The template is the list of positional arguments, and the holes are the (position, node) pairs
+    to fill in. They are None if a node sits in a list or a keyword argument, which takes the slower
+    `Node.arguments`. `finished` are the nodes whose values can be freed after this call.
+    """
     holes = [(position, arg) for position, arg in enumerate(node.args) if isinstance(arg, Node)]
     flat = len(holes) == len(node.inputs) and not find(Node, tuple(node.kwargs.values()))
     return (
@@ -84,7 +101,10 @@ def _step(node: Node, finished: list[Node]) -> tuple[Any, ...]:
 
 @contextmanager
 def default_dtype(dtype: torch.dtype) -> Iterator[None]:
-    """Operators such as integer division take their result type from the default."""
+    """Set torch's default type for the block.
+
+    Operators such as integer division take their result type from the default.
+    """
     before = torch.get_default_dtype()
     torch.set_default_dtype(dtype)
     try:

@@ -1,7 +1,22 @@
-"""Records the operators that some code runs.
+"""Records the operators that some code runs, as a graph of pure nodes.
 
-`make_fx` is not enough here: it loses `no_grad`, refuses `.item()`, and is too slow to run
-again at each step, which some steps need.
+The code runs for real under a dispatch mode, which sees each ATen operator and adds a node for it.
+Each live tensor maps to a `Slot`, which holds the node of its present value. An in-place operator
+is recorded as its pure form, and moves the slot on:
+
+    recorder = Recorder()
+    recorder.add_input(x)
+    with recorder:
+        y = x * w       # n1 = mul(x, w), and w goes into `recorder.outside`
+        y.relu_()       # n2 = relu(n1)
+    recorder.node(y)    # n2
+
+On the same inputs and random state, the graph must give the values that the code gave. Shapes,
+Python numbers and the branches taken are fixed in it, so on other inputs it may not. `read_values`
+warns of that, but misses a value that leaves torch without an operator, as through NumPy.
+
+`make_fx` is not enough here: it loses `no_grad`, refuses `.item()`, and is too slow to run again at
+each step, which some steps need.
 """
 
 import functools
@@ -28,6 +43,7 @@ from iacv_torch.lines import Line, at, users_line
 
 aten = torch.ops.aten
 
+# Operators that read the shape, strides and type of their first argument, but not its values.
 _READS_ONLY_LAYOUT = {
     *("empty_like", "zeros_like", "ones_like", "full_like", "rand_like", "randn_like"),
     *("randint_like", "new_empty", "new_empty_strided", "new_zeros", "new_ones", "new_full"),
@@ -42,7 +58,9 @@ class OnBlank:
     """
 
     def __init__(self, op: Operator, like: Tensor) -> None:
-        self._op, self.tags, self.__name__ = op, op.tags, "blank"
+        self._op = op
+        self.tags = op.tags  # for `Node.is_random`
+        self.__name__ = "blank"  # for `Node.name`
         template = torch.empty_like(like, device="meta")
         self._layout = (template.shape, template.stride())
         self._dtype, self._device = like.dtype, like.device
@@ -65,32 +83,40 @@ class Recorder(DispatchMode):
     ) -> None:
         super().__init__()
         self.outside: dict[Node, Tensor] = {}  # tensors that the code read but did not make
+        # The shape and type of each tensor that was passed to an operator or to `node`.
         self.templates: dict[Node, tuple[torch.Size, torch.dtype]] = {}
-        self.random: list[Node] = []
+        self.random: list[Node] = []  # the draws, in order
         self.read_values = False  # whether a value or a data-dependent shape reached Python
         self.numbers: dict[Node, Any] = {}  # the values that were read as Python numbers
-        self.written_at: dict[Node, Line | None] = {}  # for the outside tensors
-        self._rewrites, self._follow_autograd = rewrites, follow_autograd
-        self._slots = WeakTensorMap()
-        self._overwritten: dict[Node, Tensor] = {}
-        self._origins: dict[Slot, Node] = {}
-        self._rewriting: list[str] = []
+        self.written_at: dict[Node, Line | None] = {}  # the first write to each outside tensor
+        self._rewrites = rewrites
+        self._follow_autograd = follow_autograd
+        self._slots = WeakTensorMap()  # from each live tensor to its slot
+        self._overwritten: dict[Node, Tensor] = {}  # outside tensors before their first write
+        self._origins: dict[Slot, Node] = {}  # the input node of each outside tensor's slot
+        self._rewriting: list[str] = []  # names of the rewrites in progress, the innermost last
 
     def add_input(self, tensor: Tensor) -> Node:
+        """Declare `tensor` an input of the graph, and return its node. Call it before any use."""
         self._slots[tensor] = Slot(Node(), tensor.shape)
         return self._slots[tensor].node
 
     def node(self, tensor: Tensor) -> Node:
+        """The node of the tensor's present value. An unknown tensor is added to `outside`."""
         node = self._slot(tensor).read()
         self.templates[node] = tensor.shape, tensor.dtype
         return node
 
     def undo_writes(self) -> None:
+        """Restore the outside tensors that the code wrote to in place."""
         for node, value in self._overwritten.items():
             self.outside[node].data.copy_(value)
 
     def call(self, function: Callable[..., Any], *args: Any) -> Any:
-        """Record `function` as one node. For rewrites, which run inside the recorder."""
+        """Run `function`, record it as a single node, and return its result.
+
+        Only for rewrites, which run inside the recorder.
+        """
         self.__exit__(None, None, None)
         try:
             return self._record(function, args, {})
@@ -98,7 +124,8 @@ class Recorder(DispatchMode):
             self.__enter__()
 
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        kwargs, name = kwargs or {}, op.overloadpacket.__name__
+        kwargs = kwargs or {}
+        name = op.overloadpacket.__name__
         if op.namespace == "profiler":
             return op(*args, **kwargs)
         if "c10d" in op.namespace:
@@ -126,6 +153,7 @@ class Recorder(DispatchMode):
             finally:
                 self._rewriting.pop()
         if name == "lift_fresh":
+            # `torch.tensor(...)` was called. The graph reads a copy, safe from later writes.
             self._slots[args[0]] = Slot(self.node(args[0].clone()), args[0].shape)
             return op(*args)
         self.read_values |= _reads_values(op, args)
@@ -144,6 +172,7 @@ class Recorder(DispatchMode):
         return slot
 
     def _detach_where_autograd_did(self, args: Any) -> None:
+        """Detach each argument that is differentiable in the graph but not to autograd."""
         # Deciding at the point of use covers no_grad, and lets checkpointed blocks through.
         for tensor in find(Tensor, args):
             if not tensor.requires_grad and self.node(tensor).differentiable:
@@ -164,6 +193,7 @@ class Recorder(DispatchMode):
         return node
 
     def _record(self, op: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+        """Run an operator that writes to nothing, and give each tensor that it returns a slot."""
         result = op(*args, **kwargs)
         is_view = getattr(op, "is_view", False)
         # torch 2.6 makes a slice of each bare `:` in an index.
@@ -171,7 +201,8 @@ class Recorder(DispatchMode):
             # Strides may differ when the graph is run, and then `view` would fail.
             op, args = aten.reshape.default, (args[0], list(result.shape))
         node = self._new_node(op, args, kwargs)
-        base, view = (self._slot(args[0]), node) if is_view else (None, None)
+        base = self._slot(args[0]) if is_view else None
+        view = node if is_view else None
         if op is READ_SCALAR:
             self.numbers[node.args[0]] = result
         elif isinstance(result, Tensor):
@@ -186,8 +217,10 @@ class Recorder(DispatchMode):
         return result
 
     def _record_write(self, op: Operator, args: Any, kwargs: dict[str, Any]) -> Any:
+        """Run an in-place or `out=` operator, and point its targets' slots at a pure node."""
         name = op.overloadpacket.__name__
         if torch.Tag.inplace_view in op.tags and not name.startswith("resize"):
+            # Such as `squeeze_`: no value changes, and the tensor becomes a view of its old self.
             base = self._slot(args[0])
             view = self._new_node(_pure_form(op), args, kwargs)
             result = op(*args, **kwargs)
@@ -218,23 +251,29 @@ class Recorder(DispatchMode):
 
 
 def cast(tensor: Tensor, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """A change of type or device, as an `op` for nodes."""
     return tensor.to(device, dtype)
 
 
 def _in_parts(_: Recorder, op: Operator, *args: Any, **kwargs: Any) -> Any:
-    """A device may keep whole what others take apart, as MPS does with `linear`."""
+    """The rewrite for a composite operator: record the operators that it is made of.
+
+    A device may keep whole what others take apart, as MPS does with `linear`.
+    """
     parts = composite_form(op)
     assert parts
     return parts(*args, **kwargs)
 
 
 def _reads_values(op: Operator, args: Any) -> bool:
+    """Whether the call turns a tensor's values into a Python number, or into a shape."""
     if op is aten.index.Tensor:
         return any(index.dtype in (torch.bool, torch.uint8) for index in find(Tensor, args[1]))
     return op is READ_SCALAR or torch.Tag.dynamic_output_shape in op.tags
 
 
 def _ignores_values(op: Any, args: Any) -> bool:
+    """Whether the result is independent of the values of the first argument."""
     return (
         isinstance(op, Operator)
         and op.overloadpacket.__name__ in _READS_ONLY_LAYOUT
@@ -243,6 +282,7 @@ def _ignores_values(op: Any, args: Any) -> bool:
 
 
 def _written(op: Operator, args: Any, kwargs: dict[str, Any]) -> list[Tensor]:
+    """The tensors that the call writes to, according to the operator's schema."""
     arguments = schema(op).arguments
     values = dict(zip((argument.name for argument in arguments), args, strict=False)) | kwargs
     return find(Tensor, [values.get(argument.name) for argument in arguments if argument.is_write])
@@ -250,14 +290,20 @@ def _written(op: Operator, args: Any, kwargs: dict[str, Any]) -> list[Tensor]:
 
 @functools.cache
 def _pure_form(op: Operator) -> Operator | None:
-    """The operator that returns what `op` writes in place, or into `out`."""
+    """The operator that returns what `op` writes in place or into `out`. None if there is none.
+
+    It is found by name (`add_` gives `add`, `__iand__` gives `__and__`), and its overload by the
+    types of the arguments.
+    """
     name = op.overloadpacket.__name__
     pure = f"__{name[3:]}" if name.startswith("__i") else name.removesuffix("_")
     arguments = [argument for argument in schema(op).arguments if argument.name != "out"]
     has_pure_form = pure != name or len(arguments) < len(schema(op).arguments)
     packet = getattr(aten, pure, None) if has_pure_form else None
+    if not packet:
+        return None
     wanted = [str(argument.type) for argument in arguments]
-    for overload in packet.overloads() if packet else ():
+    for overload in packet.overloads():
         candidate = getattr(packet, overload)
         if [str(argument.type) for argument in schema(candidate).arguments] == wanted:
             return candidate

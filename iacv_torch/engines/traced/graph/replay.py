@@ -1,4 +1,12 @@
-"""Records a `torch.func` computation once per shape, so that later calls skip the transforms."""
+"""Records a `torch.func` computation once per shape, so that later calls skip the transforms.
+
+On a small model, nested `vmap`, `grad` and `jvp` cost more than the arithmetic. A recorder sits
+below them, and sees only the plain operators that they dispatch. That list is simplified once, and
+then run as a `Program` at every step.
+
+The function must be pure, and do the same for all arguments with one key. One that reads a tensor's
+value, or makes a write that can't be recorded, is detected and called directly each time.
+"""
 
 from collections.abc import Callable, Hashable, Sequence
 
@@ -12,34 +20,42 @@ from iacv_torch.engines.traced.graph.reuse import reuse_memory
 from iacv_torch.engines.traced.graph.simplify import Simplifier
 
 Groups = Sequence[Sequence[Tensor]]
-Recording = tuple[Program, list[Tensor], list[int]]  # with its constants and its groups' sizes
+# A program, the constants that follow its arguments, and the length of each group of results.
+_Replay = tuple[Program, list[Tensor], list[int]]
 
 
 class Replayed:
     """Wraps a pure function from groups of tensors to groups of tensors.
 
-    Calls with the same `key` must have the same shapes. The results may share memory with the
-    arguments or with each other, so the caller must not write to them. An `outermost` one
-    is never called under another transform, and can save memory.
+    Call it as `replayed(key, *groups)`. Calls with the same `key` must have the same shapes. The
+    results may share memory with the arguments or with each other, so the caller must not write to
+    them.
+
+    `outermost` promises that it is never called under another transform. It then overwrites its
+    intermediate values to save memory.
     """
 
     def __init__(self, function: Callable[..., Groups], outermost: bool = False) -> None:
-        self._function, self._outermost = function, outermost
-        self._recordings: dict[Hashable, Recording | None] = {}
+        self._function = function
+        self._outermost = outermost
+        self._replays: dict[Hashable, _Replay | None] = {}
 
     def __call__(self, key: Hashable, *groups: Sequence[Tensor]) -> Groups:
-        if key not in self._recordings:
-            # The first call is replayed too: it rounds otherwise, and a resumed run must not.
-            self._recordings[key] = self._record(groups)
-        recording = self._recordings[key]
-        if recording is None:
+        if key not in self._replays:
+            # The first call is replayed too. A direct call rounds differently, so a resumed run,
+            # which records again, would depart from an uninterrupted one.
+            self._replays[key] = self._record(groups)
+        replay = self._replays[key]
+        if replay is None:
             return self._function(*groups)
-        program, constants, sizes = recording
+        program, constants, sizes = replay
         results = iter(program([*(tensor for group in groups for tensor in group), *constants]))
         return [[next(results) for _ in range(size)] for size in sizes]
 
-    def _record(self, groups: Groups) -> Recording | None:
+    def _record(self, groups: Groups) -> _Replay | None:
+        """Run the function once and build its program. None if it can't be replayed."""
         recorder = Recorder()
+        # Detaching makes new objects, so a tensor that is passed twice gets two input nodes.
         groups = [[tensor.detach() for tensor in group] for group in groups]
         inputs = [recorder.add_input(tensor) for group in groups for tensor in group]
         with recorder:
