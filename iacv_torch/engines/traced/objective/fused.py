@@ -1,4 +1,13 @@
-"""The fused operators that torch calls only off the CPU."""
+"""The fused operators that torch calls only off the CPU.
+
+On a GPU, dropout and the cells of an LSTM or a GRU are single kernels. Recorded whole, a dropout
+would be a random draw that depends on the weights, and a cell would be opaque to the rules.
+`OFF_THE_CPU` holds rewrites for the `Recorder` that spell them out in plain operators.
+
+A rewrite must return what the kernel returns, with the same mask from the same random state. Only a
+workspace for the kernel's backward pass is left empty. Where a mask can't be repeated, the step is
+refused.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -15,7 +24,10 @@ _ALIGNMENT = 16  # elements; no kernel loads more at once
 
 
 class RefuseFusedDropout(DispatchMode):
-    """Attention and recurrent kernels draw masks that the plain ones don't repeat."""
+    """Raises if the code run inside it applies dropout within an attention or recurrent kernel.
+
+    A step is recorded with the plain kernels, which don't repeat the masks that those draw.
+    """
 
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
@@ -31,10 +43,16 @@ class RefuseFusedDropout(DispatchMode):
 
 
 class _DropoutOfOnes:
-    """CUDA's mask depends on the input's strides and alignment, so the ones get the same."""
+    """Runs the fused dropout on ones, which gives the factor for each element, and the mask.
+
+    Neither then depends on the weights. CUDA's mask depends on the input's strides and alignment,
+    so the ones get those of `like`.
+    """
 
     def __init__(self, op: Operator, like: Tensor) -> None:
-        self._op, self.tags, self.__name__ = op, op.tags, "blank"
+        self._op = op
+        self.tags = op.tags  # for `Node.is_random`
+        self.__name__ = "blank"  # for `Node.name`
         offset = int(like.storage_offset()) % _ALIGNMENT
         self._layout = like.shape, like.stride(), offset
         last = sum((size - 1) * step for size, step in zip(like.shape, like.stride(), strict=True))
@@ -66,10 +84,15 @@ def _lstm_cell(
     input_bias: Tensor | None = None,
     hidden_bias: Tensor | None = None,
 ) -> tuple[Tensor, Tensor, Tensor]:
+    """The new hidden state and cell, each (rows, width), and an empty workspace.
+
+    `from_input` and `from_hidden` are the products with the two weight matrices, each (rows,
+    4·width).
+    """
     gates = _biased(from_input, input_bias) + _biased(from_hidden, hidden_bias)
-    enter, stay, candidate, leave = gates.chunk(4, 1)
-    cell = stay.sigmoid() * cell + enter.sigmoid() * candidate.tanh()
-    return leave.sigmoid() * cell.tanh(), cell, cell.new_empty(0)
+    input_gate, forget_gate, candidate, output_gate = gates.chunk(4, 1)
+    cell = forget_gate.sigmoid() * cell + input_gate.sigmoid() * candidate.tanh()
+    return output_gate.sigmoid() * cell.tanh(), cell, cell.new_empty(0)
 
 
 def _gru_cell(
@@ -81,11 +104,18 @@ def _gru_cell(
     input_bias: Tensor | None = None,
     hidden_bias: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
-    new, old = _biased(from_input, input_bias), _biased(from_hidden, hidden_bias)
-    new_reset, new_stay, new = new.chunk(3, 1)
-    old_reset, old_stay, old = old.chunk(3, 1)
-    candidate = (new + (new_reset + old_reset).sigmoid() * old).tanh()
-    return candidate + (new_stay + old_stay).sigmoid() * (hidden - candidate), hidden.new_empty(0)
+    """The new hidden state, (rows, width), and an empty workspace.
+
+    `from_input` and `from_hidden` are the products with the two weight matrices, each (rows,
+    3·width).
+    """
+    from_input = _biased(from_input, input_bias)
+    from_hidden = _biased(from_hidden, hidden_bias)
+    input_reset, input_update, input_new = from_input.chunk(3, 1)
+    hidden_reset, hidden_update, hidden_new = from_hidden.chunk(3, 1)
+    candidate = (input_new + (input_reset + hidden_reset).sigmoid() * hidden_new).tanh()
+    update_gate = (input_update + hidden_update).sigmoid()
+    return candidate + update_gate * (hidden - candidate), hidden.new_empty(0)
 
 
 OFF_THE_CPU: dict[str, Callable[..., Any]] = {

@@ -1,4 +1,13 @@
-"""Recognizes a model that is linear in its tracked weights."""
+"""Recognizes a model that is linear in its tracked weights.
+
+For such a model, as with a linear layer on a frozen backbone, the `hessian` rule and scoring have
+closed forms of a few matrix products. The model is found in the graph and not by its modules'
+classes, so `nn.Linear`, `x @ w + b` and `(x * w).sum(1)` all count. Each such product is a `Block`,
+and `LinearHead` presents them all as one matrix.
+
+The per-sample terms must read the weights only through the blocks' outputs. A penalty may read them
+in any way.
+"""
 
 from collections import defaultdict
 from dataclasses import dataclass, field
@@ -12,6 +21,7 @@ from iacv_torch.engines.traced.objective.flow import CASTS, PRODUCTS, VIEWS
 from iacv_torch.engines.traced.objective.trace import Trace
 from iacv_torch.shadows.groups import Tensors
 
+# Operators whose effect on the gradient at nearby weights a Hessian doesn't describe.
 _KINKS = {
     *("abs", "relu", "leaky_relu", "threshold", "hardtanh", "clamp", "clamp_min", "clamp_max"),
     *("max", "min", "amax", "amin", "maximum", "minimum", "sign", "sgn", "lt", "le", "gt", "ge"),
@@ -21,7 +31,12 @@ _KINKS = {
 
 @dataclass
 class Block:
-    """output = features @ weight + the biases, up to reshaping."""
+    """One product in the graph: output = features @ weight + the biases, up to reshaping.
+
+    The features are (rows, width), and the same for all shadows. The weight is (width, outputs),
+    and each bias is (outputs,) or a single number. Both are tracked parameters, merely viewed or
+    cast.
+    """
 
     output: Node
     features: Node
@@ -31,10 +46,16 @@ class Block:
 
 
 class LinearHead:
-    """All blocks as one product: outputs (rows, C) = features (rows, p) @ matrix (C, p)ᵀ."""
+    """All blocks as one product: outputs (rows, C) = features (rows, p) @ matrix (C, p)ᵀ.
+
+    C is `output_count`, with the blocks' outputs side by side. p is `width`: each distinct tensor
+    of features once, then a column of ones if any block has a bias. `is_smooth` says that no kink
+    and no further product lies between the outputs or weights and the loss.
+    """
 
     def __init__(self, trace: Trace, blocks: list[Block]) -> None:
-        self._blocks, self._size = blocks, trace.size
+        self._blocks = blocks
+        self._size = trace.size
         self.outputs = [block.output for block in blocks]
         self._shapes = [trace.rows.shapes[node] for node in self.outputs]
         self._dtypes = [trace.rows.dtypes[node] for node in self.outputs]
@@ -43,7 +64,8 @@ class LinearHead:
         self._positions = [trace.constants.index(node) for node in self._widths]
         self._has_bias = any(block.biases for block in blocks)
         self.output_count = sum(self._counts)
-        self.width = sum(self._widths.values()) + self._has_bias
+        self._feature_width = sum(self._widths.values())
+        self.width = self._feature_width + (1 if self._has_bias else 0)
         parts = [node for block in blocks for node in (block.weight, *block.biases)]
         self._parts = trace.function([_uncast(node) for node in parts])
         self._outputs = trace.function(self.outputs)
@@ -55,19 +77,25 @@ class LinearHead:
         )
 
     def features(self, constants: Tensors, dtype: torch.dtype) -> Tensor:
+        """The features, (rows, p), from a batch's constants."""
         parts = [constants[at].reshape(self._size, -1).to(dtype) for at in self._positions]
         if self._has_bias:
             parts.append(parts[0].new_ones(self._size, 1))
         return torch.cat(parts, 1) if len(parts) > 1 else parts[0]
 
     def matrix(self, weights: Tensors, constants: Tensors) -> Tensor:
-        parts, lines = iter(self._parts([], weights, [], constants)), []
+        """The weights as one matrix, (C, p), which is zero where a block doesn't read a feature.
+
+        It is linear in `weights`, so it turns a shadow's offsets into the matrix's offset too.
+        """
+        parts = iter(self._parts([], weights, [], constants))  # each weight, then its biases
+        lines = []
         for block, count in zip(self._blocks, self._counts, strict=True):
             line = next(parts).reshape(block.width, count).T
             order = list(self._widths)
             before = sum(self._widths[node] for node in order[: order.index(block.features)])
             if len(order) > 1:
-                line = pad(line, (before, self.width - self._has_bias - before - block.width))
+                line = pad(line, (before, self._feature_width - before - block.width))
             if self._has_bias:
                 biases = [next(parts).reshape(-1, 1).expand(count, 1) for _ in block.biases]
                 line = torch.cat([line, sum(biases, line.new_zeros(count, 1))], 1)
@@ -75,6 +103,7 @@ class LinearHead:
         return (torch.cat(lines) if len(lines) > 1 else lines[0]).to(weights[0].dtype)
 
     def real_outputs(self, weights: Tensors, constants: Tensors) -> Tensor:
+        """The outputs, (rows, C), computed by the step's own operators and not by `matrix`."""
         parts = [z.reshape(self._size, -1) for z in self._outputs([], weights, [], constants)]
         return (torch.cat(parts, 1) if len(parts) > 1 else parts[0]).to(weights[0].dtype)
 
@@ -86,6 +115,10 @@ class LinearHead:
 
 
 def linear_head(trace: Trace) -> LinearHead | None:
+    """The trace's model as a `LinearHead`, or None if it is not one. The trace caches the answer.
+
+    A step that has carried state, or a BatchNorm that reads `keep`, is never one.
+    """
     if "head" not in trace.derived:
         stateless = not trace.buffers and not trace.runs
         trace.derived["head"] = _find(trace) if trace.size and stateless else None
@@ -108,13 +141,19 @@ def _find(trace: Trace) -> LinearHead | None:
 
 
 def _block(node: Node, trace: Trace, readers: dict[Node, list[Node]]) -> Block | None:
-    rows, biases = trace.rows, []
+    """The block whose product is `node`, or None. `readers` lists the nodes that read each node.
+
+    The product is a matrix product, or the `mul` of `(features * weight).sum(-1)`.
+    """
+    rows = trace.rows
+    biases: list[Node] = []
     if node not in rows.tracked or node.kwargs:
         return None
     if node.name in PRODUCTS:
         *biases, features, weight = node.args
         biases = [bias for bias in biases if bias in rows.tracked]
     elif node.name == "mul" and len(node.inputs) == 2 and len(readers[node]) == 1:
+        # The untracked operand sorts first.
         features, weight = sorted(node.inputs, key=lambda source: source in rows.tracked)
         node = readers[node][0]
         summed = node.name == "sum" and rows.size(node) == trace.size
@@ -124,7 +163,8 @@ def _block(node: Node, trace: Trace, readers: dict[Node, list[Node]]) -> Block |
         return None
     if features in rows.tracked or not rows.shapes[features]:
         return None
-    width, count = rows.shapes[features][-1], rows.size(node) // trace.size
+    width = rows.shapes[features][-1]
+    count = rows.size(node) // trace.size  # of outputs for each row
     fits = rows.size(features) == trace.size * width and rows.size(weight) == width * count
     fits = fits and trace.in_row_order(features) and trace.in_row_order(node)
     if fits and _is_weight(weight, trace) and all(_is_bias(b, count, node, trace) for b in biases):
@@ -135,7 +175,10 @@ def _block(node: Node, trace: Trace, readers: dict[Node, list[Node]]) -> Block |
 def _absorb_bias(block: Block, trace: Trace, readers: dict[Node, list[Node]]) -> None:
     """Take in a bias that is added after the product, as in `x @ w + b`."""
     node, rows = block.output, trace.rows
-    while len(readers[node]) == 1 and rows.size(reader := readers[node][0]) == rows.size(node):
+    while len(readers[node]) == 1:
+        reader = readers[node][0]
+        if rows.size(reader) != rows.size(node):
+            return
         others = [source for source in reader.inputs if source is not node]
         if reader.name == "add" and len(others) == 1 and not reader.kwargs:
             if not _is_bias(others[0], rows.size(node) // trace.size, reader, trace):
@@ -164,8 +207,8 @@ def _uncast(node: Node) -> Node:
 
 
 def _is_bias(node: Node, count: int, output: Node, trace: Trace) -> bool:
-    shapes = trace.rows.shapes
-    per_output = trace.rows.size(node) == count and shapes[node][-1:] == shapes[output][-1:] == (
-        count,
-    )
-    return _is_weight(node, trace) and (trace.rows.size(node) == 1 or per_output)
+    """Whether `node` is a tracked parameter with one number, or one for each of `count` outputs."""
+    rows = trace.rows
+    size = rows.size(node)
+    per_output = size == count and rows.shapes[node][-1:] == rows.shapes[output][-1:] == (count,)
+    return _is_weight(node, trace) and (size == 1 or per_output)

@@ -1,4 +1,9 @@
-"""Says which row each element of the batch's own tensors belongs to."""
+"""Says which row each element of the batch's own tensors belongs to.
+
+These are the owners from which `Rows` starts. The `Layout` has found each tensor's axis of rows by
+probing, and here each new batch to be traced is checked against it. A tensor that has no such axis
+is refused, unless it is shared by all rows or the step doesn't need it.
+"""
 
 from collections.abc import Collection
 
@@ -13,6 +18,11 @@ from iacv_torch.errors import IACVError
 def batch_owners(
     layout: Layout, nodes: list[Node], tensors: list[Tensor], size: int, needed: Collection[Node]
 ) -> dict[Node, Tensor]:
+    """The owner of each of the batch's tensors that has an axis of rows, by its input node.
+
+    `nodes` and `tensors` are in the order of `layout.axes`, and `size` is the number of rows.
+    `needed` holds the nodes that the trace's outputs depend on.
+    """
     if len(tensors) != len(layout.axes):
         raise IACVError(
             f"This batch holds {len(tensors)} tensors, where others hold {len(layout.axes)}. "
