@@ -1,4 +1,12 @@
-"""The paper's rule, by Hessian-vector products: ∇L₋ᵢ(θ) + ∇²L₋ᵢ(θ)·d."""
+"""The paper's rule, by Hessian-vector products: ∇L₋(θ) + ∇²L₋(θ)·d.
+
+The gradient of L₋, the loss without the shadow's fold, is expanded to first order around the real
+weights θ, in the shadow's offset d. The Hessian is never formed. Both derivatives are taken at θ,
+so the result is exact for a quadratic loss, and otherwise good only while d is small.
+
+Carried state, such as BatchNorm's statistics, is updated from activations that are expanded to
+first order too.
+"""
 
 import torch
 from torch import Tensor
@@ -11,6 +19,7 @@ from iacv_torch.shadows.groups import Tensors
 
 
 def hessian(trace: Trace) -> OneShadow:
+    """The function that gives one shadow's gradient and new buffers under this rule."""
     loss = trace.function([trace.loss], [trace.keep])
     activations = network_outputs(trace, trace.new_buffers)
     network = trace.function(activations, [trace.keep])
@@ -23,12 +32,14 @@ def hessian(trace: Trace) -> OneShadow:
         # Reverse mode twice: several losses have no working forward derivative of their backward.
         gradient, times_hessian = torch.func.vjp(gradient_at, weights)[:2]
         if buffers:
-            moved: Tensors = []
+            shadow_activations: Tensors = []
             if activations:
-                moved = expanded(
+                shadow_activations = expanded(
                     lambda w: network([keep], w, buffers, constants), weights, shadow.offsets
                 )
-            buffers = update_buffers([keep, *moved], shadow.weights, buffers, constants)
+            buffers = update_buffers(
+                [keep, *shadow_activations], shadow.weights, buffers, constants
+            )
         return plus(gradient, times_hessian(shadow.offsets)[0]), buffers
 
     return one_shadow

@@ -1,4 +1,12 @@
-"""Gives the backward passes in float16 the real run's loss scale, lest they underflow."""
+"""Gives the backward passes in float16 the real run's loss scale, lest they underflow.
+
+Under mixed precision, a `GradScaler` multiplies the real loss by a large factor, so that small
+gradients survive in float16. A trace that computes in float16 needs the same. Its loss is
+multiplied by a constant, `Trace.loss_scale`, which is one until it is replaced here. The scale is
+thus an input, and nothing is recorded again when it changes.
+
+The gradients that leave this module are always divided by the scale again.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -10,22 +18,29 @@ from iacv_torch.engines.traced.objective.reader import Reading
 from iacv_torch.engines.traced.objective.trace import Trace
 from iacv_torch.shadows.groups import Tensors
 
-_OVERFLOW_MARGIN = 16
+# What the scale is divided by after an overflow. A power of two adds no rounding, and a large one
+# needs few retries.
+_BACKOFF = 16
 
 
 def scaled_gradients(
     compute: Callable[[Reading], tuple[Tensors, Tensors]], reading: Reading, scale: float
 ) -> tuple[Tensors, Tensors]:
-    """The gradients and buffers that `compute` gives, by way of a loss times `scale`."""
+    """The gradients and buffers that `compute` gives, by way of a loss times `scale`.
+
+    While a gradient is not finite, it tries again with a smaller scale. At a scale of one it
+    returns whatever it gets.
+    """
     while True:
         gradients, buffers = compute(_scaled(reading, scale))
         # The scaler suits the real gradient, and a shadow's may be larger.
         if scale <= 1 or torch.stack([part.isfinite().all() for part in gradients]).all():
             return [part / scale for part in gradients], buffers
-        scale = max(1.0, scale / _OVERFLOW_MARGIN)
+        scale = max(1.0, scale / _BACKOFF)
 
 
 def with_scaled_gradient(reading: Reading, scale: float) -> Reading:
+    """`reading`, with its gradient at the real weights computed again under the loss scale."""
     if not reading.weights:
         return reading
     trace = reading.trace
@@ -39,17 +54,19 @@ def with_scaled_gradient(reading: Reading, scale: float) -> Reading:
 
 
 def _scaled(reading: Reading, scale: float) -> Reading:
+    """`reading` as if the loss were `scale` times as large: its constant and its gradient."""
     pairs = zip(reading.trace.constants, reading.constants, strict=True)
     constants = [v * scale if node is reading.trace.loss_scale else v for node, v in pairs]
     return replace(reading, constants=constants, gradient=[g * scale for g in reading.gradient])
 
 
 def _gradient(trace: Trace) -> Replayed:
+    """Maps (weights, buffers, constants) to the whole batch's gradient, and the same buffers."""
     loss = trace.function([trace.loss], [trace.keep])
 
     def run(weights: Tensors, buffers: Tensors, constants: Tensors) -> list[Tensors]:
         keep = weights[0].new_ones(trace.size)
-        slope_at = torch.func.grad(lambda w: loss([keep], w, buffers, constants)[0].reshape(()))
-        return [slope_at(weights), buffers]
+        gradient_at = torch.func.grad(lambda w: loss([keep], w, buffers, constants)[0].reshape(()))
+        return [gradient_at(weights), buffers]
 
     return Replayed(run)
