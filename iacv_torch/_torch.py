@@ -276,7 +276,7 @@ class StartedIterator:
         return cls(iterator) if getattr(iterator, "_num_yielded", None) == 0 else None
 
     def hand_to(self, loader: DataLoader, skipped: int) -> None:
-        """Make the next `iter(loader)` go on with this iterator, which then uses `loader`'s sampler.
+        """Make the next `iter(loader)` go on with this iterator, under `loader`'s sampler.
 
         The first `skipped` draws of that sampler are passed over, since the workers already have
         those batches.

@@ -1,23 +1,60 @@
-"""How closely a trace, or a rerun, must agree with the real step."""
+"""Every threshold for "equal up to rounding", in one table.
+
+IACV holds one computation to another in many places: a trace to the real step, a rerun to the real
+gradient, a batch's loss to the sum of its halves. What rounding can explain depends on the coarsest
+floating-point type in the step, which is given everywhere as a number of `bits`.
+
+All limits are relative. One that is too tight refuses a sound run, and one that is too loose passes
+a wrong curve, so change them only with a case that shows the need.
+"""
 
 import math
 from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
 TF32 = 19  # bits of the factors in a float32 product, where torch may round them
 
-# By the coarsest type in the step: (a gap that is worth a new trace, a gap that is refused).
-_LOSS = {64: (1e-10, 1e-7), 32: (1e-5, 2e-3), TF32: (1e-5, 1e-2), 16: (1e-5, 5e-2)}
-_GRADIENT = {64: (1e-8, 1e-6), 32: (1e-3, 3e-2), TF32: (2e-2, 8e-2), 16: (3e-2, 0.3)}
-# A value near zero is a sum of larger parts, and has their rounding. So sizes count as at least
+
+class Limits(NamedTuple):
+    usual: float  # rounding usually stays under this; a larger gap is worth a second try
+    largest: float  # rounding never reaches this; a larger gap is refused
+
+
+class Tolerances(NamedTuple):
+    loss: Limits  # two computations of one batch's loss
+    gradient: Limits  # two computations of its gradient, by the norm of their difference
+    split: float  # a batch's loss, against what its parts give when they are run apart
+
+
+TOLERANCES = {
+    64: Tolerances(loss=Limits(1e-10, 1e-7), gradient=Limits(1e-8, 1e-6), split=1e-8),
+    32: Tolerances(loss=Limits(1e-5, 2e-3), gradient=Limits(1e-3, 3e-2), split=1e-4),
+    TF32: Tolerances(loss=Limits(1e-5, 1e-2), gradient=Limits(2e-2, 8e-2), split=2e-3),
+    16: Tolerances(loss=Limits(1e-5, 5e-2), gradient=Limits(3e-2, 0.3), split=2e-2),
+}
+# In 16 bits, other kernels can turn a deep network's gradient far. The same kernels can't, and no
+# kernels change its size by more than this.
+SAME_KERNELS = 0.08
+# How far a loss may move when the same weights lie at other addresses, or when a kernel sums in
+# another order each time: usually, and at most.
+SAME_STEP = Limits(1e-5, 1e-3)
+# A value near zero is a sum of larger parts, and has their rounding. So a size counts as at least
 # this share of the largest so far.
-_FLOOR = 0.05
+FLOOR = 0.05
+# At a minimum the gradient is all rounding. So its size counts as at least this share of the loss.
+LOSS_AS_GRADIENT = 1e-3
+TINY = 1e-300  # keeps a ratio of zeros from being NaN
 
 
 def coarsest(dtypes: Iterable[torch.dtype]) -> int:
+    """The `bits` of a computation in these types: a key of `TOLERANCES`."""
     bits = min((torch.finfo(t).bits for t in dtypes if t.is_floating_point), default=32)
-    return TF32 if bits == 32 and _rounds_products() else max(16, bits)
+    if bits == 32 and _rounds_products():
+        return TF32
+    return max(16, bits)
 
 
 def _rounds_products() -> bool:
@@ -28,45 +65,54 @@ def _rounds_products() -> bool:
         return True
 
 
-def same_update(
-    old: torch.Tensor, new: torch.Tensor, real: torch.Tensor, bits: int
-) -> torch.Tensor:
-    """The answer stays on the device."""
+class Tolerance:
+    """Judges a series of gaps. It starts tight, and widens to the rounding that it is shown.
+
+    A cached result, such as a kept trace, may be out of date, so it is held to the usual limit. A
+    `fresh` one can only differ by rounding or by a real fault, and is held to the largest.
+    """
+
+    def __init__(self, gradient: bool = False) -> None:
+        self._of_gradient = gradient
+        self._rounding = 0.0  # twice the largest gap that a fresh result has had
+        self._largest_size = 0.0
+
+    def accepts(self, difference: float, size: float, bits: int, fresh: bool) -> bool:
+        limits = TOLERANCES[bits].gradient if self._of_gradient else TOLERANCES[bits].loss
+        self._largest_size = max(self._largest_size, size)
+        gap = difference / (size + FLOOR * self._largest_size + TINY)
+        if fresh and gap <= limits.largest:
+            self._rounding = max(self._rounding, min(2 * gap, limits.largest))
+        return gap <= max(limits.usual, self._rounding)
+
+
+def gradient_gap(found: Sequence[Tensor], real: Sequence[Tensor], loss: float) -> float:
+    """The distance between two gradients, relative to the size of the `real` one."""
+    pairs = zip(found, real, strict=True)
+    gaps, sizes = torch.stack([torch.stack([a.dist(b), b.norm()]) for a, b in pairs]).T.tolist()
+    return math.hypot(*gaps) / (math.hypot(*sizes) + LOSS_AS_GRADIENT * abs(loss) + TINY)
+
+
+def same_loss(found: float, real: float, bits: int, size: float) -> bool:
+    """Whether two losses agree. `size` is another value of this loss, which may pass zero."""
+    return abs(found - real) <= TOLERANCES[bits].loss.largest * (abs(real) + FLOOR * abs(size))
+
+
+def same_update(old: Tensor, new: Tensor, real: Tensor, bits: int) -> Tensor:
+    """Whether `old` became `new` as it became `real`. The answer stays on the device."""
     if new.shape != real.shape:
         return torch.tensor(False)
     if not real.is_floating_point():
         return (new == real).all()
     rounding = 8 * torch.finfo(real.dtype).eps * real.norm()
-    return torch.dist(new, real) <= _GRADIENT[bits][0] * torch.dist(old, real) + rounding
+    allowed = TOLERANCES[bits].gradient.usual * torch.dist(old, real)
+    return torch.dist(new, real) <= allowed + rounding
 
 
-class Tolerance:
-    """Starts tight, and widens to the rounding that fresh traces are seen to have."""
-
-    def __init__(self, gradient: bool = False) -> None:
-        self._limits = _GRADIENT if gradient else _LOSS
-        self._rounding = self._largest = 0.0
-
-    def accepts(self, difference: float, size: float, bits: int, fresh: bool) -> bool:
-        self._largest = max(self._largest, size)
-        gap = difference / (size + _FLOOR * self._largest + 1e-300)
-        retrace_above, refuse_above = self._limits[bits]
-        if fresh and gap <= refuse_above:
-            self._rounding = max(self._rounding, min(2 * gap, refuse_above))
-        return gap <= max(retrace_above, self._rounding)
-
-
-def gradient_limits(bits: int) -> tuple[float, float]:
-    """A gap that rounding usually stays under, and one that it never reaches."""
-    return _GRADIENT[bits]
-
-
-def gradient_gap(found: Sequence[torch.Tensor], real: Sequence[torch.Tensor], loss: float) -> float:
-    pairs = zip(found, real, strict=True)
-    gaps, sizes = torch.stack([torch.stack([a.dist(b), b.norm()]) for a, b in pairs]).T.tolist()
-    return math.hypot(*gaps) / (math.hypot(*sizes) + 1e-3 * abs(loss) + 1e-300)
-
-
-def same_loss(found: float, real: float, bits: int, size: float) -> bool:
-    """`size` is that of another value of this loss, which may pass through zero."""
-    return abs(found - real) <= _LOSS[bits][1] * (abs(real) + _FLOOR * abs(size))
+def same_rows(first: Tensor, second: Tensor, bits: int) -> bool:
+    """Whether per-row values agree between two runs that batch the same samples differently."""
+    if first.shape != second.shape:
+        return False
+    first, second = first.cpu().double(), second.cpu().double()
+    # Single rows lack the averaging that steadies a batch's loss.
+    return bool(torch.dist(first, second) <= 10 * TOLERANCES[bits].split * first.norm())

@@ -19,7 +19,7 @@ from tests.kit import (
     reference_curve,
     shuffled,
 )
-from tests.refits import check_against_refits, entropies, mean_of
+from tests.oracle import check_against_refits, entropies, mean_of
 
 pytestmark = pytest.mark.usefixtures("float64")
 

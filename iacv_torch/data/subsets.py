@@ -8,6 +8,7 @@ Otherwise, as under mixup or for a batch of graphs, the kept samples are fetched
 from collections.abc import Callable
 from typing import Any
 
+import torch
 from torch import Tensor
 from torch.utils.data import default_collate, default_convert
 
@@ -26,11 +27,16 @@ class Subsets:
     def __init__(
         self, data: SampleSource, layout: Layout, batch: Any, indices: Tensor, seed: int
     ) -> None:
-        self._data, self._batch, self._indices, self._seed = data, batch, indices, seed
+        self._data, self._batch, self.indices, self._seed = data, batch, indices, seed
         self._collate: Callable[[list[int], int], Any] | None = None
         self._slicer = layout.slicer
         self._real_tensors = set(map(id, tensors_in(batch)))
         self._order_checked = data.loader.collate_fn in (default_collate, default_convert)
+
+    @classmethod
+    def loaded(cls, data: SampleSource, layout: Layout, indices: list[int], seed: int) -> "Subsets":
+        """The subsets of a batch that is loaded now."""
+        return cls(data, layout, data.load(indices, seed), torch.tensor(indices), seed)
 
     @property
     def slices(self) -> bool:
@@ -43,7 +49,7 @@ class Subsets:
 
     def take(self, positions: list[int]) -> Any:
         """The batch of the samples at these positions: sliced if possible, or else `collated`."""
-        size = len(self._indices)
+        size = len(self.indices)
         if positions == list(range(size)):
             return copy_batch(self._batch)
         if self.slices and self._slicer:
@@ -61,9 +67,14 @@ class Subsets:
         `other_draws` collates under a second seed, to show whether the result depends on chance.
         """
         if self._collate is None:
-            self._collate = self._data.collator(self._indices.tolist(), self._seed)
+            self._collate = self._data.collator(self.indices.tolist(), self._seed)
         seed = self._seed ^ 1 if other_draws else self._seed
         return self._collate(positions, seed)
+
+    def collated_anew(self) -> "Subsets":
+        """These subsets, with the whole batch collated as its parts are."""
+        whole = self.collated(list(range(len(self.indices))))
+        return Subsets(self._data, Layout([]), whole, self.indices, self._seed)
 
     def _keeps_order(self, slicer: Slicer) -> bool:
         """Whether the collate function leaves this batch's samples in the order given.
@@ -71,7 +82,7 @@ class Subsets:
         It may sort by a key, such as length, on which the samples that were probed for the layout
         all tied. So the batch is collated in reverse, turned back with `slicer`, and compared.
         """
-        rows = list(range(len(self._indices)))
+        rows = list(range(len(self.indices)))
         try:
             backward = slicer(self.collated(rows[::-1]), len(rows), rows[::-1])
         except NoRows:

@@ -2,14 +2,12 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
+from dataclasses import replace
 from functools import partial
 
 from iacv_torch.data.batches import copy_batch
 from iacv_torch.data.folds import Plan
-from iacv_torch.data.layout import Layout
-from iacv_torch.data.samples import SampleSource
 from iacv_torch.engines.agreement import Comparison
-from iacv_torch.engines.audit import audit_gradients
 from iacv_torch.engines.protocol import Cost
 from iacv_torch.engines.refit.engine import RefitEngine
 from iacv_torch.engines.traced.engine import TracedEngine, TracedReading
@@ -19,29 +17,24 @@ from iacv_torch.intervals import GrowingIntervals
 from iacv_torch.lines import at, raised_at
 from iacv_torch.results.pooling import ScoredBatch
 from iacv_torch.sandbox.randomness import seed_all
-from iacv_torch.sandbox.tracked import TrackedModel
 from iacv_torch.settings import Settings
 from iacv_torch.shadows.groups import ShadowStack, Tensors
 from iacv_torch.shadows.memory import ShadowMemory
 from iacv_torch.step.carried_state import StateTrial
-from iacv_torch.step.outputs import Step, scoring_step
+from iacv_torch.step.learned import LearnedLoss
+from iacv_torch.step.learning import relearning
+from iacv_torch.step.outputs import Step
 from iacv_torch.step.real import Listener, RealStep
 
 
 class CheckedEngine:
     """Whatever it can't do, or does otherwise than `refit`, raises `Untraceable`."""
 
-    def __init__(
-        self,
-        model: TrackedModel,
-        settings: Settings,
-        data: SampleSource,
-        layout: Layout,
-        refit: RefitEngine,
-    ) -> None:
-        self._model, self._settings, self._refit = model, settings, refit
-        self._traced = TracedEngine(refit.reruns.sandbox, settings, data, layout)
-        self._eval_reader = Reader(refit.reruns.sandbox, layout, settings.loss_fn, scoring=True)
+    def __init__(self, loss: LearnedLoss, settings: Settings, refit: RefitEngine) -> None:
+        self._loss, self._settings, self._refit = loss, settings, refit
+        self._reruns, self._model = loss.reruns, loss.reruns.model
+        self._traced = TracedEngine(loss, settings)
+        self._eval_reader = Reader(loss.reruns.sandbox, loss.layout, loss_fn=None, scoring=True)
         self._checks = GrowingIntervals()
         self.new_traces = 0
         # A named rule keeps its meaning: left-out samples stay in statistics of the data.
@@ -64,7 +57,7 @@ class CheckedEngine:
                 is_new = "agrees" not in reading.values.trace.derived
                 self.new_traces += is_new
                 if thorough or is_new:
-                    self._check(reading, thorough)
+                    relearning(partial(self._check, reading, thorough))
                     reading.values.trace.derived["agrees"] = True
             return readings
 
@@ -79,51 +72,60 @@ class CheckedEngine:
         self, readings: list[TracedReading], stack: ShadowStack
     ) -> tuple[Tensors, Tensors]:
         if stack.method == "refit":
-            return audit_gradients(self._refit, readings, stack)
+            return self._refit.gradients(list(readings), stack, real_draws=True)
         with _blamed():
             return self._traced.gradients(readings, stack)
 
-    def scores(
-        self, step: Step, stack: ShadowStack, audit: ShadowStack | None
-    ) -> list[ScoredBatch]:
+    def scores(self, step: Step, stack: ShadowStack) -> list[ScoredBatch]:
+        def compute() -> list[ScoredBatch]:
+            scored = self._traced.scores(step, stack)
+            if self._strict and self._loss.scoring.form.couples:
+                raise IACVError("A sample's loss depends on the others in its batch.")
+            return scored
+
         with _blamed():
-            return self._traced.scores(step, stack, audit)
+            self._loss.scoring.prepare(step)
+            return relearning(compute)
 
     def loss_revision(self) -> int:
         return self._traced.loss_revision()
 
     def forget_samples(self) -> None:
         self._traced.forget_samples()
+        self._refit.forget_samples()
 
     def _check(self, reading: TracedReading, thorough: bool) -> None:
-        model, real, reruns = self._model, reading.real, self._refit.reruns
-        changed = self._refit.reruns.sandbox.changed_since(real.start) if self._strict else []
+        """Hold a training trace to the step. A `thorough` check does the same in eval mode."""
+        model, real, reruns = self._model, reading.real, self._reruns
+        changed = reruns.sandbox.changed_since(real.start) if self._strict else []
+        trials, learner = self._loss.trials(real), self._loss.training
+        if self._strict:
+            learner.prepare(trials)
+        if thorough:
+            self._loss.scoring.prepare(real.step)
         with reruns.session():
-            subsets = self._refit.subsets(real)
-            step_for = lambda _: real.step  # noqa: E731
-            comparison = Comparison(model, reruns, reading.values, step_for, subsets, real.start)
-            comparison.require(self._strict)
+            Comparison(reading.values, trials, learner).require(self._strict)
             if shared := [name for name in changed if name not in model.carried]:
-                trial = StateTrial(model, reruns, real, subsets)
+                trial = StateTrial(model, reruns, real, trials.subsets)
                 if name := trial.first_that_learns(shared):
                     raise IACVError(f"The step updates {name}, and each shadow needs its own.")
             if thorough:
                 self._check_scores(real)
 
     def _check_scores(self, real: RealStep) -> None:
-        model, loss_fn, size = self._model, self._settings.loss_fn, len(real.indices)
-        step_for = partial(scoring_step, real.step, loss_fn, model.module)
+        scoring, size = self._loss.scoring, len(real.indices)
+        step_for = scoring.step_for(real.step)
         real.start.install()
-        with self._refit.reruns.sandbox.evaluating():
-            seed_all(0, model.device)
-            start = self._refit.reruns.sandbox.step_state()
+        with scoring.learner.evaluating():
+            seed_all(0, self._model.device)
+            start = self._reruns.sandbox.step_state()
             capture = self._eval_reader.capture(step_for(size), real.batch, size, start)
             with capture.listening():
                 capture.finish(step_for(size)(copy_batch(real.batch)))
             if capture.loss is not None:
-                values, subsets = self._eval_reader.read(capture), self._refit.subsets(real)
-                reruns = self._refit.reruns
-                Comparison(model, reruns, values, step_for, subsets, start).require(self._strict)
+                trials = replace(self._loss.trials(real), step_for=step_for, start=start)
+                reading = self._eval_reader.read(capture)
+                Comparison(reading, trials, scoring.learner).require(self._strict)
 
 
 @contextmanager

@@ -16,6 +16,7 @@ from iacv_torch.errors import IACVError
 from iacv_torch.sandbox.sandbox import Sandbox
 from iacv_torch.sandbox.tracked import TrackedModel
 from iacv_torch.settings import Settings
+from iacv_torch.step.learned import LearnedLoss
 from iacv_torch.step.real import RealStep
 from iacv_torch.step.rerun import Reruns
 
@@ -43,11 +44,11 @@ class EngineChoice:
 
     def rebuild(self, layout: Layout) -> None:
         """Start the engines afresh, for batches of this layout."""
-        arguments = self._model, self._settings, self._data, layout
-        self._refit = RefitEngine(*arguments, self.reruns)
+        self.loss = LearnedLoss(self.reruns, layout, self._settings.loss_fn)
+        self._refit = RefitEngine(self.loss, self._settings)
         self.engine: Engine = self._refit
         if self.is_traced:
-            self.engine = CheckedEngine(*arguments, self._refit)
+            self.engine = CheckedEngine(self.loss, self._settings, self._refit)
 
     def may_switch(self, shadows: int) -> bool:
         """`shadows` is how many the run is committed to."""

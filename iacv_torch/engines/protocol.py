@@ -53,10 +53,8 @@ class Engine(Protocol):
         The gradients hold until the next call for the same cohort.
         """
 
-    def scores(
-        self, step: Step, stack: ShadowStack, audit: ShadowStack | None
-    ) -> list[ScoredBatch]:
-        """Each sample that `stack` leaves out, under its shadow. Call it inside a sandbox."""
+    def scores(self, step: Step, stack: ShadowStack) -> list[ScoredBatch]:
+        """Each sample that `stack` scores, under its shadow. Call it inside a sandbox."""
 
     def loss_revision(self) -> int | None:
         """A number that stays while the scored loss is the same function. None if it can't tell."""

@@ -30,13 +30,13 @@ def pooled_labels(batches: list[ScoredBatch], pool: Pool, size: int) -> dict[str
     form, first = batches[0].form, batches[0].target
     assert form and first is not None
     weighing = None
-    if target.numel() > len(target) and all(len(batch.mass) == 1 for batch in batches):
-        rows = [F.pad(b.mass.T.double(), (0, 1), value=n) for n, b in enumerate(batches)]
-        weighing = pool.in_data_set(pool.ordered(torch.cat(rows)), size)
+    if target.numel() > len(target) and len(pool.sample_weights) == 1:
+        # The zeros put all samples in one batch. Formats up to 3 scaled each batch's weights.
+        weighing = pool.in_data_set(F.pad(pool.sample_weights.T, (0, 1)), size)
     return {
         "target": pool.in_data_set(target, size),
         "whole": not first.is_floating_point(),
-        "weighing": weighing,  # each sample's mass and batch
+        "weighing": weighing,  # each sample's weight and batch
         **vars(form),
     }
 
@@ -130,21 +130,27 @@ class HeldOut:
         """Samples must weigh what their labelled elements do, or the step leaves others out."""
         if self._weighing is None:
             return
-        mass, batches = self._weighing.T
+        sample_weights, batches = self._weighing.T
         batches = batches.long().unique(return_inverse=True)[1]
-        known = known.reshape(len(mass), -1).double()
+        known = known.reshape(len(sample_weights), -1).double()
 
         def gaps(counts: Tensor) -> Tensor:
             """Only shares within a batch can be compared."""
-            totals = counts.new_zeros(len(mass), counts.shape[1]).index_add_(0, batches, counts)
-            return counts - (mass / batches.bincount(mass)[batches])[:, None] * totals[batches]
+            totals = counts.new_zeros(len(sample_weights), counts.shape[1]).index_add_(
+                0, batches, counts
+            )
+            return (
+                counts
+                - (sample_weights / batches.bincount(sample_weights)[batches])[:, None]
+                * totals[batches]
+            )
 
         slack = 1e-4 * known.sum(1).norm()
-        if len(mass.unique()) == 1 or gaps(known.sum(1, keepdim=True)).norm() <= slack:
+        if len(sample_weights.unique()) == 1 or gaps(known.sum(1, keepdim=True)).norm() <= slack:
             return
         if labels is not None:  # class weights may explain it
             present, ids = labels.nan_to_num(0).reshape(known.shape).unique(return_inverse=True)
-            counts = known.new_zeros(len(mass), len(present)).scatter_add_(1, ids, known)
+            counts = known.new_zeros(len(sample_weights), len(present)).scatter_add_(1, ids, known)
             found = gaps(counts[:, counts.any(0)])
             weights = torch.linalg.svd(found, full_matrices=False).Vh[-1]
             if (found @ weights).norm() <= slack and (weights * weights[0].sign()).min() > 1e-6:

@@ -1,7 +1,16 @@
-"""Turns scored batches into a mean per sample and its standard error."""
+"""Turns scored batches into a mean per sample and its standard error.
+
+A loss has one or more terms, and each sample has a value and a sample weight for each of them. With
+no class weights or masks the weights are ones. The score is
+
+    Σ_terms ( Σ_samples value / Σ_samples sample weight )  +  constant
+
+Values and weights belong to their samples, so it doesn't matter how the batches were cut.
+"""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -20,20 +29,31 @@ class PredictionForm:
 
 @dataclass
 class ScoredBatch:
-    """One batch. Term t's mean over all samples is Σ parts[t]·divisor[t] / Σ mass[t]."""
+    """Some samples' values, on the host in float64. Without `terms`, they couldn't be scored."""
 
-    indices: Tensor
-    mass: Tensor  # (terms, rows): class weights, counts of tokens, or ones
-    averaged: Tensor  # (terms,): whether the step divides the term by the batch's mass
+    indices: Tensor  # (rows,), in the data set
+    terms: tuple[Hashable, ...]  # their names
+    sample_weights: Tensor  # (terms, rows): class weights, counts of tokens, or ones
     constant: float
-    held_out: Tensor  # (terms, rows)
-    trained: Tensor
-    audited: Tensor | None = None  # like held_out, in the rows that have an audit
+    held_out: Tensor  # (terms, rows): the values under each sample's shadow
+    trained: Tensor  # the same under the real model
     predictions: Tensor | None = None  # (rows, ...)
     target: Tensor | None = None
     form: PredictionForm | None = None
     ordered: bool = True  # whether the predictions' rows follow `indices`
     joint: bool = False  # whether each sample merely has the batch's loss
+
+    def rows(self, rows: Tensor) -> "ScoredBatch":
+        """The values of these rows alone, without predictions."""
+        return replace(
+            self,
+            indices=self.indices[rows],
+            sample_weights=self.sample_weights[:, rows],
+            held_out=self.held_out[:, rows],
+            trained=self.trained[:, rows],
+            predictions=None,
+            target=None,
+        )
 
     def set_predictions(self, predictions: Tensor, target: Tensor, form: PredictionForm) -> None:
         """From the tensors as the loss took them."""
@@ -62,55 +82,54 @@ class Pool:
     """
 
     def __init__(self, batches: list[ScoredBatch]) -> None:
-        self._made_for = [batch.mass for batch in batches]
-        # Where the number of terms varies they can't be matched up, and count as one.
-        counts = {len(part) for batch in batches for part in (batch.mass, batch.averaged)}
-        self._merged = len(counts) > 1
-        masses, divisors = [], []
-        for batch in batches:
-            mass = torch.ones_like(batch.mass[:1]) if self._merged else batch.mass
-            averaged = batch.averaged.any()[None] if self._merged else batch.averaged
-            masses.append(mass)
-            divisors.append(torch.where(averaged, mass.sum(1), 1)[:, None].expand_as(mass))
+        self._made_for = [batch.sample_weights for batch in batches]
+        self._terms_of = [batch.terms for batch in batches]
+        # Ranks may have met different branches of the step.
+        self._terms = tuple(dict.fromkeys(term for batch in batches for term in batch.terms))
         indices = torch.cat([batch.indices for batch in batches])
         self._order = None if bool((indices.diff() > 0).all()) else indices.argsort()
         self.indices = self.ordered(indices)
-        self._mass, self._divisors = (self.ordered(torch.cat(p, 1), 1) for p in (masses, divisors))
-        self._empty = empty if (empty := self._divisors == 0).any() else None
-        self._per_total, self._per_mass = _inverse(self._mass.sum(1)), _inverse(self._mass)
-        counted = (self._mass != 0).any(0)
+        self.sample_weights = self.values(self._made_for)  # (terms, samples)
+        self._per_total = _inverse(self.sample_weights.sum(1))
+        self._per_weight = _inverse(self.sample_weights)
+        counted = (self.sample_weights != 0).any(0)
         self._nan_if_ignored = torch.where(counted, 0, math.nan).double()
         self.counts_any = bool(counted.any())
         self._constant = batches[0].constant
-        if not batches[0].averaged.any():
-            self._constant /= len(batches[0].indices)
         self._base = self._nan_if_ignored + self._constant
 
+    @property
+    def is_even(self) -> bool:
+        """Whether all samples weigh the same."""
+        return bool((self.sample_weights == self.sample_weights[:, :1]).all())
+
     def suits(self, batches: list[ScoredBatch]) -> bool:
-        return list(map(id, self._made_for)) == [id(batch.mass) for batch in batches]
+        """Whether these are the batches that it was made for, with other values."""
+        return list(map(id, self._made_for)) == [id(batch.sample_weights) for batch in batches]
 
-    def terms(self, parts: list[Tensor]) -> Tensor:
-        """(terms, samples), no longer divided by anything that depends on the batch."""
-        parts = [part.sum(0, keepdim=True) for part in parts] if self._merged else parts
-        joined = torch.cat(parts, 1) if len(parts) > 1 else parts[0]
-        terms = self.ordered(joined, 1) * self._divisors
-        return terms if self._empty is None else terms.masked_fill_(self._empty, 0)
+    def values(self, parts: list[Tensor]) -> Tensor:
+        """(terms, samples), from each batch's (terms, rows). A term that one lacks is zero."""
+        parts = list(map(self._with_all_terms, parts, self._terms_of))
+        return self.ordered(torch.cat(parts, 1) if len(parts) > 1 else parts[0], 1)
 
-    def mean(self, terms: Tensor, among: Tensor | None = None) -> float:
+    def mean(self, values: Tensor, among: Tensor | None = None) -> float:
+        """The score of all samples, or of those in the mask `among`."""
         per_total = self._per_total
         if among is not None:
-            terms, per_total = terms[:, among], _inverse(self._mass[:, among].sum(1))
-        return terms.sum(1).dot(per_total).item() + self._constant
+            values, per_total = values[:, among], _inverse(self.sample_weights[:, among].sum(1))
+        return values.sum(1).dot(per_total).item() + self._constant
 
-    def per_sample(self, terms: Tensor) -> Tensor:
-        if len(terms) == 1:
-            return self._base.addcmul(terms[0], self._per_mass[0])
-        return (terms * self._per_mass).sum(0) + self._base
+    def per_sample(self, values: Tensor) -> Tensor:
+        """Each sample's own loss. It is NaN if the sample has no weight."""
+        if len(values) == 1:
+            return self._base.addcmul(values[0], self._per_weight[0])
+        return (values * self._per_weight).sum(0) + self._base
 
-    def influence(self, terms: Tensor) -> Tensor:
+    def influence(self, values: Tensor) -> Tensor:
         """How far each sample moves the mean. For a plain mean, (loss − mean) / n."""
-        means = (terms.sum(1) * self._per_total)[:, None]
-        return self._per_total @ terms.addcmul(means, self._mass, value=-1) + self._nan_if_ignored
+        means = (values.sum(1) * self._per_total)[:, None]
+        centred = values.addcmul(means, self.sample_weights, value=-1)
+        return self._per_total @ centred + self._nan_if_ignored
 
     def in_data_set(self, values: Tensor, size: int) -> Tensor:
         """With a row for each of its `size` samples, which is NaN if that one isn't scored."""
@@ -124,6 +143,12 @@ class Pool:
     def ordered(self, values: Tensor, axis: int = 0) -> Tensor:
         """From the order of the batches to that of `indices`."""
         return values if self._order is None else values.index_select(axis, self._order)
+
+    def _with_all_terms(self, part: Tensor, terms: tuple[Hashable, ...]) -> Tensor:
+        if terms == self._terms:
+            return part
+        lines = torch.tensor([self._terms.index(term) for term in terms], dtype=torch.long)
+        return part.new_zeros(len(self._terms), part.shape[1]).index_copy_(0, lines, part)
 
 
 def standard_error(influence: Tensor, groups: Tensor | None) -> float:

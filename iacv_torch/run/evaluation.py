@@ -56,23 +56,24 @@ class Evaluator:
                     self._sandbox.put((table, key), value.to(table[key].device))
             with self._ranks.together():
                 self._refuse_if_far_away()
-                shadows, *audit = (cohort.stack() for cohort in stepper.cohorts)
+                stacks = [cohort.stack() for cohort in stepper.cohorts]
                 if stepper.is_at_the_start:
-                    shadows = Rehearsal(**vars(shadows))
-                mine = stepper.engines.engine.scores(
-                    stepper.step, shadows, audit[0] if audit else None
-                )
-            return self._pooled([batch for part in self._ranks.gather(mine) for batch in part])
+                    stacks = [Rehearsal(**vars(stacks[0]))]
+                mine = [stepper.engines.engine.scores(stepper.step, stack) for stack in stacks]
+            by_group = zip(*self._ranks.gather(mine), strict=True)
+            return self._pooled(*([b for part in parts for b in part] for parts in by_group))
 
-    def _pooled(self, batches: list[ScoredBatch]) -> Evaluation:
+    def _pooled(
+        self, batches: list[ScoredBatch], audit: list[ScoredBatch] | None = None
+    ) -> Evaluation:
         if self._pool is None or not self._pool.suits(batches):
             self._pool = Pool(batches)
         plan, pool = self._stepper.plan, self._pool
         assert plan
-        held_out = pool.terms([batch.held_out for batch in batches])
+        held_out = pool.values([batch.held_out for batch in batches])
         loss, train_loss = (
             pool.mean(held_out),
-            pool.mean(pool.terms([batch.trained for batch in batches])),
+            pool.mean(pool.values([batch.trained for batch in batches])),
         )
         self.largest_loss = self.largest_loss or self._stepper.starts.usual_loss(loss)
         self._refuse_if_blown_up(loss, train_loss)
@@ -88,10 +89,11 @@ class Evaluator:
             "train_loss": train_loss,
             "metrics": pooled_metrics(self._settings.metrics, batches),
         }
-        if len(plan.audited):
+        if audit:
             among = self._stepper.cohorts[1].shadow_of[pool.indices] >= 0
-            audited = pool.terms([p.audited for p in batches if p.audited is not None])
-            ours, exact = pool.mean(held_out, among), pool.mean(audited, among)
+            audited = Pool(audit)
+            exact = audited.mean(audited.values([batch.held_out for batch in audit]))
+            ours = pool.mean(held_out, among)
             values["audit_error"] = abs(ours - exact) / max(abs(exact), 1e-300)
         dtype = torch.promote_types(next(iter(self._model.weights.values())).dtype, torch.float32)
         losses = pool.per_sample(held_out).to(dtype)

@@ -20,6 +20,7 @@ Tensors = Sequence[Tensor]
 class ShadowStack:
     """Consecutive shadows of a cohort, as an engine gets them."""
 
+    group: str
     method: str
     weights: Tensors  # each (count, *shape)
     buffers: Tensors
@@ -34,6 +35,10 @@ class ShadowStack:
     def positions(self, indices: Tensor) -> Tensor:
         """For each of these samples, which shadow leaves it out. It may lie outside the stack."""
         return self.shadow_of.index_select(0, indices) - self.first
+
+    def keeps(self, indices: Tensor) -> Tensor:
+        """(count, len(indices)): whether each of these shadows trains on each of these samples."""
+        return self.positions(indices) != torch.arange(self.count)[:, None]
 
     def left_out(self) -> Tensor:
         """The samples that these shadows leave out, shadow by shadow."""
@@ -50,6 +55,7 @@ class Cohort:
         self, model: TrackedModel, ranks: Ranks, plan: Plan, audit: bool, on_host: bool
     ) -> None:
         self._model, self._ranks = model, ranks
+        self.name = "audit" if audit else "folds"
         self.method = plan.audit_method if audit else plan.method
         folds = plan.audited if audit else torch.arange(plan.count)
         # A fold's audit lives on the rank that holds its shadow.
@@ -70,7 +76,9 @@ class Cohort:
         """This rank's shadows."""
         bank = self.bank
         tensors = list(bank.weights.values()), list(bank.buffers.values())
-        return ShadowStack(self.method, *tensors, self.shadow_of, self.shard.start, bank.relative)
+        return ShadowStack(
+            self.name, self.method, *tensors, self.shadow_of, self.shard.start, bank.relative
+        )
 
     def gradients(
         self, on_own_batches: Callable[[ShadowStack], tuple[Tensors, Tensors]]

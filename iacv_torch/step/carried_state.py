@@ -13,8 +13,8 @@ from iacv_torch.sandbox.tracked import TrackedModel
 from iacv_torch.step.outputs import loss_of
 from iacv_torch.step.real import RealStep
 from iacv_torch.step.rerun import Reruns
+from iacv_torch.tolerances import SAME_STEP, TINY
 
-_ROUNDING, _MOST_NOISE = 1e-5, 1e-3  # relative to the loss
 _MARGIN, _REPEATS = 10, 3
 
 
@@ -84,12 +84,12 @@ class StateTrial:
             return max(map(_gap, self._losses({n: _other(values[n]) for n in names}), usual))
 
         def matter(names: Iterable[str]) -> bool:
-            return gap(names) > max(_ROUNDING, _MARGIN * noise)
+            return gap(names) > max(SAME_STEP.usual, _MARGIN * noise)
 
         if not matter(values):
             return []
         # Some kernels sum in another order each time.
-        noise = min(_MOST_NOISE, max(gap(()) for _ in range(_REPEATS)))
+        noise = min(SAME_STEP.largest, max(gap(()) for _ in range(_REPEATS)))
         if noise and not matter(values):
             return []
         # A teacher has too many tensors to try one by one, and parameters are there to be read.
@@ -118,7 +118,7 @@ class StateTrial:
 def _gap(first: float | str, second: float | str) -> float:
     if isinstance(first, str) or isinstance(second, str) or not math.isfinite(first - second):
         return float(str(first) != str(second))
-    return abs(first - second) / max(abs(first), abs(second), 1e-300)
+    return abs(first - second) / max(abs(first), abs(second), TINY)
 
 
 def _other(value: Tensor) -> Tensor:

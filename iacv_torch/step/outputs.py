@@ -9,6 +9,7 @@ from iacv_torch.errors import IACVError
 from iacv_torch.settings import LossFunction
 
 Step = Callable[[Any], Any]  # from a batch to a loss, a dict with "loss", or None
+StepFor = Callable[[int], Step]  # the step for a batch of this many rows
 
 
 def loss_of(output: Any) -> Tensor | None:
@@ -49,8 +50,21 @@ def steps_from(loss_fn: LossFunction, module: nn.Module, size: int) -> list[Step
     return [lambda batch: step(batch, max(size, 1)), lambda batch: step(batch, 1)]
 
 
+def for_any_size(step: Step) -> StepFor:
+    return lambda size: step
+
+
 def scoring_step(step: Step, loss_fn: LossFunction | None, module: nn.Module, size: int) -> Step:
-    return steps_from(loss_fn, module, size)[0] if loss_fn else step
+    """What scores `size` rows: the step, or the mean of `loss_fn` without its penalty."""
+    if loss_fn is None:
+        return step
+    mean = steps_from(loss_fn, module, size)[0]
+
+    def without_penalty(batch: Any) -> Any:
+        output = mean(batch)
+        return output | {"loss": output["losses"].sum() / size}
+
+    return without_penalty
 
 
 def mismatch(real: float, found: Sequence[float], of_loss_fn: bool) -> str:

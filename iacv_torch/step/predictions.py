@@ -1,10 +1,19 @@
-"""torch's losses whose first two arguments are a prediction and a target."""
+"""Finds the prediction and the target in a step, for metrics and calibration.
 
-from collections.abc import Mapping
-from typing import Any
+They are the first two arguments of the one loss of torch's that the step uses, or else what the
+step returns as "preds" and "target".
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
 
 from torch import Tensor
 from torch.nn import functional
+
+from iacv_torch.results.pooling import PredictionForm
+
+T = TypeVar("T")
 
 SYMMETRIC = (
     functional.mse_loss,
@@ -24,10 +33,70 @@ LINKS: dict[Any, str | None] = {
 }
 
 
-def named_tensors(output: Any) -> tuple[Tensor, Tensor] | None:
+@dataclass(frozen=True)
+class Pair(Generic[T]):
+    """A prediction and its target: as tensors, or as nodes of a trace."""
+
+    prediction: T
+    target: T
+    link: str | None = None
+    ignored_label: int | None = None
+
+
+@dataclass
+class Predictions:
+    """Those of one batch, as the loss took them: (rows, ...), or (rows · tokens, ...)."""
+
+    values: Tensor
+    target: Tensor
+    form: PredictionForm
+
+
+def called_pair(func: Any, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Pair[Tensor]:
+    """That of a call of one of the losses in `LINKS`."""
+    prediction, target = args[:2]
+    if func in SYMMETRIC and target.requires_grad and not prediction.requires_grad:
+        prediction, target = target, prediction
+    return Pair(prediction, target, LINKS[func], kwargs.get("ignore_index"))
+
+
+def named_pair(output: Any) -> Pair[Tensor] | None:
     """What the step returned as "preds" and "target"."""
     if not isinstance(output, Mapping):
         return None
     prediction, target = output.get("preds"), output.get("target", output.get("targets"))
-    named = isinstance(prediction, Tensor) and isinstance(target, Tensor)
-    return (prediction, target) if named else None  # type: ignore[return-value]
+    if isinstance(prediction, Tensor) and isinstance(target, Tensor):
+        return Pair(prediction, target)
+    return None
+
+
+def choose_pair(output: Any, called: Sequence[Pair[Tensor]], size: int) -> Pair[Tensor] | None:
+    """The best pair whose first axes may run over the `size` rows of the batch.
+
+    `output` is what the step returned, and `called` are the pairs whose losses reach the step's.
+    """
+    named = named_pair(output)
+    # A step's own "preds" are often hard labels, where the loss's input has the scores.
+    pairs = list(called) if len(called) == 1 else []
+    if named and output.get("named") is True:  # by loss_fn, whose word is final
+        pairs = []
+    if named:
+        pairs.append(named)
+    for pair in pairs:
+        if _may_have_rows(pair.prediction, size) and _may_have_rows(pair.target, size):
+            return pair
+    return None
+
+
+def predictions_in(pair: Pair[Tensor], size: int) -> Predictions:
+    values, target = (
+        t.detach() if t.dim() else t.detach()[None] for t in (pair.prediction, pair.target)
+    )
+    form = PredictionForm(pair.link, pair.ignored_label, flattened=len(values) != size)
+    return Predictions(values, target, form)
+
+
+def _may_have_rows(tensor: Tensor, size: int) -> bool:
+    if not tensor.dim():
+        return size == 1  # the step may have squeezed the one row away
+    return len(tensor) > 0 and len(tensor) % size == 0

@@ -1,7 +1,7 @@
 """Runs the user's step again, at other weights."""
 
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -122,10 +122,11 @@ def filled(gradients: list[Tensor | None], weights: Tensors) -> list[Tensor]:
     return [torch.zeros_like(weight) if found is None else found for found, weight in pairs]
 
 
-def backward_nodes(loss: Tensor) -> set[Any]:
+def backward_nodes(loss: Tensor, stop: Collection[Any] = ()) -> set[Any]:
+    """The autograd nodes that the loss's gradient reaches without passing a node in `stop`."""
     found, waiting = set(), [loss.grad_fn]
     while waiting:
-        if (node := waiting.pop()) is not None and node not in found:
+        if (node := waiting.pop()) is not None and node not in found and node not in stop:
             found.add(node)
             waiting.extend(source for source, _ in node.next_functions)
     return found

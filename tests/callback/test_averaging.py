@@ -17,7 +17,7 @@ from torch.utils.data import DataLoader, TensorDataset
 from iacv_torch import IACVCallback, IACVWarning
 from iacv_torch.results.results import record_of
 from tests.kit import Module, adam, classes, close, cross_entropy, curve, fit, mlp, sgd, stock
-from tests.refits import entropies
+from tests.oracle import entropies
 
 pytestmark = [
     pytest.mark.usefixtures("float64"),

@@ -11,7 +11,7 @@ from torch.utils.data import DataLoader, IterableDataset, WeightedRandomSampler
 
 from iacv_torch import IACVCallback, IACVError, IACVTracker, IACVWarning
 from tests.kit import Module, adam, classes, close, cross_entropy, curve, fit, mlp, watched
-from tests.refits import check_against_refits, entropies, mean_of
+from tests.oracle import check_against_refits, entropies, mean_of
 
 LOADER = DataLoader(classes(12), 6)
 

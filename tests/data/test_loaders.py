@@ -13,7 +13,7 @@ from torch.utils.data import DataLoader, default_collate
 
 from iacv_torch import IACVCallback, IACVError, IACVWarning
 from tests.kit import QUIET, Module, classes, close, curve, mlp, shuffled, watched
-from tests.refits import check_against_refits, entropies, mean_of
+from tests.oracle import check_against_refits, entropies, mean_of
 
 pytestmark = pytest.mark.usefixtures("float64")
 

@@ -12,10 +12,10 @@ from torch.utils.data import DataLoader, TensorDataset, default_collate
 
 from iacv_torch.engines.traced.engine import TracedEngine
 from iacv_torch.errors import IACVError, IACVWarning
-from tests.engines.refit.oracle import check_against_cross_validation, hold_to_refits
 from tests.engines.refit.test_families import Clipped, ranking
 from tests.engines.refit.test_features import coupled_later, penalty
 from tests.kit import Module, adam, classes, cross_entropy, curve, mlp, numbers, watched
+from tests.oracle import check_against_cross_validation, hold_to_refits
 
 
 def errors(m, b):

@@ -9,9 +9,9 @@ from torch import nn
 from torch.utils.data import DataLoader
 
 from iacv_torch import IACVCallback
-from tests.engines.refit.oracle import check_against_cross_validation, hold_to_refits
 from tests.engines.refit.test_families import centres
 from tests.kit import Module, classes, close, cross_entropy, fit, mlp
+from tests.oracle import check_against_cross_validation, hold_to_refits
 
 pytestmark = pytest.mark.usefixtures("float64")
 

@@ -17,7 +17,7 @@ from iacv_torch.experiments.problem import Problem
 from iacv_torch.experiments.sgd import PoissonBatchSampler, epoch_doubling
 from iacv_torch.experiments.trial import run_trial
 from tests.kit import ROOT, Module, classes, close
-from tests.refits import check_against_refits, entropies
+from tests.oracle import check_against_refits, entropies
 
 pytestmark = pytest.mark.usefixtures("float64")
 

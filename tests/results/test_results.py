@@ -24,7 +24,7 @@ from tests.kit import (
     squared_error,
     watched,
 )
-from tests.refits import entropies
+from tests.oracle import entropies
 
 pytestmark = pytest.mark.usefixtures("float64")
 

@@ -10,8 +10,8 @@ from torch.nn import functional as F
 from torch.utils.data import DataLoader, TensorDataset
 
 from iacv_torch import IACVCallback, IACVError
-from tests.engines.refit.oracle import refitted
 from tests.kit import Module, adam, classes, close, curve, fit, mlp, sgd, squared_error, watched
+from tests.oracle import refitted
 
 
 def half_precision(scale):

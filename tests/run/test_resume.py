@@ -15,7 +15,7 @@ from torchmetrics.classification import MulticlassAccuracy
 
 from iacv_torch import IACVCallback, IACVError, IACVWarning
 from tests.kit import QUIET, ROOT, Module, adam, classes, close, curve, fit, mlp, sgd, watched
-from tests.refits import Diary, entropies, lookup, mean_of, refit
+from tests.oracle import Diary, entropies, lookup, mean_of, refit
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:.*Checkpoint directory.*", "ignore:.*Be aware that.*"

@@ -11,7 +11,7 @@ from torch import nn
 
 from iacv_torch.data.folds import random_folds
 from tests.kit import ROOT, adam, classes, close
-from tests.refits import entropies
+from tests.oracle import entropies
 from tests.shadows.distributed_runs import ORDER, SAMPLES, problem
 
 pytestmark = pytest.mark.xdist_group("distributed")

@@ -11,7 +11,7 @@ from torch.utils.data import TensorDataset
 from iacv_torch import IACVError
 from iacv_torch.optim import ProximalSGD
 from tests.kit import Module, adam, classes, mlp, shuffled, watched
-from tests.refits import check_against_refits, entropies, mean_of
+from tests.oracle import check_against_refits, entropies, mean_of
 
 pytestmark = pytest.mark.usefixtures("float64")
 

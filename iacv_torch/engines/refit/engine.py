@@ -1,64 +1,55 @@
-"""The refit engine."""
+"""The refit engine: reads the real steps, and hands out the shadows' gradients and scores.
+
+It takes the real gradient from the real backward pass. At the first update, at growing intervals
+and whenever the step writes to new state, it also runs the real step again. That shows whether a
+rerun is the real step, and which weights and carried state the shadows need of their own.
+"""
 
 import warnings
-import zlib
 
 import torch
 from torch import Tensor
 
 from iacv_torch.data.batches import copy_batch
 from iacv_torch.data.folds import FEWEST_FOLDS, Plan, plan_for
-from iacv_torch.data.layout import Layout
-from iacv_torch.data.samples import SampleSource
 from iacv_torch.data.subsets import Subsets
 from iacv_torch.engines.protocol import Cost, StepReading
 from iacv_torch.engines.refit.broadcast import BroadcastWatch
-from iacv_torch.engines.refit.eval_step import EvalStep
 from iacv_torch.engines.refit.gradient_tap import GradientTap, StepListener
 from iacv_torch.engines.refit.gradients import ShadowGradients
 from iacv_torch.engines.refit.reproduction import Reproduction
-from iacv_torch.engines.refit.scoring import FoldScorer, cannot_score
+from iacv_torch.engines.refit.scoring import fold_scores, refuse_to_score
 from iacv_torch.errors import IACVError, IACVWarning
 from iacv_torch.intervals import GrowingIntervals
 from iacv_torch.results.pooling import ScoredBatch
 from iacv_torch.sandbox.lazy import is_unborn
-from iacv_torch.sandbox.tracked import TrackedModel
 from iacv_torch.settings import Settings
 from iacv_torch.shadows.groups import ShadowStack, Tensors
 from iacv_torch.shadows.memory import ShadowMemory
 from iacv_torch.step.carried_state import StateTrial
+from iacv_torch.step.learned import LearnedLoss
+from iacv_torch.step.learning import relearning
 from iacv_torch.step.outputs import Step, under
 from iacv_torch.step.real import RealStep
-from iacv_torch.step.rerun import Reruns, filled, times
-from iacv_torch.tolerances import TF32, coarsest, gradient_gap, gradient_limits
+from iacv_torch.step.rerun import filled, times
+from iacv_torch.tolerances import TF32, TOLERANCES, coarsest, gradient_gap
 
 _LONGEST_INTERVAL = 64
 _WORKING_COPIES = 3  # of the weights: the real ones set aside, their gradient, and a shadow's
 
 
 class RefitEngine:
-    def __init__(
-        self,
-        model: TrackedModel,
-        settings: Settings,
-        data: SampleSource,
-        layout: Layout,
-        reruns: Reruns,
-    ) -> None:
-        self._model, self._settings, self._data, self._layout = model, settings, data, layout
-        self.reruns = reruns
-        self._reproduction = Reproduction(model, reruns, settings.loss_fn)
-        self._gradients = ShadowGradients(model, reruns)
-        self._step_probe = self._eval_step = EvalStep(model, data, reruns, None)
-        if settings.loss_fn:
-            self._eval_step = EvalStep(model, data, reruns, settings.loss_fn)
-        self._scorer = FoldScorer(model, settings, data, reruns, self._eval_step)
+    def __init__(self, loss: LearnedLoss, settings: Settings) -> None:
+        self._loss, self._settings, self.reruns = loss, settings, loss.reruns
+        self._model, self._data = loss.reruns.model, loss.reruns.data
+        self._reproduction = Reproduction(self._model, loss.reruns, settings.loss_fn)
+        self._gradients = ShadowGradients(loss)
         self._checks = GrowingIntervals(_LONGEST_INTERVAL)
         self.looks_for_broadcasts = True
         self._tap: GradientTap | None = None
         self._changed: set[str] = set()  # the places of the module's state that steps wrote to
         self._vetted = self._has_new_state = False
-        self._lazy = list(filter(is_unborn, model.module.modules()))
+        self._lazy = list(filter(is_unborn, self._model.module.modules()))
 
     def watch(self, real: RealStep) -> StepListener:
         if self._tap is None or self._tap.closed:
@@ -100,7 +91,8 @@ class RefitEngine:
     def propose(self, readings: list[StepReading], memory: ShadowMemory) -> Plan:
         folds, samples = memory.settings.folds, memory.samples
         if isinstance(folds, str):
-            most = samples // 2 if self._eval_step.shape.per_sample == "none" else samples
+            self._loss.scoring.prepare(readings[0].real.step)
+            most = samples // 2 if self._loss.scoring.form.couples else samples
             folds = samples if folds == "loo" else max(2, min(FEWEST_FOLDS, most))
         return plan_for("refit", folds, samples, self._settings.audit)
 
@@ -112,45 +104,42 @@ class RefitEngine:
         each = 1 - 1 / folds + 2 / 3 / folds
         return Cost(total, 1 + (plan.count + len(plan.audited)) * each)
 
-    @property
-    def sums(self) -> bool:
-        return self._step_probe.shape.growth == "sum"
-
     def gradients(
         self, readings: list[StepReading], stack: ShadowStack, real_draws: bool = False
     ) -> tuple[Tensors, Tensors]:
+        """With `real_draws`, kept rows get the random masks that they had in the real step."""
         reals = [reading.real for reading in readings]
-        if not self._step_probe.knows_loss:  # it only audits the other engine
-            with self.reruns.session():
-                self._step_probe.probe(reals[0].step)
-        with self.reruns.session(points=not real_draws):
-            batches = [(real, self.subsets(real)) for real in reals]
-            gradients, buffers = self._gradients(batches, stack, self.sums, real_draws)
+        self._loss.training.prepare(self._loss.trials(reals[0]))
+
+        def compute() -> tuple[list[Tensor], list[Tensor]]:
+            with self.reruns.session(points=not real_draws):
+                return self._gradients(reals, stack, real_draws)
+
+        gradients, buffers = relearning(compute)
         for reading in readings if stack.relative else ():
             for total, real in zip(gradients, reading.gradient, strict=True):
                 total.sub_(real.to(total.device), alpha=reading.real.scale)
         return gradients, buffers
 
-    def scores(
-        self, step: Step, stack: ShadowStack, audit: ShadowStack | None
-    ) -> list[ScoredBatch]:
+    def scores(self, step: Step, stack: ShadowStack) -> list[ScoredBatch]:
+        scoring = self._loss.scoring
         self._gradients.refuse_if_most_are_lost(self._data.size)
-        with self.reruns.session():
-            if not self._eval_step.knows_loss and not self._eval_step.probe(step):
-                raise cannot_score(self._eval_step.error) from self._eval_step.error
+        scoring.prepare(step)
+        if not scoring.learner.is_learned:
+            refuse_to_score(scoring.learner.errors)
+
+        def compute() -> list[ScoredBatch]:
             self._refuse_folds_of_one(stack.shadow_of)
-            return self._scorer(step, stack, audit) if stack.count else []
+            with self.reruns.session():
+                return fold_scores(self._loss, self._settings, step, stack) if stack.count else []
+
+        return relearning(compute)
 
     def loss_revision(self) -> None:
-        """It reads nothing."""
+        """It can't tell, since it keeps no record of the step."""
 
     def forget_samples(self) -> None:
-        self._eval_step.forget_samples()
-
-    def subsets(self, real: RealStep) -> Subsets:
-        # Other draws at each step, and the same ones in a resumed run.
-        seed = zlib.crc32(f"{real.update} {real.indices[:8].tolist()}".encode())
-        return Subsets(self._data, self._layout, real.batch, real.indices, seed)
+        self._loss.scoring.forget_samples()
 
     def _reproduced(
         self, reals: list[RealStep], changed: set[str], tapped: dict[str, Tensor] | None
@@ -167,13 +156,12 @@ class RefitEngine:
                 repeats &= reproduction.same_draws
                 exactly &= reproduction.same_bits
         model.track(list(total), [])
-        self._step_probe.mixed = self._eval_step.mixed = reproduction.bits == 16
         self._changed |= changed | reproduction.changed
         largest = max(reals, key=lambda real: len(real.indices))
         if not self._vetted and self.looks_for_broadcasts:
             self._warn_of_a_broadcast(largest)
         with self.reruns.session():
-            subsets = self.subsets(largest)
+            subsets = self._loss.trials(largest).subsets
             trial = StateTrial(model, self.reruns, largest, subsets)
             carried = trial.to_carry(sorted(self._changed - model.carried.keys()))
             if not self._vetted and len(largest.indices):
@@ -181,10 +169,6 @@ class RefitEngine:
                 reproduction.vet_weights(largest)
                 self._vetted = True
         model.track([], carried)
-        with self.reruns.session():
-            self._step_probe.probe(largest.step)
-            if self._eval_step is not self._step_probe:
-                self._eval_step.probe(largest.step)
         if tapped is None:
             return total
         names, weights = list(model.weights), model.weight_values()
@@ -195,7 +179,7 @@ class RefitEngine:
         # If they differ, something outside the step adds to its gradient, and the run will see it.
         # A rerun that gives the very same loss has taken the same kernels, also in 16 bits.
         bits = max(TF32, reproduction.bits) if exactly else reproduction.bits
-        differ = gradient_gap(ours, theirs, loss) > gradient_limits(bits)[1]
+        differ = gradient_gap(ours, theirs, loss) > TOLERANCES[bits].gradient.largest
         return total if differ else tapped
 
     def _warn_of_a_broadcast(self, real: RealStep) -> None:
@@ -206,7 +190,7 @@ class RefitEngine:
             warnings.warn(watch.slip, IACVWarning, stacklevel=2)
 
     def _refuse_folds_of_one(self, shadow_of: Tensor) -> None:
-        if self._eval_step.shape.per_sample == "none" and 1 in shadow_of[shadow_of >= 0].bincount():
+        if self._loss.scoring.form.couples and 1 in shadow_of[shadow_of >= 0].bincount():
             raise IACVError(
                 "This loss couples samples, so a fold of one sample has no loss of its own. Use "
                 f"folds={FEWEST_FOLDS}, or groups of several samples. If each sample does have "

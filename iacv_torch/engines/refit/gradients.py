@@ -1,6 +1,12 @@
-"""Each shadow's gradient: that of the step at its weights, on the batch without its fold."""
+"""Each shadow's gradient: that of the step at its weights, on the batch without its fold.
+
+The shadows take their turns in the user's own module. `step.leaving_out` gives each one's loss. A
+batch on which a shadow gets no finite loss adds nothing to its gradient, and leaves its carried
+state as it was. If that happens to most batches, the run is refused.
+"""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -8,14 +14,14 @@ import torch
 from torch import Tensor
 
 from iacv_torch._torch import WeakTensorMap, copy_each
-from iacv_torch.data.subsets import Subsets
 from iacv_torch.errors import IACVError
-from iacv_torch.sandbox.tracked import TrackedModel
 from iacv_torch.shadows.groups import ShadowStack
 from iacv_torch.step.draws import RealDraws
-from iacv_torch.step.outputs import Step, loss_of, under
+from iacv_torch.step.learned import LearnedLoss
+from iacv_torch.step.leaving_out import LeavingOut
 from iacv_torch.step.real import RealStep
-from iacv_torch.step.rerun import Reruns, times
+from iacv_torch.step.rerun import times
+from iacv_torch.step.trials import Trials
 
 _MOST_LOST = 0.5
 _OVERFLOW_MARGIN = 256
@@ -47,43 +53,55 @@ class _Totals:
         return self._stacks
 
 
-class ShadowGradients:
-    """Use it inside a session of `reruns`."""
+@dataclass
+class _Batch:
+    """One real batch, ready for each shadow to run on."""
 
-    def __init__(self, model: TrackedModel, reruns: Reruns) -> None:
-        self._model, self._reruns = model, reruns
+    real: RealStep
+    trials: Trials
+    leaving_out: LeavingOut
+    keeps: list[list[bool]]  # (shadows, rows)
+    draws: RealDraws | None
+
+    def loss(self, kept: list[int], carried: dict[str, Tensor]) -> Tensor | None:
+        trials = self.trials
+        if self.draws and kept:
+            trials = trials.under(partial(self.draws.keep, kept))
+        return self.leaving_out.loss(kept, carried, trials)
+
+
+class ShadowGradients:
+    """Use it inside a session of the reruns, and under `relearning`."""
+
+    def __init__(self, loss: LearnedLoss) -> None:
+        self._loss, self._reruns, self._model = loss, loss.reruns, loss.reruns.model
         self._offered = 0  # kept samples, over all shadows
         self._used: Any = 0  # those in a batch that gave a loss; kept on the device
-        self._error: Exception | None = None
-        self._rooms = WeakTensorMap()  # for each cohort
+        self._errors: list[Exception] = []  # the latest that the step raised
+        self._rooms = WeakTensorMap()  # for each group's gradients
 
     def __call__(
-        self,
-        batches: list[tuple[RealStep, Subsets]],
-        stack: ShadowStack,
-        sums: bool,
-        real_draws: bool,
+        self, reals: list[RealStep], stack: ShadowStack, real_draws: bool
     ) -> tuple[list[Tensor], list[Tensor]]:
-        draws = [self._draws_of(*batch) if real_draws else None for batch in batches]
+        """The gradients, summed over the batches of one update, and the new carried state.
+
+        With `real_draws`, kept rows get the random masks that they had in the real step.
+        """
         gradients = _Totals(stack, self._room(stack))
         buffers = [values.clone() for values in stack.buffers]
-        owners = [stack.positions(real.indices).tolist() for real, _ in batches]
+        batches: list[_Batch] = []
         for shadow in range(stack.count):
             self._reruns.weights.enter([values[shadow] for values in stack.weights], stack.relative)
-            own = dict(zip(self._model.carried, (t[shadow] for t in buffers), strict=True))
-            for (real, subsets), left_out_by, drawn in zip(batches, owners, draws, strict=True):
-                kept = [row for row, owner in enumerate(left_out_by) if owner != shadow]
-                self._offered += len(kept)
-                if kept:
-                    factor = real.scale * (1 if sums else len(kept) / len(left_out_by))
-                    add = partial(gradients.add, shadow)
-                    step = partial(_drawing, drawn, kept, real.step) if drawn else real.step
-                    self._add(real, step, subsets, kept, factor, own, add)
+            batches = batches or [self._batch(real, stack, real_draws) for real in reals]
+            carried = dict(zip(self._model.carried, (t[shadow] for t in buffers), strict=True))
+            for batch in batches:
+                kept = [row for row, keeps in enumerate(batch.keeps[shadow]) if keeps]
+                self._add(batch, kept, carried, partial(gradients.add, shadow))
         return gradients.stacks(), buffers
 
     def refuse_if_most_are_lost(self, samples: int) -> None:
         if self._offered > samples and float(self._used) < self._offered * (1 - _MOST_LOST):
-            what = f"raises {self._error!r}" if self._error else "gives no finite loss"
+            what = f"raises {self._errors[0]!r}" if self._errors else "gives no finite loss"
             raise IACVError(
                 f"Without a shadow's fold, the step {what} on most batches, so the shadows "
                 "hardly train. Use larger batches or more folds."
@@ -98,27 +116,42 @@ class ShadowGradients:
         self._rooms[stack.shadow_of] = room
         return room[:]
 
-    def _draws_of(self, real: RealStep, subsets: Subsets) -> RealDraws:
-        draws, batch = RealDraws(len(real.indices)), subsets.take(list(range(len(real.indices))))
-        self._reruns.weights.leave()
-        self._reruns.run(under(draws, real.step), batch, real.start)
-        return draws
+    def _batch(self, real: RealStep, stack: ShadowStack, real_draws: bool) -> _Batch:
+        """Find the batch's divisors and draws. Neither depends on whose weights the module has."""
+        trials, form = self._loss.trials(real), self._loss.training.form
+        leaving_out, keeps = LeavingOut(self._loss.training, trials), stack.keeps(real.indices)
+        left_out = real.indices[~keeps.all(0)]
+        # Most divisors follow from the batch size, which saves a forward pass.
+        is_known = form.is_even and self._loss.scoring.has_usual_counts(form, left_out)
+        draws = None
+        if real_draws and len(left_out):
+            recording = draws = RealDraws(len(real.indices))
+            leaving_out.hear_whole_batch(trials.under(lambda: recording))
+        elif len(left_out) and not is_known:
+            leaving_out.hear_whole_batch()
+        if trials.errors:
+            raise _blown_up(trials.errors[0])
+        return _Batch(real, trials, leaving_out, keeps.tolist(), draws)
 
     def _add(
         self,
-        real: RealStep,
-        step: Step,
-        subsets: Subsets,
+        batch: _Batch,
         kept: list[int],
-        factor: float,
-        own: dict[str, Tensor],
+        carried: dict[str, Tensor],
         add: Callable[[dict[int, Tensor]], None],
     ) -> None:
+        """Pass one shadow's gradient on one batch to `add`, and update its `carried` state."""
+        real, errors = batch.real, batch.trials.errors
         weights, scale = list(self._model.weights.values()), real.loss_scale
+        self._offered += len(kept)
+        errors.clear()
         while True:
-            if (loss := self._loss(real, step, subsets, kept, own)) is None:
+            if (loss := batch.loss(kept, carried)) is None:
+                if errors and len(kept) == len(real.indices) > 0:
+                    raise _blown_up(errors[0])
+                self._errors = errors[:] or self._errors
                 return
-            found = self._reruns.gradient(loss, factor * scale, weights, known=True)
+            found = self._reruns.gradient(loss, real.scale * scale, weights, known=True)
             # The scaler suits the real gradient, and this one may be larger.
             if scale <= 1 or all(bool(g.isfinite().all()) for g in found if g is not None):
                 break
@@ -129,34 +162,18 @@ class ShadowGradients:
         if ran.is_cpu and not ran:
             return
         reached = {at: times(part, 1 / scale) for at, part in enumerate(found) if part is not None}
-        old = list(own.values())
-        new = [table[key].detach() for table, key in self._model.carried.values()]
+        old = list(carried.values())
+        new = self._model.buffer_values()
         if not ran.is_cpu:
             reached = {at: torch.where(ran, part, 0) for at, part in reached.items()}
             new = [torch.where(ran, *pair) for pair in zip(new, old, strict=True)]
         add(reached)
-        copy_each(old, new)
-
-    def _loss(
-        self, real: RealStep, step: Step, subsets: Subsets, kept: list[int], own: dict[str, Tensor]
-    ) -> Tensor | None:
-        # A slice keeps the whole batch's padding, which a step may not expect.
-        ways: list[Callable[[list[int]], Any]] = [subsets.take]
-        for way in ways + [subsets.collated] * subsets.slices:
-            try:
-                return loss_of(self._reruns.run(step, way(kept), real.start, own))
-            except (IACVError, MemoryError, torch.OutOfMemoryError):
-                raise
-            except Exception as error:
-                self._error = error.with_traceback(None)
-        if len(kept) == len(real.indices):
-            raise IACVError(
-                f"At a shadow's weights the step raises {self._error!r}, on a batch that the real "
-                "run trained on. The shadows may have blown up: lower the learning rate."
-            )
-        return None
+        if kept:  # else only the penalty counts, of a run on rows that the shadow must not see
+            copy_each(old, new)
 
 
-def _drawing(draws: RealDraws, rows: list[int], step: Step, batch: Any) -> Any:
-    with draws.keep(rows):
-        return step(batch)
+def _blown_up(error: Exception) -> IACVError:
+    return IACVError(
+        f"At a shadow's weights the step raises {error!r}, on a batch that the real run trained "
+        "on. The shadows may have blown up: lower the learning rate."
+    )

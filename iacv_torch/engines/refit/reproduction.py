@@ -16,9 +16,7 @@ from iacv_torch.settings import LossFunction
 from iacv_torch.step.outputs import Step, loss_of, mismatch, steps_from
 from iacv_torch.step.real import RealStep
 from iacv_torch.step.rerun import Reruns, times
-from iacv_torch.tolerances import Tolerance, coarsest
-
-_REALIGNED = 1e-5  # how far a loss may move when its weights lie at other addresses
+from iacv_torch.tolerances import SAME_STEP, Tolerance, coarsest
 
 
 class Reproduction:
@@ -60,7 +58,7 @@ class Reproduction:
                 "parametrization, or as the prox of iacv_torch.optim.ProximalSGD."
             )
         reruns.weights.try_pointing(
-            before, lambda: math.isclose(self._value(real), in_place, rel_tol=_REALIGNED)
+            before, lambda: math.isclose(self._value(real), in_place, rel_tol=SAME_STEP.usual)
         )
 
     def _value(self, real: RealStep) -> float:

@@ -1,6 +1,5 @@
 """The traced engine."""
 
-from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
 
@@ -8,8 +7,6 @@ import torch
 from torch import Tensor
 
 from iacv_torch.data.folds import Plan
-from iacv_torch.data.layout import Layout
-from iacv_torch.data.samples import SampleSource
 from iacv_torch.engines.progress import progress
 from iacv_torch.engines.protocol import Cost, Rehearsal, StepReading
 from iacv_torch.engines.traced.memory import Budget, TracedMemory
@@ -22,13 +19,12 @@ from iacv_torch.engines.traced.rules.rule import plus
 from iacv_torch.engines.traced.scored import scored_batch, worth_rehearsing
 from iacv_torch.engines.traced.scoring_set import ScoringSet
 from iacv_torch.results.pooling import ScoredBatch
-from iacv_torch.sandbox.sandbox import Sandbox
 from iacv_torch.settings import Settings
 from iacv_torch.shadows.groups import ShadowStack, Tensors
 from iacv_torch.shadows.memory import ShadowMemory
+from iacv_torch.step.learned import LearnedLoss
 from iacv_torch.step.outputs import Step
 from iacv_torch.step.real import RealStep
-from iacv_torch.step.widening import Widened
 
 
 @dataclass
@@ -37,15 +33,13 @@ class TracedReading(StepReading):
 
 
 class TracedEngine:
-    def __init__(
-        self, sandbox: Sandbox, settings: Settings, data: SampleSource, layout: Layout
-    ) -> None:
-        self._sandbox, model = sandbox, sandbox.model
-        self._model, self._settings, self._data, self._layout = model, settings, data, layout
-        self._reader = Reader(sandbox, layout, settings.loss_fn)
+    def __init__(self, loss: LearnedLoss, settings: Settings) -> None:
+        self._loss, self._settings = loss, settings
+        self._sandbox, self._model = loss.reruns.sandbox, loss.reruns.model
+        self._data = loss.reruns.data
+        self._reader = Reader(self._sandbox, loss.layout, settings.loss_fn)
         self._budget: Budget | None = None
         self._scoring_set: ScoringSet | None = None
-        self._mixed = False  # whether a step has computed in 16 bits
 
     def watch(self, real: RealStep) -> Capture:
         return self._reader.capture(real.step, real.batch, len(real.indices), real.start)
@@ -53,7 +47,6 @@ class TracedEngine:
     def read(self, real: RealStep, fresh: bool) -> TracedReading:
         assert isinstance(real.listener, Capture)
         values = self._reader.read(real.listener, fresh)
-        self._mixed |= precision(values.trace) <= 16
         if values.trace.loss_scale:
             values = with_scaled_gradient(values, real.loss_scale)
         return TracedReading(real, values.loss, values.gradient, precision(values.trace), values)
@@ -86,20 +79,19 @@ class TracedEngine:
             del gradients, buffers, part
         return results[0], results[1]
 
-    def scores(
-        self, step: Step, stack: ShadowStack, audit: ShadowStack | None
-    ) -> list[ScoredBatch]:
+    def scores(self, step: Step, stack: ShadowStack) -> list[ScoredBatch]:
+        """The first group that is scored must hold the samples of all later ones."""
         buffers = [value.clone() for value in self._model.buffer_values()]
-        with self._sandbox.evaluating(), Widened() if self._mixed else nullcontext():
-            samples = self._samples_of(stack, audit is not None)
+        with self._loss.scoring.learner.evaluating():
+            samples = self._samples_of(stack)
             batches = samples.batches(step, self._reader.revision)
             if isinstance(stack, Rehearsal) and not self._settings.metrics:
                 batches = worth_rehearsing(batches)
-            scored = (scored_batch(batch, buffers, stack, audit) for batch in batches)
             found = []
             with progress(samples.size) as advance:
-                for batch in scored:
-                    found.append(batch.within(self._settings, self._data.size))
+                for batch in batches:
+                    if scored := scored_batch(batch, samples.constant, buffers, stack):
+                        found.append(scored.within(self._settings, self._data.size))
                     advance(len(batch.indices))
             return found
 
@@ -111,18 +103,11 @@ class TracedEngine:
         if self._scoring_set:
             self._scoring_set.forget()
 
-    def _samples_of(self, stack: ShadowStack, audited: bool) -> ScoringSet:
+    def _samples_of(self, stack: ShadowStack) -> ScoringSet:
         assert self._budget
-        if self._scoring_set is None:
-            self._scoring_set = ScoringSet(
-                self._sandbox,
-                self._data,
-                self._layout,
-                self._settings.loss_fn,
-                stack,
-                self._budget,
-                audited,
-            )
+        if self._scoring_set is None or self._scoring_set.form is not self._loss.scoring.form:
+            joins = not self._settings.audit
+            self._scoring_set = ScoringSet(self._loss, stack, self._budget, joins)
         return self._scoring_set
 
     def _chunk(

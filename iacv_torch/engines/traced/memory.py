@@ -18,7 +18,6 @@ _CACHE_SHARE, _WORKSPACE_SHARE = 0.75, 0.7
 class Budget:
     workspace: int  # for one chunk of shadows
     scoring_rows: int  # in one call
-    scores_full_batches: bool  # whether one of the loader's size would fit, with its shadows
     caches: bool  # whether evaluation keeps its batches' constants
     total: int
 
@@ -45,11 +44,8 @@ class TracedMemory:
         each = working_bytes(method, self.trace, self.shadows.weight_bytes)
         workspace = max(each, min(LARGEST_WORKSPACE, int(_WORKSPACE_SHARE * (limit - held))))
         rows, scoring = self._scoring(shadows, workspace, batch_size)
-        full = self._each_on_all(batch_size, shadows) <= max(
-            workspace, _WORKSPACE_SHARE * (limit - held)
-        )
         chunk = min(workspace, each * self.shadows.on_one_rank(shadows))
-        return Budget(workspace, rows, full, caches, held + max(chunk, scoring))
+        return Budget(workspace, rows, caches, held + max(chunk, scoring))
 
     def _scoring(self, shadows: int, workspace: int, batch_size: int) -> tuple[int, int]:
         """The rows of a batch to score, and the bytes that it takes."""

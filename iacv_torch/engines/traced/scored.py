@@ -1,45 +1,36 @@
-"""Scores one batch of the scoring set under the shadows that left its samples out."""
+"""Scores one read batch under the shadows that left its samples out."""
 
 import math
 from collections.abc import Iterable, Iterator
 
-import torch
 from torch import Tensor
 
 from iacv_torch.engines.traced.rules.scoring import Scorer, Scores
-from iacv_torch.engines.traced.scoring_batch import ScoringBatch, filled
+from iacv_torch.engines.traced.scoring_batch import ReadBatch
 from iacv_torch.engines.traced.side_by_side import SideBySide
 from iacv_torch.results.pooling import PredictionForm, ScoredBatch
 from iacv_torch.shadows.groups import ShadowStack, Tensors
 
 
 def scored_batch(
-    batch: ScoringBatch, real_buffers: Tensors, stack: ShadowStack, audit: ShadowStack | None
-) -> ScoredBatch:
-    scores = _scores(stack, batch, real_buffers, "shadows")
-    assert scores is not None
+    batch: ReadBatch, constant: float, real_buffers: Tensors, stack: ShadowStack
+) -> ScoredBatch | None:
+    """The values of those of its samples that `stack` scores. None if there are none."""
+    if stack.group not in batch.shadows:
+        batch.shadows[stack.group] = _shadows_of(stack, batch)
+    if batch.shadows[stack.group] is None:
+        return None
+    shadows, some_rows = batch.shadows[stack.group]
+    scores = _scores(stack, batch, real_buffers, shadows)
     weighing, count, trace = batch.weighing, len(batch.indices), batch.reading.trace
-    if "weighing" not in batch.derived:
-        averaged, empty = torch.full((len(weighing.mass),), weighing.averaged), weighing.factor == 0
-        batch.derived["weighing"] = averaged, empty if empty.any() else None
-    averaged, empty = batch.derived["weighing"]
-
-    def weighed(parts: Tensor) -> Tensor:
-        parts = (parts if len(parts) == len(averaged) else parts.sum(0, keepdim=True)).cpu()
-        parts = (parts if parts.shape[1] == count else parts[:, :count]) * weighing.factor
-        # A batch without mass is 0 / 0, and may have been joined to others.
-        return parts if empty is None else parts.masked_fill_(empty, 0)
-
-    scored = ScoredBatch(
-        batch.indices,
-        weighing.mass,
-        averaged,
-        weighing.constant * (1 if weighing.averaged else count),
-        weighed(scores.held_out),
-        weighed(scores.trained),
+    held_out, trained = (
+        weighing.values(shares.cpu()[:, :count]) for shares in (scores.held_out, scores.trained)
     )
-    if audit:
-        scored.audited = weighed((_scores(audit, batch, real_buffers, "audit") or scores).held_out)
+    scored = ScoredBatch(
+        batch.indices, weighing.terms, weighing.sample_weights, constant, held_out, trained
+    )
+    if some_rows is not None:
+        return scored.rows(some_rows)
     if (pair := Scorer.of(trace).pair) and scores.predictions is not None:
         target = batch.reading.constants[trace.constants.index(pair.target)]
         target = target.flatten(0, 1) if batch.stacked else target
@@ -51,7 +42,7 @@ def scored_batch(
     return scored
 
 
-def worth_rehearsing(batches: Iterable[ScoringBatch]) -> Iterator[ScoringBatch]:
+def worth_rehearsing(batches: Iterable[ReadBatch]) -> Iterator[ReadBatch]:
     """The first of each trace, and any without a finite loss.
 
     Reading the others has run them at the real weights, which the shadows still equal.
@@ -61,36 +52,38 @@ def worth_rehearsing(batches: Iterable[ScoringBatch]) -> Iterator[ScoringBatch]:
         kind = batch.reading.trace, batch.stacked is None
         if kind not in tried or not math.isfinite(batch.reading.loss):
             yield batch
-        if batch.weighing.mass.any():
+        if batch.weighing.sample_weights.any():
             tried.add(kind)
 
 
+# A range of the stack, and each row's shadow within it. Or else joined batches, each with its own.
+_Shadows = tuple[int, int, Tensor] | SideBySide
+
+
 def _scores(
-    stack: ShadowStack, batch: ScoringBatch, real_buffers: Tensors, cohort: str
-) -> Scores | None:
-    scorer = Scorer.of(batch.reading.trace)
-    if cohort not in batch.derived:
-        batch.derived[cohort] = _shadows_of(stack, batch)
-    if (shadows := batch.derived[cohort]) is None:
-        return None
+    stack: ShadowStack, batch: ReadBatch, real_buffers: Tensors, shadows: _Shadows
+) -> Scores:
     if isinstance(shadows, SideBySide):
         return shadows.scores(stack, real_buffers)
-    first, stop, own = shadows
+    scorer, (first, stop, of_row) = Scorer.of(batch.reading.trace), shadows
     part = stack.part(first, stop) if stop - first < stack.count else stack
     if batch.stacked:
         return scorer.of_joined(batch.reading, batch.stacked, part.weights, part.relative)
-    return scorer(batch.reading, real_buffers, part.weights, part.buffers, own, part.relative)
+    return scorer(batch.reading, real_buffers, part.weights, part.buffers, of_row, part.relative)
 
 
-def _shadows_of(
-    stack: ShadowStack, batch: ScoringBatch
-) -> SideBySide | tuple[int, int, Tensor] | None:
-    """The range of the stack that the batch needs, and each row's shadow within it."""
+def _shadows_of(stack: ShadowStack, batch: ReadBatch) -> tuple[_Shadows, Tensor | None] | None:
+    """The shadows that the batch needs, and the rows that have one, unless all do."""
     trace, device = batch.reading.trace, stack.weights[0].device
-    own = stack.positions(filled(batch.indices, trace.size))
-    if (last := int(own.max())) < 0:
+    of_row = stack.positions(batch.indices)
+    has_shadow = of_row >= 0
+    if not has_shadow.any():
         return None
-    first = int(own[0]) if own[0] >= 0 else int(own[own >= 0].min())
-    if batch.stacked and not (Scorer.of(trace).scores_by_row and last + 1 - first == len(own)):
-        return SideBySide(batch.reading, batch.stacked, own.view(-1, trace.size), device)
-    return first, last + 1, (own - first).clamp(min=0).to(device)
+    some_rows = None if has_shadow.all() else has_shadow.nonzero()[:, 0]
+    first, last = int(of_row[has_shadow].min()), int(of_row.max())
+    if len(of_row) == 1:
+        of_row = of_row.repeat(trace.size)
+    one_each = Scorer.of(trace).scores_by_row and last + 1 - first == len(of_row)
+    if batch.stacked and not one_each:
+        return SideBySide(batch.reading, batch.stacked, of_row.view(-1, trace.size), device), None
+    return (first, last + 1, (of_row - first).clamp(min=0).to(device)), some_rows

@@ -1,4 +1,8 @@
-"""A batch that is ready to be scored, and how several of them become one."""
+"""A scoring batch that has been read, and how several of them become one.
+
+For a small model most of the time goes into calls, and not into arithmetic. So batches of one trace
+are joined: their constants are stacked, and one mapped call scores them all.
+"""
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
@@ -8,27 +12,21 @@ import torch
 from torch import Tensor
 
 from iacv_torch.engines.traced.objective.reader import Reading
-from iacv_torch.engines.traced.scale import Weighing
+from iacv_torch.step.scoring import Weighing
 
 
 @dataclass
-class ScoringBatch:
+class ReadBatch:
     indices: Tensor
-    reading: Reading  # it may have more rows: the last sample, repeated
+    reading: Reading  # it has two rows for a single sample
     weighing: Weighing
     stacked: tuple[bool, ...] | None = None  # if joined, which constants have an axis of batches
-    derived: dict[Any, Any] = field(default_factory=dict)  # the same at every evaluation
+    shadows: dict[str, Any] = field(default_factory=dict)  # which ones it needs, of each group
 
 
-def filled(indices: Tensor, size: int) -> Tensor:
-    return torch.cat([indices, indices[-1:].expand(max(0, size - len(indices)))])
-
-
-def joined(
-    batches: Iterable[ScoringBatch], most: Callable[[ScoringBatch], int]
-) -> Iterator[ScoringBatch]:
+def joined(batches: Iterable[ReadBatch], most: Callable[[ReadBatch], int]) -> Iterator[ReadBatch]:
     """Each batch keeps its own constants, but runs in one call with up to `most` of its kind."""
-    group: list[ScoringBatch] = []
+    group: list[ReadBatch] = []
     room = 0
     for batch in batches:
         trace = batch.reading.trace
@@ -45,7 +43,7 @@ def joined(
         yield _join(group)
 
 
-def _join(group: list[ScoringBatch]) -> ScoringBatch:
+def _join(group: list[ReadBatch]) -> ReadBatch:
     first, trace = group[0], group[0].reading.trace
     if len(group) == 1:
         return first
@@ -55,14 +53,11 @@ def _join(group: list[ScoringBatch]) -> ScoringBatch:
         for node, values in zip(trace.constants, versions, strict=True)
     )
     constants = [torch.stack(v) if s else v[0] for v, s in zip(versions, stacked, strict=True)]
-    masses = [batch.weighing.mass for batch in group]
-    mass, factor = torch.cat(masses, 1), torch.cat([batch.weighing.factor for batch in group], 1)
-    if first.weighing.averaged:  # each was divided by its own mass, and now is by that of all
-        own = torch.cat([part.sum(1, keepdim=True).expand_as(part) for part in masses], 1)
-        factor = factor * (own / mass.sum(1, keepdim=True)).nan_to_num(0)
-    return ScoringBatch(
+    weights = torch.cat([batch.weighing.sample_weights for batch in group], 1)
+    factors = torch.cat([batch.weighing.factors for batch in group], 1)
+    return ReadBatch(
         torch.cat([batch.indices for batch in group]),
         replace(first.reading, constants=constants, loss=sum(b.reading.loss for b in group)),
-        replace(first.weighing, mass=mass, factor=factor),
+        Weighing(first.weighing.terms, weights, factors),
         stacked,
     )

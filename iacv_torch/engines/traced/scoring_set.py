@@ -1,93 +1,94 @@
-"""This rank's samples as batches read in eval mode, kept for as long as they stay true."""
+"""This rank's samples as batches read in eval mode, kept for as long as they stay true.
+
+Reading a batch loads it, runs the step on it, and computes the constants of its trace, such as a
+frozen backbone's features. None of that depends on the shadows, so later evaluations reuse it.
+Before each, one small batch is run again. If its kept reading no longer gives the step's loss, say
+because a loss weight has changed, everything is read anew.
+"""
 
 import dataclasses
 import itertools
 from collections.abc import Iterator
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from iacv_torch.data.batches import copy_batch
-from iacv_torch.data.layout import Layout
-from iacv_torch.data.samples import SampleSource
+from iacv_torch.data.samples import evenly
 from iacv_torch.engines.traced.graph.nodes import ancestors
-from iacv_torch.engines.traced.growth import Growth, growths, guessed_growths
 from iacv_torch.engines.traced.memory import Budget
 from iacv_torch.engines.traced.objective.reader import Reader, Reading
 from iacv_torch.engines.traced.objective.statistics import pools_rows
 from iacv_torch.engines.traced.objective.trace import Trace
 from iacv_torch.engines.traced.rules.choice import forward_size, working_bytes
 from iacv_torch.engines.traced.rules.scoring import Scorer
-from iacv_torch.engines.traced.scale import Scale
-from iacv_torch.engines.traced.scoring_batch import ScoringBatch, filled, joined
+from iacv_torch.engines.traced.scoring_batch import ReadBatch, joined
 from iacv_torch.errors import IACVError
 from iacv_torch.lines import at, raised_at
 from iacv_torch.sandbox.randomness import seed_all
-from iacv_torch.sandbox.sandbox import Sandbox
 from iacv_torch.sandbox.step_state import StepState
-from iacv_torch.settings import LossFunction
 from iacv_torch.shadows.groups import ShadowStack
-from iacv_torch.step.outputs import Step, loss_of, scoring_step
+from iacv_torch.step.learned import LearnedLoss
+from iacv_torch.step.outputs import Step, loss_of
+from iacv_torch.step.scoring import ScoringBatch
 
-_PROBED_ROWS = 8
+_SENTINEL_ROWS = 8
 _SMALL_WORK, _WORTH_JOINING = 2e7, 8  # multiplications in a batch, and batches
 _readings = itertools.count(1)
 
 
 class ScoringSet:
-    """Use it inside a sandbox, in eval mode. Any augmentation is drawn from fixed seeds."""
+    """The samples that `stack` scores. Any augmentation is drawn from fixed seeds.
 
-    def __init__(
-        self,
-        sandbox: Sandbox,
-        data: SampleSource,
-        layout: Layout,
-        loss_fn: LossFunction | None,
-        stack: ShadowStack,
-        budget: Budget,
-        audited: bool,
-    ) -> None:
-        self._sandbox, model = sandbox, sandbox.model
-        self._model, self._data, self._loss_fn = model, data, loss_fn
+    Use it inside a sandbox, in the scoring mode, and under `relearning`. With `joins` off, other
+    groups of shadows can score any part of these samples.
+    """
+
+    def __init__(self, loss: LearnedLoss, stack: ShadowStack, budget: Budget, joins: bool) -> None:
+        self._sandbox, self._model = loss.reruns.sandbox, loss.reruns.model
+        self._data, self._scoring = loss.reruns.data, loss.scoring
+        self.form = loss.scoring.form  # that the batches are read under
         self._samples, self._budget = stack.left_out(), budget
         self.size = len(self._samples)
         self._fold_sizes = stack.positions(self._samples).unique(return_counts=True)[1].tolist()
-        self._audited, self._count = audited, stack.count
+        self._joins, self._count = joins, stack.count
         self._shadow_of = stack.shadow_of
         self._one_each = len(self._samples) == stack.count == len(self._fold_sizes)
-        self._reader = Reader(sandbox, layout, loss_fn, scoring=True)
-        self._kept: list[ScoringBatch] = []
-        self._probe: tuple[Any, Reading] | None = None  # a small batch, to notice changes by
-        self._settings: list[Tensor] = []  # what the probe's frozen part read
+        self._reader = Reader(self._sandbox, loss.layout, loss_fn=None, scoring=True)
+        self._kept: list[ReadBatch] = []
+        self._sentinel: tuple[Any, Reading] | None = None  # the small batch, and its reading
+        self._sentinel_settings: list[Tensor] = []  # what its frozen part read
         self._revision = 0
         self.made_at = 0  # a new number whenever the loss had to be read again
-        self._scale: Scale | None = None
-        self._reuse_strangers = False
+        self.constant = 0.0
+        self._trusts_outside_tensors = False
 
-    def batches(self, step: Step, revision: int) -> Iterator[ScoringBatch]:
-        """`revision` tells of changes that training has met, which may not touch the probe."""
+    def batches(self, step: Step, revision: int) -> Iterator[ReadBatch]:
+        """`revision` tells of changes that training has met, which may not touch the sentinel."""
         if not len(self._samples):
             return
         start = self._sandbox.step_state()
         if revision != self._revision or not self._still_true(step, start):
-            self._revision, self.made_at = revision, next(_readings)
-            self._kept, self._scale = [], self._probe_scale(step, start)
+            self._revision, self.made_at, self._kept = revision, next(_readings), []
+            reading = self._read_sentinel(step, start)
+            self.constant = self._scoring.constant(step, start) + self._hidden_constant(reading)
         if self._kept:
             yield from self._kept
             return
         fresh, kept = self._loaded(step, start), []
-        for batch in fresh if self._audited else joined(fresh, self._most_joined):
+        for batch in joined(fresh, self._most_joined) if self._joins else fresh:
             if self._budget.caches:
                 kept.append(batch)
             yield batch
         self._kept = kept
         # At zero weights any constant gives the same loss, so the first pass trusts none.
-        self._reuse_strangers = True
+        self._trusts_outside_tensors = True
 
     def forget(self) -> None:
-        self._kept, self._probe = [], None
+        self._kept, self._sentinel = [], None
 
-    def _most_joined(self, batch: ScoringBatch) -> int:
+    def _most_joined(self, batch: ReadBatch) -> int:
         trace, budget = batch.reading.trace, self._budget
         if self._one_each and Scorer.of(trace).scores_by_row:
             return budget.scoring_rows // trace.size
@@ -101,20 +102,14 @@ class ScoringSet:
         each = working_bytes("exact", trace, sum(w.nbytes for w in batch.reading.weights))
         return min(self._count, budget.workspace // each) // shadows
 
-    def _loaded(self, step: Step, start: StepState) -> Iterator[ScoringBatch]:
-        assert self._probe and self._scale
-        probed, scale, full = self._probe[1].trace, self._scale, self._data.batch_size
-        # Many steps fail on a batch of one, unless the loader gives no other.
-        least = self._full_size() if scale.needs_full_batch(probed) else min(2, full)
-        for seed, indices in enumerate(self._cut(probed, least)):
-            reading = self._load(step, filled(indices, least).tolist(), start, seed)[1]
-            if reading.trace.size < full and scale.needs_full_batch(reading.trace):
-                rows = filled(indices, self._full_size()).tolist()
-                reading = self._load(step, rows, start, seed)[1]
-            yield ScoringBatch(indices, reading, scale.weigh(reading, len(indices)))
+    def _loaded(self, step: Step, start: StepState) -> Iterator[ReadBatch]:
+        assert self._sentinel
+        for seed, indices in enumerate(self._cut(self._sentinel[1].trace)):
+            yield self._read(step, indices, start, seed)[1]
 
-    def _cut(self, trace: Trace, least: int) -> list[Tensor]:
-        rows = min(self._data.batch_size, max(least, self._budget.scoring_rows))
+    def _cut(self, trace: Trace) -> list[Tensor]:
+        """The samples of each batch."""
+        rows = min(self._data.batch_size, self._budget.scoring_rows)
         parts = [self._samples]
         pools = any(pools_rows(node, trace.rows) for node in ancestors([trace.original_loss]))
         if pools and min(self._fold_sizes) > 1:
@@ -122,85 +117,67 @@ class ScoringSet:
             parts, rows = list(self._samples.split(self._fold_sizes)), self._data.batch_size
         return [batch for part in parts for batch in part.tensor_split(-(-len(part) // rows))]
 
-    def _full_size(self) -> int:
-        if not self._budget.scores_full_batches:
-            raise IACVError(
-                "The loss is neither a mean nor a sum over samples, and scoring it on batches of "
-                f"{self._data.batch_size} takes too much memory. Use fewer folds, or write it as "
-                "means and sums that are added at the end."
-            )
-        return self._data.batch_size
+    def _read_sentinel(self, step: Step, start: StepState) -> Reading:
+        count = max(1, min(_SENTINEL_ROWS, self._data.batch_size // 2))
+        indices = self._samples[evenly(count, len(self._samples))]
+        loaded, batch = self._read(step, indices, start, seed=0)
+        self._sentinel = loaded.copy(), batch.reading
+        self._sentinel_settings = [t.clone() for t in batch.reading.trace.frozen.settings(start)]
+        return batch.reading
 
-    def _load(
-        self, step: Step, indices: list[int], start: StepState, seed: int
-    ) -> tuple[Any, Reading]:
-        batch = self._data.load(indices, seed)
-        return batch, self._read(step, batch, len(indices), start, seed)
+    def _hidden_constant(self, reading: Reading) -> float:
+        """A constant inside a term, which the form takes for part of each row's share."""
+        trace = reading.trace
+        node = trace.terms.hidden_constant([node for term in trace.term_scalars for node in term])
+        (value,) = trace.function([node])([], reading.weights, reading.buffers, reading.constants)
+        sums = self.form.sums or self.form.doubles
+        return value.nan_to_num(0).item() / (trace.size if sums else 1)
 
     def _still_true(self, step: Step, start: StepState) -> bool:
         """A loss weight or frozen statistics may have changed. `start` must be the present."""
-        if self._probe is None:
+        if self._sentinel is None:
             return False
-        batch, reading = self._probe
-        if not _unchanged(self._settings, reading, start):
+        batch, reading = self._sentinel
+        if not _unchanged(self._sentinel_settings, reading, start):
             return False
-        real = loss_of(self._seeded(step, reading.trace.size, seed=0)(copy_batch(batch)))
+        seed_all(0, self._model.device)
+        real = loss_of(self._scoring.unlistened(step, reading.trace.size)(copy_batch(batch)))
         buffers = [start.value(place) for place in self._model.carried.values()]
         now = dataclasses.replace(reading, buffers=buffers)
         return real is not None and self._reader.still_agrees(now, real.item())
 
-    def _start(self, step: Step, size: int, start: StepState, seed: int) -> Step:
-        """Give every batch the same state to start from, and return what scores it."""
-        start.install(with_random_state=False)
-        return self._seeded(step, size, seed)
-
-    def _seeded(self, step: Step, size: int, seed: int) -> Step:
+    def _read(
+        self, step: Step, indices: Tensor, start: StepState, seed: int
+    ) -> tuple[ScoringBatch, ReadBatch]:
+        batch = self._scoring.batch(step, indices.tolist(), start, seed)
+        if batch is None:
+            raise self._scoring.learner.errors[0]
+        listened = self._scoring.listened(step, batch.size)
+        start.install(with_random_state=False)  # every batch starts from the same state
         seed_all(seed, self._model.device)
-        return scoring_step(step, self._loss_fn, self._model.module, size)
-
-    def _read(self, step: Step, batch: Any, size: int, start: StepState, seed: int) -> Reading:
-        step = self._start(step, size, start, seed)
-        capture = self._reader.capture(step, copy_batch(batch), size, self._sandbox.step_state())
+        capture = self._reader.capture(
+            listened, batch.copy(), batch.size, self._sandbox.step_state()
+        )
         try:
-            with capture.listening():
-                capture.finish(step(copy_batch(batch)))
+            with capture.listening(), torch.enable_grad():
+                output = listened(batch.copy())
         except IACVError:
             raise
         except Exception as error:
             raise IACVError(
                 f"The step raises {type(error).__name__}{at(raised_at(error))} when it scores a "
-                f"batch of {size} in eval mode. Make it work in eval mode on any batch size, or "
-                f"pass a loss_fn that does. The error was: {error}"
+                f"batch of {batch.size} in eval mode. Make it work in eval mode on any batch size, "
+                f"or pass a loss_fn that does. The error was: {error}"
             ) from error
+        capture.finish(output)
         if capture.loss is None:
             raise IACVError(
                 "The step returned None for a batch that IACV must score. Pass a loss_fn that "
                 "gives the per-sample losses of any batch."
             )
-        return self._reader.read(capture, reuse_strangers=self._reuse_strangers)
-
-    def _probe_scale(self, step: Step, start: StepState) -> Scale:
-        """Repeating each sample doubles a sum, but not a mean."""
-        full = self._data.batch_size
-        count = max(1, min(_PROBED_ROWS, full // 2))
-        some = self._samples[:: max(1, len(self._samples) // count)][:count].tolist()
-        once = some * 2 if len(some) == 1 and full > 2 else some
-        probes = [self._load(step, (once * 2)[:full], start, seed=0)]
-        larger = probes[0][1]
-        # In batches of one, only torch's own summed losses tell themselves from a mean.
-        sums = any(node.name == "counted" for node in larger.trace.terms.nodes)
-        found = [Growth.SUM if sums else Growth.MEAN] * len(larger.trace.terms.nodes)
-        if full > 1:
-            try:
-                probes.insert(0, self._load(step, once, start, seed=0))
-                found = growths(probes[0][1], larger)
-            except IACVError:
-                if full > 2:
-                    raise
-                found = guessed_growths(larger)
-        self._probe = probes[-1] if len(once) == 1 else probes[0]
-        self._settings = [value.clone() for value in self._probe[1].trace.frozen.settings(start)]
-        return Scale(found, [reading for _, reading in probes], full)
+        weighing = batch.weighing(output.heard, splits_anyway=True)
+        reading = self._reader.read(capture, reuse_strangers=self._trusts_outside_tensors)
+        return batch, ReadBatch(indices, reading, weighing)
 
 
 def _unchanged(settings: list[Tensor], reading: Reading, start: StepState) -> bool:

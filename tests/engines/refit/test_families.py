@@ -11,8 +11,8 @@ from torch.nn.utils import rnn
 from torch.utils.checkpoint import checkpoint
 from torch.utils.data import DataLoader, TensorDataset, default_collate
 
-from tests.engines.refit.oracle import check_against_cross_validation
 from tests.kit import Module, adam, classes, close, cross_entropy, curve, mlp, numbers, watched
+from tests.oracle import check_against_cross_validation
 
 pytestmark = [
     pytest.mark.usefixtures("float64"),

@@ -16,13 +16,16 @@ from torchmetrics.classification import MulticlassAccuracy
 
 from iacv_torch import IACVCallback, IACVTracker
 from iacv_torch.errors import IACVError
-from tests.engines.refit.oracle import check_against_cross_validation, hold_to_refits, refitted
 from tests.kit import Module, adam, classes, close, cross_entropy, curve, fit, mlp, watched
-from tests.refits import entropies
+from tests.oracle import (
+    check_against_cross_validation,
+    check_against_refits,
+    entropies,
+    hold_to_refits,
+    refitted,
+)
 
 pytestmark = pytest.mark.usefixtures("float64")
-
-WEIGHTS = torch.tensor([0.2, 1.0, 3.0], dtype=torch.float64)
 
 
 def loader(samples=18, size=6, **options):
@@ -66,30 +69,22 @@ def test_accumulation_with_a_short_last_window_clipping_and_a_schedule():
     check(module, loader(21, 7), trainer=trainer, oracle=oracle)
 
 
-@pytest.mark.parametrize("strength", [0, 1])
-def test_a_summed_loss(strength):
-    module = Module(mlp(), lambda m, b: entropies(m, b).sum() + strength * penalty(m), adam)
-    check(module, oracle={"sums": True})
+def test_a_summed_loss():
+    check(Module(mlp(), lambda m, b: entropies(m, b).sum(), adam), oracle={"sums": True})
 
 
-def test_a_mean_with_a_penalty():
-    check(Module(mlp(), lambda m, b: cross_entropy(m, b) + penalty(m), adam), loader(20))
-
-
-def test_class_weights_and_ignored_labels():
-    data = loader(24)
-    data.dataset.tensors[1][[1, 8, 9]] = -100
-    check(Module(mlp(), lambda m, b: F.cross_entropy(m.net(b[0]), b[1], WEIGHTS), adam), data)
+def test_a_coupled_loss_is_scored_and_scaled_with_its_penalty():
+    check(Module(mlp(), lambda m, b: rooted(m, b) + penalty(m), adam))
 
 
 def test_loss_fn_scores_without_its_penalty():
+    def loss_fn(m, b):
+        return {"loss": entropies(m, b), "penalty": penalty(m)}
+
     module = Module(mlp(), lambda m, b: cross_entropy(m, b) + penalty(m), adam)
-    start, data = copy.deepcopy(module), loader()
-    callback = check(
-        module, scored=False, loss_fn=lambda m, b: {"loss": entropies(m, b), "penalty": penalty(m)}
-    )
-    logits, labels = held_out_logits(callback, start, data), data.dataset.tensors[1]
-    close(callback.loo_losses, F.cross_entropy(logits, labels, reduction="none"))
+    settings = {"method": "refit", "folds": 3, "loss_fn": loss_fn}
+    weighted = lambda m, b, keep: (entropies(m, b) * keep).mean() + penalty(m)  # noqa: E731
+    check_against_refits(module, loader(), weighted, entropies, settings=settings)
 
 
 def test_mixed_precision():

@@ -10,8 +10,8 @@ from torch.utils.data import DataLoader
 
 from iacv_torch import IACVCallback, IACVWarning
 from iacv_torch._torch import address
-from tests.engines.refit.oracle import check_against_cross_validation
 from tests.kit import Module, adam, classes, close, fit, sgd, watched
+from tests.oracle import check_against_cross_validation
 
 pytestmark = pytest.mark.usefixtures("float64")
 

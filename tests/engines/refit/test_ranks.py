@@ -10,7 +10,7 @@ import torch
 
 from tests.engines.refit.two_ranks import EPOCHS, SAMPLES, loss_at, start
 from tests.kit import ROOT, classes, close, sgd
-from tests.refits import entropies
+from tests.oracle import entropies
 
 pytestmark = pytest.mark.xdist_group("distributed")
 

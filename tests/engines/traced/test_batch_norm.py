@@ -11,7 +11,7 @@ from torch.utils.data import DataLoader
 from iacv_torch import IACVCallback
 from tests.engines.traced.test_models import Net, momentum
 from tests.kit import Module, classes, close, curve, fit, mlp, shuffled, watched
-from tests.refits import check_against_refits, entropies, without_the_fold
+from tests.oracle import check_against_refits, entropies, without_the_fold
 
 
 def before_head(width, *layers):

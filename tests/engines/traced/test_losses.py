@@ -10,7 +10,7 @@ from torchmetrics import MeanSquaredError
 
 from iacv_torch import IACVCallback, IACVError
 from tests.kit import Module, adam, classes, close, curve, fit, mlp, numbers, shuffled, watched
-from tests.refits import check_against_refits, entropies, mean_of
+from tests.oracle import check_against_refits, entropies, mean_of
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -152,8 +152,9 @@ REGRESSING = {
 }
 
 
+@pytest.mark.parametrize("method", ["exact", "refit"])
 @pytest.mark.parametrize("name", [*CLASSIFYING, *REGRESSING])
-def test_loss_form(name):
+def test_loss_form(name, method):
     step, per_sample, sums, penalty = (CLASSIFYING | REGRESSING)[name]
     dataset, outputs = (classes(9), 3) if name in CLASSIFYING else (numbers(9), 1)
     module = Module(mlp(4, outputs), step, adam)
@@ -164,7 +165,8 @@ def test_loss_form(name):
         return total + (penalty(module) if penalty else 0)
 
     # Nine samples in fours: the last batch holds one, and the features are as many as the rows.
-    callback = check_against_refits(module, shuffled(dataset), weighted, per_sample)
+    loader, settings = shuffled(dataset), {"method": method}
+    callback = check_against_refits(module, loader, weighted, per_sample, settings=settings)
     row, losses = callback.history[-1], callback.loo_losses
     close(row["loo_loss"], losses.mean().item())
     close(row["loo_stderr"], losses.std().item() / 3)

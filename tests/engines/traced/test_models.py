@@ -18,7 +18,7 @@ from transformers import BertConfig, BertForSequenceClassification
 from iacv_torch import IACVCallback, IACVError
 from iacv_torch.engines.traced.objective import reader
 from tests.kit import Module, adam, classes, close, curve, fit, mlp, shuffled, watched
-from tests.refits import check_against_refits, entropies, mean_of
+from tests.oracle import check_against_refits, entropies, mean_of
 
 pytestmark = pytest.mark.usefixtures("float64")
 

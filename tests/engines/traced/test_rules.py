@@ -26,7 +26,7 @@ from tests.kit import (
     shuffled,
     watched,
 )
-from tests.refits import Diary, lookup
+from tests.oracle import Diary, lookup
 
 pytestmark = pytest.mark.usefixtures("float64")
 

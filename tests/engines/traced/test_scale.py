@@ -12,7 +12,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from iacv_torch.results.pooling import Pool, ScoredBatch
 from tests.kit import Module, classes, close, mlp, watched
-from tests.refits import check_against_refits, entropies, mean_of, without_the_fold
+from tests.oracle import check_against_refits, entropies, mean_of, without_the_fold
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -76,14 +76,7 @@ def scores(spelling, start, size, method):
     callback = watched(module, DataLoader(data, size), 1, method=method, folds=3)
     row = callback.history[-1]
     values = [row[key] for key in ("train_loss", "loo_loss", "loo_stderr")]
-    return values, callback.loo_losses, terms(module, data.tensors), callback.fold_ids
-
-
-def validated(formula, parts, fold_ids, size):
-    """Batch by batch, which differs from all at once only for a weighted mean."""
-    folds = [(fold_ids == fold).nonzero()[:, 0] for fold in fold_ids.unique()]
-    batches = [rows for fold in folds for rows in fold.split(size)]
-    return sum(len(r) * formula(*(part[r] for part in parts), size) for r in batches) / SAMPLES
+    return values, callback.loo_losses, terms(module, data.tensors)
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -93,10 +86,8 @@ def validated(formula, parts, fold_ids, size):
 def test_any_spelling_of_one_loss_gives_one_curve(method, name, size, seed):
     torch.manual_seed(seed)
     (formula, first, *others), start = LOSSES[name], nn.Linear(4, 3)
-    values, losses, parts, fold_ids = scores(first, start, size, method)
-    by_batch = method == "refit"
-    expected = validated(formula, parts, fold_ids, size) if by_batch else formula(*parts, size)
-    close(values[0], expected.item())
+    values, losses, parts = scores(first, start, size, method)
+    close(values[0], formula(*parts, size).item())
     for spelling in others:
         close(scores(spelling, start, size, method)[:2], (values, losses))
 
@@ -155,11 +146,11 @@ def test_batch_norm_without_running_statistics_is_scored_on_each_fold():
 def test_a_pool_of_some_samples_is_in_ascending_order():
     def batch(*indices):
         parts = torch.tensor([indices]).double()
-        ones, summed = torch.ones_like(parts), torch.tensor([False])
-        return ScoredBatch(torch.tensor(indices), ones, summed, 0.0, parts, parts)
+        ones = torch.ones_like(parts)
+        return ScoredBatch(torch.tensor(indices), ("loss",), ones, 0.0, parts, parts)
 
     batches = [batch(9, 2), batch(4)]
     pool = Pool(batches)
-    losses = pool.terms([one.held_out for one in batches])
+    losses = pool.values([one.held_out for one in batches])
     assert pool.indices.tolist() == pool.per_sample(losses).tolist() == [2, 4, 9]
     assert pool.mean(losses) == 5

@@ -11,7 +11,7 @@ from iacv_torch import IACVCallback, IACVError, IACVWarning
 from iacv_torch.engines.traced import engine
 from iacv_torch.engines.traced.side_by_side import SideBySide
 from tests.kit import Module, classes, close, fit, mlp, watched
-from tests.refits import check_against_refits, entropies, mean_of
+from tests.oracle import check_against_refits, entropies, mean_of
 
 pytestmark = pytest.mark.usefixtures("float64")
 

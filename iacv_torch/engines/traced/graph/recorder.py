@@ -87,7 +87,6 @@ class Recorder(DispatchMode):
         self.templates: dict[Node, tuple[torch.Size, torch.dtype]] = {}
         self.random: list[Node] = []  # the draws, in order
         self.read_values = False  # whether a value or a data-dependent shape reached Python
-        self.numbers: dict[Node, Any] = {}  # the values that were read as Python numbers
         self.written_at: dict[Node, Line | None] = {}  # the first write to each outside tensor
         self._rewrites = rewrites
         self._follow_autograd = follow_autograd
@@ -203,9 +202,7 @@ class Recorder(DispatchMode):
         node = self._new_node(op, args, kwargs)
         base = self._slot(args[0]) if is_view else None
         view = node if is_view else None
-        if op is READ_SCALAR:
-            self.numbers[node.args[0]] = result
-        elif isinstance(result, Tensor):
+        if isinstance(result, Tensor):
             node.differentiable &= result.is_floating_point() or result.is_complex()
             self._slots[result] = Slot(node, result.shape, base, view)
         elif isinstance(result, list | tuple):

@@ -1,6 +1,5 @@
 """Runs a step again from the state in which it began, and keeps its graph."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +11,6 @@ from iacv_torch.data.batches import copy_batch, tensors_in
 from iacv_torch.engines.traced.graph.nodes import Node, ancestors, descendants
 from iacv_torch.engines.traced.graph.recorder import Recorder
 from iacv_torch.engines.traced.objective.fused import RefuseFusedDropout
-from iacv_torch.engines.traced.objective.predictions import LossCalls, Pair, named_pair
 from iacv_torch.engines.traced.objective.rewrites import rewrites_for
 from iacv_torch.engines.traced.objective.taps import Tap, listening, tappable
 from iacv_torch.engines.traced.objective.terms import expand_squared_norms
@@ -22,6 +20,9 @@ from iacv_torch.sandbox.sandbox import Sandbox
 from iacv_torch.sandbox.step_state import Place, StepState
 from iacv_torch.sandbox.tracked import TrackedModel
 from iacv_torch.step.outputs import Step, loss_of, under
+from iacv_torch.step.predictions import Pair
+from iacv_torch.step.scoring import ListenedOutput
+from iacv_torch.step.terms import pair_of
 
 
 @dataclass
@@ -34,9 +35,10 @@ class Recording:
     buffers: dict[str, Node]
     new_buffers: dict[str, Node]
     random: list[Node]
-    numbers: dict[Node, Any]
     taps: dict[Node, Tap]
-    pair: Pair | None
+    # Only of a scoring step that was listened to:
+    pair: Pair[Node] | None
+    term_scalars: list[list[Node]]  # for each term of the loss's form
     reads_values: bool  # whether a tensor's value reached Python
 
     def differing(self, model: TrackedModel) -> tuple[list[str], list[str]]:
@@ -58,7 +60,6 @@ def record(sandbox: Sandbox, step: Step, batch: Any, start: StepState) -> Record
     model = sandbox.model
     _refuse_narrow_weights(model)
     recorder = Recorder(rewrites_for(model.module), follow_autograd=True)
-    loss_calls = LossCalls(recorder)
     taps: dict[Node, Tap] = {}
 
     def note_tap(tap: Tap, tensor: Tensor) -> None:
@@ -71,7 +72,7 @@ def record(sandbox: Sandbox, step: Step, batch: Any, start: StepState) -> Record
         copied = copy_batch(batch)
         inputs = [recorder.add_input(tensor) for tensor in tensors_in(copied)]
         try:
-            with listening(tappable(model.module), note_tap), recorder, loss_calls:
+            with listening(tappable(model.module), note_tap), recorder:
                 output = step(copied)
         finally:
             recorder.undo_writes()
@@ -94,6 +95,12 @@ def record(sandbox: Sandbox, step: Step, batch: Any, start: StepState) -> Record
     candidates = model.weights | model.optimized()
     weights = {name: nodes[id(p)] for name, p in candidates.items() if id(p) in nodes}
     _refuse_writes(weights, recorder)
+    pair, term_scalars = None, []
+    if isinstance(output, ListenedOutput):
+        term_scalars = [list(map(recorder.node, scalars)) for scalars in output.term_scalars]
+        if found := pair_of(output.heard, output.size):
+            prediction, target = recorder.node(found.prediction), recorder.node(found.target)
+            pair = Pair(prediction, target, found.link, found.ignored_label)
     return Recording(
         loss=loss_node,
         batch=inputs,
@@ -103,20 +110,11 @@ def record(sandbox: Sandbox, step: Step, batch: Any, start: StepState) -> Record
         buffers=buffers,
         new_buffers={name: node for name, node in new.items() if node is not buffers[name]},
         random=recorder.random,
-        numbers=recorder.numbers,
         taps=taps,
         reads_values=recorder.read_values,
-        pair=_pair(output, recorder, loss_calls, loss_node),
+        pair=pair,
+        term_scalars=term_scalars,
     )
-
-
-def _pair(output: Any, recorder: Recorder, loss_calls: LossCalls, loss: Node) -> Pair | None:
-    named = named_pair(output, recorder)
-    used = set(ancestors([loss]))
-    called = [pair for node, pair in loss_calls.calls.items() if node in used]
-    # A step's own "preds" are often hard labels, where the loss's input has the scores.
-    from_loss_fn = isinstance(output, Mapping) and output.get("named") is True
-    return called[0] if len(called) == 1 and not (named and from_loss_fn) else named
 
 
 def _refuse_narrow_weights(model: TrackedModel) -> None:

@@ -25,17 +25,12 @@ def packing_index(lengths: Tensor, batch_size: int) -> Tensor:
     return (torch.arange(int(lengths[0]))[:, None] < lengths).flatten().nonzero()[:, 0]
 
 
-def counted(losses: Tensor, mass: Tensor) -> Tensor:
-    """Marks summed losses with their class weights, which scoring divides by."""
-    return losses.clone()
-
-
 def _reduce(losses: Tensor, reduction: int) -> Tensor:
     return losses if reduction == NONE else losses.mean() if reduction == MEAN else losses.sum()
 
 
 def _nll(
-    recorder: Recorder,
+    _: Recorder,
     op: Operator,
     scores: Tensor,
     target: Tensor,
@@ -47,14 +42,14 @@ def _nll(
     target = target.reshape(scores.shape[:axis] + scores.shape[axis + 1 :]).long()
     counts = target != ignore_index
     label = target * counts
-    mass = counts.to(scores.dtype)
+    counted = counts.to(scores.dtype)
     if weight is not None:
-        mass = mass * weight.index_select(0, label.reshape(-1)).reshape(label.shape)
+        counted = counted * weight.index_select(0, label.reshape(-1)).reshape(label.shape)
     picked = scores.gather(axis, label.unsqueeze(axis)).squeeze(axis)
-    losses = torch.where(counts, picked, 0) * -mass
+    losses = torch.where(counts, picked, 0) * -counted
     if reduction == SUM:
-        return recorder.call(counted, losses, mass).sum(), mass.sum()
-    return losses if reduction == NONE else losses.sum() / mass.sum(), mass.sum()
+        return losses.sum(), counted.sum()
+    return losses if reduction == NONE else losses.sum() / counted.sum(), counted.sum()
 
 
 def _mse(_: Recorder, op: Operator, input: Tensor, target: Tensor, reduction: int = MEAN) -> Tensor:

@@ -1,14 +1,22 @@
-"""Splits a loss into per-sample terms, and what it does to them: sums, factors and penalties."""
+"""Splits a trace's loss into nodes whose elements each belong to one row.
 
-from collections.abc import Callable
-from dataclasses import dataclass
+From the loss downwards, the graph is followed for as long as it is linear: through sums, factors
+and moves. Each path ends at a node with per-row values, or at a node without rows, which is part of
+the penalty. Anything else couples samples. The linear part can then be rebuilt around other nodes,
+such as the per-row values times a mask.
+
+This is only the means of masking rows. What the terms mean, and how they are weighed, is the
+business of `step.loss_form`.
+"""
+
+from collections.abc import Callable, Collection
+from functools import partial
 from typing import Any
 
 import torch
 
-from iacv_torch.engines.traced.graph.nodes import Node, ancestors, find, substitute
+from iacv_torch.engines.traced.graph.nodes import Node, ancestors, descendants, find, substitute
 from iacv_torch.engines.traced.objective.coupling import coupling_error
-from iacv_torch.engines.traced.objective.divisors import masses_dividing, own_mass
 from iacv_torch.engines.traced.objective.flow import CASTS, MOVES
 from iacv_torch.engines.traced.objective.owners import is_per_row
 from iacv_torch.engines.traced.objective.rows import Rows
@@ -19,58 +27,77 @@ _SUMS = {"sum", "mean", "nansum", "trace"}
 _LINEAR = MOVES | CASTS | _SUMS | {"add", "sub", "rsub", "neg", "detach"}
 
 
-@dataclass(frozen=True)
-class Path:
-    """What lies between the loss and a node."""
-
-    summed: bool = False
-    averaged: bool = False  # by `mean`, so that each element counts once
-    mass: Node | None = None  # per-row values whose sum divides the node
-
-
 class Terms:
     """The loss, as an affine function of nodes whose elements each belong to one row."""
 
     def __init__(self, loss: Node, rows: Rows, scale: Node | None = None) -> None:
         self._loss, self._rows, self._scale = loss, rows, scale
         self._operands: dict[Node, list[int]] = {}
-        self.paths: dict[Node, Path] = {}
+        self.nodes: list[Node] = []
         nodes = [node for node in ancestors([loss]) if rows.owner(node) is not None]
         reduced = self._holding_a_full_sum(nodes)
-        self._masses = masses_dividing(loss, rows)
-        reached = {loss: Path()}
+        below_a_sum = {loss: False}  # for each node that has been reached
         for node in reversed(nodes):
-            if node not in reached:
+            if node not in below_a_sum:
                 continue
-            path, operands = reached[node], self._linear_operands(node)
+            operands = self._linear_operands(node)
             # In a batch of one, the whole loss belongs to one row, yet the penalty must stay.
-            outer = node in reduced or (rows.size(node) == 1 and not path.summed)
+            outer = node in reduced or (rows.size(node) == 1 and not below_a_sum[node])
             if node in rows.shapes and is_per_row(rows.owner(node)) and not (outer and operands):
-                self.paths[node] = Path(
-                    path.summed, path.averaged, path.mass or self._masses.get(node)
-                )
+                self.nodes.append(node)
             elif operands:
                 self._operands[node] = operands
                 for source in find(Node, [node.args[position] for position in operands]):
-                    reached.setdefault(source, self._extend(path, node))
+                    below_a_sum.setdefault(source, below_a_sum[node] or node.name in _SUMS)
             else:
                 raise coupling_error(node, rows, lambda n: bool(self._linear_operands(n)))
-        self.nodes = sorted(self.paths, key=lambda node: node.order)
+        self.nodes.sort(key=lambda node: node.order)
 
     def rebuild(self, replace: Callable[[Node], Node], penalty: bool = True) -> Node:
         """The loss with `replace(term)` for each term, and without the penalty if so asked."""
         new = {term: replace(term) for term in self.nodes}
+        return self._loss_from(self._extended(new, penalty), penalty)
 
-        def operand(node: Node) -> Node:
-            return new.get(node) or (node if penalty else self.filled_like(node, 0))
+    def rebuild_through(
+        self, scalars: Collection[Node], earlier: Collection[Node], replace: Callable[[Node], Node]
+    ) -> Node:
+        """The part of the loss that passes through `scalars`, with `replace(term)` for each term.
 
+        A scalar usually lies above its terms. In a Python loop over the rows it may lie below one,
+        which then counts unless it also lies above one of the `earlier` scalars.
+        """
+        new = self._extended({term: replace(term) for term in self.nodes}, penalty=False)
+        below = ancestors(self.nodes)
+        above = (descendants(scalars, below) - descendants(earlier, below)) & set(self.nodes)
+        chosen = {node: new[node] for node in (*scalars, *above) if node in new}
+        return self._loss_from(self._extended(chosen, penalty=False), penalty=False)
+
+    def hidden_constant(self, scalars: Collection[Node]) -> Node:
+        """What the loss gains from numbers that are added below `scalars`, or anywhere if none."""
+        whole = self._loss_from(self._extended({}, penalty=False), penalty=False)
+        if not scalars:
+            return whole
+        zeros = {node: self.filled_like(node, 0) for node in scalars if node in self._operands}
+        above = self._loss_from(self._extended(zeros, penalty=False), penalty=False)
+        return Node(aten.sub.Tensor, whole, above)
+
+    def _extended(self, new: dict[Node, Node], penalty: bool) -> dict[Node, Node]:
+        """Add to `new` a copy of each linear node, which reads the new nodes for the old."""
         for node, operands in reversed(self._operands.items()):
-            args = [
-                substitute(Node, operand, arg) if position in operands else arg
-                for position, arg in enumerate(node.args)
-            ]
-            new[node] = Node(node.op, *args, **node.kwargs)
-        loss = operand(self._loss)
+            if node not in new:
+                operand = partial(self._operand, new, penalty)
+                args = [
+                    substitute(Node, operand, arg) if position in operands else arg
+                    for position, arg in enumerate(node.args)
+                ]
+                new[node] = Node(node.op, *args, **node.kwargs)
+        return new
+
+    def _operand(self, new: dict[Node, Node], penalty: bool, node: Node) -> Node:
+        return new.get(node) or (node if penalty else self.filled_like(node, 0))
+
+    def _loss_from(self, new: dict[Node, Node], penalty: bool) -> Node:
+        loss = self._operand(new, penalty, self._loss)
         return Node(aten.mul.Tensor, loss, self._scale) if self._scale else loss
 
     def filled_like(self, node: Node, value: float) -> Node:
@@ -103,13 +130,6 @@ class Terms:
                 if full or found.intersection(sources):
                     found.add(node)
         return found
-
-    def _extend(self, path: Path, node: Node) -> Path:
-        mass = path.mass or own_mass(node, self._rows)
-        if mass is None and node.name == "mul":
-            factors = (source for source in node.inputs if not self._has_rows(source))
-            mass = next(filter(None, map(self._masses.get, factors)), None)
-        return Path(path.summed or node.name in _SUMS, path.averaged or node.name == "mean", mass)
 
 
 def expand_squared_norms(outputs: list[Node]) -> None:

@@ -10,7 +10,6 @@ from iacv_torch.data.layout import Layout
 from iacv_torch.engines.traced.graph.nodes import Node, ancestors, descendants, made_at
 from iacv_torch.engines.traced.graph.program import Program
 from iacv_torch.engines.traced.graph.recorder import cast
-from iacv_torch.engines.traced.objective.divisors import relink_totals
 from iacv_torch.engines.traced.objective.frozen import FrozenPart
 from iacv_torch.engines.traced.objective.inputs import batch_owners
 from iacv_torch.engines.traced.objective.owners import compact, in_full, is_leading
@@ -46,15 +45,14 @@ class Trace:
         start: StepState,
         scoring: bool,
     ) -> None:
-        self.size, self.pair = size, recording.pair if scoring else None
+        self.size, self.pair = size, recording.pair
         self.weights = [recording.weights.get(name) or Node() for name in model.weights]
         self.buffers = [recording.buffers.get(name) or Node() for name in model.carried]
         self.new_buffers = [
             old if scoring else recording.new_buffers.get(name, old)
             for name, old in zip(model.carried, self.buffers, strict=True)
         ]
-        if scoring:
-            relink_totals(recording.loss, recording.numbers, {*self.weights, *self.buffers})
+        self.term_scalars = recording.term_scalars
         self.reads_values = recording.reads_values
         self.batch, self.original_loss = recording.batch, recording.loss
         outputs = [recording.loss, *(n for n in self.new_buffers if n not in self.buffers)]
@@ -89,12 +87,9 @@ class Trace:
                 for new, old in zip(self.new_buffers, self.buffers, strict=True)
             ]
         outputs[0] = self.loss
-        if scoring:
-            outputs += [path.mass for path in self.terms.paths.values() if path.mass]
-            outputs += [node.args[1] for node in self.terms.nodes if node.name == "counted"]
-            if not self.pair:  # any small tensor of the batch may turn out to be the target
-                largest = self.rows.size(max(self.terms.nodes, key=self.rows.size, default=Node()))
-                outputs += [n for n in self.batch if n in needed and self.rows.size(n) <= largest]
+        if scoring and not self.pair:  # any small tensor of the batch may turn out to be the target
+            largest = max(map(self.rows.size, self.terms.nodes), default=0)
+            outputs += [n for n in self.batch if n in needed and self.rows.size(n) <= largest]
         self.constants = self._frontier([*outputs, *filter(None, [self.loss_scale])])
         self.frozen = FrozenPart(recording, self.constants, self.rows)
         # Tensors made outside torch's sight, say through NumPy, may belong to this batch alone.
@@ -121,8 +116,8 @@ class Trace:
         owner = in_full(self.rows.owner(node), self.rows.shapes[node])
         return is_leading(compact(owner.reshape(self.size, -1)), self.size)
 
-    def masked(self, term: Node, keep: Node, values: Node | None = None) -> Node:
-        """`term`, or `values` in its place, times the entry of `keep` for each element's row."""
+    def masked(self, term: Node, keep: Node) -> Node:
+        """`term` times the entry of `keep` for each element's row."""
         owner = self.rows.owner(term)
         assert owner is not None
         factor = Node(cast, keep, self.rows.dtypes[term], self.rows.devices[term])
@@ -130,7 +125,7 @@ class Trace:
             factor = Node(aten.reshape.default, factor, list(owner.shape))
         else:
             factor = Node(aten.index.Tensor, factor, [owner.long().to(self.rows.devices[term])])
-        return Node(aten.mul.Tensor, values or term, factor)
+        return Node(aten.mul.Tensor, term, factor)
 
     def _frontier(self, outputs: list[Node]) -> list[Node]:
         nodes = ancestors(outputs)

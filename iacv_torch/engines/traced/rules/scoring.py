@@ -1,8 +1,13 @@
-"""Each row's part of the loss under the shadow that left it out, and under the real weights."""
+"""Each row's share of the loss under the shadow that left it out, and under the real weights.
+
+The loss is linear in a mask of shape (terms, rows), so its derivative in that mask is the table of
+shares. Each shadow runs on the whole batch, and keeps the rows of its own fold. For a linear head
+that can be cut short: each row is computed under its own shadow alone.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import torch
@@ -12,11 +17,11 @@ from iacv_torch.engines.traced.graph.nodes import Node, ancestors
 from iacv_torch.engines.traced.graph.replay import Replayed
 from iacv_torch.engines.traced.objective.head import linear_head
 from iacv_torch.engines.traced.objective.network import network_outputs
-from iacv_torch.engines.traced.objective.predictions import Pair
 from iacv_torch.engines.traced.objective.reader import Reading
 from iacv_torch.engines.traced.objective.trace import Trace
 from iacv_torch.engines.traced.rules.rule import minus, plus
 from iacv_torch.shadows.groups import Tensors
+from iacv_torch.step.predictions import Pair
 
 aten = torch.ops.aten
 
@@ -30,20 +35,15 @@ class Scores:
 
 class Scorer:
     def __init__(self, trace: Trace) -> None:
-        self._trace, terms = trace, trace.terms
+        self._trace = trace
         keep = Node()
-        lines = {t: Node(aten.select.int, keep, 0, line) for line, t in enumerate(terms.nodes)}
-        loss = terms.rebuild(lambda t: trace.masked(t, lines[t]), penalty=False)
-        of_ones = terms.rebuild(
-            lambda t: trace.masked(t, lines[t], terms.filled_like(t, 1)), penalty=False
-        )
+        loss = _with_a_line_for_each_term(trace, keep)
         self.pair = _usable_pair(trace)
         outputs = [loss, self.pair.prediction] if self.pair else [loss]
         head = linear_head(trace)
         self._head = head if head and not trace.reads_weights(outputs, head.outputs) else None
         self._whole = trace.function(outputs, [keep])
         self._from_outputs = trace.function(outputs, [keep, *(head.outputs if head else ())])
-        self._of_ones = trace.function([of_ones], [keep])
         self._replays: dict[tuple[Any, ...], Replayed] = {}
 
     @property
@@ -83,29 +83,13 @@ class Scorer:
         (results,) = by_batch(len(shadows[0]), shadows, reading.weights, reading.constants)
         return Scores(results[1], results[0], results[2] if self.pair else None)
 
-    def parts(self, reading: Reading) -> Tensor:
-        """(terms, rows), at the real weights."""
-        return self._parts([], reading.weights, reading.buffers, reading.constants)[0]
-
-    def factors(self, reading: Reading) -> Tensor:
-        """For each term, the sum of what its elements are multiplied by."""
-        rest = reading.weights, reading.buffers, reading.constants
-        total = torch.func.grad(lambda keep: self._of_ones([keep], *rest)[0].reshape(()))
-        return total(self._keep_all(reading.weights)).sum(1)
-
-    def constant(self, reading: Reading) -> float:
-        """What the loss adds to its terms, as the 1 in `1 − similarity.mean()`."""
-        nothing = torch.zeros_like(self._keep_all(reading.weights))
-        loss = self._whole([nothing], reading.weights, reading.buffers, reading.constants)[0]
-        return loss.nan_to_num(0).item()
-
     def _replayed(self, method: Callable[..., list[Tensors]], *settings: Any) -> Replayed:
         if (key := (method.__name__, *settings)) not in self._replays:
             self._replays[key] = Replayed(partial(method, *settings))
         return self._replays[key]
 
     def _keep_all(self, weights: Tensors) -> Tensor:
-        return weights[0].new_ones(len(self._trace.terms.nodes), self._trace.size)
+        return weights[0].new_ones(len(self._trace.term_scalars) or 1, self._trace.size)
 
     def _parts(
         self, outputs: Tensors, weights: Tensors, buffers: Tensors, constants: Tensors
@@ -168,7 +152,22 @@ class Scorer:
         return [[*parts, *(predictions.flatten(0, 1) for predictions in results[2:])]]
 
 
-def _usable_pair(trace: Trace) -> Pair | None:
+def _with_a_line_for_each_term(trace: Trace, keep: Node) -> Node:
+    """The loss without its penalty, where `keep[t, row]` multiplies that row's share of term t."""
+
+    def masking(line: int) -> Callable[[Node], Node]:
+        return partial(trace.masked, keep=Node(aten.select.int, keep, 0, line))
+
+    if not trace.term_scalars:  # the form couples samples, and a named rule goes by the graph
+        return trace.terms.rebuild(masking(0), penalty=False)
+    parts, earlier = [], list[Node]()
+    for line, scalars in enumerate(trace.term_scalars):
+        parts.append(trace.terms.rebuild_through(scalars, earlier, masking(line)))
+        earlier += scalars
+    return reduce(partial(Node, aten.add.Tensor), parts)
+
+
+def _usable_pair(trace: Trace) -> Pair[Node] | None:
     pair, rows = trace.pair, trace.rows
     if pair is None:
         # A loss written by hand: one output of the network, and one more tensor of the batch.

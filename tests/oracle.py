@@ -1,8 +1,15 @@
-"""The oracle: one ordinary training loop for each fold. It shares no code with the package."""
+"""The oracle for both engines: one ordinary training loop for each fold.
+
+It shares no code with the package. `refit` is the loop, and takes the loss without a fold in one of
+two spellings. `check_against_refits` has it written by hand with row weights, which can express any
+divisor or penalty. `check_against_cross_validation` runs the module's own step on the kept samples,
+which suits a plain mean or sum, and a loss that couples samples.
+"""
 
 import copy
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 
 import pytorch_lightning as pl
 import torch
@@ -17,7 +24,7 @@ class Step:
     indices: torch.Tensor
     batch: object
     epoch: int
-    random_state: torch.Tensor
+    random_state: torch.Tensor | None
 
 
 class Diary(pl.Callback):
@@ -61,9 +68,7 @@ def skipped_if_too_few(module, optimizer):
 def refit(module, steps, left_out, weighted_loss, accumulate=1, clip=None, on_epoch=None):
     """`weighted_loss(module, batch, keep)` is the step's loss with row weights, written by hand."""
     module = copy.deepcopy(module)
-    made = module.configure_optimizers()
-    optimizer = made["optimizer"] if isinstance(made, dict) else made
-    schedule = made.get("lr_scheduler") if isinstance(made, dict) else None
+    optimizer, schedules = optimizer_and_schedules(module.configure_optimizers())
     for epoch in sorted({step.epoch for step in steps}):
         module.epoch = epoch
         if on_epoch:
@@ -72,7 +77,8 @@ def refit(module, steps, left_out, weighted_loss, accumulate=1, clip=None, on_ep
         for start in range(0, len(batches), accumulate):
             optimizer.zero_grad()
             for step in batches[start : start + accumulate]:
-                torch.set_rng_state(step.random_state)
+                if step.random_state is not None:
+                    torch.set_rng_state(step.random_state)
                 keep = (~left_out[step.indices]).to(torch.get_default_dtype())
                 loss = None
                 with skipped_if_too_few(module, optimizer):
@@ -82,11 +88,23 @@ def refit(module, steps, left_out, weighted_loss, accumulate=1, clip=None, on_ep
             if clip:
                 clip([p for group in optimizer.param_groups for p in group["params"]])
             optimizer.step()
-            if schedule and schedule["interval"] == "step":
-                schedule["scheduler"].step()
-        if schedule and schedule["interval"] == "epoch":
-            schedule["scheduler"].step()
+            for schedule in schedules["step"]:
+                schedule.step()
+        for schedule in schedules["epoch"]:
+            schedule.step()
     return module.eval()
+
+
+def optimizer_and_schedules(made):
+    """From what `configure_optimizers` returns. The schedules are by their interval."""
+    schedules = {"step": [], "epoch": []}
+    if isinstance(made, tuple):
+        (made,), schedules["epoch"] = made
+    elif isinstance(made, dict):
+        if schedule := made.get("lr_scheduler"):
+            schedules[schedule["interval"]].append(schedule["scheduler"])
+        made = made["optimizer"]
+    return made, schedules
 
 
 def check_against_refits(
@@ -121,6 +139,83 @@ def check_against_refits(
             close(callback.loo_losses[left_out], per_sample(refitted, batch).detach(), tolerance)
     assert moved > 100 * tolerance, "leaving samples out changed nothing"
     return callback
+
+
+def refitted(start, loader, left_out, epochs, sums=False, accumulate=1, clip=None, fewest=1):
+    """A refit by the module's own step. `loader` doesn't shuffle.
+
+    A batch with under `fewest` kept samples, or without a finite loss, gives a zero gradient.
+    """
+
+    def own_step(module, numbered_batch, keep):
+        number, indices = numbered_batch
+        module.on_train_batch_start(None, number)
+        kept = [loader.dataset[index] for index, keeps in zip(indices, keep, strict=True) if keeps]
+        loss = loss_of(module, loader.collate_fn(kept)) if len(kept) >= fewest else None
+        if loss is None or not loss.isfinite():
+            return 0 * sum(weight.sum() for weight in module.parameters())
+        return loss if sums else loss * keep.mean()
+
+    steps = [
+        Step(torch.tensor(indices), (number, indices), epoch, None)
+        for epoch in range(epochs)
+        for number, indices in enumerate(loader.batch_sampler)
+    ]
+    clipping = clip and partial(torch.nn.utils.clip_grad_norm_, max_norm=clip)
+    return refit(
+        start,
+        steps,
+        left_out,
+        own_step,
+        accumulate,
+        clipping,
+        lambda m, *_: m.on_train_epoch_start(),
+    )
+
+
+def loss_of(module, batch):
+    output = module.training_step(batch, 0)
+    return output["loss"] if isinstance(output, dict) else output
+
+
+def validated(module, loader, indices, sums=False):
+    """The sum over samples of their batches' losses, as a validation loop has it."""
+    total = 0.0
+    for part in indices.split(loader.batch_size):
+        batch = loader.collate_fn([loader.dataset[index] for index in part.tolist()])
+        total += loss_of(module, batch).item() * (1 if sums else len(part))
+    return total
+
+
+def check_against_cross_validation(
+    module, loader, epochs=2, trainer=None, start=None, scored=True, oracle=None, **settings
+):
+    start, oracle = start or copy.deepcopy(module), oracle or {}
+    callback = IACVCallback(**settings)
+    fit(module, loader, callback, epochs=epochs, **(trainer or {}))
+    hold_to_refits(callback, start, module, loader, epochs, scored, **oracle)
+    return callback
+
+
+def hold_to_refits(callback, start, module, loader, epochs, scored=True, **oracle):
+    shadows, sums = callback.shadow_parameters(), oracle.get("sums", False)
+    held_out = trained = moved = 0.0
+    for fold in callback.fold_ids.unique():
+        left_out = callback.fold_ids == fold
+        refit = refitted(start, loader, left_out, epochs, **oracle)
+        for name, stack in shadows.items():
+            close(stack[fold], refit.get_parameter(name).detach(), 1e-7)
+            moved = max(moved, (stack[fold] - module.get_parameter(name)).abs().max().item())
+        if scored:
+            held_out += validated(refit, loader, left_out.nonzero()[:, 0], sums)
+            trained += validated(
+                copy.deepcopy(module).eval(), loader, left_out.nonzero()[:, 0], sums
+            )
+    assert moved > 1e-5, "leaving samples out changed nothing"
+    assert len(callback.history) == epochs
+    if scored:
+        close(callback.history[-1]["loo_loss"], held_out / len(callback.fold_ids), 1e-7)
+        close(callback.history[-1]["train_loss"], trained / len(callback.fold_ids), 1e-7)
 
 
 def mean_of(per_sample):

@@ -1,0 +1,63 @@
+"""Runs a real step without some of its samples. This defines what a shadow trains on.
+
+The step runs on the kept rows alone, so that nothing of the others can reach it, and is made to
+divide as the whole batch did (see `loss_form`). `refit` trains its shadows on this loss, and the
+traced engine is held to it.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+from torch import Tensor
+
+from iacv_torch.step.learning import LossLearner
+from iacv_torch.step.listener import LossListener, Rewrite
+from iacv_torch.step.loss_form import AsPartOf, Divisors, WithoutTerms
+from iacv_torch.step.trials import Trials
+
+
+class LeavingOut:
+    """For the batch of `trials`. Use it inside a session, and under `relearning`."""
+
+    def __init__(self, learner: LossLearner, trials: Trials) -> None:
+        self._learner, self._form, self._trials = learner, learner.form, trials
+        self._rows = list(range(len(trials.subsets.indices)))
+        self._whole = Divisors(len(self._rows))
+
+    def hear_whole_batch(self, trials: Trials | None = None) -> bool:
+        """Take the divisors from a run on all rows, and say whether that gave a loss.
+
+        Without this call, each left-out row is taken to count as the probed samples did.
+        """
+        heard = self._checked(trials or self._trials, self._rows, Rewrite())
+        if heard:
+            self._whole = Divisors.heard(self._form, heard, len(self._rows))
+        return heard is not None
+
+    def loss(
+        self, kept: list[int], carried: Mapping[str, Tensor], trials: Trials | None = None
+    ) -> Tensor | None:
+        """The loss of the `kept` rows, at the module's present weights and this `carried` state.
+
+        None if there is none, as when BatchNorm is left with too few rows.
+        """
+        form = self._form
+        trials = replace(trials or self._trials, carried=carried)
+        if len(kept) == len(self._rows):
+            heard = self._checked(trials, kept, Rewrite())
+            return heard.loss if heard else None
+        if kept and (heard := self._checked(trials, kept, AsPartOf(form, len(kept), self._whole))):
+            return heard.loss
+        # The rest are stand-ins for a batch that is too small to be run as it is.
+        heard = None
+        if not kept and form.has_penalty:
+            heard = self._checked(trials, self._rows, WithoutTerms(form))
+        elif len(kept) == 1 and not form.couples:
+            heard = self._checked(trials, kept * 2, AsPartOf(form, 1, self._whole, repeats=2))
+        return None if heard is None or heard.normalizes_batch else heard.loss
+
+    def _checked(self, trials: Trials, rows: list[int], rewrite: Rewrite) -> LossListener | None:
+        heard = trials(rows, rewrite)
+        if heard:
+            self._learner.check(heard, trials, rows)
+        return heard

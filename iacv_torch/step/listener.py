@@ -1,0 +1,213 @@
+"""Listens to the few calls in a step that decide how its loss is put together.
+
+A loss is built from one-element tensors: `cross_entropy(...)`, `p.square().sum()`, their sum. The
+listener notes three kinds of call while the step runs, and a `Rewrite` may change what they give:
+
+- *scalars*: one-element results that have a gradient. Terms and penalties are among them.
+- *totals*: sums and means without a gradient, such as `mask.sum()`. Divisors are among them.
+- *numbers*: Python numbers that multiply or divide a tensor with a gradient, such as `len(x)`.
+
+A call is known by its `Key`, which stays the same from batch to batch. So what a probe has learned
+of a call on some samples applies to it on any others.
+
+The listener is never put around the real step: under it, torch takes none of its fast paths, and
+would round otherwise.
+"""
+
+import inspect
+from collections import defaultdict
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from itertools import count
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+from torch.overrides import TorchFunctionMode
+
+from iacv_torch.step.outputs import Step, loss_of
+from iacv_torch.step.predictions import LINKS
+from iacv_torch.tolerances import coarsest
+
+_TOTALS = {"sum", "nansum", "mean", "nanmean", "count_nonzero", "norm", "var", "std"}
+_TOTALS |= {"linalg_norm", "linalg_vector_norm"}
+_SCALING = {"mul", "mul_", "__mul__", "__rmul__", "__imul__"}
+_SCALING |= {"div", "div_", "true_divide", "__truediv__", "__itruediv__"}
+_ARITHMETIC = _SCALING | {"add", "__add__", "__radd__", "sub", "__sub__", "__rsub__", "rsub", "neg"}
+_IN_PLACE = {"add_", "__iadd__", "sub_", "__isub__", "mul_", "__imul__", "div_", "__itruediv__"}
+_ARITHMETIC |= _IN_PLACE
+
+
+class Site(NamedTuple):
+    """A place in the code, and the kind of call that is made there."""
+
+    file: str
+    function: str
+    line: int
+    kind: str
+
+
+Key = tuple[Site, int]  # a site, and how many of its calls came before in this run
+
+# The loss that the step returns counts as a scalar too, so that there always is one.
+RETURNED = Site("", "", 0, "returned")
+
+
+@dataclass
+class Call:
+    key: Key
+    func: Any  # None for a scalar that came from where the listener can't hear, such as TorchScript
+    args: tuple[Any, ...]
+    kwargs: dict[str, Any]
+    result: Tensor
+    order: int = field(default_factory=count().__next__)  # rises from each call to the next
+
+
+class Rewrite:
+    """Gives the step other values in place of what it has computed. This one changes nothing."""
+
+    def scalar(self, call: Call) -> Tensor:
+        return call.result
+
+    def total(self, call: Call) -> Tensor:
+        return call.result
+
+    def number(self, key: Key, value: float) -> float:
+        return value
+
+
+class LossListener(TorchFunctionMode):
+    """Hears one run of a step. Afterwards its calls hold the results as the step got them.
+
+    With `keeps_values` the step gets copies of the scalars, so that `loss += penalty` leaves the
+    noted ones as they were.
+    """
+
+    def __init__(self, rewrite: Rewrite, keeps_values: bool = True) -> None:
+        super().__init__()
+        self._rewrite, self._keeps_values = rewrite, keeps_values
+        self.scalars: dict[Site, list[Call]] = defaultdict(list)
+        self.totals: dict[Site, list[Call]] = defaultdict(list)
+        self.numbers: dict[Site, list[float]] = defaultdict(list)
+        self.loss_calls: list[Call] = []  # of torch's losses, whatever their reduction
+        self.normalizes_batch = False  # whether a BatchNorm took statistics from the batch
+        self.adds_number = False  # whether a Python number was added to a scalar
+        self.output: Any = None
+        self.loss: Tensor | None = None
+        self._heard: set[Any] = set()  # the autograd nodes of the scalars so far
+        self._dtypes: set[torch.dtype] = set()
+
+    def around(self, step: Step) -> Step:
+        """The step with this listener on."""
+
+        def listened(batch: Any) -> Any:
+            with self:
+                output = step(batch)
+            if (loss := loss_of(output)) is not None:
+                self.loss = self._scalar(RETURNED, None, (), {}, loss)
+                output = {**output, "loss": self.loss} if isinstance(output, Mapping) else self.loss
+            self.output = output
+            return output
+
+        return listened
+
+    @property
+    def bits(self) -> int:
+        """Of the coarsest type that the step has computed in."""
+        return coarsest(self._dtypes)
+
+    def keys(self) -> set[Key]:
+        """Those of the scalars without axes. A batch of one has others, which say nothing new."""
+        calls = (call for calls in self.scalars.values() for call in calls)
+        return {call.key for call in calls if not call.result.dim()}
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        name = getattr(func, "__name__", "")
+        if func is functional.normalize and args[0].dim() == 1 and not args[0].requires_grad:
+            return self._normalized(args[0], kwargs)
+        self.normalizes_batch |= func is functional.batch_norm and kwargs["training"]
+        if name in _ARITHMETIC:
+            args = self._operands(name, args)
+        result = func(*args, **kwargs)
+        if not isinstance(result, Tensor) or name == "__get__":
+            return result
+        self._dtypes.add(result.dtype)
+        if func in LINKS and len(args) >= 2:
+            self.loss_calls.append(Call((RETURNED, 0), func, args, kwargs, result))
+        if _is_scalar(result):
+            # One line may reduce twice, as in `x.mean(1).mean()`. In a batch of one both give one
+            # element, and only their axes tell them apart.
+            site = _site(f"{name} {kwargs.get('reduction', '')} {result.dim()}")
+            result = self._scalar(site, func, args, kwargs, result)
+            if func in LINKS and len(args) >= 2:
+                self.loss_calls[-1].result = self.scalars[site][-1].result
+        elif name in _TOTALS and args and not result.requires_grad:
+            result = self._total(func, args, kwargs, result)
+        return result
+
+    def _scalar(self, site: Site, func: Any, args: Any, kwargs: Any, result: Tensor) -> Tensor:
+        call = Call((site, len(self.scalars[site])), func, args, kwargs, result)
+        self.scalars[site].append(call)
+        call.result = self._rewrite.scalar(call)
+        result = call.result.clone() if self._keeps_values else call.result
+        self._heard.update((call.result.grad_fn, result.grad_fn))
+        return result
+
+    def _total(self, func: Any, args: Any, kwargs: Any, result: Tensor) -> Tensor:
+        site = _site(func.__name__)
+        call = Call((site, len(self.totals[site])), func, args, kwargs, result)
+        self.totals[site].append(call)
+        call.result = self._rewrite.total(call)
+        return call.result.clone() if self._keeps_values else call.result
+
+    def _operands(self, name: str, args: tuple[Any, ...]) -> tuple[Any, ...]:
+        """Note the scalars that no heard call has made, and the numbers that scale a tensor."""
+        operands = list(args)
+        has_gradient = any(isinstance(arg, Tensor) and arg.requires_grad for arg in args[:2])
+        for position, operand in enumerate(args[:2] if has_gradient else ()):
+            if isinstance(operand, Tensor):
+                is_written = position == 0 and name in _IN_PLACE
+                if _is_scalar(operand) and operand.grad_fn not in self._heard and not is_written:
+                    # A copy has a node of its own, where the items of a loop share one.
+                    own = operand.clone()
+                    operands[position] = self._scalar(_site("operand"), None, (), {}, own)
+            elif name in _SCALING and isinstance(operand, int | float):
+                site = _site(name)
+                operands[position] = self._rewrite.number((site, len(self.numbers[site])), operand)
+                self.numbers[site].append(operand)
+            elif isinstance(operand, int | float):
+                self.adds_number |= any(isinstance(a, Tensor) and _is_scalar(a) for a in args[:2])
+        return tuple(operands)
+
+    def _normalized(self, weights: Tensor, options: dict[str, Any]) -> Tensor:
+        """`normalize` of sample weights, spelled out: it hides the total that it divides by."""
+        norm, arguments = torch.linalg.vector_norm, (weights, options["p"])
+        return weights / self._total(norm, arguments, {}, norm(*arguments)).clamp(
+            min=options["eps"]
+        )
+
+
+def call_at(calls: dict[Site, list[Call]], key: Key) -> Call | None:
+    """The call with this key, unless the run took a branch without it."""
+    site, number = key
+    made = calls.get(site, ())
+    return made[number] if number < len(made) else None
+
+
+def _is_scalar(tensor: Tensor) -> bool:
+    return tensor.grad_fn is not None and tensor.numel() == 1
+
+
+def _site(kind: str) -> Site:
+    """Where the call that is being heard was made, outside torch and its modes."""
+    frame = inspect.currentframe()
+    assert frame
+    while frame.f_back:
+        module = frame.f_globals.get("__name__", "")
+        in_a_mode = module == __name__ or frame.f_code.co_name == "__torch_function__"
+        if not in_a_mode and module.partition(".")[0] != "torch":
+            break
+        frame = frame.f_back
+    return Site(frame.f_code.co_filename, frame.f_code.co_name, frame.f_lineno, kind)
