@@ -19,7 +19,7 @@ from benchmarks.common import fit, plan_of, print_row
 from benchmarks.race import Entrant, Timing, race
 from benchmarks.workloads import Workload
 from iacv_torch import IACVCallback
-from iacv_torch.run.stepper import ShadowStepper
+from iacv_torch.run.shadows import Shadows
 
 
 @dataclass(frozen=True)
@@ -83,7 +83,7 @@ def against_exact(n: int, p: int, effort: Effort) -> Cells:
     spent: list[float] = []
 
     def clocked(name: str) -> Any:
-        original = getattr(ShadowStepper, name)
+        original = getattr(Shadows, name)
 
         def call(*arguments: Any) -> Any:
             start = time.perf_counter()
@@ -91,9 +91,9 @@ def against_exact(n: int, p: int, effort: Effort) -> Cells:
             spent.append(time.perf_counter() - start)
             return result
 
-        return mock.patch.object(ShadowStepper, name, call)
+        return mock.patch.object(Shadows, name, call)
 
-    with clocked("gradients"), clocked("step_shadows"):
+    with clocked("gradients"), clocked("step"):
         plain, ours, theirs = timings(workload, epochs, IACVCallback(folds="loo"), PapersRule())
     update = median(spent[::2]) + median(spent[1::2])
     exact = peers.exact_step_seconds(n, p, steps=max(3, 10**8 // n**2))

@@ -22,6 +22,10 @@ class Untraceable(IACVError):
     """The traced engine can't follow this step, though `refit` may."""
 
 
+class InternalError(IACVError):
+    """A bug in this package. `blame.py` tells it from a fault of the user's code."""
+
+
 class IACVWarning(UserWarning):
     """Training goes on, but the curve has ended or needs a second look."""
 

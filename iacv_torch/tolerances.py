@@ -41,6 +41,8 @@ SAME_KERNELS = 0.08
 # How far a loss may move when the same weights lie at other addresses, or when a kernel sums in
 # another order each time: usually, and at most.
 SAME_STEP = Limits(1e-5, 1e-3)
+# Two values from different routes count as the same within this, where a miss only costs a warning.
+SAME_VALUE = 1e-4
 # A value near zero is a sum of larger parts, and has their rounding. So a size counts as at least
 # this share of the largest so far.
 FLOOR = 0.05

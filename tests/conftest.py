@@ -6,6 +6,7 @@ import pytest
 import torch
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+os.environ["IACV_STRICT"] = "1"  # a bug of ours raises, and is never covered up by `refit`
 torch.set_num_threads(1)  # the tests are small, and run side by side
 
 DEVICE_TESTS = Path(__file__).parent / "device"

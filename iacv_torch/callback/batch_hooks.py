@@ -1,4 +1,9 @@
-"""Repeats, on our own batches, what `on_train_batch_start` hooks do to the real ones."""
+"""Repeats, on our own batches, what `on_train_batch_start` hooks do to the real ones.
+
+Lightning calls those hooks between the loader and the step, and one may edit the batch in place.
+Most only log, and running them again would be waste. So they are watched, and are repeated from the
+first batch on which one is seen to edit.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -12,13 +17,11 @@ _NOT_THE_USERS = ("pytorch_lightning", "lightning", "iacv_torch")
 
 
 class BatchHooks:
-    """They are only repeated once one is seen to edit a batch."""
-
     def __init__(self, trainer: Any, patches: Patches) -> None:
         self._trainer, self._checks = trainer, GrowingIntervals()
         self._preparing = False
         self._delivery: Delivery | None = None
-        self.batch_index = 0
+        self._batch_index = 0
         self._repeated = False
         bar = sibling(trainer, "callbacks").ProgressBar
         holders = [c for c in trainer.callbacks if not isinstance(c, bar)]
@@ -27,11 +30,13 @@ class BatchHooks:
             patches.wrap(trainer.strategy, "batch_to_device", self._note)
 
     @property
-    def are_suspect(self) -> bool:
-        return bool(self._holders) and not self._repeated
+    def exist(self) -> bool:
+        """Whether the user has any such hook."""
+        return bool(self._holders)
 
-    def have_edited(self, batch: Any) -> bool:
+    def have_edited(self, batch: Any, batch_index: int) -> bool:
         """Call with the batch that the real step gets."""
+        self._batch_index = batch_index
         delivery, self._delivery = self._delivery, None
         return delivery is not None and not delivery.is_intact(batch)
 
@@ -48,7 +53,7 @@ class BatchHooks:
             self._preparing = False
         for holder in self._holders if self._repeated else ():
             context = () if holder is module else (trainer, module)
-            holder.on_train_batch_start(*context, batch, self.batch_index)
+            holder.on_train_batch_start(*context, batch, self._batch_index)
         return batch
 
     def _note(self, transfer: Callable[..., Any], *arguments: Any, **options: Any) -> Any:

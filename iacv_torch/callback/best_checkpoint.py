@@ -10,7 +10,8 @@ weights. So it holds those too, under an extra key, and `load_for_resuming` puts
 
 import itertools
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 from weakref import proxy
 
@@ -36,6 +37,14 @@ def load_for_resuming(load: Callable[..., Checkpoint], *args: Any, **kwargs: Any
     checkpoint = load(*args, **kwargs)
     checkpoint.update(checkpoint.pop(_LATEST, {}))
     return checkpoint
+
+
+@contextmanager
+def writing_best(trainer: Any, best: Row) -> Iterator[None]:
+    """Restore the best weights inside this. All ranks must."""
+    checkpoints = BestCheckpoints(trainer, best)
+    yield
+    checkpoints.write()
 
 
 class BestCheckpoints:

@@ -1,4 +1,9 @@
-"""Hands the results to loggers, the progress bar, and whatever monitors them."""
+"""Hands the results to loggers, the progress bar, and whatever monitors them.
+
+A *watcher* is a callback or a scheduler that monitors one of our keys. It must never act on a value
+that is out of date, and never fail for lack of one. So while there is no value, the keys are NaN
+and the watchers' patience is suspended.
+"""
 
 import math
 import re
@@ -8,6 +13,7 @@ import torch
 from torch import Tensor
 
 from iacv_torch.callback._lightning import checkpoint_interval
+from iacv_torch.run.logs import draw_losses, lay_out_charts, logged_values
 from iacv_torch.run.patches import Patches
 
 
@@ -21,14 +27,14 @@ class Publisher:
         patches.on_undo(self._waiting.undo)
 
     def show(self, row: dict[str, Any]) -> dict[str, float]:
-        named = {key: row[key] for key in row if key not in ("step", "epoch", "metrics")}
-        named |= {f"loo_{name}": value for name, value in row["metrics"].items()}
-        values = {f"{self._prefix}/{key}": value for key, value in named.items()}
+        """Give the row to the watchers and the progress bar, and return it by its keys."""
+        values = logged_values(row, self._prefix)
         self._show(values)
         self._has_value = True
         return values
 
     def log(self, row: dict[str, Any], losses: Tensor | None, estimate: str) -> None:
+        """Show the row, and write it to the loggers. `losses` are the samples', for a histogram."""
         self._waiting.undo()
         values, trainer = self.show(row), self._trainer
         step = trainer.global_step - 1  # as Lightning numbers what it logs
@@ -94,17 +100,8 @@ class Publisher:
 
     def _draw(self, writer: Any, losses: Tensor | None, step: int, estimate: str) -> None:
         if not self._has_chart:
-            # TensorBoard keeps one layout for a run, so each callback writes all the charts.
             keys = " ".join(callback.state_key for callback in self._trainer.callbacks)
-            kinds = {self._prefix: estimate}
-            charts = {
-                f"{prefix}: training and {kinds.get(prefix, 'held-out')} loss": [
-                    "Multiline",
-                    [f"^{re.escape(prefix)}/{key}$" for key in ("train_loss", "loo_loss")],
-                ]
-                for prefix in re.findall(r"IACVCallback\[(.*?)\]", keys)
-            }
-            writer.add_custom_scalars({"IACV": charts})
+            estimates = dict.fromkeys(re.findall(r"IACVCallback\[(.*?)\]", keys), "held-out")
+            lay_out_charts(writer, estimates | {self._prefix: estimate})
         if losses is not None:
-            finite = losses[losses.isfinite()].double()
-            writer.add_histogram(f"{self._prefix}/loo_losses", finite, step, bins=50)
+            draw_losses(writer, self._prefix, losses, step)

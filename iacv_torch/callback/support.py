@@ -4,8 +4,8 @@ import inspect
 from typing import Any
 
 from iacv_torch.callback._lightning import sibling
+from iacv_torch.checks.pruning import WHY_NOT_PRUNING
 from iacv_torch.errors import IACVError
-from iacv_torch.run.pruning import WHY_NOT_PRUNING
 
 _SHARDING = ("FSDP", "DeepSpeed", "ModelParallel", "XLA")
 

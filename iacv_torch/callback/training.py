@@ -1,28 +1,15 @@
-"""A Trainer's fit, described for a run."""
+"""How a LightningModule's step is run again: at the Trainer's precision, and without a trace."""
 
 import copy
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
 from iacv_torch.callback._lightning import sibling
-from iacv_torch.run.run import Training
 from iacv_torch.sandbox.rollback import Muting
 from iacv_torch.settings import Settings
 from iacv_torch.step.outputs import Step
-
-
-def training_of(trainer: Any, prepare: Callable[[Any], Any]) -> Training:
-    return Training(
-        trainer.lightning_module,
-        trainer.optimizers[0],
-        trainer.train_dataloader,
-        distributed=trainer.world_size > 1,
-        prepare=prepare,
-        muted=partial(_muted, trainer),
-        roots=_holders_of_state(trainer),
-    )
 
 
 def step_of(trainer: Any, *rest: Any) -> Step:
@@ -48,7 +35,7 @@ def _at_precision(trainer: Any, loss_fn: Any, module: Any, batch: Any) -> Any:
         return loss_fn(module, batch)
 
 
-def _holders_of_state(trainer: Any) -> tuple[Any, ...]:
+def holders_of_state(trainer: Any) -> tuple[Any, ...]:
     """The sandbox passes over Lightning's own objects, so those that hold the user's are opened."""
     functions = sibling(trainer, "callbacks").LambdaCallback
     callbacks = [vars(c) if isinstance(c, functions) else c for c in trainer.callbacks]
@@ -58,7 +45,8 @@ def _holders_of_state(trainer: Any) -> tuple[Any, ...]:
 
 
 @contextmanager
-def _muted(trainer: Any) -> Iterator[Muting]:
+def muted(trainer: Any) -> Iterator[Muting]:
+    """Inside, the step logs nothing, and can't stop the Trainer."""
     loggers, should_stop = trainer.loggers, trainer.should_stop
     silent = dict.fromkeys(("log", "log_dict", "print"), _nothing)
     modules = trainer.lightning_module.modules()

@@ -17,8 +17,9 @@ from torch import Tensor
 
 from iacv_torch.data.batches import tensors_in
 from iacv_torch.data.census import Census
-from iacv_torch.data.digests import row_digests, tensors_with_rows
+from iacv_torch.data.digests import tensors_with_rows
 from iacv_torch.data.layout import Layout
+from iacv_torch.signatures import row_digests
 
 _TURNS = 16  # a check fetches one part in this many of the data set from the queue,
 _FEWEST_IN_TURN = 256  # or this many samples, if that is more

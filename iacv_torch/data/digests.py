@@ -1,15 +1,10 @@
-"""Numbers that stand for the contents of a sample, or of each row of a batch.
+"""Cuts samples and batches into the parts of which `signatures` takes digests.
 
-Comparing digests tells whether data has changed, without keeping a copy of it. There are two kinds,
-which can't be compared with each other. `fields` hashes each part of a sample as the data set gives
-it. `row_digests` is a checksum of each row of a collated batch, computed on the batch's device and
-cheap enough for every step.
-
-Both depend on values alone, and not on strides or addresses. Python's `hash` differs between
-processes, so the digests of `fields` must never be saved or sent to another rank.
+Comparing digests tells whether data has changed, without keeping a copy of it. `fields` goes
+through a sample as the data set gives it, whatever it nests. `tensors_with_rows` picks the tensors
+of a collated batch for `signatures.row_digests`. The two kinds of digest can't be compared.
 """
 
-import functools
 from collections.abc import Mapping, Sequence
 from numbers import Integral, Number
 from typing import Any, NamedTuple
@@ -19,13 +14,12 @@ import torch
 from torch import Tensor
 from torch.utils.data import Subset, TensorDataset
 
-from iacv_torch._torch import has_raw_bytes, raw_bytes
 from iacv_torch.data.batches import fields_of
 from iacv_torch.data.layout import Layout
+from iacv_torch.signatures import digest, digests_by_row
 
 _DEEPEST = 5  # levels of containers that are searched in a sample
 _COPIED_AT_ONCE = 1 << 20  # bytes
-_AS_INTEGERS = {2: torch.int16, 4: torch.int32, 8: torch.int64}  # by an element's bytes
 
 
 class Field(NamedTuple):
@@ -47,7 +41,7 @@ def _collect(sample: Any, found: list[Field], depth: int) -> None:
     if isinstance(sample, Tensor):
         size = sample.numel()
         is_label = size == 1 and not sample.is_floating_point()
-        found.append(Field(hash(_bytes_of(sample)), size, is_label))
+        found.append(Field(digest(sample), size, is_label))
     elif depth < _DEEPEST and (type(sample) is tuple or _holds_tuples(sample)):
         # The usual containers, taken here to spare them the slower checks below.
         for part in sample:
@@ -88,17 +82,9 @@ def table_digests(dataset: Any, indices: list[int]) -> np.ndarray | None:
         width = table[0].nbytes
         column: list[int] = []
         for rows in torch.tensor(indices).split(max(1, _COPIED_AT_ONCE // max(1, width))):
-            copy = _bytes_of(table[rows])
-            column += [hash(copy[row * width : (row + 1) * width]) for row in range(len(rows))]
+            column += digests_by_row(table[rows])
         columns.append(column)
     return np.array(columns, np.int64).T
-
-
-def _bytes_of(tensor: Tensor) -> bytes:
-    if not has_raw_bytes(tensor):
-        dense = tensor.detach().to_dense()
-        tensor = torch.empty(dense.shape, dtype=dense.dtype, device="cpu").copy_(dense)
-    return raw_bytes(tensor)
 
 
 def _holds_tuples(sample: Any) -> bool:
@@ -126,39 +112,3 @@ def tensors_with_rows(tensors: Sequence[Tensor], layout: Layout, size: int) -> l
                 return None
             found.append(tensor.movedim(axis, 0) if axis else tensor)
     return found or None
-
-
-def row_digests(tensors: Sequence[Tensor]) -> Tensor:
-    """A checksum of each row of each tensor, as int64 of shape (tensors, rows).
-
-    The tensors have their rows first. The result is on their device, or on the CPU if they are on
-    several.
-    """
-    sums = [_checksums(tensor.detach().reshape(len(tensor), -1)) for tensor in tensors]
-    if len({part.device for part in sums}) > 1:
-        sums = [part.cpu() for part in sums]
-    return torch.stack(sums)
-
-
-def _checksums(rows: Tensor) -> Tensor:
-    """Reduce (rows, elements) to (rows,), by a weighted sum of the elements' bits.
-
-    The sum is in integers, which wrap around, so it does not depend on the order of addition. The
-    factors are odd, so a change to any one element changes the sum.
-    """
-    if rows.is_complex():
-        rows = torch.view_as_real(rows).flatten(1)
-    if rows.is_floating_point() and rows.itemsize in _AS_INTEGERS:
-        rows = rows.view(_AS_INTEGERS[rows.itemsize])
-    if rows.dtype not in (torch.int32, torch.int64):
-        rows = rows.int()
-    if rows.shape[1] == 1:
-        return rows[:, 0].long()
-    return (rows * _odd_numbers(rows.shape[1], rows.device)).sum(1, dtype=rows.dtype).long()
-
-
-@functools.lru_cache(maxsize=16)
-def _odd_numbers(count: int, device: torch.device) -> Tensor:
-    generator = torch.Generator().manual_seed(0)
-    halves = torch.randint(1 << 30, (count,), generator=generator, dtype=torch.int32)
-    return (2 * halves + 1).to(device)

@@ -9,12 +9,11 @@ way that it is computed must not change.
 import math
 from typing import Any
 
-import torch
-from torch import Tensor
-
+from iacv_torch.blame import raise_unless_the_users
 from iacv_torch.data.batches import tensors_in
 from iacv_torch.data.samples import SampleSource, evenly
 from iacv_torch.sandbox.randomness import seed_all
+from iacv_torch.signatures import weighted_sum
 
 _SAMPLES = 64
 
@@ -28,12 +27,12 @@ def fingerprint(data: SampleSource, at_once: bool = False) -> list[float]:
     """
     indices = evenly(_SAMPLES, data.size)
     batches = [indices] if at_once else [[index] for index in indices]
-    sketches = []
+    sums = []
     for seed in (0, 1):
         seed_all(seed, data.device)
         tensors = [tensors_in(_collated(data, batch)) for batch in batches]
-        sketches.append([_sketch(parts) for parts in zip(*tensors, strict=False)])
-    return [first for first, second in zip(*sketches, strict=False) if first == second]
+        sums.append([weighted_sum(parts) for parts in zip(*tensors, strict=False)])
+    return [first for first, second in zip(*sums, strict=False) if first == second]
 
 
 def same_data(first: list[float], second: list[float]) -> bool:
@@ -54,12 +53,6 @@ def _collated(data: SampleSource, indices: list[int]) -> Any:
     samples = data.fetch(indices)
     try:
         return data.loader.collate_fn(samples)
-    except Exception:  # it needs more samples than one
+    except Exception as error:  # it needs more samples than one
+        raise_unless_the_users(error)
         return samples
-
-
-def _sketch(parts: tuple[Tensor, ...]) -> float:
-    """A sum of all elements, with a weight for each position so that their order matters."""
-    values = torch.cat([part.detach().to_dense().cpu().flatten().double() for part in parts])
-    weights = torch.arange(len(values), dtype=torch.float64).add(1).sin()
-    return float(values.nan_to_num(0, 0, 0) @ weights)

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any
 
+from iacv_torch.blame import raise_unless_the_users
 from iacv_torch.data.batches import tensors_in
 from iacv_torch.data.layout import UNMAPPED, Layout, Probes, layout_of, layout_of_one
 from iacv_torch.data.samples import SampleSource
@@ -30,12 +31,14 @@ def probe_layout(data: SampleSource, sandbox: OpenSandbox) -> Layout:
             if data.batch_size > 1:
                 return layout_of(_probes(data, sandbox))
             return layout_of_one(data.load(data.spread(1), seed=0))
-    except Exception:  # it may need an even number of samples, say
+    except Exception as error:  # it may need an even number of samples, say
+        raise_unless_the_users(error)
         pass
     try:
         with sandbox():
             batch = data.load(data.spread(data.batch_size), seed=0)
     except Exception as error:
+        raise_unless_the_users(error)
         raise IACVError(
             "IACV loads batches of its own, by sample indices and in the main process, and that "
             f"raised {error!r}. It needs a DataLoader with a batch_size or a batch_sampler, over "

@@ -1,10 +1,17 @@
-"""The traced engine, held to `refit`."""
+"""The traced engine, held to the user's own step.
+
+Each new trace is compared with the step before any shadow trains on it (see `agreement`), and so is
+the step in eval mode, at growing intervals. Whatever the traced engine can't do, or would do
+otherwise than `refit`, raises `Untraceable`, on which the run may change engines.
+"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from functools import partial
+from weakref import WeakSet
 
+from iacv_torch.blame import explained, is_our_bug, is_strict
 from iacv_torch.data.batches import copy_batch
 from iacv_torch.data.folds import Plan
 from iacv_torch.engines.agreement import Comparison
@@ -12,9 +19,9 @@ from iacv_torch.engines.protocol import Cost
 from iacv_torch.engines.refit.engine import RefitEngine
 from iacv_torch.engines.traced.engine import TracedEngine, TracedReading
 from iacv_torch.engines.traced.objective.reader import Reader
+from iacv_torch.engines.traced.objective.trace import Trace
 from iacv_torch.errors import IACVError, NotFinite, Untraceable
 from iacv_torch.intervals import GrowingIntervals
-from iacv_torch.lines import at, raised_at
 from iacv_torch.results.pooling import ScoredBatch
 from iacv_torch.sandbox.randomness import seed_all
 from iacv_torch.settings import Settings
@@ -28,7 +35,9 @@ from iacv_torch.step.real import Listener, RealStep
 
 
 class CheckedEngine:
-    """Whatever it can't do, or does otherwise than `refit`, raises `Untraceable`."""
+    """See `Engine` for what each method does. A group whose method is "refit" goes to that."""
+
+    can_use_host = False
 
     def __init__(self, loss: LearnedLoss, settings: Settings, refit: RefitEngine) -> None:
         self._loss, self._settings, self._refit = loss, settings, refit
@@ -36,6 +45,7 @@ class CheckedEngine:
         self._traced = TracedEngine(loss, settings)
         self._eval_reader = Reader(loss.reruns.sandbox, loss.layout, loss_fn=None, scoring=True)
         self._checks = GrowingIntervals()
+        self._agreed: WeakSet[Trace] = WeakSet()
         self.new_traces = 0
         # A named rule keeps its meaning: left-out samples stay in statistics of the data.
         self._strict = settings.method == "auto"
@@ -44,7 +54,7 @@ class CheckedEngine:
         return self._traced.watch(real)
 
     def read(self, reals: list[RealStep], fresh: bool) -> list[TracedReading]:
-        with _blamed():
+        with _as_untraceable():
             version = self._model.version
             readings = [self._traced.read(real, fresh) for real in reals]
             if len(readings) > 1 and version != self._model.version:
@@ -54,26 +64,26 @@ class CheckedEngine:
             due = bool(with_samples and self._model.weights) and self._checks.is_due()
             for number, reading in enumerate(with_samples if self._model.weights else ()):
                 thorough = due and not number
-                is_new = "agrees" not in reading.values.trace.derived
+                is_new = reading.values.trace not in self._agreed
                 self.new_traces += is_new
                 if thorough or is_new:
                     relearning(partial(self._check, reading, thorough))
-                    reading.values.trace.derived["agrees"] = True
+                    self._agreed.add(reading.values.trace)
             return readings
 
     def propose(self, readings: list[TracedReading], memory: ShadowMemory) -> Plan:
         return self._traced.propose(readings, memory)
 
     def reserve(self, readings: list[TracedReading], memory: ShadowMemory, plan: Plan) -> Cost:
-        with _blamed() if self._strict else nullcontext():  # `refit` needs less memory
+        with _as_untraceable() if self._strict else nullcontext():  # `refit` needs less memory
             return self._traced.reserve(readings, memory, plan)
 
     def gradients(
         self, readings: list[TracedReading], stack: ShadowStack
     ) -> tuple[Tensors, Tensors]:
-        if stack.method == "refit":
+        if stack.plan.method == "refit":
             return self._refit.gradients(list(readings), stack, real_draws=True)
-        with _blamed():
+        with _as_untraceable():
             return self._traced.gradients(readings, stack)
 
     def scores(self, step: Step, stack: ShadowStack) -> list[ScoredBatch]:
@@ -83,7 +93,7 @@ class CheckedEngine:
                 raise IACVError("A sample's loss depends on the others in its batch.")
             return scored
 
-        with _blamed():
+        with _as_untraceable():
             self._loss.scoring.prepare(step)
             return relearning(compute)
 
@@ -93,6 +103,12 @@ class CheckedEngine:
     def forget_samples(self) -> None:
         self._traced.forget_samples()
         self._refit.forget_samples()
+
+    def other_gradient(self, name: str) -> IACVError:
+        return Untraceable(
+            f"The gradient that the optimizer got for {name} is not that of the step's loss as "
+            "recorded, because of a gradient hook or a custom backward, say."
+        )
 
     def _check(self, reading: TracedReading, thorough: bool) -> None:
         """Hold a training trace to the step. A `thorough` check does the same in eval mode."""
@@ -129,16 +145,13 @@ class CheckedEngine:
 
 
 @contextmanager
-def _blamed() -> Iterator[None]:
+def _as_untraceable() -> Iterator[None]:
+    """Turn any failure of the traced engine into `Untraceable`, with that failure as its cause."""
     try:
         yield
     except (NotFinite, Untraceable):
         raise
-    except IACVError as error:
-        raise Untraceable(str(error)) from error
     except Exception as error:
-        first_line = str(error).strip().partition("\n")[0].rstrip(".")
-        raise Untraceable(
-            f"IACV can't run this step on the shadows{at(raised_at(error))}: "
-            f"{type(error).__name__}: {first_line}."
-        ) from error
+        if is_our_bug(error) and is_strict():
+            raise
+        raise Untraceable(str(explained(error))) from error

@@ -1,93 +1,128 @@
-"""Which engine follows the run: the traced one while it can, or `refit`."""
+"""Which engine follows the run: the traced one while it can and is the cheaper, or else `refit`.
+
+This is the only module that knows of both. The choice goes one way: a run that has taken `refit`
+stays with it. A change is always prompted by an `Untraceable` error, which all ranks raise alike,
+so they all change at the same update.
+"""
 
 import re
 from collections import deque
+from dataclasses import replace
 
 import torch
 from torch.nn.parameter import is_lazy
 
+from iacv_torch.blame import is_our_bug
+from iacv_torch.data.folds import Plan
 from iacv_torch.data.layout import Layout
-from iacv_torch.data.samples import SampleSource
 from iacv_torch.engines.checked import CheckedEngine
+from iacv_torch.engines.cost import MOST_SHADOWS_AGAINST_RETRACING, MOST_SHADOWS_TO_SWITCH
 from iacv_torch.engines.protocol import Engine
 from iacv_torch.engines.refit.engine import RefitEngine
-from iacv_torch.engines.sizing import MOST_SHADOWS_AGAINST_RETRACING, shapes_vary, step_size
-from iacv_torch.errors import IACVError
-from iacv_torch.sandbox.sandbox import Sandbox
+from iacv_torch.engines.sizing import shapes_vary, step_size
+from iacv_torch.errors import AccidentalBroadcast, IACVError, Untraceable
 from iacv_torch.sandbox.tracked import TrackedModel
 from iacv_torch.settings import Settings
 from iacv_torch.step.learned import LearnedLoss
 from iacv_torch.step.real import RealStep
 from iacv_torch.step.rerun import Reruns
 
-MOST_SHADOWS_TO_SWITCH = 64  # each costs `refit` a training step
 _RECENT_UPDATES, _MANY_TRACES = 24, 18
-OFFER_OF_REFIT = 'Use method="refit", which runs the step itself for each shadow, or "auto".'
+_OFFER_OF_REFIT = 'Use method="refit", which runs the step itself for each shadow, or "auto".'
 
 
 class EngineChoice:
-    def __init__(
-        self, sandbox: Sandbox, settings: Settings, data: SampleSource, layout: Layout
-    ) -> None:
-        model = sandbox.model
-        self._model, self._settings, self._data = model, settings, data
-        self.reruns = Reruns(sandbox, data)
+    """Holds the present `engine`, and the `loss` that both engines go by."""
+
+    def __init__(self, reruns: Reruns, settings: Settings, layout: Layout) -> None:
+        self.reruns, self._model, self._settings = reruns, reruns.model, settings
         self.reason: str | None = None  # why "auto" has taken `refit`
-        self.is_traced = settings.method != "refit"
         self.advice = ""  # on how to make the run faster
+        self._traces = settings.method != "refit"
         self._traces_at: deque[int] = deque(maxlen=_RECENT_UPDATES + 1)
-        if self.is_traced and (obstacle := _obstacle(model)):
+        self._sized_version: int | None = None  # of the model, when the costs were last compared
+        if self._traces and (obstacle := _obstacle(self._model)):
             if settings.method != "auto":
-                raise IACVError(f"{obstacle} {OFFER_OF_REFIT}")
-            self.is_traced, self.reason = False, obstacle
+                raise IACVError(f"{obstacle} {_OFFER_OF_REFIT}")
+            self._traces, self.reason = False, obstacle
         self.rebuild(layout)
+
+    @property
+    def engine(self) -> Engine:
+        return self._checked or self._refit
 
     def rebuild(self, layout: Layout) -> None:
         """Start the engines afresh, for batches of this layout."""
         self.loss = LearnedLoss(self.reruns, layout, self._settings.loss_fn)
         self._refit = RefitEngine(self.loss, self._settings)
-        self.engine: Engine = self._refit
-        if self.is_traced:
-            self.engine = CheckedEngine(self.loss, self._settings, self._refit)
+        self._checked: CheckedEngine | None = None
+        if self._traces:
+            self._checked = CheckedEngine(self.loss, self._settings, self._refit)
 
-    def may_switch(self, shadows: int) -> bool:
-        """`shadows` is how many the run is committed to."""
-        automatic = self.is_traced and self._settings.method == "auto"
-        return automatic and shadows <= MOST_SHADOWS_TO_SWITCH
+    def adopt(self, plan: Plan) -> Plan:
+        """Go on with a plan, and return it with the method that will follow it."""
+        if plan.method == "refit":
+            self._traces, self._checked = False, None
+        return plan if self._traces else replace(plan, method="refit")
 
-    def why_refit_is_cheaper(self, real: RealStep, shadows: int, folds: int, first: bool) -> str:
-        """Empty if it isn't. `first` is for a run that has no shadows yet."""
+    def require_the_cheaper(self, real: RealStep, shadows: int, folds: int, is_first: bool) -> None:
+        """Raise `Untraceable` if "auto" should take `refit` for its cost. Call at each update.
+
+        The costs are compared before the run has shadows (`is_first`), and when it tracks more.
+        """
+        if self._checked is None or not self._may_switch(0 if is_first else shadows):
+            return
+        version = self._model.version
+        if self._sized_version is None and not is_first:
+            self._sized_version = version
+        if is_first or self._sized_version != version:
+            self._sized_version = None if is_first else version
+            self._compare_costs(real, shadows, folds, is_first)
+            return
+        self._traces_at.append(self._checked.new_traces)
+        recent = self._traces_at[-1] - self._traces_at[0]
+        if shadows <= MOST_SHADOWS_AGAINST_RETRACING and recent >= _MANY_TRACES:
+            raise Untraceable("The step changes from batch to batch.")
+
+    def fall_back(self, error: Untraceable, shadows: int) -> str | None:
+        """Take `refit`, or raise if the run can't. Returns a warning for the user, if there is one.
+
+        `shadows` is how many have already trained, and must be kept.
+        """
+        if not self._may_switch(shadows):
+            raise IACVError(f"{error} {self._way_out(shadows)}") from error
+        self._traces, self._checked = False, None
+        self.reason = re.split(r"(?<=\.)\s+(?=[A-Z])", str(error), maxsplit=1)[0]
+        cause = error.__cause__
+        if isinstance(cause, AccidentalBroadcast):
+            self._refit.skip_broadcast_warning()
+            return f"{cause} IACV follows the loss as it is written."
+        if isinstance(cause, Exception) and is_our_bug(cause):
+            return f"IACV goes on with the refit engine, which is slower. {error}"
+        return None
+
+    def _may_switch(self, shadows: int) -> bool:
+        is_automatic = self._traces and self._settings.method == "auto"
+        return is_automatic and shadows <= MOST_SHADOWS_TO_SWITCH
+
+    def _compare_costs(self, real: RealStep, shadows: int, folds: int, is_first: bool) -> None:
         model, reruns = self._model, self.reruns
         with reruns.session():
             size = step_size(model, reruns, real, real.batch)
             if size.behind_frozen_norm:
                 self.advice = "put the frozen BatchNorm layers in eval mode"
             if size.favours_refit(shadows, folds):
-                return "It is the faster for a step of this size."
+                raise Untraceable("It is the faster for a step of this size.")
+            is_cheap_anyway = size.forward.is_mostly_backbone
             may_retrace = (
-                first and not size.shares_backbone and shadows <= MOST_SHADOWS_AGAINST_RETRACING
+                is_first and not is_cheap_anyway and shadows <= MOST_SHADOWS_AGAINST_RETRACING
             )
-            if may_retrace and shapes_vary(model, reruns, real, size, self._data):
-                return "The shapes vary from batch to batch."
-        return ""
+            if may_retrace and shapes_vary(model, reruns, real, size, reruns.data):
+                raise Untraceable("The shapes vary from batch to batch.")
 
-    def keeps_retracing(self, shadows: int) -> bool:
-        """Call once for each update."""
-        assert isinstance(self.engine, CheckedEngine)
-        self._traces_at.append(self.engine.new_traces)
-        recent = self._traces_at[-1] - self._traces_at[0]
-        return shadows <= MOST_SHADOWS_AGAINST_RETRACING and recent >= _MANY_TRACES
-
-    def take_refit(self, cause: str | None = None) -> None:
-        self.engine, self.is_traced = self._refit, False
-        self.reason = cause and re.split(r"(?<=\.)\s+(?=[A-Z])", cause, maxsplit=1)[0]
-
-    def broadcast_is_known(self) -> None:
-        self._refit.looks_for_broadcasts = False
-
-    def way_out(self, shadows: int) -> str:
+    def _way_out(self, shadows: int) -> str:
         if self._settings.method != "auto":
-            return OFFER_OF_REFIT
+            return _OFFER_OF_REFIT
         return (
             f"The refit engine could follow this step, but not with {shadows} shadows. Train "
             'again with method="refit".'

@@ -19,6 +19,7 @@ from torch.autograd.function import BackwardCFunction
 from torch.overrides import TorchFunctionMode
 
 from iacv_torch._torch import function_of
+from iacv_torch.blame import raise_unless_the_users
 from iacv_torch.lines import Line, at, users_line
 from iacv_torch.step.outputs import Step, under
 from iacv_torch.step.rerun import Reruns, backward_nodes
@@ -102,5 +103,6 @@ def _outcome(run: Callable[[Callable[[Step], Step]], Tensor | None], log: _ExitL
     try:
         loss = run(log)
         return "none" if loss is None else repr(loss.item())
-    except Exception:
+    except Exception as error:
+        raise_unless_the_users(error)
         return "error"

@@ -16,6 +16,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from iacv_torch._torch import WeakTensorMap
+from iacv_torch.blame import raise_unless_the_users
 from iacv_torch.data.batches import tensors_in
 from iacv_torch.lines import Line, users_line
 from iacv_torch.step.outputs import Step, under
@@ -72,7 +73,8 @@ def deciding_line(run: Callable[[Callable[[Step], Step]], Tensor | None]) -> Lin
     def loss(mode: _ScalarReads) -> float:
         try:
             found = run(lambda step: under(mode, step))
-        except Exception:
+        except Exception as error:
+            raise_unless_the_users(error)
             return math.nan
         return math.nan if found is None else found.item()
 

@@ -1,10 +1,18 @@
-"""What a run asks of an engine: gradients, scores and cost."""
+"""What a run asks of an engine: gradients, scores and cost.
+
+An engine is a matter of cost, and never changes a number: what it means to leave samples out and to
+score them is defined in `step/`. A run holds one `Engine`, and never asks which.
+
+All methods but `watch` may be called again for the same update, after a retry or a change of
+engine. So they must leave the shadows and the real run as they are.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
 from iacv_torch.data.folds import Plan
+from iacv_torch.errors import IACVError
 from iacv_torch.results.pooling import ScoredBatch
 from iacv_torch.shadows.groups import ShadowStack, Tensors
 from iacv_torch.shadows.memory import ShadowMemory
@@ -35,6 +43,8 @@ class Rehearsal(ShadowStack):
 class Engine(Protocol):
     """`readings` are the batches of one update, as this engine read them."""
 
+    can_use_host: bool  # whether its shadows may stay in CPU memory while the model is on a device
+
     def watch(self, real: RealStep) -> Listener:
         """Called just before the real step."""
 
@@ -50,7 +60,7 @@ class Engine(Protocol):
     def gradients(self, readings: list[Any], stack: ShadowStack) -> tuple[Tensors, Tensors]:
         """The shadows' gradients and new buffers, each (shadows, ...). `stack` is not changed.
 
-        The gradients hold until the next call for the same cohort.
+        The gradients hold until the next call for the same group.
         """
 
     def scores(self, step: Step, stack: ShadowStack) -> list[ScoredBatch]:
@@ -61,3 +71,16 @@ class Engine(Protocol):
 
     def forget_samples(self) -> None:
         """The data set no longer gives what it gave."""
+
+    def other_gradient(self, name: str) -> IACVError:
+        """What to raise if the optimizer's gradient for this weight is not the one read."""
+
+
+def edited_gradient(name: str) -> IACVError:
+    """The refusal where the step itself, run again, doesn't give the optimizer's gradient."""
+    return IACVError(
+        f"The gradient that the optimizer got for {name} is not that of the step's loss. Something "
+        "else changes it: clipping or editing it by hand, a scaled loss or a missed zero_grad. Put "
+        "the change into the loss, and clip with the Trainer's gradient_clip_val (in a plain loop: "
+        "the tracker's clip_norm or clip_value, and step's scale)."
+    )

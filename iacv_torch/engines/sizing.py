@@ -1,4 +1,9 @@
-"""Tells which engine is the cheaper from a step's sizes and structure, without tracing it."""
+"""Measures a step for the cost model, without tracing it.
+
+Tracing a large network takes seconds, which is wasted if `refit` is the cheaper engine anyway. So
+the step is run once under a mode that only counts operators and multiplications, and tells those
+that would differ between shadows from those that they would share.
+"""
 
 from contextlib import nullcontext
 from dataclasses import dataclass, field
@@ -8,20 +13,16 @@ import torch
 from torch import Tensor
 
 from iacv_torch._torch import DispatchMode, WeakTensorMap, plain_kernels, present_kernels
+from iacv_torch.blame import raise_unless_the_users
 from iacv_torch.data.batches import copy_batch, tensors_in
 from iacv_torch.data.samples import SampleSource
+from iacv_torch.engines import cost
 from iacv_torch.engines.traced.objective.flow import PRODUCTS
-from iacv_torch.engines.traced.rules.choice import ELEMENT_COST
 from iacv_torch.sandbox.tracked import TrackedModel
 from iacv_torch.step.real import RealStep
 from iacv_torch.step.rerun import Reruns
 
-# In multiplications, or their worth in time: what a rerun costs at least, and for each operator.
-_RERUN, _OPERATOR = 1e7, 6e5
-_TRACED_PASSES, _EAGER_PASSES = 4, 3
 _OTHER_BATCHES = 3
-_BACKBONE = 1e6  # less is the preparing of inputs
-MOST_SHADOWS_AGAINST_RETRACING = 32  # a new trace costs about as many steps
 
 
 @dataclass
@@ -36,16 +37,14 @@ class StepSize:
     behind_frozen_norm: bool = False  # whether frozen layers run for each shadow
 
     @property
-    def shares_backbone(self) -> bool:
-        """Whether the traced engine would run most of the step once for all shadows."""
-        return self.frozen_work >= max(self.work, _BACKBONE)
+    def forward(self) -> cost.ForwardWork:
+        return cost.ForwardWork(self.work, self.frozen_work)
 
     def favours_refit(self, shadows: int, folds: int) -> bool:
-        if self.layers <= 1 or self.shares_backbone:
+        """Never for a linear model or a head on a backbone, which have shortcuts when traced."""
+        if self.layers <= 1 or self.forward.is_mostly_backbone:
             return False
-        traced = (_EAGER_PASSES + _TRACED_PASSES * shadows) * self.work
-        step = (1 - 1 / folds) * (_EAGER_PASSES * self.work + self.frozen_work)
-        return shadows * (step + _RERUN + _OPERATOR * self.operators) < traced
+        return cost.refit_is_cheaper(self.forward, self.operators, shadows, folds)
 
 
 def step_size(model: TrackedModel, reruns: Reruns, real: RealStep, batch: Any) -> StepSize:
@@ -59,7 +58,8 @@ def step_size(model: TrackedModel, reruns: Reruns, real: RealStep, batch: Any) -
     try:
         with plain_kernels():
             reruns.run(counted, copy_batch(batch), real.start)
-    except Exception:
+    except Exception as error:
+        raise_unless_the_users(error)
         return StepSize()
     return counter.size
 
@@ -76,7 +76,8 @@ def shapes_vary(
         indices = data.rows[torch.randperm(len(data.rows), generator=generator)[:size]]
         try:
             batch = data.load(indices.tolist(), seed)
-        except Exception:
+        except Exception as error:
+            raise_unless_the_users(error)
             return False
         found.add(tuple(step_size(model, reruns, real, batch).shapes))
         if len(found) <= seed:
@@ -110,7 +111,7 @@ class _Counter(DispatchMode):
         size.operators += 1
         size.behind_frozen_norm |= bool(pools and size.frozen_work > 10 * work)
         if learns or pools or any(not self._differing[tensor] for tensor in inputs):
-            size.work += work if learns else work // _EAGER_PASSES
+            size.work += work if learns else work // cost.EAGER_PASSES
             size.layers += name in PRODUCTS or name == "convolution"
             size.shapes += [outputs[0].shape] * (learns and name != "detach")
             for tensor in outputs if name != "detach" else ():
@@ -126,4 +127,4 @@ def _work(op: Any, name: str, args: Any, output: Tensor) -> int:
         return 0
     inner = args[-2].shape[-1] if name in PRODUCTS else 0
     inner = args[1].shape[1:].numel() if name == "convolution" else inner
-    return output.numel() * (ELEMENT_COST + inner)
+    return output.numel() * (cost.ELEMENT + inner)

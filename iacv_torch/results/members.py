@@ -1,4 +1,9 @@
-"""Makes modules of the shadows that a saved state holds."""
+"""Makes modules of the shadows that a saved state holds: the members of the ensemble.
+
+A member is a deep copy of the user's module with one shadow's weights and carried state. Frozen
+weights are shared among the members, and are not saved with the shadows. So the module must be the
+one that was trained, which is checked against sketches of those weights.
+"""
 
 import copy
 from collections.abc import Iterable
@@ -16,10 +21,11 @@ from iacv_torch.errors import IACVError
 from iacv_torch.sandbox.places import places_in, state_tables
 from iacv_torch.sandbox.step_state import LARGEST_COPIED
 from iacv_torch.shadows.states import stacks_in, take, weights_in
+from iacv_torch.signatures import sketch
 
 MOST_MEMBERS = 32
 
-_SKETCHED = 16  # elements of each frozen weight
+SKETCHED = 16  # elements of each frozen weight
 _PASS_THE_MODEL = "Pass the trained model, or one loaded from this run's checkpoint, to ensemble()."
 
 Memo = dict[int, Any]
@@ -34,13 +40,6 @@ def member_folds(shadows: int) -> list[int]:
 def plain_name(name: str) -> str:
     """As it is without `torch.compile`."""
     return name.replace("_orig_mod.", "")
-
-
-def sketch(weight: Tensor) -> Tensor:
-    """Enough of a frozen weight to tell it from another."""
-    if is_lazy(weight) or weight.layout != torch.strided or not weight.is_floating_point():
-        return torch.empty(0)
-    return weight.detach().flatten()[:: 1 + weight.numel() // _SKETCHED].float().clone()
 
 
 @torch.no_grad()
@@ -80,7 +79,7 @@ def _require_same_model(
         if name in weights:
             same = not is_lazy(weight) and weight.shape == value.shape
         else:  # it may have been cast since
-            now = sketch(weight).cpu()
+            now = sketch(weight, SKETCHED).cpu()
             same = now.shape == value.shape and now.allclose(value.cpu(), 1e-2, 1e-6, True)
         if not same:
             raise IACVError(f"{name} is not what the shadows trained with. {_PASS_THE_MODEL}")

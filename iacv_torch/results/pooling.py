@@ -11,6 +11,7 @@ Values and weights belong to their samples, so it doesn't matter how the batches
 import math
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -98,7 +99,7 @@ class Pool:
         self._constant = batches[0].constant
         self._base = self._nan_if_ignored + self._constant
 
-    @property
+    @cached_property
     def is_even(self) -> bool:
         """Whether all samples weigh the same."""
         return bool((self.sample_weights == self.sample_weights[:, :1]).all())

@@ -1,4 +1,8 @@
-"""What a run has found so far, as plain data that loads under `weights_only`."""
+"""What a run has found so far: its history, its best evaluation and whether it should stop.
+
+The record outlives the run, and is all that most results need. It is saved in checkpoints, so it
+holds only plain data that loads under `weights_only`, and a new field needs a default.
+"""
 
 import math
 from dataclasses import dataclass, field
@@ -9,7 +13,12 @@ from iacv_torch.settings import Settings
 
 Row = dict[str, Any]
 
-AUDIT_LIMIT = 0.1
+AUDIT_LIMIT = 0.1  # the relative gap at which an audit fails
+
+# How a score is made. With no penalty and no sample weights, all ways give the same number.
+AS_PLAIN_MEAN = "plain mean"
+AS_TERMS = "terms"  # per-sample terms under their sample weights, without the penalty
+AS_BATCHES = "batches"  # each batch's whole loss, as where that couples samples
 
 
 @dataclass
@@ -27,6 +36,7 @@ class Record:
     stop_reason: str | None = None
     failure: str | None = None
     copies: float = 0.0  # the share of the samples that have an exact copy in another fold
+    scored_as: str = AS_PLAIN_MEAN  # at the latest evaluation
     reserved: int = field(default=0, init=False)  # bytes on each rank, in this fit; not saved
 
     @property
@@ -46,10 +56,10 @@ class Record:
         """What is known of each sample, at the evaluation whose weights the model has."""
         return self.best if self.restored else self.latest
 
-    def add(self, row: Row, samples: dict[str, Any], settings: Settings) -> bool:
+    def add(self, row: Row, samples: dict[str, Any], scored_as: str, settings: Settings) -> bool:
         """Append an evaluation, and say whether it is the best so far."""
         self.history.append(row)
-        self.latest, self.restored = samples, False
+        self.latest, self.restored, self.scored_as = samples, False, scored_as
         score = _score(row, settings)
         if len(self.history) <= settings.warmup or not math.isfinite(score):
             return False

@@ -1,1 +1,5 @@
-"""One fit: plan, step, evaluate, stop, restore, fail softly, save."""
+"""One fit, whatever trainer drives it.
+
+A front end subclasses `front_end.FrontEnd`, describes its training with `training.Training`, and
+then hands `run.Run` each batch. Nothing here knows a trainer, or which engine is in use.
+"""

@@ -1,17 +1,23 @@
-"""The real model, and its shadows, as they were at the best evaluation."""
+"""The real model, and its shadows, as they were at the best evaluation.
 
+Only tracked weights and small buffers are copied. Frozen weights and large buffers are taken to
+stay as they are, and sketches of them are saved so that `ensemble` can tell if they haven't.
+"""
+
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from iacv_torch.results.members import member_folds, sketch
+from iacv_torch.results.members import SKETCHED, member_folds
 from iacv_torch.sandbox.step_state import LARGEST_COPIED
 from iacv_torch.sandbox.tracked import TrackedModel
 from iacv_torch.settings import Settings
-from iacv_torch.shadows.groups import Cohort
+from iacv_torch.shadows.groups import ShadowGroup, ShadowStack
 from iacv_torch.shadows.ranks import Ranks
-from iacv_torch.shadows.states import take
+from iacv_torch.shadows.states import as_saved, take
+from iacv_torch.signatures import sketch
 
 _UNASKED_SHARE = 1 / 16  # of max_memory, for members that no setting has made room for
 
@@ -25,33 +31,32 @@ class BestWeights:
     def __init__(self, model: TrackedModel, settings: Settings, ranks: Ranks) -> None:
         self._model, self._settings, self._ranks = model, settings, ranks
         self.weights: dict[str, Tensor] = {}
-        self.buffers: dict[str, Tensor] = {}
-        self.shadows: list[dict[str, Any]] = []
+        self._buffers: dict[str, Tensor] = {}
+        self._shadows: list[dict[str, Any]] = []
         self._members: dict[str, Any] = {}
 
-    def save(self, cohorts: list[Cohort], reserved: int) -> None:
-        """`reserved` is what the run takes of `max_memory`. All ranks call this."""
+    def save(self, groups: list[ShadowGroup], stacks: list[ShadowStack], reserved: int) -> None:
+        """Keep the module as it is now, and the `stacks` that were scored, one for each group.
+
+        `reserved` is what the run takes of `max_memory`. All ranks call this.
+        """
         self.forget()  # before the new copies are made
         if self._settings.restores:
-            self.weights, self.buffers = self._real()
-            self.shadows = [
-                {key: _copies(part) for key, part in cohort.bank.tensors().items()}
-                for cohort in cohorts
-            ]
+            self.weights, self._buffers = self._real()
+            self._shadows = [self._copied(stack, torch.clone) for stack in stacks]
             return
-        cohort, rows = cohorts[0], _member_rows(cohorts[0])
-        stacks = cohort.bank.tensors()
-        each = sum(stack[:1].nbytes for part in stacks.values() for stack in part.values())
+        rows, stack = _member_rows(groups[0]), stacks[0]
+        each = sum(values[:1].nbytes for values in (*stack.weights, *stack.buffers))
         limit = self._settings.max_memory
         large = each * (len(rows) + 1) > min(limit - reserved, limit * _UNASKED_SHARE)
         if self._settings.keeps_best or not self._ranks.any(large):
             weights, buffers = self._real()
             index = torch.tensor(rows, dtype=torch.long)
-            mine = {key: {n: s[index] for n, s in part.items()} for key, part in stacks.items()}
-            self._members = {"weights": weights, "buffers": buffers, "shadows": [mine]}
+            members = self._copied(stack, lambda values: values[index])
+            self._members = {"weights": weights, "buffers": buffers, "shadows": [members]}
 
     def forget(self) -> None:
-        self.weights, self.buffers, self.shadows, self._members = {}, {}, [], {}
+        self.weights, self._buffers, self._shadows, self._members = {}, {}, [], {}
 
     def add_unfrozen(self) -> None:
         """Call before an update. A weight that was frozen at the best epoch still has its value."""
@@ -63,39 +68,57 @@ class BestWeights:
             else:
                 self.weights = kept
 
-    def members_state(self, cohorts: list[Cohort], everywhere: bool) -> dict[str, Any]:
-        if not self._members or not cohorts:
-            return {}
-        gathered = cohorts[0].gathered(self._members["shadows"][0], everywhere)
-        return self._members | {"shadows": [gathered]}
+    def state(self, groups: list[ShadowGroup], everywhere: bool) -> dict[str, Any]:
+        """Its part of the saved state. Without `groups`, that has no shadows."""
+        members = {}
+        if self._members and groups:
+            gathered = groups[0].gathered(self._members["shadows"][0], everywhere)
+            members = self._members | {"shadows": [gathered]}
+        pairs = zip(groups, self._shadows, strict=False)
+        shadows = [group.gathered(part, everywhere) for group, part in pairs]
+        best = {"weights": self.weights, "buffers": self._buffers, "shadows": shadows}
+        return {"members": members, "frozen": self._frozen(), "best": best}
 
-    def load_members(self, state: dict[str, Any], cohort: Cohort) -> None:
-        self._members = {}
-        if state:
-            first = sum(fold < cohort.shard.start for fold in member_folds(cohort.total))
-            mine = take(state["shadows"][0], slice(first, first + len(_member_rows(cohort))))
-            self._members = state | {"shadows": [mine]}
+    def load(self, state: dict[str, Any], groups: list[ShadowGroup]) -> None:
+        best, members = state["best"], state["members"]
+        self.weights, self._buffers, self._members = best["weights"], best["buffers"], {}
+        pairs = zip(groups, best["shadows"], strict=False)
+        self._shadows = [group.local_part(part) for group, part in pairs]
+        if members:
+            group = groups[0]
+            first = sum(fold < group.shard.start for fold in member_folds(group.total))
+            mine = take(members["shadows"][0], slice(first, first + len(_member_rows(group))))
+            self._members = members | {"shadows": [mine]}
 
-    def frozen(self) -> dict[str, Tensor]:
+    def _frozen(self) -> dict[str, Tensor]:
         """Sketches of the tensors that the members take from the model."""
         model = self._model
-        own = model.weights.keys() | model.carried.keys()
+        tracked = model.weights.keys() | model.carried.keys()
         buffers = {name: table[key] for name, (table, key) in model.buffer_places().items()}
         large = {name: value for name, value in buffers.items() if value.numel() > LARGEST_COPIED}
         tensors = large | dict(model.module.named_parameters())
-        return {name: sketch(tensor) for name, tensor in tensors.items() if name not in own}
+        return {
+            name: sketch(tensor, SKETCHED)
+            for name, tensor in tensors.items()
+            if name not in tracked
+        }
 
     @torch.no_grad()
     def restore(self) -> None:
         parameters, places = self._model.weights, self._model.state_places()
         for name, value in self.weights.items():
             parameters[name].copy_(value)
-        for name, value in self.buffers.items():
+        for name, value in self._buffers.items():
             table, key = places[name]
             if table[key].shape != value.shape:
                 table[key] = value.to(table[key].device, copy=True)
             elif not torch.equal(table[key].cpu(), value.cpu()):  # expanded ones can't be written
                 table[key].copy_(value)
+
+    def _copied(self, stack: ShadowStack, copy: Callable[[Tensor], Tensor]) -> dict[str, Any]:
+        weights = dict(zip(self._model.weights, map(copy, stack.weights), strict=True))
+        buffers = dict(zip(self._model.carried, map(copy, stack.buffers), strict=True))
+        return as_saved(weights, buffers, stack.relative)
 
     def _real(self) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
         model = self._model
@@ -106,10 +129,10 @@ class BestWeights:
         }
 
 
-def _member_rows(cohort: Cohort) -> list[int]:
+def _member_rows(group: ShadowGroup) -> list[int]:
     """In this rank's bank."""
-    start, stop = cohort.shard.start, cohort.shard.stop
-    return [fold - start for fold in member_folds(cohort.total) if start <= fold < stop]
+    start, stop = group.shard.start, group.shard.stop
+    return [fold - start for fold in member_folds(group.total) if start <= fold < stop]
 
 
 def _copies(tensors: dict[str, Any]) -> dict[str, Tensor]:

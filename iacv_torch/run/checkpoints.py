@@ -1,21 +1,25 @@
-"""Writes a run's state, and puts a saved one back."""
+"""Writes a run's state, and puts a saved one back.
 
-from contextlib import suppress
+Each part of the run gives and takes its own entries. This module adds what says which run the state
+belongs to, and decides which shadows suit the model that is being resumed: it may hold the latest
+weights, the restored best ones, or their average. With any others the state doesn't apply.
+"""
+
 from dataclasses import dataclass
 
+from iacv_torch.blame import raise_unless_the_users
+from iacv_torch.checks.standard import StandardChecks
 from iacv_torch.data.fingerprint import same_data
 from iacv_torch.errors import IACVError
 from iacv_torch.results.record import Record
 from iacv_torch.run import saved
+from iacv_torch.run.averaged import AveragedModel
 from iacv_torch.run.best import BestWeights
-from iacv_torch.run.delivered import DeliveredModel
-from iacv_torch.run.evaluation import Evaluator
 from iacv_torch.run.saved import State
-from iacv_torch.run.stepper import ShadowStepper
+from iacv_torch.run.shadows import Shadows
 from iacv_torch.run.training_set import TrainingSet
 from iacv_torch.sandbox.tracked import TrackedModel
 from iacv_torch.settings import Settings
-from iacv_torch.shadows.schedule_free import is_schedule_free, weights_in_mode
 from iacv_torch.shadows.states import stacks_in, weights_in
 
 
@@ -24,42 +28,33 @@ class Checkpointer:
     model: TrackedModel
     settings: Settings
     data: TrainingSet
-    stepper: ShadowStepper
-    evaluator: Evaluator
+    shadows: Shadows
+    checks: StandardChecks
     best: BestWeights
-    delivered: DeliveredModel
+    averaged: AveragedModel
 
-    def state(self, record: Record, everywhere: bool, shadows: bool) -> State:
-        cohorts, best = self.stepper.cohorts if shadows else [], self.best
-        average = self.delivered.average()
+    def state(self, record: Record, everywhere: bool, with_shadows: bool) -> State:
+        average = self.averaged.average()
         return {
             "format": saved.FORMAT,
             "samples": self.data.source.size,
             "monitor": self.settings.monitor,
             "record": saved.record_to_state(record),
-            "largest_loss": self.evaluator.largest_loss,
-            "weights": dict(self.stepper.anchor.weights),
+            "largest_loss": self.checks.blow_up.largest_loss,
+            "exposure": self.checks.earlier_training.state(),
+            "weights": dict(self.checks.anchor.weights),
             "average": {n: average[n].clone() for n in self.model.weights if n in average},
-            "shadows": [c.gathered(c.bank.state_dict(), everywhere) for c in cohorts],
-            "own_starts": self.stepper.starts.given,
-            "members": best.members_state(cohorts, everywhere),
-            "frozen": best.frozen(),
-            "best": {
-                "weights": best.weights,
-                "buffers": best.buffers,
-                "shadows": [
-                    cohort.gathered(part, everywhere)
-                    for cohort, part in zip(cohorts, best.shadows, strict=False)
-                ],
-            },
+            **self.shadows.state(everywhere, with_shadows),
+            **self.best.state(self.shadows.groups if with_shadows else [], everywhere),
         }
 
-    def concerns(self, state: State) -> bool:
+    def applies(self, state: State) -> bool:
         """Whether a new fit goes on with the data and the weights that `state` ended on."""
         return bool(state["weights"]) and not self._obstacle(state)
 
     def load(self, state: State, with_optimizer: bool, with_history: bool) -> Record:
-        record, model, stepper = saved.record_from_state(state), self.model, self.stepper
+        """Give each part its state, and return the record to go on with."""
+        record = saved.record_from_state(state)
         if obstacle := self._obstacle(state):
             raise IACVError(
                 f"The saved IACV state comes from a run with {obstacle}. {saved.START_AGAIN}"
@@ -70,50 +65,50 @@ class Checkpointer:
         if not state["shadows"]:
             raise IACVError(f"The run was interrupted in the middle of a step. {saved.START_AGAIN}")
         shadows = state["shadows"]
-        at_latest = saved.holds(model, state["weights"])
+        at_latest = saved.holds(self.model, state["weights"])
         if not at_latest and self._at_best(state):
             pairs = zip(shadows, state["best"]["shadows"], strict=True)
             shadows = [_at(*pair, state["best"]["weights"]) for pair in pairs]
             record.latest = record.best
-            if not (with_optimizer and record.out_of_patience(self.settings)):  # it stays stopped
+            stays_stopped = with_optimizer and record.out_of_patience(self.settings)
+            if not stays_stopped:
                 record.restarted_at = len(record.history) - 1
         elif not at_latest:
-            shadows = [_at_average(cohort, state["weights"]) for cohort in shadows]
-        tracked = list(stacks_in(state["shadows"][0])), list(shadows[0]["buffers"])
-        model.track(*tracked, known_before=True)
-        stepper.adopt(record.plan, model.buffer_values())
-        stepper.starts.given = state["own_starts"]
-        stepper.anchor.update()
-        if is_schedule_free(model.optimizer):
-            trained = weights_in_mode(model, "train")
-            stepper.anchor.weights |= {n: trained[n] for n in model.weights if n in trained}
-        for cohort, part in zip(stepper.cohorts, shadows, strict=True):
-            cohort.bank.load_state_dict(
-                cohort.own_part(part), stepper.anchor.weights, with_optimizer
-            )
+            shadows = [_at_average(group, state["weights"]) for group in shadows]
+        weights, carried = list(stacks_in(state["shadows"][0])), list(shadows[0]["buffers"])
+        self.model.track(weights, carried, known_before=True)
+        self.checks.anchor.resume()
+        self.checks.earlier_training.resume()
+        self.shadows.resume(record.plan, state["own_starts"])
+        self.shadows.load(shadows, self.checks.anchor.weights, with_optimizer)
         if not with_history:
             return Record(plan=record.plan, fingerprint=record.fingerprint)
-        best = state["best"]
-        self.best.weights, self.best.buffers = best["weights"], best["buffers"]
-        parts = zip(stepper.cohorts, best["shadows"], strict=False)
-        self.best.shadows = [cohort.own_part(part) for cohort, part in parts]
-        self.best.load_members(state["members"], stepper.cohorts[0])
-        self.evaluator.largest_loss = state["largest_loss"]
+        self.best.load(state, self.shadows.groups)
+        self.checks.blow_up.resume(state["largest_loss"])
         record.restored, record.stop_reason = False, None
         return record
 
     def _obstacle(self, state: State) -> str | None:
-        data, ours = self.data, self.data.fingerprint
-        if state.get("old_fingerprint") and not same_data(state["record"]["fingerprint"], ours):
-            with suppress(Exception):  # a loader that can't make it can't have saved it
-                ours = data.old_fingerprint()
-        if other := saved.difference(state, self.settings, data.source.size, ours):
+        """What the saved run had that this one lacks, as words for a message."""
+        size, fingerprint = self.data.source.size, self._fingerprint_like(state)
+        if other := saved.difference(state, self.settings, size, fingerprint):
             return other
         if saved.holds(self.model, state["weights"]) or self._at_best(state):
             return None
         if state["average"] and saved.holds(self.model, state["average"]):
             return None
         return "other weights than the model has now"
+
+    def _fingerprint_like(self, state: State) -> list[float]:
+        """This data set's, computed as the state's was."""
+        ours = self.data.fingerprint
+        if not state.get("old_fingerprint") or same_data(state["record"]["fingerprint"], ours):
+            return ours
+        try:
+            return self.data.old_fingerprint()
+        except Exception as error:  # a loader that can't make it can't have saved it
+            raise_unless_the_users(error)
+            return ours
 
     def _at_best(self, state: State) -> bool:
         return bool(state["best"]["shadows"]) and saved.holds(self.model, state["best"]["weights"])

@@ -1,12 +1,20 @@
-"""What the user's code does between steps to state of which each shadow has its own."""
+"""What the user's code does between steps to state of which each shadow has its own.
 
+A hook may reset BatchNorm's statistics at each epoch, or decay a running centre. The shadows can't
+run that hook, so its effect on the real state is observed, and `edited` gives theirs the same one.
+"""
+
+import copy
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from iacv_torch.data.batches import end_to_end
-from iacv_torch.sandbox.tracked import TrackedModel
+from iacv_torch.sandbox.sandbox import Sandbox
+from iacv_torch.sandbox.step_state import StepState
+from iacv_torch.step.readback import Numbers
 
 Edits = list[tuple[str, Tensor, Tensor]]  # a name, and the real value before and after
 
@@ -15,8 +23,11 @@ _FEWEST_TO_TELL = 3  # distinct values, since any two lie on a line
 
 
 class EditWatch:
-    def __init__(self, model: TrackedModel) -> None:
-        self._model = model
+    """Compares the carried state before a step with what the step before it left."""
+
+    def __init__(self, sandbox: Sandbox) -> None:
+        self._sandbox, self._model = sandbox, sandbox.model
+        self._on_device = torch.empty(0)  # the noted values, where the model is not on the CPU
         self._shapes: dict[str, torch.Size] = {}
         self._values = torch.empty(0)
 
@@ -25,13 +36,22 @@ class EditWatch:
         return len(self._shapes) != len(self._model.carried)
 
     def note(self) -> None:
-        """The shadows know of everything up to now."""
+        """Remember the present values, which the shadows know of."""
+        self._on_device = self._joined_on_device()
         if values := self._model.buffer_values():
             self._shapes = {n: v.shape for n, v in zip(self._model.carried, values, strict=True)}
             self._values = end_to_end(values)
 
+    def pending(self) -> "PendingEdits | None":
+        """The edits since `note`, to be read from the device later. None where `found` must do."""
+        now = self._joined_on_device()
+        if now.is_cpu or now.shape != self._on_device.shape:
+            return None
+        differs = Numbers([(now != self._on_device).any()])
+        return PendingEdits(self._sandbox, copy.copy(self), differs)
+
     def found(self) -> Edits:
-        """Since `note`."""
+        """The edits since `note`."""
         places = self._model.carried
         now = {name: places[name][0][places[name][1]] for name in self._shapes if name in places}
         now = {name: value for name, value in now.items() if isinstance(value, Tensor)}
@@ -44,6 +64,29 @@ class EditWatch:
             if new is not None and new.shape == shape and not part.equal(new.flatten().to(part)):
                 edits.append((name, part.view(shape).to(new), new.detach().clone()))
         return edits
+
+    def _joined_on_device(self) -> Tensor:
+        device = self._model.device
+        if device.type == "cpu":
+            return torch.empty(0)
+        values = [table[key] for table, key in self._model.carried.values()]
+        parts = [v.detach().flatten().to(device) for v in values if isinstance(v, Tensor)]
+        return torch.cat(parts) if parts else torch.empty(0)
+
+
+@dataclass
+class PendingEdits:
+    sandbox: Sandbox
+    watch: EditWatch  # as it was before the step
+    differs: Numbers  # whether there are any
+
+    def edits(self, start: StepState) -> Edits:
+        """`start` is the state in which the step began."""
+        if not any(self.differs.read()):
+            return []
+        with self.sandbox.isolated():
+            start.install()
+            return self.watch.found()
 
 
 def edited(names: Sequence[str], stacks: Sequence[Tensor], edits: Edits) -> list[Tensor]:
@@ -64,6 +107,7 @@ def edited(names: Sequence[str], stacks: Sequence[Tensor], edits: Edits) -> list
 
 
 def _after(stack: Tensor, old: Tensor, new: Tensor) -> Tensor:
+    """The shadows' values, where the real one has gone from `old` to `new`."""
     if new.numel() and bool((new == new.flatten()[0]).all()):  # a reset
         return new.expand_as(stack).clone()
     if old.is_floating_point() and len(old.unique()) >= _FEWEST_TO_TELL:

@@ -1,140 +1,129 @@
-"""Scores every sample under the shadow that left it out."""
+"""Scores every sample under the shadow that left it out, and pools the scores of all ranks.
 
-import math
-from collections.abc import Iterable
+Each rank scores the samples of its own shadows. All ranks then pool the same batches, so they all
+get the same row, and stop at the same evaluation.
+"""
+
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from iacv_torch.data.samples import SampleSource
-from iacv_torch.engines.protocol import Rehearsal
-from iacv_torch.errors import IACVError, NotFinite
+from iacv_torch.checks.protocol import Checks, Scores
+from iacv_torch.data.folds import Plan
+from iacv_torch.engines.choice import EngineChoice
+from iacv_torch.errors import IACVError
 from iacv_torch.results.held_out import pooled_labels
 from iacv_torch.results.metrics import pooled_metrics, pooled_predictions
 from iacv_torch.results.pooling import Pool, ScoredBatch, standard_error
-from iacv_torch.run.stepper import ShadowStepper
-from iacv_torch.sandbox.sandbox import Sandbox
+from iacv_torch.results.record import AS_BATCHES, AS_PLAIN_MEAN, AS_TERMS, Record
 from iacv_torch.settings import Settings
+from iacv_torch.shadows.groups import ShadowStack
 from iacv_torch.shadows.ranks import Ranks
-from iacv_torch.step.readback import Numbers
-
-_BLOWN_UP = 1e3  # times the largest training loss so far
-_FAR_AWAY = 1e4  # times the largest real weight
+from iacv_torch.step.outputs import Step
+from iacv_torch.tolerances import TINY
 
 
 @dataclass
 class Evaluation:
     values: dict[str, Any]  # what goes into the history
     samples: dict[str, Any]  # what is known of each sample
+    scored_as: str
+    restarts: bool  # whether earlier evaluations can't be compared with it
 
 
 class Evaluator:
+    """All ranks call it together."""
+
     def __init__(
-        self,
-        sandbox: Sandbox,
-        settings: Settings,
-        ranks: Ranks,
-        data: SampleSource,
-        stepper: ShadowStepper,
+        self, engines: EngineChoice, checks: Checks, settings: Settings, ranks: Ranks
     ) -> None:
-        self._sandbox, model = sandbox, sandbox.model
-        self._model, self._settings, self._ranks = model, settings, ranks
-        self._data, self._stepper = data, stepper
+        self._engines, self._checks, self._settings, self._ranks = engines, checks, settings, ranks
+        self._sandbox, self._model = engines.reruns.sandbox, engines.reruns.model
         self._pool: Pool | None = None
-        self.largest_loss = 0.0
 
-    def __call__(self) -> Evaluation:
-        stepper = self._stepper
-        assert stepper.step
-        stepper.anchor.check()
-        with self._sandbox.isolated(*self._data.roots):
-            if self._ranks.count > 1:  # the model that the user gets has rank 0's buffers
-                first = self._ranks.gather(self._model.buffer_values())[0]
-                for (table, key), value in zip(self._model.carried.values(), first, strict=True):
-                    self._sandbox.put((table, key), value.to(table[key].device))
-            with self._ranks.together():
-                self._refuse_if_far_away()
-                stacks = [cohort.stack() for cohort in stepper.cohorts]
-                if stepper.is_at_the_start:
-                    stacks = [Rehearsal(**vars(stacks[0]))]
-                mine = [stepper.engines.engine.scores(stepper.step, stack) for stack in stacks]
-            by_group = zip(*self._ranks.gather(mine), strict=True)
-            return self._pooled(*([b for part in parts for b in part] for parts in by_group))
-
-    def _pooled(
-        self, batches: list[ScoredBatch], audit: list[ScoredBatch] | None = None
+    def __call__(
+        self, step: Step, stacks: list[ShadowStack], record: Record, epoch: int, counts: bool
     ) -> Evaluation:
-        if self._pool is None or not self._pool.suits(batches):
-            self._pool = Pool(batches)
-        plan, pool = self._stepper.plan, self._pool
-        assert plan
-        held_out = pool.values([batch.held_out for batch in batches])
-        loss, train_loss = (
-            pool.mean(held_out),
-            pool.mean(pool.values([batch.trained for batch in batches])),
-        )
-        self.largest_loss = self.largest_loss or self._stepper.starts.usual_loss(loss)
-        self._refuse_if_blown_up(loss, train_loss)
-        size = len(plan.fold_ids)
-        influence = pool.in_data_set(pool.influence(held_out), size)
-        if not pool.counts_any:
-            raise IACVError("No sample counts towards the loss: every label is ignored.")
-        units = plan.fold_ids if plan.grouped else _joint_batches(batches, size)
-        ordered = all(batch.ordered for batch in batches)
-        values: dict[str, Any] = {
-            "loo_loss": loss,
-            "loo_stderr": standard_error(influence, units),
-            "train_loss": train_loss,
-            "metrics": pooled_metrics(self._settings.metrics, batches),
-        }
-        if audit:
-            among = self._stepper.cohorts[1].shadow_of[pool.indices] >= 0
-            audited = Pool(audit)
-            exact = audited.mean(audited.values([batch.held_out for batch in audit]))
-            ours = pool.mean(held_out, among)
-            values["audit_error"] = abs(ours - exact) / max(abs(exact), 1e-300)
+        """Score this rank's `stacks`, one for each group. The `record` is not changed."""
+        assert record.plan
+        with self._sandbox.isolated(*self._engines.reruns.data.roots):
+            by_group = self._scored(step, stacks)
+            batches = by_group[stacks[0].plan.name]
+            if self._pool is None or not self._pool.suits(batches):
+                self._pool = Pool(batches)
+            pool = self._pool
+            held_out = pool.values([batch.held_out for batch in batches])
+            scores = Scores(
+                self._engines.engine,
+                step,
+                record,
+                epoch,
+                counts,
+                loo_loss=pool.mean(held_out),
+                train_loss=pool.mean(pool.values([batch.trained for batch in batches])),
+                audit_error=_audit_error(pool, held_out, by_group.get("audit")),
+                scored_as=self._scored_as(batches, pool),
+            )
+            restarts = self._checks.run(lambda check: check.at_evaluation(scores))
+            if not pool.counts_any:
+                raise IACVError("No sample counts towards the loss: every label is ignored.")
+            samples = self._per_sample(batches, pool, held_out, record.plan)
+            units = record.plan.fold_ids if record.plan.grouped else samples["units"]
+            values = {
+                "loo_loss": scores.loo_loss,
+                "loo_stderr": standard_error(samples["influence"], units),
+                "train_loss": scores.train_loss,
+                "metrics": pooled_metrics(self._settings.metrics, batches),
+            }
+        if scores.audit_error is not None:
+            values["audit_error"] = scores.audit_error
+        return Evaluation(values, samples, scores.scored_as, restarts)
+
+    def _scored(self, step: Step, stacks: list[ShadowStack]) -> dict[str, list[ScoredBatch]]:
+        """The batches of all ranks, by the name of their group."""
+        ranks, model = self._ranks, self._model
+        if ranks.count > 1:  # the model that the user gets has rank 0's buffers
+            first = ranks.gather(model.buffer_values())[0]
+            for (table, key), value in zip(model.carried.values(), first, strict=True):
+                self._sandbox.put((table, key), value.to(table[key].device))
+        with ranks.together():
+            mine = {stack.plan.name: self._engines.engine.scores(step, stack) for stack in stacks}
+        by_rank = ranks.gather(mine)
+        return {name: [batch for found in by_rank for batch in found[name]] for name in mine}
+
+    def _scored_as(self, batches: list[ScoredBatch], pool: Pool) -> str:
+        if any(batch.joint for batch in batches):
+            return AS_BATCHES
+        has_penalty = self._ranks.any(self._engines.loss.scoring.form.has_penalty)
+        return AS_PLAIN_MEAN if pool.is_even and not has_penalty else AS_TERMS
+
+    def _per_sample(
+        self, batches: list[ScoredBatch], pool: Pool, held_out: Tensor, plan: Plan
+    ) -> dict[str, Any]:
+        """What the results need of each sample, in the order of the data set."""
+        size, ordered = len(plan.fold_ids), all(batch.ordered for batch in batches)
         dtype = torch.promote_types(next(iter(self._model.weights.values())).dtype, torch.float32)
-        losses = pool.per_sample(held_out).to(dtype)
         predictions = pooled_predictions(batches, pool) if ordered else None
-        samples = {
-            "losses": pool.in_data_set(losses, size),
-            "influence": influence,
+        return {
+            "losses": pool.in_data_set(pool.per_sample(held_out).to(dtype), size),
+            "influence": pool.in_data_set(pool.influence(held_out), size),
             "predictions": None if predictions is None else pool.in_data_set(predictions, size),
             "labels": None if predictions is None else pooled_labels(batches, pool, size),
-            "units": None if plan.grouped else units,
-            "identified": ordered and all(batch.form for batch in batches),
+            "units": None if plan.grouped else _joint_batches(batches, size),
+            "identified": ordered and all(batch.form for batch in batches if batch.terms),
         }
-        return Evaluation(values, samples)
 
-    def _refuse_if_blown_up(self, loss: float, train_loss: float) -> None:
-        if not math.isfinite(train_loss):
-            raise NotFinite(
-                f"The training loss in eval mode is {train_loss}. Check the data for missing "
-                "values, or lower the learning rate."
-            )
-        self.largest_loss = max(self.largest_loss, abs(train_loss))
-        if not abs(loss) <= _BLOWN_UP * max(self.largest_loss, 1e-6):
-            raise self._blown_up(
-                f"their held-out loss is {loss:.4g}, where the training loss is {train_loss:.4g}"
-            )
 
-    def _refuse_if_far_away(self) -> None:
-        """An offset depends on the held-out label, so a huge one can also give a loss of zero."""
-        offset = _largest(self._stepper.cohorts[0].bank.weights.values())
-        if offset > _FAR_AWAY and offset > _FAR_AWAY * (
-            real := _largest(self._model.weight_values())
-        ):
-            raise self._blown_up(
-                f"their weights lie up to {offset:.4g} from the real ones, which reach {real:.4g}"
-            )
-
-    def _blown_up(self, evidence: str) -> NotFinite:
-        assert self._stepper.plan
-        is_true = self._stepper.plan.method in ("exact", "refit")
-        remedy = "Lower" if is_true else 'Use method="exact", or lower'
-        return NotFinite(f"The shadows have blown up: {evidence}. {remedy} the learning rate.")
+def _audit_error(pool: Pool, held_out: Tensor, audit: list[ScoredBatch] | None) -> float | None:
+    """How far the held-out loss of the audited samples is from the audit's, relative to that."""
+    if not audit:
+        return None
+    audited = Pool(audit)
+    exact = audited.mean(audited.values([batch.held_out for batch in audit]))
+    ours = pool.mean(held_out, among=torch.isin(pool.indices, audited.indices))
+    return abs(ours - exact) / max(abs(exact), TINY)
 
 
 def _joint_batches(batches: list[ScoredBatch], samples: int) -> Tensor | None:
@@ -145,8 +134,3 @@ def _joint_batches(batches: list[ScoredBatch], samples: int) -> Tensor | None:
     for number, batch in enumerate(batches):
         numbers[batch.indices] = number
     return numbers
-
-
-def _largest(tensors: Iterable[Tensor]) -> float:
-    ends = Numbers([end for tensor in tensors if tensor.numel() for end in tensor.aminmax()]).read()
-    return max(map(abs, ends), default=0.0)

@@ -1,5 +1,12 @@
-"""Keeps the real steps of the coming update, each with the edits to buffers that preceded it."""
+"""Keeps the real steps of the coming update, each with the edits to buffers that preceded it.
 
+Batches are only noted as they come. They are read at the update, once the real gradient is known.
+Nothing is raised in between, since under DDP the other ranks would wait for this one for ever. An
+error that is met while noting is kept with the batches, and raised at the update.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -7,9 +14,7 @@ from torch import Tensor
 
 from iacv_torch.data.batches import copy_batch
 from iacv_torch.engines.choice import EngineChoice
-from iacv_torch.run.edits import Edits, EditWatch
-from iacv_torch.run.late_edits import Doubt, LateEditWatch
-from iacv_torch.sandbox.sandbox import Sandbox
+from iacv_torch.run.edits import Edits, EditWatch, PendingEdits
 from iacv_torch.shadows.ranks import Ranks
 from iacv_torch.step.outputs import Step
 from iacv_torch.step.readback import Numbers
@@ -17,73 +22,91 @@ from iacv_torch.step.real import RealStep
 
 
 @dataclass(kw_only=True)
-class _NotedStep(RealStep):
+class NotedStep(RealStep):
     watch: EditWatch
-    edits: Edits = field(default_factory=list)  # made since the step before
-    doubt: Doubt | None = None  # whether there are more
+    known_edits: Edits = field(default_factory=list)
+    pending: PendingEdits | None = None  # on a device, those that have not been read yet
 
-    def all_edits(self) -> Edits:
-        if self.doubt:
-            self.edits, self.doubt = self.edits + self.doubt.edits(self.start), None
-        return self.edits
+    @property
+    def edits(self) -> Edits:
+        """Those that were made to the carried state since the step before."""
+        if self.pending:
+            self.known_edits += self.pending.edits(self.start)
+            self.pending = None
+        return self.known_edits
 
     def finish(self, output: Any) -> None:
         self.watch.note()
         super().finish(output)
 
 
+@dataclass
+class Noted:
+    """The steps of one update that gave a loss."""
+
+    steps: list[NotedStep]
+    error: Exception | None
+
+    def unread_numbers(self) -> list[Numbers]:
+        """What must be read from the device to know these steps' edits."""
+        return [step.pending.differs for step in self.steps if step.pending]
+
+
 class NotedBatches:
-    """Batches are only noted as they come. They are read once the real gradient is known."""
-
-    def __init__(self, sandbox: Sandbox, ranks: Ranks, engines: EngineChoice) -> None:
-        self._sandbox, model = sandbox, sandbox.model
-        self._model, self._ranks, self._engines = model, ranks, engines
-        self._noted: list[_NotedStep] = []
+    def __init__(self, engines: EngineChoice, ranks: Ranks) -> None:
+        self._engines, self._ranks = engines, ranks
+        self._sandbox, self._model = engines.reruns.sandbox, engines.reruns.model
+        self._steps: list[NotedStep] = []
+        self._error: Exception | None = None
         self._edits: Edits = []  # that came before steps which the shadows did not take
-        self.edit_watch = EditWatch(model) if model.device.type == "cpu" else LateEditWatch(sandbox)
+        self._watch = EditWatch(self._sandbox)
 
-    def watch(self, step: Step, batch: Any, indices: Tensor, scale: float, update: int) -> RealStep:
-        watch, start = self.edit_watch, self._sandbox.step_state()
-        real = _NotedStep(step, copy_batch(batch), indices, scale, start, update, watch=watch)
-        real.doubt = watch.doubt() if isinstance(watch, LateEditWatch) else None
-        real.edits = [] if real.doubt else watch.found()
+    @contextmanager
+    def keeping_errors(self) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            self._error = error
+
+    def note(self, step: Step, batch: Any, indices: Tensor, scale: float, update: int) -> NotedStep:
+        """Call just before the real step, and call `finish` on the result just after it."""
+        start = self._sandbox.step_state()
+        real = NotedStep(step, copy_batch(batch), indices, scale, start, update, watch=self._watch)
+        real.pending = self._watch.pending()
+        if real.pending is None:
+            real.known_edits = self._watch.found()
         real.listener = self._engines.engine.watch(real)
-        self._noted.append(real)
+        self._steps.append(real)
         return real
 
+    def watch_new_state(self) -> None:
+        """Call when the shadows are up to date, so that newly carried state is watched too."""
+        if self._watch.is_behind:
+            self._watch.note()
+
     def forget(self) -> None:
-        self._edits[:0] = [edit for real in self.take() for edit in edits_before(real)]
+        """Drop the noted steps, whose update will not come. Their edits still count."""
+        self._edits[:0] = [edit for step in self.take().steps for edit in step.edits]
 
-    def take(self) -> list[RealStep]:
-        """Those noted since the last update, if they gave a loss."""
-        noted, self._noted = self._noted, []
-        for real in noted:
-            assert real.listener
-            real.listener.close()
-            self._edits += real.all_edits() if real.loss is None else real.edits
-            if real.loss is not None:
-                real.edits, self._edits = self._edits, []
-        return [real for real in noted if real.loss is not None]
+    def take(self) -> Noted:
+        """Those noted since the last update."""
+        steps, self._steps = self._steps, []
+        for step in steps:
+            assert step.listener
+            step.listener.close()
+            if step.loss is None:
+                self._edits += step.edits
+            else:
+                step.known_edits[:0], self._edits = self._edits, []
+        return Noted([step for step in steps if step.loss is not None], self._error)
 
-    def share_edits(self, noted: list[RealStep]) -> None:
-        """Rank 0's count. To the others, DDP's broadcast of its buffers looks like an edit."""
-        ranks, mine = self._ranks, [edits_before(real) for real in noted]
+    def share_edits(self, steps: list[NotedStep]) -> None:
+        """Give all ranks rank 0's edits. To them, DDP's broadcast of its buffers looks like one."""
+        ranks, mine = self._ranks, [step.edits for step in steps]
         if ranks.count == 1 or not self._model.carried:
             return
-        shared = (
-            ranks.gather([] if ranks.rank else mine)[0]
-            if ranks.any(not ranks.rank and any(mine))
-            else []
-        )
+        shared: list[Edits] = []
+        if ranks.any(not ranks.rank and any(mine)):
+            shared = ranks.gather([] if ranks.rank else mine)[0]
         for number, edits in enumerate(mine if ranks.rank else ()):
             edits[:] = shared[number] if number < len(shared) else []
-
-
-def edits_before(real: RealStep) -> Edits:
-    assert isinstance(real, _NotedStep)
-    return real.all_edits()
-
-
-def doubted_edits(noted: list[RealStep]) -> list[Numbers]:
-    """What must be read from the device to know these steps' edits."""
-    return [real.doubt.differs for real in noted if isinstance(real, _NotedStep) and real.doubt]

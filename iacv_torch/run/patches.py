@@ -1,4 +1,8 @@
-"""Changes to Lightning's objects that last for one fit."""
+"""Changes to a trainer's objects that last for one fit.
+
+A front end wraps methods where its trainer has no hook at the right moment. Wrappers are set on the
+instance, never on the class, and `undo` leaves the objects as they were.
+"""
 
 from collections.abc import Callable
 from functools import partial

@@ -1,373 +1,390 @@
-"""One fit, as both front ends hold it."""
+"""One fit, as every front end holds it.
+
+A front end hands the run each batch, and asks for evaluations. The updates come by themselves,
+through hooks on the optimizer: just before the real weights change, the noted steps are read and
+checked, and the shadows take their step.
+
+    STARTING ──first update──▶ FOLLOWING ──▶ STATISTICS_PASS
+        │                          │               │
+        └──────────▶ ENDED ◀───────┴───────────────┘
+
+While it is starting, an error refuses the run. Later, an error ends the curve with a warning, and
+the training goes on. Under DDP all ranks call every method, and so change phase together.
+"""
 
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from enum import Enum, auto
 from typing import Any, TypeVar
 
 import torch
-from torch import nn
-from torch.optim import Optimizer
-from torch.utils.data import DataLoader
 
+from iacv_torch.blame import explained, is_our_bug, is_strict
+from iacv_torch.checks.protocol import Update
+from iacv_torch.checks.standard import StandardChecks
+from iacv_torch.checks.support import check_model
 from iacv_torch.data.indexing import as_index_tensor
 from iacv_torch.engines.choice import EngineChoice
-from iacv_torch.errors import (
-    AccidentalBroadcast,
-    IACVError,
-    IACVWarning,
-    NotFinite,
-    Untraceable,
-)
+from iacv_torch.engines.protocol import Rehearsal, StepReading
+from iacv_torch.errors import IACVError, IACVWarning, NotFinite, Untraceable
 from iacv_torch.results.record import Record, Row
 from iacv_torch.results.summary import closing_line
 from iacv_torch.run import messages
+from iacv_torch.run.averaged import AveragedModel
 from iacv_torch.run.best import BestWeights
 from iacv_torch.run.checkpoints import Checkpointer
-from iacv_torch.run.checks import check_model
-from iacv_torch.run.delivered import DeliveredModel
-from iacv_torch.run.doubts import Doubts
 from iacv_torch.run.evaluation import Evaluator
-from iacv_torch.run.exposure import ALREADY_TRAINED, Exposure
-from iacv_torch.run.hooks import SEVERAL_PASSES, UpdateHooks
-from iacv_torch.run.pruning import PruningCheck
+from iacv_torch.run.hooks import UpdateHooks
+from iacv_torch.run.noted import Noted, NotedBatches
+from iacv_torch.run.reading import UpdateReader
 from iacv_torch.run.saved import State, current
-from iacv_torch.run.stepper import ShadowStepper
+from iacv_torch.run.shadows import Gradients, Shadows
+from iacv_torch.run.training import Batch, Training
 from iacv_torch.run.training_set import TrainingSet
 from iacv_torch.sandbox.sandbox import Sandbox
 from iacv_torch.sandbox.tracked import TrackedModel
 from iacv_torch.settings import Settings
-from iacv_torch.shadows.clipping import Clipping
-from iacv_torch.shadows.groups import Tensors
 from iacv_torch.shadows.ranks import Ranks
 from iacv_torch.step.outputs import Step
-from iacv_torch.step.real import RealStep
+from iacv_torch.step.rerun import Reruns
 
 T = TypeVar("T")
 
 
-@dataclass(frozen=True)
-class Training:
-    """The real run, as a front end describes it."""
-
-    module: nn.Module
-    optimizer: Optimizer
-    loader: DataLoader
-    distributed: bool
-    prepare: Callable[[Any], Any] = lambda batch: batch  # from collating to the step
-    muted: Callable[[], AbstractContextManager[Any]] = nullcontext  # around each extra step
-    roots: tuple[Any, ...] = ()  # other objects on which the user's code may keep state
+class Phase(Enum):
+    STARTING = auto()  # the shadows have not yet followed an update of this fit
+    FOLLOWING = auto()
+    STATISTICS_PASS = auto()  # steps renew BatchNorm's statistics, and have no backward pass
+    ENDED = auto()  # by a failure, which the record names, or by `finish` or `close`
 
 
 class Run:
-    """It hooks into the optimizer, so a front end only hands it steps and asks for evaluations."""
+    """A front end may read `phase`, `record`, `steps` and `epoch`, and writes to none of them."""
 
     def __init__(self, training: Training, settings: Settings) -> None:
-        self._settings, self._loader = settings, training.loader
+        self._training, self._settings = training, settings
         self._model = model = TrackedModel(training.module, training.optimizer)
-        self._sandbox = sandbox = Sandbox(model, training.muted, training.roots)
         check_model(model)
         self._ranks = ranks = Ranks(training.distributed, model.device)
-        self._proven = self._updating = False
-        self.record = Record()
-        self.clip = Clipping()  # of the coming update
-        self.steps, self.epoch = 0, -1
-        self.following = True
-        self.forward_only = False  # the steps renew BatchNorm's statistics, with no backward pass
-        self._pruning = PruningCheck(model.module)
+        self._sandbox = sandbox = Sandbox(model, training.muted, training.roots)
         self._hooks = UpdateHooks(model.optimizer, self._before_update, self._after_update)
-        with self.guarded():
-            self._data = TrainingSet(
-                sandbox, ranks, training.loader, training.prepare, settings.folds
+        self._step: Step | None = None  # the latest that gave a loss
+        self.phase, self.record = Phase.STARTING, Record()
+        self.steps, self.epoch = 0, -1
+        with self._guarded():
+            self._data = data = TrainingSet(sandbox, ranks, training, settings.folds)
+            self.record.fingerprint = data.fingerprint
+            self._engines = engines = EngineChoice(
+                Reruns(sandbox, data.source), settings, data.layout
             )
-            data, self.record.fingerprint = self._data.source, self._data.fingerprint
-            engines = EngineChoice(sandbox, settings, data, self._data.layout)
-            self._stepper = ShadowStepper(model, settings, ranks, engines, data)
-            self._doubts = Doubts(model, settings, ranks, data, self._stepper)
-            self._evaluator = Evaluator(sandbox, settings, ranks, data, self._stepper)
+            self._checks = checks = StandardChecks(engines, settings, ranks, data.fingerprint)
+            self._batches = NotedBatches(engines, ranks)
+            self._reader = UpdateReader(engines, checks, ranks)
+            self._averaged = AveragedModel(sandbox, training.averaging)
+            self._shadows = Shadows(engines, settings, ranks, self._averaged.extra_copies)
+            self._evaluator = Evaluator(engines, checks, settings, ranks)
             self._best = BestWeights(model, settings, ranks)
-            self.delivered = DeliveredModel(model, self._stepper)
-            self.exposure = Exposure(model.module, (data.size, self.record.fingerprint))
-            followers = self._stepper, self._evaluator, self._best, self.delivered
-            self._checkpointer = Checkpointer(model, settings, self._data, *followers)
+            parts = data, self._shadows, checks, self._best, self._averaged
+            self._checkpointer = Checkpointer(model, settings, *parts)
+        if training.averaging:
+            training.averaging.connect(self._before_averaging, self._begin_statistics_pass)
+        for caveat in training.caveats:
+            self._warn(caveat)
 
-    @property
-    def should_stop(self) -> bool:
-        return self.record.out_of_patience(self._settings) is not None
-
-    def watch(
-        self, take_step: Callable[[], Any], step: Step, batch: Any, indices: Any, scale: float
-    ) -> Any:
-        """Take the real step, which `step` can repeat on another batch, and return its output."""
+    def batch(self, batch: Batch) -> Any:
+        """Take the real step, note it for the coming update, and return its output."""
+        self.epoch = batch.epoch
+        if self.phase is not Phase.ENDED and self._data.needs_renewing(batch):
+            with self._guarded():
+                if self._data.renew(batch):
+                    self._engines.rebuild(self._data.layout)
+        if self.phase is Phase.ENDED:
+            return batch.take_step()
         real = None
-        if self.following:
-            with self.deferred():
-                indices = as_index_tensor(indices)
-                real = self._stepper.batches.watch(step, batch, indices, scale, self.steps)
-                self._data.note(real.batch, real.indices)
-            if real and not self._data.all_have_folds(real.indices):
-                self._doubts.add("new samples", messages.NEW_SAMPLES)
+        with self._batches.keeping_errors():
+            indices = as_index_tensor(batch.indices)
+            self._data.refuse_if_edited(batch, indices)
+            real = self._batches.note(batch.step, batch.data, indices, batch.scale, self.steps)
+            self._data.note(real.batch, indices)
         if real is None or real.listener is None:
-            return take_step()
+            return batch.take_step()
         with real.listener.listening():
-            output = take_step()
-        with self.deferred():
+            output = batch.take_step()
+        with self._batches.keeping_errors():
             real.finish(output)
-        if self.forward_only:
-            self.attempt(self._carry_buffers)
+        if self.phase is Phase.STATISTICS_PASS:
+            with self._guarded():
+                noted = self._batches.take()
+                self._on_either_engine(lambda: self._carry_state(noted))
         return output
 
-    def attempt(self, action: Callable[[], None]) -> None:
-        """Do something to the shadows, if they are still followed."""
-        if self.following:
-            with self.guarded():
-                action()
-
-    def follow_edits(self, seen: bool, begin: Callable[[], None]) -> None:
-        """If any rank has `seen` a batch edited, `begin` makes `prepare` repeat such edits."""
-        if self.following and self._ranks.any(seen):
-            begin()
-            with self.guarded():
-                self._data.probe_again()
-                self._stepper.rebuild_engines(self._data.layout)
-
-    def loader_gives(self, batch: Any, indices: Any) -> bool:
-        return self._data.gives(batch, as_index_tensor(indices))
-
-    def forget_batches(self) -> None:
-        """The update that the noted batches were for was skipped, as a GradScaler may do."""
-        self._stepper.batches.forget()
-
-    def check_unchanged(self, optimizer: Optimizer, loader: DataLoader) -> None:
-        """A framework may rebuild the optimizer or the loader in the middle of a fit."""
-        replaced = optimizer is not self._model.optimizer
-        if not self.following or (loader is self._loader and not replaced):
-            return
-        self._loader = loader
-        with self.guarded():
-            if replaced:
-                raise IACVError("The optimizer was replaced. Keep one, and add parameter groups.")
-            self._data.reload(loader)
+    def skip_update(self) -> None:
+        """Drop any batches since the last update, whose own was skipped, as by a GradScaler."""
+        self._batches.forget()
 
     def evaluate(self, step: int, epoch: int, counts: bool = True) -> Row | None:
-        """With `counts` off, the row enters neither the history nor the stopping rule."""
-        if not self.following or not self._proven:
+        """Score the shadows, and return a row of the history. None while there are no shadows.
+
+        With `counts` off, the row enters neither the history nor the stopping rule.
+        """
+        if self.phase in (Phase.STARTING, Phase.ENDED):
             return None
-        record = self.record
-        with self.guarded():
-            self._pruning.check()
-            self._doubts.look_for_teachers()
-            if self._data.has_changed():
-                self._stepper.engines.engine.forget_samples()
-            with self.delivered.in_place():
-                found = self._on_either_engine(self._evaluator)
-                row = {"step": step, "epoch": epoch, **found.values}
-                if counts and not self._doubts.review(record, row):
-                    record.start_afresh()
-                    self._best.forget()
-                if counts and record.add(row, found.samples, self._settings):
-                    self._best.save(self._stepper.cohorts, record.reserved)
-        if not self.following:
-            return None
-        self._warn_of_doubts()
+        row = None
+        with self._guarded():
+            row = self._evaluate(step, epoch, counts)
+        self._pass_on_warnings()
         return row
 
-    def conclude(self, stopped: bool) -> bool:
-        """Record how the run has ended, and say whether `finish` will restore weights."""
+    def finish(
+        self, stopped: bool, restoring: Callable[[Row], AbstractContextManager[Any]] = nullcontext
+    ) -> None:
+        """End the run. With `patience`, restore the best weights and say so.
+
+        `stopped` says that `patience` has ended the training. `restoring` is given the best row,
+        and the weights are restored inside what it returns.
+        """
         record, settings = self.record, self._settings
-        if settings.restores:
-            self.attempt(self._pruning.check)
+        if settings.restores and self.phase is not Phase.ENDED:
+            with self._guarded():
+                self._checks.pruning.check()
         record.stop_reason = record.out_of_patience(settings) if stopped else None
         record.restored = settings.restores and bool(self._best.weights)
-        return record.restored
+        self._let_go()
+        if record.restored:
+            with restoring(record.chosen), self._averaged.restoring():
+                self._best.restore()
+        self._checks.earlier_training.note()
+        if settings.patience is not None and record.best_index is not None and not record.failure:
+            self._say(closing_line(record, settings))
 
-    def finish(self, stopped: bool) -> None:
-        """Let go of the optimizer. With `patience`, restore the best weights and say so."""
-        restores = self.conclude(stopped)
-        self.release()
-        record, settings = self.record, self._settings
-        if settings.patience is None or record.best_index is None or record.failure:
-            return
-        if restores:
-            self.delivered.prepare_restoring()
-            self._best.restore()
-            self.delivered.adopt_restored()
-        self.say(closing_line(record, settings))
+    def close(self) -> None:
+        """End the run where it is, and let go of the optimizer. It can still be saved."""
+        if self.phase is not Phase.ENDED:
+            self._checks.earlier_training.note()
+        self._let_go()
 
-    def release(self) -> None:
-        self.following = False
-        self._hooks.remove()
-        self._sandbox.release()
-        if hasattr(self, "_stepper"):
-            self._stepper.batches.forget()
+    def save(self, everywhere: bool = False, interrupted: bool = False) -> State:
+        """The run's state, which is whole on rank 0, or `everywhere`.
 
-    def state(self, everywhere: bool = False, shadows: bool = True) -> State:
-        """All ranks call this. It is whole on rank 0, or `everywhere`."""
-        state = self._checkpointer.state(self.record, everywhere, shadows)
-        return state | {"at": [self.steps, self.epoch], "exposure": self.exposure.state()}
+        If the training was `interrupted`, no other rank is asked for its shadows.
+        """
+        # The other ranks may be gone, and half an update leaves the shadows meaningless.
+        is_whole = not interrupted or (self._ranks.count == 1 and not self._hooks.is_mid_update)
+        state = self._checkpointer.state(self.record, everywhere, is_whole)
+        return state | {"at": [self.steps, self.epoch]}
 
-    def state_when_interrupted(self) -> State:
-        # The other ranks may be gone, and half a step leaves the shadows meaningless.
-        return self.state(shadows=self._ranks.count == 1 and not self._updating)
+    def load(self, state: State, resumes: bool = True, with_history: bool = True) -> None:
+        """Go on from a saved state, whose model and optimizer have been loaded.
 
-    def concerns(self, state: State) -> bool:
-        """Whether this run goes on with the data and the weights that `state` ended on."""
-        return self._checkpointer.concerns(current(state))
-
-    def load(self, state: State, with_optimizer: bool, with_history: bool = True) -> None:
-        with self.guarded():
+        With `resumes` off this is a new fit with a new optimizer. It takes up the saved shadows if
+        it has their data and weights, and otherwise starts its own.
+        """
+        with self._guarded():
             state = current(state)
-            self.record = self._checkpointer.load(state, with_optimizer, with_history)
+            if not resumes and not self._checkpointer.applies(state):
+                data = state["samples"], state["record"]["fingerprint"]
+                self._checks.earlier_training.recall(data, state["exposure"])
+                return
+            self.record = self._checkpointer.load(state, resumes, with_history)
+            self._batches.watch_new_state()
         self.steps, self.epoch = state["at"]
         if self.record.failure:
             self._fail(self.record.failure)
-        elif self.delivered.has_missed_updates():
-            self.delivered.averaging = None
-            self.warn(
-                "The saved shadows were not averaged, so IACV can't follow the weight averaging: "
-                "the curve describes the raw weights. To score the average, train from the start."
-            )
+        elif warning := self._averaged.resume(self._shadows.groups):
+            self._warn(warning)
 
-    @contextmanager
-    def guarded(self) -> Iterator[None]:
-        """Refuse during the first step. Later, end the curve and let the training go on."""
-        kind = self._model.device.type
-        uncast: AbstractContextManager[Any] = nullcontext()
-        if torch.is_autocast_enabled(kind):  # a step brings its own casts
-            uncast = torch.autocast(kind, enabled=False)
-        tracking = (
-            torch.inference_mode(False) if torch.is_inference_mode_enabled() else nullcontext()
-        )
-        try:
-            with tracking, torch.no_grad(), uncast:
-                yield
-        except Exception as error:
-            cause = str(error) if isinstance(error, IACVError) else _unexpected(error)
-            cause = (self._proven and self._pruning.cause()) or cause
-            outgrown = self.record.history and isinstance(
-                error.__cause__, Untraceable
-            )  # on resuming
-            if self._proven or outgrown or isinstance(error, NotFinite):
-                return self._fail(cause)
-            self.release()
-            if isinstance(error, IACVError):
-                raise
-            raise IACVError(cause) from error
-
-    @contextmanager
-    def deferred(self) -> Iterator[None]:
-        """An error waits for the update, where all ranks can learn of it."""
-        try:
-            yield
-        except Exception as error:
-            self._stepper.error = error
-
-    def say(self, text: str) -> None:
-        if not self._ranks.rank:
-            print(text)
-
-    def warn(self, text: str) -> None:
-        if not self._ranks.rank:
-            warnings.warn(text, IACVWarning, stacklevel=2)
+    # An update
 
     def _before_update(self) -> None:
-        if not self.following:
+        if self.phase is Phase.ENDED:
             return
-        if not self._proven and self.exposure.begin() and self._stepper.plan is None:
-            self.warn(ALREADY_TRAINED)
-        with self.guarded():
-            stepper, optimizer = self._stepper, self._model.optimizer
-            if self._updating:
-                raise IACVError(f"{type(optimizer).__name__} {SEVERAL_PASSES}")
-            overflow = vars(optimizer).get("found_inf")
-            if overflow is not None and overflow.item():  # a fused optimizer skips this update
-                return stepper.batches.forget()
-            if self.forward_only:
-                self._updating = True
-                return self.delivered.repeat_step(self.clip)
-            noted = stepper.batches.take()
-            found, real = self._on_either_engine(lambda: self._gradients(noted))
-            if not self._proven and stepper.cost is not None:
-                self._announce()
-                self._doubts.at_first_step()
-            self._best.add_unfrozen()
-            self._doubts.before_update()
-            self._updating = True
-            stepper.step_shadows(found, real, self.clip)
-        self._warn_of_doubts()
+        with self._guarded():
+            self._hooks.refuse_a_second_pass()
+            clip = self._training.clipping()
+            if self._hooks.is_skipped_for_overflow():
+                self._batches.forget()
+            elif self.phase is Phase.STATISTICS_PASS:
+                self._hooks.begin_update()
+                for group in self._shadows.groups:
+                    group.bank.repeat_step(clip)
+            else:
+                noted = self._batches.take()
+                update, gradients = self._on_either_engine(lambda: self._gradients(noted))
+                if self.phase is Phase.STARTING and self._shadows.cost:
+                    self._announce()
+                self._best.add_unfrozen()
+                self._hooks.begin_update()
+                self._shadows.step(gradients, update, self._averaged.repeats_last_step)
+                self._checks.anchor.release()
+        self._pass_on_warnings()
 
-    def _warn_of_doubts(self) -> None:
-        for text in self._doubts.take():
-            self.warn(text)
-
-    def _gradients(self, noted: list[RealStep]) -> tuple[list[tuple[Tensors, Tensors]], Tensors]:
-        stepper = self._stepper
-        readings, real = stepper.read(noted, self.clip)
-        self.record.plan = stepper.plan
-        if stepper.cost:
-            self.record.reserved = stepper.cost.bytes
-        if not self._proven and stepper.cost is not None:
+    def _gradients(self, noted: Noted) -> tuple[Update, Gradients]:
+        """Read the update, and compute the shadows' gradients. It is safe to repeat."""
+        self._shadows.before_reading(noted)
+        update = self._reader.checked(noted, self._training.clipping())
+        self._prepare_shadows(noted, update.readings, clips=bool(update.clip))
+        if self.phase is Phase.STARTING and self._shadows.cost:
             self._rehearse()
-        return stepper.gradients(readings), real
+        return update, self._shadows.gradients(update.readings)
 
-    def _carry_buffers(self) -> None:
-        noted = self._stepper.batches.take()
-        self._on_either_engine(lambda: self._stepper.carry_buffers(noted))
+    def _carry_state(self, noted: Noted) -> None:
+        readings = self._reader.read(noted)
+        self._prepare_shadows(noted, readings, clips=False)
+        self._shadows.carry_state(readings)
 
-    def _on_either_engine(self, action: Callable[[], T]) -> T:
-        try:
-            return action()
-        except Untraceable as error:
-            self._stepper.take_refit(error)
-            self.record.plan, cause = self._stepper.plan, error.__cause__
-            if isinstance(cause, AccidentalBroadcast):
-                self._stepper.engines.broadcast_is_known()
-                self.warn(f"{cause} IACV follows the loss as it is written.")
-        result = action()
-        if self._proven:
-            self.say(
-                f"IACV goes on with the refit engine after {self.steps} steps. "
-                f"{self._stepper.engines.reason}"
+    def _prepare_shadows(self, noted: Noted, readings: Sequence[StepReading], clips: bool) -> None:
+        self._batches.share_edits(noted.steps)
+        self._step = noted.steps[-1].step if noted.steps else self._step
+        self._shadows.make_room(readings, clips)
+        self.record.plan = self._shadows.plan
+        if self._shadows.cost:
+            self.record.reserved = self._shadows.cost.bytes
+
+    def _after_update(self, was_followed: bool) -> None:
+        self.steps += 1
+        if self.phase is Phase.ENDED or not was_followed:
+            return
+        with self._guarded():
+            self._shadows.end_step()
+            self._checks.anchor.update()
+            self._batches.watch_new_state()
+        if self.phase is Phase.STARTING and self._shadows.cost:
+            self.phase = Phase.FOLLOWING
+
+    def _before_averaging(self) -> None:
+        if self.phase is not Phase.ENDED:
+            with self._guarded():
+                self._checks.anchor.check()
+                self._averaged.update(self._shadows.groups)
+
+    def _begin_statistics_pass(self, reset: list[str]) -> None:
+        if self.phase is not Phase.ENDED:
+            self.phase = Phase.STATISTICS_PASS
+            with self._guarded():
+                self._averaged.take_averages(self._shadows.groups, reset)
+                self._checks.anchor.update()
+
+    # An evaluation
+
+    def _evaluate(self, number: int, epoch: int, counts: bool) -> Row:
+        record, groups, step = self.record, self._shadows.groups, self._step
+        assert step
+        with self._ranks.together():
+            self._checks.run(lambda check: check.before_evaluation(step, groups[0].stack()))
+        if self._data.has_changed():
+            self._engines.engine.forget_samples()
+        with self._averaged.for_scoring(groups) as stacks:
+            found = self._on_either_engine(
+                lambda: self._evaluator(step, stacks, record, epoch, counts)
             )
-        return result
+            row = {"step": number, "epoch": epoch, **found.values}
+            if found.restarts:
+                record.start_afresh()
+                self._best.forget()
+            if counts and record.add(row, found.samples, found.scored_as, self._settings):
+                self._best.save(groups, stacks, record.reserved)
+        return row
 
     def _rehearse(self) -> None:
         """Evaluate once now, so that what can't be scored is refused at the first step."""
-        monitor, values = self._settings.monitor, self._evaluator().values
-        if monitor != "loss" and monitor not in values["metrics"]:
+        assert self._step
+        stack, monitor = self._shadows.groups[0].stack(), self._settings.monitor
+        if not self._shadows.have_moved:
+            stack = Rehearsal(**vars(stack))
+        found = self._evaluator(self._step, [stack], self.record, self.epoch, counts=False)
+        if monitor != "loss" and monitor not in found.values["metrics"]:
             raise IACVError(
                 f"The metric {monitor} gives several values. Monitor one that gives one."
             )
 
     def _announce(self) -> None:
-        record, stepper, weights = self.record, self._stepper, self._model.weight_count
-        assert record.plan and stepper.cost
+        record, engines, cost, step = self.record, self._engines, self._shadows.cost, self._step
+        assert record.plan and cost and step
         record.copies = self._data.census.share_of_copies(record.plan.fold_ids)
-        details = self._ranks.count, self.delivered.describe(), stepper.engines.reason
-        cost = messages.slowdown(record.plan, stepper.cost.slowdown, stepper.engines.advice)
-        self.say(f"{messages.first_line(record, weights, *details)} {cost}")
+        details = self._ranks.count, self._averaged.describe(), engines.reason
+        forecast = messages.slowdown(record.plan, cost.slowdown, engines.advice)
+        self._say(f"{messages.first_line(record, self._model.weight_count, *details)} {forecast}")
+        self._checks.run(lambda check: check.at_start(step))
 
-    def _after_update(self) -> None:
-        self.steps += 1
-        if self.following and self._updating:
-            with self.guarded():
-                self._stepper.after_update()
-            self._updating, self._proven = False, self._stepper.cost is not None
+    # When something goes wrong
+
+    def _on_either_engine(self, action: Callable[[], T]) -> T:
+        """The result of `action`, which is repeated with the other engine if this one gives up."""
+        try:
+            return action()
+        except Untraceable as error:
+            warning = self._shadows.fall_back(error)
+        self.record.plan = self._shadows.plan
+        if warning:
+            self._warn(warning)
+        result = action()
+        if self.phase is not Phase.STARTING:
+            reason = self._engines.reason
+            self._say(f"IACV goes on with the refit engine after {self.steps} steps. {reason}")
+        return result
+
+    @contextmanager
+    def _guarded(self) -> Iterator[None]:
+        """Our own work goes inside this. An error refuses the run, or later ends its curve."""
+        try:
+            with _outside_the_steps_modes(self._model.device):
+                yield
+        except Exception as error:
+            explanation = explained(error)
+            # A resumed run may have more shadows than the engine that it now needs can take.
+            has_outgrown = bool(self.record.history) and isinstance(error.__cause__, Untraceable)
+            is_soft = (
+                self.phase is not Phase.STARTING or has_outgrown or isinstance(error, NotFinite)
+            )
+            if is_soft and not (is_strict() and is_our_bug(error)):
+                # Pruning trips other checks, whose words would mislead.
+                pruned = self.phase is not Phase.STARTING and self._checks.pruning.cause()
+                self._fail(pruned or str(explanation))
+                return
+            self._let_go()
+            if explanation is error:
+                raise
+            raise explanation from error
 
     def _fail(self, cause: str) -> None:
-        self.following, self.record.failure = False, cause
-        self._stepper.cohorts.clear()
-        self._stepper.batches.forget()
+        self.phase, self.record.failure = Phase.ENDED, cause
+        self._shadows.drop()
+        self._batches.forget()
         self._best.forget()
-        self.warn(
+        self._warn(
             f"IACV has stopped tracking after {self.steps} steps. Training goes on, and IACV "
             f"will neither stop it nor restore weights. {cause}"
         )
 
+    def _let_go(self) -> None:
+        self.phase = Phase.ENDED
+        self._hooks.remove()
+        self._sandbox.release()
+        if hasattr(self, "_batches"):  # the constructor may not have come so far
+            self._batches.forget()
 
-def _unexpected(error: Exception) -> str:
-    return (
-        f"IACV can't run this step on the shadows: {type(error).__name__}: {error}\n"
-        "Check that the step runs in train and eval mode, on batches of any size."
-    )
+    def _pass_on_warnings(self) -> None:
+        """Outside `_guarded`, so that a warning that the user has made an error is raised."""
+        for text in self._checks.take_warnings():
+            self._warn(text)
+
+    def _say(self, text: str) -> None:
+        if not self._ranks.rank:
+            print(text)
+
+    def _warn(self, text: str) -> None:
+        if not self._ranks.rank:
+            warnings.warn(text, IACVWarning, stacklevel=2)
+
+
+@contextmanager
+def _outside_the_steps_modes(device: torch.device) -> Iterator[None]:
+    """No gradients, no inference mode and no autocast: a step brings its own."""
+    with ExitStack() as modes:
+        if torch.is_inference_mode_enabled():
+            modes.enter_context(torch.inference_mode(False))
+        modes.enter_context(torch.no_grad())
+        if torch.is_autocast_enabled(device.type):
+            modes.enter_context(torch.autocast(device.type, enabled=False))
+        yield

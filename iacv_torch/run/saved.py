@@ -1,4 +1,9 @@
-"""The saved state: its format, and whether it belongs to the run at hand."""
+"""The saved state: its format, and whether it belongs to the run at hand.
+
+A state is a dict of plain data, which loads under `weights_only`. Every format that was ever
+released must still open. To change it, raise `FORMAT`, add a migration from the last one to
+`current`, and add a fixture of the new one to the tests.
+"""
 
 import dataclasses
 from typing import Any
@@ -10,12 +15,12 @@ from iacv_torch.data.batches import map_tensors
 from iacv_torch.data.fingerprint import same_data
 from iacv_torch.data.folds import Plan, folds_among, random_folds
 from iacv_torch.errors import IACVError
-from iacv_torch.results.record import Record
+from iacv_torch.results.record import AS_BATCHES, AS_TERMS, Record
 from iacv_torch.sandbox.tracked import TrackedModel
 from iacv_torch.settings import Settings
 from iacv_torch.shadows.schedule_free import only_switched_mode
 
-FORMAT = 3
+FORMAT = 4
 
 State = dict[str, Any]
 
@@ -78,7 +83,7 @@ def current(state: State) -> State:
             f"This IACV state has format {state.get('format')!r}, and this release reads formats "
             f"up to {FORMAT}. Upgrade iacv-torch."
         )
-    for migrate in (_from_format_1, _from_format_2)[state["format"] - 1 :]:
+    for migrate in (_from_format_1, _from_format_2, _from_format_3)[state["format"] - 1 :]:
         state = migrate(state)
     return on_host(state)
 
@@ -86,7 +91,7 @@ def current(state: State) -> State:
 def _from_format_1(state: State) -> State:
     record = _NEW_IN_RECORD | state["record"]
     record["plan"] = record["plan"] and _NEW_IN_PLAN | record["plan"]
-    shadows = [_NEW_IN_SHADOWS | cohort for cohort in state["shadows"]]
+    shadows = [_NEW_IN_SHADOWS | group for group in state["shadows"]]
     return _NEW_IN_STATE | state | {"format": 2, "record": record, "shadows": shadows}
 
 
@@ -98,6 +103,13 @@ def _from_format_2(state: State) -> State:
 
     kept = {part: widened(state[part]) for part in ("best", "members")}
     return widened(state) | kept | {"format": 3}
+
+
+def _from_format_3(state: State) -> State:
+    """It didn't say how its scores were made, and `refit` scored every loss by batches."""
+    plan = state["record"]["plan"]
+    scored_as = AS_BATCHES if plan and plan["method"] == "refit" else AS_TERMS
+    return state | {"format": 4, "record": state["record"] | {"scored_as": scored_as}}
 
 
 def record_from_state(state: State) -> Record:

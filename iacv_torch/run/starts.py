@@ -1,10 +1,14 @@
-"""Gives each shadow the weights of a module that `init_fn` makes."""
+"""Gives each shadow the weights of a module that `init_fn` makes.
+
+`init_fn` runs in the sandbox, under a seed that depends on the fold alone. So it doesn't disturb
+the real run, and a fold's shadows get the same start on any rank and in any group. Only what
+shadows have of their own may differ from the model: a frozen weight that differs is refused.
+"""
 
 import copy
-import math
 import warnings
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 import torch
@@ -18,7 +22,7 @@ from iacv_torch.sandbox.places import places_in, state_tables
 from iacv_torch.sandbox.randomness import seed_all
 from iacv_torch.sandbox.sandbox import Sandbox
 from iacv_torch.settings import Settings
-from iacv_torch.shadows.groups import Cohort
+from iacv_torch.shadows.groups import ShadowGroup
 from iacv_torch.shadows.ranks import Ranks
 from iacv_torch.step.real import RealStep
 
@@ -43,7 +47,7 @@ class Starts:
         self._caveat: str | None = None
         self.given = False  # in this fit or an earlier one
 
-    def prepare(self, noted: list[RealStep]) -> None:
+    def prepare(self, noted: Sequence[RealStep]) -> None:
         """Call before a step is read. A weight with its own start differs before it trains."""
         if self._init_fn is None or self.given or self._others is not None:
             return
@@ -54,40 +58,39 @@ class Starts:
         trained = {name for name, weight in model.optimized().items() if weight.requires_grad}
         model.track([name for name in others if name in trained - written], [])
 
-    def give(self, cohorts: list[Cohort]) -> None:
+    def give(self, groups: list[ShadowGroup]) -> None:
         """Call when the shadows have been made, before their first step."""
         if self._init_fn is None:
             return
         model = self._model
         with self._ranks.together():
-            own = model.weights.keys() | model.carried.keys()
-            if frozen := [name for name in self._others or () if name not in own]:
+            tracked = model.weights.keys() | model.carried.keys()
+            if frozen := [name for name in self._others or () if name not in tracked]:
                 raise IACVError(
                     f"init_fn gives another {frozen[0]} than the model has. It is frozen, so all "
                     "shadows share the model's. Have init_fn load it or reuse the model's, or let "
                     "the optimizer train it."
                 )
-            for fold in cohorts[0].folds:
+            for fold in groups[0].folds:
                 with self._made(fold) as values:
-                    values = {n: v.detach().clone() for n, v in values.items() if n in own}
-                for cohort in cohorts:
-                    if fold in cohort.folds:
-                        self._place(values, cohort, cohort.folds.index(fold))
+                    values = {n: v.detach().clone() for n, v in values.items() if n in tracked}
+                for group in groups:
+                    if fold in group.folds:
+                        self._place(values, group, group.folds.index(fold))
         self.given, caveat, self._caveat = True, self._caveat, None
         if caveat and not self._ranks.rank:
             warnings.warn(caveat, IACVWarning, stacklevel=2)
 
-    def usual_loss(self, first: float) -> float:
-        """Own starts may have a far higher first loss than the real one, and not have blown up."""
-        return abs(first) if self.given and math.isfinite(first) else 0.0
+    def resume(self, given: bool) -> None:
+        self.given = given
 
-    def _place(self, values: dict[str, Tensor], cohort: Cohort, shadow: int) -> None:
+    def _place(self, values: dict[str, Tensor], group: ShadowGroup, shadow: int) -> None:
         for name, value in values.items():
-            if name in cohort.bank.weights:
+            if name in group.bank.weights:
                 real = self._model.weights[name].detach()
-                cohort.bank.weights[name][shadow] = cohort.bank.as_kept(value.to(real), real)
-            elif value.shape == cohort.bank.buffers[name].shape[1:]:
-                cohort.bank.buffers[name][shadow] = value
+                group.bank.weights[name][shadow] = group.bank.as_kept(value.to(real), real)
+            elif value.shape == group.bank.buffers[name].shape[1:]:
+                group.bank.buffers[name][shadow] = value
 
     def _compare(self, written: set[str]) -> list[str]:
         """`written` is what the first step has changed, so that it no longer shows its start."""

@@ -1,6 +1,10 @@
-"""The samples that a run trains on, kept true to what its loader gives."""
+"""The samples that a run trains on, kept true to what its loader gives.
 
-from collections.abc import Callable
+IACV loads batches of its own, and may keep what it has computed from them. That is only right while
+the data set, the collate function and the hooks give what they gave. This class finds the samples
+and their layout at the start, and tells before each evaluation whether any of that has changed.
+"""
+
 from contextlib import AbstractContextManager
 from typing import Any
 
@@ -8,6 +12,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader
 
+from iacv_torch.blame import raise_unless_the_users
 from iacv_torch.data.batches import tensors_in
 from iacv_torch.data.census import Census
 from iacv_torch.data.changes import SampleChanges
@@ -21,6 +26,8 @@ from iacv_torch.data.layout import UNMAPPED
 from iacv_torch.data.probing import probe_layout
 from iacv_torch.data.samples import SampleSource
 from iacv_torch.errors import IACVError
+from iacv_torch.intervals import GrowingIntervals
+from iacv_torch.run.training import Batch, Training
 from iacv_torch.sandbox.sandbox import Sandbox
 from iacv_torch.shadows.ranks import Ranks
 
@@ -29,16 +36,15 @@ _PROBED_ROWS, _PROBED_SEEDS = 8, 16
 
 class TrainingSet:
     def __init__(
-        self,
-        sandbox: Sandbox,
-        ranks: Ranks,
-        loader: DataLoader,
-        prepare: Callable[[Any], Any],
-        folds: str | int | Tensor,
+        self, sandbox: Sandbox, ranks: Ranks, training: Training, folds: str | int | Tensor
     ) -> None:
         self._sandbox, model = sandbox, sandbox.model
         self._model, self._ranks = model, ranks
-        self.source = source = SampleSource(checked_loader(loader), model.device, prepare)
+        self._loader, self._repeat_edits = training.loader, training.repeat_edits
+        self._repeats_edits = False
+        self._loader_checks = GrowingIntervals()
+        loader = checked_loader(training.loader)
+        self.source = source = SampleSource(loader, model.device, training.prepare)
         with self._sandbox.isolated(
             source.loader.sampler, source.loader.batch_sampler, *source.roots
         ):
@@ -46,7 +52,6 @@ class TrainingSet:
         if all(rows is not None for rows in drawn):
             source.rows = torch.cat(drawn).unique()
         check_folds(folds, source.size, source.rows)
-        self._has_fold = torch.zeros(source.size, dtype=torch.bool).index_fill_(0, source.rows, 1)
         self._reloaded = False
         self._preparation: list[int | None] = []
         groups = folds if isinstance(folds, Tensor) else None
@@ -60,11 +65,11 @@ class TrainingSet:
     def note(self, batch: Any, indices: Tensor) -> None:
         self._changes.note(batch, indices)
 
-    def all_have_folds(self, indices: Tensor) -> bool:
-        return len(self.source.rows) == self.source.size or bool(self._has_fold[indices].all())
-
     def has_changed(self) -> bool:
-        """Since the last call. All ranks call this, before an evaluation."""
+        """Whether samples or their preparation have changed since the last call.
+
+        All ranks call this, before an evaluation.
+        """
         changes, ranks = self._changes, self._ranks
         with ranks.together():
             changed, self._reloaded = changes.found() or self._reloaded, False
@@ -79,12 +84,44 @@ class TrainingSet:
             self.census.renew()
         return ranks.any(changed or differs)
 
-    def probe_again(self) -> None:
-        """Batches are prepared otherwise from now on."""
+    def needs_renewing(self, batch: Batch) -> bool:
+        """Whether `renew` may have something to do before this batch. The same on all ranks."""
+        may_begin_edits = self._repeat_edits is not None and not self._repeats_edits
+        replaced = batch.optimizer is not None and batch.optimizer is not self._model.optimizer
+        reloaded = batch.loader is not None and batch.loader is not self._loader
+        return may_begin_edits or replaced or reloaded
+
+    def renew(self, batch: Batch) -> bool:
+        """Follow a new loader, or hooks that edit batches. Says whether the layout is new."""
+        if batch.optimizer is not None and batch.optimizer is not self._model.optimizer:
+            raise IACVError("The optimizer was replaced. Keep one, and add parameter groups.")
+        if batch.loader is not None and batch.loader is not self._loader:
+            self._loader = batch.loader
+            self._reload(batch.loader)
+        if self._repeat_edits is None or self._repeats_edits:
+            return False
+        if not self._ranks.any(bool(batch.is_edited)):
+            return False
+        self._repeat_edits()
+        self._repeats_edits = True
         self.layout = probe_layout(self.source, self._isolated)
         self._start_watching()
+        return True
 
-    def reload(self, loader: DataLoader) -> None:
+    def refuse_if_edited(self, batch: Batch, indices: Tensor) -> None:
+        """Raise if the step gets other data than the loader gives, and that can't be repeated."""
+        is_edited = batch.is_edited
+        if is_edited is None:
+            is_edited = self._loader_checks.is_due() and not self._gives(batch.data, indices)
+        if is_edited and not self._repeats_edits:
+            raise IACVError(
+                "The batch given to step() is not what the loader gives for these samples, so "
+                "IACV would score other inputs than the model trains on. Make the change inside "
+                "the step function, or in the loader's collate_fn."
+            )
+
+    def _reload(self, loader: DataLoader) -> None:
+        """Go on with a loader that the trainer has rebuilt, or raise if it has other samples."""
         source, loader = self.source, checked_loader(loader)
         before, same_size = source.loader, len(loader.dataset) == source.size  # type: ignore[arg-type]
         if loader is before:
@@ -101,14 +138,16 @@ class TrainingSet:
                 "Keep one data set, and choose among its samples with a sampler."
             )
 
-    def gives(self, batch: Any, indices: Tensor) -> bool:
+    def _gives(self, batch: Any, indices: Tensor) -> bool:
         """Whether the loader could have made this batch of these samples."""
         with self._isolated():
             loads = (
                 tensors_in(self.source.load(indices.tolist(), s)) for s in range(_PROBED_SEEDS)
             )
             first = next(loads)
-            if all(any(same_values(own, given) for own in first) for given in tensors_in(batch)):
+            if all(
+                any(same_values(loaded, given) for loaded in first) for given in tensors_in(batch)
+            ):
                 return True
             return not all(all(map(same_values, first, other)) for other in loads)  # augmented
 
@@ -129,7 +168,10 @@ class TrainingSet:
         def digests() -> list[int | None]:
             try:
                 once, again = (fields(source.load(indices, seed=0)) for _ in range(2))
-            except Exception:  # it needs more samples, and scoring will say so if that matters
+            except (
+                Exception
+            ) as error:  # it needs more samples, and scoring will say so if that matters
+                raise_unless_the_users(error)
                 return []
             return [a.digest if a == b else None for a, b in zip(once, again, strict=False)]
 

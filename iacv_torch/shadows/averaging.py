@@ -1,5 +1,10 @@
-"""Averages each shadow's weights over time, as the real run averages its own."""
+"""Averages each shadow's weights over time, as the real run averages its own.
 
+The shadows' averages are blended by the very function that blends the real one, at the same
+moments. They are kept as weights, never as offsets, since that function need not be linear.
+"""
+
+from collections.abc import Callable
 from typing import Protocol
 
 from torch import Tensor, nn
@@ -26,6 +31,15 @@ class Averaging(Protocol):
 
     def blend(self, averages: list[Tensor], latest: list[Tensor]) -> None:
         """Update `averages` in place, as the real ones are about to be."""
+
+    def connect(
+        self, before_update: Callable[[], None], on_statistics_pass: Callable[[list[str]], None]
+    ) -> None:
+        """From now on, call `before_update` just before each update of the real average.
+
+        Call `on_statistics_pass` when the module has taken its average for that pass, with the
+        names of the buffers that were reset.
+        """
 
 
 def update_averages(bank: Bank, sandbox: Sandbox, averaging: Averaging) -> None:

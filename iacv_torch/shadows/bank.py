@@ -1,4 +1,9 @@
-"""The shadows that one process holds."""
+"""The shadows of one group that one process holds, and their optimizer.
+
+Each tracked tensor is kept as a stack, (shadows, *shape). The shadows step just before the real
+optimizer does, by a copy of it that gets the same changes of its options. Under plain SGD the
+stacks hold offsets from the real weights, and otherwise the weights themselves.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -13,28 +18,32 @@ from iacv_torch.errors import IACVError
 from iacv_torch.shadows.clipping import Clipping
 from iacv_torch.shadows.separate import SeparateReplay
 from iacv_torch.shadows.stacked import ELEMENTWISE, StackedReplay
-from iacv_torch.shadows.states import stacks_in
-from iacv_torch.shadows.twin import Settings, changes, settings_of
+from iacv_torch.shadows.states import as_saved, stacks_in
+from iacv_torch.shadows.twin import Overrides, Settings, changes, settings_of
 
 
 class Bank:
     """Each shadow's `weights` and `buffers`, as stacks of shape (count, *shape)."""
 
-    def __init__(self, optimizer: Optimizer, count: int, on_host: bool = False) -> None:
+    def __init__(
+        self, optimizer: Optimizer, count: int, on_host: bool, overrides: Mapping[str, float]
+    ) -> None:
         self._home = torch.device("cpu") if on_host else None
         self.count, self._optimizer = count, optimizer
         self.weights: dict[str, Tensor] = {}
         self.buffers: dict[str, Tensor] = {}
         self.averages: dict[str, Tensor] = {}  # of weights and buffers, if the real run has one
-        self.keeps_gradients = False  # for `repeat_step`
         self._kept: tuple[Sequence[Tensor], Sequence[Tensor]] | None = None
         self._parameters: dict[str, Tensor] = {}
-        self._settings: Settings = settings_of(optimizer)
+        self._overridden = Overrides(overrides, optimizer)
+        self._settings: Settings = settings_of(optimizer)  # that the shadows' optimizer has
         # Stacks have 32 bits. Narrower weights are stepped in these, to round as the real ones do.
         self._narrow: dict[str, Tensor] = {}
         held = (p for group in optimizer.param_groups for p in group["params"] if p.requires_grad)
         stacked = type(optimizer) in ELEMENTWISE and all(p.element_size() >= 4 for p in held)
-        self._replay = StackedReplay(optimizer) if stacked else SeparateReplay(optimizer, count)
+        self._replay: StackedReplay | SeparateReplay = SeparateReplay(optimizer, count)
+        if stacked:  # offsets assume the real update, which other settings don't take
+            self._replay = StackedReplay(optimizer, may_use_offsets=not overrides)
 
     @property
     def relative(self) -> bool:
@@ -59,31 +68,36 @@ class Bank:
         buffers: Sequence[Tensor],
         real: Sequence[Tensor],
         clip: Clipping,
+        repeatable: bool = False,
     ) -> None:
-        """Step the shadows, just before the real optimizer steps. `real` is not yet clipped."""
+        """Step the shadows by the gradients in `stacks`, just before the real optimizer steps.
+
+        `buffers` are their new carried state, and `real` is the real gradient before clipping. A
+        `repeatable` step keeps its gradients for `repeat_step`.
+        """
         if not self.count:
             return
         copy_each(list(self.buffers.values()), buffers)
-        if self._home and (clip or self.keeps_gradients):
+        if self._home and (clip or repeatable):
             real = [one.to(self._home) for one in real]
         if clip and self.relative:
             stacks = clip([stack + one for stack, one in zip(stacks, real, strict=True)])
             stacks = [stack - one for stack, one in zip(stacks, clip.one(real), strict=True)]
         elif clip:
             stacks = clip(stacks)
-        if self.keeps_gradients:
+        if repeatable:
             self._kept = [stack.clone() for stack in stacks], clip.one(real)
         gradients = {
             name: None if parameter.grad is None else stack
             for (name, parameter), stack in zip(self._parameters.items(), stacks, strict=True)
         }
         with self._narrowed():
-            self._replay.step(changes(self._settings, settings_of(self._optimizer)), gradients)
+            self._replay.step(changes(self._settings, self._present_settings()), gradients)
 
     def repeat_step(self, clip: Clipping) -> None:
         """Step by the gradients of the last one, which the real parameters still hold."""
         if self._kept:
-            self.step(self._kept[0], list(self.buffers.values()), self._kept[1], clip)
+            self.step(self._kept[0], list(self.buffers.values()), self._kept[1], clip, True)
         elif self.count and any(p.grad is not None for p in self._parameters.values()):
             raise IACVError("The optimizer stepped by a gradient from before the run was resumed.")
 
@@ -104,12 +118,10 @@ class Bank:
 
     def end_step(self) -> None:
         """Call once the real optimizer has stepped."""
-        self._settings = settings_of(self._optimizer)
+        self._settings = self._present_settings()
 
     def tensors(self) -> dict[str, dict[str, Tensor]]:
-        """As they are saved: either "offsets" or "weights" is empty."""
-        own = "offsets" if self.relative else "weights"
-        return {"offsets": {}, "weights": {}, own: self.weights, "buffers": self.buffers}
+        return as_saved(self.weights, self.buffers, self.relative)
 
     def state_dict(self) -> dict[str, Any]:
         return self.tensors() | {"averages": self.averages} | self._replay.state_dict()
@@ -128,6 +140,9 @@ class Bank:
             self._replay.load_state_dict(state)
             like = self.weights | self._narrow | self.buffers
             self.averages = {n: a.to(like[n], copy=True) for n, a in state["averages"].items()}
+
+    def _present_settings(self) -> Settings:
+        return self._overridden(settings_of(self._optimizer))
 
     def _add(self, name: str, parameter: Tensor) -> None:
         stack = parameter.new_empty(self.count, *parameter.shape, device=self._home)

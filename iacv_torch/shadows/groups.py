@@ -1,7 +1,16 @@
-"""The shadows of some folds under one rule, shared out among the ranks."""
+"""Named groups of shadows, and how a group is shared out among the ranks.
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+A *group* is some shadows under one rule and one set of optimizer settings. Each of its shadows has
+rows that it trains on and rows that it is scored on. A run always has the group "folds", which
+gives the curve, and has the group "audit" if one was asked for. `groups_of` is the one place that
+says which groups there are. All else treats them alike.
+
+A *stack* is consecutive shadows of one group, with each tensor as (shadows, *shape). That is what
+an engine gets.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
@@ -17,15 +26,38 @@ Tensors = Sequence[Tensor]
 
 
 @dataclass(frozen=True)
-class ShadowStack:
-    """Consecutive shadows of a cohort, as an engine gets them."""
+class GroupPlan:
+    """What a group's shadows train on, are scored on, and step with.
 
-    group: str
+    A shadow trains on every sample that it neither scores nor has as `unused`.
+    """
+
+    name: str
     method: str
+    folds: Tensor  # (shadows,), ascending: the run's fold that each shadow belongs to
+    scored_by: Tensor  # (samples,): the shadow that scores each sample, or -1
+    unused: Tensor | None = None  # (shadows, samples): such as the future, under forward validation
+    optimizer_settings: Mapping[str, float] = field(default_factory=dict)  # see `twin.Overrides`
+
+
+def groups_of(plan: Plan) -> list[GroupPlan]:
+    """The groups that a run with this plan has. The first gives the curve."""
+    groups = [GroupPlan("folds", plan.method, torch.arange(plan.count), plan.fold_ids)]
+    if len(plan.audited):
+        is_audited = torch.isin(plan.fold_ids, plan.audited)
+        scored_by = torch.searchsorted(plan.audited, plan.fold_ids).masked_fill_(~is_audited, -1)
+        groups.append(GroupPlan("audit", plan.audit_method, plan.audited, scored_by))
+    return groups
+
+
+@dataclass(frozen=True)
+class ShadowStack:
+    """Consecutive shadows of a group, as an engine gets them."""
+
+    plan: GroupPlan
     weights: Tensors  # each (count, *shape)
-    buffers: Tensors
-    shadow_of: Tensor  # for each sample, its shadow in the cohort; -1 where there is none
-    first: int  # in the cohort
+    buffers: Tensors  # the carried state, likewise
+    first: int  # in the group
     relative: bool  # whether `weights`, and the gradients that are wanted, are less the real ones
 
     @property
@@ -33,68 +65,82 @@ class ShadowStack:
         return len(self.weights[0])
 
     def positions(self, indices: Tensor) -> Tensor:
-        """For each of these samples, which shadow leaves it out. It may lie outside the stack."""
-        return self.shadow_of.index_select(0, indices) - self.first
+        """For each of these samples, which shadow scores it. That may lie outside the stack."""
+        return self.plan.scored_by.index_select(0, indices) - self.first
+
+    def unused(self, indices: Tensor) -> Tensor | None:
+        """(count, len(indices)): further samples that each shadow doesn't train on, if any."""
+        if self.plan.unused is None:
+            return None
+        return self.plan.unused[self.first : self.first + self.count, indices]
 
     def keeps(self, indices: Tensor) -> Tensor:
-        """(count, len(indices)): whether each of these shadows trains on each of these samples."""
-        return self.positions(indices) != torch.arange(self.count)[:, None]
+        """(count, len(indices)): whether each shadow trains on each of these samples."""
+        keeps = self.positions(indices) != torch.arange(self.count)[:, None]
+        unused = self.unused(indices)
+        return keeps if unused is None else keeps & ~unused
 
-    def left_out(self) -> Tensor:
-        """The samples that these shadows leave out, shadow by shadow."""
-        shadows, order = self.shadow_of.sort(stable=True)
+    def scored_samples(self) -> Tensor:
+        """The samples that these shadows score, shadow by shadow."""
+        shadows, order = self.plan.scored_by.sort(stable=True)
         return order[(shadows >= self.first) & (shadows < self.first + self.count)]
 
     def part(self, start: int, stop: int) -> "ShadowStack":
-        weights, buffers = ([t[start:stop] for t in ts] for ts in (self.weights, self.buffers))
+        weights = [stack[start:stop] for stack in self.weights]
+        buffers = [stack[start:stop] for stack in self.buffers]
         return replace(self, weights=weights, buffers=buffers, first=self.first + start)
 
 
-class Cohort:
+class ShadowGroup:
+    """This rank's share of a group, in `bank`. `shard` says which of the `total` shadows those are.
+
+    The run has `fold_count` folds. With `on_host` the bank stays in CPU memory.
+    """
+
     def __init__(
-        self, model: TrackedModel, ranks: Ranks, plan: Plan, audit: bool, on_host: bool
+        self, plan: GroupPlan, fold_count: int, model: TrackedModel, ranks: Ranks, on_host: bool
     ) -> None:
-        self._model, self._ranks = model, ranks
-        self.name = "audit" if audit else "folds"
-        self.method = plan.audit_method if audit else plan.method
-        folds = plan.audited if audit else torch.arange(plan.count)
-        # A fold's audit lives on the rank that holds its shadow.
-        starts = torch.tensor([ranks.shard_start(plan.count, r) for r in range(ranks.count + 1)])
-        bounds = torch.searchsorted(folds, starts).tolist()
+        self.plan, self._model, self._ranks = plan, model, ranks
+        # All groups keep a fold's shadows on one rank, which then loads that fold's samples once.
+        starts = [ranks.shard_start(fold_count, rank) for rank in range(ranks.count + 1)]
+        bounds = torch.searchsorted(plan.folds, torch.tensor(starts)).tolist()
         self._shards = [slice(*bounds[rank : rank + 2]) for rank in range(ranks.count)]
-        self.shard, self.total = self._shards[ranks.rank], len(folds)
-        self.folds: list[int] = folds[self.shard].tolist()  # of this rank's shadows
-        positions = torch.full((plan.count,), -1).index_copy_(0, folds, torch.arange(len(folds)))
-        self.shadow_of = positions[plan.fold_ids].masked_fill_(plan.fold_ids < 0, -1)
-        self.bank = Bank(model.optimizer, self.shard.stop - self.shard.start, on_host)
+        self.shard, self.total = self._shards[ranks.rank], len(plan.folds)
+        self.folds: list[int] = plan.folds[self.shard].tolist()  # of this rank's shadows
+        self.bank = Bank(model.optimizer, len(self.folds), on_host, plan.optimizer_settings)
+
+    def use_method(self, method: str) -> None:
+        self.plan = replace(self.plan, method=method)
 
     def track(self, buffers: Tensors) -> None:
+        """Give the shadows what has become tracked. `buffers` are the carried state's values."""
         model = self._model
         self.bank.track(model.weights, dict(zip(model.carried, buffers, strict=True)))
 
     def stack(self) -> ShadowStack:
         """This rank's shadows."""
         bank = self.bank
-        tensors = list(bank.weights.values()), list(bank.buffers.values())
-        return ShadowStack(
-            self.name, self.method, *tensors, self.shadow_of, self.shard.start, bank.relative
-        )
+        weights, buffers = list(bank.weights.values()), list(bank.buffers.values())
+        return ShadowStack(self.plan, weights, buffers, self.shard.start, bank.relative)
 
     def gradients(
         self, on_own_batches: Callable[[ShadowStack], tuple[Tensors, Tensors]]
     ) -> tuple[Tensors, Tensors]:
-        """This rank's shadows' gradients, over all ranks' batches, and their new buffers."""
-        ranks, own, error = self._ranks, self.stack(), None
-        mine: tuple[Tensors, Tensors] = [], own.buffers
+        """This rank's shadows' gradients, over all ranks' batches, and their new buffers.
+
+        `on_own_batches` gives both for any stack, on this rank's batches. All ranks call this.
+        """
+        ranks, local, error = self._ranks, self.stack(), None
+        mine: tuple[Tensors, Tensors] = [], local.buffers
         for owner, shard in enumerate(self._shards):
             if not (length := shard.stop - shard.start):
                 continue
             # The shadows travel, since a batch's step can be run only on its own rank.
-            weights, buffers = (ranks.lend(ts, owner, length) for ts in (own.weights, own.buffers))
+            weights = ranks.lend(local.weights, owner, length)
+            buffers = ranks.lend(local.buffers, owner, length)
             try:
-                found = on_own_batches(
-                    replace(own, weights=weights, buffers=buffers, first=shard.start)
-                )
+                lent = replace(local, weights=weights, buffers=buffers, first=shard.start)
+                found = on_own_batches(lent)
             except Exception as caught:  # raised below, once no rank is waiting for this one
                 found, error = (weights, buffers), caught
             found = ranks.mean(found[0], owner), ranks.from_first(found[1], owner)
@@ -106,7 +152,9 @@ class Cohort:
         return mine
 
     def gathered(self, state: dict[str, Any], everywhere: bool) -> dict[str, Any]:
+        """The whole group's state from each rank's: on rank 0, or `everywhere`."""
         return join(self._ranks.gather(state, everywhere))
 
-    def own_part(self, state: dict[str, Any]) -> dict[str, Any]:
+    def local_part(self, state: dict[str, Any]) -> dict[str, Any]:
+        """This rank's share of the whole group's state."""
         return take(state, self.shard)

@@ -32,12 +32,12 @@ class StackedReplay:
     optimizer's state are then differences from the real ones too.
     """
 
-    def __init__(self, real: optim.Optimizer) -> None:
+    def __init__(self, real: optim.Optimizer, may_use_offsets: bool) -> None:
         self._real, self._twin = real, Twin(real, {})
         self._twin.update([self._with_stacked_prox(group) for group in settings_of(real)])
         self._stacks: dict[str, Tensor] = {}
         # SGD is linear, so it can step the offsets themselves, which keeps their precision.
-        self.relative = type(real) is optim.SGD
+        self.relative = may_use_offsets and type(real) is optim.SGD
 
     def add(self, name: str, parameter: Tensor, stack: Tensor) -> None:
         """Start to step `stack`, the shadows of `parameter`, from that parameter's real state."""

@@ -13,6 +13,14 @@ import torch
 from torch import Tensor
 
 
+def as_saved(
+    weights: dict[str, Tensor], buffers: dict[str, Tensor], relative: bool
+) -> dict[str, dict[str, Tensor]]:
+    """A state with these stacks. Either its "offsets" or its "weights" is empty."""
+    kind = "offsets" if relative else "weights"
+    return {"offsets": {}, "weights": {}, kind: weights, "buffers": buffers}
+
+
 def stacks_in(state: dict[str, Any]) -> dict[str, Tensor]:
     """Return a saved state's stacks by name: its offsets if it has them, or else its weights."""
     return state["offsets"] or state["weights"]

@@ -7,6 +7,7 @@ from contextlib import nullcontext
 import torch
 from torch import Tensor
 
+from iacv_torch.blame import raise_unless_the_users
 from iacv_torch.data.subsets import Subsets
 from iacv_torch.errors import IACVError
 from iacv_torch.sandbox.tracked import TrackedModel
@@ -70,7 +71,8 @@ class StateTrial:
         real = self._real
         try:
             self._reruns.run(real.step, self._subsets.take(rows), real.start)
-        except Exception:
+        except Exception as error:
+            raise_unless_the_users(error)
             return {}
         return self._values(names)
 
@@ -105,7 +107,8 @@ class StateTrial:
                     batch = self._subsets.take(self._rows)
                     loss = loss_of(self._reruns.run(real.step, batch, real.start, own, seed=0))
                 found.append("none" if loss is None else loss.item())
-            except Exception:
+            except Exception as error:
+                raise_unless_the_users(error)
                 found.append("error")
         return found
 

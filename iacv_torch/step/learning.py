@@ -20,6 +20,7 @@ from torch.nn import functional
 from torch.overrides import TorchFunctionMode
 
 from iacv_torch._torch import plain_kernels
+from iacv_torch.blame import raise_unless_the_users
 from iacv_torch.data.layout import Layout
 from iacv_torch.data.subsets import Subsets
 from iacv_torch.intervals import GrowingIntervals
@@ -95,9 +96,8 @@ class LossLearner:
         """Runs a step on these samples, which are loaded now. None if that raises."""
         try:
             subsets = Subsets.loaded(self._data, self._layout, samples, seed)
-        except (MemoryError, torch.OutOfMemoryError):
-            raise
         except Exception as error:  # a collate function may take only some batch sizes
+            raise_unless_the_users(error)
             self.errors[:] = [error]
             return None
         return Trials(self._reruns, step_for, subsets, start, seed=seed, errors=self.errors)

@@ -1,15 +1,23 @@
-"""One step of the real run, kept so that it can be run again at other weights."""
+"""One step of the real run, kept so that it can be run again at other weights.
+
+It holds a copy of the batch and the state in which the step began. Nothing is computed from it
+until the update, when the real gradient is known and can vouch for what an engine makes of the
+step.
+"""
 
 import math
+from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Protocol
 
+import torch
 from torch import Tensor
 from torch.utils.hooks import unserializable_hook
 
 from iacv_torch.sandbox.step_state import StepState
+from iacv_torch.sandbox.tracked import TrackedModel
 from iacv_torch.step.outputs import Step, loss_of
 from iacv_torch.step.readback import Numbers
 
@@ -22,6 +30,12 @@ class Listener(Protocol):
 
     def finish(self, output: Any) -> None:
         """Called with what the real step returned."""
+
+    def forecast(self) -> tuple[list[Numbers], Sequence[Tensor] | None]:
+        """The numbers that the engine will ask for, and the step's gradient if all is as usual.
+
+        It reads nothing from the device, so that the caller can read all numbers at once.
+        """
 
     def close(self) -> None:
         """Called once the backward pass is over, or will not come."""
@@ -67,6 +81,17 @@ class RealStep:
         _, *seeds = self.numbers.read()
         found = seeds[0] / self.scale if seeds else 1.0
         return 2.0 ** round(math.log2(found)) if _is_power_of_two(found) else found or 1.0
+
+
+def total_gradient(
+    model: TrackedModel, reals: Sequence[RealStep], gradients: Sequence[Sequence[Tensor]]
+) -> Sequence[Tensor]:
+    """That of an update, from the gradient of each of its steps."""
+    total: Sequence[Tensor] = []
+    for real, gradient in zip(reals, gradients, strict=True):
+        gradient = gradient if real.scale == 1 else [part * real.scale for part in gradient]
+        total = [a + b for a, b in zip(total, gradient, strict=True)] if total else gradient
+    return total or [torch.zeros_like(weight) for weight in model.weight_values()]
 
 
 def _is_power_of_two(value: float) -> bool:

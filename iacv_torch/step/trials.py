@@ -11,9 +11,9 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-import torch
 from torch import Tensor
 
+from iacv_torch.blame import raise_unless_the_users
 from iacv_torch.data.subsets import Subsets
 from iacv_torch.errors import IACVError
 from iacv_torch.sandbox.step_state import StepState
@@ -49,9 +49,10 @@ class Trials:
                 step = under(mode(), step)
             try:
                 self.reruns.run(step, make_batch(rows), self.start, self.carried, self.seed)
-            except (IACVError, MemoryError, torch.OutOfMemoryError):
+            except IACVError:
                 raise
             except Exception as error:
+                raise_unless_the_users(error)
                 traceback.clear_frames(error.__traceback__)  # they hold the step's tensors
                 self.errors[:] = [error]
                 continue

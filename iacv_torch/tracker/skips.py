@@ -1,4 +1,11 @@
-"""Notices that a loop has given up a gradient without an update, as a GradScaler does."""
+"""Notices that a loop has given up a gradient without an update, as a GradScaler does.
+
+The optimizer's hooks then never fire, and the skipped batches would be counted into the next
+update.
+"""
+
+from collections.abc import Mapping
+from typing import Any
 
 from torch import Tensor
 from torch.optim import Optimizer
@@ -11,8 +18,10 @@ class SkippedUpdates:
         self._optimizer = optimizer
         self._pending_at: int | None = None
 
-    def expect_backward(self, loss: Tensor | None, updates: int) -> None:
-        if loss is not None and loss.requires_grad:
+    def expect_backward(self, output: Any, updates: int) -> None:
+        """Call with what a step has returned. One that is no loss is refused by the run."""
+        loss = output.get("loss") if isinstance(output, Mapping) else output
+        if isinstance(loss, Tensor) and loss.requires_grad:
             loss.register_hook(lambda _: setattr(self, "_pending_at", updates))
 
     def happened(self, updates: int) -> bool:

@@ -1,7 +1,12 @@
-"""The tracker: approximate leave-one-out loss for any training loop."""
+"""The tracker: approximate leave-one-out loss for any training loop.
+
+It is the smallest front end, and the one to read first. The user's loop takes its batches from
+`batches`, and its steps through `step`, and says when to `evaluate` and when to `finish`.
+"""
 
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext
+from functools import partial
 from typing import Any
 
 import torch
@@ -14,17 +19,15 @@ from iacv_torch.data.edits import Delivery
 from iacv_torch.data.indexing import BatchIndices
 from iacv_torch.errors import IACVError
 from iacv_torch.intervals import GrowingIntervals
-from iacv_torch.results.results import Results
-from iacv_torch.run.run import Run, Training
-from iacv_torch.run.saved import on_host
-from iacv_torch.settings import Settings
+from iacv_torch.run.front_end import FrontEnd
+from iacv_torch.run.run import Phase
+from iacv_torch.run.training import Batch, Training
 from iacv_torch.shadows.clipping import Clipping
 from iacv_torch.shadows.memory import free_device
-from iacv_torch.step.outputs import loss_of
 from iacv_torch.tracker.skips import SkippedUpdates
 
 
-class IACVTracker(Results):
+class IACVTracker(FrontEnd):
     """Follows a plain PyTorch loop with shadows, as `IACVCallback` follows a Trainer.
 
     Args:
@@ -47,34 +50,40 @@ class IACVTracker(Results):
         clip_value: float | None = None,
         **settings: Any,
     ) -> None:
-        self._model, self._step = model, step
+        if unknown := settings.keys() & {"every_n_steps", "prefix"}:
+            raise TypeError(
+                f"IACVTracker takes no {unknown.pop()}: your loop calls evaluate(), and logs what "
+                "that returns."
+            )
+        super().__init__(**settings)
+        self._model, self._step, self._optimizer = model, step, optimizer
+        is_wrapped = isinstance(model, DistributedDataParallel)
         self._module: nn.Module = (
             model.module if isinstance(model, DistributedDataParallel) else model
         )
-        self._settings = Settings(**settings)
-        training = Training(
-            self._module, optimizer, loader, self._module is not model, roots=(step,)
+        clipping = Clipping(clip_norm, clip_value)
+        self._begin(
+            Training(
+                self._module,
+                optimizer,
+                loader,
+                is_wrapped,
+                roots=(step,),
+                clipping=lambda: clipping,
+            )
         )
-        run = Run(training, self._settings)
-        run.clip, self._record = Clipping(clip_norm, clip_value), run.record
-        self._run: Run | None = run  # until `finish`, which leaves only the state
-        self._final: dict[str, Any] = {}
-        self._optimizer, self._skips = optimizer, SkippedUpdates(optimizer)
+        self._skips = SkippedUpdates(optimizer)
         self._indices = BatchIndices(loader)
-        self._current: Any = None
-        self._delivery: Delivery | None = None
-        self._delivery_checks, self._loader_checks = GrowingIntervals(), GrowingIntervals()
+        self._epoch = -1
+        self._given: tuple[Any, Delivery] | None = None  # the last of `batches`, with its indices
+        self._delivery_checks = GrowingIntervals()
 
     def batches(self) -> Iterator[Any]:
         """One epoch of the loader's batches. `step` then knows which samples each holds."""
-        if self._run:
-            self._run.epoch += 1
+        self._epoch += 1
         for batch in self._indices.loader:
-            self._current = self._indices.pop()
-            self._delivery = Delivery(batch, thorough=self._delivery_checks.is_due())
+            self._given = self._indices.pop(), Delivery(batch, self._delivery_checks.is_due())
             yield batch
-        if self._run:
-            self._run.exposure.note_now_and_then(self._run.steps)
 
     def step(self, batch: Any, indices: Any = None, scale: float = 1.0) -> Any:
         """Run the step on `batch`, and return what it returns.
@@ -84,16 +93,15 @@ class IACVTracker(Results):
         """
         if (run := self._run) is None:
             return self._step(self._model, batch)
-        self._delivery = self._delivery if indices is None else None
-        indices, self._current = self._current if indices is None else indices, None
+        given, self._given, is_edited = self._given, None, None
         if indices is None:
-            raise IACVError(
-                "The tracker doesn't know which samples this batch holds. Loop over "
-                "tracker.batches(), or pass their indices to step()."
-            )
-        if run.following:
-            with run.deferred():
-                self._refuse_edits(run, batch, indices)
+            if given is None:
+                raise IACVError(
+                    "The tracker doesn't know which samples this batch holds. Loop over "
+                    "tracker.batches(), or pass their indices to step()."
+                )
+            indices, delivery = given
+            is_edited = delivery.became_other(batch)
         kind = self._optimizer.param_groups[0]["params"][0].device.type
         dtype, enabled = torch.get_autocast_dtype(kind), torch.is_autocast_enabled(kind)
 
@@ -102,19 +110,16 @@ class IACVTracker(Results):
                 return self._step(self._module, batch)
 
         if self._skips.happened(run.steps):
-            run.forget_batches()
-        output = run.watch(lambda: self._step(self._model, batch), again, batch, indices, scale)
-        if run.following:
-            with run.deferred():
-                self._skips.expect_backward(loss_of(output), run.steps)
+            run.skip_update()
+        take_step = partial(self._step, self._model, batch)
+        output = run.batch(Batch(batch, indices, take_step, again, self._epoch, scale, is_edited))
+        if run.phase is not Phase.ENDED:
+            self._skips.expect_backward(output, run.steps)
         return output
 
     def evaluate(self) -> dict[str, Any] | None:
         """Score the shadows, and add a row to `history`. None if there are no shadows."""
-        if (run := self._run) is None:
-            return None
-        run.exposure.note_now_and_then(run.steps)
-        return run.evaluate(run.steps, max(run.epoch, 0))
+        return self._run.evaluate(self._run.steps, max(self._epoch, 0)) if self._run else None
 
     @property
     def should_stop(self) -> bool:
@@ -127,34 +132,16 @@ class IACVTracker(Results):
         The shadows move to host memory. All ranks call this.
         """
         if self._run:
-            self._run.finish(stopped=self.should_stop)
-            self._run.exposure.note()
-            self._final, self._run = on_host(self._whole_state()), None
+            self._end(self.should_stop)
             free_device(self._optimizer.param_groups[0]["params"][0].device)
 
     def state_dict(self) -> dict[str, Any]:
         """The state to save beside the model's. All ranks call this; rank 0's result is whole."""
-        return self._run.state() if self._run else self._final
+        return self._saved_state()
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Go on from a saved state. Load the model's and the optimizer's first."""
         if self._run is None:
             raise IACVError("This tracker has finished. Load the state into a new one.")
-        self._run.load(state, with_optimizer=True)
-        self._record = self._run.record
-
-    def _refuse_edits(self, run: Run, batch: Any, indices: Any) -> None:
-        delivery, self._delivery = self._delivery, None
-        if delivery is None:
-            edited = self._loader_checks.is_due() and not run.loader_gives(batch, indices)
-        else:
-            edited = delivery.became_other(batch)
-        if edited:
-            raise IACVError(
-                "The batch given to step() is not what the loader gives for these samples, so "
-                "IACV would score other inputs than the model trains on. Make the change inside "
-                "the step function, or in the loader's collate_fn."
-            )
-
-    def _whole_state(self) -> dict[str, Any]:
-        return self._run.state(everywhere=True) if self._run else self._final
+        self._run.load(state)
+        self._record, self._epoch = self._run.record, self._run.epoch

@@ -88,7 +88,7 @@ def test_a_checkpoint_of_format_1_still_resumes():
     options = {"epochs": before + 2, "ckpt_path": path, "precision": "64-true"}
     fit(module.double(), loader, callback, **options)
     assert callback.history[:before] == old["record"]["history"]
-    assert callback.state_dict()["format"] == 3
+    assert callback.state_dict()["format"] == 4
     assert "earlier steps had left-out inputs" in callback.summary()
 
     (x, y), shadows, held_out = loader.dataset.tensors, old["shadows"][0], torch.empty(24).double()

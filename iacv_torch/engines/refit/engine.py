@@ -10,10 +10,12 @@ import warnings
 import torch
 from torch import Tensor
 
+from iacv_torch.blame import raise_unless_the_users
 from iacv_torch.data.batches import copy_batch
 from iacv_torch.data.folds import FEWEST_FOLDS, Plan, plan_for
 from iacv_torch.data.subsets import Subsets
-from iacv_torch.engines.protocol import Cost, StepReading
+from iacv_torch.engines import cost
+from iacv_torch.engines.protocol import Cost, StepReading, edited_gradient
 from iacv_torch.engines.refit.broadcast import BroadcastWatch
 from iacv_torch.engines.refit.gradient_tap import GradientTap, StepListener
 from iacv_torch.engines.refit.gradients import ShadowGradients
@@ -39,13 +41,17 @@ _WORKING_COPIES = 3  # of the weights: the real ones set aside, their gradient, 
 
 
 class RefitEngine:
+    """See `Engine` for what each method does."""
+
+    can_use_host = True  # it copies one shadow at a time into the module
+
     def __init__(self, loss: LearnedLoss, settings: Settings) -> None:
         self._loss, self._settings, self.reruns = loss, settings, loss.reruns
         self._model, self._data = loss.reruns.model, loss.reruns.data
         self._reproduction = Reproduction(self._model, loss.reruns, settings.loss_fn)
         self._gradients = ShadowGradients(loss)
         self._checks = GrowingIntervals(_LONGEST_INTERVAL)
-        self.looks_for_broadcasts = True
+        self._looks_for_broadcasts = True
         self._tap: GradientTap | None = None
         self._changed: set[str] = set()  # the places of the module's state that steps wrote to
         self._vetted = self._has_new_state = False
@@ -56,7 +62,7 @@ class RefitEngine:
             self._tap = GradientTap(self._model)
         self._lazy = list(filter(is_unborn, self._lazy))
         real.repeatable = not self._lazy  # taking shape draws random numbers
-        return StepListener(self.reruns.sandbox, real.start, self._tap)
+        return StepListener(self.reruns.sandbox, real, self._tap)
 
     def read(self, reals: list[RealStep], fresh: bool) -> list[StepReading]:
         self._tap = None  # the optimizer would have to copy each gradient that it shares
@@ -99,10 +105,8 @@ class RefitEngine:
     def reserve(self, readings: list[StepReading], memory: ShadowMemory, plan: Plan) -> Cost:
         total = memory.held(plan.count) + _WORKING_COPIES * memory.weight_bytes
         memory.require(total, plan.count)
-        folds = plan.count + plan.unfollowed
-        # Each shadow takes a step without its fold, and two forward passes over the fold.
-        each = 1 - 1 / folds + 2 / 3 / folds
-        return Cost(total, 1 + (plan.count + len(plan.audited)) * each)
+        shadows, folds = plan.count + len(plan.audited), plan.count + plan.unfollowed
+        return Cost(total, cost.refit_slowdown(shadows, folds))
 
     def gradients(
         self, readings: list[StepReading], stack: ShadowStack, real_draws: bool = False
@@ -129,7 +133,7 @@ class RefitEngine:
             refuse_to_score(scoring.learner.errors)
 
         def compute() -> list[ScoredBatch]:
-            self._refuse_folds_of_one(stack.shadow_of)
+            self._refuse_folds_of_one(stack.plan.scored_by)
             with self.reruns.session():
                 return fold_scores(self._loss, self._settings, step, stack) if stack.count else []
 
@@ -140,6 +144,13 @@ class RefitEngine:
 
     def forget_samples(self) -> None:
         self._loss.scoring.forget_samples()
+
+    def other_gradient(self, name: str) -> IACVError:
+        return edited_gradient(name)
+
+    def skip_broadcast_warning(self) -> None:
+        """The user has already been told."""
+        self._looks_for_broadcasts = False
 
     def _reproduced(
         self, reals: list[RealStep], changed: set[str], tapped: dict[str, Tensor] | None
@@ -158,7 +169,7 @@ class RefitEngine:
         model.track(list(total), [])
         self._changed |= changed | reproduction.changed
         largest = max(reals, key=lambda real: len(real.indices))
-        if not self._vetted and self.looks_for_broadcasts:
+        if not self._vetted and self._looks_for_broadcasts:
             self._warn_of_a_broadcast(largest)
         with self.reruns.session():
             subsets = self._loss.trials(largest).subsets
@@ -189,8 +200,8 @@ class RefitEngine:
         if watch.slip:
             warnings.warn(watch.slip, IACVWarning, stacklevel=2)
 
-    def _refuse_folds_of_one(self, shadow_of: Tensor) -> None:
-        if self._loss.scoring.form.couples and 1 in shadow_of[shadow_of >= 0].bincount():
+    def _refuse_folds_of_one(self, scored_by: Tensor) -> None:
+        if self._loss.scoring.form.couples and 1 in scored_by[scored_by >= 0].bincount():
             raise IACVError(
                 "This loss couples samples, so a fold of one sample has no loss of its own. Use "
                 f"folds={FEWEST_FOLDS}, or groups of several samples. If each sample does have "
@@ -209,6 +220,7 @@ class RefitEngine:
                         self.reruns.run(real.step, way(list(rows)), real.start)
                     return
                 except Exception as error:
+                    raise_unless_the_users(error)
                     errors.append(error)
         raise IACVError(
             f"A shadow trains on each batch without its fold, and on {size - 1} samples in place "

@@ -1,5 +1,10 @@
-"""Takes the real gradient from the real backward pass, so that it need not be computed again."""
+"""Takes the real gradient from the real backward pass, so that it need not be computed again.
 
+Hooks on the parameters copy what autograd brings them, before clipping or anything else edits
+`.grad`. They are in place only from the end of a step to its update, and change no gradient.
+"""
+
+import weakref
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
@@ -10,9 +15,10 @@ from torch.utils.hooks import RemovableHandle, unserializable_hook
 
 from iacv_torch._torch import copy_on_write
 from iacv_torch.sandbox.sandbox import Sandbox
-from iacv_torch.sandbox.step_state import StepState
 from iacv_torch.sandbox.tracked import TrackedModel
 from iacv_torch.step.outputs import loss_of
+from iacv_torch.step.readback import Numbers
+from iacv_torch.step.real import RealStep
 
 
 class GradientTap:
@@ -47,8 +53,11 @@ class GradientTap:
 
 
 class StepListener:
-    def __init__(self, sandbox: Sandbox, start: StepState, tap: GradientTap) -> None:
-        self._sandbox, self._start, self.tap = sandbox, start, tap
+    """The `Listener` of `refit`. The steps of one update share a `tap`."""
+
+    def __init__(self, sandbox: Sandbox, real: RealStep, tap: GradientTap) -> None:
+        self._sandbox, self._start, self.tap = sandbox, real.start, tap
+        self._real = weakref.proxy(real)  # which holds this listener
         self.changed: list[str] = []  # the places of the module's state that the step wrote to
 
     def listening(self) -> AbstractContextManager[None]:
@@ -58,6 +67,11 @@ class StepListener:
         if loss_of(output) is not None:
             self.tap.open()  # only now, since a step may take gradients for its own use
             self.changed = self._sandbox.changed_since(self._start)
+
+    def forecast(self) -> tuple[list[Numbers], list[Tensor] | None]:
+        totals, weights = self.tap.totals, self._sandbox.model.weights
+        is_complete = totals.keys() == weights.keys()
+        return [self._real.numbers], [totals[name] for name in weights] if is_complete else None
 
     def close(self) -> None:
         self.tap.close()

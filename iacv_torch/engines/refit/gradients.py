@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from iacv_torch._torch import WeakTensorMap, copy_each
+from iacv_torch._torch import copy_each
 from iacv_torch.errors import IACVError
 from iacv_torch.shadows.groups import ShadowStack
 from iacv_torch.step.draws import RealDraws
@@ -78,7 +78,7 @@ class ShadowGradients:
         self._offered = 0  # kept samples, over all shadows
         self._used: Any = 0  # those in a batch that gave a loss; kept on the device
         self._errors: list[Exception] = []  # the latest that the step raised
-        self._rooms = WeakTensorMap()  # for each group's gradients
+        self._rooms: dict[str, list[Tensor]] = {}  # for each group's gradients
 
     def __call__(
         self, reals: list[RealStep], stack: ShadowStack, real_draws: bool
@@ -109,11 +109,11 @@ class ShadowGradients:
 
     def _room(self, stack: ShadowStack) -> list[Tensor]:
         """The last call's, if it fits: fresh memory costs more than the copying into it."""
-        room = self._rooms.pop(stack.shadow_of, [])
+        room = self._rooms.pop(stack.plan.name, [])
         if [part.shape for part in room] != [weights.shape for weights in stack.weights]:
             room.clear()
             room = [torch.empty_like(weights) for weights in stack.weights]
-        self._rooms[stack.shadow_of] = room
+        self._rooms[stack.plan.name] = room
         return room[:]
 
     def _batch(self, real: RealStep, stack: ShadowStack, real_draws: bool) -> _Batch:

@@ -1,7 +1,6 @@
 """Holds a rerun at the real weights to the real step."""
 
 import math
-from contextlib import suppress
 from typing import Any
 
 import torch
@@ -9,6 +8,7 @@ from torch import Tensor
 from torch.nn.parameter import is_lazy
 
 from iacv_torch._torch import DispatchMode
+from iacv_torch.blame import raise_unless_the_users
 from iacv_torch.data.batches import copy_batch, tensors_in
 from iacv_torch.errors import IACVError
 from iacv_torch.sandbox.tracked import TrackedModel
@@ -62,9 +62,11 @@ class Reproduction:
         )
 
     def _value(self, real: RealStep) -> float:
-        with suppress(Exception):
+        try:
             return self._loss(real.step, real).item()
-        return math.nan
+        except Exception as error:
+            raise_unless_the_users(error)
+            return math.nan
 
     def _check(self, real: RealStep, again: float) -> None:
         loss = real.loss_value

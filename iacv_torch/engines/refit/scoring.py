@@ -34,7 +34,7 @@ def fold_scores(
 ) -> list[ScoredBatch]:
     """Each sample that `stack` scores. Use it inside a session, and under `relearning`."""
     reruns, learner = loss.reruns, loss.scoring.learner
-    start, samples = reruns.sandbox.step_state(), stack.left_out()
+    start, samples = reruns.sandbox.step_state(), stack.scored_samples()
     folds = samples.split(stack.positions(samples).bincount(minlength=stack.count).tolist())
     learner.errors.clear()
     scored: list[ScoredBatch] = []

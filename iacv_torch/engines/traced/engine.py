@@ -1,4 +1,8 @@
-"""The traced engine."""
+"""The traced engine: reads each real step as a trace, and runs that for a whole stack at once.
+
+Shadows are taken in chunks that fit the workspace. Nothing here checks that a trace is true away
+from the real weights: `engines.checked` wraps this class, and does that.
+"""
 
 from dataclasses import dataclass
 from functools import partial
@@ -12,10 +16,10 @@ from iacv_torch.engines.protocol import Cost, Rehearsal, StepReading
 from iacv_torch.engines.traced.memory import Budget, TracedMemory
 from iacv_torch.engines.traced.objective.reader import Capture, Reader, Reading, precision
 from iacv_torch.engines.traced.objective.trace import Trace
-from iacv_torch.engines.traced.planning import make_plan, slowdown, suits_hessian
+from iacv_torch.engines.traced.planning import propose_plan, slowdown, suits_hessian
 from iacv_torch.engines.traced.rules.choice import rule_for, working_bytes
 from iacv_torch.engines.traced.rules.loss_scale import scaled_gradients, with_scaled_gradient
-from iacv_torch.engines.traced.rules.rule import plus
+from iacv_torch.engines.traced.rules.rule import LeftOut, plus
 from iacv_torch.engines.traced.scored import scored_batch, worth_rehearsing
 from iacv_torch.engines.traced.scoring_set import ScoringSet
 from iacv_torch.results.pooling import ScoredBatch
@@ -52,7 +56,7 @@ class TracedEngine:
         return TracedReading(real, values.loss, values.gradient, precision(values.trace), values)
 
     def propose(self, readings: list[TracedReading], memory: ShadowMemory) -> Plan:
-        return make_plan(TracedMemory(memory, _largest_trace(readings)))
+        return propose_plan(TracedMemory(memory, _largest_trace(readings)))
 
     def reserve(self, readings: list[TracedReading], memory: ShadowMemory, plan: Plan) -> Cost:
         traced = TracedMemory(memory, _largest_trace(readings))
@@ -117,9 +121,11 @@ class TracedEngine:
         buffers = stack.buffers
         for reading in readings:
             real, trace = reading.real, reading.values.trace
-            own = stack.positions(real.indices).to(stack.weights[0].device)
-            rule = rule_for(self._method(stack, trace), trace, stack.relative)
-            apply = partial(rule, shadows=stack.weights, buffers=buffers, own=own)
+            device, unused = stack.weights[0].device, stack.unused(real.indices)
+            by = stack.positions(real.indices).to(device)
+            left_out = LeftOut(by, None if unused is None else unused.to(device))
+            rule = rule_for(self._method(stack, trace), trace, stack.relative, unused is not None)
+            apply = partial(rule, shadows=stack.weights, buffers=buffers, left_out=left_out)
             if trace.loss_scale:
                 gradients, buffers = scaled_gradients(apply, reading.values, real.loss_scale)
             else:
@@ -131,8 +137,8 @@ class TracedEngine:
 
     def _method(self, stack: ShadowStack, trace: Trace) -> str:
         # A linear head becomes a network when its backbone is unfrozen.
-        chosen = self._settings.method == "auto" and stack.method == "hessian"
-        return "exact" if chosen and trace.size and not suits_hessian(trace) else stack.method
+        chosen = self._settings.method == "auto" and stack.plan.method == "hessian"
+        return "exact" if chosen and trace.size and not suits_hessian(trace) else stack.plan.method
 
 
 def _largest_trace(readings: list[TracedReading]) -> Trace:

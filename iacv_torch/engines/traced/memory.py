@@ -1,4 +1,9 @@
-"""How much memory a plan needs, and how what is left of `max_memory` is used."""
+"""How much memory a traced plan needs, and how what is left of `max_memory` is used.
+
+The shadows themselves must fit, with working memory for one of them. What is left goes first to a
+cache of the scoring batches' constants, and then to a workspace, whose size says how many shadows
+take their gradients in one chunk.
+"""
 
 from dataclasses import dataclass
 
@@ -54,7 +59,9 @@ class TracedMemory:
             self.trace.size,
             self.shadows.samples / shadows,
         )
-        most = max(batch, min(_MOST_ROWS, _MOST_WORK * batch / (size.work + size.frozen_work + 1)))
+        most = max(
+            batch, min(_MOST_ROWS, _MOST_WORK * batch / (size.work.tracked + size.work.frozen + 1))
+        )
         row_bytes = size.activation_bytes / batch
         if fold == 1 and linear_head(self.trace) and not self.shadows.settings.audit:
             each = 2 * row_bytes + 2 * self.shadows.weight_bytes

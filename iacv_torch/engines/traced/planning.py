@@ -1,15 +1,19 @@
-"""Chooses the rule and the folds from sizes and structure, so that runs repeat."""
+"""Chooses the traced engine's rule and folds where the settings say "auto".
+
+It takes the most folds that the cost model and `max_memory` allow, and the paper's rule only where
+that is known to be close to exact leave-one-out. Only sizes and structure count, so runs repeat.
+"""
 
 from collections.abc import Iterator
 
 from torch import Tensor
 
 from iacv_torch.data.folds import FEWEST_FOLDS, Plan, plan_for
+from iacv_torch.engines import cost
 from iacv_torch.engines.traced.memory import TracedMemory
 from iacv_torch.engines.traced.objective.head import linear_head
 from iacv_torch.engines.traced.objective.trace import Trace
 from iacv_torch.engines.traced.rules.choice import (
-    ELEMENT_COST,
     forward_size,
     kernel_head,
     step_work,
@@ -18,9 +22,6 @@ from iacv_torch.shadows.stacked import ELEMENTWISE
 
 USUAL_FOLDS = 32
 SAMPLES_PER_WEIGHT = 5  # below this, `hessian` strays from exact leave-one-out
-# Costs are counted in multiplications. These are the worth in time of a step's fixed parts.
-_STEP_OVERHEAD, _ROW_LOADING, _SEPARATE_OPTIMIZER = 2e7, 1e5, 4e6
-_CHECKS = 0.3  # what reading and checking a step costs, in plain training steps
 # What the shadows may cost, in plain training steps.
 _LOO_ALLOWANCE, _FOLDS_ALLOWANCE = 1.5, 3.0
 # On a small set a few hard samples make up a network's loss, and it matters which of them share a
@@ -34,7 +35,7 @@ def suits_hessian(trace: Trace) -> bool:
     return head is not None and head.is_smooth
 
 
-def make_plan(memory: TracedMemory) -> Plan:
+def propose_plan(memory: TracedMemory) -> Plan:
     folds, samples = memory.shadows.settings.folds, memory.shadows.samples
     if isinstance(folds, str):
         folds = samples if folds == "loo" else _auto_count(memory)
@@ -53,17 +54,15 @@ def _method(memory: TracedMemory, count: int) -> str:
 
 def slowdown(memory: TracedMemory, plan: Plan) -> float:
     audit = _added_steps(memory, "exact", len(plan.audited))
-    return 1 + _CHECKS + _added_steps(memory, plan.method, plan.count) + audit
+    return cost.traced_slowdown(_added_steps(memory, plan.method, plan.count) + audit)
 
 
 def _added_steps(memory: TracedMemory, method: str, shadows: int) -> float:
     """What the shadows cost, in plain training steps."""
     trace, model = memory.trace, memory.shadows.model
-    size = forward_size(trace)
-    plain = _STEP_OVERHEAD + _ROW_LOADING * trace.size + 3 * size.work + size.frozen_work / 20
-    update = 6 * ELEMENT_COST * model.weight_count
-    update += 0 if type(model.optimizer) in ELEMENTWISE else int(_SEPARATE_OPTIMIZER)
-    return (step_work(method, trace, shadows) + shadows * update) / plain
+    work: float = step_work(method, trace, shadows)
+    work += cost.update_work(model.weight_count, shadows, type(model.optimizer) in ELEMENTWISE)
+    return cost.in_plain_steps(work, forward_size(trace).work, trace.size)
 
 
 def _auto_count(memory: TracedMemory) -> int:

@@ -16,11 +16,11 @@ def scored_batch(
     batch: ReadBatch, constant: float, real_buffers: Tensors, stack: ShadowStack
 ) -> ScoredBatch | None:
     """The values of those of its samples that `stack` scores. None if there are none."""
-    if stack.group not in batch.shadows:
-        batch.shadows[stack.group] = _shadows_of(stack, batch)
-    if batch.shadows[stack.group] is None:
+    if stack.plan.name not in batch.shadows:
+        batch.shadows[stack.plan.name] = _shadows_of(stack, batch)
+    if batch.shadows[stack.plan.name] is None:
         return None
-    shadows, some_rows = batch.shadows[stack.group]
+    shadows, some_rows = batch.shadows[stack.plan.name]
     scores = _scores(stack, batch, real_buffers, shadows)
     weighing, count, trace = batch.weighing, len(batch.indices), batch.reading.trace
     held_out, trained = (

@@ -14,6 +14,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from iacv_torch.blame import raise_unless_the_users
 from iacv_torch.data.batches import copy_batch
 from iacv_torch.data.samples import evenly
 from iacv_torch.engines.traced.graph.nodes import ancestors
@@ -49,11 +50,11 @@ class ScoringSet:
         self._sandbox, self._model = loss.reruns.sandbox, loss.reruns.model
         self._data, self._scoring = loss.reruns.data, loss.scoring
         self.form = loss.scoring.form  # that the batches are read under
-        self._samples, self._budget = stack.left_out(), budget
+        self._samples, self._budget = stack.scored_samples(), budget
         self.size = len(self._samples)
         self._fold_sizes = stack.positions(self._samples).unique(return_counts=True)[1].tolist()
         self._joins, self._count = joins, stack.count
-        self._shadow_of = stack.shadow_of
+        self._shadow_of = stack.plan.scored_by
         self._one_each = len(self._samples) == stack.count == len(self._fold_sizes)
         self._reader = Reader(self._sandbox, loss.layout, loss_fn=None, scoring=True)
         self._kept: list[ReadBatch] = []
@@ -93,7 +94,7 @@ class ScoringSet:
         if self._one_each and Scorer.of(trace).scores_by_row:
             return budget.scoring_rows // trace.size
         shadows = int(self._shadow_of[batch.indices[-1]] - self._shadow_of[batch.indices[0]]) + 1
-        is_small = shadows * forward_size(trace).work <= _SMALL_WORK
+        is_small = shadows * forward_size(trace).work.tracked <= _SMALL_WORK
         # A linear head takes as many shadows as rows for one each, which its neighbours may not be.
         is_small &= shadows < trace.size or not Scorer.of(trace).scores_by_row
         if not (is_small and budget.caches and self.size >= _WORTH_JOINING * trace.size):
@@ -164,6 +165,7 @@ class ScoringSet:
         except IACVError:
             raise
         except Exception as error:
+            raise_unless_the_users(error)
             raise IACVError(
                 f"The step raises {type(error).__name__}{at(raised_at(error))} when it scores a "
                 f"batch of {batch.size} in eval mode. Make it work in eval mode on any batch size, "
@@ -176,7 +178,7 @@ class ScoringSet:
                 "gives the per-sample losses of any batch."
             )
         weighing = batch.weighing(output.heard, splits_anyway=True)
-        reading = self._reader.read(capture, reuse_strangers=self._trusts_outside_tensors)
+        reading = self._reader.read(capture, trusts_outside_tensors=self._trusts_outside_tensors)
         return batch, ReadBatch(indices, reading, weighing)
 
 

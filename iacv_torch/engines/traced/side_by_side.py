@@ -1,4 +1,8 @@
-"""Scores many small batches in one call, since for those the calls are most of the cost."""
+"""Scores many small batches in one call, since for those the calls are most of the cost.
+
+The batches' constants are stacked, each batch is given the few shadows that it needs, and the
+`Scorer` is mapped over the batches.
+"""
 
 from dataclasses import replace
 from functools import partial
@@ -13,41 +17,51 @@ from iacv_torch.shadows.groups import ShadowStack, Tensors
 
 
 class SideBySide:
-    """Joined batches, each under a few shadows of its own. `own` is (batches, rows), and sorted."""
+    """Joined batches, of which `reading` has the constants. `stacked` says which of those differ.
+
+    `shadow_of_row` is (batches, rows), and ascends.
+    """
 
     def __init__(
-        self, reading: Reading, stacked: tuple[bool, ...], own: Tensor, device: torch.device
+        self,
+        reading: Reading,
+        stacked: tuple[bool, ...],
+        shadow_of_row: Tensor,
+        device: torch.device,
     ) -> None:
         self._reading, self._stacked = reading, stacked
-        within = own - own[:, :1]
-        shadows = own[:, :1] + torch.arange(int(within.max()) + 1)
-        self._shadows, self._own = shadows.minimum(own[:, -1:]).to(device), within.to(device)
+        first, last = shadow_of_row[:, :1], shadow_of_row[:, -1:]
+        within = shadow_of_row - first
+        # (batches, shadows). A batch that needs fewer than the others repeats its last.
+        self._shadows = (first + torch.arange(int(within.max()) + 1)).minimum(last).to(device)
+        self._within = within.to(device)
 
     def scores(self, stack: ShadowStack, real_buffers: Tensors) -> Scores:
-        reading, shape = self._reading, self._shadows.shape
-        relative = stack.relative
-        derived, key = reading.trace.derived, ("side by side", self._stacked, shape)
-        shadows, buffers = ([t[self._shadows] for t in ts] for ts in (stack.weights, stack.buffers))
-        groups = shadows, buffers, [self._own], reading.constants, reading.weights, real_buffers
-        if key not in derived:
-            # The scorer records itself on first use, which it must not do inside `vmap`.
-            _one(reading, relative, *self._nth(0, *groups))
-            derived[key] = Replayed(
-                partial(_all, replace(reading, constants=[]), relative, self._stacked)
-            )
-            try:
-                derived[key](None, *groups)
-            except (RuntimeError, NotImplementedError):  # an operator that can't be mapped again
-                derived[key] = None
-        if derived[key]:
-            (results,) = derived[key](None, *groups)
+        reading, relative = self._reading, stack.relative
+        shadows = [weights[self._shadows] for weights in stack.weights]
+        buffers = [values[self._shadows] for values in stack.buffers]
+        groups = shadows, buffers, [self._within], reading.constants, reading.weights, real_buffers
+        key = SideBySide, self._stacked, self._shadows.shape, relative
+        if mapped := reading.trace.once(key, lambda: self._mapped(relative, groups)):
+            (results,) = mapped(None, *groups)
         else:
-            each = [
-                _one(reading, relative, *self._nth(number, *groups)) for number in range(shape[0])
-            ]
+            batches = range(len(self._shadows))
+            each = [_one(reading, relative, *self._nth(number, *groups)) for number in batches]
             results = [torch.stack(parts) for parts in zip(*each, strict=True)]
         held_out, trained = (parts.transpose(0, 1).flatten(1) for parts in results[:2])
         return Scores(held_out, trained, results[2].flatten(0, 1) if results[2:] else None)
+
+    def _mapped(self, relative: bool, groups: tuple[Tensors, ...]) -> Replayed | None:
+        """The scorer over all batches. None if it has an operator that can't be mapped again."""
+        # The scorer records itself on first use, which it must not do inside `vmap`.
+        _one(self._reading, relative, *self._nth(0, *groups))
+        without_constants = replace(self._reading, constants=[])
+        mapped = Replayed(partial(_all, without_constants, relative, self._stacked))
+        try:
+            mapped(None, *groups)
+        except RuntimeError:
+            return None
+        return mapped
 
     def _nth(self, number: int, *groups: Tensors) -> list[Tensors]:
         pairs = zip(groups[3], self._stacked, strict=True)
@@ -56,9 +70,11 @@ class SideBySide:
 
 
 def _one(reading: Reading, relative: bool, *groups: Tensors) -> list[Tensor]:
-    shadows, buffers, (own,), constants, weights, real_buffers = groups
+    shadows, buffers, (shadow_of_row,), constants, weights, real_buffers = groups
     reading = replace(reading, weights=weights, constants=constants)
-    scores = Scorer.of(reading.trace)(reading, real_buffers, shadows, buffers, own, relative)
+    scores = Scorer.of(reading.trace)(
+        reading, real_buffers, shadows, buffers, shadow_of_row, relative
+    )
     predictions = [] if scores.predictions is None else [scores.predictions]
     return [scores.held_out, scores.trained, *predictions]
 
@@ -68,4 +84,6 @@ def _all(
 ) -> list[Tensors]:
     axes = 0, 0, 0, [0 if differs else None for differs in stacked], None, None
     # Not a partial, whose arguments torch 2.6 would print to name it.
-    return [torch.func.vmap(lambda *own: _one(reading, relative, *own), axes)(*map(list, groups))]
+    return [
+        torch.func.vmap(lambda *parts: _one(reading, relative, *parts), axes)(*map(list, groups))
+    ]

@@ -18,7 +18,7 @@ from torch.nn.functional import pad
 
 from iacv_torch.engines.traced.graph.nodes import Node, ancestors
 from iacv_torch.engines.traced.objective.flow import CASTS, PRODUCTS, VIEWS
-from iacv_torch.engines.traced.objective.trace import Trace
+from iacv_torch.engines.traced.objective.trace import Trace, once_per_trace
 from iacv_torch.shadows.groups import Tensors
 
 # Operators whose effect on the gradient at nearby weights a Hessian doesn't describe.
@@ -114,15 +114,14 @@ class LinearHead:
         return [part.reshape(shape).to(dtype) for part, shape, dtype in layouts]
 
 
+@once_per_trace
 def linear_head(trace: Trace) -> LinearHead | None:
     """The trace's model as a `LinearHead`, or None if it is not one. The trace caches the answer.
 
     A step that has carried state, or a BatchNorm that reads `keep`, is never one.
     """
-    if "head" not in trace.derived:
-        stateless = not trace.buffers and not trace.runs
-        trace.derived["head"] = _find(trace) if trace.size and stateless else None
-    return trace.derived["head"]
+    stateless = not trace.buffers and not trace.runs
+    return _find(trace) if trace.size and stateless else None
 
 
 def _find(trace: Trace) -> LinearHead | None:

@@ -1,4 +1,10 @@
-"""Matches each real step with a trace that gives the same loss."""
+"""Matches each real step with a trace that gives the same loss.
+
+Recording a step is slow, so traces are kept, by the batch's shapes and the module's modes. But a
+trace fixes all that the step did in Python: its branches, and numbers such as a loss weight. So a
+kept trace is run on each new batch at the real weights, and is used only if it gives the real loss
+and the real carried state. Otherwise the step is recorded again.
+"""
 
 import math
 from collections import OrderedDict
@@ -15,7 +21,7 @@ from iacv_torch.data.layout import Layout
 from iacv_torch.engines.traced.graph.replay import Replayed
 from iacv_torch.engines.traced.objective.recording import record
 from iacv_torch.engines.traced.objective.taps import Tap, listening
-from iacv_torch.engines.traced.objective.trace import Trace
+from iacv_torch.engines.traced.objective.trace import Trace, once_per_trace
 from iacv_torch.errors import IACVError
 from iacv_torch.sandbox.sandbox import Sandbox
 from iacv_torch.sandbox.step_state import Place, StepState
@@ -26,6 +32,11 @@ from iacv_torch.step.readback import Numbers
 from iacv_torch.tolerances import Tolerance, coarsest, same_update
 
 MOST_TRACES = 128
+_OUTDATED = (
+    RuntimeError,
+    IndexError,
+    KeyError,
+)  # from a kept trace, if a shape or a name has changed
 
 
 @dataclass
@@ -53,6 +64,10 @@ class Capture:
         self.loss = None if loss is None else loss.detach().clone()
         if self.carried:
             self.new_buffers = end_to_end([table[key] for table, key in self.carried])
+
+    def forecast(self) -> tuple[list[Numbers], Tensors | None]:
+        attempt = self.reader.attempt(self)
+        return ([attempt.numbers], attempt.reading.gradient) if attempt else ([], None)
 
     def close(self) -> None:
         """It leaves no hook behind."""
@@ -84,6 +99,8 @@ class Attempt:
 
 
 class Reader:
+    """Reads training steps, or with `scoring`, steps in eval mode, which need no gradient."""
+
     def __init__(
         self,
         sandbox: Sandbox,
@@ -111,11 +128,13 @@ class Reader:
         batch = tensors_in(capture.batch)
         self._forget_if_outdated()
         if trace := self._traces.get(self._key(capture, batch)):
-            with suppress(Exception):  # `read` will meet it again
+            with suppress(*_OUTDATED):  # `read` will meet it again
                 capture.attempt = self._run(trace, batch, capture)
         return capture.attempt
 
-    def read(self, capture: Capture, fresh: bool = False, reuse_strangers: bool = True) -> Reading:
+    def read(
+        self, capture: Capture, fresh: bool = False, trusts_outside_tensors: bool = True
+    ) -> Reading:
         """A reading whose loss is the real one. `fresh` demands a new trace."""
         assert capture.loss is not None
         batch = tensors_in(capture.batch)
@@ -124,12 +143,12 @@ class Reader:
         if capture.taps and not capture.heard:
             self._taps, self._taps_work = set(), False  # compiled code: stop disturbing it
         trace = None if fresh else self._traces.get(key)
-        if trace and (reuse_strangers or not trace.reads_strangers):
+        if trace and (trusts_outside_tensors or not trace.reads_outside_tensors):
             self._traces.move_to_end(key)
             if not attempt or attempt.reading.trace is not trace:
                 try:
                     attempt = self._run(trace, batch, capture)
-                except (RuntimeError, IndexError, KeyError):  # a shape or an attribute has changed
+                except _OUTDATED:
                     attempt = None
             if attempt:
                 real, attempt.reading.loss, *same_buffers = attempt.numbers.read()
@@ -152,7 +171,7 @@ class Reader:
     def still_agrees(self, reading: Reading, real: float) -> bool:
         """Whether an earlier reading's constants give `real` at the present weights."""
         values = reading.weights, reading.buffers, reading.constants
-        (loss,), *_ = reading.trace.derived["real"](None, *values)
+        (loss,), *_ = self._at_real_weights(reading.trace)(None, *values)
         return math.isfinite(real) and self._agrees(replace(reading, loss=loss.item()), real)
 
     def _key(self, capture: Capture, batch: list[Tensor]) -> Hashable:
@@ -185,11 +204,14 @@ class Reader:
             return None
         weights = self._model.weight_values()
         buffers = [capture.start.value(place) for place in self._model.carried.values()]
-        if "real" not in trace.derived:
-            trace.derived["real"] = _at_real_weights(trace, gradient=not self._scoring)
-        (loss,), gradient, new_buffers = trace.derived["real"](None, weights, buffers, constants)
+        (loss,), gradient, new_buffers = self._at_real_weights(trace)(
+            None, weights, buffers, constants
+        )
         reading = Reading(trace, weights, buffers, constants, math.nan, gradient, new_buffers)
         return Attempt(reading, Numbers([capture.loss, loss, *_same_buffers(reading, capture)]))
+
+    def _at_real_weights(self, trace: Trace) -> Replayed:
+        return trace.once("real", lambda: _at_real_weights(trace, gradient=not self._scoring))
 
     def _forget_if_outdated(self) -> None:
         if self._version != self._model.version:
@@ -214,10 +236,10 @@ def _same_buffers(reading: Reading, capture: Capture) -> list[Tensor]:
     return [same_update(old, new, real, precision(reading.trace))]
 
 
+@once_per_trace
 def precision(trace: Trace) -> int:
-    if "bits" not in trace.derived:
-        trace.derived["bits"] = coarsest(set(trace.rows.dtypes.values()))
-    return trace.derived["bits"]
+    """The bits of the coarsest type in the trace."""
+    return coarsest(set(trace.rows.dtypes.values()))
 
 
 def _at_real_weights(trace: Trace, gradient: bool) -> Replayed:

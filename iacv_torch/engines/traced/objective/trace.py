@@ -1,7 +1,14 @@
-"""A step's graph, cut into a frozen part that runs once and a part that each shadow runs."""
+"""A step's graph, cut into a frozen part that runs once and a part that each shadow runs.
 
-from collections.abc import Callable, Sequence
-from typing import Any
+The part that depends on tracked weights or carried state is *live*. The values that it reads from
+the rest are its *constants*, which `frozen` computes for each batch. `function` turns any live
+nodes into a pure function of the weights, the carried state and those constants, which `torch.func`
+can differentiate and map over shadows.
+"""
+
+from collections.abc import Callable, Hashable, Sequence
+from functools import partial, wraps
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -23,6 +30,7 @@ from iacv_torch.sandbox.tracked import TrackedModel
 from iacv_torch.shadows.groups import Tensors
 
 aten = torch.ops.aten
+T = TypeVar("T")
 
 # (given, weights, buffers, constants) -> outputs
 Function = Callable[[Tensors, Tensors, Tensors, Tensors], list[Tensor]]
@@ -93,11 +101,17 @@ class Trace:
         self.constants = self._frontier([*outputs, *filter(None, [self.loss_scale])])
         self.frozen = FrozenPart(recording, self.constants, self.rows)
         # Tensors made outside torch's sight, say through NumPy, may belong to this batch alone.
-        self.reads_strangers = any(
+        self.reads_outside_tensors = any(
             node in needed and node not in recording.places and not isinstance(t, nn.Parameter)
             for node, t in recording.outside.items()
         )
-        self.derived: dict[Any, Any] = {}  # what higher layers build on this trace
+        self._built: dict[Hashable, Any] = {}
+
+    def once(self, key: Hashable, build: Callable[[], T]) -> T:
+        """What `build` gives, kept under `key` for as long as this trace lives."""
+        if key not in self._built:
+            self._built[key] = build()
+        return self._built[key]
 
     def function(self, outputs: Sequence[Node], given: Sequence[Node] = ()) -> Function:
         # `given` comes last, so that it wins where a node is also a constant.
@@ -146,3 +160,13 @@ class Trace:
                 f"No tensor of the batch reaches the loss{made_at(recording.loss)}. Compute it "
                 "from the batch with torch operators, not through NumPy or Python numbers."
             )
+
+
+def once_per_trace(function: Callable[[Trace], T]) -> Callable[[Trace], T]:
+    """Keep the function's result with each trace."""
+
+    @wraps(function)
+    def kept(trace: Trace) -> T:
+        return trace.once(function, partial(function, trace))
+
+    return kept

@@ -1,7 +1,7 @@
 """The paper's rule in closed form, for a model that is linear in its tracked weights.
 
 With features xᵣ, the loss's slope sᵣ and curvature Wᵣ at row r's outputs, and a shadow's offset D,
-the shadow's gradient is the real one plus  Σᵣ Wᵣ·D·xᵣ xᵣᵀ − Σ_own (sᵣ + Wᵣ·D·xᵣ) xᵣᵀ.
+the shadow's gradient is the real one plus  Σᵣ Wᵣ·D·xᵣ xᵣᵀ − Σ_left out (sᵣ + Wᵣ·D·xᵣ) xᵣᵀ.
 """
 
 import torch
@@ -11,7 +11,7 @@ from iacv_torch.engines.traced.graph.replay import Replayed
 from iacv_torch.engines.traced.objective.head import LinearHead
 from iacv_torch.engines.traced.objective.reader import Reading
 from iacv_torch.engines.traced.objective.trace import Trace
-from iacv_torch.engines.traced.rules.rule import minus, plus
+from iacv_torch.engines.traced.rules.rule import LeftOut, minus, plus
 from iacv_torch.shadows.groups import Tensors
 
 MOST_OUTPUTS = 32  # each row's curvature holds outputs² numbers
@@ -35,15 +35,17 @@ class Kernel:
         self._pack, self._unpack = Replayed(self._as_matrices), Replayed(self._as_gradients)
 
     def __call__(
-        self, reading: Reading, shadows: Tensors, buffers: Tensors, own: Tensor
+        self, reading: Reading, shadows: Tensors, buffers: Tensors, left_out: LeftOut
     ) -> tuple[Tensors, Tensors]:
+        assert left_out.unused is None  # each row is left out by one shadow at most
+        left_out_by = left_out.by
         count, real = len(shadows[0]), (reading.weights, reading.constants)
         offsets = shadows if self._relative else minus(shadows, reading.weights)
         ((features, slopes, curvatures),) = self._derivatives(None, *real)
         ((matrices,),) = self._pack(count, offsets, reading.constants)
-        dense, factored = multiplications(self._head, len(own), count)
+        dense, factored = multiplications(self._head, len(left_out_by), count)
         form = _dense if dense < factored else _factored
-        change = form(matrices, features, slopes, curvatures, own)
+        change = form(matrices, features, slopes, curvatures, left_out_by)
         (gradients,) = self._unpack(count, [change], offsets, *real, reading.gradient)
         return gradients, buffers
 
@@ -76,17 +78,19 @@ class Kernel:
 
 
 def _factored(
-    matrices: Tensor, x: Tensor, slopes: Tensor, curvatures: Tensor, own: Tensor
+    matrices: Tensor, x: Tensor, slopes: Tensor, curvatures: Tensor, left_out_by: Tensor
 ) -> Tensor:
     count, outputs, width = matrices.shape
     moved = (x @ matrices.reshape(-1, width).T).reshape(len(x), count, outputs)
     change = moved * curvatures if outputs == 1 else moved @ curvatures
-    left_out = own[:, None] == torch.arange(count, device=own.device)
-    change = torch.where(left_out[..., None], -slopes[:, None], change)
+    is_left_out = left_out_by[:, None] == torch.arange(count, device=left_out_by.device)
+    change = torch.where(is_left_out[..., None], -slopes[:, None], change)
     return (change.reshape(len(x), -1).T @ x).reshape(matrices.shape)
 
 
-def _dense(matrices: Tensor, x: Tensor, slopes: Tensor, curvatures: Tensor, own: Tensor) -> Tensor:
+def _dense(
+    matrices: Tensor, x: Tensor, slopes: Tensor, curvatures: Tensor, left_out_by: Tensor
+) -> Tensor:
     count, outputs, width = matrices.shape
     # One buffer serves three purposes in turn: fresh memory costs as much as the arithmetic.
     buffer, lines = x.new_empty(max(count, len(x)), outputs, width), x[:, None]
@@ -97,7 +101,11 @@ def _dense(matrices: Tensor, x: Tensor, slopes: Tensor, curvatures: Tensor, own:
     hessian = torch.cat(blocks) if outputs > 1 else blocks[0]
 
     # Picking the rows would read from a device, so there the others count for zero.
-    rows, shadows = _own_rows(own, count) if own.is_cpu else (None, own.clamp(0, count - 1))
+    rows, shadows = (
+        _left_out_rows(left_out_by, count)
+        if left_out_by.is_cpu
+        else (None, left_out_by.clamp(0, count - 1))
+    )
     if rows is not None:
         lines, slopes, curvatures = (t.index_select(0, rows) for t in (lines, slopes, curvatures))
     mine = matrices if shadows is None else matrices.index_select(0, shadows)
@@ -106,8 +114,8 @@ def _dense(matrices: Tensor, x: Tensor, slopes: Tensor, curvatures: Tensor, own:
         slopes[..., None], curvatures, moved
     )
 
-    if shadows is not None and not own.is_cpu:
-        own_slopes = torch.where((own == shadows)[:, None, None], own_slopes, 0)
+    if shadows is not None and not left_out_by.is_cpu:
+        own_slopes = torch.where((left_out_by == shadows)[:, None, None], own_slopes, 0)
 
     change = buffer[:count]
     torch.mm(matrices.flatten(1), hessian, out=change.flatten(1))
@@ -125,13 +133,13 @@ def _summed_outer(left: Tensor, right: Tensor) -> Tensor:
     return torch.bmm(left.unflatten(0, (_BLOCKS, -1)).mT, right.unflatten(0, (_BLOCKS, -1))).sum(0)
 
 
-def _own_rows(own: Tensor, count: int) -> tuple[Tensor | None, Tensor | None]:
+def _left_out_rows(left_out_by: Tensor, count: int) -> tuple[Tensor | None, Tensor | None]:
     """The rows that the stack leaves out, and the shadow of each. None stands for 0, 1, 2, ..."""
-    in_order = torch.arange(count, device=own.device)
-    if torch.equal(own, in_order):
+    in_order = torch.arange(count, device=left_out_by.device)
+    if torch.equal(left_out_by, in_order):
         return None, None
-    rows = ((own >= 0) & (own < count)).nonzero()[:, 0]
-    shadows = own.index_select(0, rows)
+    rows = ((left_out_by >= 0) & (left_out_by < count)).nonzero()[:, 0]
+    shadows = left_out_by.index_select(0, rows)
     if len(rows) == count:
         by_shadow = torch.full_like(rows, -1).scatter_(0, shadows, rows)
         if bool(by_shadow.min() >= 0):

@@ -15,7 +15,7 @@ import torch
 
 from iacv_torch.engines.traced.graph.replay import Replayed
 from iacv_torch.engines.traced.objective.reader import Reading
-from iacv_torch.engines.traced.objective.trace import Trace
+from iacv_torch.engines.traced.objective.trace import Trace, once_per_trace
 from iacv_torch.shadows.groups import Tensors
 
 # What the scale is divided by after an overflow. A power of two adds no rounding, and a large one
@@ -43,12 +43,11 @@ def with_scaled_gradient(reading: Reading, scale: float) -> Reading:
     """`reading`, with its gradient at the real weights computed again under the loss scale."""
     if not reading.weights:
         return reading
-    trace = reading.trace
-    if "gradient" not in trace.derived:
-        trace.derived["gradient"] = _gradient(trace)
 
     def compute(scaled: Reading) -> tuple[Tensors, Tensors]:
-        return trace.derived["gradient"](None, scaled.weights, scaled.buffers, scaled.constants)
+        values = scaled.weights, scaled.buffers, scaled.constants
+        gradient, buffers = _gradient(reading.trace)(None, *values)
+        return gradient, buffers
 
     return replace(reading, gradient=scaled_gradients(compute, reading, scale)[0])
 
@@ -60,6 +59,7 @@ def _scaled(reading: Reading, scale: float) -> Reading:
     return replace(reading, constants=constants, gradient=[g * scale for g in reading.gradient])
 
 
+@once_per_trace
 def _gradient(trace: Trace) -> Replayed:
     """Maps (weights, buffers, constants) to the whole batch's gradient, and the same buffers."""
     loss = trace.function([trace.loss], [trace.keep])

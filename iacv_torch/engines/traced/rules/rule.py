@@ -1,4 +1,8 @@
-"""What a rule is, and the part that the matrix-free rules share."""
+"""What a rule is, and the part that the matrix-free rules share.
+
+A rule gives the shadows' gradients on one batch. Most are written for one shadow, as a `OneShadow`,
+and `over_shadows` maps that over a stack and records it for replay.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
@@ -26,13 +30,19 @@ class Shadow(NamedTuple):
 OneShadow = Callable[[Shadow, Tensors, Tensor, Tensors, Tensors], tuple[Tensors, Tensors]]
 
 
+class LeftOut(NamedTuple):
+    """The rows of a batch that shadows don't train on."""
+
+    by: Tensor  # (rows,): the shadow that scores each row, which may lie outside the stack
+    unused: Tensor | None  # (shadows, rows): further ones
+
+
 class Rule(Protocol):
     def __call__(
-        self, reading: Reading, shadows: Tensors, buffers: Tensors, own: Tensor
+        self, reading: Reading, shadows: Tensors, buffers: Tensors, left_out: LeftOut
     ) -> tuple[Tensors, Tensors]:
         """The shadows' gradients and new buffers, each of shape (shadows, ...).
 
-        Row r of the batch is left out by shadow `own[r]`, which may lie outside the stack.
         For a rule made as `relative`, `shadows` and their gradients are less the real ones.
         Results must not be written to.
         """
@@ -47,9 +57,9 @@ def over_shadows(one_shadow: OneShadow, relative: bool) -> Rule:
         constants: Tensors,
         real: Tensors,
     ) -> list[Tensors]:
-        (own,) = rows
-        positions = torch.arange(len(shadows[0]), device=own.device)
-        keep = (own != positions[:, None]).to(weights[0].dtype)
+        left_out_by, *unused = rows
+        keeps = left_out_by != torch.arange(len(shadows[0]), device=left_out_by.device)[:, None]
+        keep = (keeps & ~unused[0] if unused else keeps).to(weights[0].dtype)
         gradients, new_buffers = torch.func.vmap(one_shadow, (0, 0, 0, None, None))(
             Shadow.of(shadows, weights, relative), buffers, keep, weights, constants
         )
@@ -58,10 +68,13 @@ def over_shadows(one_shadow: OneShadow, relative: bool) -> Rule:
     replayed = Replayed(stacked, outermost=True)
 
     def rule(
-        reading: Reading, shadows: Tensors, buffers: Tensors, own: Tensor
+        reading: Reading, shadows: Tensors, buffers: Tensors, left_out: LeftOut
     ) -> tuple[Tensors, Tensors]:
         real = reading.weights, reading.constants, reading.gradient
-        gradients, new_buffers = replayed(len(shadows[0]), shadows, buffers, [own], *real)
+        rows = [part for part in left_out if part is not None]
+        gradients, new_buffers = replayed(
+            (len(shadows[0]), len(rows)), shadows, buffers, rows, *real
+        )
         return gradients, new_buffers
 
     return rule

@@ -53,9 +53,7 @@ class Scorer:
 
     @staticmethod
     def of(trace: Trace) -> "Scorer":
-        if "scorer" not in trace.derived:
-            trace.derived["scorer"] = Scorer(trace)
-        return trace.derived["scorer"]
+        return trace.once(Scorer, lambda: Scorer(trace))
 
     def __call__(
         self,
@@ -63,16 +61,16 @@ class Scorer:
         real_buffers: Tensors,
         shadows: Tensors,
         buffers: Tensors,
-        own: Tensor,
+        shadow_of_row: Tensor,
         relative: bool,
     ) -> Scores:
-        """`own` is sorted, and names a shadow of the stack for each row."""
+        """`shadow_of_row` is sorted, and names a shadow of the stack for each row."""
         count, real = len(shadows[0]), (reading.weights, reading.constants)
-        if self._head and count == len(own):
+        if self._head and count == len(shadow_of_row):
             (results,) = self._replayed(self._each_row, relative)(None, shadows, *real)
         else:
             by_shadow = self._replayed(self._each_shadow, relative)
-            (results,) = by_shadow(count, shadows, buffers, [own], real_buffers, *real)
+            (results,) = by_shadow(count, shadows, buffers, [shadow_of_row], real_buffers, *real)
         return Scores(results[1], results[0], results[2] if self.pair else None)
 
     def of_joined(
@@ -114,13 +112,19 @@ class Scorer:
         weights: Tensors,
         constants: Tensors,
     ) -> list[Tensors]:
-        (own,) = rows
+        (shadow_of_row,) = rows
         parts, *predictions = torch.func.vmap(lambda w, b: self._parts([], w, b, constants))(
             plus(weights, shadows) if relative else shadows, buffers
         )
-        every = torch.arange(len(own), device=own.device)
+        every = torch.arange(len(shadow_of_row), device=shadow_of_row.device)
         trained = self._parts([], weights, real_buffers, constants)[0]
-        return [[trained, parts[own, :, every].T, *(p[own, every] for p in predictions)]]
+        return [
+            [
+                trained,
+                parts[shadow_of_row, :, every].T,
+                *(p[shadow_of_row, every] for p in predictions),
+            ]
+        ]
 
     def _each_row(
         self, relative: bool, shadows: Tensors, weights: Tensors, constants: Tensors

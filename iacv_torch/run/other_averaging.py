@@ -1,10 +1,14 @@
-"""Finds weight averaging that is not Lightning's own, by its names and by what it holds."""
+"""Finds weight averaging that a front end can't follow, by its names and by what it holds.
+
+It is a guess, and only ever leads to a warning: such an average may overwrite the restored weights.
+"""
 
 import re
 from collections.abc import Iterator
 from typing import Any
 
 from torch import Tensor, nn
+from torch.optim import Optimizer
 from torch.optim.swa_utils import AveragedModel
 
 _CLASS = re.compile(
@@ -13,16 +17,17 @@ _CLASS = re.compile(
 _ATTRIBUTE = re.compile(r"(^|_)(ema|swa|shadow|avg|averaged?)_(model|module|weights|state|param)")
 
 
-def other_averagers(trainer: Any, known: list[Any]) -> list[Any]:
-    module, found = trainer.lightning_module, []
-    for user in (*trainer.callbacks, *trainer.optimizers):
+def other_averagers(module: nn.Module, optimizer: Optimizer, callbacks: list[Any]) -> list[Any]:
+    """Those of the user's objects, and of the module's, that seem to average weights."""
+    found = []
+    for user in (*callbacks, optimizer):
         holds_one = any(
             _ATTRIBUTE.search(name) or isinstance(value, AveragedModel) or _is_named(value)
             for name, value in vars(user).items()
         )
-        if user not in known and (holds_one or _is_named(user)):
+        if holds_one or _is_named(user):
             found.append(user)
-    trained = {p for o in trainer.optimizers for group in o.param_groups for p in group["params"]}
+    trained = {p for group in optimizer.param_groups for p in group["params"]}
     for layer in module.modules():
         for value in (*layer.children(), *vars(layer).values()):
             if isinstance(value, AveragedModel) or (_is_named(value) and _copies(value, trained)):

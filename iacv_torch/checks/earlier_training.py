@@ -1,0 +1,124 @@
+"""Warns if new shadows start from weights that have already trained on these samples.
+
+Such shadows have seen their folds, and nothing in the curve would show it. So the process
+remembers, for each parameter, which data sets it has trained on, and sketches of where that began
+and ended. The memory is a weak map, which leaves no mark on the model. Weights that have been reset
+since are told by their sketches.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+from torch import Tensor, nn
+
+from iacv_torch._torch import WeakTensorMap
+from iacv_torch.checks.protocol import Check, Notice
+from iacv_torch.data.fingerprint import same_data
+from iacv_torch.shadows.groups import ShadowStack
+from iacv_torch.signatures import sketch, sketches
+from iacv_torch.step.outputs import Step
+
+Data = tuple[int, list[float]]  # a data set's size and fingerprint
+
+_SKETCHED = 256  # elements of each parameter
+_GROWTH = 1.1  # of the count of updates, from one note to the next
+_TELLING_SHARE = 0.1  # of all elements; a few may look trained by chance
+
+
+@dataclass(frozen=True)
+class _Past:
+    data: list[Data]
+    start: Tensor
+    end: Tensor
+
+    def lingers_in(self, now: Tensor) -> bool:
+        """Weights that were reset are back at the start, or far from both ends."""
+        if now.shape != self.end.shape:
+            return False
+        end = self.end.cpu()
+        return bool(now.dist(end) < min(now.dist(self.start), end.norm() / 2))
+
+
+_pasts = WeakTensorMap()  # by parameter
+
+
+def note_weights(parameters: Iterable[Tensor]) -> None:
+    """Remember these parameters' present values as those that their training has ended on."""
+    known = [parameter for parameter in parameters if parameter in _pasts]
+    for parameter, now in zip(known, sketches(known, _SKETCHED), strict=True):
+        _pasts[parameter] = replace(_pasts[parameter], end=now)
+
+
+class EarlierTrainingCheck(Check):
+    def __init__(self, module: nn.Module, data: Data) -> None:
+        self._module, self._data = module, data
+        self._pasts: dict[Tensor, _Past] = {}  # with this run's data, from its first update on
+        self._continues = False
+        self._updates = self._noted_at = 0
+
+    def resume(self) -> None:
+        """The run goes on with saved shadows, which have not seen their folds."""
+        self._continues = True
+
+    def recall(self, data: Data, state: dict[str, list[Tensor]]) -> None:
+        """Learn of an earlier run on `data` from its `state`, whose shadows are not used."""
+        for name, parameter in self._module.named_parameters():
+            if name in state and parameter not in _pasts:
+                _pasts[parameter] = _Past([data], *state[name])
+
+    def state(self) -> dict[str, list[Tensor]]:
+        """For a model that comes back as another object: from a file, or from another process."""
+        named = {
+            name: parameter
+            for name, parameter in self._module.named_parameters()
+            if parameter in self._pasts and parameter.requires_grad
+        }
+        ends = sketches(list(named.values()), _SKETCHED)
+        return {
+            n: [self._pasts[p].start, end] for (n, p), end in zip(named.items(), ends, strict=True)
+        }
+
+    def before_update(self) -> Notice | None:
+        if self._pasts:
+            self._updates += 1
+            self._note_now_and_then()
+            return None
+        if not self._begin() or self._continues:
+            return None
+        return Notice(
+            "IACV is starting new shadows on a model that has already trained on these samples. "
+            "Every shadow has thus seen its fold, and the curve will be too low. Start from fresh "
+            "weights, or go on with the earlier shadows: keep the same callback (in a plain loop, "
+            "load the earlier tracker's state_dict) and leave the weights as they ended."
+        )
+
+    def before_evaluation(self, step: Step, shadows: ShadowStack) -> None:
+        self._note_now_and_then()
+
+    def note(self) -> None:
+        """Remember that the present weights have trained on this data."""
+        for parameter, past in self._pasts.items():
+            _pasts[parameter] = past
+        note_weights(self._pasts)
+
+    def _note_now_and_then(self) -> None:
+        """A plain loop may never say that it has ended. These sketches stay on the device."""
+        if self._updates > _GROWTH * self._noted_at:
+            self._noted_at = self._updates
+            for parameter, past in self._pasts.items():
+                _pasts[parameter] = replace(past, end=sketch(parameter, _SKETCHED))
+
+    def _begin(self) -> bool:
+        """Add this run to each parameter's past, and say whether its data was there already."""
+        parameters, seen = list(self._module.parameters()), 0
+        size, fingerprint = self._data
+        for parameter, now in zip(parameters, sketches(parameters, _SKETCHED), strict=True):
+            past = _pasts.get(parameter)
+            if past is None or not past.lingers_in(now):
+                past = _Past([], now, now)
+            if any(n == size and same_data(other, fingerprint) for n, other in past.data):
+                seen += parameter.numel()
+            elif parameter.requires_grad:
+                past = replace(past, data=[*past.data, self._data])
+            self._pasts[parameter] = past
+        return seen > _TELLING_SHARE * sum(parameter.numel() for parameter in parameters)

@@ -1,0 +1,112 @@
+"""The moments at which a check is called, and what it is shown.
+
+    each update:      prefetch → before_update → (the steps are read) → at_update
+    the first also:   at_start
+    each evaluation:  before_evaluation → (the shadows are scored) → at_evaluation
+
+An update may be read several times, so the first three must be safe to repeat. Every rank calls
+every hook. One that finds something on one rank alone must let all ranks know: see `Ranks`.
+`before_update` may simply raise, since it runs inside `Ranks.together`.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+
+from iacv_torch.engines.protocol import Engine, StepReading
+from iacv_torch.results.record import Record
+from iacv_torch.shadows.clipping import Clipping
+from iacv_torch.shadows.groups import ShadowStack, Tensors
+from iacv_torch.step.outputs import Step
+from iacv_torch.step.readback import Numbers
+from iacv_torch.step.real import RealStep
+
+
+@dataclass(frozen=True)
+class Notice:
+    """A warning for the user. Each check gets to give one."""
+
+    text: str
+    restarts: bool = False  # whether earlier evaluations can't be compared with this one
+
+
+@dataclass(frozen=True)
+class Update:
+    """The batches of one update, as the engine has read them."""
+
+    engine: Engine
+    readings: Sequence[StepReading]
+    gradient: Tensors  # their total over all ranks, before clipping
+    clip: Clipping
+    fresh: bool  # whether they were read without any cache
+
+
+@dataclass(frozen=True)
+class Scores:
+    """One evaluation, before it enters the `record`."""
+
+    engine: Engine
+    step: Step
+    record: Record
+    epoch: int
+    counts: bool  # whether it will enter the history
+    loo_loss: float
+    train_loss: float
+    audit_error: float | None
+    scored_as: str  # see `Record.scored_as`
+
+
+class StaleReading(Exception):
+    """Raised by `at_update` to have the update read again, without caches."""
+
+
+class Check:
+    """A subclass overrides the hooks that it needs."""
+
+    def at_start(self, step: Step) -> Notice | None:
+        """The shadows have been made or loaded, and are about to take this fit's first step."""
+        return None
+
+    def prefetch(self, reals: Sequence[RealStep], clip: Clipping) -> list[Numbers]:
+        """What this update's hooks will need from a device, which is then read in one go."""
+        return []
+
+    def before_update(self) -> Notice | None:
+        """The real gradient is final, and the weights have not yet changed."""
+        return None
+
+    def at_update(self, update: Update) -> Notice | None:
+        return None
+
+    def before_evaluation(self, step: Step, shadows: ShadowStack) -> Notice | None:
+        """`shadows` are this rank's of the first group. It runs inside `Ranks.together`."""
+        return None
+
+    def at_evaluation(self, scores: Scores) -> Notice | None:
+        return None
+
+
+class Checks:
+    """Calls each of some checks in their order, and keeps their warnings until they are taken."""
+
+    def __init__(self, checks: Iterable[Check]) -> None:
+        self._checks = list(checks)
+        self._have_warned: set[Check] = set()
+        self._waiting: list[str] = []
+
+    def prefetch(self, reals: Sequence[RealStep], clip: Clipping) -> list[Numbers]:
+        return [numbers for check in self._checks for numbers in check.prefetch(reals, clip)]
+
+    def run(self, hook: Callable[[Check], Notice | None]) -> bool:
+        """Call `hook` with each check, and say whether any asks for a restart."""
+        restarts = False
+        for check in self._checks:
+            if notice := hook(check):
+                restarts |= notice.restarts
+                if check not in self._have_warned:
+                    self._have_warned.add(check)
+                    self._waiting.append(notice.text)
+        return restarts
+
+    def take_warnings(self) -> list[str]:
+        waiting, self._waiting = self._waiting, []
+        return waiting

@@ -1,0 +1,108 @@
+"""Checks of the scores: that they are sane, hold up to the audit, and keep their meaning."""
+
+import math
+from collections.abc import Iterable
+
+from torch import Tensor
+
+from iacv_torch.checks.protocol import Check, Notice, Scores
+from iacv_torch.errors import NotFinite
+from iacv_torch.results.record import AS_BATCHES, AS_TERMS, AUDIT_LIMIT, fails_audit
+from iacv_torch.sandbox.tracked import TrackedModel
+from iacv_torch.settings import Settings
+from iacv_torch.shadows.groups import ShadowStack
+from iacv_torch.step.outputs import Step
+from iacv_torch.step.readback import Numbers
+
+_BLOWN_UP = 1e3  # times the largest training loss so far
+_FAR_AWAY = 1e4  # times the largest real weight
+_LEAST_LOSS = 1e-6
+
+
+class BlowUpCheck(Check):
+    """Ends the curve of shadows that have diverged. `largest_loss` is saved with the run."""
+
+    def __init__(self, model: TrackedModel, settings: Settings) -> None:
+        self._model, self._settings = model, settings
+        self._method = ""
+        self.largest_loss = 0.0
+
+    def resume(self, largest_loss: float) -> None:
+        self.largest_loss = largest_loss
+
+    def before_evaluation(self, step: Step, shadows: ShadowStack) -> None:
+        # An offset depends on the held-out label, so a huge one can also give a loss of zero.
+        self._method, offset = shadows.plan.method, _largest(shadows.weights)
+        if offset <= _FAR_AWAY:
+            return
+        real = _largest(self._model.weight_values())
+        if offset > _FAR_AWAY * real:
+            raise self._refusal(
+                f"their weights lie up to {offset:.4g} from the real ones, which reach {real:.4g}"
+            )
+
+    def at_evaluation(self, scores: Scores) -> None:
+        loss, train_loss = scores.loo_loss, scores.train_loss
+        if not math.isfinite(train_loss):
+            raise NotFinite(
+                f"The training loss in eval mode is {train_loss}. Check the data for missing "
+                "values, or lower the learning rate."
+            )
+        # Shadows with starts of their own may begin far higher than the real model.
+        if not self.largest_loss and self._settings.init_fn and math.isfinite(loss):
+            self.largest_loss = abs(loss)
+        self.largest_loss = max(self.largest_loss, abs(train_loss))
+        if not abs(loss) <= _BLOWN_UP * max(self.largest_loss, _LEAST_LOSS):
+            raise self._refusal(
+                f"their held-out loss is {loss:.4g}, where the training loss is {train_loss:.4g}"
+            )
+
+    def _refusal(self, evidence: str) -> NotFinite:
+        remedy = "Lower" if self._method in ("exact", "refit") else 'Use method="exact", or lower'
+        return NotFinite(f"The shadows have blown up: {evidence}. {remedy} the learning rate.")
+
+
+class AuditCheck(Check):
+    """Warns the first time that the audit's shadows give another loss than the curve's."""
+
+    def at_evaluation(self, scores: Scores) -> Notice | None:
+        error, record = scores.audit_error, scores.record
+        if not scores.counts or error is None or error <= AUDIT_LIMIT:
+            return None
+        if any(map(fails_audit, record.history)):
+            return None
+        better = record.plan and record.plan.audit_method
+        return Notice(
+            f"IACV's audit finds the held-out loss {error:.0%} from that of {better} shadows at "
+            f"epoch {scores.epoch}, so the curve is not reliable from here on. For a reliable one, "
+            f'use method="{better}".'
+        )
+
+
+class MeaningCheck(Check):
+    """Keeps `patience` from comparing scores that were made in different ways."""
+
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+
+    def at_evaluation(self, scores: Scores) -> Notice | None:
+        if not scores.counts or self._settings.monitor != "loss" or not scores.record.history:
+            return None
+        if {scores.record.scored_as, scores.scored_as} != {AS_TERMS, AS_BATCHES}:
+            return None
+        change = "has begun to couple samples, and is now scored batch by batch, with any penalty"
+        if scores.scored_as == AS_TERMS:
+            change = (
+                "was scored batch by batch and with any penalty, as earlier releases did under "
+                "refit, and is now scored sample by sample"
+            )
+        return Notice(
+            f"The loss {change}. So from epoch {scores.epoch} on, the curve can't be compared with "
+            "its earlier values. The best epoch and patience start afresh.",
+            restarts=True,
+        )
+
+
+def _largest(tensors: Iterable[Tensor]) -> float:
+    ends = Numbers([end for tensor in tensors if tensor.numel() for end in tensor.aminmax()]).read()
+    return max(map(abs, ends), default=0.0)

@@ -1,0 +1,43 @@
+"""The checks that every run has. To add one, write a `Check` and list it here."""
+
+from iacv_torch.checks.anchor import Anchor
+from iacv_torch.checks.caveats import CudnnDropoutCheck, NewSamplesCheck
+from iacv_torch.checks.earlier_training import EarlierTrainingCheck
+from iacv_torch.checks.gradient import GradientCheck
+from iacv_torch.checks.loss_changes import LossChangeCheck, SquashingCheck
+from iacv_torch.checks.protocol import Checks
+from iacv_torch.checks.pruning import PruningCheck
+from iacv_torch.checks.scores import AuditCheck, BlowUpCheck, MeaningCheck
+from iacv_torch.checks.teachers import TeacherCheck
+from iacv_torch.engines.choice import EngineChoice
+from iacv_torch.settings import Settings
+from iacv_torch.shadows.ranks import Ranks
+
+
+class StandardChecks(Checks):
+    """The checks with names are those that the run saves, or asks between their hooks."""
+
+    def __init__(
+        self, engines: EngineChoice, settings: Settings, ranks: Ranks, fingerprint: list[float]
+    ) -> None:
+        reruns, model = engines.reruns, engines.reruns.model
+        self.earlier_training = EarlierTrainingCheck(model.module, (reruns.data.size, fingerprint))
+        self.pruning = PruningCheck(model.module)
+        self.anchor = Anchor(model)
+        self.blow_up = BlowUpCheck(model, settings)
+        super().__init__(
+            [
+                self.earlier_training,
+                self.pruning,
+                self.anchor,
+                GradientCheck(reruns, ranks),
+                NewSamplesCheck(reruns.data),
+                TeacherCheck(reruns),
+                CudnnDropoutCheck(model),
+                SquashingCheck(reruns, settings),
+                self.blow_up,
+                AuditCheck(),
+                LossChangeCheck(reruns, settings, ranks),
+                MeaningCheck(settings),
+            ]
+        )

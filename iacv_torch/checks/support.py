@@ -1,0 +1,29 @@
+"""What is refused before any step, from the model and the optimizer alone."""
+
+import torch
+
+from iacv_torch.errors import IACVError
+from iacv_torch.sandbox.tracked import TrackedModel
+
+_WEIGHT_TYPES = (torch.bfloat16, torch.float32, torch.float64)
+
+
+def check_model(model: TrackedModel) -> None:
+    """Refuse, all at once, what is known to be beyond the shadows before any step."""
+    if not model.optimized():
+        raise IACVError("IACV needs an optimizer with parameters to follow, and this run has none.")
+    problems = []
+    for name, parameter in model.optimized().items():
+        if parameter.requires_grad and parameter.dtype not in _WEIGHT_TYPES:
+            problems.append(
+                f"{name} is {parameter.dtype}, which the shadows can't follow. Train weights in "
+                "bfloat16, float32 or float64."
+            )
+            break
+    if type(model.optimizer).__module__.startswith("torch.distributed"):
+        problems.append(
+            f"{type(model.optimizer).__name__} spreads its work over ranks, which the shadows "
+            "can't replay. Use the optimizer that it wraps."
+        )
+    if problems:
+        raise IACVError("\n".join(problems))

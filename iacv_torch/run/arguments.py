@@ -1,0 +1,205 @@
+"""The arguments that every front end takes: their defaults, their meaning and their checks.
+
+A front end inherits `Arguments.__init__`, so editors, `help` and LightningCLI see this signature
+and this docstring on it. To add an argument, add it here and give `Settings` a field for it.
+"""
+
+import copy
+import math
+import re
+from collections.abc import Callable, Mapping
+from numbers import Integral, Real
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torchmetrics import Metric, MetricCollection
+
+from iacv_torch import settings
+from iacv_torch.settings import Settings
+
+_SIZE = re.compile(r"(\d+\.?\d*|\.\d+)\s*(?:([kmgt])(i?))?b?")
+_PREFIXES = {"": 0, "k": 1, "m": 2, "g": 3, "t": 4}
+
+
+class Arguments:
+    """A base class that turns the user's arguments into `_settings`."""
+
+    def __init__(
+        self,
+        *,
+        method: str = "auto",
+        folds: Any = "auto",
+        patience: int | None = None,
+        min_delta: float = 0.0,
+        warmup: int = 0,
+        restore_best_weights: bool = True,
+        every_n_steps: int | None = None,
+        metrics: Metric | MetricCollection | list[Metric] | dict[str, Metric] | None = None,
+        monitor: str = "loo_loss",
+        mode: str | None = None,
+        loss_fn: Callable[[Any, Any], Any] | None = None,
+        audit: int = 0,
+        max_memory: int | str = "auto",
+        max_shadows: int | None = None,
+        init_fn: Callable[[], nn.Module] | None = None,
+        prefix: str = "iacv",
+    ) -> None:
+        """With no arguments, IACV watches and logs, and changes nothing.
+
+        Args:
+            method: The rule for the shadows' gradients: "auto", "hessian", "linearized", "exact"
+                or "refit".
+            folds: "auto", "loo", a count, or one group label per sample.
+            patience: Stop after this many evaluations without improvement.
+            min_delta: An improvement must be larger than this.
+            warmup: This many first evaluations neither count as best nor use up patience.
+            restore_best_weights: With patience, end on the best evaluation's weights and buffers.
+            every_n_steps: Evaluate at this interval of optimizer steps, not at each epoch's end.
+            metrics: torchmetrics to compute on the held-out predictions.
+            monitor: What picks the best evaluation: "loo_loss", or "loo_" and a metric's name.
+            mode: "min" or "max". By default, the direction that the metric declares.
+            loss_fn: `(module, batch) -> per-sample losses`, to score by in place of the step.
+            audit: Follow this many shadows in a more exact way as well, and warn if they disagree.
+            max_memory: The most memory to take, in bytes or like "2GiB". "auto" is 2 GiB, or what
+                the machine can spare if five shadows need more.
+            max_shadows: Follow only this many of the folds. The other samples are never held out.
+            init_fn: `() -> a new module`. Each shadow starts from its own, which helps `ensemble`.
+            prefix: The start of each logged key.
+        """
+        if not _is_number(min_delta) or not 0 <= min_delta < math.inf:
+            raise ValueError(f"min_delta must be a number, zero or more, not {min_delta!r}.")
+        if loss_fn is not None and not callable(loss_fn):
+            raise TypeError(f"loss_fn must be a function of (module, batch), not {loss_fn!r}.")
+        if not isinstance(prefix, str) or not prefix.strip("/ "):
+            raise ValueError(f'prefix must be a name such as "iacv", not {prefix!r}.')
+        _one_of("method", method, ["auto", "hessian", "linearized", "exact", "refit"])
+        _one_of("restore_best_weights", restore_best_weights, [True, False])
+        named_metrics = _metrics(metrics)
+        monitored = _monitor(monitor, named_metrics)
+        self._settings = Settings(
+            method=method,
+            folds=_folds(folds),
+            patience=_positive_or_none("patience", patience),
+            min_delta=float(min_delta),
+            warmup=_whole("warmup", warmup),
+            restores=restore_best_weights and patience is not None,
+            metrics=named_metrics,
+            monitor=monitored,
+            maximize=_maximize(mode, monitored, named_metrics),
+            loss_fn=loss_fn,
+            audit=_whole("audit", audit),
+            max_memory=_bytes(settings.USUAL_MEMORY if max_memory == "auto" else max_memory),
+            memory_is_fixed=max_memory != "auto",
+            max_shadows=_positive_or_none("max_shadows", max_shadows),
+            init_fn=_init_fn(init_fn, method),
+            every_n_steps=_positive_or_none("every_n_steps", every_n_steps),
+            prefix=prefix.rstrip("/"),
+        )
+        self._set_up()
+
+    def _set_up(self) -> None:
+        """For a subclass, in place of an `__init__` that would have to repeat the arguments."""
+
+
+def _positive_or_none(name: str, value: Any) -> int | None:
+    return None if value is None else _whole(name, value, least=1)
+
+
+def _one_of(name: str, value: Any, choices: list[Any]) -> Any:
+    if value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+    return value
+
+
+def _whole(name: str, value: Any, least: int = 0) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number, {least} or more, not {value!r}.")
+    return int(value)
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool)
+
+
+def _init_fn(init_fn: Any, method: str) -> Callable[[], nn.Module] | None:
+    if init_fn is None:
+        return None
+    if isinstance(init_fn, nn.Module) or not callable(init_fn):
+        raise TypeError(
+            "init_fn must be a function that makes a new module, such as the module's class, not "
+            f"a {type(init_fn).__name__}."
+        )
+    if method in ("hessian", "linearized"):
+        raise ValueError(
+            f"method={method!r} holds only near the real weights, and init_fn starts the shadows "
+            'far from them. Use "auto", "exact" or "refit".'
+        )
+    return init_fn
+
+
+def _folds(folds: Any) -> str | int | Tensor:
+    """A keyword, a count, or each sample's group, numbered in sorted order."""
+    if isinstance(folds, str):
+        if folds not in ("auto", "loo"):
+            raise ValueError(
+                f'folds must be "auto", "loo", a count or one label per sample, not {folds!r}.'
+            )
+        return folds
+    labels = folds.tolist() if hasattr(folds, "tolist") else folds
+    if not hasattr(labels, "__len__"):
+        return _whole("folds", labels, least=2)
+    labels = [label.item() if hasattr(label, "item") else label for label in labels]
+    if not all(isinstance(label, str | Real) and label == label for label in labels):
+        raise ValueError("Each label in folds must be one string or number, and not missing.")
+    groups = sorted(set(labels), key=lambda label: (isinstance(label, str), label))
+    if len(groups) < 2:
+        raise ValueError(f"folds must hold at least two groups, but it holds {len(groups)}.")
+    numbers = {label: number for number, label in enumerate(groups)}
+    return torch.tensor([numbers[label] for label in labels])
+
+
+def _metrics(metrics: Any) -> dict[str, Metric]:
+    if metrics is None:
+        return {}
+    if isinstance(metrics, Metric):
+        metrics = [metrics]
+    if isinstance(metrics, list | tuple) and all(isinstance(m, Metric) for m in metrics):
+        metrics = MetricCollection(list(metrics))
+    named = dict(metrics.items()) if isinstance(metrics, Mapping | MetricCollection) else None
+    if named is None or not all(isinstance(metric, Metric) for metric in named.values()):
+        raise TypeError(
+            "metrics must be a torchmetrics Metric, or a list, dict or MetricCollection of them, "
+            f"not {metrics!r}."
+        )
+    if taken := named.keys() & {"loss", "stderr"}:
+        raise ValueError(f"The key loo_{taken.pop()} is taken: give that metric another name.")
+    return copy.deepcopy(named)
+
+
+def _monitor(monitor: Any, metrics: dict[str, Metric]) -> str:
+    """The metric's name, or "loss". It may be given as it is logged."""
+    names = ["loss", *metrics]
+    for name in names:
+        if monitor in (name, f"loo_{name}") or str(monitor).endswith(f"/loo_{name}"):
+            return name
+    return _one_of("monitor", monitor, [f"loo_{name}" for name in names])
+
+
+def _maximize(mode: str | None, monitor: str, metrics: dict[str, Metric]) -> bool:
+    if _one_of("mode", mode, [None, "min", "max"]):
+        return mode == "max"
+    higher = monitor in metrics and metrics[monitor].higher_is_better
+    if higher is None:
+        raise ValueError(f'{monitor} doesn\'t say which way is better: pass mode="min" or "max".')
+    return higher
+
+
+def _bytes(size: Any) -> int:
+    if isinstance(size, str) and (match := _SIZE.fullmatch(size.strip().lower())):
+        size = float(match[1]) * (1024 if match[3] else 1000) ** _PREFIXES[match[2] or ""]
+    if not _is_number(size) or not 1 <= size < math.inf:
+        raise ValueError(
+            f'max_memory must be "auto", a number of bytes or like "2GiB", not {size!r}.'
+        )
+    return int(float(size))

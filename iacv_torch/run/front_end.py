@@ -1,0 +1,82 @@
+"""What every front end has: the arguments, the results, and the state between fits.
+
+A front end is an object that the user keeps, and may use for several fits or load from a
+checkpoint. While a fit goes on it has a `Run`. Otherwise it has the state that the last one ended
+on, from which the results are read, and which the next fit takes up if it still applies.
+"""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+from iacv_torch.errors import IACVError
+from iacv_torch.results.record import Record, Row
+from iacv_torch.results.results import Results
+from iacv_torch.run.arguments import Arguments
+from iacv_torch.run.run import Run
+from iacv_torch.run.saved import START_AGAIN, State, current, on_host, record_from_state
+from iacv_torch.run.training import Training
+from iacv_torch.settings import Settings
+
+
+class FrontEnd(Arguments, Results):
+    """The base class of the front ends. Its methods are for them, and not for the user."""
+
+    _run: Run | None = None
+    _state: State | None = None  # of a checkpoint or of the last fit, while there is no run
+    _resumed = False  # whether `_state` was loaded for the next fit to resume
+
+    def _set_up(self) -> None:
+        self._record = Record()
+
+    def _begin(
+        self,
+        training: Training,
+        steps_taken: int = 0,
+        from_checkpoint: bool = False,
+        settings: Settings | None = None,
+    ) -> Run:
+        """Start a run, with the kept shadows if there are any that apply.
+
+        The trainer has `steps_taken` optimizer steps behind it, perhaps `from_checkpoint`.
+        `settings` stand in for the user's, for this run.
+        """
+        state, resumed, self._resumed = self._state, self._resumed, False
+        if steps_taken and (state is None or (from_checkpoint and not resumed)):
+            raise IACVError(
+                f"This run is at step {steps_taken}, but there is no IACV state for it: it began "
+                f"without this callback, or with another prefix. {START_AGAIN}"
+            )
+        run = Run(training, settings or self._settings)
+        if state:
+            run.load(state, resumes=resumed and steps_taken > 0, with_history=steps_taken > 0)
+        self._run, self._state, self._record = run, None, run.record
+        return run
+
+    def _end(
+        self, stopped: bool, restoring: Callable[[Row], AbstractContextManager[Any]] = nullcontext
+    ) -> None:
+        """Finish the run, if there is one, and keep its state on the host. See `Run.finish`."""
+        if self._run:
+            self._run.finish(stopped, restoring)
+            self._state, self._run = on_host(self._run.save(everywhere=True)), None
+
+    def _abandon(self, keep_state: bool) -> None:
+        """Drop the run, if there is one, without a word to other ranks."""
+        run, self._run = self._run, None
+        if run:
+            run.close()
+        if run and keep_state:
+            self._state = on_host(run.save(interrupted=True))
+
+    def _keep(self, state: State) -> None:
+        """Take a saved state of any format for the present one."""
+        self._state = current(state)
+        self._record = record_from_state(self._state)
+
+    def _saved_state(self) -> State:
+        """What a checkpoint gets. All ranks call this, and it is whole on rank 0."""
+        return self._run.save() if self._run else self._state or {}
+
+    def _whole_state(self) -> State | None:
+        return self._run.save(everywhere=True) if self._run else self._state

@@ -1,0 +1,192 @@
+"""A run's shadows: plans them, makes room for them, and takes them through each update.
+
+They are planned at the first batch with samples, when the engine has seen what a step costs. Until
+they have taken a step they are copies of the real model, and a change of engine may plan them anew.
+From then on the folds are fixed.
+
+`gradients` changes nothing, and may be repeated. Only `step` and its kin move the shadows.
+"""
+
+from collections.abc import Sequence
+from dataclasses import asdict, replace
+from functools import partial
+from itertools import pairwise
+from typing import Any
+
+import torch
+
+from iacv_torch._torch import copy_each
+from iacv_torch.checks.protocol import Update
+from iacv_torch.data.folds import Plan
+from iacv_torch.engines.choice import EngineChoice
+from iacv_torch.engines.protocol import Cost, StepReading
+from iacv_torch.errors import Untraceable
+from iacv_torch.run.edits import Edits, edited
+from iacv_torch.run.noted import Noted, NotedStep
+from iacv_torch.run.planning import fewest_shadows, for_engines, make_plan
+from iacv_torch.run.starts import Starts
+from iacv_torch.settings import Settings
+from iacv_torch.shadows.groups import ShadowGroup, ShadowStack, Tensors, groups_of
+from iacv_torch.shadows.memory import ShadowMemory
+from iacv_torch.shadows.ranks import Ranks
+
+Gradients = list[tuple[Tensors, Tensors]]  # for each group: its gradients and new carried state
+
+
+class Shadows:
+    """All ranks call its methods together. `extra_copies` of each shadow are kept by others."""
+
+    def __init__(
+        self, engines: EngineChoice, settings: Settings, ranks: Ranks, extra_copies: int
+    ) -> None:
+        self._engines, self._settings, self._ranks = engines, settings, ranks
+        self._model, self._data = engines.reruns.model, engines.reruns.data
+        self._extra_copies = extra_copies
+        self._starts = Starts(engines.reruns.sandbox, settings, ranks)
+        self._reserved_for: tuple[Any, int] | None = None  # an engine, and a version of the model
+        self._on_host = False
+        self.plan: Plan | None = None
+        self.cost: Cost | None = None  # once this fit has read a batch with samples
+        self.groups: list[ShadowGroup] = []  # the first gives the curve
+        self.have_moved = False  # in this fit or an earlier one
+
+    def before_reading(self, noted: Noted) -> None:
+        """Raise `Untraceable` if the other engine is the cheaper, and track what `init_fn` sets."""
+        plan = self.plan
+        with self._ranks.together():
+            if noted.steps and not noted.error and plan:
+                counts = plan.count, plan.count + plan.unfollowed
+                self._engines.require_the_cheaper(noted.steps[0], *counts, is_first=False)
+            elif noted.steps and not noted.error:
+                counts = fewest_shadows(self._settings, self._data)
+                self._engines.require_the_cheaper(noted.steps[0], *counts, is_first=True)
+        self._starts.prepare(noted.steps)
+
+    def make_room(self, readings: Sequence[StepReading], clips: bool) -> None:
+        """Plan at the first batch with samples, and reserve anew whenever more is tracked."""
+        model, ranks, engine = self._model, self._ranks, self._engines.engine
+        if self._reserved_for == (engine, model.version) or not model.weights:
+            return
+        carried = model.buffer_values()
+        if readings:  # the shadows have yet to take these steps
+            carried = [readings[0].real.start.value(place) for place in model.carried.values()]
+        has_samples = any(len(reading.real.indices) for reading in readings)
+        if not ranks.any(not has_samples):
+            plan = self.plan or self._new_plan(list(readings), clips)
+            with ranks.together():
+                self.cost = engine.reserve(list(readings), self._memory(clips), plan)
+            self._reserved_for = engine, model.version
+            if self.plan is None:
+                self._make_groups(plan, carried)
+                self._starts.give(self.groups)
+        for group in self.groups:
+            group.track(carried)
+
+    def gradients(self, readings: Sequence[StepReading]) -> Gradients:
+        return [group.gradients(partial(self._on_this_rank, readings)) for group in self.groups]
+
+    def step(self, found: Gradients, update: Update, repeatable: bool) -> None:
+        """Step just before the real optimizer does. See `Bank.step` for `repeatable`."""
+        for group, (gradients, carried) in zip(self.groups, found, strict=True):
+            self.have_moved = True
+            with self._ranks.together():
+                group.bank.step(gradients, carried, update.gradient, update.clip, repeatable)
+
+    def carry_state(self, readings: Sequence[StepReading]) -> None:
+        """Take the shadows' carried state through steps that no backward pass follows."""
+        for group, (_, carried) in zip(self.groups, self.gradients(readings), strict=True):
+            copy_each(list(group.bank.buffers.values()), carried)
+
+    def end_step(self) -> None:
+        """Call once the real optimizer has stepped."""
+        for group in self.groups:
+            group.bank.end_step()
+
+    def fall_back(self, error: Untraceable) -> str | None:
+        """Go on with the other engine, or raise. Returns a warning, if there is one."""
+        plan = self.plan if self.have_moved else None
+        warning = self._engines.fall_back(error, plan.count if plan else 0)
+        if plan is None:
+            self.plan, self.cost, self.groups = None, None, []
+            return warning
+        self.plan = self._engines.adopt(plan)
+        for group, group_plan in zip(self.groups, groups_of(self.plan), strict=True):
+            group.use_method(group_plan.method)
+        return warning
+
+    def drop(self) -> None:
+        self.groups = []
+
+    def state(self, everywhere: bool, whole: bool) -> dict[str, Any]:
+        """Their part of the saved state. Unless it is `whole`, it lacks the shadows themselves."""
+        groups = self.groups if whole else []
+        states = [group.gathered(group.bank.state_dict(), everywhere) for group in groups]
+        return {"shadows": states, "own_starts": self._starts.given}
+
+    def resume(self, plan: Plan, own_starts: bool) -> None:
+        """Make the groups of a saved plan, as copies of the real model, for `load` to fill."""
+        plan = self._engines.adopt(plan)
+        self._on_host = self._needs_host(plan, clips=False)
+        self._make_groups(plan, self._model.buffer_values())
+        self._starts.resume(own_starts)
+        self.have_moved = True
+
+    def load(
+        self, states: list[dict[str, Any]], real: dict[str, Any], with_optimizer: bool
+    ) -> None:
+        """`real` are the weights that offsets are measured from."""
+        for group, state in zip(self.groups, states, strict=True):
+            group.bank.load_state_dict(group.local_part(state), real, with_optimizer)
+
+    def _new_plan(self, readings: list[StepReading], clips: bool) -> Plan:
+        """Rank 0's, since another rank's batch may suggest another."""
+        plan = make_plan(self._engines.engine, readings, self._memory(clips), self._data)
+        plan = Plan(**self._ranks.gather(asdict(plan))[0])
+        self._on_host = self._needs_host(plan, clips)
+        return plan
+
+    def _needs_host(self, plan: Plan, clips: bool) -> bool:
+        return self._engines.engine.can_use_host and self._memory(clips).needs_host(plan.count)
+
+    def _make_groups(self, plan: Plan, carried: Tensors) -> None:
+        self.plan = plan
+        self.groups = [
+            ShadowGroup(group_plan, plan.count, self._model, self._ranks, self._on_host)
+            for group_plan in groups_of(plan)
+        ]
+        for group in self.groups:
+            group.track(carried)
+
+    def _memory(self, clips: bool) -> ShadowMemory:
+        settings, samples = for_engines(self._settings, self._data), len(self._data.rows)
+        ranks, copies = self._ranks.count, self._extra_copies
+        return ShadowMemory(self._model, settings, samples, ranks, clips, copies, self._on_host)
+
+    def _on_this_rank(
+        self, readings: Sequence[StepReading], stack: ShadowStack
+    ) -> tuple[Tensors, Tensors]:
+        """A stack's gradients and new carried state, on this rank's batches.
+
+        The engine takes the batches in runs, between which the carried state was edited.
+        """
+        if not readings:
+            return [torch.zeros_like(weights) for weights in stack.weights], stack.buffers
+        edits = list(map(_edits_before, readings))
+        starts = [number for number, some in enumerate(edits) if some or not number]
+        total: Tensors = []
+        for start, stop in pairwise([*starts, len(readings)]):
+            if edits[start]:
+                carried = edited(list(self._model.carried), stack.buffers, edits[start])
+                stack = replace(stack, buffers=carried)
+            found, carried_after = self._engines.engine.gradients(list(readings[start:stop]), stack)
+            if total:
+                total = [a + b for a, b in zip(total, found, strict=True)]
+            else:  # the engine's next call may write to the same memory
+                total = found if stop == len(readings) else [part.clone() for part in found]
+            stack = replace(stack, buffers=carried_after)
+        return total, stack.buffers
+
+
+def _edits_before(reading: StepReading) -> Edits:
+    assert isinstance(reading.real, NotedStep)
+    return reading.real.edits

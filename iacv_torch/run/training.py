@@ -1,0 +1,49 @@
+"""How a front end describes the real run: once as `Training`, and at each step as a `Batch`."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
+from typing import Any
+
+from torch import nn
+from torch.optim import Optimizer
+from torch.utils.data import DataLoader
+
+from iacv_torch.shadows.averaging import Averaging
+from iacv_torch.shadows.clipping import Clipping
+from iacv_torch.step.outputs import Step
+
+
+@dataclass(frozen=True)
+class Training:
+    """What stays the same throughout a fit. Only the first four are needed."""
+
+    module: nn.Module  # without any DistributedDataParallel wrapper
+    optimizer: Optimizer
+    loader: DataLoader
+    distributed: bool
+    prepare: Callable[[Any], Any] = lambda batch: batch  # from collating to the step
+    muted: Callable[[], AbstractContextManager[Any]] = nullcontext  # around each rerun
+    roots: tuple[Any, ...] = ()  # other objects on which the user's code may keep state
+    clipping: Callable[[], Clipping] = Clipping  # that of the update which is being made
+    # Makes `prepare` repeat what hooks do to a batch. Without it, an edited batch is refused.
+    repeat_edits: Callable[[], None] | None = None
+    averaging: Averaging | None = None  # of the weights over time
+    caveats: tuple[str, ...] = ()  # warnings about the set-up
+
+
+@dataclass(frozen=True)
+class Batch:
+    """One real step that is about to be taken."""
+
+    data: Any  # what the step gets
+    indices: Any  # of its samples in the data set
+    take_step: Callable[[], Any]  # takes the real step, through all of the trainer's wrappers
+    step: Step  # takes the same step on other data, without them
+    epoch: int
+    scale: float = 1.0  # what the loss is multiplied by before the backward pass
+    # Whether `data` was changed after the loader gave it. None if the front end can't tell.
+    is_edited: bool | None = False
+    # For a trainer that may replace them in the middle of a fit.
+    loader: DataLoader | None = None
+    optimizer: Optimizer | None = None
