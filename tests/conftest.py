@@ -9,7 +9,15 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ["IACV_STRICT"] = "1"  # a bug of ours raises, and is never covered up by `refit`
 torch.set_num_threads(1)  # the tests are small, and run side by side
 
-DEVICE_TESTS = Path(__file__).parent / "device"
+TESTS = Path(__file__).parent
+DEVICE_TESTS = TESTS / "device"
+# `pytest -m quick`: the direct tests of each part, both engines against the oracle, both front
+# ends.
+QUICK = (
+    *("step/", "checks/", "tracker/", "test_blame", "data/test_folds", "shadows/test_groups"),
+    *("engines/test_agreement", "engines/test_equality", "engines/traced/test_rows"),
+    *("callback/test_trainer", "sandbox/test_state"),
+)
 
 
 def pytest_addoption(parser):
@@ -31,7 +39,11 @@ def pytest_ignore_collect(collection_path, config):
     return None
 
 
+@pytest.hookimpl(tryfirst=True)  # before `-m` selects
 def pytest_collection_modifyitems(config, items):
+    for item in items:
+        if item.path.relative_to(TESTS).as_posix().startswith(QUICK):
+            item.add_marker("quick")
     if not config.getoption("device"):
         config.hook.pytest_deselected(items=[i for i in items if i.path.parent == DEVICE_TESTS])
         items[:] = [item for item in items if item.path.parent != DEVICE_TESTS]

@@ -1,4 +1,8 @@
-"""Describes Lightning's weight averaging for a run, wherever its callback is listed."""
+"""Describes Lightning's weight averaging for a run, wherever its callback is listed.
+
+Callback hooks come in the order of the list, so the averaging callback's own methods are wrapped
+instead. The shadows' averages are then updated at exactly the moments at which the real one is.
+"""
 
 from collections.abc import Callable
 from typing import Any

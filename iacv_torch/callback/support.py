@@ -1,4 +1,7 @@
-"""The Trainer set-ups that are refused."""
+"""The Trainer set-ups that are refused or warned of, as far as they show before training starts.
+
+All problems are reported at once, so that the user need not find them one by one.
+"""
 
 import inspect
 from typing import Any

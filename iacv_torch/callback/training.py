@@ -1,4 +1,8 @@
-"""How a LightningModule's step is run again: at the Trainer's precision, and without a trace."""
+"""How a LightningModule's step is run again: at the Trainer's precision, and unnoticed.
+
+A rerun calls `training_step` itself, past the strategy's wrappers, so DDP never sees it. Meanwhile
+the module's `log` and `print` do nothing, and the Trainer has dummy loggers.
+"""
 
 import copy
 from collections.abc import Iterator

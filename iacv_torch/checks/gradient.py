@@ -23,7 +23,7 @@ from iacv_torch.shadows.ranks import Ranks
 from iacv_torch.step.outputs import loss_of
 from iacv_torch.step.readback import Numbers
 from iacv_torch.step.real import RealStep, total_gradient
-from iacv_torch.step.rerun import Reruns, filled
+from iacv_torch.step.rerun import Reruns, with_zeros
 from iacv_torch.step.weights import is_large
 from iacv_torch.tolerances import FLOOR, LOSS_AS_GRADIENT, SAME_KERNELS, Tolerance
 
@@ -123,7 +123,7 @@ class GradientCheck(Check):
                 loss = loss_of(reruns.run(real.step, copy_batch(real.batch), real.start))
                 if loss is None or loss.item() != real.loss_value:
                     return None
-                found = filled(reruns.gradient(loss, real.loss_scale, weights), weights)
+                found = with_zeros(reruns.gradient(loss, real.loss_scale, weights), weights)
                 gradients.append([part / real.loss_scale for part in found])
         return gradients
 

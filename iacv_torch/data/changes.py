@@ -29,8 +29,8 @@ _DIGESTED_AT_ONCE = 1 << 18  # bytes
 class SampleChanges:
     """Watches a data set of `size` samples. `note` each real batch, and ask `found` at times.
 
-    `found` also sets two flags. `in_doubt` says that the batches since its last call were not
-    simply repeats of earlier rows, so the way that batches are prepared may have changed.
+    `found` also sets two flags. `was_inconclusive` says that the batches since its last call were
+    not simply repeats of earlier rows, so the way that batches are prepared may have changed.
     `newly_varying` says that they differed in a tensor that never had, although the samples are
     unchanged.
     """
@@ -47,7 +47,7 @@ class SampleChanges:
         self._varies: Tensor | None = None  # for each tensor: it's augmented, or padded
         self._waiting = torch.zeros(size, dtype=torch.bool)  # the queue
         self._next_index = 0  # where the next turn starts
-        self.in_doubt = False
+        self.was_inconclusive = False
         self.newly_varying = False
 
     def note(self, batch: Any, indices: Tensor) -> None:
@@ -69,14 +69,14 @@ class SampleChanges:
         """Whether a sample that has trained is found to differ from the census's record of it."""
         self._digest()
         digested, self._digested = self._digested, []
-        self.in_doubt = self.newly_varying = False
+        self.was_inconclusive = self.newly_varying = False
         if not digested:
             return False
         indices = _joined([indices for indices, _ in digested])
         parts = [digests for _, digests in digested if digests is not None]
         if len(parts) == len(digested):
             return self._found_in(indices, _joined(parts, 1).cpu())
-        self.in_doubt = True
+        self.was_inconclusive = True
         self._waiting[indices] = True
         return self._census.differs(self._next_turn())
 
@@ -108,7 +108,7 @@ class SampleChanges:
         self._waiting[indices[differ[self._varies].any(0)]] = True
         unexpected = differ & ~new & ~self._varies[:, None]
         urgent = indices[new | unexpected.any(0)]
-        self.in_doubt = True
+        self.was_inconclusive = True
         if self._census.differs(torch.cat([urgent, self._next_turn()]).unique()):
             return True
         self.newly_varying = bool(unexpected.any())

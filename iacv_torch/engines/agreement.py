@@ -25,7 +25,7 @@ from iacv_torch.step.draws import EvenDraws
 from iacv_torch.step.learning import LossLearner
 from iacv_torch.step.leaving_out import LeavingOut
 from iacv_torch.step.outputs import Step, loss_of
-from iacv_torch.step.rerun import filled
+from iacv_torch.step.rerun import with_zeros
 from iacv_torch.step.trials import Trials
 from iacv_torch.tolerances import TOLERANCES, gradient_gap, same_loss
 
@@ -44,7 +44,10 @@ class Comparison:
     learner: LossLearner
 
     def require(self, strict: bool) -> None:
-        """Raise if they differ. `strict` also leaves rows out, and doubts rounding."""
+        """Raise an `IACVError` that names the likely line, if the trace and the step differ.
+
+        A `strict` comparison also leaves rows out, and allows only the usual rounding.
+        """
         tight, loose = TOLERANCES[precision(self.reading.trace)].gradient
         tests = [self._whole_batch, self._without_rows] if strict else [self._whole_batch]
         try:
@@ -106,7 +109,9 @@ class Comparison:
         reruns = self.trials.reruns
         weights = list(reruns.model.weights.values())
         seed = _LARGE_SEED if precision(self.reading.trace) > 16 else 1.0
-        gradient = [part / seed for part in filled(reruns.gradient(loss, seed, weights), weights)]
+        gradient = [
+            part / seed for part in with_zeros(reruns.gradient(loss, seed, weights), weights)
+        ]
         sizes = torch.stack([part.norm().to(loss) for part in gradient])
         return (loss.item(), gradient) if (sizes.sum() + loss).isfinite() else None
 

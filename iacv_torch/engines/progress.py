@@ -1,4 +1,7 @@
-"""A progress bar for an evaluation, once it has turned out to be long."""
+"""A progress bar for an evaluation, once it has turned out to be long.
+
+Most evaluations take milliseconds, and show nothing. Under DDP only rank 0 shows one.
+"""
 
 import sys
 import time

@@ -1,4 +1,9 @@
-"""One evaluation's held-out predictions and labels, without what the loss ignores."""
+"""One evaluation's held-out predictions and labels, without what the loss ignores.
+
+Calibration, intervals and sets are fitted on these. They must use the very elements that the loss
+counts, so padding and ignored labels are dropped. Where the step masks elements in a way that the
+labels don't show, the request is refused.
+"""
 
 import math
 from typing import Any

@@ -1,4 +1,8 @@
-"""Settles the folds and the shadows of a run, with the engine that will follow them."""
+"""Settles the folds and the shadows of a run, with the engine that will follow them.
+
+An engine plans as if every sample trained and every fold had a shadow. This module narrows the
+settings to the samples that the loader draws, and then applies `max_shadows` to the engine's plan.
+"""
 
 import copy
 from dataclasses import replace

@@ -74,7 +74,7 @@ class TrainingSet:
         with ranks.together():
             changed, self._reloaded = changes.found() or self._reloaded, False
             before: list[int | None] = self._preparation
-            if changed or changes.in_doubt:
+            if changed or changes.was_inconclusive:
                 self._preparation = self._prepared()
             pairs = zip(before, self._preparation, strict=False)
             differs = len(before) != len(self._preparation) or any(a != b for a, b in pairs)

@@ -1,4 +1,9 @@
-"""Finds the state that a step keeps on the module, of which each shadow needs its own."""
+"""Finds the state that a step keeps on the module, of which each shadow needs its own.
+
+A step may write to many tensors, but only those that it reads back matter: running statistics do,
+and an output that is kept for logging doesn't. That is told by trial. Each candidate is given other
+values, and counts if the loss then changes.
+"""
 
 import math
 from collections.abc import Iterable
@@ -29,7 +34,7 @@ class StateTrial:
         self._rows = list(range(len(real.indices)))
 
     def to_carry(self, changed: Iterable[str]) -> list[str]:
-        """Buffers, and whatever else the step reads back. Not an output kept for logging."""
+        """Which of the `changed` tensors to carry: buffers, and all that the step reads back."""
         before = self._before(changed)
         if not before:
             return []
@@ -51,7 +56,7 @@ class StateTrial:
         return carried + read
 
     def first_that_learns(self, changed: Iterable[str]) -> str | None:
-        """One that the step reads back, and whose new value depends on the weights or the rows."""
+        """The first that the step reads back, and whose new value depends on weights or rows."""
         if not (read := self._read_back(self._before(changed))):
             return None
         usual, others = self._after(read, self._rows), [self._after(read, self._rows[1:])]
@@ -98,14 +103,14 @@ class StateTrial:
         parameters = dict(self._model.module.named_parameters())
         return [name for name in values if name in parameters or matter([name])]
 
-    def _losses(self, own: dict[str, Tensor]) -> list[float | str]:
+    def _losses(self, replaced: dict[str, Tensor]) -> list[float | str]:
         real, found = self._real, list[float | str]()
         for mode in (nullcontext, self._reruns.sandbox.evaluating):
             real.start.install()
             try:
                 with mode():
                     batch = self._subsets.take(self._rows)
-                    loss = loss_of(self._reruns.run(real.step, batch, real.start, own, seed=0))
+                    loss = loss_of(self._reruns.run(real.step, batch, real.start, replaced, seed=0))
                 found.append("none" if loss is None else loss.item())
             except Exception as error:
                 raise_unless_the_users(error)

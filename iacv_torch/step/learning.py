@@ -29,7 +29,8 @@ from iacv_torch.step.draws import EvenDraws
 from iacv_torch.step.listener import Key, LossListener, Rewrite, Site, call_at
 from iacv_torch.step.loss_form import LossForm
 from iacv_torch.step.outputs import StepFor
-from iacv_torch.step.probe import Finding, Trial, growth_of_coupled, probe, probe_single_rows
+from iacv_torch.step.parts import Trial
+from iacv_torch.step.probe import Finding, growth_of_coupled, probe, probe_single_rows
 from iacv_torch.step.rerun import Reruns, backward_nodes
 from iacv_torch.step.trials import Mode, Trials
 from iacv_torch.step.widening import Widened
@@ -167,8 +168,8 @@ class LossLearner:
     def _among_others(self, trials: Trials, samples: list[int]) -> Iterator[Rows]:
         size = min(_PROBED, self._data.batch_size)
         samples = list(dict.fromkeys(samples + self._data.spread(size)))[:size]
-        if filled := self.trials(trials.step_for, samples, trials.start, seed=0):
-            yield replace(filled, seed=trials.seed), list(range(len(samples)))
+        if larger := self.trials(trials.step_for, samples, trials.start, seed=0):
+            yield replace(larger, seed=trials.seed), list(range(len(samples)))
 
     def _beside_another(self, trials: Trials) -> Trials:
         """For a batch of one: its sample as row 0, and another as row 1, each to be run alone."""

@@ -1,4 +1,8 @@
-"""What a step may return, and `loss_fn` dressed as a step."""
+"""What a step may return, and `loss_fn` dressed as a step.
+
+A *step* is any function from a batch to a loss. The user's `loss_fn` gives per-sample losses
+instead, so it is wrapped as one, and the rest of the package needs no second code path for it.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any

@@ -1,4 +1,9 @@
-"""Runs the user's step again, at other weights."""
+"""Runs the user's step again, at other weights.
+
+Every rerun goes through here, inside the sandbox. It starts from the state in which a step began,
+with its random state, so that at the real weights and on the real batch it is the real step. Only
+the tracked weights and the carried state that the caller gives are different.
+"""
 
 import warnings
 from collections.abc import Collection, Iterator, Mapping
@@ -18,7 +23,7 @@ from iacv_torch.step.weights import Weights
 
 
 class Reruns:
-    """All else is called inside `session`."""
+    """Runs steps on the model of `sandbox`. Call `run` and `gradient` only inside a `session`."""
 
     def __init__(self, sandbox: Sandbox, data: SampleSource) -> None:
         self.sandbox, self.model, self.data = sandbox, sandbox.model, data
@@ -28,7 +33,11 @@ class Reruns:
 
     @contextmanager
     def session(self, points: bool = False) -> Iterator[None]:
-        """`points` is that of `Weights.kept`."""
+        """Inside, steps may be rerun and `weights` moved. Afterwards all is as it was.
+
+        Sessions nest. With `points`, large weights are pointed at a shadow's memory where they
+        would be copied into, and `weights.enter` must come before any step.
+        """
         if self._in_session:
             yield
             return
@@ -50,10 +59,10 @@ class Reruns:
         step: Step,
         batch: Any,
         start: StepState,
-        own: Mapping[str, Tensor] = {},
+        carried: Mapping[str, Tensor] = {},
         seed: int | None = None,
     ) -> Any:
-        """The step's output from `start`, with `own` values of the module's state.
+        """The step's output from `start`, with `carried` in place of those parts of its state.
 
         With a `seed` it draws from that, and the modules keep their present modes.
         """
@@ -62,9 +71,10 @@ class Reruns:
         start.install()
         for module, training in modes:
             module.training = training
-        if own:
-            places = model.carried if own.keys() <= model.carried.keys() else model.state_places()
-            for name, value in own.items():
+        if carried:
+            are_tracked = carried.keys() <= model.carried.keys()
+            places = model.carried if are_tracked else model.state_places()
+            for name, value in carried.items():
                 table, key = places[name]
                 if table[key] is not None:  # else the user has cleared it, for all shadows too
                     self.sandbox.put((table, key), value)
@@ -76,7 +86,10 @@ class Reruns:
     def gradient(
         self, loss: Tensor, factor: Any, of: Tensors, known: bool = False
     ) -> list[Tensor | None]:
-        """That of `factor` times the loss, where it reaches. A `known` step is not inspected."""
+        """The gradient of `factor` times the loss, in each of `of`. None where it doesn't reach.
+
+        `known` says that this step has been differentiated before, which saves a look at its graph.
+        """
         self._whole_backward = self._whole_backward or (not known and _is_reentrant(loss))
         wanted = [weight for weight in of if weight.requires_grad]
         if not wanted or not loss.requires_grad:
@@ -114,10 +127,12 @@ def _unwarned() -> Iterator[None]:
 
 
 def times(tensor: Tensor, factor: float) -> Tensor:
+    """The product, without a copy if the factor is one."""
     return tensor if factor == 1 else tensor * factor
 
 
-def filled(gradients: list[Tensor | None], weights: Tensors) -> list[Tensor]:
+def with_zeros(gradients: list[Tensor | None], weights: Tensors) -> list[Tensor]:
+    """The gradients, with zeros for the weights that have none."""
     pairs = zip(gradients, weights, strict=True)
     return [torch.zeros_like(weight) if found is None else found for found, weight in pairs]
 

@@ -11,12 +11,17 @@ from iacv_torch import IACVCallback
 @pytest.mark.parametrize(
     ("name", "seed"),
     [
-        *((f"{table}, MLP", 0) for table in ("Breast cancer", "Wine", "Diabetes")),
-        *(("Breast cancer 500, MLP", seed) for seed in range(2)),  # too large for leave-one-out
+        ("Breast cancer 500, MLP", 0),
+        ("Breast cancer 500, MLP", 1),
+        ("Diabetes 400, MLP", 0),
+        ("Diabetes 400, MLP", 1),
+        ("Digits 512, MLP", 0),
     ],
 )
 def test_default_is_within_8_percent_up_to_twice_the_best_epoch(name, seed):
-    assert accuracy.errors(accuracy.TASKS[name], seed, IACVCallback())[0] < 0.08
+    task, default = accuracy.TASKS[name], IACVCallback()
+    assert accuracy.errors(task, seed, default)[0] < 0.08
+    assert default.fold_ids.max() + 1 < task.samples, "it was leave-one-out itself"
 
 
 def test_no_way_of_stopping_the_same_run_beats_its_best_epoch():

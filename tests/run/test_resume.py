@@ -14,7 +14,21 @@ from torch.utils.data import DataLoader, TensorDataset
 from torchmetrics.classification import MulticlassAccuracy
 
 from iacv_torch import IACVCallback, IACVError, IACVWarning
-from tests.kit import QUIET, ROOT, Module, adam, classes, close, curve, fit, mlp, sgd, watched
+from iacv_torch.results.results import record_of
+from tests.kit import (
+    QUIET,
+    ROOT,
+    Module,
+    adam,
+    classes,
+    close,
+    cross_entropy,
+    curve,
+    fit,
+    mlp,
+    sgd,
+    watched,
+)
 from tests.oracle import Diary, entropies, lookup, mean_of, refit
 
 pytestmark = pytest.mark.filterwarnings(
@@ -129,7 +143,7 @@ def as_in_the_fixtures(epochs, start=None):
     return fit(module.double(), loader, *callbacks, **options), callbacks
 
 
-@pytest.mark.parametrize("number", [2, 3])
+@pytest.mark.parametrize("number", [2, 3, 4])
 def test_a_checkpoint_of_a_later_format_still_resumes(number):
     path = ROOT / "tests" / "fixtures" / f"format_{number}.ckpt"
     saved = torch.load(path, weights_only=True)["callbacks"]["IACVCallback[refit]"]
@@ -139,6 +153,28 @@ def test_a_checkpoint_of_a_later_format_still_resumes(number):
         assert len(resumed.history) == 4
         close(curve(resumed), curve(whole), 1e-5)
         close(resumed.shadow_parameters(), whole.shadow_parameters(), 1e-4)
+
+
+def with_a_penalty(epochs, start=None):
+    """As in format_3_penalty.ckpt, which has two epochs."""
+
+    def step(module, batch):
+        return cross_entropy(module, batch) + 0.1 * module.net[0].weight.square().sum()
+
+    torch.manual_seed(0)
+    callback = IACVCallback(method="refit", folds=2, patience=2, min_delta=10)
+    trainer = fit(
+        Module(mlp(), step), DataLoader(classes(12), 6), callback, epochs=epochs, ckpt_path=start
+    )
+    return trainer, callback
+
+
+def test_patience_starts_afresh_where_an_old_curve_scored_the_penalty():
+    path = ROOT / "tests" / "fixtures" / "format_3_penalty.ckpt"
+    with pytest.warns(IACVWarning, match="earlier releases.*from epoch 2 on.*start afresh"):
+        _, callback = with_a_penalty(9, path)
+    assert len(callback.history) == 2 + 1 + 2
+    assert record_of(callback).best_index == 2
 
 
 def test_a_callback_pickled_under_format_1_still_loads():

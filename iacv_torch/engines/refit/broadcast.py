@@ -1,4 +1,8 @@
-"""Spots a prediction of shape (n, 1) that meets a target of shape (n,)."""
+"""Spots a prediction of shape (n, 1) that meets a target of shape (n,).
+
+That slip pairs every sample with every other, and is common. `refit` follows the loss as it is
+written, so this only leads to a warning.
+"""
 
 from typing import Any
 

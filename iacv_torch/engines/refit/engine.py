@@ -33,7 +33,7 @@ from iacv_torch.step.learned import LearnedLoss
 from iacv_torch.step.learning import relearning
 from iacv_torch.step.outputs import Step, under
 from iacv_torch.step.real import RealStep
-from iacv_torch.step.rerun import filled, times
+from iacv_torch.step.rerun import times, with_zeros
 from iacv_torch.tolerances import TF32, TOLERANCES, coarsest, gradient_gap
 
 _LONGEST_INTERVAL = 64
@@ -86,7 +86,7 @@ class RefitEngine:
         assert gradient is not None
         weights = model.weight_values()
         # The hooks can't tell the batches of one update apart, so the first stands for all.
-        total = filled([gradient.get(name) for name in model.weights], weights)
+        total = with_zeros([gradient.get(name) for name in model.weights], weights)
         first = total if reals[0].scale == 1 else [part / reals[0].scale for part in total]
         nothing = [weight.new_zeros(()).expand_as(weight) for weight in weights if reals[1:]]
         return [
@@ -183,7 +183,9 @@ class RefitEngine:
         if tapped is None:
             return total
         names, weights = list(model.weights), model.weight_values()
-        ours, theirs = (filled([g.get(name) for name in names], weights) for g in (total, tapped))
+        ours, theirs = (
+            with_zeros([g.get(name) for name in names], weights) for g in (total, tapped)
+        )
         loss = sum(abs(real.loss_value) for real in reals)
         if not repeats or not weights:
             return tapped

@@ -1,4 +1,9 @@
-"""Holds a rerun at the real weights to the real step."""
+"""Holds a rerun at the real weights to the real step.
+
+`refit` is right only if running the step again gives what it gave. So the rerun's loss must equal
+the real one. Where the real draws can't be had, as under `torch.compile`, the rerun must at least
+repeat itself. The same run shows the step's precision, and which state it writes to.
+"""
 
 import math
 from typing import Any

@@ -22,7 +22,7 @@ from iacv_torch.settings import Settings
 from iacv_torch.shadows.groups import ShadowStack
 from iacv_torch.step.learned import LearnedLoss
 from iacv_torch.step.outputs import Step
-from iacv_torch.step.scoring import RowValues
+from iacv_torch.step.weighing import RowValues
 
 _MOST_UNSCORED = 0.25  # of the samples
 

@@ -1,12 +1,16 @@
-"""Scores one read batch under the shadows that left its samples out."""
+"""Scores one read batch under the shadows that left its samples out.
+
+The `Scorer` gives each row's share of each term, and the batch's `Weighing` turns those into values
+that can be pooled. Which shadows a batch needs never changes, and is kept with the batch.
+"""
 
 import math
 from collections.abc import Iterable, Iterator
 
 from torch import Tensor
 
+from iacv_torch.engines.traced.joining import ReadBatch
 from iacv_torch.engines.traced.rules.scoring import Scorer, Scores
-from iacv_torch.engines.traced.scoring_batch import ReadBatch
 from iacv_torch.engines.traced.side_by_side import SideBySide
 from iacv_torch.results.pooling import PredictionForm, ScoredBatch
 from iacv_torch.shadows.groups import ShadowStack, Tensors

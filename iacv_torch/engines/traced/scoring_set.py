@@ -18,13 +18,13 @@ from iacv_torch.blame import raise_unless_the_users
 from iacv_torch.data.batches import copy_batch
 from iacv_torch.data.samples import evenly
 from iacv_torch.engines.traced.graph.nodes import ancestors
+from iacv_torch.engines.traced.joining import ReadBatch, joined
 from iacv_torch.engines.traced.memory import Budget
 from iacv_torch.engines.traced.objective.reader import Reader, Reading
 from iacv_torch.engines.traced.objective.statistics import pools_rows
 from iacv_torch.engines.traced.objective.trace import Trace
 from iacv_torch.engines.traced.rules.choice import forward_size, working_bytes
 from iacv_torch.engines.traced.rules.scoring import Scorer
-from iacv_torch.engines.traced.scoring_batch import ReadBatch, joined
 from iacv_torch.errors import IACVError
 from iacv_torch.lines import at, raised_at
 from iacv_torch.sandbox.randomness import seed_all
@@ -32,7 +32,7 @@ from iacv_torch.sandbox.step_state import StepState
 from iacv_torch.shadows.groups import ShadowStack
 from iacv_torch.step.learned import LearnedLoss
 from iacv_torch.step.outputs import Step, loss_of
-from iacv_torch.step.scoring import ScoringBatch
+from iacv_torch.step.weighing import ScoringBatch
 
 _SENTINEL_ROWS = 8
 _SMALL_WORK, _WORTH_JOINING = 2e7, 8  # multiplications in a batch, and batches

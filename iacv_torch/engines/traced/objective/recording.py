@@ -1,4 +1,9 @@
-"""Runs a step again from the state in which it began, and keeps its graph."""
+"""Runs a step again from the state in which it began, and keeps its graph.
+
+The recording names the nodes that matter afterwards: the loss, the batch's tensors, the weights,
+and each buffer before and after. It is made at the real weights inside the sandbox, with plain
+kernels, and any write to a tensor from outside the step is undone.
+"""
 
 from dataclasses import dataclass
 from typing import Any

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from iacv_torch.engines.traced.objective.reader import Reading
-from iacv_torch.step.scoring import Weighing
+from iacv_torch.step.weighing import Weighing
 
 
 @dataclass
