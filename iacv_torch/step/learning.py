@@ -80,6 +80,8 @@ class LossLearner:
         # On one row, many values are scalars that otherwise are not.
         if self.form.couples or (len(rows) == 1 and self._data.batch_size > 1):
             return
+        if not self.form.keeps_size_laws(heard, len(rows)):
+            raise OutdatedForm(partial(self._learn_of, set(), trials, rows, self.form))
         new = {key for key in heard.keys() - self._keys if key[0] not in self._loops}
         if not new:
             return
@@ -89,7 +91,7 @@ class LossLearner:
         wanted = {call.key for call in calls if call.result.grad_fn in in_loss}
         self._keys |= new - wanted  # computed for a log, say
         if wanted:
-            raise OutdatedForm(partial(self._learn_of, wanted, trials, rows))
+            raise OutdatedForm(partial(self._learn_of, wanted, trials, rows, None))
 
     def trials(
         self, step_for: StepFor, samples: list[int], start: StepState, seed: int
@@ -102,6 +104,14 @@ class LossLearner:
             self.errors[:] = [error]
             return None
         return Trials(self._reruns, step_for, subsets, start, seed=seed, errors=self.errors)
+
+    def expect_uneven(self) -> NoReturn:
+        """A run has shown that samples differ in what they add to a divisor."""
+
+        def learn() -> None:
+            self.form = self.form.as_uneven()
+
+        raise OutdatedForm(learn)
 
     def give_up(self) -> NoReturn:
         """A run has shown that the loss couples samples after all."""
@@ -119,7 +129,11 @@ class LossLearner:
         if finding and (finding.certain or self.form.couples):
             self._adopt(finding)
 
-    def _learn_of(self, wanted: set[Key], trials: Trials, rows: list[int]) -> None:
+    def _learn_of(
+        self, wanted: set[Key], trials: Trials, rows: list[int], refuted: LossForm | None
+    ) -> None:
+        """Probe on these rows, which have shown the `wanted` scalars or have `refuted` a form."""
+
         def batches() -> Iterator[Rows]:
             if self._data.batch_size == 1:
                 yield self._beside_another(trials), [0, 1]
@@ -132,8 +146,14 @@ class LossLearner:
                 yield trials, rows[1:]
 
         finding = self._search(batches, wanted)
-        if finding is None or finding.form.couples:
+        is_no_better = (
+            finding and refuted and finding.form.size_laws.keys() >= refuted.size_laws.keys()
+        )
+        if finding is None or finding.form.couples or is_no_better:
             self._couple()
+        elif refuted:
+            self.form = LossForm()
+            self._adopt(finding)
         else:
             self._adopt(finding)
 

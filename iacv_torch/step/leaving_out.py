@@ -47,6 +47,7 @@ class LeavingOut:
             heard = self._checked(trials, kept, Rewrite())
             return heard.loss if heard else None
         if kept and (heard := self._checked(trials, kept, AsPartOf(form, len(kept), self._whole))):
+            self._require_usual_counts(heard, len(kept))
             return heard.loss
         # The rest are stand-ins for a batch that is too small to be run as it is.
         heard = None
@@ -55,6 +56,16 @@ class LeavingOut:
         elif len(kept) == 1 and not form.couples:
             heard = self._checked(trials, kept * 2, AsPartOf(form, 1, self._whole, repeats=2))
         return None if heard is None or heard.normalizes_batch else heard.loss
+
+    def _require_usual_counts(self, heard: LossListener, size: int) -> None:
+        """Where the left-out rows' counts were taken on trust, the kept ones must bear that out."""
+        if self._whole.counts or not self._form.is_even:
+            return
+        for key, count in Divisors.heard(self._form, heard, size).counts.items():
+            term = self._form.term_at(key)
+            is_at_hand = not isinstance(count, Tensor) or count.is_cpu
+            if term and is_at_hand and count != size * term.count_per_row:
+                self._learner.expect_uneven()
 
     def _checked(self, trials: Trials, rows: list[int], rewrite: Rewrite) -> LossListener | None:
         heard = trials(rows, rewrite)

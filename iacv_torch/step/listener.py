@@ -4,7 +4,8 @@ A loss is built from one-element tensors: `cross_entropy(...)`, `p.square().sum(
 listener notes three kinds of call while the step runs, and a `Rewrite` may change what they give:
 
 - *scalars*: one-element results that have a gradient. Terms and penalties are among them.
-- *totals*: sums and means without a gradient, such as `mask.sum()`. Divisors are among them.
+- *totals*: sums and means without a gradient, such as `mask.sum()`, and whole numbers that divide
+  a scalar. Divisors are among them.
 - *numbers*: Python numbers that multiply or divide a tensor with a gradient, such as `len(x)`.
 
 A call is known by its `Key`, which stays the same from batch to batch. So what a probe has learned
@@ -32,8 +33,9 @@ from iacv_torch.tolerances import coarsest
 
 _TOTALS = {"sum", "nansum", "mean", "nanmean", "count_nonzero", "norm", "var", "std"}
 _TOTALS |= {"linalg_norm", "linalg_vector_norm"}
-_SCALING = {"mul", "mul_", "__mul__", "__rmul__", "__imul__"}
-_SCALING |= {"div", "div_", "true_divide", "__truediv__", "__itruediv__"}
+_MULTIPLYING = {"mul", "mul_", "__mul__", "__rmul__", "__imul__"}
+_DIVIDING = {"div", "div_", "true_divide", "__truediv__", "__itruediv__"}
+_SCALING = _MULTIPLYING | _DIVIDING
 _ARITHMETIC = _SCALING | {"add", "__add__", "__radd__", "sub", "__sub__", "__rsub__", "rsub", "neg"}
 _IN_PLACE = {"add_", "__iadd__", "sub_", "__isub__", "mul_", "__imul__", "div_", "__itruediv__"}
 _ARITHMETIC |= _IN_PLACE
@@ -74,6 +76,10 @@ class Rewrite:
         return call.result
 
     def number(self, key: Key, value: float) -> float:
+        return value
+
+    def coefficient(self, value: float | Tensor, of_scalar: bool) -> float | Tensor:
+        """A number, or a tensor of one element and no gradient, that multiplies."""
         return value
 
 
@@ -139,7 +145,8 @@ class LossListener(TorchFunctionMode):
         if _is_scalar(result):
             # One line may reduce twice, as in `x.mean(1).mean()`. In a batch of one both give one
             # element, and only their axes tell them apart.
-            site = _site(f"{name} {kwargs.get('reduction', '')} {result.dim()}")
+            is_weighted = kwargs.get("weight") is not None
+            site = _site(f"{name} {kwargs.get('reduction', '')} {is_weighted} {result.dim()}")
             result = self._scalar(site, func, args, kwargs, result)
             if func in LINKS and len(args) >= 2:
                 self.loss_calls[-1].result = self.scalars[site][-1].result
@@ -157,6 +164,8 @@ class LossListener(TorchFunctionMode):
 
     def _total(self, func: Any, args: Any, kwargs: Any, result: Tensor) -> Tensor:
         site = _site(func.__name__)
+        if result.numel() == 1:  # the step may go on with `mask /= mask.mean()`
+            args = (args[0].clone(), *args[1:])
         call = Call((site, len(self.totals[site])), func, args, kwargs, result)
         self.totals[site].append(call)
         call.result = self._rewrite.total(call)
@@ -164,22 +173,43 @@ class LossListener(TorchFunctionMode):
 
     def _operands(self, name: str, args: tuple[Any, ...]) -> tuple[Any, ...]:
         """Note the scalars that no heard call has made, and the numbers that scale a tensor."""
-        operands = list(args)
-        has_gradient = any(isinstance(arg, Tensor) and arg.requires_grad for arg in args[:2])
-        for position, operand in enumerate(args[:2] if has_gradient else ()):
-            if isinstance(operand, Tensor):
+        live = [arg for arg in args[:2] if isinstance(arg, Tensor) and arg.requires_grad]
+        if not live:
+            return args
+        operands, of_scalar = list(args), all(map(_is_scalar, live))
+        for position, operand in enumerate(args[:2]):
+            if isinstance(operand, Tensor) and operand.requires_grad:
                 is_written = position == 0 and name in _IN_PLACE
                 if _is_scalar(operand) and operand.grad_fn not in self._heard and not is_written:
                     # A copy has a node of its own, where the items of a loop share one.
-                    own = operand.clone()
-                    operands[position] = self._scalar(_site("operand"), None, (), {}, own)
-            elif name in _SCALING and isinstance(operand, int | float):
-                site = _site(name)
-                operands[position] = self._rewrite.number((site, len(self.numbers[site])), operand)
-                self.numbers[site].append(operand)
-            elif isinstance(operand, int | float):
-                self.adds_number |= any(isinstance(a, Tensor) and _is_scalar(a) for a in args[:2])
+                    operands[position] = self._scalar(
+                        _site("operand"), None, (), {}, operand.clone()
+                    )
+                continue
+            if isinstance(operand, int | float):
+                operand = self._number(name, operand, of_scalar)
+            is_one_value = not isinstance(operand, Tensor) or operand.numel() == 1
+            if name in _MULTIPLYING and is_one_value and not (position == 0 and name in _IN_PLACE):
+                operand = self._rewrite.coefficient(operand, of_scalar)
+            operands[position] = operand
         return tuple(operands)
+
+    def _number(self, name: str, value: float, of_scalar: bool) -> float:
+        """Note a Python number in the step's arithmetic, and return what the step gets for it."""
+        if name not in _SCALING:
+            self.adds_number |= of_scalar
+            return value
+        site = _site(name)
+        key = site, len(self.numbers[site])
+        self.numbers[site].append(value)
+        may_be_a_count = name in _DIVIDING and of_scalar and float(value).is_integer()
+        if may_be_a_count:
+            counted = torch.tensor(value, dtype=torch.float64, device="cpu")
+            call = Call((site, len(self.totals[site])), None, (), {}, counted)
+            self.totals[site].append(call)
+            if (rewritten := self._rewrite.total(call)) is not counted:
+                return rewritten.item()
+        return self._rewrite.number(key, value)
 
     def _normalized(self, weights: Tensor, options: dict[str, Any]) -> Tensor:
         """`normalize` of sample weights, spelled out: it hides the total that it divides by."""

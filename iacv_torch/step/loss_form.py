@@ -14,6 +14,7 @@ then to take the loss of the others, times their share of the batch unless the l
 `step.probe` learns a `LossForm`. This module says what follows from one.
 """
 
+import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -68,6 +69,8 @@ class LossForm:
     terms: tuple[Term, ...] = ()
     # Only where the terms alone can't describe how the batch size enters, as in `a / n + b`.
     size_numbers: dict[Key, SizeNumber] = field(default_factory=dict)
+    # All numbers that followed the batch size, each with its value in a batch of two.
+    size_laws: dict[Key, tuple[SizeNumber, float]] = field(default_factory=dict)
     has_penalty: bool = False
     has_constant: bool = False
     sums: bool = False  # whether it is a plain sum over samples, which is scored per sample
@@ -89,6 +92,17 @@ class LossForm:
 
     def term_at(self, key: Key) -> Term | None:
         return self._by_key.get(key) or self._by_key.get((key[0], None))
+
+    def keeps_size_laws(self, heard: LossListener, size: int) -> bool:
+        """Whether the numbers that followed the batch size in the probe do so in this run."""
+        for (site, number), (law, at_two) in self.size_laws.items():
+            found = heard.numbers.get(site, [])[number : number + 1]
+            if found and size > 1 and not math.isclose(found[0], at_two * law.ratio(2, size)):
+                return False
+        return True
+
+    def as_uneven(self) -> "LossForm":
+        return replace(self, terms=tuple(replace(term, even=False) for term in self.terms))
 
     def with_terms_of(self, other: "LossForm") -> "LossForm":
         """This form, with the terms of branches that only the `other` form's probe took."""
@@ -186,7 +200,7 @@ class WithoutTerms(Rewrite):
         self._form = form
 
     def scalar(self, call: Call) -> Tensor:
-        return torch.zeros_like(call.result) if self._form.term_at(call.key) else call.result
+        return _zero_like(call.result) if self._form.term_at(call.key) else call.result
 
 
 class WithoutDataTotals(Rewrite):
@@ -196,7 +210,7 @@ class WithoutDataTotals(Rewrite):
         self._form = form
 
     def total(self, call: Call) -> Tensor:
-        may_be_added = call.result.is_floating_point() and not call.result.dim()
+        may_be_added = call.args and call.result.is_floating_point() and not call.result.dim()
         if may_be_added and call.key not in self._form.totals:
             return torch.zeros_like(call.result)
         return call.result
@@ -207,6 +221,9 @@ class OnlyConstant(WithoutDataTotals):
 
     def scalar(self, call: Call) -> Tensor:
         reduces = any(isinstance(arg, Tensor) and arg.numel() != 1 for arg in call.args)
-        if reduces or self._form.term_at(call.key):
-            return torch.zeros_like(call.result)
-        return call.result
+        return _zero_like(call.result) if reduces or self._form.term_at(call.key) else call.result
+
+
+def _zero_like(scalar: Tensor) -> Tensor:
+    """It has a gradient of its own, so that what follows from it is still heard."""
+    return torch.zeros_like(scalar, requires_grad=True).clone()

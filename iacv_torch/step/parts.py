@@ -102,9 +102,17 @@ def is_linear(form: LossForm, trial: Trial, rows: list[int], usual: LossListener
 
 
 def has_constant(
-    form: LossForm, trial: Trial, at_other_weights: Trial, rows: list[int], usual: LossListener
+    form: LossForm,
+    trial: Trial,
+    at_other_weights: Trial,
+    halves: list[list[int]],
+    usual: LossListener,
 ) -> bool:
-    """Whether the loss adds a number that depends on neither the samples nor the weights."""
+    """Whether the loss adds a number that depends on neither the samples nor the weights.
+
+    `usual` is the run on the first of the two `halves`.
+    """
+    rows, other_rows = halves
     has_rest = not near(
         rest_of(form.terms, usual, len(rows)), 0, abs(loss_value(usual)), usual.bits
     )
@@ -112,7 +120,7 @@ def has_constant(
     here = trial(rows, OnlyConstant(form)) if has_rest or usual.adds_number else None
     if here is None or not (loss_value(here) or usual.adds_number):
         return False
-    there = at_other_weights(rows, OnlyConstant(form))
+    there = at_other_weights(other_rows, OnlyConstant(form))
     return there is not None and loss_value(there) == loss_value(here)
 
 

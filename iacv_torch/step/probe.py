@@ -11,7 +11,9 @@ statistics, so that nothing else can make them differ.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from enum import Enum, auto
 
+import torch
 from torch import Tensor
 
 from iacv_torch.step import reductions
@@ -57,18 +59,25 @@ def probe(trial: Trial, half: int, at_other_weights: Trial) -> Finding | None:
     if whole is None or not is_finite(whole):
         return None
     ordered = _keeps_order(trial, rows, whole)
-    has_zeros = any(0 in numbers for numbers in whole.numbers.values())
     certain = True
-    # A coefficient that is zero now may not stay so, and would hide its term.
-    for zero_as in (1.0, 0.0) if has_zeros else (0.0,):
+    # A coefficient that is zero now may not stay so, and would hide what it multiplies. One of a
+    # scalar is a term's. Others may be meant to stay zero, as where eval mode mixes no rows.
+    for zeros in (_Zeros.ALL, _Zeros.OF_SCALARS, _Zeros.NONE):
+        with_ones = _ZerosAsOnes(zeros)
         try:
-            splitting = Splitting(_with_zero_as(zero_as, trial), [second, first])
-            if form := splitting.form(_with_zero_as(zero_as, at_other_weights)):
-                keys = whole.keys() | splitting.keys
-                form = replace(form, ordered=ordered)
-                return Finding(form, keys, splitting.certain, splitting.loops)
+            splitting = Splitting(with_ones.around(trial), [second, first])
+            form = splitting.form(with_ones.around(at_other_weights))
         except NoAnswer:
             certain = False
+            if with_ones.has_replaced:
+                continue
+            break
+        if form:
+            is_certain = splitting.certain and zeros is not _Zeros.NONE
+            keys, form = whole.keys() | splitting.keys, replace(form, ordered=ordered)
+            return Finding(form, keys, is_certain, splitting.loops)
+        if zeros is _Zeros.OF_SCALARS or not with_ones.has_replaced:
+            break
     return Finding(LossForm(ordered=ordered), whole.keys(), certain)
 
 
@@ -88,7 +97,9 @@ def probe_single_rows(trial: Trial, at_other_weights: Trial) -> Finding | None:
     form = LossForm(tuple(terms), has_penalty=has_penalty(terms, first), sums=sums, ordered=True)
     if not is_linear(form, trial, [0], first):
         form = LossForm((Term(RETURNED, 0, by_row=True),), ordered=True)
-    form = replace(form, has_constant=has_constant(form, trial, at_other_weights, [0], first))
+    form = replace(
+        form, has_constant=has_constant(form, trial, at_other_weights, [[0], [1]], first)
+    )
     return Finding(form, first.keys(), certain=True, loops=loop_sites(first, second))
 
 
@@ -123,11 +134,25 @@ def _keeps_order(trial: Trial, rows: list[int], whole: LossListener) -> bool:
     return same_rows(after.values.reshape(size, -1), expected, whole.bits)
 
 
-class _ZeroAs(Rewrite):
-    """Another rewrite, under which a coefficient of zero is `value`."""
+class _Zeros(Enum):
+    ALL = auto()
+    OF_SCALARS = auto()
+    NONE = auto()
 
-    def __init__(self, value: float, inner: Rewrite) -> None:
-        self._value, self._inner = value, inner
+
+class _ZerosAsOnes(Rewrite):
+    """Adds to another rewrite that these coefficients are one where they would be zero."""
+
+    def __init__(self, zeros: _Zeros) -> None:
+        self._zeros, self._inner = zeros, Rewrite()
+        self.has_replaced = False
+
+    def around(self, trial: Trial) -> Trial:
+        def with_ones(rows: list[int], rewrite: Rewrite) -> LossListener | None:
+            self._inner = rewrite
+            return trial(rows, self)
+
+        return with_ones
 
     def scalar(self, call: Call) -> Tensor:
         return self._inner.scalar(call)
@@ -136,8 +161,11 @@ class _ZeroAs(Rewrite):
         return self._inner.total(call)
 
     def number(self, key: Key, value: float) -> float:
-        return self._inner.number(key, value or self._value)
+        return self._inner.number(key, value)
 
-
-def _with_zero_as(value: float, trial: Trial) -> Trial:
-    return lambda rows, rewrite: trial(rows, _ZeroAs(value, rewrite))
+    def coefficient(self, value: float | Tensor, of_scalar: bool) -> float | Tensor:
+        applies = self._zeros is _Zeros.ALL or (self._zeros is _Zeros.OF_SCALARS and of_scalar)
+        if not applies or value:
+            return value
+        self.has_replaced = True
+        return torch.ones_like(value) if isinstance(value, Tensor) else 1.0

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from iacv_torch.data.batches import map_tensors
 from iacv_torch.step.listener import Call
 
 _MEANS = {"mean", "nanmean"}
@@ -46,7 +47,7 @@ def over_count(call: Call, count: Tensor | int, other: Tensor | float) -> Tensor
     if has_labels(call) and is_mean(call):
         assert isinstance(count, Tensor)
         if not count.is_cpu or not count:  # on a device, a test for zero would wait for its work
-            return call.func(*call.args, **call.kwargs | {"reduction": "sum"}) / other
+            return _called_again(call, "sum") / other
     if not call.args[0].numel():
         return call.args[0].sum().reshape(call.result.shape)
     return call.result * (count / other)
@@ -67,7 +68,7 @@ def elements_of(call: Call) -> Tensor | None:
     """The values that the call has added up, if it is known to do that."""
     name, args = _name(call), call.args
     if "reduction" in call.kwargs:
-        elements = call.func(*args, **call.kwargs | {"reduction": "none"})
+        elements = _called_again(call, "none")
         if call.func is functional.ctc_loss and is_mean(call):
             elements = elements / torch.as_tensor(args[3]).to(elements).clamp(min=1)
         return elements
@@ -87,6 +88,16 @@ def row_sums(elements: Tensor | None, size: int) -> Tensor | None:
     if elements is None or not _has_rows(elements.shape, size):
         return None
     return elements.detach().cpu().double().reshape(size, -1).nansum(1)
+
+
+def _called_again(call: Call, reduction: str) -> Tensor:
+    """One of torch's losses, in the type of its result, to which autocast may have cast."""
+
+    def cast(tensor: Tensor) -> Tensor:
+        return tensor.to(call.result.dtype) if tensor.is_floating_point() else tensor
+
+    args, kwargs = map_tensors(cast, (call.args, call.kwargs | {"reduction": reduction}))
+    return call.func(*args, **kwargs)
 
 
 def _has_rows(shape: torch.Size, size: int) -> bool:

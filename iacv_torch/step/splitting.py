@@ -74,8 +74,8 @@ class Splitting:
             if terms and self._rest_is_shared(form):
                 break
         form = replace(form, has_penalty=has_penalty(form.terms, self._whole))
-        fitted = self._fitted(form)
-        if fitted is None and (numbers := self._size_numbers()):
+        fitted, numbers = self._fitted(form), self._size_numbers()
+        if fitted is None and numbers:
             fitted = self._fitted(replace(form, size_numbers=numbers))
         if fitted is None or not self._divisors_are_data(fitted, at_other_weights):
             return None
@@ -84,8 +84,13 @@ class Splitting:
             return None
         return replace(
             fitted,
-            has_constant=has_constant(fitted, trial, at_other_weights, rows, heard),
+            has_constant=has_constant(fitted, trial, at_other_weights, self._halves, heard),
             sums=self._sums(fitted),
+            size_laws={
+                key: (law, self._whole.numbers[key[0]][key[1]] * law.ratio(self._size, 2))
+                for key, law in numbers.items()
+                if key not in fitted.totals
+            },
         )
 
     def _sums(self, form: LossForm) -> bool:
@@ -106,7 +111,7 @@ class Splitting:
         rows, usual = self._halves[0], self._parts[0]
         before = term_values(form.terms, usual, self._half)
         terms = list(form.terms)
-        for key in _totals_over_rows(self._whole, usual):
+        for key in _totals_over_rows(self._whole, usual) + self._counted_numbers():
             if (heard := self._trial(rows, _Doubling(key))) is None:
                 continue
             after = term_values(terms, heard, self._half)
@@ -118,6 +123,18 @@ class Splitting:
                         totals = (*terms[position].totals, key)
                         terms[position] = replace(terms[position], totals=totals)
         return replace(form, terms=tuple(terms))
+
+    def _counted_numbers(self) -> list[Key]:
+        """The Python numbers that add up over the halves, and are not just the batch size."""
+        found = []
+        for call in (call for calls in self._whole.totals.values() for call in calls):
+            halves = [call_at(heard.totals, call.key) for heard in self._parts]
+            if call.func is None and halves[0] and halves[1]:
+                whole, first, second = (one.result.item() for one in (call, halves[0], halves[1]))
+                follows_size = first == second and not whole % self._size
+                if whole == first + second and not follows_size:
+                    found.append(call.key)
+        return found
 
     def _rest_is_shared(self, form: LossForm) -> bool:
         """Whether all that the terms leave of the loss is the same for any samples."""
@@ -200,16 +217,15 @@ class Splitting:
 
     def _growth(self, term: Term) -> float:
         totals = filter(None, (call_at(self._whole.totals, key) for key in term.totals))
-        growing = sum(
-            call.func.__name__ not in ("mean", "nanmean", "var", "std") for call in totals
-        )
+        growing = sum(not reductions.is_mean(call) for call in totals)
         return 1 - term.power - term.counts - growing
 
     def _is_even(self, term: Term, counts: list[float]) -> bool:
         if not term.counts:
             return True
-        by_row = reductions.counts_by_row(term.calls(self._whole)[0], self._size)
-        if by_row is not None and len(by_row.unique()) > 1:
+        call = term.calls(self._whole)[0]
+        by_row = reductions.counts_by_row(call, self._size)
+        if by_row is None or len(by_row.unique()) > 1 or call.kwargs.get("weight") is not None:
             return False
         return counts[0] == counts[1] == term.count_per_row * self._half
 
@@ -283,13 +299,14 @@ def adds_up(form: LossForm, trial: Trial, rows: list[int]) -> bool:
 
 
 def _totals_over_rows(whole: LossListener, half: LossListener) -> list[Key]:
-    """The totals whose input grows with the batch, and whose result doesn't."""
+    """The sums and means whose input grows with the batch, and whose result doesn't."""
     return [
         call.key
         for site, calls in whole.totals.items()
         if len(calls) == len(half.totals.get(site, ()))
         for call, other in zip(calls, half.totals[site], strict=True)
         if call.result.shape == other.result.shape and input_shapes(call) != input_shapes(other)
+        if reductions.elements_of(call) is not None
     ]
 
 

@@ -33,6 +33,7 @@ class TermWeights:
     total: float
     by_row: Tensor | None  # (rows,), if the elements may have rows
     flattened: bool = False  # whether the elements' first axis is longer than the batch
+    is_whole: bool = False  # whether each row's weight is a whole number
     once_each: bool = False  # whether a row counts for one if it has any weight at all
 
 
@@ -72,6 +73,8 @@ def term_weights(term: Term, heard: LossListener, size: int, sums: bool) -> Term
         return TermWeights(usual * size, torch.full((size,), usual, dtype=torch.float64))
     for key in term.totals:
         total = call_at(heard.totals, key)
+        if total and total.func is None:  # a Python number, which is often at least one
+            return TermWeights(total.result.item(), None, is_whole=True)
         elements = reductions.elements_of(total) if total and total.result.numel() == 1 else None
         if elements is not None:
             by_row = reductions.row_sums(elements, size)

@@ -146,6 +146,8 @@ class ScoringBatch:
                 lines.append(line)
                 continue
             is_usual = _are_usual(term, weights, self.size)
+            if term.counts and term.even and not term.totals and not is_usual:
+                self._learner.expect_uneven()
             self._findings.all_usual &= is_usual or not term.counts
             # Flattened rows of different lengths may have the usual total by chance.
             if self.count == 1 or (is_usual and not weights.flattened):
@@ -156,6 +158,7 @@ class ScoringBatch:
                 alone = alone or [self._run_alone(row, heard) for row in self._rows]
                 twice = [term_weights(term, run, 2, self._form.sums) for run in alone]
                 line = line.new_tensor([each.total / 2 if each else 0.0 for each in twice])
+            line = line.floor() if weights.is_whole else line
             # Alone in its batch, a sample's weight cancels in training.
             cancels = self._loader_size == 1 and not self._form.sums
             lines.append((line != 0).double() if weights.once_each or cancels else line)
