@@ -16,7 +16,7 @@ DEVICE_TESTS = TESTS / "device"
 QUICK = (
     *("step/", "checks/", "tracker/", "test_blame", "data/test_folds", "shadows/test_groups"),
     *("engines/test_agreement", "engines/test_equality", "engines/traced/test_rows"),
-    *("callback/test_trainer", "sandbox/test_state"),
+    "callback/test_trainer",
 )
 
 
