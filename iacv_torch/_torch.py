@@ -32,8 +32,13 @@ aten = torch.ops.aten
 VIEWS_BY_SHAPE = (aten.view.default, aten._unsafe_view.default, aten._reshape_alias.default)
 LOG_SOFTMAX_BACKWARD = aten._log_softmax_backward_data.default
 READ_SCALAR = aten._local_scalar_dense.default  # what `Tensor.item` dispatches to
-# The devices whose kernels all honour a copy on write. Those of MPS write into the shared memory.
-COPYING_ON_WRITE = {"cpu", "cuda"}
+# The methods of a ProcessGroup that communicate, over all versions. The first kind writes to its
+# first argument, if any. The second fills its first argument from its second.
+IN_PLACE_COLLECTIVES = ("allreduce", "allreduce_coalesced", "reduce", "broadcast", "barrier")
+GATHERING_COLLECTIVES = (
+    *("allgather", "_allgather_base", "all_gather_single", "gather", "alltoall", "alltoall_base"),
+    *("all_to_all_single", "reduce_scatter", "_reduce_scatter_base", "reduce_scatter_single"),
+)
 
 call: Callable[..., Any] = getattr(operator, "call", lambda function: function())  # since 3.11
 
@@ -81,14 +86,14 @@ def script_attributes(module: Any) -> tuple[Any, list[str]]:
 
 # The counter that in-place operators raise. Writes through `.data` or NumPy leave it as it is.
 version: Callable[[torch.Tensor], int] = operator.attrgetter("_version")
-# Where a tensor's storage starts. `data_ptr` would count as a write, and end a copy on write.
+# Where a tensor's storage starts.
 address: Callable[[torch.Tensor], int] = torch._C._data_address  # type: ignore[attr-defined]
 
 
 def raw_bytes(tensor: torch.Tensor) -> bytes:
     """A copy of the bytes of a tensor for which `has_raw_bytes` holds.
 
-    It avoids `Tensor.numpy`, after which torch could make no copy on write of that memory.
+    It avoids `Tensor.numpy`, after which the tensor could never be resized.
     """
     start = address(tensor) + int(tensor.storage_offset()) * tensor.itemsize
     return ctypes.string_at(start, tensor.nbytes)
@@ -125,14 +130,9 @@ def is_view(tensor: torch.Tensor) -> bool:
 
 
 def owns_memory(tensor: torch.Tensor) -> bool:
-    """Whether every write to the tensor's memory goes through torch, as a copy on write needs.
-
-    False if NumPy, a file, another process or a device's kernels may use it unseen.
-    """
+    """False if NumPy, a file or another process may use a CPU tensor's memory, unseen by torch."""
     storage = tensor.untyped_storage()
-    if tensor.is_cpu:
-        return storage.resizable() and not storage.is_shared()
-    return storage.resizable() and tensor.device.type in COPYING_ON_WRITE
+    return storage.resizable() and not storage.is_shared()
 
 
 def has_no_views(tensor: torch.Tensor) -> bool:
@@ -145,27 +145,6 @@ def copy_each(targets: Sequence[torch.Tensor], sources: Sequence[torch.Tensor]) 
     """Copy each source into its target, in one call."""
     if targets:
         torch._foreach_copy_(list(targets), list(sources))
-
-
-def copy_on_write(tensor: torch.Tensor) -> torch.Tensor | None:
-    """A copy that shares the memory until either is written to, if torch can make one."""
-    device = tensor.device
-    if tensor.is_cuda and torch.cuda.current_stream(device) != torch.cuda.default_stream(device):
-        return None  # the copy would be made on the default stream, without waiting for this one
-    try:
-        return torch._lazy_clone(tensor) if owns_memory(tensor) else None
-    except RuntimeError:  # pinned memory, or a backend without it
-        return None
-
-
-def still_shared(first: torch.Tensor, second: torch.Tensor) -> bool:
-    """Whether they are the same elements of the same memory, as a copy on write is at first."""
-    return (
-        address(first) == address(second) != 0
-        and first.storage_offset() == second.storage_offset()
-        and (first.shape, first.stride(), first.dtype)
-        == (second.shape, second.stride(), second.dtype)
-    )
 
 
 # The getter and the setter of each global flag that `plain_kernels` turns off.
@@ -223,6 +202,20 @@ def register_first_post_hook(optimizer: Optimizer, hook: Callable[..., None]) ->
     return handle
 
 
+def register_first_pre_hook(optimizer: Optimizer, hook: Callable[..., None]) -> Any:
+    """Register a pre-step hook that runs before the optimizer's others. Returns its handle."""
+    handle = optimizer.register_step_pre_hook(hook)
+    hooks: Any = optimizer._optimizer_step_pre_hooks
+    hooks.move_to_end(handle.id, last=False)
+    return handle
+
+
+def make_last_pre_hook(optimizer: Optimizer, handle: Any) -> None:
+    hooks: Any = optimizer._optimizer_step_pre_hooks
+    if handle.id in hooks:
+        hooks.move_to_end(handle.id)
+
+
 def copy_optimizer(optimizer: Optimizer, memo: dict[int, Any]) -> Optimizer:
     """A deep copy of `optimizer`, without the hooks and wrappers that are bound to the original.
 
@@ -244,20 +237,26 @@ def reroute_loader(
     wrap_sampler: Callable[[Any], Any],
     wrap_iterator: Callable[[Iterator[Any]], Iterator[Any]],
 ) -> DataLoader:
-    """A shallow copy of `loader` that draws indices and yields batches through wrappers.
+    """A stand-in for `loader` that draws indices and yields batches through wrappers.
+
+    The two have the same attributes, so an assignment to either reaches both.
 
     `wrap_sampler` is called once, with the sampler that the loader's iterators draw from.
-    `wrap_iterator` is called with each new iterator. The copy's `iacv_original` is the user's
+    `wrap_iterator` is called with each new iterator. The stand-in's `iacv_original` is the user's
     loader.
     """
+    original, kept = getattr(loader, "iacv_original", loader), [None]
     base: Any = type(loader)
     members = {
         "_index_sampler": wrap_sampler(loader._index_sampler),
         "__iter__": lambda self: wrap_iterator(base.__iter__(self)),
-        "iacv_original": getattr(loader, "iacv_original", loader),
+        # Persistent workers keep their iterator here, and ours draws through the wrapper.
+        "_iterator": property(lambda _: kept[0], lambda _, new: kept.__setitem__(0, new)),
+        "__reduce_ex__": lambda _, protocol: (operator.getitem, ((original,), 0)),
+        "iacv_original": original,
     }
     routed: DataLoader = object.__new__(type(base.__name__, (base,), members))
-    vars(routed).update(vars(loader), _iterator=None)
+    object.__setattr__(routed, "__dict__", vars(loader))
     return routed
 
 
@@ -278,8 +277,8 @@ class StartedIterator:
     def hand_to(self, loader: DataLoader, skipped: int) -> None:
         """Make the next `iter(loader)` go on with this iterator, under `loader`'s sampler.
 
-        The first `skipped` draws of that sampler are passed over, since the workers already have
-        those batches.
+        The first `skipped`
+        draws of that sampler are passed over, since the workers already have those batches.
         """
 
         def once() -> Any:
@@ -291,6 +290,11 @@ class StartedIterator:
             return self._iterator
 
         vars(loader)["_get_iterator"] = once
+
+
+def default_store() -> Any:
+    """The key-value store through which the ranks have found each other."""
+    return torch.distributed.distributed_c10d._get_default_store()
 
 
 def silence_metric(metric: Any) -> None:
@@ -314,6 +318,17 @@ def eager_only() -> AbstractContextManager[Any]:
     """
     loaded = "torch._dynamo" in sys.modules
     return torch.compiler.set_stance("force_eager") if loaded else nullcontext()
+
+
+@contextmanager
+def without_vmap_warnings() -> Iterator[None]:
+    """For an operator that it must loop over, vmap asks the user to file an issue with torch."""
+    switch = torch._C._functorch._set_vmap_fallback_warning_enabled  # type: ignore[attr-defined]
+    switch(False)
+    try:
+        yield
+    finally:
+        switch(True)  # the default; torch has no way to read it
 
 
 def function_of(node: Any) -> Any:

@@ -17,7 +17,8 @@ import torch
 from iacv_torch.errors import IACVError, InternalError
 from iacv_torch.lines import at, raised_at
 
-OUT_OF_MEMORY = (MemoryError, torch.OutOfMemoryError)
+# On the CPU and on MPS, a lack of memory is a plain RuntimeError with one of these texts.
+_LACK_OF_MEMORY = ("can't allocate memory", "not enough memory", "out of memory", "bad_alloc")
 
 # What torch's operators raise. Our modes pass the user's calls on, so these often end in our
 # frames.
@@ -34,15 +35,21 @@ def is_strict() -> bool:
     return os.environ.get("IACV_STRICT") == "1"
 
 
+def is_out_of_memory(error: Exception) -> bool:
+    if isinstance(error, MemoryError | torch.OutOfMemoryError):
+        return True
+    return type(error) is RuntimeError and any(text in str(error) for text in _LACK_OF_MEMORY)
+
+
 def raise_unless_the_users(error: Exception) -> None:
     """Raise an error from a call of the user's code again, if it says nothing about that code."""
-    if isinstance(error, (InternalError, *OUT_OF_MEMORY)) or _arose_in_our_code(error):
+    if isinstance(error, InternalError) or is_out_of_memory(error) or _arose_in_our_code(error):
         raise error
 
 
 def is_our_bug(error: Exception) -> bool:
     """Whether an error that no handler expected is this package's fault."""
-    if isinstance(error, (IACVError, *OUT_OF_MEMORY)):
+    if isinstance(error, IACVError) or is_out_of_memory(error):
         return isinstance(error, InternalError)
     if _arose_in_our_code(error):
         return True
@@ -56,7 +63,7 @@ def explained(error: Exception) -> IACVError:
         return error
     first_line = str(error).strip().partition("\n")[0].rstrip(".")
     what = f"{type(error).__name__}: {first_line}"
-    if isinstance(error, OUT_OF_MEMORY):
+    if is_out_of_memory(error):
         return IACVError(f"IACV ran out of memory: {what}. Lower max_memory, or use fewer folds.")
     if is_our_bug(error):
         *_, (frame, number) = traceback.walk_tb(error.__traceback__)

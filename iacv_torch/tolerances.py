@@ -100,6 +100,12 @@ def same_loss(found: float, real: float, bits: int, size: float) -> bool:
     return abs(found - real) <= TOLERANCES[bits].loss.largest * (abs(real) + FLOOR * abs(size))
 
 
+def rounding_of_steps(steps: int, dtypes: Iterable[torch.dtype]) -> float:
+    """How far two kernels of one optimizer may part over these steps, relative to the weights."""
+    precision = max(torch.finfo(dtype).eps for dtype in dtypes)
+    return 8 * steps * max(precision, TOLERANCES[64].loss.usual)
+
+
 def same_update(old: Tensor, new: Tensor, real: Tensor, bits: int) -> Tensor:
     """Whether `old` became `new` as it became `real`. The answer stays on the device."""
     if new.shape != real.shape:

@@ -49,21 +49,10 @@ def test_buffer_table():
     assert layer.running_mean is new
 
 
-def test_a_copy_on_write_tells_of_any_write():
-    tensor = torch.ones(4)
-    copy = _torch.copy_on_write(tensor)
-    assert tensor.sum() == 4 and _torch.address(tensor) == _torch.address(copy)
-    tensor.data[1:].mul_(2)
-    assert _torch.address(tensor) != _torch.address(copy) and copy.sum() == 4
-    assert tensor.numpy().any() and _torch.copy_on_write(tensor) is None
-    assert _torch.copy_on_write(torch.ones(4).share_memory_()) is None
-
-
-def test_shared_memory_is_told_from_equal_values():
+def test_views_are_counted():
     tensor = torch.ones(2, 2)
-    copy = _torch.copy_on_write(tensor)
-    assert _torch.has_no_views(tensor) and _torch.still_shared(tensor, copy)
-    assert not any(_torch.still_shared(tensor, other) for other in (copy.T, copy[1:], copy + 0))
+    assert _torch.has_no_views(tensor) and _torch.owns_memory(tensor)
+    assert not _torch.owns_memory(torch.ones(4).share_memory_())
     for make in (torch.Tensor.detach, torch.Tensor.t, torch.Tensor.numpy):
         view = make(tensor)
         assert not _torch.has_no_views(tensor)

@@ -8,8 +8,11 @@ ships as two packages, `pytorch_lightning` and `lightning.pytorch`, whose classe
 import importlib
 import importlib.util
 import sys
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
+
+from iacv_torch.run.patches import Patches
 
 
 def callback_bases() -> tuple[type, ...]:
@@ -51,6 +54,20 @@ def checkpoint_interval(callback: Any) -> int:
     return getattr(callback, "_every_n_train_steps", 0)
 
 
+def before_timed_checkpoint(callback: Any, patches: Patches, action: Callable[[], None]) -> None:
+    """Do `action` just before a ModelCheckpoint that goes by the clock reads the metrics.
+
+    All ranks get there together, since rank 0's clock decides.
+    """
+
+    def act_first(read: Callable[..., Any], trainer: Any) -> Any:
+        action()
+        return read(trainer)
+
+    if getattr(callback, "_train_time_interval", None) is not None:
+        patches.wrap(callback, "_monitor_candidates", act_first)
+
+
 def dump_checkpoint(trainer: Any, weights_only: bool) -> dict[str, Any]:
     """Return the dict that `save_checkpoint` would write. Its tensors are not copies."""
     return trainer._checkpoint_connector.dump_checkpoint(weights_only)
@@ -69,6 +86,12 @@ def swa_function(callback: Any) -> Any:
 def first_iterator(trainer: Any) -> Any:
     """Return the iterator that the Trainer has made of its only training loader."""
     return trainer.fit_loop._combined_loader._iterator.iterators[0]
+
+
+def restore_loader(trainer: Any) -> None:
+    """Give the Trainer the user's training loader again, in place of our stand-in."""
+    if (combined := trainer.fit_loop._combined_loader) is not None:
+        combined.flattened = [getattr(one, "iacv_original", one) for one in combined.flattened]
 
 
 def replace_loader(trainer: Any, loader: Any) -> None:

@@ -114,10 +114,9 @@ class BestCheckpoints:
         """Whether the file at `path` may be overwritten or deleted.
 
         The saver must keep only one file, and this one must lie in its directory. The file that the
-        fit resumed from is kept. So is a file that "last.ckpt" may link to, unless the user has
-        named it, in which case it is overwritten and the link stays valid.
+        fit resumed from is kept. So is a file that "last.ckpt" may link to.
         """
-        if not path or saver.save_top_k != 1 or (saver.save_last == "link" and not saver.filename):
+        if not path or saver.save_top_k != 1 or saver.save_last == "link":
             return False
         resumed = os.path.realpath(path) == os.path.realpath(self._trainer.ckpt_path or "")
         return not resumed and path.startswith(os.path.join(saver.dirpath, ""))

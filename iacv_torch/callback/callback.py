@@ -86,13 +86,13 @@ class IACVCallback(FrontEnd, Callback):
     def on_train_end(self, trainer: Any, pl_module: Any) -> None:
         self._finish(trainer)
         assert self._state
-        handover.send_home(trainer, self._home, self._state)
+        handover.send_home(trainer, (*self._originals, self._home), self._state)
         self._share(self._state)
         self._close()
 
     def on_exception(self, trainer: Any, pl_module: Any, exception: BaseException) -> None:
         self._serving = False
-        self._abandon(keep_state=True)
+        self._abandon(exception)
         if self._has_trained and self._state:
             self._share(self._state)
         self._close()
@@ -123,7 +123,7 @@ class IACVCallback(FrontEnd, Callback):
             prefix, interval = vars(self).pop("_prefix"), vars(self).pop("_interval")
             self._settings = replace(self._settings, prefix=prefix, every_n_steps=interval)
         self._originals = (*self._originals, self._home)
-        self._home = handover.home_of_copy(self._receive, self._home)
+        self._home = handover.register(self._receive)
         self._state = self._state and current(self._state)
 
     def _finish(self, trainer: Any) -> None:
@@ -158,7 +158,7 @@ class IACVCallback(FrontEnd, Callback):
         return [self]
 
     def _close(self) -> None:
-        self._abandon(keep_state=False)
+        self._abandon()
         if self._fit:
             self._fit.close()
         self._fit = None

@@ -11,6 +11,7 @@ from typing import Any
 
 from torch.utils.data import DataLoader
 
+from iacv_torch.callback._lightning import restore_loader
 from iacv_torch.callback.averaging import CallbackAveraging, averaging_of
 from iacv_torch.callback.batch_hooks import BatchHooks
 from iacv_torch.callback.best_checkpoint import load_for_resuming
@@ -58,6 +59,7 @@ class Fit:
         self._patches.wrap(trainer.fit_loop, "on_run_end", self._end_loop)
         # Only `setup` is early enough: the first iterator exists before any other hook runs.
         self._patches.wrap(trainer.strategy, "process_dataloader", self._route_loader)
+        self._patches.on_undo(partial(restore_loader, trainer))
         if trainer.train_dataloader is not None:
             try:
                 self._indices = take_over(trainer)
@@ -90,6 +92,8 @@ class Fit:
         trainer, self._run = self._trainer, run
         self._patches.wrap(trainer.strategy, "training_step", self._take_step)
         self._patches.wrap(trainer.precision_plugin, "clip_gradients", self._note_clipping)
+        self._patches.wrap(trainer.fit_loop, "on_advance_end", self._run_epoch_end_hooks)
+        self._publisher.before_timed_reads(self.refresh)
         if run.record.history:
             last = run.record.history[-1]
             self._publisher.show(last)
@@ -148,6 +152,10 @@ class Fit:
     def _end_loop(self, end_loop: Callable[[], None]) -> None:
         self._at_end()
         end_loop()
+
+    def _run_epoch_end_hooks(self, run_hooks: Callable[[], None]) -> None:
+        run_hooks()
+        self._run.end_epoch()
 
     def _evaluate(self, counts: bool) -> None:
         trainer, record = self._trainer, self._run.record

@@ -6,11 +6,12 @@ each callback registers an address, its copies remember that address, and they s
 state to it. The registry holds only weak references, so it keeps no callback alive.
 """
 
+import multiprocessing
 import os
 import tempfile
 import uuid
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -29,29 +30,21 @@ def register(receiver: Receiver) -> Address:
     return address
 
 
-def home_of_copy(receiver: Receiver, original: Address) -> Address:
-    """Return the address that a copied callback's results belong to.
-
-    In a child of the original's process, such as a spawned rank, that is the `original` address.
-    Any other copy gets a new address for its `receiver`.
-    """
-    return original if os.getppid() == original[0] else register(receiver)
-
-
 def deliver(address: Address, state: dict[str, Any], from_copy: bool) -> None:
     """Pass `state` to the receiver at `address`, if that is alive in this process."""
     if address in _receivers and (receiver := _receivers[address]()):
         receiver(state, from_copy)
 
 
-def send_home(trainer: Any, address: Address, state: dict[str, Any]) -> None:
-    """From a spawned rank, send `state` to the callback at `address` in the parent process.
+def send_home(trainer: Any, addresses: Sequence[Address], state: dict[str, Any]) -> None:
+    """From a spawned rank, send `state` to the last of `addresses` that is in the parent process.
 
     No callback hook runs in the parent. So the state is added to the results that Lightning's
     launcher sends there, as a `_Parcel`. Outside a spawned rank this does nothing.
     """
-    launcher = trainer.strategy.launcher
-    if address[0] == os.getpid() or not hasattr(launcher, "get_extra_results"):
+    launcher, parent = trainer.strategy.launcher, multiprocessing.parent_process()
+    address = next((one for one in reversed(addresses) if parent and one[0] == parent.pid), None)
+    if address is None or not hasattr(launcher, "get_extra_results"):
         return
     original = launcher.get_extra_results
     launcher.get_extra_results = lambda trainer: (

@@ -7,12 +7,13 @@ and the watchers' patience is suspended.
 
 import math
 import re
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from iacv_torch.callback._lightning import checkpoint_interval
+from iacv_torch.callback._lightning import before_timed_checkpoint, checkpoint_interval
 from iacv_torch.run.logs import draw_losses, lay_out_charts, logged_values
 from iacv_torch.run.patches import Patches
 
@@ -42,6 +43,7 @@ class Publisher:
             logger.log_metrics(values | {"epoch": row["epoch"]}, step=step)
             if any(kind.__name__ == "TensorBoardLogger" for kind in type(logger).__mro__):
                 self._draw(logger.experiment, losses, step, estimate)
+            logger.save()
         self._has_chart = True
 
     def withdraw(self) -> None:
@@ -73,6 +75,11 @@ class Publisher:
 
     def is_watched(self) -> bool:
         return bool(self._watchers())
+
+    def before_timed_reads(self, action: Callable[[], None]) -> None:
+        """Do `action` whenever a watcher that goes by the clock is about to read a value."""
+        for watcher in self._watchers():
+            before_timed_checkpoint(watcher, self._patches, action)
 
     def is_read_at_this_step(self) -> bool:
         trainer = self._trainer

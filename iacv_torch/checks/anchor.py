@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from iacv_torch._torch import copy_each, copy_on_write, still_shared
+from iacv_torch._torch import copy_each
 from iacv_torch.checks.protocol import Check
 from iacv_torch.errors import IACVError, NotFinite
 from iacv_torch.sandbox.tracked import TrackedModel
@@ -20,7 +20,6 @@ from iacv_torch.shadows.schedule_free import is_schedule_free, only_switched_mod
 from iacv_torch.step.outputs import Step
 from iacv_torch.step.readback import Numbers
 from iacv_torch.step.real import RealStep
-from iacv_torch.step.weights import is_large
 
 
 class Anchor(Check):
@@ -29,7 +28,6 @@ class Anchor(Check):
     def __init__(self, model: TrackedModel) -> None:
         self._model = model
         self.weights: dict[str, Tensor] = {}
-        self._sharing: set[str] = set()  # those that are copies on write
         self._moved: Numbers | None = None  # whether each has, if that was prefetched
 
     def prefetch(self, reals: Sequence[RealStep], clip: Clipping) -> list[Numbers]:
@@ -52,31 +50,22 @@ class Anchor(Check):
             trained = weights_in_mode(self._model, "train")
             self.weights |= {name: trained[name] for name in self._model.weights if name in trained}
 
+    def after_step(self) -> None:
+        self.update()
+
     def update(self) -> None:
         """Take the present weights for the right ones."""
-        targets, sources = [], []
-        for name, parameter in self._model.weights.items():
-            value = parameter.detach()
-            if (shared := copy_on_write(value) if is_large(value) else None) is not None:
-                self.weights[name] = shared
-                self._sharing.add(name)
-            elif name in self.weights and name not in self._sharing:
-                targets.append(self.weights[name])
-                sources.append(value)
-            else:
-                self.weights[name] = value.clone()
-                self._sharing.discard(name)
-        copy_each(targets, sources)
-
-    def release(self) -> None:
-        """Call just before the optimizer writes, which then need not copy. `update` must follow."""
-        self.weights |= {name: self._model.weights[name].detach() for name in self._sharing}
+        now = self._model.weights
+        for name in now:
+            if name not in self.weights:
+                self.weights[name] = torch.empty_like(now[name].detach())
+        copy_each([self.weights[name] for name in now], self._model.weight_values())
 
     def check(self) -> None:
         """Raise if any weight has changed since `update`."""
         for name, known in self.weights.items():
             parameter = self._model.weights[name]
-            if still_shared(known, parameter) or torch.equal(known, parameter):
+            if torch.equal(known, parameter):
                 continue
             if not parameter.isfinite().all():
                 raise NotFinite(

@@ -12,11 +12,11 @@ from operator import is_
 import torch
 from torch import Tensor
 
-from iacv_torch._torch import still_shared
 from iacv_torch.checks.protocol import Check, StaleReading, Update
 from iacv_torch.data.batches import copy_batch
 from iacv_torch.engines.protocol import edited_gradient
 from iacv_torch.errors import NotFinite
+from iacv_torch.intervals import GrowingIntervals
 from iacv_torch.shadows.clipping import Clipping
 from iacv_torch.shadows.groups import Tensors
 from iacv_torch.shadows.ranks import Ranks
@@ -25,15 +25,14 @@ from iacv_torch.step.readback import Numbers
 from iacv_torch.step.real import RealStep, total_gradient
 from iacv_torch.step.rerun import Reruns, with_zeros
 from iacv_torch.step.weights import is_large
-from iacv_torch.tolerances import FLOOR, LOSS_AS_GRADIENT, SAME_KERNELS, Tolerance
-
-_NO_GAP = torch.zeros((), device="cpu")
+from iacv_torch.tolerances import FLOOR, LOSS_AS_GRADIENT, SAME_KERNELS, TOLERANCES, Tolerance
 
 
 class GradientCheck(Check):
     def __init__(self, reruns: Reruns, ranks: Ranks) -> None:
         self._reruns, self._model, self._ranks = reruns, reruns.model, ranks
         self._tolerance = Tolerance(gradient=True)
+        self._repeats = GrowingIntervals()  # over the updates that have a gap
         self._worst = ""  # the weight with the largest gap
         self._largest = 0.0  # of the gradient's sizes so far
         self._prefetched: tuple[list[Tensor], Numbers] | None = None  # gradients, and their measure
@@ -55,8 +54,11 @@ class GradientCheck(Check):
         measured = self._take_prefetched(update) or self._measure(update.clip.one(update.gradient))
         if ranks.any(not self._passes(measured, loss, bits, update.fresh)):
             raise update.engine.other_gradient(self._worst) if update.fresh else StaleReading
-        if update.fresh and ranks.any(bits == 16):
-            self._require_rounding(update, loss)
+        gap, size = self._gap_and_size(measured, loss)
+        if ranks.any(not self._is_within(TOLERANCES[bits].split, gap, size)):
+            is_due = self._repeats.is_due()
+            if is_due or update.fresh:
+                self._require_rounding(update, loss, min(ranks.gather(bits)))
 
     def _take_prefetched(self, update: Update) -> Numbers | None:
         """The measure, if the engine has found the very tensors that were expected."""
@@ -70,7 +72,7 @@ class GradientCheck(Check):
     def _measure(self, read: Tensors) -> Numbers:
         """For each weight with a gradient, how far that is from `read`. Then their sizes."""
         pairs = self._pairs(read).values()
-        gaps = (_NO_GAP if still_shared(*pair) else torch.dist(*pair) for pair in pairs)
+        gaps = (torch.dist(*pair) for pair in pairs)
         return Numbers([*gaps, *(_norm(real) for real, _ in pairs)])
 
     def _passes(self, measured: Numbers, loss: float, bits: int, fresh: bool) -> bool:
@@ -86,20 +88,23 @@ class GradientCheck(Check):
         self._largest = max(self._largest, size)
         return not gap or self._tolerance.accepts(gap, size, bits, fresh)
 
-    def _require_rounding(self, update: Update, loss: float) -> None:
-        """A gap is about to be put down to 16-bit rounding. Refuse if it has another cause.
+    def _require_rounding(self, update: Update, loss: float, bits: int) -> None:
+        """A gap is about to be put down to rounding. Refuse if it has another cause.
 
         Other kernels can turn a deep network's gradient far, but hardly change its size. And the
         step itself, run again, takes the same kernels.
         """
         ranks, reals = self._ranks, [reading.real for reading in update.readings]
+        # DDP may compress what it sends.
+        limit = TOLERANCES[bits].gradient.usual if ranks.count > 1 else TOLERANCES[bits].split
+        limit = SAME_KERNELS if bits == 16 else limit
         with ranks.together():
             again = self._repeated_gradients(reals)
         if not ranks.any(again is None):
             assert again is not None
             total = ranks.mean(total_gradient(self._model, reals, again))
             gap, size = self._gap_and_size(self._measure(update.clip.one(total)), loss)
-            if ranks.any(not self._is_small(gap, size)):
+            if ranks.any(not self._is_within(limit, gap, size)):
                 raise edited_gradient(self._worst)
         read = update.clip.one(update.gradient)
         _, size = self._gap_and_size(self._measure(read), loss)
@@ -107,12 +112,14 @@ class GradientCheck(Check):
             [part.norm() for pair in self._pairs(read).values() for part in pair]
         ).read()
         if ranks.any(
-            not self._is_small(abs(math.hypot(*norms[::2]) - math.hypot(*norms[1::2])), size)
+            not self._is_within(
+                SAME_KERNELS, abs(math.hypot(*norms[::2]) - math.hypot(*norms[1::2])), size
+            )
         ):
             raise update.engine.other_gradient(self._worst)
 
-    def _is_small(self, gap: float, size: float) -> bool:
-        return gap <= SAME_KERNELS * (size + FLOOR * self._largest)
+    def _is_within(self, limit: float, gap: float, size: float) -> bool:
+        return gap <= limit * (size + FLOOR * self._largest)
 
     def _repeated_gradients(self, reals: Sequence[RealStep]) -> list[Tensors] | None:
         """Of the steps run again. None if a loss differs in any bit, as a compiled one may."""
@@ -131,7 +138,10 @@ class GradientCheck(Check):
         names = [name for name, weight in self._model.weights.items() if weight.grad is not None]
         gaps, sizes = measured.read()[: len(names)], measured.read()[len(names) :]
         if not math.isfinite(size := math.hypot(*sizes)):
-            raise NotFinite("The real gradient is not finite. Lower the learning rate.")
+            raise NotFinite(
+                "The real gradient is not finite. Check the batch for NaN, as from missing values "
+                "in the data. If the data is sound, lower the learning rate."
+            )
         self._worst = max(zip(gaps, names, strict=True), default=(0, ""))[1]
         return math.hypot(*gaps), size + (
             LOSS_AS_GRADIENT * abs(loss) if math.isfinite(loss) else 0

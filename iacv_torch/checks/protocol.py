@@ -1,12 +1,13 @@
 """The moments at which a check is called, and what it is shown.
 
     each update:      prefetch → before_update → (the steps are read) → at_update
+                      → before_step → (the real model and the shadows step) → after_step
     the first also:   at_start
     each evaluation:  before_evaluation → (the shadows are scored) → at_evaluation
 
 An update may be read several times, so the first three must be safe to repeat. Every rank calls
 every hook. One that finds something on one rank alone must let all ranks know: see `Ranks`.
-`before_update` may simply raise, since it runs inside `Ranks.together`.
+Those named `before_…` and `after_…` may simply raise, since they run inside `Ranks.together`.
 """
 
 from collections.abc import Callable, Iterable, Sequence
@@ -75,6 +76,13 @@ class Check:
         return None
 
     def at_update(self, update: Update) -> Notice | None:
+        return None
+
+    def before_step(self, update: Update) -> Notice | None:
+        """The update has been accepted. If the optimizer raises, no `after_step` follows."""
+        return None
+
+    def after_step(self) -> Notice | None:
         return None
 
     def before_evaluation(self, step: Step, shadows: ShadowStack) -> Notice | None:

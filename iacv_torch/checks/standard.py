@@ -1,10 +1,15 @@
 """The checks that every run has. To add one, write a `Check` and list it here."""
 
+from collections.abc import Callable
+
 from iacv_torch.checks.anchor import Anchor
 from iacv_torch.checks.caveats import CudnnDropoutCheck, NewSamplesCheck
 from iacv_torch.checks.earlier_training import EarlierTrainingCheck
+from iacv_torch.checks.exchanges import ExchangeCheck
 from iacv_torch.checks.gradient import GradientCheck
 from iacv_torch.checks.loss_changes import LossChangeCheck, SquashingCheck
+from iacv_torch.checks.null_shadow import NullShadow
+from iacv_torch.checks.positions import PositionCheck
 from iacv_torch.checks.protocol import Checks
 from iacv_torch.checks.pruning import PruningCheck
 from iacv_torch.checks.scores import AuditCheck, BlowUpCheck, MeaningCheck
@@ -18,12 +23,18 @@ class StandardChecks(Checks):
     """The checks with names are those that the run saves, or asks between their hooks."""
 
     def __init__(
-        self, engines: EngineChoice, settings: Settings, ranks: Ranks, fingerprint: list[float]
+        self,
+        engines: EngineChoice,
+        settings: Settings,
+        ranks: Ranks,
+        fingerprint: list[float],
+        on_host: Callable[[], bool],
     ) -> None:
         reruns, model = engines.reruns, engines.reruns.model
         self.earlier_training = EarlierTrainingCheck(model.module, (reruns.data.size, fingerprint))
         self.pruning = PruningCheck(model.module)
         self.anchor = Anchor(model)
+        self.null_shadow = NullShadow(model, self.anchor, on_host)
         self.blow_up = BlowUpCheck(model, settings)
         super().__init__(
             [
@@ -31,6 +42,9 @@ class StandardChecks(Checks):
                 self.pruning,
                 self.anchor,
                 GradientCheck(reruns, ranks),
+                self.null_shadow,
+                ExchangeCheck(reruns),
+                PositionCheck(engines),
                 NewSamplesCheck(reruns.data),
                 TeacherCheck(reruns),
                 CudnnDropoutCheck(model),
@@ -41,3 +55,8 @@ class StandardChecks(Checks):
                 MeaningCheck(settings),
             ]
         )
+
+    def take_up_weights(self) -> None:
+        """Call when the real weights and the shadows have both been given new values."""
+        self.anchor.update()
+        self.null_shadow.forget()

@@ -9,6 +9,7 @@ import copy
 from collections.abc import Callable, Mapping, MutableMapping, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import Module
@@ -35,35 +36,42 @@ def map_tensors(function: Callable[[Tensor], Any], batch: Any) -> Any:
     Containers keep their types, except that a read-only mapping becomes a dict. Any other object is
     copied only if it holds a tensor.
     """
-    if isinstance(batch, Tensor):
+    return _mapped(function, batch, Tensor)
+
+
+def copy_batch(batch: Any) -> Any:
+    """A copy of `batch` whose tensors and arrays a step may change in place."""
+    return _mapped(_copy, batch, (Tensor, np.ndarray))
+
+
+def _mapped(function: Callable[[Any], Any], batch: Any, leaves: Any) -> Any:
+    """`map_tensors`, for the values of the types `leaves`."""
+    if isinstance(batch, leaves):
         return function(batch)
     if isinstance(batch, _ATOMS):
         return batch
     if isinstance(batch, list | tuple):
-        items = [map_tensors(function, item) for item in batch]
+        items = [_mapped(function, item, leaves) for item in batch]
         kind: Any = type(batch)
         return kind(*items) if hasattr(batch, "_fields") else kind(items)
     if isinstance(batch, MutableMapping):
         mapped = copy.copy(batch)
         for key, value in batch.items():
-            mapped[key] = map_tensors(function, value)
+            mapped[key] = _mapped(function, value, leaves)
         return mapped
     if isinstance(batch, Mapping):
-        return {key: map_tensors(function, value) for key, value in batch.items()}
+        return {key: _mapped(function, value, leaves) for key, value in batch.items()}
     if tensors_in(batch):
         mapped = copy.copy(batch)
         for name, value in fields_of(mapped).items():  # a copy's fields may point back to it
-            object.__setattr__(mapped, name, map_tensors(function, value))
+            object.__setattr__(mapped, name, _mapped(function, value, leaves))
         return mapped
     return batch
 
 
-def copy_batch(batch: Any) -> Any:
-    """A copy of `batch` whose tensors a step may change in place. NumPy arrays are not copied."""
-    return map_tensors(_copy, batch)
-
-
-def _copy(tensor: Tensor) -> Tensor:
+def _copy(tensor: Tensor | np.ndarray) -> Any:
+    if isinstance(tensor, np.ndarray):
+        return tensor.copy(order="K")
     return tensor.detach().clone().requires_grad_() if tensor.requires_grad else tensor.clone()
 
 

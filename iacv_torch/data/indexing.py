@@ -1,9 +1,10 @@
 """Learns which samples each batch holds, without changing the batches or their order.
 
-A DataLoader yields batches without their indices. So the run trains on a shallow copy of the loader
+A DataLoader yields batches without their indices. So the run trains on a stand-in for the loader
 whose sampler is wrapped, and each list of indices joins a queue as it is drawn. Workers load ahead,
 but batches arrive in the order of the draws, so each batch belongs to the oldest entry in the
-queue. The copy must draw the same random numbers, at the same moments, as the user's loader would.
+queue. The stand-in must draw the same random numbers, at the same moments, as the user's loader
+would.
 """
 
 import struct
@@ -20,15 +21,18 @@ from iacv_torch.errors import IACVError
 
 
 def checked_loader(loader: Any) -> DataLoader:
-    """The user's original loader, also when given our copy of it.
+    """The user's original loader, also when given our stand-in.
 
     Raises an `IACVError` if its batches can't be traced back to samples.
     """
     loader = getattr(loader, "iacv_original", loader)
     if not isinstance(loader, DataLoader):
+        way_out = "Put the tensors into a TensorDataset, and give that to a DataLoader."
+        if _holds_loaders(loader):
+            way_out = "Join several data sets with ConcatDataset, and give them one DataLoader."
         raise IACVError(
-            f"IACV needs one torch DataLoader to train on, and got a {type(loader).__name__}. "
-            "Join several data sets with ConcatDataset, and give them one DataLoader."
+            "IACV needs one torch DataLoader to train on, whose sampler tells which samples a "
+            f"batch holds, and got a {type(loader).__name__}. {way_out}"
         )
     if isinstance(loader.dataset, IterableDataset) or not hasattr(loader.dataset, "__len__"):
         raise IACVError(
@@ -45,8 +49,15 @@ def checked_loader(loader: Any) -> DataLoader:
     return loader
 
 
+def _holds_loaders(value: Any) -> bool:
+    value = getattr(value, "flattened", value)  # as a CombinedLoader lists them
+    items = value.values() if isinstance(value, dict) else value
+    is_collection = isinstance(value, dict | list | tuple)
+    return is_collection and any(isinstance(item, DataLoader) for item in items)
+
+
 class BatchIndices:
-    """A copy of the user's loader, `loader`, and the indices of the batches that it yields.
+    """A stand-in for the user's loader, `loader`, and the indices of the batches that it yields.
 
     Each iterator over `loader` has two queues: indices that were drawn but whose batch has not come
     yet, and indices whose batch was yielded but that `pop` has not given out.

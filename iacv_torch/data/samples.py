@@ -36,7 +36,11 @@ class SampleSource:
         self.loader = loader
         self.dataset: Any = loader.dataset
         self.batch_size = min(self.size, _batch_size(loader, self.size))  # that of a full batch
-        self.roots = (self.dataset, loader.collate_fn)  # where the user may keep random state
+
+    @property
+    def roots(self) -> tuple[Any, ...]:
+        """Where loading may keep state, such as a random generator."""
+        return self.dataset, self.loader.collate_fn
 
     def load(self, indices: list[int], seed: int) -> Any:
         """The batch of these samples, ready for the step, with random draws from `seed`."""

@@ -39,6 +39,11 @@ class Subsets:
         return cls(data, layout, data.load(indices, seed), torch.tensor(indices), seed)
 
     @property
+    def nbytes(self) -> int:
+        """Of the whole batch's tensors."""
+        return sum(tensor.numel() * tensor.itemsize for tensor in tensors_in(self._batch))
+
+    @property
     def slices(self) -> bool:
         """Whether `take` slices the real batch. The first use may try the collate function."""
         if self._slicer and not self._order_checked:

@@ -27,7 +27,7 @@ from iacv_torch.step.leaving_out import LeavingOut
 from iacv_torch.step.outputs import Step, loss_of
 from iacv_torch.step.rerun import with_zeros
 from iacv_torch.step.trials import Trials
-from iacv_torch.tolerances import TOLERANCES, gradient_gap, same_loss
+from iacv_torch.tolerances import TOLERANCES, gradient_gap, same_loss, same_update
 
 # A backward pass that clips its slopes shows itself only where they are large.
 _LARGE_SEED = 64.0
@@ -97,10 +97,30 @@ class Comparison:
                 return None
             if (eager := self._with_gradient(leaving_out.loss(kept, {}))) is None:
                 return None
+            carried = [value.clone() for value in self.trials.reruns.model.buffer_values()]
             constants = trace.frozen(tensors_in(subsets.take(rows)), self.trials.start, {})
         if constants is None:  # the draws choose the rows' route
             return math.inf
+        if subsets.slices:
+            self._require_no_leak(kept, constants, carried)
         return gradient_gap(self._traced(kept, constants)[1], eager[1], eager[0])
+
+    def _require_no_leak(self, kept: list[int], constants: Tensors, eager: Tensors) -> None:
+        """The trace must leave the carried state as a step does that never sees other rows."""
+        reading, trace, model = self.reading, self.reading.trace, self.trials.reruns.model
+        if not eager:
+            return
+        update = trace.function(trace.new_buffers, [trace.keep])
+        traced = update([self._mask(kept)], model.weight_values(), reading.buffers, constants)
+        for name, old, new, right in zip(
+            model.carried, reading.buffers, traced, eager, strict=True
+        ):
+            if not same_update(old, new, right, precision(trace)):
+                raise IACVError(f"The step updates {name} from samples that a shadow leaves out.")
+
+    def _mask(self, kept: list[int]) -> Tensor:
+        mask = torch.zeros(self.reading.trace.size).index_fill_(0, torch.tensor(kept), 1)
+        return mask.to(self.reading.weights[0])
 
     def _with_gradient(self, loss: Tensor | None) -> _Result | None:
         """None unless both are finite."""
@@ -117,7 +137,7 @@ class Comparison:
 
     def _traced(self, kept: list[int], constants: Tensors) -> _Result:
         reading, trace = self.reading, self.reading.trace
-        keep = torch.zeros(trace.size).index_fill_(0, torch.tensor(kept), 1).to(reading.weights[0])
+        keep = self._mask(kept)
         loss = trace.function([trace.loss], [trace.keep])
 
         def value(weights: list[Tensor]) -> Tensor:

@@ -3,12 +3,14 @@
 Most evaluations take milliseconds, and show nothing. Under DDP only rank 0 shows one.
 """
 
-import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 
 import torch.distributed as dist
+
+from iacv_torch.sandbox.process import real_stderr
+from iacv_torch.sandbox.signals import SignalHold
 
 PATIENCE_SECONDS = 3.0
 
@@ -21,13 +23,14 @@ def progress(total: int) -> Iterator[Callable[[int], None]]:
 
     def advance(samples: int) -> None:
         nonlocal done, bar
+        SignalHold.stop_if_interrupted()
         done += samples
         if bar is not None:
             bar.update(samples)
         elif shows and done < total and time.monotonic() - began > PATIENCE_SECONDS:
             from tqdm import tqdm  # only now, since a bar costs more than a short evaluation
 
-            options = {"unit": " samples", "leave": False, "file": sys.stderr}
+            options = {"unit": " samples", "leave": False, "file": real_stderr()}
             bar = bars.enter_context(tqdm(None, "IACV scoring", total, initial=done, **options))
 
     with ExitStack() as bars:

@@ -95,8 +95,6 @@ class _Counter(DispatchMode):
                 self._differing[parameter] = True
 
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if "c10d" in op.namespace:  # the other ranks are not listening
-            raise RuntimeError("The step exchanges tensors between ranks.")
         name = op.overloadpacket.__name__
         with self._usual_kernels() if name == "convolution" else nullcontext():
             result = op(*args, **(kwargs or {}))

@@ -6,7 +6,7 @@ one that was trained, which is checked against sketches of those weights.
 """
 
 import copy
-from collections.abc import Iterable
+from collections.abc import Iterable, Sized
 from contextlib import suppress
 from types import CellType, FunctionType, MethodType
 from typing import Any
@@ -25,6 +25,7 @@ from iacv_torch.signatures import sketch
 
 MOST_MEMBERS = 32
 
+_LONG_TABLE = 256  # items
 SKETCHED = 16  # elements of each frozen weight
 _PASS_THE_MODEL = "Pass the trained model, or one loaded from this run's checkpoint, to ensemble()."
 
@@ -57,6 +58,8 @@ def make_members(
     names = {plain_name(name) for name in (*stacks, *buffers)} & places.keys()
     own = {id(table[key]) for table, key in map(places.__getitem__, names)}
     shared = {id(part): part for part in memo.values() if _is_bulk(part) and id(part) not in own}
+    attributes = (value for layer in base.modules() for value in vars(layer).values())
+    shared |= {id(value): value for value in attributes if _is_long_table(value)}
     members = []
     for shadow in member_folds(len(next(iter(stacks.values())))):
         one = take(shadows, slice(shadow, shadow + 1))
@@ -104,6 +107,19 @@ def _is_bulk(value: Any) -> bool:
     if isinstance(value, Tensor):
         return isinstance(value, nn.Parameter) or value.numel() > LARGEST_COPIED
     return isinstance(value, np.ndarray)
+
+
+def _is_long_table(value: Any) -> bool:
+    """Whether it is a vocabulary, a tokenizer or the like, which holds no part of the model."""
+    if isinstance(value, nn.Module | Tensor | np.ndarray | type) or not isinstance(value, Sized):
+        return False
+    try:
+        if len(value) <= _LONG_TABLE:
+            return False
+    except TypeError:  # as for a loader of an iterable data set
+        return False
+    items = value.values() if isinstance(value, dict) else value if isinstance(value, list) else ()
+    return not any(isinstance(item, nn.Module | Tensor) for item in items)
 
 
 class _Detaching(TorchFunctionMode):

@@ -1,8 +1,9 @@
 """Describes a run in a few lines of text.
 
 The summary gives the held-out estimate, its standard error and a verdict on its reliability. Lines
-on temperature and duplicates appear only when there is something to act on. All text comes from the
-`Record` and the settings, so a run that was loaded from a checkpoint can be summarized too.
+on temperature, duplicates and unscored samples appear only when there is something to act on. All
+text comes from the `Record` and the settings, so a run that was loaded from a checkpoint can be
+summarized too.
 """
 
 from contextlib import suppress
@@ -37,6 +38,11 @@ def summarize(record: Record, settings: Settings) -> str:
         "Reliability": _verdict(record, chosen),
         **_temperature(record),
     }
+    if unscored := _unscored(record):
+        lines["Unscored"] = (
+            f"{unscored} of the samples in the folds, whose labels are ignored or whose loss is "
+            "not finite"
+        )
     if record.batch_norm:
         lines["Caveat"] = _OLD_BATCH_NORM
     if record.copies >= _MANY_COPIES:
@@ -69,6 +75,12 @@ def _temperature(record: Record) -> dict[str, str]:
                 sure = "too sure" if value > 1 else "not sure enough"
                 return {"Temperature": f"{value:.3g}: these weights are {sure}; use calibrate()"}
     return {}
+
+
+def _unscored(record: Record) -> int:
+    if not record.samples or not record.plan:
+        return 0
+    return int((record.samples["losses"].isnan() & (record.plan.fold_ids >= 0)).sum())
 
 
 def _when(row: Row) -> str:

@@ -55,6 +55,13 @@ class BestWeights:
             members = self._copied(stack, lambda values: values[index])
             self._members = {"weights": weights, "buffers": buffers, "shadows": [members]}
 
+    def save_buffers(self) -> None:
+        """Keep the module's buffers as they are now, in place of those that were saved."""
+        if self.weights:
+            self._buffers = self._real_buffers()
+        elif self._members:
+            self._members = self._members | {"buffers": self._real_buffers()}
+
     def forget(self) -> None:
         self.weights, self._buffers, self._shadows, self._members = {}, {}, [], {}
 
@@ -121,10 +128,14 @@ class BestWeights:
         return as_saved(weights, buffers, stack.relative)
 
     def _real(self) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
+        return _copies(self._model.weights), self._real_buffers()
+
+    def _real_buffers(self) -> dict[str, Tensor]:
         model = self._model
-        return _copies(model.weights), {
+        return {
             name: table[key].detach().clone()
             for name, (table, key) in (model.buffer_places() | model.carried).items()
+            if isinstance(table[key], Tensor)  # a hook may have cleared it
             if name in model.carried or table[key].numel() <= LARGEST_COPIED
         }
 

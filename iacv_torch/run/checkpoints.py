@@ -63,7 +63,10 @@ class Checkpointer:
         if not record.plan or record.failure:
             return record
         if not state["shadows"]:
-            raise IACVError(f"The run was interrupted in the middle of a step. {saved.START_AGAIN}")
+            raise IACVError(
+                f"The saved run was interrupted in the middle of a step, or not on all ranks at "
+                f"once, so it has no shadows. Try an earlier checkpoint. {saved.START_AGAIN}"
+            )
         shadows = state["shadows"]
         at_latest = saved.holds(self.model, state["weights"])
         if not at_latest and self._at_best(state):
@@ -78,6 +81,7 @@ class Checkpointer:
         weights, carried = list(stacks_in(state["shadows"][0])), list(shadows[0]["buffers"])
         self.model.track(weights, carried, known_before=True)
         self.checks.anchor.resume()
+        self.checks.null_shadow.forget()
         self.checks.earlier_training.resume()
         self.shadows.resume(record.plan, state["own_starts"])
         self.shadows.load(shadows, self.checks.anchor.weights, with_optimizer)

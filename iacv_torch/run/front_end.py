@@ -61,13 +61,13 @@ class FrontEnd(Arguments, Results):
             self._run.finish(stopped, restoring)
             self._state, self._run = on_host(self._run.save(everywhere=True)), None
 
-    def _abandon(self, keep_state: bool) -> None:
-        """Drop the run, if there is one, without a word to other ranks."""
+    def _abandon(self, cause: BaseException | None = None) -> None:
+        """Drop the run, if there is one. If an exception is the `cause`, keep its state."""
         run, self._run = self._run, None
         if run:
             run.close()
-        if run and keep_state:
-            self._state = on_host(run.save(interrupted=True))
+        if run and cause:
+            self._state = on_host(run.save(interrupted=cause))
 
     def _keep(self, state: State) -> None:
         """Take a saved state of any format for the present one."""

@@ -11,19 +11,28 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from torch import Tensor
+from torch.nn.parameter import is_lazy
 
+from iacv_torch._torch import version
 from iacv_torch.data.batches import copy_batch
 from iacv_torch.engines.choice import EngineChoice
 from iacv_torch.run.edits import Edits, EditWatch, PendingEdits
+from iacv_torch.sandbox.tracked import TrackedModel
 from iacv_torch.shadows.ranks import Ranks
-from iacv_torch.step.outputs import Step
+from iacv_torch.shadows.schedule_free import is_schedule_free
+from iacv_torch.step.outputs import Step, loss_of, writes_to_weight
 from iacv_torch.step.readback import Numbers
 from iacv_torch.step.real import RealStep
+from iacv_torch.step.rerun import backward_nodes
+
+_UNBORN = -1  # in place of the version of a lazy parameter
 
 
 @dataclass(kw_only=True)
 class NotedStep(RealStep):
     watch: EditWatch
+    model: TrackedModel
+    versions: list[int]  # of the optimizer's parameters, before the step
     known_edits: Edits = field(default_factory=list)
     pending: PendingEdits | None = None  # on a device, those that have not been read yet
 
@@ -38,6 +47,26 @@ class NotedStep(RealStep):
     def finish(self, output: Any) -> None:
         self.watch.note()
         super().finish(output)
+        if _versions(self.model) != self.versions and (loss := loss_of(output)) is not None:
+            self._refuse_written_weights(loss)
+
+    def _refuse_written_weights(self, loss: Tensor) -> None:
+        """A write may change nothing at the real weights, and yet change a shadow's."""
+        if is_schedule_free(self.model.optimizer):  # its `train()` may be called in the step
+            return
+        trained = {getattr(node, "variable", None) for node in backward_nodes(loss)}
+        names = {id(parameter): name for name, parameter in self.model.optimized().items()}
+        for parameter, before in zip(_parameters(self.model), self.versions, strict=False):
+            if parameter in trained and before not in (_UNBORN, version(parameter)):
+                raise writes_to_weight(names[id(parameter)])
+
+
+def _parameters(model: TrackedModel) -> list[Tensor]:
+    return [parameter for group in model.optimizer.param_groups for parameter in group["params"]]
+
+
+def _versions(model: TrackedModel) -> list[int]:
+    return [_UNBORN if is_lazy(one) else version(one) for one in _parameters(model)]
 
 
 @dataclass
@@ -71,7 +100,17 @@ class NotedBatches:
     def note(self, step: Step, batch: Any, indices: Tensor, scale: float, update: int) -> NotedStep:
         """Call just before the real step, and call `finish` on the result just after it."""
         start = self._sandbox.step_state()
-        real = NotedStep(step, copy_batch(batch), indices, scale, start, update, watch=self._watch)
+        real = NotedStep(
+            step,
+            copy_batch(batch),
+            indices,
+            scale,
+            start,
+            update,
+            watch=self._watch,
+            model=self._model,
+            versions=_versions(self._model),
+        )
         real.pending = self._watch.pending()
         if real.pending is None:
             real.known_edits = self._watch.found()

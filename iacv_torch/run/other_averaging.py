@@ -14,7 +14,9 @@ from torch.optim.swa_utils import AveragedModel
 _CLASS = re.compile(
     r"(?<!SCH)(EMA|SWA|Ema|Swa)(?![a-z])|Polyak|MovingAv|(Weight|Model|Param\w*)s?Averag"
 )
-_ATTRIBUTE = re.compile(r"(^|_)(ema|swa|shadow|avg|averaged?)_(model|module|weights|state|param)")
+_ATTRIBUTE = re.compile(
+    r"(^|_)(ema|swa|shadow|avg|averaged?)_(models?|module|weights|state(_dict)?|param(eter)?s?)$"
+)
 
 
 def other_averagers(module: nn.Module, optimizer: Optimizer, callbacks: list[Any]) -> list[Any]:

@@ -2,7 +2,7 @@
 
 A front end hands the run each batch, and asks for evaluations. The updates come by themselves,
 through hooks on the optimizer: just before the real weights change, the noted steps are read and
-checked, and the shadows take their step.
+checked, and just afterwards the shadows take their step.
 
     STARTING ──first update──▶ FOLLOWING ──▶ STATISTICS_PASS
         │                          │               │
@@ -20,6 +20,7 @@ from typing import Any, TypeVar
 
 import torch
 
+from iacv_torch._torch import without_vmap_warnings
 from iacv_torch.blame import explained, is_our_bug, is_strict
 from iacv_torch.checks.protocol import Update
 from iacv_torch.checks.standard import StandardChecks
@@ -42,6 +43,7 @@ from iacv_torch.run.saved import State, current
 from iacv_torch.run.shadows import Gradients, Shadows
 from iacv_torch.run.training import Batch, Training
 from iacv_torch.run.training_set import TrainingSet
+from iacv_torch.sandbox.process import undisturbed
 from iacv_torch.sandbox.sandbox import Sandbox
 from iacv_torch.sandbox.tracked import TrackedModel
 from iacv_torch.settings import Settings
@@ -50,6 +52,8 @@ from iacv_torch.step.outputs import Step
 from iacv_torch.step.rerun import Reruns
 
 T = TypeVar("T")
+
+_SHARE_FOR_COPIES = 4  # the sandbox may take one part in this many of `max_memory`
 
 
 class Phase(Enum):
@@ -67,22 +71,27 @@ class Run:
         self._model = model = TrackedModel(training.module, training.optimizer)
         check_model(model)
         self._ranks = ranks = Ranks(training.distributed, model.device)
-        self._sandbox = sandbox = Sandbox(model, training.muted, training.roots)
+        self._sandbox = sandbox = Sandbox(
+            model, training.muted, training.roots, settings.max_memory // _SHARE_FOR_COPIES
+        )
         self._hooks = UpdateHooks(model.optimizer, self._before_update, self._after_update)
         self._step: Step | None = None  # the latest that gave a loss
         self.phase, self.record = Phase.STARTING, Record()
         self.steps, self.epoch = 0, -1
+        self._is_epoch_of_best = False  # whether the best weights are the present ones
         with self._guarded():
             self._data = data = TrainingSet(sandbox, ranks, training, settings.folds)
             self.record.fingerprint = data.fingerprint
             self._engines = engines = EngineChoice(
                 Reruns(sandbox, data.source), settings, data.layout
             )
-            self._checks = checks = StandardChecks(engines, settings, ranks, data.fingerprint)
             self._batches = NotedBatches(engines, ranks)
-            self._reader = UpdateReader(engines, checks, ranks)
             self._averaged = AveragedModel(sandbox, training.averaging)
             self._shadows = Shadows(engines, settings, ranks, self._averaged.extra_copies)
+            self._checks = checks = StandardChecks(
+                engines, settings, ranks, data.fingerprint, self._shadows.are_on_host
+            )
+            self._reader = UpdateReader(engines, checks, ranks)
             self._evaluator = Evaluator(engines, checks, settings, ranks)
             self._best = BestWeights(model, settings, ranks)
             parts = data, self._shadows, checks, self._best, self._averaged
@@ -94,7 +103,10 @@ class Run:
 
     def batch(self, batch: Batch) -> Any:
         """Take the real step, note it for the coming update, and return its output."""
-        self.epoch = batch.epoch
+        self.epoch, self._is_epoch_of_best = batch.epoch, False
+        if self._hooks.recover():
+            self._batches.forget()
+        self._hooks.stay_last()
         if self.phase is not Phase.ENDED and self._data.needs_renewing(batch):
             with self._guarded():
                 if self._data.renew(batch):
@@ -136,6 +148,11 @@ class Run:
         self._pass_on_warnings()
         return row
 
+    def end_epoch(self) -> None:
+        """Call after the user's hooks, which may compute buffers from the weights just scored."""
+        self._keep_late_buffers()
+        self._is_epoch_of_best = False
+
     def finish(
         self, stopped: bool, restoring: Callable[[Row], AbstractContextManager[Any]] = nullcontext
     ) -> None:
@@ -150,9 +167,10 @@ class Run:
                 self._checks.pruning.check()
         record.stop_reason = record.out_of_patience(settings) if stopped else None
         record.restored = settings.restores and bool(self._best.weights)
+        self.end_epoch()
         self._let_go()
         if record.restored:
-            with restoring(record.chosen), self._averaged.restoring():
+            with restoring(record.chosen), undisturbed(), self._averaged.restoring():
                 self._best.restore()
         self._checks.earlier_training.note()
         if settings.patience is not None and record.best_index is not None and not record.failure:
@@ -164,13 +182,16 @@ class Run:
             self._checks.earlier_training.note()
         self._let_go()
 
-    def save(self, everywhere: bool = False, interrupted: bool = False) -> State:
+    def save(self, everywhere: bool = False, interrupted: BaseException | None = None) -> State:
         """The run's state, which is whole on rank 0, or `everywhere`.
 
-        If the training was `interrupted`, no other rank is asked for its shadows.
+        If the training was `interrupted` by an exception, the other ranks may be gone. The state
+        then has shadows only if a signal has stopped all ranks at the same step.
         """
-        # The other ranks may be gone, and half an update leaves the shadows meaningless.
-        is_whole = not interrupted or (self._ranks.count == 1 and not self._hooks.is_mid_update)
+        self._keep_late_buffers()
+        is_whole = interrupted is None or self._ranks.count == 1
+        if not is_whole and isinstance(interrupted, SystemExit | KeyboardInterrupt):
+            is_whole = self._ranks.all_arrive(f"interrupted at {self.steps}")
         state = self._checkpointer.state(self.record, everywhere, is_whole)
         return state | {"at": [self.steps, self.epoch]}
 
@@ -205,18 +226,18 @@ class Run:
             if self._hooks.is_skipped_for_overflow():
                 self._batches.forget()
             elif self.phase is Phase.STATISTICS_PASS:
+                self._shadows.prepare_repeat(clip)
                 self._hooks.begin_update()
-                for group in self._shadows.groups:
-                    group.bank.repeat_step(clip)
             else:
                 noted = self._batches.take()
                 update, gradients = self._on_either_engine(lambda: self._gradients(noted))
                 if self.phase is Phase.STARTING and self._shadows.cost:
                     self._announce()
                 self._best.add_unfrozen()
+                with self._ranks.together():
+                    self._checks.run(lambda check: check.before_step(update))
+                    self._shadows.prepare_step(gradients, update, self._averaged.repeats_last_step)
                 self._hooks.begin_update()
-                self._shadows.step(gradients, update, self._averaged.repeats_last_step)
-                self._checks.anchor.release()
         self._pass_on_warnings()
 
     def _gradients(self, noted: Noted) -> tuple[Update, Gradients]:
@@ -246,8 +267,9 @@ class Run:
         if self.phase is Phase.ENDED or not was_followed:
             return
         with self._guarded():
-            self._shadows.end_step()
-            self._checks.anchor.update()
+            with self._ranks.together():
+                self._shadows.step()
+                self._checks.run(lambda check: check.after_step())
             self._batches.watch_new_state()
         if self.phase is Phase.STARTING and self._shadows.cost:
             self.phase = Phase.FOLLOWING
@@ -263,7 +285,7 @@ class Run:
             self.phase = Phase.STATISTICS_PASS
             with self._guarded():
                 self._averaged.take_averages(self._shadows.groups, reset)
-                self._checks.anchor.update()
+                self._checks.take_up_weights()
 
     # An evaluation
 
@@ -284,7 +306,12 @@ class Run:
                 self._best.forget()
             if counts and record.add(row, found.samples, found.scored_as, self._settings):
                 self._best.save(groups, stacks, record.reserved)
+                self._is_epoch_of_best = True
         return row
+
+    def _keep_late_buffers(self) -> None:
+        if self._is_epoch_of_best and not self._averaged.extra_copies:
+            self._best.save_buffers()
 
     def _rehearse(self) -> None:
         """Evaluate once now, so that what can't be scored is refused at the first step."""
@@ -327,9 +354,13 @@ class Run:
     @contextmanager
     def _guarded(self) -> Iterator[None]:
         """Our own work goes inside this. An error refuses the run, or later ends its curve."""
+        with undisturbed(), self._failing_softly(), _outside_the_steps_modes(self._model.device):
+            yield
+
+    @contextmanager
+    def _failing_softly(self) -> Iterator[None]:
         try:
-            with _outside_the_steps_modes(self._model.device):
-                yield
+            yield
         except Exception as error:
             explanation = explained(error)
             # A resumed run may have more shadows than the engine that it now needs can take.
@@ -350,6 +381,7 @@ class Run:
     def _fail(self, cause: str) -> None:
         self.phase, self.record.failure = Phase.ENDED, cause
         self._shadows.drop()
+        self._checks.null_shadow.forget()
         self._batches.forget()
         self._best.forget()
         self._warn(
@@ -359,10 +391,11 @@ class Run:
 
     def _let_go(self) -> None:
         self.phase = Phase.ENDED
-        self._hooks.remove()
         self._sandbox.release()
-        if hasattr(self, "_batches"):  # the constructor may not have come so far
+        if hasattr(self, "_checks"):  # the constructor may not have come so far
             self._batches.forget()
+            self._checks.null_shadow.forget()
+        self._hooks.remove()
 
     def _pass_on_warnings(self) -> None:
         """Outside `_guarded`, so that a warning that the user has made an error is raised."""
@@ -385,6 +418,7 @@ def _outside_the_steps_modes(device: torch.device) -> Iterator[None]:
         if torch.is_inference_mode_enabled():
             modes.enter_context(torch.inference_mode(False))
         modes.enter_context(torch.no_grad())
+        modes.enter_context(without_vmap_warnings())
         if torch.is_autocast_enabled(device.type):
             modes.enter_context(torch.autocast(device.type, enabled=False))
         yield

@@ -7,7 +7,7 @@ From then on the folds are fixed.
 `gradients` changes nothing, and may be repeated. Only `step` and its kin move the shadows.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, replace
 from functools import partial
 from itertools import pairwise
@@ -26,6 +26,7 @@ from iacv_torch.run.noted import Noted, NotedStep
 from iacv_torch.run.planning import fewest_shadows, for_engines, make_plan
 from iacv_torch.run.starts import Starts
 from iacv_torch.settings import Settings
+from iacv_torch.shadows.clipping import Clipping
 from iacv_torch.shadows.groups import ShadowGroup, ShadowStack, Tensors, groups_of
 from iacv_torch.shadows.memory import ShadowMemory
 from iacv_torch.shadows.ranks import Ranks
@@ -45,6 +46,7 @@ class Shadows:
         self._starts = Starts(engines.reruns.sandbox, settings, ranks)
         self._reserved_for: tuple[Any, int] | None = None  # an engine, and a version of the model
         self._on_host = False
+        self._prepared: list[Callable[[], None]] = []
         self.plan: Plan | None = None
         self.cost: Cost | None = None  # once this fit has read a batch with samples
         self.groups: list[ShadowGroup] = []  # the first gives the curve
@@ -82,25 +84,33 @@ class Shadows:
         for group in self.groups:
             group.track(carried)
 
+    def are_on_host(self) -> bool:
+        return self._on_host
+
     def gradients(self, readings: Sequence[StepReading]) -> Gradients:
         return [group.gradients(partial(self._on_this_rank, readings)) for group in self.groups]
 
-    def step(self, found: Gradients, update: Update, repeatable: bool) -> None:
-        """Step just before the real optimizer does. See `Bank.step` for `repeatable`."""
-        for group, (gradients, carried) in zip(self.groups, found, strict=True):
+    def prepare_step(self, found: Gradients, update: Update, repeatable: bool) -> None:
+        """Call just before the real optimizer steps. See `Bank.prepare_step` for `repeatable`."""
+        self._prepared = [
+            group.bank.prepare_step(gradients, carried, update.gradient, update.clip, repeatable)
+            for group, (gradients, carried) in zip(self.groups, found, strict=True)
+        ]
+
+    def prepare_repeat(self, clip: Clipping) -> None:
+        self._prepared = [group.bank.prepare_repeat(clip) for group in self.groups]
+
+    def step(self) -> None:
+        """Take the prepared step, once the real optimizer has taken its own."""
+        prepared, self._prepared = self._prepared, []
+        for step in prepared:
             self.have_moved = True
-            with self._ranks.together():
-                group.bank.step(gradients, carried, update.gradient, update.clip, repeatable)
+            step()
 
     def carry_state(self, readings: Sequence[StepReading]) -> None:
         """Take the shadows' carried state through steps that no backward pass follows."""
         for group, (_, carried) in zip(self.groups, self.gradients(readings), strict=True):
             copy_each(list(group.bank.buffers.values()), carried)
-
-    def end_step(self) -> None:
-        """Call once the real optimizer has stepped."""
-        for group in self.groups:
-            group.bank.end_step()
 
     def fall_back(self, error: Untraceable) -> str | None:
         """Go on with the other engine, or raise. Returns a warning, if there is one."""
@@ -115,7 +125,7 @@ class Shadows:
         return warning
 
     def drop(self) -> None:
-        self.groups = []
+        self.groups, self._prepared = [], []
 
     def state(self, everywhere: bool, whole: bool) -> dict[str, Any]:
         """Their part of the saved state. Unless it is `whole`, it lacks the shadows themselves."""
@@ -160,7 +170,16 @@ class Shadows:
     def _memory(self, clips: bool) -> ShadowMemory:
         settings, samples = for_engines(self._settings, self._data), len(self._data.rows)
         ranks, copies = self._ranks.count, self._extra_copies
-        return ShadowMemory(self._model, settings, samples, ranks, clips, copies, self._on_host)
+        return ShadowMemory(
+            self._model,
+            settings,
+            samples,
+            ranks,
+            clips,
+            copies,
+            self._on_host,
+            self._ranks.on_this_machine,
+        )
 
     def _on_this_rank(
         self, readings: Sequence[StepReading], stack: ShadowStack

@@ -28,10 +28,12 @@ from iacv_torch.data.samples import SampleSource
 from iacv_torch.errors import IACVError
 from iacv_torch.intervals import GrowingIntervals
 from iacv_torch.run.training import Batch, Training
+from iacv_torch.sandbox.holders import is_user_module
 from iacv_torch.sandbox.sandbox import Sandbox
 from iacv_torch.shadows.ranks import Ranks
 
 _PROBED_ROWS, _PROBED_SEEDS = 8, 16
+_UNLIKE_IN_A_ROW = 3
 
 
 class TrainingSet:
@@ -43,6 +45,7 @@ class TrainingSet:
         self._loader, self._repeat_edits = training.loader, training.repeat_edits
         self._repeats_edits = False
         self._loader_checks = GrowingIntervals()
+        self._unlike_batches = 0
         loader = checked_loader(training.loader)
         self.source = source = SampleSource(loader, model.device, training.prepare)
         with self._sandbox.isolated(
@@ -111,6 +114,8 @@ class TrainingSet:
     def refuse_if_edited(self, batch: Batch, indices: Tensor) -> None:
         """Raise if the step gets other data than the loader gives, and that can't be repeated."""
         is_edited = batch.is_edited
+        if is_edited is False and self.source.loader.num_workers and not self._repeats_edits:
+            self._refuse_other_samples_in_workers(batch.data, indices)
         if is_edited is None:
             is_edited = self._loader_checks.is_due() and not self._gives(batch.data, indices)
         if is_edited and not self._repeats_edits:
@@ -118,6 +123,23 @@ class TrainingSet:
                 "The batch given to step() is not what the loader gives for these samples, so "
                 "IACV would score other inputs than the model trains on. Make the change inside "
                 "the step function, or in the loader's collate_fn."
+            )
+
+    def _refuse_other_samples_in_workers(self, batch: Any, indices: Tensor) -> None:
+        """Several batches in a row must differ, since one may do so by a rare augmentation.
+
+        The first is enough where workers have a set-up of the user's own.
+        """
+        if not self._unlike_batches and not self._loader_checks.is_due():
+            return
+        self._unlike_batches = 0 if self._gives(batch, indices) else self._unlike_batches + 1
+        set_up = self.source.loader.worker_init_fn
+        is_own = set_up is not None and is_user_module(getattr(set_up, "func", set_up).__module__)
+        if self._unlike_batches >= (1 if is_own else _UNLIKE_IN_A_ROW):
+            raise IACVError(
+                "The loader's workers give other samples than the data set does in the main "
+                "process, where IACV loads those that it scores. If worker_init_fn sets the data "
+                "set up, do that on first use in __getitem__ instead."
             )
 
     def _reload(self, loader: DataLoader) -> None:

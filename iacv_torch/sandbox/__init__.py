@@ -14,8 +14,11 @@ Start at `sandbox`. From the top down:
     watcher              learns what changes, so that a snapshot is cheap
     snapshot, bulk       the records of many objects; what is too big to check at every step
     holders              which kind of record an object gets, and which objects are left alone
+    copies, threads      which memory gets a copy; what other threads write to
     records, values      the record of one Python object; of one tensor or array
     randomness, lazy     random generators; lazy layers
+    signals, process     what is prevented, since it can't be undone: handlers that run, output
+    exchanges            and messages to other ranks
 
 Effects outside the process, and state inside the libraries that `holders` lists, are not undone.
 """

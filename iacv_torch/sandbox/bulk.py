@@ -2,24 +2,25 @@
 
 The user's code can often reach a whole data set, or a list that gains a loss at every step.
 Comparing all that before each rerun would cost more than training. Two kinds of object are
-therefore set apart. *Bulk* is a long container, or large memory that has no copy on write: it is
+therefore set apart. *Bulk* is a long container, large memory, or a tensor on a device: it is
 recorded once and then spot-checked. A *log* is a container that collects items: the container is
 recorded, but of its items only the first and the last.
 
 The functions here judge by type and size alone. `watcher` decides when to check in full.
 """
 
+import gc
 from collections import deque
-from collections.abc import Container
+from collections.abc import Callable, Container, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 from torch import Tensor
 
-from iacv_torch._torch import owns_memory
 from iacv_torch.sandbox.holders import ATOMS, CONTAINERS, has_values, record_object
+from iacv_torch.sandbox.records import ObjectRecord
 from iacv_torch.sandbox.snapshot import Records
-from iacv_torch.sandbox.values import Stash
 
 _BULK_ITEMS = 256  # a longer container is bulk
 _BULK_BYTES = 1 << 18  # and so is a larger array
@@ -27,27 +28,48 @@ _LOG_ITEMS = 4  # a longer list counts as a log, if it holds only `_PLAIN_DATA`
 _PLAIN_DATA = ATOMS | {Tensor, np.ndarray, dict, list, tuple}
 
 
-def record_all(root: Any, known: Container[int], stash: Stash | None) -> Records:
+def record_all(
+    root: Any, known: Container[int], record_one: Callable[[Any], ObjectRecord] = record_object
+) -> Records:
     """Record `root` and all that it leads to, however much that is.
 
     The search stops at the objects whose ids are `known`. The first record is that of `root`.
     """
-    first = record_object(root, stash)
+    with _without_collecting():
+        return _records_from(root, known, record_one)
+
+
+def _records_from(
+    root: Any, known: Container[int], record_one: Callable[[Any], ObjectRecord]
+) -> Records:
+    first = record_one(root)
     records = {id(root): first}
     stack = [*first.held, *first.extras]
     while stack:
         value = stack.pop()
         if type(value) not in ATOMS and (key := id(value)) not in records and key not in known:
-            records[key] = record = record_object(value, stash)
+            records[key] = record = record_one(value)
             stack += record.held
             stack += record.extras
     return records
 
 
-def is_bulk(value: Any) -> bool:
-    """Whether `value` is too big to compare at every step.
+@contextmanager
+def _without_collecting() -> Iterator[None]:
+    """Records make no garbage, but so many new objects would start one collection after another."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
-    A tensor whose memory torch owns never is, since its copy on write is checked by address.
+
+def is_bulk(value: Any) -> bool:
+    """Whether `value` is too costly to compare at every step.
+
+    Any tensor on a device is, since a comparison there waits for all of the device's work.
     """
     kind = type(value)
     if issubclass(kind, (*CONTAINERS, tuple)):
@@ -57,7 +79,7 @@ def is_bulk(value: Any) -> bool:
             value.nbytes > _BULK_BYTES or (value.dtype == object and value.size > _BULK_ITEMS)
         )
     if issubclass(kind, Tensor):
-        return has_values(value) and value.nbytes > _BULK_BYTES and not owns_memory(value)
+        return has_values(value) and (value.nbytes > _BULK_BYTES or not value.is_cpu)
     return False
 
 
@@ -78,4 +100,4 @@ def ends_of(log: Any) -> list[Any]:
     if isinstance(log, set):
         return []
     items = dict.values(log) if isinstance(log, dict) else log
-    return [next(iter(items)), next(reversed(items))]
+    return [next(iter(items), None), next(reversed(items), None)]  # a thread may have emptied it

@@ -55,7 +55,7 @@ from iacv_torch.sandbox.records import (
     entry,
     slot,
 )
-from iacv_torch.sandbox.values import ArrayValues, SparseValues, Stash, TensorValues
+from iacv_torch.sandbox.values import ArrayValues, SparseValues, TensorValues
 
 CONTAINERS = (dict, list, deque, set)
 # Types that are immutable and hold nothing, so that they need no record.
@@ -85,28 +85,27 @@ _WRAPPERS: dict[Any, Callable[[Any], list[Any]]] = {
 }
 
 
-def record_object(value: Any, stash: Stash | None = None) -> ObjectRecord:
+def record_object(value: Any) -> ObjectRecord:
     """Record what `value` holds now, without following the objects in it.
 
-    It goes by `type(value)`, since a proxy may lie about its `__class__`. `stash` gives room for
-    large copies.
+    It goes by `type(value)`, since a proxy may lie about its `__class__`.
     """
     kind = type(value)
     if issubclass(kind, Tensor):
-        return _tensor_record(value, stash)
+        return _tensor_record(value)
     if issubclass(kind, CONTAINERS):
         record = Contents(value)
-        if kind.__dictoffset__ and _is_user_module(kind.__module__):
+        if kind.__dictoffset__ and is_user_module(kind.__module__):
             record.extras = [vars(value)]
         return record
     if issubclass(kind, np.ndarray):
-        return ArrayValues(value, stash) if has_values(value) else ObjectRecord(value)
+        return ArrayValues(value) if has_values(value) else ObjectRecord(value)
     if issubclass(kind, GENERATORS):
         return GeneratorState(value) if has_separate_state(value) else ObjectRecord(value)
     if kind is FunctionType:
         return _function_record(value)
     if issubclass(kind, type):
-        if _is_user_module(value.__module__):
+        if is_user_module(value.__module__):
             return ClassAttributes(value, value.__bases__)
         return ObjectRecord(value)
     if kind in _REWINDABLE_ITERATORS:
@@ -116,7 +115,7 @@ def record_object(value: Any, stash: Stash | None = None) -> ObjectRecord:
     for kinds, held in _WRAPPERS.items():
         if issubclass(kind, kinds):
             return ObjectRecord(value, held(value))
-    return _instance_record(value) if _is_searched(kind) else ObjectRecord(value)
+    return _instance_record(value) if is_searched(kind) else ObjectRecord(value)
 
 
 def has_values(value: Tensor | np.ndarray) -> bool:
@@ -130,9 +129,9 @@ def has_values(value: Tensor | np.ndarray) -> bool:
     return value.layout == torch.strided and not odd
 
 
-def _tensor_record(tensor: Tensor, stash: Stash | None) -> ObjectRecord:
+def _tensor_record(tensor: Tensor) -> ObjectRecord:
     if has_values(tensor):
-        return TensorValues(tensor, stash)
+        return TensorValues(tensor)
     if is_lazy(tensor):
         return Uninitialized(tensor)
     sparse = tensor.layout in (torch.sparse_coo, torch.sparse_csr) and not tensor.is_inference()
@@ -154,7 +153,7 @@ def _instance_record(value: Any) -> ObjectRecord:
         return Uninitialized(value, list(value.children()))
     held = [kind, vars(value)] if kind.__dictoffset__ else [kind]
     slots = [
-        slot(value, member)
+        slot(value, member, member.__name__)
         for base in kind.__mro__
         if "__slots__" in vars(base)
         for member in vars(base).values()
@@ -168,8 +167,9 @@ def _function_record(function: Any) -> ObjectRecord:
     module_name = function.__globals__.get("__name__") or ""
     if _is_foreign(module_name):
         return ObjectRecord(function, [vars(function).get("__wrapped__")])
-    bindings = [slot(cell, CellType.cell_contents) for cell in function.__closure__ or ()]
-    if _is_user_module(module_name):
+    cells = zip(function.__closure__ or (), function.__code__.co_freevars, strict=True)
+    bindings = [slot(cell, CellType.cell_contents, name) for cell, name in cells]
+    if is_user_module(module_name):
         bindings += _globals_named_by(function)
     defaults = [function.__defaults__, function.__kwdefaults__]
     return Bindings(function, bindings, [*defaults, vars(function)])
@@ -182,7 +182,7 @@ def _globals_named_by(function: Any) -> list[Binding]:
     found = [*map(function.__globals__.get, global_names), *map(sys.modules.get, names)]
     seen = set()
     for module in found:  # the loop extends this list, to follow `package.module.name`
-        if type(module) is ModuleType and module not in seen and _is_user_module(module.__name__):
+        if type(module) is ModuleType and module not in seen and is_user_module(module.__name__):
             seen.add(module)
             table = vars(module)
             bindings += [entry(table, name) for name in names if name in table]
@@ -203,7 +203,7 @@ def _names_in(code: CodeType) -> tuple[list[str], list[str]]:
     return sorted(global_names), sorted(names)
 
 
-def _is_searched(kind: type) -> bool:
+def is_searched(kind: type) -> bool:
     """Whether the attributes of this type's instances are recorded and rolled back."""
     if issubclass(kind, _ALWAYS_SEARCHED):
         return True
@@ -217,8 +217,10 @@ def _is_foreign(module_name: Any) -> bool:
     return module_name.partition(".")[0] in _FOREIGN or module_name.startswith(_FOREIGN_IN_TORCH)
 
 
-def _is_user_module(module_name: Any) -> bool:
+def is_user_module(module_name: Any) -> bool:
     """Whether the module of this name is a script, a notebook or a checkout, and no library."""
+    if _is_foreign(module_name):
+        return False
     file = str(getattr(sys.modules.get(module_name), "__file__", None) or "")
     installed = file.startswith(_INSTALLED) or "site-packages" in file or "dist-packages" in file
-    return not _is_foreign(module_name) and (module_name == "__main__" or not installed)
+    return module_name == "__main__" or not installed

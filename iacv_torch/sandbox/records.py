@@ -11,7 +11,7 @@ overrides, such as `__setitem__` or `__setattr__`, which could have side effects
 
 import itertools
 from collections import OrderedDict, deque
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Container, Iterable, Sequence
 from functools import partial
 from operator import is_, is_not
 from types import MappingProxyType
@@ -41,6 +41,10 @@ class ObjectRecord:
 
     def undo(self) -> None:
         """Put the recorded state back into the target."""
+
+    def undo_except(self, names: Container[str]) -> None:
+        """Undo, but leave the variables or attributes of these names as they are."""
+        self.undo()
 
     def replace(self, old: Any, new: Any) -> None:
         """Make the target hold `new` wherever it now holds `old`."""
@@ -92,6 +96,15 @@ class Contents(ObjectRecord):
 
     def undo(self) -> None:
         self._fill(self.held)
+
+    def undo_except(self, names: Container[str]) -> None:
+        base, target = self._base, self.target
+        saved = dict(zip(*self.saved, strict=True))
+        for key in {*list(self.views[0]), *saved}:
+            if key not in names and key in saved:
+                base.__setitem__(target, key, saved[key])
+            elif key not in names:
+                base.__delitem__(target, key)
 
     def replace(self, old: Any, new: Any) -> None:
         if any(item is old for item in self.views[-1]):
@@ -161,21 +174,15 @@ class LogContents(ObjectRecord):
 
 
 def _one_starts_the_other(first: list[Any], second: list[Any]) -> bool:
-    """Whether the shorter list equals the start of the longer one.
-
-    The shorter one is extended for the comparison and cut back, which saves copying the longer.
-    """
+    """Whether the shorter list equals the start of the longer one."""
     short, long = (first, second) if len(first) <= len(second) else (second, first)
-    length = len(short)
-    if length and short[-1] is not long[length - 1]:
+    start = long if len(long) == len(short) else long[: len(short)]
+    if not identical(short[-1:], start[-1:]):
         return False
-    short += long[length:]
     try:
-        return short == long  # a nanosecond for each item that is the same object
-    except Exception:  # tensors and arrays that are not
+        return short == start  # a nanosecond for each item that is the same object
+    except (RuntimeError, ValueError):  # tensors and arrays that are not
         return False
-    finally:
-        del short[length:]
 
 
 class Binding(NamedTuple):
@@ -186,7 +193,7 @@ class Binding(NamedTuple):
 
     get: Callable[[], Any]
     put: Callable[[Any], Any]
-    name: str = ""  # only TorchScript's attributes are asked for by name
+    name: str = ""
 
 
 def attribute(owner: Any, name: str) -> Binding:
@@ -201,7 +208,7 @@ def attribute(owner: Any, name: str) -> Binding:
     return Binding(partial(getattr, owner, name, MISSING), put)
 
 
-def slot(owner: Any, member: Any) -> Binding:
+def slot(owner: Any, member: Any, name: str) -> Binding:
     """The binding of a slot or a closure's cell, past any `__getattr__` or frozen `__setattr__`."""
 
     def get() -> Any:
@@ -216,7 +223,7 @@ def slot(owner: Any, member: Any) -> Binding:
         else:
             member.__set__(owner, value)
 
-    return Binding(get, put)
+    return Binding(get, put, name)
 
 
 def entry(table: dict[str, Any], key: str) -> Binding:
@@ -228,7 +235,7 @@ def entry(table: dict[str, Any], key: str) -> Binding:
         else:
             table.update({key: value})
 
-    return Binding(partial(table.get, key, MISSING), put)
+    return Binding(partial(table.get, key, MISSING), put, key)
 
 
 class Bindings(ObjectRecord):
@@ -253,6 +260,11 @@ class Bindings(ObjectRecord):
     def undo(self) -> None:
         for binding, value in self._differing():
             binding.put(value)
+
+    def undo_except(self, names: Container[str]) -> None:
+        for binding, value in self._differing():
+            if binding.name not in names:
+                binding.put(value)
 
     def replace(self, old: Any, new: Any) -> None:
         for binding in self.bindings:

@@ -1,14 +1,13 @@
 """What a sandbox does on entry and on exit, apart from taking its snapshot.
 
 Changes to objects can be undone afterwards, which `rolled_back` does. Output can't: a printed line,
-a logged value or a metric's message to other ranks has to be prevented. So `rolled_back` discards
-standard output, and `Muting` switches off the rest. The rollback also runs when the user's code
+a logged value or a metric's message to other ranks has to be prevented. `process` and `exchanges`
+see to most of that, and `Muting` switches off the rest. The rollback also runs when the user's code
 raises.
 """
 
-import io
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext, redirect_stdout
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,7 +18,6 @@ from iacv_torch._torch import silence_metric
 from iacv_torch.sandbox.bulk import record_all
 from iacv_torch.sandbox.randomness import RandomState
 from iacv_torch.sandbox.snapshot import Snapshot
-from iacv_torch.sandbox.values import Stash
 from iacv_torch.sandbox.watcher import Watcher
 
 
@@ -55,20 +53,23 @@ def rolled_back(
 ) -> Iterator[None]:
     """On exit, restore `snapshot`, the parameters' gradients and the global random state.
 
-    `others` are further objects to restore, with all that they hold. Standard output is discarded.
+    `others` are further objects to restore, with all that they hold. Inside, the parameters start
+    without gradients, which saves copying those.
     """
     parameters: list[Tensor] = [p for special in snapshot.special for p in special.parameters]
     gradients = [parameter.grad for parameter in parameters]
-    records = record_all((*others, *gradients), (), Stash())
+    records = record_all(others, ())
     random_state = RandomState(device)
     try:
-        with redirect_stdout(io.StringIO()):
-            yield
+        for parameter in parameters:
+            parameter.grad = None
+        yield
     finally:
-        watcher.restore(snapshot)
-        for record in [record for record in records.values() if record.changed()]:
-            record.undo()
-        for parameter, gradient in zip(parameters, gradients, strict=True):
-            if parameter.grad is not gradient:
+        try:
+            watcher.restore(snapshot)
+        finally:
+            for record in [record for record in records.values() if record.changed()]:
+                record.undo()
+            for parameter, gradient in zip(parameters, gradients, strict=True):
                 parameter.grad = gradient
-        random_state.restore()
+            random_state.restore()

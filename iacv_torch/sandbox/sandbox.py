@@ -17,15 +17,20 @@ unless it is known to be written to, and the caller must restore any weights tha
 always runs inside a full one.
 """
 
+import sys
 import weakref
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from typing import Any, NamedTuple
 
 from torch import Tensor, nn
+from torch.nn.parameter import is_lazy
 
 from iacv_torch._torch import eager_only
+from iacv_torch.sandbox.copies import Copies
+from iacv_torch.sandbox.exchanges import Exchanges
 from iacv_torch.sandbox.places import Tables, places_in, state_tables
+from iacv_torch.sandbox.process import replaced, silenced, undisturbed
 from iacv_torch.sandbox.rollback import Muting, rolled_back
 from iacv_torch.sandbox.snapshot import Snapshot
 from iacv_torch.sandbox.step_state import ITSELF, Place, StepState
@@ -50,6 +55,7 @@ class Sandbox:
 
     State is searched for from the module, the optimizer's parameter groups and any further `roots`.
     `muted` makes the front end's context for silencing logs, which may yield a `Muting`.
+    Copies of frozen parameters and of data take at most `allowance` bytes: see `copies`.
     """
 
     def __init__(
@@ -57,14 +63,21 @@ class Sandbox:
         model: TrackedModel,
         muted: Callable[[], AbstractContextManager[Any]] = nullcontext,
         roots: tuple[Any, ...] = (),
+        allowance: int = sys.maxsize,
     ) -> None:
         self.model, self._muted = model, muted
+        # A teacher that the step updates is frozen, and as large as its student.
+        trained = sum(
+            p.nbytes for p in model.optimized().values() if p.requires_grad and not is_lazy(p)
+        )
+        self._copies = Copies(model.module, allowance + trained)
         self._roots = model.module, model.optimizer.param_groups, *roots
-        self._watcher = Watcher(self._roots)
+        self.exchanges = Exchanges()
+        self._watcher = Watcher(self._roots, self._copies)
         self._starts: list[weakref.ref[StepState]] = []  # of the real steps that may be run again
         self._scopes: list[_Scope] = []  # the outermost comes first
         self._steps_since_full_sandbox = 0
-        self._full_snapshot_due = False
+        self._full_snapshot_due = True
         # The model's `state_tables`, kept for as long as it has these layers.
         self._layers: list[nn.Module] = []
         self._tables: Tables = []
@@ -137,7 +150,7 @@ class Sandbox:
         by the tensor's id. Otherwise the dict is empty.
         """
         reruns = at is not None or any(start() for start in self._starts)
-        with self._scope(roots, full=not reruns):
+        with self._shielded(), self._scope(roots, full=not reruns):
             # Held to the end, or new tensors could take their ids.
             tensors = self._installed(at) if at else []
             yield {id(tensor): place for tensor, place in reversed(tensors)}
@@ -153,6 +166,8 @@ class Sandbox:
                 roots = tuple(root for scope in self._scopes for root in scope.roots)
                 stack.enter_context(self._scope(roots, full=True))
             stack.enter_context(self._scopes[-1].muting.evaluating())
+            # The step may call `train()` itself.
+            stack.enter_context(replaced(nn.Module, "train", lambda module, mode=True: module))
             # Not `eval()`: some modules override it to change their weights.
             modes = [(m, m.training) for m in self.model.module.modules() if hasattr(m, "training")]
             try:
@@ -165,8 +180,17 @@ class Sandbox:
 
     def release(self) -> None:
         """Free the copies of the user's state. The sandbox still works, and records it anew."""
-        self._watcher = Watcher(self._roots)
+        self._watcher = Watcher(self._roots, self._copies)
         self._watcher.skip(self.model.weights.values())
+
+    @contextmanager
+    def _shielded(self) -> Iterator[None]:
+        """Prevent what can't be undone. The outermost sandbox does that for all."""
+        if self._scopes:
+            yield
+            return
+        with undisturbed(), silenced(), self.exchanges.kept_local():
+            yield
 
     @contextmanager
     def _scope(self, roots: tuple[Any, ...], full: bool) -> Iterator[None]:

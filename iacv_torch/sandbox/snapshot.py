@@ -32,11 +32,12 @@ from iacv_torch.sandbox.records import (
     ObjectRecord,
     identical,
 )
-from iacv_torch.sandbox.values import TensorValues, spot_reader
+from iacv_torch.sandbox.values import ArrayValues, TensorValues, UncopiedValues, spot_reader
 
 Records = dict[int, ObjectRecord]  # by the id of the target, which each record keeps alive
 
 _SPOT_CHECKED = 8  # records at either end of a long container's
+_BYTES_FOR_A_RECORD = 1 << 10  # that could be compared in the time that one record takes
 _PLAIN = {dict, OrderedDict, defaultdict, list, deque, set}
 # Records that a `RecordSet` need not ask one by one: they never change, or are checked jointly.
 _JOINT = (ObjectRecord, BulkMarker, Contents, Bindings)
@@ -130,10 +131,12 @@ class Bulk:
 
     `record_set.changed` compares everything. `seems_changed` is a cheap spot check, which can miss
     a write: it reads some elements of an array, or a container's length and a few of its records.
+    Its copies take `counted` bytes of the allowance. A full comparison is like one of `cost` bytes.
     """
 
-    def __init__(self, holder: Any, records: Records) -> None:
-        self.holder = holder
+    def __init__(self, holder: Any, records: Records, counted: int) -> None:
+        self.holder, self.counted = holder, counted
+        self.cost = sum(map(_bytes_compared, records.values()))
         self.record_set = RecordSet(records)
         self._read: Callable[[], Any]
         self._spot_checked: list[ObjectRecord] = []
@@ -167,6 +170,11 @@ class Bulk:
         self._reading = self._read()
 
 
+def _bytes_compared(record: ObjectRecord) -> int:
+    has_copy = isinstance(record, TensorValues | ArrayValues)
+    return _BYTES_FOR_A_RECORD + (record.target.nbytes if has_copy else 0)
+
+
 @dataclass
 class Snapshot:
     """All the state that the user's code can reach, at one moment. The keys are objects' ids."""
@@ -177,6 +185,10 @@ class Snapshot:
     verified: set[int]  # the bulks that were compared in full, and will be again on restoring
     ends: dict[int, Any]  # for the first and last items of a log and all they hold, that log
     special: tuple[SpecialObjects, SpecialObjects]  # among the steady, and among the moving
+
+    def has(self, value: Any) -> bool:
+        """Whether `value` is among the objects outside bulk."""
+        return id(value) in self.moving or id(value) in self.steady.records
 
     def record(self, value: Any) -> ObjectRecord | None:
         """The record of `value`, if it has one.
@@ -203,10 +215,14 @@ class Snapshot:
     def undo(self, records: list[ObjectRecord]) -> None:
         """Undo these records. An `itertools.count` is replaced in every object that holds it."""
         for record in records:
-            record.undo()
+            if type(record) is not UncopiedValues:
+                record.undo()
         for count in (record for record in records if isinstance(record, CountPosition)):
             again = count.as_it_was()
             in_bulk = (bulk.record_set.records for bulk in self.bulks.values())
             tables = self.steady.records, self.moving, *in_bulk
             for holder in chain.from_iterable(table.values() for table in tables):
                 holder.replace(count.target, again)
+        for record in records:
+            if type(record) is UncopiedValues:
+                record.undo()  # last, since it raises

@@ -13,7 +13,7 @@ then only checked. The watcher sorts them by what it has seen them do:
 | written bulk    | bulk is found to have changed        | compares it in full, if for a sandbox  |
 | expanded        | a step writes inside bulk, a log's   | treats it as an ordinary object,       |
 |                 | end changes, or bulk is carried      | whatever its size                      |
-| always restored | it is carried state on a device      | records it, and never compares it      |
+| always restored | a step writes to it on a device      | records it, and never compares it      |
 | skipped         | it is a tracked weight               | checks only its `requires_grad`        |
 
 Moving and resizing objects are steady again once they have not changed for a whole
@@ -21,18 +21,22 @@ Moving and resizing objects are steady again once they have not changed for a wh
 can be reached. Most changes of state take effect at the next search from the roots, `_relearn`.
 
 Bulk is also compared in full when its spot check fails, when the caller asks (as for an
-evaluation), at growing intervals, and when something new begins to change.
+evaluation), at growing intervals unless it is on a device, and when something new begins to change.
+If there is much bulk that has never been written to, even those comparisons thin out after the
+first few.
 
 What is learned affects only the cost, with two exceptions: between full comparisons, a write to
 bulk can pass its spot check, and a write to an item in the middle of a log is not seen.
 """
 
+import threading
 from collections.abc import Container, Iterable, Sequence
 from typing import Any
 
 from torch import Tensor, nn
 
 from iacv_torch.sandbox.bulk import ends_of, is_bulk, is_log, record_all
+from iacv_torch.sandbox.copies import Copies
 from iacv_torch.sandbox.holders import ATOMS, has_values, record_object
 from iacv_torch.sandbox.records import (
     Bindings,
@@ -50,9 +54,12 @@ from iacv_torch.sandbox.snapshot import (
     Snapshot,
     SpecialObjects,
 )
-from iacv_torch.sandbox.values import Stash, TensorMemory
+from iacv_torch.sandbox.threads import OtherThreads
+from iacv_torch.sandbox.values import TensorMemory
 
 _RESET_INTERVAL = 256  # snapshots, after which what has stopped changing counts as steady again
+_MUCH_BULK = 1 << 24  # as `Bulk.cost` counts it
+_FIRST_COMPARISONS = 8  # which cover the first loading, step and scoring
 
 Objects = dict[int, Any]  # by id, and kept alive
 
@@ -60,8 +67,8 @@ Objects = dict[int, Any]  # by id, and kept alive
 class Watcher:
     """Takes snapshots of all that `roots` lead to, and restores them."""
 
-    def __init__(self, roots: Sequence[Any]) -> None:
-        self._roots = list(roots)
+    def __init__(self, roots: Sequence[Any], copies: Copies) -> None:
+        self._roots, self._copies = list(roots), copies
         self._more_roots: tuple[Any, ...] = ()  # the latest that a search was given besides
 
         # The states of the table above.
@@ -79,6 +86,7 @@ class Watcher:
         self._last: Records = {}  # the latest records of moving objects, reused while they hold
         self._recently_changed: set[int] = set()  # ids, since the last reset
         self._snapshot_count = 0  # of those that it has learned from
+        self._full_count = 0  # of the full snapshots, apart from those inside another
         self._outdated = True  # whether a search from the roots is due
 
     def skip(self, weights: Iterable[Tensor]) -> None:
@@ -118,10 +126,9 @@ class Watcher:
         - `guard`: the snapshot is for a sandbox, so written bulk is compared in full.
         - `learn`: count this snapshot, and sort objects by what has changed. Pass False inside a
           sandbox, whose changes will be undone.
-        - `spare_parameters`: exempt from `full` the parameters that are bulk, as memory-mapped ones
-          are.
+        - `spare_parameters`: exempt from `full` the parameters that are bulk.
         """
-        changed = self._steady.changed()
+        changed, is_routine = self._steady.changed(), False
         for bulk in self._bulks.values():
             if bulk.resized():
                 self._resizing[id(bulk.holder)] = bulk.holder
@@ -130,6 +137,7 @@ class Watcher:
             self._snapshot_count += 1
             self._notice(changed)
             is_power_of_two = self._snapshot_count.bit_count() == 1
+            is_routine = is_power_of_two and not (full or self._outdated)
             full = full or is_power_of_two or self._outdated
             if self._outdated or is_power_of_two or self._snapshot_count % _RESET_INTERVAL == 0:
                 self._relearn(roots)
@@ -156,10 +164,12 @@ class Watcher:
         due = {key for other in covers for key in other.verified}
         if guard:
             due.update(self._written_bulk)
-        if full and spare_parameters:
+        if full and not self._is_worth_comparing(is_nested=spare_parameters):
+            due.update(self._written_bulk)
+        elif full and spare_parameters:
             due |= {id(bulk) for bulk in bulk_found if not isinstance(bulk, nn.Parameter)}
         elif full:
-            due = set(map(id, bulk_found))
+            due |= {id(bulk) for bulk in bulk_found if not (is_routine and _is_on_device(bulk))}
         bulks, verified = self._check_bulk(bulk_found, _Union(known, moving), due)
 
         if learn:
@@ -195,15 +205,41 @@ class Watcher:
                     self._resizing[key] = bulk.holder
                 else:
                     self._expanded[key] = bulk.holder
+                    self.expect_writes(bulk.holder)
                 self._outdated = True
             changed += records
         return changed
 
     def restore(self, snapshot: Snapshot, by_step: bool = False) -> list[ObjectRecord]:
         """Undo the `changes` since `snapshot`, and return their records."""
-        records = self.changes(snapshot, by_step)
+        records = self._our_own(self.changes(snapshot, by_step), snapshot)
         snapshot.undo(records)
+        if by_step:  # what the step has left alone, its reruns need not compare again
+            snapshot.verified &= self._written_bulk.keys()
         return records
+
+    def _our_own(self, records: list[ObjectRecord], snapshot: Snapshot) -> list[ObjectRecord]:
+        """The records, without what other threads write to."""
+        if not records or threading.active_count() == 1:
+            return records
+        others = OtherThreads(snapshot)
+        return [
+            others.sparing(record)
+            for record in records
+            if not others.writes_to(record.target) or self._is_state_or_instance(record)
+        ]
+
+    def _is_state_or_instance(self, record: ObjectRecord) -> bool:
+        return type(record) is Bindings or self._copies.is_module_state(record.target)
+
+    def _is_worth_comparing(self, is_nested: bool) -> bool:
+        """Whether this full snapshot compares the bulk that has never been written to."""
+        self._full_count += not is_nested
+        quiet = (bulk for key, bulk in self._bulks.items() if key not in self._written_bulk)
+        if sum(bulk.cost for bulk in quiet) <= _MUCH_BULK:
+            return True
+        is_due = self._full_count <= _FIRST_COMPARISONS or self._full_count.bit_count() == 1
+        return is_due and not is_nested
 
     def _apart_from_weights(self, records: list[ObjectRecord]) -> list[ObjectRecord]:
         return [record for record in records if not self._weight_memory.holds(record)]
@@ -226,6 +262,7 @@ class Watcher:
         """Search from the roots, sort objects into steady and moving, and drop unreachable ones."""
         self._more_roots = roots or self._more_roots
         self._note_weight_memory()
+        self._copies.refresh()
         if self._snapshot_count % _RESET_INTERVAL == 0:
             self._moving = _among(self._moving, self._recently_changed)
             self._resizing = _among(self._resizing, self._recently_changed)
@@ -277,7 +314,9 @@ class Watcher:
                 record = record or (
                     LogContents(value, earlier.get(key)) if type(value) is list else Contents(value)
                 )
-            elif key not in self._expanded and is_bulk(value):
+            elif record is None and self._copies.is_left_alone(value):
+                record = ObjectRecord(value)
+            elif key not in self._expanded and type(record) is not ObjectRecord and is_bulk(value):
                 bulk_found.append(value)
                 record = BulkMarker(value)
             elif record is None or type(record) is LogContents:
@@ -297,20 +336,35 @@ class Watcher:
         has changed. Objects whose ids are `known` have records elsewhere, and are left out.
         """
         bulks, verified = {}, set()
-        stash = Stash() if holders else None
+        outdated = []
         for holder in holders:
             key = id(holder)
             bulk = self._bulks.get(key)
-            if bulk is None or key in due or bulk.seems_changed():
+            if bulk is not None and key not in due and not bulk.seems_changed():
+                bulks[key] = bulk
+                continue
+            # On a device, a comparison at the end would mean a wait at every step.
+            if key in due or not _is_on_device(holder):
                 verified.add(key)
-                if bulk and not bulk.record_set.changed():
-                    bulk.resample()
-                else:
-                    if bulk:
-                        self._written_bulk[key] = holder
-                    bulk = Bulk(holder, record_all(holder, known, stash))
-            bulks[key] = bulk
+            if bulk and not bulk.record_set.changed():
+                bulk.resample()
+                bulks[key] = bulk
+                continue
+            if bulk:
+                self._written_bulk[key] = holder
+            outdated.append(holder)
+        if outdated:
+            self._copies.begin(taken=sum(bulk.counted for bulk in bulks.values()))
+        # A teacher's parameters have the first claim on the allowance.
+        for holder in sorted(outdated, key=lambda holder: not isinstance(holder, nn.Parameter)):
+            room = self._copies.room
+            records = record_all(holder, known, self._copies.record)
+            bulks[id(holder)] = Bulk(holder, records, counted=room - self._copies.room)
         return bulks, verified
+
+
+def _is_on_device(value: Any) -> bool:
+    return isinstance(value, Tensor) and not value.is_cpu
 
 
 def _among(objects: Objects, ids: Container[int]) -> Objects:

@@ -1,11 +1,11 @@
 """The shadows of one group that one process holds, and their optimizer.
 
-Each tracked tensor is kept as a stack, (shadows, *shape). The shadows step just before the real
+Each tracked tensor is kept as a stack, (shadows, *shape). The shadows step just after the real
 optimizer does, by a copy of it that gets the same changes of its options. Under plain SGD the
 stacks hold offsets from the real weights, and otherwise the weights themselves.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -26,7 +26,12 @@ class Bank:
     """Each shadow's `weights` and `buffers`, as stacks of shape (count, *shape)."""
 
     def __init__(
-        self, optimizer: Optimizer, count: int, on_host: bool, overrides: Mapping[str, float]
+        self,
+        optimizer: Optimizer,
+        count: int,
+        on_host: bool,
+        overrides: Mapping[str, float],
+        may_use_offsets: bool = True,
     ) -> None:
         self._home = torch.device("cpu") if on_host else None
         self.count, self._optimizer = count, optimizer
@@ -43,11 +48,11 @@ class Bank:
         stacked = type(optimizer) in ELEMENTWISE and all(p.element_size() >= 4 for p in held)
         self._replay: StackedReplay | SeparateReplay = SeparateReplay(optimizer, count)
         if stacked:  # offsets assume the real update, which other settings don't take
-            self._replay = StackedReplay(optimizer, may_use_offsets=not overrides)
+            self._replay = StackedReplay(optimizer, may_use_offsets and not overrides)
 
     @property
     def relative(self) -> bool:
-        """Whether `weights`, and the gradients that `step` takes, are less the real ones."""
+        """Whether `weights`, and the gradients that a step takes, are less the real ones."""
         return self._replay.relative
 
     def track(self, weights: dict[str, Any], buffers: dict[str, Tensor]) -> None:
@@ -62,22 +67,22 @@ class Bank:
         self.weights = {name: self.weights[name] for name in weights}
         self.buffers = {name: self.buffers[name] for name in buffers}
 
-    def step(
+    def prepare_step(
         self,
         stacks: Sequence[Tensor],
         buffers: Sequence[Tensor],
         real: Sequence[Tensor],
         clip: Clipping,
         repeatable: bool = False,
-    ) -> None:
-        """Step the shadows by the gradients in `stacks`, just before the real optimizer steps.
+    ) -> Callable[[], None]:
+        """Call just before the real optimizer steps. Returns what steps the shadows likewise.
 
-        `buffers` are their new carried state, and `real` is the real gradient before clipping. A
-        `repeatable` step keeps its gradients for `repeat_step`.
+        Until that is called they stay as they are. `stacks` are their gradients, `buffers` their
+        new carried state, and `real` is the real gradient before clipping. A `repeatable` step
+        keeps its gradients for `prepare_repeat`.
         """
         if not self.count:
-            return
-        copy_each(list(self.buffers.values()), buffers)
+            return lambda: None
         if self._home and (clip or repeatable):
             real = [one.to(self._home) for one in real]
         if clip and self.relative:
@@ -91,15 +96,24 @@ class Bank:
             name: None if parameter.grad is None else stack
             for (name, parameter), stack in zip(self._parameters.items(), stacks, strict=True)
         }
-        with self._narrowed():
-            self._replay.step(changes(self._settings, self._present_settings()), gradients)
+        replay = self._replay.prepare(changes(self._settings, self._present_settings()), gradients)
 
-    def repeat_step(self, clip: Clipping) -> None:
-        """Step by the gradients of the last one, which the real parameters still hold."""
+        def step() -> None:
+            copy_each(list(self.buffers.values()), buffers)
+            with self._narrowed():
+                replay()
+            self._settings = self._present_settings()
+
+        return step
+
+    def prepare_repeat(self, clip: Clipping) -> Callable[[], None]:
+        """A step by the gradients of the last one, which the real parameters still hold."""
         if self._kept:
-            self.step(self._kept[0], list(self.buffers.values()), self._kept[1], clip, True)
-        elif self.count and any(p.grad is not None for p in self._parameters.values()):
+            stacks, real = self._kept
+            return self.prepare_step(stacks, list(self.buffers.values()), real, clip, True)
+        if self.count and any(p.grad is not None for p in self._parameters.values()):
             raise IACVError("The optimizer stepped by a gradient from before the run was resumed.")
+        return lambda: None
 
     def weights_in_eval_mode(self) -> dict[str, Tensor]:
         """Under a schedule-free optimizer."""
@@ -115,10 +129,6 @@ class Bank:
     def as_kept(self, weights: Tensor, real: Tensor) -> Tensor:
         """The form that `weights` have here, while the model has the `real` ones."""
         return weights - real.to(weights) if self.relative else weights
-
-    def end_step(self) -> None:
-        """Call once the real optimizer has stepped."""
-        self._settings = self._present_settings()
 
     def tensors(self) -> dict[str, dict[str, Tensor]]:
         return as_saved(self.weights, self.buffers, self.relative)

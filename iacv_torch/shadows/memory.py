@@ -38,6 +38,7 @@ class ShadowMemory:
     clips: bool
     extra_copies: int = 0  # of each shadow, where the run averages its weights
     on_host: bool = False  # whether the shadows live there, though the model is on a device
+    ranks_here: int = 1  # those that share this machine's memory
 
     @property
     def weight_bytes(self) -> int:
@@ -59,7 +60,9 @@ class ShadowMemory:
         each = copies * self.weight_bytes + (2 + best) * buffers
         each += self.extra_copies * (self.weight_bytes + buffers)
         count = self.on_one_rank(shadows) + self.on_one_rank(min(self.settings.audit, shadows))
-        return count * each + 4 * self.weight_bytes + _RESULTS_PER_SAMPLE * self.samples
+        # The checks keep copies of the real weights and their gradient, and the null shadow.
+        for_checks = (6 + _optimizer_copies(self.model.optimizer)) * self.weight_bytes
+        return count * each + for_checks + _RESULTS_PER_SAMPLE * self.samples
 
     def limit(self, shadows: int) -> int:
         """Return the bytes that one rank may use for this many shadows.
@@ -71,7 +74,7 @@ class ShadowMemory:
         if settings.memory_is_fixed or shadows > FEWEST_FOLDS:
             return settings.max_memory
         spare = spare_bytes(torch.device("cpu") if self.on_host else device)
-        sharing = self.ranks if device.type == "cpu" else 1
+        sharing = self.ranks_here if device.type == "cpu" else 1
         return max(settings.max_memory, spare // sharing)
 
     def needs_host(self, shadows: int) -> bool:

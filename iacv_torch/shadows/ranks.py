@@ -6,6 +6,9 @@ must call it, in the same order, or the run hangs. With one process nothing is s
 no separate code for that case.
 """
 
+import socket
+import time
+import uuid
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -15,8 +18,12 @@ import torch.distributed as dist
 from torch import Tensor
 
 from iacv_torch import errors
+from iacv_torch._torch import default_store
 from iacv_torch.data.batches import map_tensors
 from iacv_torch.errors import IACVError
+from iacv_torch.sandbox.exchanges import among_ranks
+
+_MEETING_SECONDS = 10.0
 
 
 class Ranks:
@@ -26,6 +33,9 @@ class Ranks:
         self.count = dist.get_world_size() if distributed else 1
         self.rank = dist.get_rank() if distributed else 0
         self._device = device
+        hosts = self.gather((socket.gethostname(), uuid.uuid4().hex))
+        self.on_this_machine = sum(host == hosts[self.rank][0] for host, _ in hosts)
+        self._run_id = hosts[0][1]
 
     def shard_start(self, total: int, rank: int) -> int:
         """Return the first of `rank`'s items, when `total` items are split evenly and in order."""
@@ -36,7 +46,8 @@ class Ranks:
         if self.count == 1:
             return flag
         flags = torch.tensor(int(flag), device=self._device)
-        dist.all_reduce(flags)
+        with among_ranks():
+            dist.all_reduce(flags)
         return bool(flags)
 
     def gather(self, value: Any, everywhere: bool = True) -> list[Any]:
@@ -49,10 +60,11 @@ class Ranks:
             return [value]
         value = map_tensors(lambda tensor: tensor.cpu(), value)
         values: list[Any] = [None] * self.count
-        if everywhere:
-            dist.all_gather_object(values, value)
-        else:
-            dist.gather_object(value, None if self.rank else values)
+        with among_ranks():
+            if everywhere:
+                dist.all_gather_object(values, value)
+            else:
+                dist.gather_object(value, None if self.rank else values)
         return values if everywhere or not self.rank else [value]
 
     @contextmanager
@@ -77,6 +89,27 @@ class Ranks:
             name, message = reports[rank]
             raise getattr(errors, name, IACVError)(f"On rank {rank}: {message}")
 
+    def all_arrive(self, place: str) -> bool:
+        """Whether all ranks call this with the same `place`, within a few seconds of each other.
+
+        It is no collective, and is safe where the others may be gone, or elsewhere in the run. All
+        that call it get the same answer.
+        """
+        if self.count == 1:
+            return True
+        store, key = default_store(), f"iacv/{self._run_id}/{place}"
+        deadline = time.monotonic() + _MEETING_SECONDS
+        try:
+            arrived = store.add(key, 1)
+            while arrived < self.count and time.monotonic() < deadline:
+                time.sleep(0.01)
+                arrived = store.add(key, 0)
+            # The first to decide does so for all.
+            verdict = store.compare_set(f"{key}/verdict", "", str(arrived == self.count))
+        except RuntimeError:  # the store has gone with rank 0
+            return False
+        return bool(verdict == b"True")
+
     def lend(self, stacks: Sequence[Tensor], source: int, length: int) -> list[Tensor]:
         """Broadcast the `source` rank's stacks, which hold `length` shadows, and return them.
 
@@ -85,8 +118,9 @@ class Ranks:
         if source != self.rank:
             stacks = [stack.new_empty(length, *stack.shape[1:]) for stack in stacks]
         if self.count > 1:
-            for stack in stacks:
-                dist.broadcast(stack, source)
+            with among_ranks():
+                for stack in stacks:
+                    dist.broadcast(stack, source)
         return list(stacks)
 
     def mean(self, tensors: Sequence[Tensor], to: int | None = None) -> list[Tensor]:
@@ -108,6 +142,7 @@ class Ranks:
         # The other ranks contribute zeros, so the sum is rank 0's value.
         return self._sum([t.new_zeros(t.shape).add_(0 if self.rank else t) for t in tensors], to)
 
+    @among_ranks()
     def _sum(self, tensors: list[Tensor], to: int | None) -> list[Tensor]:
         for tensor in tensors:
             if to is None:

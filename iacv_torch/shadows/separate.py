@@ -8,7 +8,7 @@ has the same methods.
 
 import copy
 import inspect
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -44,24 +44,34 @@ class SeparateReplay:
         for views, row in zip(self._views, stack, strict=True):
             views[name] = nn.Parameter(row)
 
-    def step(self, settings: Settings, gradients: dict[str, Tensor | None]) -> None:
-        """Step the stacks in place by `gradients`, each (shadows, *shape), or None to skip one.
+    def prepare(
+        self, settings: Settings, gradients: dict[str, Tensor | None]
+    ) -> Callable[[], None]:
+        """What steps the stacks by `gradients`, each (shadows, *shape), or None to skip one.
 
         `settings` holds the options of each parameter group that have changed since the last step.
-        The random state is left as it was.
+        Call it before the real optimizer steps. The random state is left as it was.
         """
         self._prepare_twins()
         closure: list[Any] = [lambda: None] if _requires_closure(self._real) else []
-        random_state = RandomState(next(iter(self._stacks.values())).device)
-        for shadow, (twin, views) in enumerate(zip(self._twins, self._views, strict=True)):
-            twin.update(settings)
-            for name, view in views.items():
-                view.grad = _like_real(gradients[name], shadow, self._parameters[name].grad)
-            try:
-                twin.optimizer.step(*closure)
-            finally:
-                random_state.restore()  # a noisy optimizer gives each shadow the real noise
-            self._write_back(shadow)
+        device = next(iter(self._stacks.values())).device
+        before = RandomState(device)
+        real = {name: parameter.grad for name, parameter in self._parameters.items()}
+
+        def step() -> None:
+            after = RandomState(device)
+            for shadow, (twin, views) in enumerate(zip(self._twins, self._views, strict=True)):
+                twin.update(settings)
+                for name, view in views.items():
+                    view.grad = _like_real(gradients[name], shadow, real[name])
+                try:
+                    before.restore()  # a noisy optimizer gives each shadow the real noise
+                    twin.optimizer.step(*closure)
+                finally:
+                    after.restore()
+                self._write_back(shadow)
+
+        return step
 
     @contextmanager
     def in_eval_mode(self) -> Iterator[None]:

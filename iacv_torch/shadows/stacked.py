@@ -8,6 +8,7 @@ handles all others, with the same methods.
 
 import copy
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -49,11 +50,16 @@ class StackedReplay:
         self._twin.add(parameter, stack, state)
         self._move_step_count(stack)
 
-    def step(self, settings: Settings, gradients: dict[str, Tensor | None]) -> None:
-        """Step the stacks in place by `gradients`, each (shadows, *shape), or None to skip one.
+    def prepare(
+        self, settings: Settings, gradients: dict[str, Tensor | None]
+    ) -> Callable[[], None]:
+        """What steps the stacks by `gradients`, each (shadows, *shape), or None to skip one.
 
         `settings` holds the options of each parameter group that have changed since the last step.
         """
+        return partial(self._step, settings, gradients)
+
+    def _step(self, settings: Settings, gradients: dict[str, Tensor | None]) -> None:
         self._twin.update([self._with_stacked_prox(group) for group in settings])
         for group in self._twin.optimizer.param_groups:
             # The foreach forms would write to the gradients, and need more memory.

@@ -48,11 +48,7 @@ class StateTrial:
         carried = [name for name in steady if name in buffers]
         read = self._read_back({name: old for name, old in before.items() if name not in carried})
         if growing := [name for name in read if name not in steady]:
-            raise IACVError(
-                f"The step keeps {growing[0]} from one batch for the next, and its shape follows "
-                "the batch's, so a shadow can't have its own. Keep it in a buffer of a fixed "
-                "shape, or start each batch afresh."
-            )
+            raise follows_the_batch(growing[0])
         return carried + read
 
     def first_that_learns(self, changed: Iterable[str]) -> str | None:
@@ -121,6 +117,14 @@ class StateTrial:
         places = self._model.state_places()
         found = {name: places[name][0][places[name][1]] for name in names if name in places}
         return {name: value.detach().clone() for name, value in found.items()}
+
+
+def follows_the_batch(name: str) -> IACVError:
+    return IACVError(
+        f"The step keeps {name} from one batch for the next, and its shape follows the batch's, so "
+        "a shadow can't have its own. Start each batch afresh or, if it has no entry for each row, "
+        "keep it in a buffer of a fixed shape."
+    )
 
 
 def _gap(first: float | str, second: float | str) -> float:

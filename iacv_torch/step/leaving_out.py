@@ -7,6 +7,7 @@ traced engine is held to it.
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import cached_property
 
 from torch import Tensor
 
@@ -49,13 +50,24 @@ class LeavingOut:
         if kept and (heard := self._checked(trials, kept, AsPartOf(form, len(kept), self._whole))):
             self._require_usual_counts(heard, len(kept))
             return heard.loss
-        # The rest are stand-ins for a batch that is too small to be run as it is.
+        # The rest are stand-ins for a batch that can't be run as it is.
+        if len(kept) % 2 and len(kept) > 1 and self._needs_pairs:
+            heard = self._checked(trials, kept * 2, AsPartOf(form, len(kept), self._whole, 2))
+            return heard.loss if heard else None
         heard = None
         if not kept and form.has_penalty:
             heard = self._checked(trials, self._rows, WithoutTerms(form))
         elif len(kept) == 1 and not form.couples:
             heard = self._checked(trials, kept * 2, AsPartOf(form, 1, self._whole, repeats=2))
         return None if heard is None or heard.normalizes_batch else heard.loss
+
+    @cached_property
+    def _needs_pairs(self) -> bool:
+        """Whether the step fails on an odd number of rows, even if that is more than usual."""
+        rows = self._rows
+        return (
+            len(rows) % 2 == 0 and replace(self._trials, errors=[])([*rows, 0], Rewrite()) is None
+        )
 
     def _require_usual_counts(self, heard: LossListener, size: int) -> None:
         """Where the left-out rows' counts were taken on trust, the kept ones must bear that out."""

@@ -178,8 +178,8 @@ class AsPartOf(AtSize):
     def scalar(self, call: Call) -> Tensor:
         form, result = self._form, call.result
         share = self._size / self._whole.size
-        if form.couples and call.key[0] == RETURNED and not form.sums:
-            return result * share
+        if form.couples and call.key[0] == RETURNED:
+            return result * (1 if form.sums else share) / self._repeats
         if (term := form.term_at(call.key)) is None:
             return result
         if term.counts:

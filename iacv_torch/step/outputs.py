@@ -7,7 +7,9 @@ instead, so it is wrapped as one, and the rest of the package needs no second co
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import torch
 from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
 
 from iacv_torch.errors import IACVError
 from iacv_torch.settings import LossFunction
@@ -61,14 +63,24 @@ def for_any_size(step: Step) -> StepFor:
 def scoring_step(step: Step, loss_fn: LossFunction | None, module: nn.Module, size: int) -> Step:
     """What scores `size` rows: the step, or the mean of `loss_fn` without its penalty."""
     if loss_fn is None:
-        return step
+        return under(_KeepingGraphs(), step)
     mean = steps_from(loss_fn, module, size)[0]
 
     def without_penalty(batch: Any) -> Any:
         output = mean(batch)
         return output | {"loss": output["losses"].sum() / size}
 
-    return without_penalty
+    return under(_KeepingGraphs(), without_penalty)
+
+
+class _KeepingGraphs(TorchFunctionMode):
+    """A step may write `create_graph=self.training`, but terms are told by their gradients."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        if func is torch.autograd.grad:
+            kwargs = kwargs | {"create_graph": True, "retain_graph": True}
+        return func(*args, **kwargs)
 
 
 def mismatch(real: float, found: Sequence[float], of_loss_fn: bool) -> str:
@@ -84,6 +96,22 @@ def mismatch(real: float, found: Sequence[float], of_loss_fn: bool) -> str:
         f"gives {values}. It may use randomness that no seed repeats, a clock, a Python generator "
         "or another loader's iterator. Draw from a seeded generator, and take all data from the "
         "batch."
+    )
+
+
+def writes_to_weight(name: str) -> IACVError:
+    return IACVError(
+        f"The step changes the parameter {name} in place (as Embedding's max_norm does), which "
+        "the shadows can't follow. Express the constraint as a parametrization, or as the prox of "
+        "iacv_torch.optim.ProximalSGD."
+    )
+
+
+def needs_other_ranks() -> IACVError:
+    return IACVError(
+        "IACV can't follow a step whose loss exchanges tensors between ranks (all_gather, "
+        "SyncBatchNorm). Compute each rank's loss from its own batch, or use one device. To reduce "
+        "the loss for a log, take a copy: loss.detach().clone()."
     )
 
 

@@ -5,7 +5,6 @@ with its random state, so that at the real weights and on the real batch it is t
 the tracked weights and the carried state that the caller gives are different.
 """
 
-import warnings
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
@@ -16,6 +15,7 @@ from torch import Tensor
 from iacv_torch.data.samples import SampleSource
 from iacv_torch.sandbox.randomness import seed_all
 from iacv_torch.sandbox.sandbox import Sandbox
+from iacv_torch.sandbox.signals import SignalHold
 from iacv_torch.sandbox.step_state import StepState
 from iacv_torch.shadows.groups import Tensors
 from iacv_torch.step.outputs import Step
@@ -44,7 +44,7 @@ class Reruns:
         caches = torch.is_autocast_cache_enabled()
         # TorchScript optimizes by what it has seen, which would change the real run's rounding.
         isolated = self.sandbox.isolated(*self.data.roots)
-        with isolated, torch.jit.optimized_execution(False), _unwarned():
+        with isolated, torch.jit.optimized_execution(False):
             try:
                 self._in_session = True
                 torch.set_autocast_cache_enabled(False)
@@ -66,6 +66,7 @@ class Reruns:
 
         With a `seed` it draws from that, and the modules keep their present modes.
         """
+        SignalHold.stop_if_interrupted()
         model = self.model
         modes = [] if seed is None else [(m, m.training) for m in start.modules]
         start.install()
@@ -112,18 +113,6 @@ class Reruns:
         finally:
             for weight, gradient in real.items():
                 weight.grad = gradient
-
-
-@contextmanager
-def _unwarned() -> Iterator[None]:
-    """Reruns meet batches that the real run never does, such as one with every sample twice."""
-    # `catch_warnings` would make the real run repeat the warnings that it has shown once.
-    filters: Any = warnings.filters
-    filters.insert(0, ignore := ("ignore", None, Warning, None, 0))
-    try:
-        yield
-    finally:
-        filters[:] = [entry for entry in filters if entry is not ignore]
 
 
 def times(tensor: Tensor, factor: float) -> Tensor:

@@ -74,6 +74,10 @@ class ScoringBatch:
         self._loader_size = trials.reruns.data.batch_size
         self._at_loader_size = AtSize(self._form, self.size, self._loader_size)
 
+    @property
+    def nbytes(self) -> int:
+        return self._trials.subsets.nbytes
+
     def copy(self) -> Any:
         """The batch itself, for a step to run on."""
         return self._trials.subsets.take(self._rows)

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import nullcontext
 from functools import partial
 from typing import Any
+from weakref import WeakValueDictionary
 
 import torch
 from torch import nn
@@ -20,11 +21,13 @@ from iacv_torch.data.indexing import BatchIndices
 from iacv_torch.errors import IACVError
 from iacv_torch.intervals import GrowingIntervals
 from iacv_torch.run.front_end import FrontEnd
-from iacv_torch.run.run import Phase
+from iacv_torch.run.run import Phase, Run
 from iacv_torch.run.training import Batch, Training
 from iacv_torch.shadows.clipping import Clipping
 from iacv_torch.shadows.memory import free_device
 from iacv_torch.tracker.skips import SkippedUpdates
+
+_runs: WeakValueDictionary[int, Run] = WeakValueDictionary()  # by the id of their optimizer
 
 
 class IACVTracker(FrontEnd):
@@ -62,7 +65,10 @@ class IACVTracker(FrontEnd):
             model.module if isinstance(model, DistributedDataParallel) else model
         )
         clipping = Clipping(clip_norm, clip_value)
-        self._begin(
+        # As when a notebook's cell is run again. The earlier one would miss this one's steps.
+        if earlier := _runs.pop(id(optimizer), None):
+            earlier.close()
+        _runs[id(optimizer)] = self._begin(
             Training(
                 self._module,
                 optimizer,

@@ -20,7 +20,8 @@ def test_the_hooks_come_in_the_documented_order(monkeypatch):
     run_with(monkeypatch, check)
     update, evaluation = ["before_update", "at_update"], ["before_evaluation", "at_evaluation"]
     rehearsal = ["at_evaluation"]
-    expected = [*update, *rehearsal, "at_start", *update, *evaluation, *update]
+    step = ["before_step", "after_step"]
+    expected = [*update, *rehearsal, "at_start", *step, *update, *step, *evaluation, *update]
     assert [call[0] for call in check.method_calls][: len(expected)] == expected
 
 

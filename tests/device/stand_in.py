@@ -11,14 +11,12 @@ import pytorch_lightning as pl
 import torch
 from torch.utils._pytree import tree_map_only
 
-from iacv_torch import _torch
 from tests.device import build, cells
 
 aten = torch.ops.aten
 
 torch.ops.load_library(_path := build.library())
 torch.utils.rename_privateuse1_backend("sim")
-_torch.COPYING_ON_WRITE.add("sim")  # as CUDA does
 DEVICE = torch.device("sim", 0)
 # Each has a `value`. `reads` counts the times that the host would have waited for the device.
 reads, forbids_float64 = (
@@ -50,16 +48,6 @@ def kernels(table, key="PrivateUse1"):
         for name, kernel in table.items():
             library.impl(name, kernel, key)
         yield
-
-
-@contextmanager
-def without_copy_on_write():
-    """As on MPS."""
-    _torch.COPYING_ON_WRITE.remove("sim")
-    try:
-        yield
-    finally:
-        _torch.COPYING_ON_WRITE.add("sim")
 
 
 def _convolution_backward(slopes, input, weight, *rest):

@@ -68,7 +68,7 @@ def test_rounding_is_no_mismatch(on_device, stand_in, quirk, method):
 
 
 @pytest.mark.parametrize("method", ["exact", "refit"])
-def test_hidden_writes_are_undone_without_copy_on_write(on_device, stand_in, method):
+def test_hidden_writes_are_undone(on_device, stand_in, method):
     def step(module, batch):
         module.small.data.add_(1)
         module.large.data.add_(1)
@@ -81,5 +81,4 @@ def test_hidden_writes_are_undone_without_copy_on_write(on_device, stand_in, met
         fit(module, loader, *callbacks, **on_device())
         return module.state_dict(), module.large.cpu()
 
-    with stand_in.without_copy_on_write():
-        close(outcome(IACVCallback(method=method, folds=3)), outcome(), 0)
+    close(outcome(IACVCallback(method=method, folds=3)), outcome(), 0)

@@ -128,8 +128,8 @@ def test_many_max_shadows_leave_no_sample_unscored():
 def test_five_shadows_may_take_what_the_machine_has(monkeypatch):
     monkeypatch.setattr("iacv_torch.settings.USUAL_MEMORY", "1MiB")
     assert len(one_step(wide()).fold_ids.unique()) == 5
-    monkeypatch.setattr("iacv_torch.shadows.memory.spare_bytes", lambda device: 7 << 20)
-    with pytest.raises(IACVError, match=r"machine can spare 7 MiB\. To fit, use max_shadows=1"):
+    monkeypatch.setattr("iacv_torch.shadows.memory.spare_bytes", lambda device: 9 << 20)
+    with pytest.raises(IACVError, match=r"machine can spare 9 MiB\. To fit, use max_shadows=1"):
         one_step(wide())
 
 

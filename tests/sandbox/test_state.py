@@ -12,7 +12,7 @@ from torch.nn import functional as F
 from torch.utils.data import DataLoader, Dataset, default_collate
 
 from iacv_torch import IACVCallback
-from iacv_torch.sandbox import bulk, values, watcher
+from iacv_torch.sandbox import copies, values, watcher
 from iacv_torch.sandbox.randomness import RandomState
 from iacv_torch.sandbox.sandbox import Sandbox
 from iacv_torch.sandbox.tracked import TrackedModel
@@ -242,8 +242,7 @@ def test_a_large_queue_that_the_step_reads_is_tracked():
     close(queue, torch.full_like(queue, 0.2 * (1 - 0.5**6)), 1e-6)
 
 
-def test_samples_changed_in_place_are_put_back(monkeypatch):
-    monkeypatch.setattr(values, "_IN_MEMORY", 1000)  # so that most copies go to a file
+def test_samples_changed_in_place_are_put_back():
     samples = [{"x": np.ones(4), "y": torch.from_numpy(np.ones(3))} for _ in range(300)]
     with sandbox_of(nn.Module()).isolated(samples):
         samples[150]["x"] *= 2
@@ -259,7 +258,7 @@ def test_a_step_pays_nothing_for_a_long_data_set_or_a_growing_list(monkeypatch):
     changed = values.TensorValues.changed
     for number in range(330):
         if number == 300:
-            for home in (watcher, bulk):
+            for home in (watcher, copies):
                 monkeypatch.setattr(
                     home, "record_object", lambda *a: made.append(1) or record_object(*a)
                 )

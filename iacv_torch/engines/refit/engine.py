@@ -28,7 +28,7 @@ from iacv_torch.sandbox.lazy import is_unborn
 from iacv_torch.settings import Settings
 from iacv_torch.shadows.groups import ShadowStack, Tensors
 from iacv_torch.shadows.memory import ShadowMemory
-from iacv_torch.step.carried_state import StateTrial
+from iacv_torch.step.carried_state import StateTrial, follows_the_batch
 from iacv_torch.step.learned import LearnedLoss
 from iacv_torch.step.learning import relearning
 from iacv_torch.step.outputs import Step, under
@@ -65,7 +65,7 @@ class RefitEngine:
         return StepListener(self.reruns.sandbox, real, self._tap)
 
     def read(self, reals: list[RealStep], fresh: bool) -> list[StepReading]:
-        self._tap = None  # the optimizer would have to copy each gradient that it shares
+        self._tap = None
         if not reals:
             return []
         model, heard = self._model, [real.listener for real in reals]
@@ -159,7 +159,13 @@ class RefitEngine:
         model, reproduction = self._model, self._reproduction
         total: dict[str, Tensor] = {}
         repeats = exactly = True
+        largest = max(reals, key=lambda real: len(real.indices))
+        vets = not self._vetted and len(largest.indices) > 0
+        # First, since a step that writes to its weights fails other checks with a false cause.
+        vets_early = vets and bool(model.weights)
         with self.reruns.session():
+            if vets_early:
+                reproduction.vet_weights(largest)
             for real in reals:
                 for name, part in reproduction.gradient(real).items():
                     part = times(part, real.scale)
@@ -168,16 +174,16 @@ class RefitEngine:
                 exactly &= reproduction.same_bits
         model.track(list(total), [])
         self._changed |= changed | reproduction.changed
-        largest = max(reals, key=lambda real: len(real.indices))
         if not self._vetted and self._looks_for_broadcasts:
             self._warn_of_a_broadcast(largest)
         with self.reruns.session():
             subsets = self._loss.trials(largest).subsets
             trial = StateTrial(model, self.reruns, largest, subsets)
             carried = trial.to_carry(sorted(self._changed - model.carried.keys()))
-            if not self._vetted and len(largest.indices):
+            if vets:
                 self._refuse_one_batch_size(largest, subsets)
-                reproduction.vet_weights(largest)
+                if not vets_early:
+                    reproduction.vet_weights(largest)
                 self._vetted = True
         model.track([], carried)
         if tapped is None:
@@ -216,16 +222,29 @@ class RefitEngine:
             return
         errors = []
         for way in (subsets.take, subsets.collated):
-            for rows in (range(1, size), range(size - 1)):
+            for rows in (range(1, size), range(size - 1), [*range(1, size)] * 2):
                 try:
-                    with torch.enable_grad():
-                        self.reruns.run(real.step, way(list(rows)), real.start)
-                    return
+                    self.reruns.run(real.step, way(list(rows)), real.start)
                 except Exception as error:
                     raise_unless_the_users(error)
                     errors.append(error)
+                else:
+                    return self._refuse_state_of_that_size(real, subsets, len(rows))
         raise IACVError(
             f"A shadow trains on each batch without its fold, and on {size - 1} samples in place "
             f"of {size} the step or the collate function raised {errors[0]!r}. Make both work on "
             "any batch size, by taking it from the batch."
         ) from errors[0]
+
+    def _refuse_state_of_that_size(self, real: RealStep, subsets: Subsets, size: int) -> None:
+        """The step has just run on `size` rows. From what that left, it must run on all of them."""
+        places = self._model.state_places()
+        changed = self.reruns.sandbox.changed_since(real.start)
+        by_row = [name for name in changed if size in places[name][0][places[name][1]].shape]
+        try:
+            if by_row:
+                with torch.enable_grad():
+                    real.step(subsets.take(list(range(len(real.indices)))))
+        except Exception as error:
+            raise_unless_the_users(error)
+            raise follows_the_batch(by_row[0]) from error

@@ -13,7 +13,6 @@ from torch import Tensor
 from torch.nn.parameter import is_lazy
 from torch.utils.hooks import RemovableHandle, unserializable_hook
 
-from iacv_torch._torch import copy_on_write
 from iacv_torch.sandbox.sandbox import Sandbox
 from iacv_torch.sandbox.tracked import TrackedModel
 from iacv_torch.step.outputs import loss_of
@@ -45,9 +44,7 @@ class GradientTap:
             if gradient is not None and name in self.totals:
                 self.totals[name].add_(gradient.detach())
             elif gradient is not None:
-                dense = gradient.detach().to_dense()
-                shared = copy_on_write(dense) if dense.is_cpu and 0 not in dense.stride() else None
-                self.totals[name] = dense.clone() if shared is None else shared
+                self.totals[name] = gradient.detach().to_dense().clone()
 
         return unserializable_hook(add)  # type: ignore[no-any-return]
 

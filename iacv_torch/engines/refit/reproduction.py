@@ -6,6 +6,7 @@ repeat itself. The same run shows the step's precision, and which state it write
 """
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -18,7 +19,14 @@ from iacv_torch.data.batches import copy_batch, tensors_in
 from iacv_torch.errors import IACVError
 from iacv_torch.sandbox.tracked import TrackedModel
 from iacv_torch.settings import LossFunction
-from iacv_torch.step.outputs import Step, loss_of, mismatch, steps_from
+from iacv_torch.step.outputs import (
+    Step,
+    loss_of,
+    mismatch,
+    needs_other_ranks,
+    steps_from,
+    writes_to_weight,
+)
 from iacv_torch.step.real import RealStep
 from iacv_torch.step.rerun import Reruns, times
 from iacv_torch.tolerances import SAME_STEP, Tolerance, coarsest
@@ -44,6 +52,7 @@ class Reproduction:
         self.bits = coarsest(inspection.dtypes)
         self.changed.update(self._reruns.sandbox.changed_since(real.start))
         found = reruns.gradient(loss, real.loss_scale, list(parameters.values()))
+        self._refuse_reading_gradients(real, loss.item(), parameters)
         self._check(real, loss.item())
         pairs = zip(parameters, found, strict=True)
         return {name: times(part, 1 / real.loss_scale) for name, part in pairs if part is not None}
@@ -57,14 +66,25 @@ class Reproduction:
         pairs = zip(weights.items(), before, strict=True)
         written = [name for (name, weight), old in pairs if not torch.equal(weight, old)]
         if written:
-            raise IACVError(
-                f"The step changes the parameter {written[0]} in place (as Embedding's max_norm "
-                "does), which the shadows can't follow. Express the constraint as a "
-                "parametrization, or as the prox of iacv_torch.optim.ProximalSGD."
-            )
+            raise writes_to_weight(written[0])
         reruns.weights.try_pointing(
             before, lambda: math.isclose(self._value(real), in_place, rel_tol=SAME_STEP.usual)
         )
+
+    def _refuse_reading_gradients(
+        self, real: RealStep, loss: float, parameters: Mapping[str, Tensor]
+    ) -> None:
+        """A sandbox starts without gradients, so any come from the step's own backward pass."""
+        written = {name: p.grad for name, p in parameters.items() if p.grad is not None}
+        for gradient in written.values():
+            if not gradient.is_sparse:
+                gradient.data.add_(1)
+        if written and not math.isclose(self._value(real), loss, rel_tol=SAME_STEP.usual):
+            raise IACVError(
+                f"The step calls backward itself, and its loss depends on the .grad of weights "
+                f"such as {next(iter(written))}, of which shadows have none. Take that gradient "
+                "with torch.autograd.grad, and don't write to the weights."
+            )
 
     def _value(self, real: RealStep) -> float:
         try:
@@ -80,6 +100,8 @@ class Reproduction:
         if real.repeatable and not self.same_draws:
             repeats = self._agree(again, self._loss(real.step, real).item())
             if not repeats or self._agree(again, self._loss(real.step, real, seed=0).item()):
+                if self._reruns.sandbox.exchanges.count:
+                    raise needs_other_ranks()
                 raise IACVError(mismatch(loss, [again], of_loss_fn=False))
         if self._loss_fn:
             steps = steps_from(self._loss_fn, self._model.module, len(real.indices))
@@ -108,11 +130,6 @@ class _Inspection(DispatchMode):
         self.dtypes: set[torch.dtype] = set()
 
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if "c10d" in op.namespace:  # the other ranks would wait for other shadows
-            raise IACVError(
-                "IACV can't follow a step that exchanges tensors between ranks (all_gather, "
-                "SyncBatchNorm). Compute each rank's loss from its own batch, or use one device."
-            )
         result = op(*args, **(kwargs or {}))
         self.dtypes.update(tensor.dtype for tensor in tensors_in(result))
         return result

@@ -1,14 +1,15 @@
 """Scores each shadow on its fold, as a validation loop would.
 
-Each fold is cut into batches of the loader's size. A batch is run twice: at the real weights, which
-gives the training loss and the sample weights, and at its shadow's. One on which the real model
-gives no finite loss is left unscored. Where only the shadow gives none, its scores are NaN.
+Each fold is cut into batches of the loader's size. A batch is loaded once, and run twice: at the
+real weights, which gives the training loss and the sample weights, and at its shadow's. A sample on
+which the real model gives no finite loss is left unscored. Where only the shadow gives none, its
+scores are NaN.
 """
 
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import NoReturn
+from typing import NamedTuple, NoReturn
 
 import torch
 from torch import Tensor
@@ -20,13 +21,21 @@ from iacv_torch.results.pooling import ScoredBatch
 from iacv_torch.sandbox.step_state import StepState
 from iacv_torch.settings import Settings
 from iacv_torch.shadows.groups import ShadowStack
+from iacv_torch.shadows.machine import FreedMemory
 from iacv_torch.step.learned import LearnedLoss
 from iacv_torch.step.outputs import Step
-from iacv_torch.step.weighing import RowValues
+from iacv_torch.step.weighing import RowValues, ScoringBatch
 
 _MOST_UNSCORED = 0.25  # of the samples
+_SHARE_FOR_BATCHES = 16  # loaded ones take one part in this many of `max_memory`
 
-_Batches = list[tuple[Tensor, RowValues | None]]  # each one's samples, and their values if any
+
+class _Loaded(NamedTuple):
+    indices: Tensor
+    batch: ScoringBatch | None  # None if these samples can't make one
+
+
+_Batches = list[tuple[_Loaded, RowValues | None]]  # each with its values, if it has any
 
 
 def fold_scores(
@@ -38,22 +47,25 @@ def fold_scores(
     folds = samples.split(stack.positions(samples).bincount(minlength=stack.count).tolist())
     learner.errors.clear()
     scored: list[ScoredBatch] = []
+    room = settings.max_memory // _SHARE_FOR_BATCHES
+    # In a rehearsal the shadows would only repeat the real weights' values.
+    rehearses = isinstance(stack, Rehearsal)
     with learner.evaluating(), progress(2 * len(samples)) as advance:
-        scorer = _Scorer(loss, step, start, loss.scoring.constant(step, start), advance)
-        # In a rehearsal the shadows would only repeat the real weights' values.
-        rehearses = isinstance(stack, Rehearsal)
-        trained = [
-            scorer.at_real_weights(fold, rehearses and bool(settings.metrics)) for fold in folds
-        ]
-        _refuse_if_few_are_scored(loss, [batch for fold in trained for batch in fold])
-        for shadow, batches in enumerate(trained):
-            reruns.weights.enter([weights[shadow] for weights in stack.weights], stack.relative)
+        scorer = _Scorer(
+            loss, step, start, loss.scoring.constant(step, start), advance, FreedMemory(room)
+        )
+        for shadow, fold in enumerate(folds):
             values = (buffers[shadow] for buffers in stack.buffers)
             carried = dict(zip(reruns.model.carried, values, strict=True))
-            for indices, real in batches:
-                held_out = real if rehearses or real is None else scorer.values(indices, carried)
-                parts = scorer.scored(indices, real, held_out)
-                scored += [part.within(settings, reruns.data.size) for part in parts]
+            for loaded in scorer.loaded(fold, room):
+                reruns.weights.leave()
+                batches = scorer.at_real_weights(loaded, rehearses and bool(settings.metrics))
+                reruns.weights.enter([weights[shadow] for weights in stack.weights], stack.relative)
+                for batch, real in batches:
+                    held_out = real if rehearses or real is None else scorer.values(batch, carried)
+                    parts = scorer.scored(batch.indices, real, held_out)
+                    scored += [part.within(settings, reruns.data.size) for part in parts]
+    _refuse_if_few_are_scored(loss, scored)
     return scored
 
 
@@ -64,30 +76,55 @@ class _Scorer:
     start: StepState
     constant: float
     advance: Callable[[int], None]
+    freed: FreedMemory
 
-    def values(self, indices: Tensor, carried: dict[str, Tensor]) -> RowValues | None:
-        """Those of one batch at the module's present weights. Its first sample seeds its draws."""
-        scoring, samples = self.loss.scoring, indices.tolist()
-        self.advance(len(samples))
-        if scoring.form.couples and len(samples) == 1:
-            return None
-        batch = scoring.batch(self.step, samples, self.start, seed=samples[0])
-        return batch.values(carried) if batch else None
+    def loaded(self, fold: Tensor, room: int) -> Iterator[list[_Loaded]]:
+        """The fold's batches, about `room` bytes of them at a time. The last two stay together."""
+        parts = fold.split(self.loss.reruns.data.batch_size) if len(fold) else ()
+        batches, size = [], 0
+        for number, indices in enumerate(parts, 1):
+            batches.append(loaded := self._load(indices))
+            size += loaded.batch.nbytes if loaded.batch else 0
+            if number == len(parts) or (size > room and number + 1 < len(parts)):
+                yield batches
+                batches, size = [], 0
 
-    def at_real_weights(self, fold: Tensor, with_predictions: bool) -> _Batches:
-        """The fold's batches. A last one that is too small for the loss shares with another."""
+    def values(self, loaded: _Loaded, carried: dict[str, Tensor]) -> RowValues | None:
+        """Those of one batch at the module's present weights."""
+        self.advance(len(loaded.indices))
+        self.freed.give_back()
+        return loaded.batch.values(carried) if loaded.batch else None
 
-        def score(indices: Tensor) -> tuple[Tensor, RowValues | None]:
-            found = self.values(indices, {})
+    def at_real_weights(self, loaded: list[_Loaded], with_predictions: bool) -> _Batches:
+        """The batches with their values, cut anew where the step gives no loss on them.
+
+        Under a coupled loss, a last batch that is too small shares with another. Otherwise a batch
+        is halved until its faulty samples stand alone.
+        """
+        couples = self.loss.scoring.form.couples
+
+        def score(one: _Loaded) -> _Batches:
+            found = self.values(one, {})
+            if found is None and not couples and len(one.indices) > 1:
+                return score_halves(one.indices)
             if found and not with_predictions:
                 found.predictions = []
-            return indices, found
+            return [(one, found)]
 
-        batches = [score(indices) for indices in fold.split(self.loss.reruns.data.batch_size)]
-        if self.loss.scoring.form.couples and len(batches) > 1 and batches[-1][1] is None:
-            last_two = torch.cat([indices for indices, _ in batches[-2:]])
-            batches[-2:] = map(score, last_two.tensor_split(2))
+        def score_halves(indices: Tensor) -> _Batches:
+            return [part for half in indices.tensor_split(2) for part in score(self._load(half))]
+
+        batches = [part for one in loaded for part in score(one)]
+        if couples and len(batches) > 1 and batches[-1][1] is None:
+            batches[-2:] = score_halves(torch.cat([one.indices for one, _ in batches[-2:]]))
         return batches
+
+    def _load(self, indices: Tensor) -> _Loaded:
+        """Its first sample seeds its draws."""
+        scoring, samples = self.loss.scoring, indices.tolist()
+        if scoring.form.couples and len(samples) == 1:
+            return _Loaded(indices, None)
+        return _Loaded(indices, scoring.batch(self.step, samples, self.start, seed=samples[0]))
 
     def scored(
         self, indices: Tensor, real: RowValues | None, held_out: RowValues | None
@@ -117,10 +154,10 @@ class _Scorer:
             yield part
 
 
-def _refuse_if_few_are_scored(loss: LearnedLoss, batches: _Batches) -> None:
+def _refuse_if_few_are_scored(loss: LearnedLoss, batches: list[ScoredBatch]) -> None:
     errors = loss.scoring.learner.errors
-    total = sum(len(indices) for indices, _ in batches)
-    scored = sum(len(indices) for indices, found in batches if found)
+    total = sum(len(batch.indices) for batch in batches)
+    scored = sum(len(batch.indices) for batch in batches if batch.terms)
     # A step may skip a batch that has no labels, and those samples need no score.
     excused = scored and not errors and not loss.scoring.form.couples
     if scored < total * (1 - _MOST_UNSCORED) and not excused:

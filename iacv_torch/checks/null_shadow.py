@@ -1,0 +1,99 @@
+"""A shadow that leaves nothing out must take the real steps.
+
+`gradient` holds the shadows' gradients to the real one, and `anchor` sees to the time between
+steps. This is the link between them: one more shadow, the *null shadow*, is given the real gradient
+and goes through the same replay of the optimizer. It ends up elsewhere if anything reaches the real
+optimizer that doesn't reach its copies, whatever that is.
+
+A gap stays once it has opened, so the two need only be compared now and then.
+"""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from iacv_torch.checks.anchor import Anchor
+from iacv_torch.checks.protocol import Check, Update
+from iacv_torch.errors import IACVError
+from iacv_torch.intervals import GrowingIntervals
+from iacv_torch.sandbox.tracked import TrackedModel
+from iacv_torch.shadows.bank import Bank
+from iacv_torch.shadows.clipping import Clipping
+from iacv_torch.shadows.groups import ShadowStack
+from iacv_torch.step.outputs import Step
+from iacv_torch.step.readback import Numbers
+from iacv_torch.tolerances import rounding_of_steps
+
+
+class NullShadow(Check):
+    """It comes after the `anchor` among the checks. `on_host` says where shadows are kept."""
+
+    def __init__(self, model: TrackedModel, anchor: Anchor, on_host: Callable[[], bool]) -> None:
+        self._model, self._anchor, self._on_host = model, anchor, on_host
+        self._bank: Bank | None = None
+        self._step: Callable[[], None] | None = None
+        self._comparisons = GrowingIntervals()
+        self._is_due = False
+        self._steps = 0  # since the last comparison
+        self._largest = 0.0  # of the weights' norms so far
+
+    def forget(self) -> None:
+        """Start anew from the real weights and the real optimizer, at the next step."""
+        self._bank, self._step, self._steps = None, None, 0
+
+    def before_step(self, update: Update) -> None:
+        model = self._model
+        self._is_due = self._comparisons.is_due()
+        # Without any state in the optimizer, there is nothing to follow between comparisons.
+        if not model.weights or not (self._bank or self._is_due or model.optimizer.state):
+            return
+        if self._bank is None:
+            self._bank = Bank(model.optimizer, 1, self._on_host(), {}, may_use_offsets=False)
+        self._bank.track(model.weights, {})
+        pairs = zip(model.weights.values(), self._bank.weights.values(), strict=True)
+        gradients = [self._gradient(weight, stack) for weight, stack in pairs]
+        self._step = self._bank.prepare_step(gradients, [], [], Clipping())
+
+    def after_step(self) -> None:
+        step, self._step = self._step, None
+        if step:
+            step()
+            self._steps += 1
+        if self._is_due:
+            self._compare()
+
+    def before_evaluation(self, step: Step, shadows: ShadowStack) -> None:
+        self._compare()
+
+    def _gradient(self, weight: Tensor, stack: Tensor) -> Tensor:
+        """(1, *shape). A copy, since the real optimizer may write to its own."""
+        if weight.grad is None:
+            return stack  # it is not read
+        gradient = weight.grad.to_dense()[None].to(stack, copy=True)
+        scale = getattr(self._model.optimizer, "grad_scale", None)  # left by a GradScaler, if fused
+        return gradient if scale is None else gradient.div_(scale.to(gradient.device))
+
+    def _compare(self) -> None:
+        if self._bank is None or not self._steps:
+            return
+        stacks = self._bank.weights
+        real = [self._anchor.weights[name].to(stack) for name, stack in stacks.items()]
+        gaps = [torch.dist(stack[0], one) for stack, one in zip(stacks.values(), real, strict=True)]
+        found = Numbers([*gaps, *(torch.linalg.vector_norm(one) for one in real)]).read()
+        self._largest = max(self._largest, math.hypot(*found[len(gaps) :]))
+        dtypes = [weight.dtype for weight in self._model.weights.values()]
+        if math.hypot(*found[: len(gaps)]) > rounding_of_steps(self._steps, dtypes) * self._largest:
+            worst = max(zip(found, stacks, strict=False))[1]
+            raise IACVError(
+                f"The optimizer has moved {worst} otherwise than a copy of it does with the same "
+                "gradients, so the shadows can't follow it. Its state may have been cleared or "
+                "edited between steps, or it reads something outside itself. For a warm restart, "
+                "change only the learning rate, or start a new fit."
+            )
+        for stack, one in zip(stacks.values(), real, strict=True):
+            stack[0].copy_(one)
+        self._steps = 0
+        if not self._model.optimizer.state:
+            self.forget()

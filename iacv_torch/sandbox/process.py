@@ -1,0 +1,107 @@
+"""Changes to what the whole process shares, made so that no other thread notices them.
+
+A rerun must print and log nothing, but `sys.stdout` and `logging` belong to all threads. So they
+get stand-ins that act on our thread alone, and pass all others on. Fits in several threads take
+turns, or each would restore what the other had put there.
+"""
+
+import logging
+import os
+import sys
+import threading
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from iacv_torch.sandbox.signals import SignalHold
+
+_turn = [threading.RLock()]
+if hasattr(os, "register_at_fork"):  # the thread whose turn it was doesn't exist in the child
+    os.register_at_fork(after_in_child=lambda: _turn.insert(0, threading.RLock()))
+
+
+@contextmanager
+def undisturbed() -> Iterator[None]:
+    """Inside, signals wait, and so does IACV's work in any other thread."""
+    hold = None
+    try:
+        with _turn[0]:
+            hold = SignalHold()
+            yield
+    finally:
+        if hold:
+            hold.release()
+
+
+@contextmanager
+def replaced(kind: type, name: str, stand_in: Callable[..., Any]) -> Iterator[None]:
+    """Inside, this thread's calls of a method go to `stand_in`. Use it while `undisturbed`."""
+    original, method, thread = vars(kind)[name], getattr(kind, name), threading.get_ident()
+
+    def either(*args: Any, **kwargs: Any) -> Any:
+        return (stand_in if threading.get_ident() == thread else method)(*args, **kwargs)
+
+    setattr(kind, name, either)
+    try:
+        yield
+    finally:
+        setattr(kind, name, original)
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """Inside, this thread prints, logs and warns of nothing. Use it while `undisturbed`."""
+    streams = {name: _Stream(getattr(sys, name)) for name in ("stdout", "stderr")}
+    # `catch_warnings` would make the real run repeat the warnings that it has shown once.
+    filters: Any = warnings.filters
+    ignore = ("ignore", _InThisThread(), Warning, None, 0)
+    try:
+        filters.insert(0, ignore)
+        vars(sys).update({name: one for name, one in streams.items() if one.stream is not None})
+        with replaced(logging.Logger, "handle", lambda *_: None):
+            yield
+    finally:
+        filters[:] = [entry for entry in filters if entry is not ignore]
+        for name, stand_in in streams.items():
+            stand_in.end()
+            if getattr(sys, name) is stand_in:
+                setattr(sys, name, stand_in.stream)
+
+
+def real_stderr() -> Any:
+    """The stream that is heard even while this thread is `silenced`."""
+    stream: Any = sys.stderr
+    while isinstance(stream, _Stream):
+        stream = stream.stream
+    return stream
+
+
+class _Stream:
+    """Drops what the thread that made it writes, until `end`. A handler may keep it after that."""
+
+    def __init__(self, stream: Any) -> None:
+        self.stream = stream
+        self._silent: int | None = threading.get_ident()
+
+    def end(self) -> None:
+        self._silent = None
+
+    def write(self, text: str) -> Any:
+        return len(text) if threading.get_ident() == self._silent else self.stream.write(text)
+
+    def writelines(self, lines: Iterable[str]) -> None:
+        self.write("".join(lines))
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.stream, name)
+
+
+class _InThisThread:
+    """Takes the place of a warning filter's pattern."""
+
+    def __init__(self) -> None:
+        self._thread = threading.get_ident()
+
+    def match(self, text: str) -> bool:
+        return threading.get_ident() == self._thread
