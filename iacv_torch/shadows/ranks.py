@@ -23,7 +23,7 @@ from iacv_torch.data.batches import map_tensors
 from iacv_torch.errors import IACVError
 from iacv_torch.sandbox.exchanges import among_ranks
 
-_MEETING_SECONDS = 10.0
+MEETING_SECONDS = 10.0
 
 
 class Ranks:
@@ -98,7 +98,7 @@ class Ranks:
         if self.count == 1:
             return True
         store, key = default_store(), f"iacv/{self._run_id}/{place}"
-        deadline = time.monotonic() + _MEETING_SECONDS
+        deadline = time.monotonic() + MEETING_SECONDS
         try:
             arrived = store.add(key, 1)
             while arrived < self.count and time.monotonic() < deadline:
