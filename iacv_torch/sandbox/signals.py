@@ -12,6 +12,7 @@ import signal
 import threading
 from collections.abc import Callable
 from contextlib import ExitStack
+from itertools import compress
 from types import FrameType
 from typing import Any, ClassVar
 
@@ -41,10 +42,9 @@ class SignalHold:
         SignalHold._present = self
         try:
             # The public functions turn each handler into an enum, which costs ten times as much.
-            for number, handler in zip(_SIGNALS, map(_signal.getsignal, _SIGNALS), strict=True):
-                if callable(handler):
-                    self._handlers[number] = handler
-                    _signal.signal(number, self._note)
+            for number in compress(_SIGNALS, map(callable, map(_signal.getsignal, _SIGNALS))):
+                self._handlers[number] = _signal.getsignal(number)
+                _signal.signal(number, self._note)
         except BaseException:
             self.release()
             raise

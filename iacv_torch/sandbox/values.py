@@ -29,7 +29,7 @@ from iacv_torch.sandbox.records import ObjectRecord
 # In elements:
 _SPOT_CHECKED = 64
 _SMALL_ARRAY = 1 << 12  # up to these sizes, values are compared as `bytes`, with less overhead
-_SMALL_TENSOR = 1 << 14
+_SMALL_TENSOR = 1 << 16
 _COMPARED_AT_ONCE = 1 << 24  # which bounds the temporary memory of a comparison
 
 _BITS = {1: torch.uint8, 2: torch.int16, 4: torch.int32, 8: torch.int64}  # by an element's bytes
