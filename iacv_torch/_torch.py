@@ -32,8 +32,8 @@ aten = torch.ops.aten
 VIEWS_BY_SHAPE = (aten.view.default, aten._unsafe_view.default, aten._reshape_alias.default)
 LOG_SOFTMAX_BACKWARD = aten._log_softmax_backward_data.default
 READ_SCALAR = aten._local_scalar_dense.default  # what `Tensor.item` dispatches to
-# The methods of a ProcessGroup that communicate, over all versions. The first kind writes to its
-# first argument, if any. The second fills its first argument from its second.
+# The methods of a ProcessGroup that communicate, by any of their names. The first kind writes to
+# its first argument, if any. The second fills its first argument from its second.
 IN_PLACE_COLLECTIVES = ("allreduce", "allreduce_coalesced", "reduce", "broadcast", "barrier")
 GATHERING_COLLECTIVES = (
     *("allgather", "_allgather_base", "all_gather_single", "gather", "alltoall", "alltoall_base"),
@@ -277,8 +277,8 @@ class StartedIterator:
     def hand_to(self, loader: DataLoader, skipped: int) -> None:
         """Make the next `iter(loader)` go on with this iterator, under `loader`'s sampler.
 
-        The first `skipped`
-        draws of that sampler are passed over, since the workers already have those batches.
+        The first `skipped` draws of that sampler are passed over, since the workers already have
+        those batches.
         """
 
         def once() -> Any:
@@ -322,7 +322,7 @@ def eager_only() -> AbstractContextManager[Any]:
 
 @contextmanager
 def without_vmap_warnings() -> Iterator[None]:
-    """For an operator that it must loop over, vmap asks the user to file an issue with torch."""
+    """Silence vmap's warning about operators that it must loop over, which no user can act on."""
     switch = torch._C._functorch._set_vmap_fallback_warning_enabled  # type: ignore[attr-defined]
     switch(False)
     try:

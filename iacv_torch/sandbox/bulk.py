@@ -56,7 +56,7 @@ def _records_from(
 
 @contextmanager
 def _without_collecting() -> Iterator[None]:
-    """Records make no garbage, but so many new objects would start one collection after another."""
+    """Pause the garbage collector, which so many new records would start again and again."""
     was_enabled = gc.isenabled()
     gc.disable()
     try:

@@ -230,6 +230,7 @@ class Watcher:
         ]
 
     def _is_state_or_instance(self, record: ObjectRecord) -> bool:
+        """Whether it is undone even so: the module's tensors, and variables, which go by name."""
         return type(record) is Bindings or self._copies.is_module_state(record.target)
 
     def _is_worth_comparing(self, is_nested: bool) -> bool:

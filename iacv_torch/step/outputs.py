@@ -74,7 +74,10 @@ def scoring_step(step: Step, loss_fn: LossFunction | None, module: nn.Module, si
 
 
 class _KeepingGraphs(TorchFunctionMode):
-    """A step may write `create_graph=self.training`, but terms are told by their gradients."""
+    """Makes `torch.autograd.grad` keep its graph, as under `create_graph=True`.
+
+    A step may keep it only in training, but in scoring too its terms are found by their gradients.
+    """
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}

@@ -65,7 +65,7 @@ class RefitEngine:
         return StepListener(self.reruns.sandbox, real, self._tap)
 
     def read(self, reals: list[RealStep], fresh: bool) -> list[StepReading]:
-        self._tap = None
+        self._tap = None  # the next update gets its own, and these gradients can be freed
         if not reals:
             return []
         model, heard = self._model, [real.listener for real in reals]
