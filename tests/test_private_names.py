@@ -1,15 +1,21 @@
 """What the package assumes about the private parts of torch, torchmetrics and Lightning."""
 
+import warnings
+from datetime import timedelta
+from unittest.mock import Mock
+
 import lightning.pytorch as unified
 import pytest
 import pytorch_lightning as pl
 import torch
+import torch.distributed as dist
 from torch import nn
 from torch.utils.data import DataLoader
 from torchmetrics import SumMetric
 
 from iacv_torch import _torch
 from iacv_torch.callback import _lightning
+from iacv_torch.run.patches import Patches
 from tests.kit import QUIET, Module, classes, fit, mlp, shuffled
 
 aten = torch.ops.aten
@@ -19,6 +25,80 @@ def test_operators():
     assert isinstance(aten.add_.Tensor, _torch.Operator)
     assert _torch.schema(aten.add_.Tensor).arguments[0].is_write
     assert _torch.kernel(aten.add.Tensor)(torch.ones(()), torch.ones(())) == 2
+
+
+def test_named_operators_are_what_torch_dispatches_to():
+    class Operators(_torch.DispatchMode):
+        def __torch_dispatch__(self, op, types, args=(), kwargs=None):
+            seen.add(op)
+            return op(*args, **kwargs or {})
+
+    seen, x = set(), torch.ones(2, 3, requires_grad=True)
+    with Operators():
+        loss = x.log_softmax(1).sum()
+        loss.backward()
+        loss.item()
+    assert {_torch.LOG_SOFTMAX_BACKWARD, _torch.READ_SCALAR} <= seen
+
+
+def test_views_by_shape_take_the_shape_second():
+    for op in _torch.VIEWS_BY_SHAPE:
+        strides = [[2, 1]] * (len(_torch.schema(op).arguments) - 2)
+        assert op(torch.ones(6), [3, 2], *strides).shape == (3, 2)
+
+
+def test_composite_form():
+    linear = _torch.composite_form(aten.linear.default)
+    assert linear(torch.ones(1, 3), torch.ones(2, 3)).tolist() == [[3, 3]]
+    assert _torch.composite_form(aten.mm.default) is None
+
+
+def test_call():
+    assert _torch.call(lambda: 3) == 3
+
+
+def test_a_node_knows_its_custom_function():
+    class Double(torch.autograd.Function):
+        @staticmethod
+        def forward(ctx, x):
+            return 2 * x
+
+    doubled = Double.apply(torch.ones(2, requires_grad=True))
+    assert _torch.function_of(doubled.grad_fn) is Double
+
+
+def test_forward_mode_is_quiet_once_loaded():
+    _torch.load_forward_mode()
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert torch.func.jvp(torch.exp, (torch.zeros(()),), (torch.ones(()),)) == (1, 1)
+
+
+def test_vmap_loops_without_a_warning():
+    looped, x = torch.vmap(lambda row: torch.histc(row, 2)), torch.randn(2, 3)
+    with warnings.catch_warnings(), _torch.without_vmap_warnings():
+        warnings.simplefilter("error")
+        looped(x)
+    with pytest.warns(UserWarning, match="performance drop"):
+        looped(x)
+
+
+def test_autocast_is_seen_and_suspended():
+    x = torch.ones(2, 2)
+    assert not _torch.any_autocast()
+    with torch.autocast("cpu"):
+        assert _torch.any_autocast()
+        with _torch.without_autocast():
+            assert (x @ x).dtype == torch.float32
+        assert (x @ x).dtype == torch.bfloat16
+
+
+def test_present_kernels_come_back_inside_plain_ones():
+    usual = _torch.present_kernels()
+    with _torch.plain_kernels():
+        with usual():
+            assert torch.backends.mkldnn.enabled
+        assert not torch.backends.mkldnn.enabled
 
 
 def test_plain_kernels_are_what_a_dispatch_mode_sees():
@@ -66,6 +146,11 @@ def test_raw_bytes_and_copies():
     assert tensor.tolist() == [9, 8, 7, 3, 4, 5]
 
 
+def test_a_view_has_the_address_of_its_storage():
+    tensor = torch.ones(4)
+    assert _torch.address(tensor[2:]) == tensor.data_ptr()
+
+
 def test_versions_and_views():
     tensor = torch.ones(2).add_(1)
     assert _torch.version(tensor) == 1 and _torch.is_view(tensor[:1]) and not _torch.is_view(tensor)
@@ -88,6 +173,74 @@ def test_our_hook_runs_first_and_a_copy_has_none():
     _torch.copy_optimizer(optimizer, {}).step()
     optimizer.step()
     assert calls == ["ours", "theirs"]
+
+
+def test_pre_hooks_can_be_put_first_and_last():
+    optimizer, calls = torch.optim.SGD(mlp().parameters()), []
+    last = optimizer.register_step_pre_hook(lambda *_: calls.append("last"))
+    optimizer.register_step_pre_hook(lambda *_: calls.append("theirs"))
+    _torch.register_first_pre_hook(optimizer, lambda *_: calls.append("first"))
+    _torch.make_last_pre_hook(optimizer, last)
+    optimizer.step()
+    last.remove()
+    _torch.make_last_pre_hook(optimizer, last)
+    optimizer.step()
+    assert calls == ["first", "theirs", "last", "first", "theirs"]
+
+
+@pytest.fixture
+def store():
+    """That of a process group with one rank."""
+    if not (dist.is_available() and dist.is_gloo_available()):
+        pytest.skip("This torch has no gloo.")
+    store = dist.FileStore("store", 1)
+    dist.init_process_group("gloo", store=store, rank=0, world_size=1)
+    yield store
+    dist.destroy_process_group()
+
+
+def test_the_default_store_is_the_one_that_the_group_was_given(store):
+    keys = store.num_keys()
+    _torch.default_store().set("key", "value")
+    assert _torch.default_store().get("key") == b"value" and store.num_keys() == keys + 1
+
+
+@pytest.mark.usefixtures("store")
+@pytest.mark.filterwarnings("ignore:.*deprecated")
+def test_public_collectives_call_the_listed_methods_of_a_group(monkeypatch):
+    methods, result, own = Mock(), torch.zeros(2), torch.ones(2)
+    for name in {*_torch.IN_PLACE_COLLECTIVES, *_torch.GATHERING_COLLECTIVES}:
+        if name in vars(dist.ProcessGroup):
+            monkeypatch.setattr(dist.ProcessGroup, name, getattr(methods, name))
+
+    def address(value):
+        return address(value[0]) if isinstance(value, list) else value.data_ptr()
+
+    def check(names, tensors, function, *arguments):
+        methods.reset_mock()
+        function(*arguments)
+        [(name, passed, _)] = methods.method_calls
+        assert name in names
+        assert list(map(address, passed[: len(tensors)])) == list(map(address, tensors))
+
+    check(_torch.IN_PLACE_COLLECTIVES, [], dist.barrier)
+    for call in [
+        (dist.all_reduce, result),
+        (dist.all_reduce_coalesced, [result]),
+        (dist.reduce, result, 0),
+        (dist.broadcast, result, 0),
+    ]:
+        check(_torch.IN_PLACE_COLLECTIVES, [result], *call)
+    for call in [
+        (dist.all_gather, [result], own),
+        (dist.all_gather_into_tensor, result, own),
+        (dist.gather, own, [result]),
+        (dist.all_to_all, [result], [own]),
+        (dist.all_to_all_single, result, own),
+        (dist.reduce_scatter, result, [own]),
+        (dist.reduce_scatter_tensor, result, own),
+    ]:
+        check(_torch.GATHERING_COLLECTIVES, [result, own], *call)
 
 
 def test_rerouted_loader():
@@ -138,3 +291,37 @@ def test_lightning():
     module.on_before_batch_transfer = lambda batch, index: batch + 1
     module.on_after_batch_transfer = lambda batch, index: batch * 3
     assert _lightning.transferred(trainer, torch.ones(())) == 6
+
+
+def test_a_timed_checkpoint_reads_the_metrics_after_our_action():
+    def score():
+        module.trainer.callback_metrics["score"] = torch.tensor(float(module.global_step))
+
+    module, patches, never = Module(mlp()), Patches(), Mock()
+    timed = pl.callbacks.ModelCheckpoint(
+        "timed", "{step}", "score", mode="max", train_time_interval=timedelta(microseconds=1)
+    )
+    untimed = pl.callbacks.ModelCheckpoint("untimed")
+    _lightning.before_timed_checkpoint(timed, patches, score)
+    _lightning.before_timed_checkpoint(untimed, patches, never)
+    fit(module, shuffled(classes()), timed, untimed, epochs=1, enable_checkpointing=True)
+    assert timed.best_model_path.endswith(f"step={timed.best_model_score:.0f}.ckpt")
+    assert untimed.best_model_path and not never.called
+
+
+def test_a_trainers_loader_is_replaced_and_restored():
+    def swap(trainer, _):
+        assert _torch.StartedIterator.of(_lightning.first_iterator(trainer)).drawn == 0
+        _lightning.replace_loader(trainer, backwards)
+
+    loader, seen = DataLoader(classes(6), 4), []
+    backwards = _torch.reroute_loader(loader, lambda sampler: list(sampler)[::-1], iter)
+    hooks = pl.callbacks.LambdaCallback(
+        on_train_start=swap,
+        on_train_batch_start=lambda trainer, module, batch, index: seen.append(len(batch[0])),
+    )
+    trainer = fit(Module(mlp()), loader, hooks)
+    assert seen == [2, 4, 2, 4] and trainer.train_dataloader is backwards
+    _lightning.restore_loader(trainer)
+    assert trainer.train_dataloader is loader
+    _lightning.restore_loader(pl.Trainer(**QUIET))  # which has no loader yet
