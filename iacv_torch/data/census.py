@@ -19,6 +19,7 @@ from iacv_torch.data.digests import Field, fields, table_digests
 from iacv_torch.data.probing import OpenSandbox
 from iacv_torch.data.samples import SampleSource
 from iacv_torch.errors import IACVError
+from iacv_torch.sandbox.progress import progress
 from iacv_torch.sandbox.randomness import seed_all
 
 _PROBED = 24  # indices on which the data set's randomness is tried
@@ -181,14 +182,16 @@ class Census:
         seeds = iter(seeds)
         last = self._width - 1
         seed_all(0, self._data.device)
-        for index in indices:
-            if self._needs_seeding:
-                seed_all(next(seeds, 0), self._data.device)
-            found = [field.digest for field in self._fields(index)]
-            if len(found) != self._width:  # a list of boxes, say
-                padded = found + [0] * last
-                found = [*padded[:last], hash(tuple(found[last:]))]
-            per_sample.append(found)
+        with progress("reading samples", len(indices)) as advance:
+            for index in indices:
+                if self._needs_seeding:
+                    seed_all(next(seeds, 0), self._data.device)
+                found = [field.digest for field in self._fields(index)]
+                if len(found) != self._width:  # a list of boxes, say
+                    padded = found + [0] * last
+                    found = [*padded[:last], hash(tuple(found[last:]))]
+                per_sample.append(found)
+                advance(1)
         return np.array(per_sample, np.int64).reshape(len(indices), self._width)
 
     def _fields(self, index: int) -> list[Field]:

@@ -7,6 +7,9 @@ fetched again and compared with the `Census`, which alone decides that something
 
 Augmented or padded rows differ every time, and some batches have no rows. Such samples wait in a
 queue, and a part of it is fetched at each check. A change to a few of them may be noticed late.
+
+An engine that loads the samples anew for each evaluation can't go out of date. All that matters
+then is whether they have moved to other indices, which a few of them show.
 """
 
 from collections.abc import Sequence
@@ -19,10 +22,12 @@ from iacv_torch.data.batches import tensors_in
 from iacv_torch.data.census import Census
 from iacv_torch.data.digests import tensors_with_rows
 from iacv_torch.data.layout import Layout
+from iacv_torch.data.samples import evenly
 from iacv_torch.signatures import row_digests
 
 _TURNS = 16  # a check fetches one part in this many of the data set from the queue,
 _FEWEST_IN_TURN = 256  # or this many samples, if that is more
+_FEW = 32  # that are fetched if nothing is kept of the samples
 _DIGESTED_AT_ONCE = 1 << 18  # bytes
 
 
@@ -65,8 +70,11 @@ class SampleChanges:
         if self._pending_bytes >= _DIGESTED_AT_ONCE:
             self._digest()
 
-    def found(self) -> bool:
-        """Whether a sample that has trained is found to differ from the census's record of it."""
+    def found(self, thorough: bool) -> bool:
+        """Whether a sample that has trained is found to differ from the census's record of it.
+
+        Unless it is `thorough`, only a few of the suspects are fetched.
+        """
         self._digest()
         digested, self._digested = self._digested, []
         self.was_inconclusive = self.newly_varying = False
@@ -75,10 +83,10 @@ class SampleChanges:
         indices = _joined([indices for indices, _ in digested])
         parts = [digests for _, digests in digested if digests is not None]
         if len(parts) == len(digested):
-            return self._found_in(indices, _joined(parts, 1).cpu())
+            return self._found_in(indices, _joined(parts, 1).cpu(), thorough)
         self.was_inconclusive = True
         self._waiting[indices] = True
-        return self._census.differs(self._next_turn())
+        return self._differs(self._next_turn(), thorough)
 
     def _digest(self) -> None:
         """Digest the pending batches as one, since a small batch costs mostly overhead."""
@@ -89,7 +97,7 @@ class SampleChanges:
             tensors = [_joined(versions) for versions in zip(*batches, strict=True)]
             self._digested.append((_joined(indices), row_digests(tensors)))
 
-    def _found_in(self, indices: Tensor, digests: Tensor) -> bool:
+    def _found_in(self, indices: Tensor, digests: Tensor, thorough: bool) -> bool:
         """`found`, for rows whose `digests` are given as (tensors, indices).
 
         A sample is fetched at once if it is seen for the first time, or differs in a tensor that
@@ -109,11 +117,14 @@ class SampleChanges:
         unexpected = differ & ~new & ~self._varies[:, None]
         urgent = indices[new | unexpected.any(0)]
         self.was_inconclusive = True
-        if self._census.differs(torch.cat([urgent, self._next_turn()]).unique()):
+        if self._differs(torch.cat([urgent, self._next_turn()]).unique(), thorough):
             return True
         self.newly_varying = bool(unexpected.any())
         self._varies |= unexpected.any(1)
         return False
+
+    def _differs(self, suspects: Tensor, thorough: bool) -> bool:
+        return self._census.differs(suspects if thorough else suspects[evenly(_FEW, len(suspects))])
 
     def _next_turn(self) -> Tensor:
         """Take the next samples off the queue, going round the data set in the order of indices."""

@@ -22,7 +22,7 @@ from iacv_torch.engines.traced.objective.reader import Reader
 from iacv_torch.engines.traced.objective.trace import Trace
 from iacv_torch.errors import IACVError, NotFinite, Untraceable
 from iacv_torch.intervals import GrowingIntervals
-from iacv_torch.results.pooling import ScoredBatch
+from iacv_torch.results.scoresheet import Scoresheet
 from iacv_torch.sandbox.randomness import seed_all
 from iacv_torch.settings import Settings
 from iacv_torch.shadows.groups import ShadowStack, Tensors
@@ -86,19 +86,21 @@ class CheckedEngine:
         with _as_untraceable():
             return self._traced.gradients(readings, stack)
 
-    def scores(self, step: Step, stack: ShadowStack) -> list[ScoredBatch]:
-        def compute() -> list[ScoredBatch]:
-            scored = self._traced.scores(step, stack)
+    def scores(self, step: Step, stack: ShadowStack, sheet: Scoresheet) -> None:
+        def compute() -> None:
+            self._traced.scores(step, stack, sheet)
             if self._strict and self._loss.scoring.form.couples:
                 raise IACVError("A sample's loss depends on the others in its batch.")
-            return scored
 
         with _as_untraceable():
             self._loss.scoring.prepare(step)
-            return relearning(compute)
+            relearning(compute)
 
     def loss_revision(self) -> int:
         return self._traced.loss_revision()
+
+    def keeps_samples(self) -> bool:
+        return self._traced.keeps_samples()
 
     def forget_samples(self) -> None:
         self._traced.forget_samples()

@@ -13,7 +13,7 @@ from typing import Any, Protocol
 
 from iacv_torch.data.folds import Plan
 from iacv_torch.errors import IACVError
-from iacv_torch.results.pooling import ScoredBatch
+from iacv_torch.results.scoresheet import Scoresheet
 from iacv_torch.shadows.groups import ShadowStack, Tensors
 from iacv_torch.shadows.memory import ShadowMemory
 from iacv_torch.step.outputs import Step
@@ -63,11 +63,14 @@ class Engine(Protocol):
         The gradients hold until the next call for the same group.
         """
 
-    def scores(self, step: Step, stack: ShadowStack) -> list[ScoredBatch]:
-        """Each sample that `stack` scores, under its shadow. Call it inside a sandbox."""
+    def scores(self, step: Step, stack: ShadowStack, sheet: Scoresheet) -> None:
+        """Fill `sheet` with each sample that `stack` scores. Call it inside a sandbox."""
 
     def loss_revision(self) -> int | None:
         """A number that stays while the scored loss is the same function. None if it can't tell."""
+
+    def keeps_samples(self) -> bool:
+        """Whether it scores from what it has loaded for an earlier evaluation."""
 
     def forget_samples(self) -> None:
         """The data set no longer gives what it gave."""

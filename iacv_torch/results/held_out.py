@@ -17,7 +17,10 @@ from iacv_torch.results.calibration import fit_temperature
 from iacv_torch.results.metrics import HOW_TO_NAME, stacked
 from iacv_torch.results.pooling import Pool, ScoredBatch
 
-_TOO_LARGE = "The predictions were too large to keep. Raise max_memory, or pass metrics."
+_TOO_LARGE = (
+    "The predictions were too large to keep. A run keeps them up to a sixteenth of max_memory, "
+    "and a checkpoint up to 16 MiB. Raise max_memory, and use the callback that has trained."
+)
 _NO_ROWS = "A loss that couples samples, or a step that reorders them, may have no such rows."
 _NO_LOGITS = (
     "This needs a classifier's logits or log-probabilities, and the step's loss is none of "
@@ -29,7 +32,9 @@ _NO_LOGITS = (
 
 def pooled_labels(batches: list[ScoredBatch], pool: Pool, size: int) -> dict[str, Any] | None:
     """The targets in the data set's order, and how the loss took them."""
-    forms, target = {batch.form for batch in batches}, stacked([b.target for b in batches], pool)
+    target = stacked([batch.target for batch in batches], batches, pool)
+    batches = [batch for batch in batches if batch.terms]
+    forms = {batch.form for batch in batches}
     if target is None or len({form and form.link for form in forms}) > 1:
         return None
     form, first = batches[0].form, batches[0].target

@@ -8,7 +8,8 @@ one tensor, in the order of the data set.
 
 import copy
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 
 import torch
 from torch import Tensor
@@ -25,39 +26,61 @@ HOW_TO_NAME = (
 )
 
 
-def pooled_metrics(metrics: dict[str, Metric], batches: list[ScoredBatch]) -> dict[str, float]:
-    """Return the value of each metric over all `batches`, by name.
+class RunningMetrics:
+    """Fresh copies of the user's metrics, by name."""
 
-    A metric that computes a dict gives one value for each key, named "{name}_{key}".
-    """
-    values = {}
-    for name, template in metrics.items():
-        metric = copy.deepcopy(template).cpu()
-        for part in metric.modules():
-            if isinstance(part, Metric):
-                silence_metric(part)  # each rank already has all predictions
-        metric.reset()
-        classifies = any(".classification" in type(m).__module__ for m in metric.modules())
+    def __init__(self, templates: dict[str, Metric]) -> None:
+        self._metrics = {name: _fresh(template) for name, template in templates.items()}
+        self._error: IACVError | None = None
+
+    def update(self, batch: ScoredBatch) -> None:
+        """An error waits for `compute`, so that an engine doesn't take it for its own."""
         try:
-            for batch in batches:
-                metric.update(*_update_arguments(batch, classifies))
-            result = metric.compute()
-        except IACVError:
-            raise
-        except Exception as error:
-            raise IACVError(
-                f"The metric {name} rejected the step's prediction and target: {error!r}. Choose a "
-                'metric that takes them, or have loss_fn return others as "preds" and "target".'
-            ) from error
-        parts = result.items() if isinstance(result, Mapping) else [("", result)]
-        for key, value in parts:
-            if not isinstance(value, Tensor) or value.numel() != 1:
-                raise IACVError(
-                    f"The metric {name} gives several numbers, but a curve needs one. Set its "
-                    "average, or wrap it in torchmetrics' ClasswiseWrapper."
-                )
-            values[f"{name}_{key}" if key else name] = float(value)
-    return values
+            for name, metric in self._metrics.items():
+                classifies = any(".classification" in type(m).__module__ for m in metric.modules())
+                arguments = _update_arguments(batch, classifies)
+                with _blaming(name):
+                    metric.update(*arguments)
+        except IACVError as error:
+            self._error, self._metrics = error, {}
+
+    def compute(self) -> dict[str, float]:
+        """Each one's value. One that computes a dict gives a "{name}_{key}" for each key."""
+        if self._error:
+            raise self._error
+        values = {}
+        for name, metric in self._metrics.items():
+            with _blaming(name):
+                result = metric.compute()
+            parts = result.items() if isinstance(result, Mapping) else [("", result)]
+            for key, value in parts:
+                if not isinstance(value, Tensor) or value.numel() != 1:
+                    raise IACVError(
+                        f"The metric {name} gives several numbers, but a curve needs one. Set its "
+                        "average, or wrap it in torchmetrics' ClasswiseWrapper."
+                    )
+                values[f"{name}_{key}" if key else name] = float(value)
+        return values
+
+
+def _fresh(template: Metric) -> Metric:
+    metric = copy.deepcopy(template).cpu()
+    for part in metric.modules():
+        if isinstance(part, Metric):
+            silence_metric(part)  # each rank already has all predictions
+    metric.reset()
+    return metric
+
+
+@contextmanager
+def _blaming(name: str) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        raise IACVError(
+            f"The metric {name} rejected the step's prediction and target: {error!r}. Choose a "
+            'metric that takes them, or have loss_fn return others as "preds" and "target".'
+        ) from error
 
 
 def _update_arguments(batch: ScoredBatch, classifies: bool) -> tuple[Tensor, Tensor]:
@@ -94,22 +117,30 @@ def _update_arguments(batch: ScoredBatch, classifies: bool) -> tuple[Tensor, Ten
 
 def pooled_predictions(batches: list[ScoredBatch], pool: Pool) -> Tensor | None:
     """Return the scored samples' predictions as (samples, ...), or None. See `stacked`."""
-    return stacked([batch.predictions for batch in batches], pool)
+    return stacked([batch.predictions for batch in batches], batches, pool)
 
 
-def stacked(each: list[Tensor | None], pool: Pool) -> Tensor | None:
+def stacked(each: list[Tensor | None], batches: list[ScoredBatch], pool: Pool) -> Tensor | None:
     """Join one (rows, ...) tensor from `each` batch into (samples, ...), ordered by sample index.
 
     Tensors that differ in their other sizes, such as the length of a sequence, are padded with NaN.
-    The result is None if a batch has no tensor, or if the numbers of dimensions differ.
+    So are the rows of a batch that could not be scored. The result is None if another batch has no
+    tensor, or if the numbers of dimensions differ.
     """
     parts = [part for part in each if part is not None]
-    if len(parts) < len(each) or len({part.dim() for part in parts}) > 1:
+    is_complete = len(parts) == sum(bool(batch.terms) for batch in batches)
+    if not is_complete or len({part.dim() for part in parts}) != 1:
         return None
+    dtype = torch.promote_types(parts[0].dtype, torch.float32)
+    parts = [
+        torch.full((len(batch.indices), *parts[0].shape[1:]), math.nan, dtype=dtype)
+        if part is None
+        else part
+        for part, batch in zip(each, batches, strict=True)
+    ]
     shape = [max(sizes) for sizes in zip(*(part.shape[1:] for part in parts), strict=True)]
     for position, part in enumerate(parts):
         if list(part.shape[1:]) != shape:
-            dtype = torch.promote_types(part.dtype, torch.float32)
             parts[position] = part.new_full((len(part), *shape), math.nan, dtype=dtype)
             parts[position][tuple(map(slice, part.shape))] = part
     return pool.ordered(torch.cat(parts))

@@ -16,8 +16,6 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from iacv_torch.settings import Settings
-
 
 @dataclass(frozen=True)
 class PredictionForm:
@@ -66,14 +64,6 @@ class ScoredBatch:
             part.unflatten(0, (len(self.indices), -1)) if form.flattened else part
             for part in (predictions, target.detach().cpu())
         )
-
-    def within(self, settings: Settings, samples: int) -> "ScoredBatch":
-        """Without its predictions, if no metric needs them and all samples' would be too large."""
-        if self.predictions is not None and not settings.metrics:
-            size = self.predictions.nbytes / len(self.indices) * samples
-            if 16 * size > settings.max_memory:
-                self.predictions = self.target = None
-        return self
 
 
 class Pool:

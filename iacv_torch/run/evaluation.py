@@ -4,6 +4,7 @@ Each rank scores the samples of its own shadows. All ranks then pool the same ba
 get the same row, and stop at the same evaluation.
 """
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,14 +16,17 @@ from iacv_torch.data.folds import Plan
 from iacv_torch.engines.choice import EngineChoice
 from iacv_torch.errors import IACVError
 from iacv_torch.results.held_out import pooled_labels
-from iacv_torch.results.metrics import pooled_metrics, pooled_predictions
+from iacv_torch.results.metrics import pooled_predictions
 from iacv_torch.results.pooling import Pool, ScoredBatch, standard_error
 from iacv_torch.results.record import AS_BATCHES, AS_PLAIN_MEAN, AS_TERMS, Record
+from iacv_torch.results.scoresheet import Scoresheet
 from iacv_torch.settings import Settings
 from iacv_torch.shadows.groups import ShadowStack
 from iacv_torch.shadows.ranks import Ranks
 from iacv_torch.step.outputs import Step
 from iacv_torch.tolerances import TINY
+
+_SHARE_FOR_PREDICTIONS = 16  # they are kept up to one part in this many of `max_memory`
 
 
 @dataclass
@@ -49,8 +53,9 @@ class Evaluator:
         """Score this rank's `stacks`, one for each group. The `record` is not changed."""
         assert record.plan
         with self._sandbox.isolated(*self._engines.reruns.data.roots):
-            by_group = self._scored(step, stacks)
-            batches = by_group[stacks[0].plan.name]
+            sheets = self._scored(step, stacks)
+            sheet = sheets[stacks[0].plan.name]
+            batches = sheet.batches
             if self._pool is None or not self._pool.suits(batches):
                 self._pool = Pool(batches)
             pool = self._pool
@@ -63,7 +68,7 @@ class Evaluator:
                 counts,
                 loo_loss=pool.mean(held_out),
                 train_loss=pool.mean(pool.values([batch.trained for batch in batches])),
-                audit_error=_audit_error(pool, held_out, by_group.get("audit")),
+                audit_error=_audit_error(pool, held_out, sheets.get("audit")),
                 scored_as=self._scored_as(batches, pool),
             )
             restarts = self._checks.run(lambda check: check.at_evaluation(scores))
@@ -75,23 +80,37 @@ class Evaluator:
                 "loo_loss": scores.loo_loss,
                 "loo_stderr": standard_error(samples["influence"], units),
                 "train_loss": scores.train_loss,
-                "metrics": pooled_metrics(self._settings.metrics, batches),
+                "metrics": sheet.metrics.compute(),
             }
         if scores.audit_error is not None:
             values["audit_error"] = scores.audit_error
         return Evaluation(values, samples, scores.scored_as, restarts)
 
-    def _scored(self, step: Step, stacks: list[ShadowStack]) -> dict[str, list[ScoredBatch]]:
+    def _scored(self, step: Step, stacks: list[ShadowStack]) -> dict[str, Scoresheet]:
         """The batches of all ranks, by the name of their group."""
         ranks, model = self._ranks, self._model
         if ranks.count > 1:  # the model that the user gets has rank 0's buffers
             first = ranks.gather(model.buffer_values())[0]
             for (table, key), value in zip(model.carried.values(), first, strict=True):
                 self._sandbox.put((table, key), value.to(table[key].device))
-        with ranks.together():
-            mine = {stack.plan.name: self._engines.engine.scores(step, stack) for stack in stacks}
-        by_rank = ranks.gather(mine)
-        return {name: [batch for found in by_rank for batch in found[name]] for name in mine}
+        # Only the group that gives the curve needs predictions.
+        sheets = {stack.plan.name: Scoresheet({}, room=0) for stack in stacks}
+        room = self._settings.max_memory / _SHARE_FOR_PREDICTIONS / self._engines.reruns.data.size
+        sheets[stacks[0].plan.name] = Scoresheet(self._settings.metrics, room)
+        for stack in stacks:
+            self._fill(sheets[stack.plan.name], step, stack, room)
+        return sheets
+
+    def _fill(self, sheet: Scoresheet, step: Step, stack: ShadowStack, room: float) -> None:
+        if self._ranks.count == 1:
+            return self._engines.engine.scores(step, stack, sheet)
+        # A metric must see the predictions of all ranks, so they are kept until it has.
+        mine = Scoresheet({}, math.inf if self._settings.metrics else room)
+        with self._ranks.together():
+            self._engines.engine.scores(step, stack, mine)
+        for batches in self._ranks.gather(mine.batches):
+            for batch in batches:
+                sheet.add(batch)
 
     def _scored_as(self, batches: list[ScoredBatch], pool: Pool) -> str:
         if any(batch.joint for batch in batches):
@@ -116,12 +135,12 @@ class Evaluator:
         }
 
 
-def _audit_error(pool: Pool, held_out: Tensor, audit: list[ScoredBatch] | None) -> float | None:
+def _audit_error(pool: Pool, held_out: Tensor, audit: Scoresheet | None) -> float | None:
     """How far the held-out loss of the audited samples is from the audit's, relative to that."""
     if not audit:
         return None
-    audited = Pool(audit)
-    exact = audited.mean(audited.values([batch.held_out for batch in audit]))
+    audited = Pool(audit.batches)
+    exact = audited.mean(audited.values([batch.held_out for batch in audit.batches]))
     ours = pool.mean(held_out, among=torch.isin(pool.indices, audited.indices))
     return abs(ours - exact) / max(abs(exact), TINY)
 

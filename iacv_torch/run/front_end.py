@@ -14,7 +14,14 @@ from iacv_torch.results.record import Record, Row
 from iacv_torch.results.results import Results
 from iacv_torch.run.arguments import Arguments
 from iacv_torch.run.run import Run
-from iacv_torch.run.saved import START_AGAIN, State, current, on_host, record_from_state
+from iacv_torch.run.saved import (
+    START_AGAIN,
+    State,
+    current,
+    on_host,
+    record_from_state,
+    without_large_predictions,
+)
 from iacv_torch.run.training import Training
 from iacv_torch.settings import Settings
 
@@ -76,7 +83,8 @@ class FrontEnd(Arguments, Results):
 
     def _saved_state(self) -> State:
         """What a checkpoint gets. All ranks call this, and it is whole on rank 0."""
-        return self._run.save() if self._run else self._state or {}
+        state = self._run.save() if self._run else self._state
+        return without_large_predictions(state, self._settings.keeps_best) if state else {}
 
     def _whole_state(self) -> State | None:
         return self._run.save(everywhere=True) if self._run else self._state

@@ -82,9 +82,8 @@ class Run:
         with self._guarded():
             self._data = data = TrainingSet(sandbox, ranks, training, settings.folds)
             self.record.fingerprint = data.fingerprint
-            self._engines = engines = EngineChoice(
-                Reruns(sandbox, data.source), settings, data.layout
-            )
+            reruns = Reruns(sandbox, data.source, slack=_slack(settings))
+            self._engines = engines = EngineChoice(reruns, settings, data.layout)
             self._batches = NotedBatches(engines, ranks)
             self._averaged = AveragedModel(sandbox, training.averaging)
             self._shadows = Shadows(engines, settings, ranks, self._averaged.extra_copies)
@@ -294,7 +293,7 @@ class Run:
         assert step
         with self._ranks.together():
             self._checks.run(lambda check: check.before_evaluation(step, groups[0].stack()))
-        if self._data.has_changed():
+        if self._data.has_changed(thorough=self._engines.engine.keeps_samples()):
             self._engines.engine.forget_samples()
         with self._averaged.for_scoring(groups) as stacks:
             found = self._on_either_engine(
@@ -409,6 +408,11 @@ class Run:
     def _warn(self, text: str) -> None:
         if not self._ranks.rank:
             warnings.warn(text, IACVWarning, stacklevel=2)
+
+
+def _slack(settings: Settings) -> int:
+    """The freed memory that reruns may leave with the allocator. Giving it back costs time."""
+    return settings.max_memory // (16 if settings.memory_is_fixed else 4)
 
 
 @contextmanager

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from iacv_torch.data.batches import map_tensors
+from iacv_torch.data.batches import map_tensors, tensors_in
 from iacv_torch.data.fingerprint import same_data
 from iacv_torch.data.folds import Plan, folds_among, random_folds
 from iacv_torch.errors import IACVError
@@ -23,6 +23,7 @@ from iacv_torch.shadows.schedule_free import only_switched_mode
 FORMAT = 4
 
 State = dict[str, Any]
+_LARGE_PREDICTIONS = 16 << 20  # bytes
 
 # What format 2 added, with the values that a state of format 1 stands for.
 _NEW_IN_STATE: State = {
@@ -70,6 +71,20 @@ def _from_bits(value: Any) -> Any:
 
 def _is_float64(value: Any) -> bool:
     return isinstance(value, Tensor) and value.dtype == torch.float64
+
+
+def without_large_predictions(state: State, keeps_best: bool) -> State:
+    """The state for a checkpoint.
+
+    A resumed run can score its latest weights again, but not its best ones. So if it `keeps_best`,
+    that evaluation stays whole, for calibration and intervals.
+    """
+    record = dict(state["record"])
+    for key in ("latest",) if keeps_best else ("latest", "best"):
+        size = sum(t.nbytes for t in tensors_in(record[key] and record[key]["predictions"]))
+        if size > _LARGE_PREDICTIONS:
+            record[key] = record[key] | {"predictions": None, "labels": None}
+    return state | {"record": record}
 
 
 def on_host(state: State) -> State:

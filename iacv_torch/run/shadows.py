@@ -78,6 +78,9 @@ class Shadows:
             with ranks.together():
                 self.cost = engine.reserve(list(readings), self._memory(clips), plan)
             self._reserved_for = engine, model.version
+            if self._settings.memory_is_fixed:
+                left = self._settings.max_memory - self.cost.bytes
+                self._engines.reruns.sandbox.lower_allowance(left)
             if self.plan is None:
                 self._make_groups(plan, carried)
                 self._starts.give(self.groups)
@@ -179,6 +182,7 @@ class Shadows:
             copies,
             self._on_host,
             self._ranks.on_this_machine,
+            self._engines.reruns.sandbox.copied_bytes,
         )
 
     def _on_this_rank(

@@ -68,14 +68,14 @@ class TrainingSet:
     def note(self, batch: Any, indices: Tensor) -> None:
         self._changes.note(batch, indices)
 
-    def has_changed(self) -> bool:
+    def has_changed(self, thorough: bool) -> bool:
         """Whether samples or their preparation have changed since the last call.
 
-        All ranks call this, before an evaluation.
+        All ranks call this, before an evaluation. See `SampleChanges.found` for `thorough`.
         """
         changes, ranks = self._changes, self._ranks
         with ranks.together():
-            changed, self._reloaded = changes.found() or self._reloaded, False
+            changed, self._reloaded = changes.found(thorough) or self._reloaded, False
             before: list[int | None] = self._preparation
             if changed or changes.was_inconclusive:
                 self._preparation = self._prepared()

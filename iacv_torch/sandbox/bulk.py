@@ -9,20 +9,20 @@ recorded, but of its items only the first and the last.
 The functions here judge by type and size alone. `watcher` decides when to check in full.
 """
 
-import gc
 from collections import deque
-from collections.abc import Callable, Container, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Container
 from typing import Any
 
 import numpy as np
 from torch import Tensor
 
 from iacv_torch.sandbox.holders import ATOMS, CONTAINERS, has_values, record_object
+from iacv_torch.sandbox.nested import NestedContents
 from iacv_torch.sandbox.records import ObjectRecord
 from iacv_torch.sandbox.snapshot import Records
 
 _BULK_ITEMS = 256  # a longer container is bulk
+_ENDS = 8  # items at either end of one, which get records of their own for spot checks
 _BULK_BYTES = 1 << 18  # and so is a larger array
 _LOG_ITEMS = 4  # a longer list counts as a log, if it holds only `_PLAIN_DATA`
 _PLAIN_DATA = ATOMS | {Tensor, np.ndarray, dict, list, tuple}
@@ -35,35 +35,22 @@ def record_all(
 
     The search stops at the objects whose ids are `known`. The first record is that of `root`.
     """
-    with _without_collecting():
-        return _records_from(root, known, record_one)
-
-
-def _records_from(
-    root: Any, known: Container[int], record_one: Callable[[Any], ObjectRecord]
-) -> Records:
-    first = record_one(root)
-    records = {id(root): first}
-    stack = [*first.held, *first.extras]
+    records: Records = {}
+    stack = [root]
     while stack:
         value = stack.pop()
-        if type(value) not in ATOMS and (key := id(value)) not in records and key not in known:
-            records[key] = record = record_one(value)
-            stack += record.held
-            stack += record.extras
+        key = id(value)
+        if type(value) in ATOMS or key in records or (key in known and value is not root):
+            continue
+        records[key] = record = record_one(value)
+        held = record.held
+        if len(held) > _BULK_ITEMS:
+            nested = NestedContents(held[_ENDS:-_ENDS], known)
+            records[id(nested)] = nested
+            held = [*held[:_ENDS], *nested.held, *held[-_ENDS:]]
+        stack += held
+        stack += record.extras
     return records
-
-
-@contextmanager
-def _without_collecting() -> Iterator[None]:
-    """Pause the garbage collector, which so many new records would start again and again."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
 
 
 def is_bulk(value: Any) -> bool:

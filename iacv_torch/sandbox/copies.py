@@ -27,7 +27,7 @@ class Copies:
     """For the tensors that `module` leads to. `allowance` is in bytes."""
 
     def __init__(self, module: nn.Module, allowance: int) -> None:
-        self._module, self._allowance = module, allowance
+        self._module, self.allowance = module, allowance
         self.room = allowance  # what is left of it
         self._state: dict[int, Tensor] = {}  # the module's, by id
         self._mappings: list[int] | None = None  # the start and the end of each, ascending
@@ -53,7 +53,7 @@ class Copies:
 
     def begin(self, taken: int) -> None:
         """Call before `record`, with the bytes of the allowance that earlier copies still take."""
-        self.room = self._allowance - taken
+        self.room = self.allowance - taken
 
     def record(self, value: Any) -> ObjectRecord:
         """The record of an object that is bulk, or lies inside bulk."""

@@ -118,6 +118,15 @@ def record_object(value: Any) -> ObjectRecord:
     return _instance_record(value) if is_searched(kind) else ObjectRecord(value)
 
 
+def keeps_state_in_its_dict(value: Any) -> bool:
+    """Whether `value`, like any object of its type, holds nothing but its class and `__dict__`."""
+    if issubclass(type(value), Tensor | np.ndarray | nn.Module):
+        return False
+    record = record_object(value)
+    holds_class = len(record.held) == 2 and record.held[0] is type(value)
+    return type(record) is ObjectRecord and holds_class
+
+
 def has_values(value: Tensor | np.ndarray) -> bool:
     """Whether it is dense memory that the user's code can write to. `np.memmap` is left alone."""
     if isinstance(value, np.ndarray):

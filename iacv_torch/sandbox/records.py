@@ -9,6 +9,8 @@ Undoing works in place, so that all references to the target stay valid. It goes
 overrides, such as `__setitem__` or `__setattr__`, which could have side effects.
 """
 
+from __future__ import annotations
+
 import itertools
 from collections import OrderedDict, deque
 from collections.abc import Callable, Container, Iterable, Sequence
@@ -39,6 +41,10 @@ class ObjectRecord:
         """Whether the target differs from what was recorded."""
         return False
 
+    def changed_parts(self) -> list[ObjectRecord]:
+        """What to undo, once it has `changed`. That differs for a record of several objects."""
+        return [self]
+
     def undo(self) -> None:
         """Put the recorded state back into the target."""
 
@@ -62,14 +68,14 @@ class Contents(ObjectRecord):
     view.
     """
 
-    def __init__(self, target: Any) -> None:
+    def __init__(self, target: Any, saved: list[list[Any]] | None = None) -> None:
         self._base = base = _base_of(type(target))
         self.views: list[Iterable[Any]]
         if isinstance(target, dict):
             self.views = [base.keys(target), base.values(target)]
         else:
             self.views = [target if type(target) is base else _BaseIteration(base, target)]
-        self.saved = list(map(list, self.views))
+        self.saved = saved or list(map(list, self.views))
         self.length = len(self.saved[0])
         self.target = target
         self.held = self.saved[-1]

@@ -71,6 +71,7 @@ class Sandbox:
             p.nbytes for p in model.optimized().values() if p.requires_grad and not is_lazy(p)
         )
         self._copies = Copies(model.module, allowance + trained)
+        self._for_teacher = trained
         self._roots = model.module, model.optimizer.param_groups, *roots
         self.exchanges = Exchanges()
         self._watcher = Watcher(self._roots, self._copies)
@@ -178,6 +179,17 @@ class Sandbox:
                 for module, training in modes:
                     module.training = training
 
+    @property
+    def copied_bytes(self) -> int:
+        """Of the copies of frozen parameters and of data."""
+        return self._watcher.copied_bytes
+
+    def lower_allowance(self, allowance: int) -> None:
+        """Drop the copies, to make them anew within this `allowance`, if they take more."""
+        self._copies.allowance = min(self._copies.allowance, allowance + self._for_teacher)
+        if self.copied_bytes > self._copies.allowance:
+            self.release()
+
     def release(self) -> None:
         """Free the copies of the user's state. The sandbox still works, and records it anew."""
         self._watcher = Watcher(self._roots, self._copies)
@@ -203,8 +215,7 @@ class Sandbox:
             full=full,
             guard=True,
             learn=not self._scopes,
-            # An enclosing full sandbox will compare them when it closes.
-            spare_parameters=any(scope.full for scope in self._scopes),
+            is_nested=any(scope.full for scope in self._scopes),
         )
         others: list[Any] = []
         if full:

@@ -23,6 +23,7 @@ from torchmetrics import Metric
 
 from iacv_torch._torch import call
 from iacv_torch.sandbox.lazy import Uninitialized
+from iacv_torch.sandbox.nested import NestedContents
 from iacv_torch.sandbox.records import (
     Bindings,
     BulkMarker,
@@ -96,7 +97,7 @@ class RecordSet:
             suspects += dict.fromkeys(compress(self._holders, differ))
         if not identical(map(call, self._getters), self._values):
             suspects += self._bindings
-        return [record for record in suspects if record.changed()]
+        return [part for record in suspects if record.changed() for part in record.changed_parts()]
 
 
 class SpecialObjects:
@@ -149,7 +150,8 @@ class Bulk:
             self._spot_checked = [
                 record
                 for record in (*first, *last)
-                if type(record) is not ObjectRecord and record.target is not holder
+                if type(record) not in (ObjectRecord, NestedContents)
+                and record.target is not holder
             ]
         self._reading = self._read()
 
@@ -171,6 +173,8 @@ class Bulk:
 
 
 def _bytes_compared(record: ObjectRecord) -> int:
+    if isinstance(record, NestedContents):
+        return len(record) * _BYTES_FOR_A_RECORD
     has_copy = isinstance(record, TensorValues | ArrayValues)
     return _BYTES_FOR_A_RECORD + (record.target.nbytes if has_copy else 0)
 

@@ -89,6 +89,11 @@ class Watcher:
         self._full_count = 0  # of the full snapshots, apart from those inside another
         self._outdated = True  # whether a search from the roots is due
 
+    @property
+    def copied_bytes(self) -> int:
+        """What its copies take of their allowance."""
+        return sum(bulk.counted for bulk in self._bulks.values())
+
     def skip(self, weights: Iterable[Tensor]) -> None:
         """Leave out these tensors' values from now on, since they change at every step."""
         self._skipped = {id(weight): weight for weight in weights}
@@ -116,7 +121,7 @@ class Watcher:
         full: bool = False,
         guard: bool = False,
         learn: bool,
-        spare_parameters: bool = False,
+        is_nested: bool = False,
     ) -> Snapshot:
         """Record the present state of all that the watcher's roots and these `roots` lead to.
 
@@ -126,7 +131,7 @@ class Watcher:
         - `guard`: the snapshot is for a sandbox, so written bulk is compared in full.
         - `learn`: count this snapshot, and sort objects by what has changed. Pass False inside a
           sandbox, whose changes will be undone.
-        - `spare_parameters`: exempt from `full` the parameters that are bulk.
+        - `is_nested`: a full sandbox encloses this one, and will compare the large parameters.
         """
         changed, is_routine = self._steady.changed(), False
         for bulk in self._bulks.values():
@@ -162,14 +167,14 @@ class Watcher:
 
         # Choose the bulk that is compared in full, whatever its spot check says.
         due = {key for other in covers for key in other.verified}
-        if guard:
+        if guard or full:
             due.update(self._written_bulk)
-        if full and not self._is_worth_comparing(is_nested=spare_parameters):
-            due.update(self._written_bulk)
-        elif full and spare_parameters:
-            due |= {id(bulk) for bulk in bulk_found if not isinstance(bulk, nn.Parameter)}
-        elif full:
-            due |= {id(bulk) for bulk in bulk_found if not (is_routine and _is_on_device(bulk))}
+        self._full_count += full and not is_nested
+        if full and self._is_worth_comparing(is_nested):
+            for bulk in bulk_found:
+                is_left_to_outer = is_nested and isinstance(bulk, nn.Parameter)
+                if not is_left_to_outer and not (is_routine and _is_on_device(bulk)):
+                    due.add(id(bulk))
         bulks, verified = self._check_bulk(bulk_found, _Union(known, moving), due)
 
         if learn:
@@ -235,7 +240,6 @@ class Watcher:
 
     def _is_worth_comparing(self, is_nested: bool) -> bool:
         """Whether this full snapshot compares the bulk that has never been written to."""
-        self._full_count += not is_nested
         quiet = (bulk for key, bulk in self._bulks.items() if key not in self._written_bulk)
         if sum(bulk.cost for bulk in quiet) <= _MUCH_BULK:
             return True

@@ -38,8 +38,8 @@ def spare_bytes(device: torch.device) -> int:
 class FreedMemory:
     """Gives freed memory back to the system, whenever the process has grown by `growth` bytes.
 
-    A long pass keeps a few small results from each batch. They lodge in the gaps that its large
-    tensors leave in glibc's heap, which then grows with every batch although little is in use.
+    Each rerun keeps a few small results. They lodge in the gaps that its large tensors leave in
+    glibc's heap, which then grows with every rerun although little is in use.
     """
 
     def __init__(self, growth: int) -> None:

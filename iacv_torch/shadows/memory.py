@@ -39,6 +39,7 @@ class ShadowMemory:
     extra_copies: int = 0  # of each shadow, where the run averages its weights
     on_host: bool = False  # whether the shadows live there, though the model is on a device
     ranks_here: int = 1  # those that share this machine's memory
+    copied: int = 0  # the bytes of the sandbox's copies, which give way to the shadows alone
 
     @property
     def weight_bytes(self) -> int:

@@ -6,6 +6,7 @@ must call it, in the same order, or the run hangs. With one process nothing is s
 no separate code for that case.
 """
 
+import pickle
 import socket
 import time
 import uuid
@@ -24,6 +25,7 @@ from iacv_torch.errors import IACVError
 from iacv_torch.sandbox.exchanges import among_ranks
 
 MEETING_SECONDS = 10.0
+PIECE_BYTES = 4 << 20  # bytes that a rank sends at once, when objects are gathered
 
 
 class Ranks:
@@ -59,13 +61,24 @@ class Ranks:
         if self.count == 1:
             return [value]
         value = map_tensors(lambda tensor: tensor.cpu(), value)
-        values: list[Any] = [None] * self.count
-        with among_ranks():
-            if everywhere:
-                dist.all_gather_object(values, value)
-            else:
-                dist.gather_object(value, None if self.rank else values)
-        return values if everywhere or not self.rank else [value]
+        data, start = pickle.dumps(value), 0
+        received: list[list[bytes]] = [[] for _ in range(self.count)]
+        # NCCL sends objects through the device, which could not hold the shadows of all ranks.
+        while not start or self.any(start < len(data)):
+            pieces: list[Any] = [None] * self.count
+            with among_ranks():
+                if everywhere:
+                    dist.all_gather_object(pieces, data[start : start + PIECE_BYTES])
+                else:
+                    dist.gather_object(
+                        data[start : start + PIECE_BYTES], None if self.rank else pieces
+                    )
+            for parts, piece in zip(received, pieces, strict=True):
+                parts.append(piece)
+            start += PIECE_BYTES
+        if self.rank and not everywhere:
+            return [value]
+        return [pickle.loads(b"".join(received.pop(0))) for _ in range(self.count)]
 
     @contextmanager
     def together(self) -> Iterator[None]:

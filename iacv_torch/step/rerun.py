@@ -5,6 +5,7 @@ with its random state, so that at the real weights and on the real batch it is t
 the tracked weights and the carried state that the caller gives are different.
 """
 
+import sys
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
@@ -18,14 +19,19 @@ from iacv_torch.sandbox.sandbox import Sandbox
 from iacv_torch.sandbox.signals import SignalHold
 from iacv_torch.sandbox.step_state import StepState
 from iacv_torch.shadows.groups import Tensors
+from iacv_torch.shadows.machine import FreedMemory
 from iacv_torch.step.outputs import Step
 from iacv_torch.step.weights import Weights
 
 
 class Reruns:
-    """Runs steps on the model of `sandbox`. Call `run` and `gradient` only inside a `session`."""
+    """Runs steps on the model of `sandbox`. Call `run` and `gradient` only inside a `session`.
 
-    def __init__(self, sandbox: Sandbox, data: SampleSource) -> None:
+    Freed memory goes back to the system whenever the process has grown by `slack` bytes.
+    """
+
+    def __init__(self, sandbox: Sandbox, data: SampleSource, slack: int = sys.maxsize) -> None:
+        self.freed = FreedMemory(slack)
         self.sandbox, self.model, self.data = sandbox, sandbox.model, data
         self.weights = Weights(self.model)
         self._in_session = False
@@ -67,6 +73,7 @@ class Reruns:
         With a `seed` it draws from that, and the modules keep their present modes.
         """
         SignalHold.stop_if_interrupted()
+        self.freed.give_back()
         model = self.model
         modes = [] if seed is None else [(m, m.training) for m in start.modules]
         start.install()

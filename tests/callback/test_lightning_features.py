@@ -134,3 +134,19 @@ def test_the_members_of_an_ensemble_share_a_large_vocabulary():
     first, second = watched(module, LOADER, 1, **REFIT).ensemble().members
     assert first.vocabulary is second.vocabulary and first.vocabulary == module.vocabulary
     assert not torch.equal(first.net[0].weight, second.net[0].weight)
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore:.*reduce_range")
+def test_quantization_aware_training_is_unchanged():
+    quantization = pytest.importorskip("torch.ao.quantization")
+
+    def prepared():
+        torch.manual_seed(0)
+        net = quantization.QuantWrapper(mlp())
+        net.qconfig = quantization.get_default_qat_qconfig()
+        return Module(quantization.prepare_qat(net))
+
+    alone, followed = prepared(), prepared()
+    fit(alone, LOADER)
+    assert len(watched(followed, LOADER, folds=2).history) == 2
+    close(followed.state_dict(), alone.state_dict(), 0)

@@ -145,6 +145,6 @@ def test_a_given_limit_is_hard_and_the_refusal_names_settings_that_fit():
 def test_only_a_long_evaluation_shows_progress(method, monkeypatch, capsys):
     watched(Module(mlp()), shuffled(classes()), 1, method=method, folds=2)
     assert "IACV scoring" not in capsys.readouterr().err
-    monkeypatch.setattr("iacv_torch.engines.progress.PATIENCE_SECONDS", -1)
+    monkeypatch.setattr("iacv_torch.sandbox.progress.PATIENCE_SECONDS", -1)
     watched(Module(mlp()), shuffled(classes()), 1, method=method, folds=2)
     assert "IACV scoring" in capsys.readouterr().err

@@ -20,6 +20,8 @@ def test_collectives_in_the_step(tmp_path):
         close(found["logging", method], found["plain", method], 1e-6)
         assert "exchanges tensors between ranks" in found["dividing_by_all", method]
     assert (found["together"], found["apart"], found["on this machine"]) == (True, False, 2)
+    close(found["gathered"], [torch.arange(100), torch.arange(500)])
+    assert found["largest piece"] == 300
 
 
 def test_free_memory_is_that_of_the_tightest_group_above_the_process(tmp_path, monkeypatch):

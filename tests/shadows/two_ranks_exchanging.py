@@ -2,6 +2,7 @@
 
 import datetime
 import tempfile
+from unittest import mock
 
 import torch
 import torch.distributed as dist
@@ -61,6 +62,10 @@ def main(rank, meeting_file):
     ranks.MEETING_SECONDS = 0.2
     found["apart"] = both.all_arrive(f"step {4 + rank}")
     found["on this machine"] = both.on_this_machine
+    ranks.PIECE_BYTES = 300
+    with mock.patch.object(dist, "gather_object", wraps=dist.gather_object) as sending:
+        found["gathered"] = both.gather(torch.arange(100 + 400 * rank), everywhere=False)
+    found["largest piece"] = max(len(call.args[0]) for call in sending.call_args_list)
     dist.barrier()
     if not rank:
         torch.save(found, "found.pt")

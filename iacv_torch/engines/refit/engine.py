@@ -20,10 +20,10 @@ from iacv_torch.engines.refit.broadcast import BroadcastWatch
 from iacv_torch.engines.refit.gradient_tap import GradientTap, StepListener
 from iacv_torch.engines.refit.gradients import ShadowGradients
 from iacv_torch.engines.refit.reproduction import Reproduction
-from iacv_torch.engines.refit.scoring import fold_scores, refuse_to_score
+from iacv_torch.engines.refit.scoring import refuse_to_score, score_folds
 from iacv_torch.errors import IACVError, IACVWarning
 from iacv_torch.intervals import GrowingIntervals
-from iacv_torch.results.pooling import ScoredBatch
+from iacv_torch.results.scoresheet import Scoresheet
 from iacv_torch.sandbox.lazy import is_unborn
 from iacv_torch.settings import Settings
 from iacv_torch.shadows.groups import ShadowStack, Tensors
@@ -125,22 +125,25 @@ class RefitEngine:
                 total.sub_(real.to(total.device), alpha=reading.real.scale)
         return gradients, buffers
 
-    def scores(self, step: Step, stack: ShadowStack) -> list[ScoredBatch]:
+    def scores(self, step: Step, stack: ShadowStack, sheet: Scoresheet) -> None:
         scoring = self._loss.scoring
         self._gradients.refuse_if_most_are_lost(self._data.size)
         scoring.prepare(step)
         if not scoring.learner.is_learned:
             refuse_to_score(scoring.learner.errors)
 
-        def compute() -> list[ScoredBatch]:
+        def compute() -> None:
             self._refuse_folds_of_one(stack.plan.scored_by)
             with self.reruns.session():
-                return fold_scores(self._loss, self._settings, step, stack) if stack.count else []
+                score_folds(self._loss, self._settings, step, stack, sheet)
 
-        return relearning(compute)
+        relearning(compute)
 
     def loss_revision(self) -> None:
         """It can't tell, since it keeps no record of the step."""
+
+    def keeps_samples(self) -> bool:
+        return False
 
     def forget_samples(self) -> None:
         self._loss.scoring.forget_samples()

@@ -100,8 +100,9 @@ class Reproduction:
         if real.repeatable and not self.same_draws:
             repeats = self._agree(again, self._loss(real.step, real).item())
             if not repeats or self._agree(again, self._loss(real.step, real, seed=0).item()):
-                if self._reruns.sandbox.exchanges.count:
-                    raise needs_other_ranks()
+                with self._reruns.sandbox.exchanges.with_other_answers():
+                    if repeats and not self._agree(again, self._loss(real.step, real).item()):
+                        raise needs_other_ranks()
                 raise IACVError(mismatch(loss, [again], of_loss_fn=False))
         if self._loss_fn:
             steps = steps_from(self._loss_fn, self._model.module, len(real.indices))

@@ -14,19 +14,20 @@ from typing import NamedTuple, NoReturn
 import torch
 from torch import Tensor
 
-from iacv_torch.engines.progress import progress
 from iacv_torch.engines.protocol import Rehearsal
 from iacv_torch.errors import IACVError
 from iacv_torch.results.pooling import ScoredBatch
+from iacv_torch.results.scoresheet import Scoresheet
+from iacv_torch.sandbox.progress import progress
 from iacv_torch.sandbox.step_state import StepState
 from iacv_torch.settings import Settings
 from iacv_torch.shadows.groups import ShadowStack
-from iacv_torch.shadows.machine import FreedMemory
 from iacv_torch.step.learned import LearnedLoss
 from iacv_torch.step.outputs import Step
 from iacv_torch.step.weighing import RowValues, ScoringBatch
 
 _MOST_UNSCORED = 0.25  # of the samples
+_REHEARSED = 128  # samples, after which a rehearsal that has met no fault ends
 _SHARE_FOR_BATCHES = 16  # loaded ones take one part in this many of `max_memory`
 
 
@@ -38,22 +39,22 @@ class _Loaded(NamedTuple):
 _Batches = list[tuple[_Loaded, RowValues | None]]  # each with its values, if it has any
 
 
-def fold_scores(
-    loss: LearnedLoss, settings: Settings, step: Step, stack: ShadowStack
-) -> list[ScoredBatch]:
-    """Each sample that `stack` scores. Use it inside a session, and under `relearning`."""
+def score_folds(
+    loss: LearnedLoss, settings: Settings, step: Step, stack: ShadowStack, sheet: Scoresheet
+) -> None:
+    """Fill `sheet` with the samples that `stack` scores, in a session and under `relearning`."""
+    sheet.clear()
+    if not stack.count:
+        return
     reruns, learner = loss.reruns, loss.scoring.learner
     start, samples = reruns.sandbox.step_state(), stack.scored_samples()
     folds = samples.split(stack.positions(samples).bincount(minlength=stack.count).tolist())
     learner.errors.clear()
-    scored: list[ScoredBatch] = []
-    room = settings.max_memory // _SHARE_FOR_BATCHES
     # In a rehearsal the shadows would only repeat the real weights' values.
     rehearses = isinstance(stack, Rehearsal)
-    with learner.evaluating(), progress(2 * len(samples)) as advance:
-        scorer = _Scorer(
-            loss, step, start, loss.scoring.constant(step, start), advance, FreedMemory(room)
-        )
+    room = 0 if rehearses else settings.max_memory // _SHARE_FOR_BATCHES
+    with learner.evaluating(), progress("scoring", 2 * len(samples)) as advance:
+        scorer = _Scorer(loss, step, start, loss.scoring.constant(step, start), advance)
         for shadow, fold in enumerate(folds):
             values = (buffers[shadow] for buffers in stack.buffers)
             carried = dict(zip(reruns.model.carried, values, strict=True))
@@ -63,10 +64,16 @@ def fold_scores(
                 reruns.weights.enter([weights[shadow] for weights in stack.weights], stack.relative)
                 for batch, real in batches:
                     held_out = real if rehearses or real is None else scorer.values(batch, carried)
-                    parts = scorer.scored(batch.indices, real, held_out)
-                    scored += [part.within(settings, reruns.data.size) for part in parts]
-    _refuse_if_few_are_scored(loss, scored)
-    return scored
+                    for part in scorer.scored(batch.indices, real, held_out):
+                        sheet.add(part)
+                if rehearses and _is_rehearsed(sheet.batches):
+                    return
+    _refuse_if_few_are_scored(loss, sheet.batches)
+
+
+def _is_rehearsed(batches: list[ScoredBatch]) -> bool:
+    counted = sum(int(batch.sample_weights.any(0).sum()) for batch in batches)
+    return counted >= _REHEARSED and all(batch.terms for batch in batches)
 
 
 @dataclass
@@ -76,7 +83,6 @@ class _Scorer:
     start: StepState
     constant: float
     advance: Callable[[int], None]
-    freed: FreedMemory
 
     def loaded(self, fold: Tensor, room: int) -> Iterator[list[_Loaded]]:
         """The fold's batches, about `room` bytes of them at a time. The last two stay together."""
@@ -92,7 +98,6 @@ class _Scorer:
     def values(self, loaded: _Loaded, carried: dict[str, Tensor]) -> RowValues | None:
         """Those of one batch at the module's present weights."""
         self.advance(len(loaded.indices))
-        self.freed.give_back()
         return loaded.batch.values(carried) if loaded.batch else None
 
     def at_real_weights(self, loaded: list[_Loaded], with_predictions: bool) -> _Batches:

@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 
 from iacv_torch.data.folds import Plan
-from iacv_torch.engines.progress import progress
 from iacv_torch.engines.protocol import Cost, Rehearsal, StepReading
 from iacv_torch.engines.traced.memory import Budget, TracedMemory
 from iacv_torch.engines.traced.objective.reader import Capture, Reader, Reading, precision
@@ -22,7 +21,8 @@ from iacv_torch.engines.traced.rules.loss_scale import scaled_gradients, with_sc
 from iacv_torch.engines.traced.rules.rule import LeftOut, plus
 from iacv_torch.engines.traced.scored import scored_batch, worth_rehearsing
 from iacv_torch.engines.traced.scoring_set import ScoringSet
-from iacv_torch.results.pooling import ScoredBatch
+from iacv_torch.results.scoresheet import Scoresheet
+from iacv_torch.sandbox.progress import progress
 from iacv_torch.settings import Settings
 from iacv_torch.shadows.groups import ShadowStack, Tensors
 from iacv_torch.shadows.memory import ShadowMemory
@@ -83,7 +83,7 @@ class TracedEngine:
             del gradients, buffers, part
         return results[0], results[1]
 
-    def scores(self, step: Step, stack: ShadowStack) -> list[ScoredBatch]:
+    def scores(self, step: Step, stack: ShadowStack, sheet: Scoresheet) -> None:
         """The first group that is scored must hold the samples of all later ones."""
         buffers = [value.clone() for value in self._model.buffer_values()]
         with self._loss.scoring.learner.evaluating():
@@ -91,16 +91,19 @@ class TracedEngine:
             batches = samples.batches(step, self._reader.revision)
             if isinstance(stack, Rehearsal) and not self._settings.metrics:
                 batches = worth_rehearsing(batches)
-            found = []
-            with progress(samples.size) as advance:
+            sheet.clear()
+            with progress("scoring", samples.size) as advance:
                 for batch in batches:
                     if scored := scored_batch(batch, samples.constant, buffers, stack):
-                        found.append(scored.within(self._settings, self._data.size))
+                        sheet.add(scored)
                     advance(len(batch.indices))
-            return found
+                    self._loss.reruns.freed.give_back()
 
     def loss_revision(self) -> int:
         return self._scoring_set.made_at if self._scoring_set else 0
+
+    def keeps_samples(self) -> bool:
+        return bool(self._budget and self._budget.caches)
 
     def forget_samples(self) -> None:
         """Samples or labels have changed, so the next evaluation loads them again."""

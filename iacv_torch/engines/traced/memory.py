@@ -41,7 +41,7 @@ class TracedMemory:
     def budget(self, method: str, shadows: int, batch_size: int) -> Budget:
         least, limit = self.least(method, shadows), self.shadows.settings.max_memory
         self.shadows.require(least, shadows)
-        limit = max(limit, least)
+        limit = max(limit - self.shadows.copied, least)
         cache = forward_size(self.trace).constant_bytes * self.shadows.samples
         cache //= self.trace.size * self.shadows.ranks
         caches = cache <= (limit - least) * _CACHE_SHARE

@@ -109,7 +109,11 @@ class Recorder(DispatchMode):
     def undo_writes(self) -> None:
         """Restore the outside tensors that the code wrote to in place."""
         for node, value in self._overwritten.items():
-            self.outside[node].data.copy_(value)
+            tensor = self.outside[node]
+            if tensor.shape == value.shape:
+                tensor.data.copy_(value)
+            else:  # it was resized, as a quantization observer's range is
+                tensor.data = value
 
     def call(self, function: Callable[..., Any], *args: Any) -> Any:
         """Run `function`, record it as a single node, and return its result.

@@ -1,6 +1,6 @@
-"""A progress bar for an evaluation, once it has turned out to be long.
+"""A progress bar for a pass over the samples, once it has turned out to be long.
 
-Most evaluations take milliseconds, and show nothing. Under DDP only rank 0 shows one.
+Most passes take milliseconds, and show nothing. Under DDP only rank 0 shows one.
 """
 
 import time
@@ -16,8 +16,8 @@ PATIENCE_SECONDS = 3.0
 
 
 @contextmanager
-def progress(total: int) -> Iterator[Callable[[int], None]]:
-    """Yields a function to call with the number of samples just scored."""
+def progress(title: str, total: int) -> Iterator[Callable[[int], None]]:
+    """Yields a function to call with the number of samples just gone through."""
     began, done, bar = time.monotonic(), 0, None
     shows = not (dist.is_available() and dist.is_initialized() and dist.get_rank())
 
@@ -28,10 +28,10 @@ def progress(total: int) -> Iterator[Callable[[int], None]]:
         if bar is not None:
             bar.update(samples)
         elif shows and done < total and time.monotonic() - began > PATIENCE_SECONDS:
-            from tqdm import tqdm  # only now, since a bar costs more than a short evaluation
+            from tqdm import tqdm  # only now, since a bar costs more than a short pass
 
             options = {"unit": " samples", "leave": False, "file": real_stderr()}
-            bar = bars.enter_context(tqdm(None, "IACV scoring", total, initial=done, **options))
+            bar = bars.enter_context(tqdm(None, f"IACV {title}", total, initial=done, **options))
 
     with ExitStack() as bars:
         yield advance
