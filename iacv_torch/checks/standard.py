@@ -7,13 +7,13 @@ from iacv_torch.checks.caveats import CudnnDropoutCheck, NewSamplesCheck
 from iacv_torch.checks.earlier_training import EarlierTrainingCheck
 from iacv_torch.checks.exchanges import ExchangeCheck
 from iacv_torch.checks.gradient import GradientCheck
+from iacv_torch.checks.leaks import ScoredStateCheck, SharedStateCheck
 from iacv_torch.checks.loss_changes import LossChangeCheck, SquashingCheck
 from iacv_torch.checks.null_shadow import NullShadow
 from iacv_torch.checks.positions import PositionCheck
 from iacv_torch.checks.protocol import Checks
 from iacv_torch.checks.pruning import PruningCheck
 from iacv_torch.checks.scores import AuditCheck, BlowUpCheck, MeaningCheck
-from iacv_torch.checks.teachers import TeacherCheck
 from iacv_torch.engines.choice import EngineChoice
 from iacv_torch.settings import Settings
 from iacv_torch.shadows.ranks import Ranks
@@ -46,7 +46,8 @@ class StandardChecks(Checks):
                 ExchangeCheck(reruns),
                 PositionCheck(engines),
                 NewSamplesCheck(reruns.data),
-                TeacherCheck(reruns),
+                SharedStateCheck(reruns),
+                ScoredStateCheck(engines),
                 CudnnDropoutCheck(model),
                 SquashingCheck(reruns, settings),
                 self.blow_up,

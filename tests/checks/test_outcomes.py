@@ -94,7 +94,7 @@ def through_halves(module, batch):
     return cross_entropy(module, (x, batch[1]))
 
 
-@pytest.mark.filterwarnings("ignore:The step's loss changes when")
+@pytest.mark.filterwarnings("ignore:The step's loss changes when", "ignore:.*in eval mode too")
 @pytest.mark.parametrize("step", [through_a_buffer, through_halves])
 def test_a_shadow_does_not_depend_on_what_it_leaves_out(step):
     start, data, found = Module(mlp(), step), classes(16), []
@@ -185,3 +185,33 @@ def test_restoring_gives_the_buffers_of_that_epochs_hooks():
     module.register_buffer("size", torch.zeros(()))
     callback = watched(module, DataLoader(classes(24), 6), 30, patience=2)
     assert len(callback.history) < 30 and module.size == module.net[0].weight.norm()
+
+
+class Prototypes(Module):
+    """Classifies by each class's running mean, which is updated at the moment named `when`."""
+
+    def __init__(self, when):
+        super().__init__(nn.Linear(4, 4))
+        self.when = when
+        self.register_buffer("means", torch.zeros(3, 4))
+
+    def update(self, batch):
+        self.means = self.means.mul(0.5).index_add(0, batch[1], batch[0], alpha=0.1)
+
+    def on_train_batch_start(self, batch, batch_idx):
+        if self.when == "hook":
+            self.update(batch)
+
+    def training_step(self, batch, batch_idx):
+        if self.when == "step" or (self.when == "training" and self.training):
+            self.update(batch)
+        return F.cross_entropy(self.net(batch[0]) @ self.means.T, batch[1])
+
+
+@pytest.mark.parametrize("method", ["auto", "refit"])
+def test_state_that_has_seen_the_held_out_samples_is_named(method):
+    loader = DataLoader(classes(24), 8)
+    assert len(watched(Prototypes("training"), loader, method=method, folds=3).history) == 2
+    for when, words in (("hook", "reads means, which all"), ("step", "updates means in eval")):
+        with pytest.warns(IACVWarning, match=words):
+            watched(Prototypes(when), loader, method=method, folds=3)
