@@ -83,10 +83,28 @@ def print_tables(trials: Trials) -> None:
                 }
             )
 
+    print_estimates(trials, classifies)
     print_row("Calibrated, over the best epoch, %", "Kind", "Samples", "Plan", *WAYS, header=True)
     for (name, task), means in zip(trials.items(), 100 * np.expm1(calibrated.mean(1)), strict=True):
         about = TASKS[name].kind, TASKS[name].samples, task[0]["plan"]
         print_row(name, *about, *cells(means, "{:+.1f}".format))
+
+
+def print_estimates(trials: Trials, classifies: np.ndarray) -> None:
+    """`best_score` and `estimate()` of the IACV model, against its test loss."""
+    tested, reported = (gathered(trials, key)[..., MODEL] for key in ("loss", "reported"))
+    estimates = np.array([[trial["estimate"] for trial in task] for task in trials.values()])
+    value, low, high = np.moveaxis(estimates, -1, 0)
+    errors = np.log(np.stack([reported, value], -1) / tested[..., None])
+    holds = 100 * ((low <= tested) & (tested <= high))
+    titles = "`best_score` over the test loss, %", "`estimate()`", "95% intervals hold it, %"
+    print_row("", *titles, header=True)
+    kinds = {"All": classifies | True, "Classifiers": classifies, "Regressors": ~classifies}
+    for name, rows in kinds.items():
+        if rows.any():
+            held = "{:.0f} ± {:.0f}".format(*over_tasks(holds[rows]))
+            print_row(f"{name} ({holds[rows].size} runs)", *percent(errors[rows]), held)
+    print()
 
 
 def draw(trials: Trials, path: Path) -> None:

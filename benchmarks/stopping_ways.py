@@ -17,6 +17,7 @@ from torch.utils.data import DataLoader, TensorDataset
 from benchmarks.stopping_tasks import Task
 from iacv_torch import IACVTracker
 from iacv_torch.results.calibration import fit_temperature
+from iacv_torch.results.estimate import Estimate
 from iacv_torch.results.results import record_of
 
 FOLDS, LEVEL, BATCH = 5, 0.9, 32
@@ -110,6 +111,7 @@ class Outcome:
     calibrated: Tensor | None = None
     covered: Tensor | None = None
     reported: float | None = None  # the loss that the way itself estimates
+    estimate: Estimate | None = None
 
     def figures(self, y: Tensor) -> Figures:
         loss = loss_of(self.outputs, y)
@@ -167,6 +169,7 @@ def ours(
     assert record.plan and not record.failure, record.failure
     final, seconds = tracker.ensemble() if own_starts else model, time.process_time() - before
     outcome = Outcome(predicted(final, test), seconds, reported=record.chosen["loo_loss"])
+    outcome.estimate = tracker.estimate()
     if y.is_floating_point():
         lower, upper = tracker.predict_interval(outcome.outputs, LEVEL)
         outcome.covered = (lower <= y) & (y <= upper)
@@ -203,5 +206,6 @@ def trial(task: Task, seed: int) -> dict:
         "best": min(float(loss_of(outputs, y)) for outputs in full.tested),
         "classifies": not y.is_floating_point(),
         "plan": plan,
+        "estimate": model.estimate,
         "ways": {way: outcome.figures(y) for way, outcome in zip(WAYS, outcomes, strict=True)},
     }

@@ -7,6 +7,9 @@ from typing import Any
 from torch import Tensor, nn
 from torchmetrics import Metric
 
+from iacv_torch.splits import Splits
+
+Folds = str | int | Tensor | Splits  # a keyword, a count, each sample's group from 0, or splits
 LossFunction = Callable[[Any, Any], Any]  # from (module, batch) to per-sample losses
 
 USUAL_MEMORY = "2GiB"  # what max_memory="auto" starts from
@@ -17,7 +20,7 @@ class Settings:
     """Callbacks are pickled with their settings. A default is what an older pickle stands for."""
 
     method: str
-    folds: str | int | Tensor  # a keyword, a count, or each sample's group, numbered from 0
+    folds: Folds
     patience: int | None
     min_delta: float
     warmup: int
@@ -33,6 +36,12 @@ class Settings:
     init_fn: Callable[[], nn.Module] | None = None
     every_n_steps: int | None = None
     prefix: str = "iacv"
+    groups: Tensor | None = None  # each sample's, numbered from 0, unless they are the `folds`
+
+    @property
+    def labels(self) -> Tensor | None:
+        """Each sample's group, whether that was given as `groups` or as `folds`."""
+        return self.folds if isinstance(self.folds, Tensor) else self.groups
 
     @property
     def keeps_best(self) -> bool:

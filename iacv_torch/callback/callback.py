@@ -20,7 +20,7 @@ from iacv_torch.callback.support import check_setup
 from iacv_torch.callback.training import at_precision
 from iacv_torch.checks.earlier_training import note_weights
 from iacv_torch.run.front_end import FrontEnd
-from iacv_torch.run.saved import State, current
+from iacv_torch.run.saved import State
 from iacv_torch.shadows.memory import free_device
 
 if TYPE_CHECKING:
@@ -124,7 +124,8 @@ class IACVCallback(FrontEnd, Callback):
             self._settings = replace(self._settings, prefix=prefix, every_n_steps=interval)
         self._originals = (*self._originals, self._home)
         self._home = handover.register(self._receive)
-        self._state = self._state and current(self._state)
+        if self._state:
+            self._keep(self._state)
 
     def _finish(self, trainer: Any) -> None:
         """Before any `on_train_end`, so that the order of callbacks decides nothing."""

@@ -42,7 +42,7 @@ class Publisher:
         for logger in trainer.loggers if trainer.is_global_zero else ():
             logger.log_metrics(values | {"epoch": row["epoch"]}, step=step)
             if any(kind.__name__ == "TensorBoardLogger" for kind in type(logger).__mro__):
-                self._draw(logger.experiment, losses, step, estimate)
+                self._draw(logger.experiment, row, losses, step, estimate)
             logger.save()
         self._has_chart = True
 
@@ -105,10 +105,11 @@ class Publisher:
         trainer.logged_metrics.update(tensors)
         trainer.progress_bar_metrics[key] = values[key]
 
-    def _draw(self, writer: Any, losses: Tensor | None, step: int, estimate: str) -> None:
+    def _draw(
+        self, writer: Any, row: dict[str, Any], losses: Tensor | None, step: int, estimate: str
+    ) -> None:
         if not self._has_chart:
             keys = " ".join(callback.state_key for callback in self._trainer.callbacks)
             estimates = dict.fromkeys(re.findall(r"IACVCallback\[(.*?)\]", keys), "held-out")
             lay_out_charts(writer, estimates | {self._prefix: estimate})
-        if losses is not None:
-            draw_losses(writer, self._prefix, losses, step)
+        draw_losses(writer, self._prefix, row, losses, step)

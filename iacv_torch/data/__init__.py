@@ -5,7 +5,7 @@ named by its index) is in each *row* (a position in a batch), and an index must 
 for the whole run. A DataLoader promises neither. This package finds both out without changing the
 real run's batches or their order.
 
-    folds                      which shadow leaves out which samples
+    folds, assignment          which shadow leaves out which samples
     indexing, drawn            the indices of each batch; the samples that a loader ever draws
     samples                    loading chosen samples as the user's loader would
     batches                    the tensors in a batch of any structure

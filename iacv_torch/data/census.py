@@ -10,9 +10,10 @@ seed, and only the fields that a seed reproduces are compared over time.
 """
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from iacv_torch.data.digests import Field, fields, table_digests
@@ -25,6 +26,7 @@ from iacv_torch.sandbox.randomness import seed_all
 _PROBED = 24  # indices on which the data set's randomness is tried
 _SEEDS = 3  # under each of which the probed indices must collide, to be suspected
 _REPEATS = 128  # fetches of one index, to count how many samples it can give
+_MOST_CATEGORIES = 128
 _LEAKS = "so every shadow would train on the samples that it is scored on."
 
 
@@ -84,6 +86,16 @@ class Census:
                 f"The data set has moved its samples to other indices, {_LEAKS} Keep its order "
                 "fixed, and shuffle with the DataLoader's shuffle=True or a sampler."
             )
+
+    def categories(self) -> Iterator[Tensor]:
+        """For each field with few distinct values, as a label has: each drawn sample's value.
+
+        Values are numbered in the order in which they first occur. The last field comes first.
+        """
+        for column in self._known[self._data.rows.numpy()][:, self._repeatable].T[::-1]:
+            _, firsts, kinds = np.unique(column, return_index=True, return_inverse=True)
+            if 1 < len(firsts) <= min(_MOST_CATEGORIES, len(column) // 2):
+                yield torch.from_numpy(firsts.argsort().argsort()[kinds])
 
     def share_of_copies(self, fold_ids: Tensor) -> float:
         """Of the scored samples, the share that has an exact copy outside its fold.

@@ -1,9 +1,10 @@
-"""Which shadow leaves out which samples, and under which rule.
+"""A run's plan: which shadow leaves out which samples, and under which rule.
 
 Folds are numbered from 0 without gaps, and shadow k leaves out fold k. A sample is in at most one
-fold. Random folds come from a generator with a fixed seed, so they are the same on every rank and
-in every run, and drawing them does not disturb the user's random state.
+fold. `assignment` makes folds, and `splits` reads those that the user has made.
 """
+
+from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
@@ -11,6 +12,7 @@ import torch
 from torch import Tensor
 
 from iacv_torch.errors import IACVError
+from iacv_torch.settings import Settings
 
 FEWEST_FOLDS = 5
 
@@ -21,9 +23,12 @@ class Plan:
 
     method: str
     fold_ids: Tensor  # (samples,), and -1 for a sample that no shadow leaves out
-    grouped: bool  # whether the user's labels say that a fold's samples belong together
+    grouped: bool  # whether each fold is one of the user's groups
     audited: Tensor  # the folds that get a second shadow, under `audit_method`
     unfollowed: int = 0  # further folds, which have no shadow
+    groups: Tensor | None = None  # (samples,): the user's, where a fold may hold several
+    splits: str | None = None  # the signature of the user's splits, if the folds are those
+    unused: Tensor | None = None  # (folds, samples): what a split neither trains on nor scores
 
     @property
     def count(self) -> int:
@@ -36,94 +41,72 @@ class Plan:
         return int((self.fold_ids >= 0).count_nonzero())
 
     @property
+    def group_ids(self) -> Tensor | None:
+        """Each sample's group, if the user has said which samples belong together."""
+        return self.fold_ids if self.grouped else self.groups
+
+    @property
+    def is_cross_validation(self) -> bool:
+        """Whether there are several folds, each with a shadow that trains on all the others."""
+        return not self.unfollowed and self.unused is None and self.count > 1
+
+    @property
     def audit_method(self) -> str:
         return "refit" if self.method in ("exact", "refit") else "exact"
 
     def describe(self) -> str:
         """The plan in words, such as "exact rule, 5 folds over 100 samples"."""
-        kind = "groups" if self.grouped else "folds"
-        samples = self.samples
+        kind = "groups" if self.grouped else "splits" if self.splits else "folds"
         if self.unfollowed:
             folds = f"{self.count} of {self.count + self.unfollowed} {kind},"
-        elif self.count == samples:
+        elif self.count == self.samples and self.is_cross_validation:
             folds = "leave-one-out"
         else:
-            folds = f"{self.count} {kind}"
+            folds = f"{self.count} {kind if self.count > 1 else kind[:-1]}"
         how = "refit engine" if self.method == "refit" else f"{self.method} rule"
-        return f"{how}, {folds} over {samples} samples"
+        samples = f"{self.samples} samples"
+        if self.groups is not None:
+            samples += f" in {len(self.groups[self.fold_ids >= 0].unique())} groups"
+        return f"{how}, {folds} over {samples}"
 
-    def first(self, shadows: int | None, audit: int) -> "Plan":
-        """This plan with shadows for only its first `shadows` folds. None sets no limit.
-
-        If folds are dropped, `audit` of the remaining ones are chosen anew to be audited.
-        """
-        if shadows is None or shadows >= self.count:
-            return self
-        fold_ids = self.fold_ids.masked_fill(self.fold_ids >= shadows, -1)
-        unfollowed = self.count - shadows
-        audited = _audited(shadows, audit)
-        return replace(self, fold_ids=fold_ids, audited=audited, unfollowed=unfollowed)
-
-    def among(self, rows: Tensor, size: int) -> "Plan":
-        """Widen a plan that was made for the samples at the indices `rows` to a whole data set.
-
-        The data set has `size` samples, and the others get no fold.
-        """
-        return replace(self, fold_ids=torch.full((size,), -1).index_copy_(0, rows, self.fold_ids))
+    def only(self, folds: Tensor) -> Plan:
+        """This plan with shadows for these `folds` alone, which ascend and are numbered anew."""
+        is_followed = torch.isin(self.fold_ids, folds)
+        return replace(
+            self,
+            fold_ids=torch.searchsorted(folds, self.fold_ids).masked_fill_(~is_followed, -1),
+            unfollowed=self.count - len(folds),
+            unused=None if self.unused is None else self.unused[folds],
+        )
 
 
-def plan_for(method: str, folds: int | Tensor, samples: int, audit: int) -> Plan:
-    """A plan for this many `samples`, in which `audit` folds are audited.
-
-    `folds` is a number of random folds, or each sample's group, numbered from 0.
-    """
-    fold_ids = folds if isinstance(folds, Tensor) else random_folds(samples, folds)
-    count = int(fold_ids.max()) + 1
-    return Plan(method, fold_ids, isinstance(folds, Tensor), _audited(count, audit))
-
-
-def check_folds(folds: str | int | Tensor, size: int, rows: Tensor) -> None:
-    """Raise an `IACVError` if the `folds` argument does not suit the training set.
+def check_folds(settings: Settings, size: int, rows: Tensor) -> None:
+    """Raise an `IACVError` if the arguments `folds` and `groups` don't suit the training set.
 
     The data set has `size` samples, and `rows` are the indices of those that the loader draws.
     """
-    samples = len(rows)
-    if isinstance(folds, Tensor) and len(folds) != size:
+    folds, labels, count = settings.folds, settings.labels, len(rows)
+    if labels is not None and len(labels) != size:
         raise IACVError(
-            f"folds has {len(folds)} labels, but the training set has {size} samples. "
-            "Give one label per sample, in the order of the loader's data set."
+            f"{'folds' if labels is folds else 'groups'} has {len(labels)} labels, but the "
+            f"training set has {size} samples. Give one label per sample, in the order of the "
+            "loader's data set."
         )
-    if samples < 2:
+    if count < 2:
         raise IACVError(
-            f"The training set has {samples} sample{'' if samples == 1 else 's'}, so leaving one "
+            f"The training set has {count} sample{'' if count == 1 else 's'}, so leaving one "
             "out leaves nothing to train on. If an item is a whole series or image that the step "
             "cuts up, make each window or tile an item of the data set."
         )
-    if isinstance(folds, Tensor) and len(folds[rows].unique()) < 2:
+    if labels is not None and (count := len(labels[rows].unique())) < 2:
         raise IACVError("The samples that the sampler draws are all in one group. Give finer ones.")
-    if isinstance(folds, int) and samples < folds:
+    if isinstance(folds, int) and count < folds:
         raise IACVError(
-            f"{folds} folds need at least {folds} samples, but the training set has {samples}. "
-            'Use fewer folds, or folds="loo".'
+            f"{folds} folds need at least {folds} {'samples' if labels is None else 'groups'}, "
+            f'but the training set has {count}. Use fewer folds, or folds="loo".'
         )
 
 
-def folds_among(folds: str | int | Tensor, rows: Tensor) -> str | int | Tensor:
-    """The `folds` argument for the samples at the indices `rows`, with groups numbered anew."""
-    return folds[rows].unique(return_inverse=True)[1] if isinstance(folds, Tensor) else folds
-
-
-def random_folds(samples: int, count: int) -> Tensor:
-    """Each sample's fold, among `count` folds whose sizes differ by at most one."""
-    if count == samples:
-        return torch.arange(samples)
-    return torch.randperm(samples, generator=_generator()) % count
-
-
-def _audited(count: int, audit: int) -> Tensor:
-    return torch.randperm(count, generator=_generator())[:audit].sort().values
-
-
-def _generator() -> torch.Generator:
-    # An unusual seed, so that the folds don't line up with a split that the user drew.
-    return torch.Generator().manual_seed(0x1AC5F01D)
+def numbered(labels: Tensor) -> Tensor:
+    """The labels' numbers from 0, without gaps and in the same order."""
+    return labels.unique(return_inverse=True)[1]

@@ -71,8 +71,13 @@ class CheckedEngine:
                     self._agreed.add(reading.values.trace)
             return readings
 
-    def propose(self, readings: list[TracedReading], memory: ShadowMemory) -> Plan:
-        return self._traced.propose(readings, memory)
+    def affordable_folds(
+        self, readings: list[TracedReading], memory: ShadowMemory, most: int
+    ) -> int:
+        return self._traced.affordable_folds(readings, memory, most)
+
+    def method_for(self, readings: list[TracedReading], memory: ShadowMemory, folds: int) -> str:
+        return self._traced.method_for(readings, memory, folds)
 
     def reserve(self, readings: list[TracedReading], memory: ShadowMemory, plan: Plan) -> Cost:
         with _as_untraceable() if self._strict else nullcontext():  # `refit` needs less memory

@@ -38,6 +38,7 @@ class EngineChoice:
         self.reruns, self._model, self._settings = reruns, reruns.model, settings
         self.reason: str | None = None  # why "auto" has taken `refit`
         self.advice = ""  # on how to make the run faster
+        self.warnings: list[str] = []  # that the run has yet to pass on
         self._traces = settings.method != "refit"
         self._traces_at: deque[int] = deque(maxlen=_RECENT_UPDATES + 1)
         self._sized_version: int | None = None  # of the model, when the costs were last compared
@@ -54,7 +55,7 @@ class EngineChoice:
     def rebuild(self, layout: Layout) -> None:
         """Start the engines afresh, for batches of this layout."""
         self.loss = LearnedLoss(self.reruns, layout, self._settings.loss_fn)
-        self._refit = RefitEngine(self.loss, self._settings)
+        self._refit = RefitEngine(self.loss, self._settings, self.warnings.append)
         self._checked: CheckedEngine | None = None
         if self._traces:
             self._checked = CheckedEngine(self.loss, self._settings, self._refit)

@@ -51,8 +51,11 @@ class Engine(Protocol):
     def read(self, reals: list[RealStep], fresh: bool) -> Sequence[StepReading]:
         """Called after the backward pass. It may track more tensors. `fresh` trusts no cache."""
 
-    def propose(self, readings: list[Any], memory: ShadowMemory) -> Plan:
-        """The rule and the folds that the settings ask for, or that it can afford."""
+    def affordable_folds(self, readings: list[Any], memory: ShadowMemory, most: int) -> int:
+        """How many folds "auto" should take, from 2 to `most`."""
+
+    def method_for(self, readings: list[Any], memory: ShadowMemory, folds: int) -> str:
+        """The rule that the settings ask for, or that suits this many folds."""
 
     def reserve(self, readings: list[Any], memory: ShadowMemory, plan: Plan) -> Cost:
         """Fit the plan into `max_memory` or refuse it. Nothing large is allocated yet."""

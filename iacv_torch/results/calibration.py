@@ -1,19 +1,100 @@
-"""Temperature scaling for a classifier's logits.
+"""Calibrates a classifier's logits, by a temperature and, where needed, an intercept.
 
 A classifier is often too confident, and dividing its logits by one number, the temperature,
-corrects much of that. The temperature must be fitted on predictions for unseen samples. The
-shadows' held-out logits are such predictions, so no validation set is needed.
+corrects much of that. One that trained with class weights or a balancing sampler also overrates the
+rare classes, which takes an intercept for each class. Both must be fitted on predictions for unseen
+samples. The shadows' held-out logits are such predictions, so no validation set is needed.
+
+Intercepts are taken only if they lower the Bayesian information criterion. So they correct whatever
+has shifted the classes, and add no noise to a model that needs none.
 """
 
+from __future__ import annotations
+
 import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn import functional as F
 
-from iacv_torch.errors import IACVError
+from iacv_torch.results.held_out import HeldOut
+from iacv_torch.results.outputs import along, class_axis, require_labels
 
 _WIDEST = 1e4  # the temperature lies within this factor of one
 _MOST_STEPS = 100
+_MASKED_GAP = 50.0  # a logit that lies this far below the largest may be a mask
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """Call it with logits. It holds plain numbers, and nothing of the samples."""
+
+    temperature: float
+    intercepts: list[float]  # one for each class or label, or one for all labels, or none
+    link: str
+    classes: int | None  # or labels, under a sigmoid, where their number is fixed
+    class_axis: int
+
+    def __call__(self, logits: Tensor) -> Tensor:
+        scaled = logits / self.temperature
+        if self.link == "sigmoid":
+            require_labels(logits, self.classes)
+            return scaled + logits.new_tensor(self.intercepts) if self.intercepts else scaled
+        assert self.classes
+        axis = class_axis(logits, self.classes, self.class_axis)
+        if self.intercepts:
+            scaled = scaled + along(axis, self.intercepts, logits)
+        return scaled.log_softmax(axis) if self.link == "exp" else scaled
+
+
+def calibration_of(samples: dict[str, Any]) -> Calibration:
+    """That of one evaluation. It is fitted on first use, and then kept with the evaluation."""
+    if "calibration" not in samples:
+        samples["calibration"] = vars(_fitted(HeldOut(samples)))
+    return Calibration(**samples["calibration"])
+
+
+def _fitted(held_out: HeldOut) -> Calibration:
+    logits, target = held_out.classes()
+    assert held_out.link
+    temperature, intercepts = fit_temperature(logits, target), list[float]()
+    logits, target = _without_masks(logits, target)
+    ways: list[tuple[int, int, Callable[[Tensor], Tensor]]]
+    if held_out.link == "sigmoid":
+        classes = held_out.label_count()
+        ways = [(1, 1, lambda values: F.pad(values, (1, 0)))]
+        if classes and classes > 1:
+            label = held_out.label_of_each()
+            ways.append((classes, classes, lambda values: F.pad(values[label, None], (1, 0))))
+    else:
+        classes = logits.shape[1]
+        ways = [(classes, classes - 1, lambda values: values)]
+    # The criterion is the loss, plus half the logarithm of the count for each free number.
+    lowest = float(_loss(logits, target, 1 / temperature, 0.0))
+    for count, free, spread in ways:
+        price = free * math.log(len(logits)) / 2
+        if price < lowest:
+            loss, *found = _with_intercepts(logits, target, temperature, count, spread)
+            if loss + price < lowest:
+                lowest, (temperature, intercepts) = loss + price, found
+    return Calibration(temperature, intercepts, held_out.link, classes, held_out.class_axis)
+
+
+def _without_masks(logits: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
+    """The logits with -inf for classes that are ruled out, and labels smoothed over the others.
+
+    A mask lies far below the largest logit, and further than that of any true class. Labels are
+    smoothed because a separable set has no temperature otherwise.
+    """
+    gaps = logits.amax(1, keepdim=True) - logits
+    true_gaps = gaps[(target == target.amax(1, keepdim=True)) & gaps.isfinite()]
+    possible = gaps <= max(_MASKED_GAP, 2 * float(true_gaps.max()) if len(true_gaps) else 0)
+    smoothing = 1 / (len(logits) + 1)
+    target = (1 - smoothing) * target + smoothing * possible / possible.sum(1, keepdim=True)
+    return logits.masked_fill(~possible, -math.inf), target
 
 
 def fit_temperature(logits: Tensor, target: Tensor) -> float:
@@ -22,10 +103,8 @@ def fit_temperature(logits: Tensor, target: Tensor) -> float:
     `logits` and `target` both have shape (labels, classes). Each row of `target` holds
     probabilities.
     """
-    possible = logits.isfinite()  # a logit of -inf rules its class out
-    # A separable set has no temperature unless its labels are smoothed.
-    smoothing = 1 / (len(logits) + 1)
-    target = (1 - smoothing) * target + smoothing * possible / possible.sum(1, keepdim=True)
+    logits, target = _without_masks(logits, target)
+    possible = logits.isfinite()
     shifted = (logits - logits.amax(1, keepdim=True)).where(possible, 0)
     target_total = (target * shifted).sum()
     # The loss is convex in 1 / temperature. Use Newton's method, and bisect where it overshoots.
@@ -51,27 +130,40 @@ def fit_temperature(logits: Tensor, target: Tensor) -> float:
     return 1 / inverse
 
 
-def as_scores(values: object) -> Tensor:
-    """Return the model's output as a tensor. Raise TypeError unless it is floating-point."""
-    try:
-        tensor = torch.as_tensor(values)
-    except (TypeError, ValueError, RuntimeError) as error:
-        raise TypeError(f"Pass the model's output as a tensor, not {type(values)}.") from error
-    if not tensor.is_floating_point():
-        raise TypeError(f"Pass the model's output as the loss takes it, not as {tensor.dtype}.")
-    return tensor
+def _loss(logits: Tensor, target: Tensor, inverse: Tensor | float, shift: Tensor | float) -> Tensor:
+    """The total cross-entropy of `logits * inverse + shift`, without the masked classes."""
+    masked = ~logits.isfinite()
+    scores = (logits.masked_fill(masked, 0) * inverse + shift).masked_fill(masked, -math.inf)
+    return -(target * scores.log_softmax(1).masked_fill(masked, 0)).sum()
 
 
-def class_axis(logits: Tensor, classes: int, in_training: int) -> int:
-    """Return the axis of `logits` that holds the classes, of which there are `classes`.
+def _with_intercepts(
+    logits: Tensor,
+    target: Tensor,
+    temperature: float,
+    count: int,
+    spread: Callable[[Tensor], Tensor],
+) -> tuple[Any, ...]:
+    """The lowest loss with `count` intercepts, its temperature, and those intercepts.
 
-    `in_training` is the axis on which the loss took the classes, and is tried first. The last axis
-    and axis 1 are tried next, because a step may transpose the model's output for its loss.
+    `spread` makes them broadcast to the logits. The search starts at the given `temperature`.
     """
-    for axis in (in_training, logits.dim() - 1, 1):
-        if 0 <= axis < logits.dim() and logits.shape[axis] == classes:
-            return axis
-    raise IACVError(
-        f"These logits have shape {tuple(logits.shape)}, but the model has {classes} classes. "
-        "Pass them as the loss takes them."
-    )
+    with torch.inference_mode(False), torch.enable_grad():
+        logits, target = logits.clone(), target.clone()
+        # Near its limit, a temperature has too little slope to come back.
+        start = -math.log(min(temperature, 10.0))
+        numbers = logits.new_tensor([start] + [0.0] * count).requires_grad_()
+        search = torch.optim.LBFGS(
+            [numbers], max_iter=_MOST_STEPS, tolerance_change=1e-14, line_search_fn="strong_wolfe"
+        )
+
+        def loss() -> Tensor:
+            search.zero_grad()
+            inverse = numbers[0].clamp(-math.log(_WIDEST), math.log(_WIDEST)).exp()
+            value = _loss(logits, target, inverse, spread(numbers[1:]))
+            value.backward()
+            return value.detach()
+
+        search.step(loss)
+        found = min(max(float((-numbers[0].detach()).exp()), 1 / _WIDEST), _WIDEST)
+        return float(loss()), found, numbers[1:].tolist()

@@ -13,9 +13,8 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from iacv_torch.errors import IACVError
-from iacv_torch.results.calibration import fit_temperature
-from iacv_torch.results.metrics import HOW_TO_NAME, stacked
-from iacv_torch.results.pooling import Pool, ScoredBatch
+from iacv_torch.results.metrics import HOW_TO_NAME
+from iacv_torch.results.pooling import Pool, ScoredBatch, stacked
 
 _TOO_LARGE = (
     "The predictions were too large to keep. A run keeps them up to a sixteenth of max_memory, "
@@ -57,13 +56,6 @@ def predictions_of(samples: dict[str, Any]) -> Tensor:
     return samples["predictions"]
 
 
-def temperature_of(samples: dict[str, Any]) -> float:
-    """Fitted on first use, and then kept with the evaluation."""
-    if "temperature" not in samples:
-        samples["temperature"] = fit_temperature(*HeldOut(samples).classes())
-    return samples["temperature"]
-
-
 class HeldOut:
     """`scores` and `target` have a row for each scored sample, and NaN where they are padded."""
 
@@ -95,6 +87,17 @@ class HeldOut:
         target = self._elementwise_target()
         target = target.where((target >= 0) & (target <= 1), math.nan)
         return self.scores, target
+
+    def label_count(self) -> int | None:
+        """How many sigmoid logits each sample has, if they form one vector of a fixed length."""
+        if self.scores.dim() > 2 or self.scores.isnan().any():
+            return None
+        return self.scores[0].numel()
+
+    def label_of_each(self) -> Tensor:
+        """For each row that `classes` gives of (samples, labels) logits, which label it is of."""
+        logits, target = self.binary()
+        return (~(logits.isnan() | target.isnan())).nonzero()[:, 1]
 
     def classes(self) -> tuple[Tensor, Tensor]:
         """Logits and the labels' probabilities, each (labels, classes)."""

@@ -1,66 +1,165 @@
 """Computes the user's torchmetrics on the held-out predictions of all samples.
 
 Each scored batch holds its prediction and target as the loss took them, which is not always the
-form that a metric takes. This module converts them, and feeds every batch to a fresh copy of each
-metric, so the user's metric objects are never changed. It also joins the batches' predictions into
-one tensor, in the order of the data set.
+form that a metric takes: a loss over tokens has often flattened them, while a metric may judge
+whole sequences. So a few forms are tried on the first batch, and the metric keeps the first that it
+accepts. It is always a fresh copy, so the user's metric objects are never changed.
 """
 
-import copy
-import math
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from __future__ import annotations
 
-import torch
+import copy
+from collections.abc import Callable, Mapping
+from typing import Any
+
 from torch import Tensor
 from torchmetrics import Metric
 
 from iacv_torch._torch import silence_metric
 from iacv_torch.errors import IACVError
-from iacv_torch.results.pooling import Pool, ScoredBatch
+from iacv_torch.results.pooling import PredictionForm, ScoredBatch
 
 HOW_TO_NAME = (
     "IACV can't tell which tensors of this step are the prediction and the target, with a row for "
     'each sample. Name them: return {"loss": ..., "preds": ..., "target": ...} from the step, or '
     "from loss_fn."
 )
+# In the names of the classes that compare predictions across samples.
+_RANKING = ("PrecisionRecallCurve", "AUROC", "AveragePrecision", "CorrCoef")
+
+Pair = tuple[Tensor, Tensor]
+Shape = Callable[[Tensor, Tensor, PredictionForm], Pair]  # from (rows, ...) to a metric's arguments
+
+
+def ranking_metric(metrics: dict[str, Metric]) -> str | None:
+    """The name of the first metric that ranks or correlates the predictions of all samples."""
+    for name, metric in metrics.items():
+        if any(word in kind.__name__ for kind in _kinds_in(metric) for word in _RANKING):
+            return name
+    return None
 
 
 class RunningMetrics:
     """Fresh copies of the user's metrics, by name."""
 
     def __init__(self, templates: dict[str, Metric]) -> None:
-        self._metrics = {name: _fresh(template) for name, template in templates.items()}
+        self._metrics = {name: _Running(name, template) for name, template in templates.items()}
         self._error: IACVError | None = None
+
+    @property
+    def classifies(self) -> bool:
+        return any(metric.classifies for metric in self._metrics.values())
+
+    def reset(self) -> None:
+        self._error = None
+        for running in self._metrics.values():
+            running.metric.reset()
 
     def update(self, batch: ScoredBatch) -> None:
         """An error waits for `compute`, so that an engine doesn't take it for its own."""
-        try:
-            for name, metric in self._metrics.items():
-                classifies = any(".classification" in type(m).__module__ for m in metric.modules())
-                arguments = _update_arguments(batch, classifies)
-                with _blaming(name):
-                    metric.update(*arguments)
-        except IACVError as error:
-            self._error, self._metrics = error, {}
+        if batch.predictions is not None and batch.target is not None and batch.form:
+            self._update(batch.predictions, batch.target, batch.form)
+        elif self._metrics:
+            self._error = IACVError(HOW_TO_NAME)
+
+    def update_padded(
+        self, predictions: Tensor, target: Tensor, form: PredictionForm, is_whole: bool
+    ) -> None:
+        """Take rows of many batches, padded with NaN. `is_whole` says that labels were integers."""
+        padding = target.isnan()
+        if padding.any() and form.ignored_label is not None:
+            predictions, target = (
+                predictions.nan_to_num(0),
+                target.masked_fill(padding, form.ignored_label),
+            )
+        elif padding.any() and predictions.shape == target.shape:
+            predictions, target = predictions[~padding], target[~padding]
+            form = PredictionForm(form.link, None, flattened=False)
+        self._update(predictions, target.long() if is_whole else target, form)
 
     def compute(self) -> dict[str, float]:
         """Each one's value. One that computes a dict gives a "{name}_{key}" for each key."""
         if self._error:
             raise self._error
+        return {key: value for one in self._metrics.values() for key, value in one.values().items()}
+
+    def _update(self, predictions: Tensor, target: Tensor, form: PredictionForm) -> None:
+        try:
+            for running in () if self._error else self._metrics.values():
+                running.update(predictions, target, form)
+        except IACVError as error:
+            self._error = error
+
+
+class _Running:
+    """One metric, and the `Shape` in which it takes its arguments."""
+
+    def __init__(self, name: str, template: Metric) -> None:
+        self._name, self._template = name, template
+        self.classifies = any(".classification" in kind.__module__ for kind in _kinds_in(template))
+        self.metric = _fresh(template)
+        self._shape: Shape | None = None
+
+    def update(self, predictions: Tensor, target: Tensor, form: PredictionForm) -> None:
+        errors: list[Exception] = []
+        for shape in [self._shape] if self._shape else self._shapes(form):
+            if errors:  # the last attempt may have left something
+                self.metric = _fresh(self._template)
+            try:
+                scores, labels = shape(predictions, target, form)
+                if shape is not _flat:
+                    labels = self._marked_as_ignored(labels, form)
+                self.metric.update(scores, labels)
+            except Exception as error:
+                errors.append(error)
+            else:
+                self._shape = shape
+                return
+        raise self._rejection(errors[0]) from errors[0]
+
+    def values(self) -> dict[str, float]:
+        try:
+            result = self.metric.compute()
+        except Exception as error:
+            raise self._rejection(error) from error
         values = {}
-        for name, metric in self._metrics.items():
-            with _blaming(name):
-                result = metric.compute()
-            parts = result.items() if isinstance(result, Mapping) else [("", result)]
-            for key, value in parts:
-                if not isinstance(value, Tensor) or value.numel() != 1:
-                    raise IACVError(
-                        f"The metric {name} gives several numbers, but a curve needs one. Set its "
-                        "average, or wrap it in torchmetrics' ClasswiseWrapper."
-                    )
-                values[f"{name}_{key}" if key else name] = float(value)
+        for key, value in result.items() if isinstance(result, Mapping) else [("", result)]:
+            if not isinstance(value, Tensor) or value.numel() != 1:
+                raise IACVError(
+                    f"The metric {self._name} gives several numbers, but a curve needs one. Set "
+                    "its average, or wrap it in torchmetrics' ClasswiseWrapper."
+                )
+            values[f"{self._name}_{key}" if key else self._name] = float(value)
         return values
+
+    def _shapes(self, form: PredictionForm) -> list[Shape]:
+        if self.classifies:
+            is_binary = any(kind.__name__.startswith("Binary") for kind in _kinds_in(self.metric))
+            return [_second_class if is_binary else _probabilities]
+        return [_flat, _classes_last] if form.flattened else [_as_taken, _classes_last, _flat]
+
+    def _marked_as_ignored(self, labels: Tensor, form: PredictionForm) -> Tensor:
+        """The labels, once the metric passes over those that the loss ignores."""
+        if form.ignored_label is None or labels.is_floating_point():
+            return labels
+        ignored = labels == form.ignored_label
+        parts: list[Any] = list(self.metric.modules()) if ignored.any() else []
+        for part in (part for part in parts if hasattr(part, "ignore_index")):
+            if part.ignore_index is None:
+                part.ignore_index = form.ignored_label
+            labels = labels.masked_fill(ignored, part.ignore_index)
+        return labels
+
+    def _rejection(self, error: Exception) -> IACVError:
+        return IACVError(
+            f"The metric {self._name} rejected the step's prediction and target: {error!r}. Choose "
+            'a metric that takes them, or have loss_fn return others as "preds" and "target".'
+        )
+
+
+def _kinds_in(metric: Metric) -> list[type]:
+    """The classes of a metric and of those that it wraps, with their bases."""
+    return [kind for part in metric.modules() for kind in type(part).__mro__]
 
 
 def _fresh(template: Metric) -> Metric:
@@ -72,36 +171,41 @@ def _fresh(template: Metric) -> Metric:
     return metric
 
 
-@contextmanager
-def _blaming(name: str) -> Iterator[None]:
-    try:
-        yield
-    except Exception as error:
-        raise IACVError(
-            f"The metric {name} rejected the step's prediction and target: {error!r}. Choose a "
-            'metric that takes them, or have loss_fn return others as "preds" and "target".'
-        ) from error
+def _has_class_axis(scores: Tensor, target: Tensor, form: PredictionForm) -> bool:
+    return form.link in ("softmax", "exp") and scores.dim() > target.dim()
 
 
-def _update_arguments(batch: ScoredBatch, classifies: bool) -> tuple[Tensor, Tensor]:
-    """Return the batch's (prediction, target) in the form that a metric's `update` takes.
+def _as_taken(scores: Tensor, target: Tensor, form: PredictionForm) -> Pair:
+    """(rows, ...), or (rows,) where each has one number."""
+    if scores.numel() == target.numel() == len(target):
+        return scores.flatten(), target.flatten()
+    return scores, target
 
-    Class scores become (labels, classes), without the rows whose label the loss ignores. If the
-    metric `classifies`, logits also become probabilities, and targets become integers.
-    """
-    scores, target, form = batch.predictions, batch.target, batch.form
-    if scores is None or target is None or form is None:
-        raise IACVError(HOW_TO_NAME)
+
+def _classes_last(scores: Tensor, target: Tensor, form: PredictionForm) -> Pair:
+    """(rows, tokens, classes), as perplexity takes them."""
+    return scores if form.flattened else scores.movedim(1, -1), target
+
+
+def _flat(scores: Tensor, target: Tensor, form: PredictionForm) -> Pair:
+    """(labels, classes), without the labels that the loss ignores."""
     if form.flattened:
         scores, target = scores.flatten(0, 1), target.flatten(0, 1)
-    if form.link in ("softmax", "exp") and scores.dim() > target.dim():
+    if _has_class_axis(scores, target, form):
         labelled = target != form.ignored_label
-        scores, target = scores.movedim(1, -1)[labelled], target[labelled]
-    elif scores.numel() == target.numel() == len(target):
-        scores, target = scores.flatten(), target.flatten()
-    if not classifies:
-        return scores, target
-    # torchmetrics guesses from each update's range whether it has logits, and can guess wrong.
+        return scores.movedim(1, -1)[labelled], target[labelled]
+    return _as_taken(scores, target, form)
+
+
+def _probabilities(scores: Tensor, target: Tensor, form: PredictionForm) -> Pair:
+    """(rows, classes, ...), with whole labels.
+
+    torchmetrics guesses from each update's range whether it has logits, and can guess wrong.
+    """
+    if form.flattened and scores.dim() > 2:
+        target = target.movedim(2, 1) if target.dim() == scores.dim() else target
+        scores = scores.movedim(2, 1)
+    scores, target = _as_taken(scores, target, form)
     if form.link == "softmax":
         if scores.shape == target.shape:  # soft labels
             target = target.argmax(1)
@@ -110,37 +214,10 @@ def _update_arguments(batch: ScoredBatch, classifies: bool) -> tuple[Tensor, Ten
         scores = scores.exp()
     elif form.link:
         scores = scores.sigmoid()
-    if target.is_floating_point():
-        target = target.round().long()
-    return scores, target
+    return scores.contiguous(), target.round().long() if target.is_floating_point() else target
 
 
-def pooled_predictions(batches: list[ScoredBatch], pool: Pool) -> Tensor | None:
-    """Return the scored samples' predictions as (samples, ...), or None. See `stacked`."""
-    return stacked([batch.predictions for batch in batches], batches, pool)
-
-
-def stacked(each: list[Tensor | None], batches: list[ScoredBatch], pool: Pool) -> Tensor | None:
-    """Join one (rows, ...) tensor from `each` batch into (samples, ...), ordered by sample index.
-
-    Tensors that differ in their other sizes, such as the length of a sequence, are padded with NaN.
-    So are the rows of a batch that could not be scored. The result is None if another batch has no
-    tensor, or if the numbers of dimensions differ.
-    """
-    parts = [part for part in each if part is not None]
-    is_complete = len(parts) == sum(bool(batch.terms) for batch in batches)
-    if not is_complete or len({part.dim() for part in parts}) != 1:
-        return None
-    dtype = torch.promote_types(parts[0].dtype, torch.float32)
-    parts = [
-        torch.full((len(batch.indices), *parts[0].shape[1:]), math.nan, dtype=dtype)
-        if part is None
-        else part
-        for part, batch in zip(each, batches, strict=True)
-    ]
-    shape = [max(sizes) for sizes in zip(*(part.shape[1:] for part in parts), strict=True)]
-    for position, part in enumerate(parts):
-        if list(part.shape[1:]) != shape:
-            parts[position] = part.new_full((len(part), *shape), math.nan, dtype=dtype)
-            parts[position][tuple(map(slice, part.shape))] = part
-    return pool.ordered(torch.cat(parts))
+def _second_class(scores: Tensor, target: Tensor, form: PredictionForm) -> Pair:
+    """The probability of class 1, for a binary metric under a loss over two classes."""
+    scores, target = _probabilities(scores, target, form)
+    return scores[:, 1] if scores.dim() > target.dim() and scores.shape[1] == 2 else scores, target

@@ -1,9 +1,10 @@
-"""Plots the training and held-out losses of a run.
+"""Plots the training and held-out losses of a run, and any metric that it monitors.
 
-The held-out curve has a band of one standard error, and a line marks the best evaluation.
-matplotlib is an optional dependency, so it is imported only when a new figure is needed.
+The held-out loss has a band of one standard error, and a line marks the best evaluation. matplotlib
+is an optional dependency, so it is imported only when a plot is drawn.
 """
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,29 +16,52 @@ from iacv_torch.results.record import Record
 def draw(record: Record, ax: Any) -> Any:
     """Draw the history on the matplotlib axes `ax`, or on new ones if None. Return the figure.
 
-    The x axis counts epochs, or optimizer steps if an epoch has several evaluations.
+    The x axis counts epochs, or optimizer steps if an epoch has several evaluations. A metric gets
+    a panel of its own, or a second y axis on the given `ax`.
     """
     if not record.history:
         raise IACVError("There is nothing to plot before the first evaluation. Train first.")
-    if ax is None:
-        try:
-            from matplotlib import pyplot
-        except ImportError as missing:
-            raise ImportError("plot() needs matplotlib: pip install matplotlib") from missing
-        ax = pyplot.subplots(figsize=(6.4, 3.8), layout="constrained")[1]
 
     def column(key: str) -> np.ndarray:
         return np.array([row[key] for row in record.history])
 
+    ax, metric_ax = _axes(ax, has_metric=record.monitor != "loss")
     unit = "epoch" if np.all(np.diff(column("epoch")) > 0) else "step"
     time, loss, error = column(unit), column("loo_loss"), column("loo_stderr")
     ax.plot(time, column("train_loss"), color="tab:gray", label="training loss")
     ax.plot(time, loss, color="tab:blue", label=f"{record.estimate} loss")
     band = {"color": "tab:blue", "alpha": 0.2, "linewidth": 0, "label": "± one standard error"}
     ax.fill_between(time, loss - error, loss + error, **band)
-    if record.best_index is not None:
-        best = time[record.best_index]
-        ax.axvline(best, color="tab:red", linestyle="--", label=f"best {unit}: {best}")
     ax.set(xlabel=unit, ylabel="loss")
+    if metric_ax:
+        name = f"{record.estimate} {record.monitor}"
+        metric_ax.plot(time, column(f"loo_{record.monitor}"), color="tab:green", label=name)
+        metric_ax.set_xlabel(unit)
+        metric_ax.set_ylabel(name, color="tab:green")
+    for one in filter(None, (ax, metric_ax)) if record.best_index is not None else ():
+        best = record.chosen[unit]
+        one.axvline(best, color="tab:red", linestyle="--", label=f"best {unit}: {best}")
     ax.legend(frameon=False)
+    vars(ax.figure)["_repr_mimebundle_"] = partial(_close_if_inline, ax.figure)
     return ax.figure
+
+
+def _axes(ax: Any, has_metric: bool) -> tuple[Any, Any]:
+    """Those for the losses, and those for the metric or None."""
+    if ax is not None:
+        return ax, ax.twinx() if has_metric else None
+    try:
+        from matplotlib import pyplot
+    except ImportError as missing:
+        raise ImportError("plot() needs matplotlib: pip install matplotlib") from missing
+    if not has_metric:
+        return pyplot.subplots(figsize=(6.4, 3.8), layout="constrained")[1], None
+    return tuple(pyplot.subplots(1, 2, sharex=True, figsize=(9.6, 3.8), layout="constrained")[1])
+
+
+def _close_if_inline(figure: Any, **_: Any) -> None:
+    """A notebook calls this as it shows the figure. At the cell's end it shows all open ones."""
+    from matplotlib import get_backend, pyplot
+
+    if "inline" in get_backend():
+        pyplot.close(figure)

@@ -12,9 +12,12 @@ import math
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
+
+from iacv_torch.data.folds import Plan
 
 
 @dataclass(frozen=True)
@@ -122,6 +125,12 @@ class Pool:
         centred = values.addcmul(means, self.sample_weights, value=-1)
         return self._per_total @ centred + self._nan_if_ignored
 
+    def shares(self, size: int) -> Tensor | None:
+        """Each of the `size` samples' part in the total weight. None if those are equal."""
+        if self.is_even:
+            return None
+        return self.in_data_set(self._per_total @ self.sample_weights / len(self._terms), size)
+
     def in_data_set(self, values: Tensor, size: int) -> Tensor:
         """With a row for each of its `size` samples, which is NaN if that one isn't scored."""
         if len(self.indices) == size:
@@ -140,6 +149,44 @@ class Pool:
             return part
         lines = torch.tensor([self._terms.index(term) for term in terms], dtype=torch.long)
         return part.new_zeros(len(self._terms), part.shape[1]).index_copy_(0, lines, part)
+
+
+def stacked(each: list[Tensor | None], batches: list[ScoredBatch], pool: Pool) -> Tensor | None:
+    """Join one (rows, ...) tensor from `each` batch into (samples, ...), ordered by sample index.
+
+    Tensors that differ in their other sizes, such as the length of a sequence, are padded with NaN.
+    So are the rows of a batch that could not be scored. The result is None if another batch has no
+    tensor, or if the numbers of dimensions differ.
+    """
+    parts = [part for part in each if part is not None]
+    is_complete = len(parts) == sum(bool(batch.terms) for batch in batches)
+    if not is_complete or len({part.dim() for part in parts}) != 1:
+        return None
+    dtype = torch.promote_types(parts[0].dtype, torch.float32)
+    parts = [
+        torch.full((len(batch.indices), *parts[0].shape[1:]), math.nan, dtype=dtype)
+        if part is None
+        else part
+        for part, batch in zip(each, batches, strict=True)
+    ]
+    shape = [max(sizes) for sizes in zip(*(part.shape[1:] for part in parts), strict=True)]
+    for position, part in enumerate(parts):
+        if list(part.shape[1:]) != shape:
+            parts[position] = part.new_full((len(part), *shape), math.nan, dtype=dtype)
+            parts[position][tuple(map(slice, part.shape))] = part
+    return pool.ordered(torch.cat(parts))
+
+
+def units_of(plan: Plan, samples: dict[str, Any]) -> Tensor | None:
+    """Each sample's independent unit, for one evaluation. None if each sample is its own.
+
+    Units are the user's groups, or else the batches, if a loss couples their samples. Where such
+    batches cut across groups, only the folds are independent.
+    """
+    groups, batches = plan.group_ids, samples.get("units")
+    if groups is None:
+        return batches
+    return groups if batches is None else plan.fold_ids
 
 
 def standard_error(influence: Tensor, groups: Tensor | None) -> float:

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from iacv_torch.data.folds import Plan
+from iacv_torch.results.candidates import Candidate, with_candidate
 from iacv_torch.settings import Settings
 
 Row = dict[str, Any]
@@ -37,12 +38,19 @@ class Record:
     failure: str | None = None
     copies: float = 0.0  # the share of the samples that have an exact copy in another fold
     scored_as: str = AS_PLAIN_MEAN  # at the latest evaluation
+    notes: tuple[str, ...] = ()  # every warning and remark that bears on the curve
+    # Some evaluations, for `estimate`. None if an earlier release has made some without them.
+    candidates: tuple[Candidate, ...] | None = ()
+    # The rule that has chosen the best evaluation, which may have been in another process.
+    monitor: str = "loss"
+    maximize: bool = False
+    min_delta: float = 0.0
     reserved: int = field(default=0, init=False)  # bytes on each rank, in this fit; not saved
 
     @property
     def estimate(self) -> str:
         """What people call this kind of held-out estimate."""
-        if self.plan is None or self.plan.unfollowed:
+        if self.plan is None or not self.plan.is_cross_validation:
             return "held-out"
         return "LOO" if self.plan.count == self.plan.samples else f"{self.plan.count}-fold CV"
 
@@ -50,6 +58,11 @@ class Record:
     def chosen(self) -> Row:
         """The best evaluation, or the last while there is none."""
         return self.history[-1 if self.best_index is None else self.best_index]
+
+    @property
+    def best_score(self) -> float | None:
+        """The monitored value at the best evaluation."""
+        return None if self.best_index is None else self.chosen[f"loo_{self.monitor}"]
 
     @property
     def samples(self) -> dict[str, Any] | None:
@@ -60,24 +73,39 @@ class Record:
         """Append an evaluation, and say whether it is the best so far."""
         self.history.append(row)
         self.latest, self.restored, self.scored_as = samples, False, scored_as
+        self.monitor, self.maximize = settings.monitor, settings.maximize
+        self.min_delta = settings.min_delta
         score = _score(row, settings)
         if len(self.history) <= settings.warmup or not math.isfinite(score):
             return False
-        best = None if self.best_index is None else self.history[self.best_index]
-        if best and not score < _score(best, settings) - settings.min_delta:
-            return False
-        self.best_index, self.best = len(self.history) - 1, samples
-        return True
+        index, best = len(self.history) - 1, self.best_index
+        is_best = best is None or score < _score(self.history[best], settings) - settings.min_delta
+        if is_best:
+            self.best_index, self.best = index, samples
+        if self.candidates is not None:
+            assert self.best_index is not None
+            self.candidates = with_candidate(
+                self.candidates, index, score, samples, self.best_index, settings
+            )
+        return is_best
+
+    def note(self, text: str) -> bool:
+        """Keep a warning or a remark for the summary, and say whether it is new."""
+        is_new = text not in self.notes
+        self.notes += (text,) if is_new else ()
+        return is_new
 
     def start_afresh(self) -> None:
         """No evaluation so far can be compared with the coming ones."""
         self.best_index = self.best = None
+        self.candidates = ()
 
-    def monitor_name(self, settings: Settings) -> str:
+    @property
+    def monitor_name(self) -> str:
         """The logged key's name, unless that would pass folds off as leave-one-out."""
         if self.estimate == "LOO":
-            return f"loo_{settings.monitor}"
-        return f"{self.estimate} {settings.monitor}"
+            return f"loo_{self.monitor}"
+        return f"{self.estimate} {self.monitor}"
 
     def out_of_patience(self, settings: Settings) -> str | None:
         """Why the run should stop now, if it should."""
@@ -88,16 +116,18 @@ class Record:
             return None
         margin = f" by more than {settings.min_delta:g}" if settings.min_delta else ""
         evaluations = "1 evaluation" if waited == 1 else f"{waited} evaluations"
-        return f"{self.monitor_name(settings)} has not improved{margin} in {evaluations}"
+        return f"{self.monitor_name} has not improved{margin} in {evaluations}"
+
+
+def with_metric_columns(row: Row) -> Row:
+    """The row with each metric under its own key too, so that a table gives it a column."""
+    return row | {f"loo_{name}": value for name, value in row["metrics"].items()}
 
 
 def fails_audit(row: Row) -> bool:
     return not row.get("audit_error", 0) <= AUDIT_LIMIT
 
 
-def monitored(row: Row, settings: Settings) -> float:
-    return row["loo_loss"] if settings.monitor == "loss" else row["metrics"][settings.monitor]
-
-
 def _score(row: Row, settings: Settings) -> float:
-    return -monitored(row, settings) if settings.maximize else monitored(row, settings)
+    value = row[f"loo_{settings.monitor}"]
+    return -value if settings.maximize else value

@@ -11,14 +11,16 @@ import torch
 from torch import Tensor, nn
 
 from iacv_torch.errors import IACVError
-from iacv_torch.results import conformal
-from iacv_torch.results.calibration import as_scores, class_axis
+from iacv_torch.results.calibration import calibration_of
+from iacv_torch.results.conformal import class_sets, intervals
 from iacv_torch.results.ensemble import Ensemble
-from iacv_torch.results.held_out import HeldOut, predictions_of, temperature_of
+from iacv_torch.results.estimate import Estimate, estimate
+from iacv_torch.results.held_out import HeldOut, predictions_of
 from iacv_torch.results.members import make_members
+from iacv_torch.results.outputs import as_scores, untraced
 from iacv_torch.results.plot import draw
 from iacv_torch.results.record import Record
-from iacv_torch.results.summary import summarize
+from iacv_torch.results.summary import Printed, summarize
 from iacv_torch.settings import Settings
 from iacv_torch.shadows.states import weights_in
 
@@ -37,8 +39,22 @@ class Results:
 
     @property
     def history(self) -> list[dict[str, Any]]:
-        """A dict per evaluation: step, epoch, loo_loss, loo_stderr, train_loss and metrics."""
+        """A dict per evaluation, which `pandas.DataFrame` takes as it is.
+
+        Each has step, epoch, loo_loss, loo_stderr, train_loss, and loo_<name> for each metric. The
+        metrics are also in a dict by name, under "metrics".
+        """
         return self._record.history
+
+    @property
+    def best_score(self) -> float | None:
+        """The monitored value at the best evaluation, or None. To report it, see `estimate`."""
+        return self._record.best_score
+
+    @property
+    def best_epoch(self) -> int | None:
+        """The epoch of the best evaluation, counted from 0, or None while there is none."""
+        return None if self._record.best_index is None else self._record.chosen["epoch"]
 
     @property
     def loo_losses(self) -> Tensor | None:
@@ -110,20 +126,23 @@ class Results:
         with torch.inference_mode(False):
             return Ensemble(make_members(module, kept, state["frozen"], self._not_copied(module)))
 
-    def calibrate(self, logits: Tensor, *, best: bool = False) -> Tensor:
-        """Return `logits` divided by a temperature that is fitted on the held-out logits.
+    def estimate(self, metric: str = "loo_loss", confidence_level: float = 0.95) -> Estimate:
+        """Return the best epoch's loss or `metric` on new data, as (value, low, high).
 
-        If the loss takes log-probabilities, pass those, and the result is normalized again. The
-        temperature is that of the evaluation whose weights the model has. With `best=True` it is
-        that of the best evaluation, which suits the ensemble.
+        Unlike `best_score`, it allows for that epoch having been chosen on the same samples. The
+        interval treats groups as independent if there are any, and otherwise samples.
         """
-        samples, logits = self._samples(best), as_scores(logits)
-        scaled = logits / temperature_of(samples)
-        if samples["labels"]["link"] != "exp":
-            return scaled
-        held_out = HeldOut(samples)
-        classes = held_out.scores.shape[held_out.class_axis]
-        return scaled.log_softmax(class_axis(logits, classes, held_out.class_axis))
+        self._samples(best=True)  # raises if there is no best evaluation
+        return estimate(self._record, self._settings, metric, confidence_level)
+
+    def calibrate(self, logits: Tensor, *, best: bool = False) -> Tensor:
+        """Return `logits` over a temperature, plus any intercepts that undo class weights.
+
+        Both are fitted on the held-out logits. If the loss takes log-probabilities, pass those, and
+        the result is normalized again. The fit is that of the evaluation whose weights the model
+        has. With `best=True` it is that of the best evaluation, which suits the ensemble.
+        """
+        return untraced(lambda: calibration_of(self._samples(best)))(as_scores(logits))
 
     def predict_interval(
         self, outputs: Tensor, confidence_level: float = 0.9, *, best: bool = False
@@ -134,30 +153,35 @@ class Results:
         `confidence_level`, on average over samples and not for each one. `best` is as in
         `calibrate`.
         """
-        return conformal.interval(
-            HeldOut(self._samples(best)), as_scores(outputs), confidence_level
-        )
+        bounds = untraced(lambda: intervals(HeldOut(self._samples(best)), confidence_level))
+        return bounds(as_scores(outputs))
 
     def predict_set(
-        self, logits: Tensor, confidence_level: float = 0.9, *, best: bool = False
+        self,
+        logits: Tensor,
+        confidence_level: float = 0.9,
+        *,
+        per_class: bool = False,
+        best: bool = False,
     ) -> Tensor:
         """Return conformal sets of classes for uncalibrated `logits`, as a (samples, classes) mask.
 
         A set holds the true class with a probability of about `confidence_level`, on average over
-        samples and not for each one. A set can be empty. `best` is as in `calibrate`.
+        all samples or, with `per_class`, over those of each class. A class with too few samples for
+        that is in every set. A set can be empty. `best` is as in `calibrate`.
         """
-        return conformal.class_set(
-            HeldOut(self._samples(best)), as_scores(logits), confidence_level
-        )
+        level = confidence_level
+        mask = untraced(lambda: class_sets(HeldOut(self._samples(best)), level, per_class))
+        return mask(as_scores(logits))
 
     def summary(self) -> str:
-        """Print, and return, the estimate, its standard error and a verdict on its reliability."""
-        text = summarize(self._record, self._settings)
+        """Print, and return, the best epoch, its estimate, and whatever bears on that."""
+        text = Printed(summarize(self._record, self._settings))
         print(text)
         return text
 
     def plot(self, ax: Any = None) -> Any:
-        """Draw the training and held-out losses on matplotlib axes, and return the figure."""
+        """Draw the losses and any monitored metric on matplotlib axes, and return the figure."""
         return draw(self._record, ax)
 
     def _samples(self, best: bool) -> dict[str, Any]:
@@ -190,3 +214,8 @@ class Results:
 def record_of(results: Results) -> Record:
     """Return the `Record` behind a front end. This is internal: the record is not public API."""
     return results._record  # noqa: SLF001
+
+
+def settings_of(results: Results) -> Settings:
+    """Return the `Settings` of a front end. This is internal too."""
+    return results._settings  # noqa: SLF001

@@ -1,17 +1,20 @@
 """Describes a run in a few lines of text.
 
-The summary gives the held-out estimate, its standard error and a verdict on its reliability. Lines
-on temperature, duplicates and unscored samples appear only when there is something to act on. All
-text comes from the `Record` and the settings, so a run that was loaded from a checkpoint can be
-summarized too.
+The summary gives the best epoch, what to expect of it on new data, and a verdict on how far that
+can be trusted, with every warning that bears on it. All text comes from the `Record` and the
+settings, so a run that was loaded from a checkpoint can be summarized too.
 """
 
+import math
 from contextlib import suppress
 
 from iacv_torch.errors import IACVError
-from iacv_torch.results.held_out import temperature_of
-from iacv_torch.results.record import Record, Row, fails_audit, monitored
+from iacv_torch.results.calibration import calibration_of
+from iacv_torch.results.estimate import estimate
+from iacv_torch.results.record import Record, Row, fails_audit
 from iacv_torch.settings import Settings
+
+Lines = list[tuple[str, str]]  # each a label and its text
 
 _OLD_BATCH_NORM = (
     "This run began under an earlier release. Its earlier steps had left-out inputs in "
@@ -22,59 +25,98 @@ _FAR_FROM_ONE = 1.25  # the summary mentions a temperature that is off by this f
 _NOT_RUN = "Train first. If a framework ran a copy of this object elsewhere, ask that copy."
 
 
+class Printed(str):
+    """Text that has been printed, and that a notebook so needn't show again."""
+
+    def _ipython_display_(self) -> None:
+        pass
+
+
 def summarize(record: Record, settings: Settings) -> str:
     """Return the text of `Results.summary`: aligned lines, each with a label and a value."""
     if not record.history or not record.plan:
         return f"IACV has no evaluation. {record.failure or _NOT_RUN}"
-    chosen, kind = record.chosen, record.estimate
-    lines = {
-        "Last epoch" if record.best_index is None else "Best epoch": _when(chosen),
-        f"{kind} loss": f"{chosen['loo_loss']:.4g} ± {chosen['loo_stderr']:.2g} (standard error)",
-        "Training loss": f"{chosen['train_loss']:.4g}",
-        **{f"{kind} {name}": f"{value:.4g}" for name, value in chosen["metrics"].items()},
-        "Method": record.plan.describe(),
-        "Stopped": _ending(record),
-        "Weights": "the best epoch's" if record.restored else "the latest",
-        "Reliability": _verdict(record, chosen),
-        **_temperature(record),
-    }
+    chosen, kind, doubts = record.chosen, record.estimate, _doubts(record)
+    lines = [
+        ("Last epoch" if record.best_index is None else "Best epoch", _when(chosen)),
+        (f"{kind} loss", f"{chosen['loo_loss']:.4g} ± {chosen['loo_stderr']:.2g} (standard error)"),
+        ("Training loss", f"{chosen['train_loss']:.4g}"),
+        *((f"{kind} {name}", f"{value:.4g}") for name, value in chosen["metrics"].items()),
+        *_estimate(record, settings),
+        ("Method", record.plan.describe()),
+        ("Stopped", _ending(record)),
+        *_trend(record),
+        ("Weights", "the best epoch's" if record.restored else "the latest"),
+        *_calibration(record),
+    ]
     if unscored := _unscored(record):
-        lines["Unscored"] = (
-            f"{unscored} of the samples in the folds, whose labels are ignored or whose loss is "
-            "not finite"
-        )
-    if record.batch_norm:
-        lines["Caveat"] = _OLD_BATCH_NORM
-    if record.copies >= _MANY_COPIES:
-        lines["Duplicates"] = (
-            f"{record.copies:.0%} of the samples have an exact copy in another fold, so the curve "
-            "may be too low. Pass groups as folds, with one label for all copies of a sample."
-        )
-    width = max(map(len, lines))
-    return "\n".join(f"{label:<{width}}  {text}" for label, text in lines.items())
+        why = "whose labels are ignored or whose loss is not finite"
+        lines.append(("Unscored", f"{unscored} of the samples in the folds, {why}"))
+    lines += [("Reliability", _verdict(record, chosen, len(doubts))), *doubts]
+    width = max(len(label) for label, _ in lines)
+    return "\n".join(f"{label:<{width}}  {text}" for label, text in lines)
 
 
 def closing_line(record: Record, settings: Settings) -> str:
     """Return the message for the end of a fit: why it stopped, and which epoch was best."""
-    assert record.best_index is not None
-    best = record.history[record.best_index]
     reason = f"IACV stopped the run: {record.stop_reason}." if record.stop_reason else "IACV:"
-    value = f"{record.monitor_name(settings)} {monitored(best, settings):.4g}"
+    value = f"{record.monitor_name} {record.best_score:.4g}"
     weights = "; its weights are restored" if record.restored else ""
     if settings.restores and not record.restored:
         weights = "; its weights were not kept, since the run had no patience then"
-    return f"{reason} The best epoch is {_when(best)}, with {value}{weights}."
+    return f"{reason} The best epoch is {_when(record.chosen)}, with {value}{weights}."
 
 
-def _temperature(record: Record) -> dict[str, str]:
-    """Return the summary's line for a badly calibrated classifier, as {label: text}, or {}."""
+def _estimate(record: Record, settings: Settings) -> Lines:
+    """Of what is monitored."""
+    if record.best_index is None or record.failure:
+        return []
+    try:
+        value, low, high = estimate(record, settings, record.monitor, 0.95)
+    except IACVError as error:
+        return [("Estimate", f"none. {error}")]
+    interval = f"95% interval {low:.4g} to {high:.4g}"
+    if math.isinf(high):
+        interval = "too few samples or groups for an interval"
+    return [("Estimate", f"{record.monitor} {value:.4g} on new data ({interval})")]
+
+
+def _trend(record: Record) -> Lines:
+    """A line if the best evaluation lies in the last tenth of a run that `patience` didn't end."""
+    last = len(record.history) - 1
+    if record.stop_reason or not record.best_index or record.best_index < last - last // 10:
+        return []
+    way = "rising" if record.maximize else "falling"
+    return [("Curve", f"still {way} at the end, so more epochs may give a better model")]
+
+
+def _calibration(record: Record) -> Lines:
+    """A line for a badly calibrated classifier."""
     if record.samples and not record.failure:
         with suppress(IACVError):  # the model is no classifier, or its logits were not kept
-            value = temperature_of(record.samples)
+            found = calibration_of(record.samples)
+            value, faults = found.temperature, []
             if max(value, 1 / value) >= _FAR_FROM_ONE:
-                sure = "too sure" if value > 1 else "not sure enough"
-                return {"Temperature": f"{value:.3g}: these weights are {sure}; use calibrate()"}
-    return {}
+                faults.append("are too sure" if value > 1 else "are not sure enough")
+            if found.intercepts:
+                faults.append("overrate some classes")
+            if faults:
+                text = f"{value:.3g}: these weights {' and '.join(faults)}; use calibrate()"
+                return [("Temperature", text)]
+    return []
+
+
+def _doubts(record: Record) -> Lines:
+    lines = [("Warning", note) for note in record.notes]
+    if record.batch_norm:
+        lines.append(("Caveat", _OLD_BATCH_NORM))
+    if record.copies >= _MANY_COPIES:
+        text = (
+            f"{record.copies:.0%} of the samples have an exact copy in another fold, so the curve "
+            "may be too low. Pass groups, with one label for all copies of a sample."
+        )
+        lines.append(("Duplicates", text))
+    return lines
 
 
 def _unscored(record: Record) -> int:
@@ -94,25 +136,26 @@ def _ending(record: Record) -> str:
     return f"not by IACV; the last evaluation was at epoch {last}"
 
 
-def _verdict(record: Record, chosen: Row) -> str:
-    """Return the "Reliability" line: how well the shadows agree with their more exact audits.
+def _verdict(record: Record, chosen: Row, doubts: int) -> str:
+    """Return the "Reliability" line, from the audit and the number of `doubts` that follow it.
 
-    The verdict is "unreliable" if the audit fails at the `chosen` evaluation, and "doubtful" if it
-    fails only at others.
+    The verdict is "unreliable" if the audit fails at the `chosen` evaluation. It is "doubtful" if
+    it fails only at others, or if there are doubts.
     """
     assert record.plan
     if record.failure:
         return f"unreliable: tracking ended early. {record.failure}"
+    verdict = "doubtful: see below" if doubts else "good: no check has found a fault"
     if not len(record.plan.audited):
         if record.plan.method in ("exact", "refit"):
-            return "not audited, since the shadows take their true gradients"
-        return "not audited (set audit=4)"
+            return f"{verdict}; not audited, since the shadows take their true gradients"
+        return f"{verdict}; not audited (set audit=4)"
     better = record.plan.audit_method
     error, count = chosen["audit_error"], len(record.plan.audited)
     worst = max(row["audit_error"] for row in record.history)
     found = f"{error:.1%} from {count} {better} shadows at this epoch, {worst:.1%} at worst"
     if not any(map(fails_audit, record.history)):
         as_expected = ", as it must be under refit" if record.plan.method == "refit" else ""
-        return f"good: {found}{as_expected}"
+        return f"{verdict}; {found}{as_expected}"
     verdict = "unreliable" if fails_audit(chosen) else "doubtful"
     return f'{verdict}: {found}; use method="{better}"'

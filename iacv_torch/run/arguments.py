@@ -11,11 +11,11 @@ from collections.abc import Callable, Mapping
 from numbers import Integral, Real
 from typing import Any
 
-import torch
-from torch import Tensor, nn
+from torch import nn
 from torchmetrics import Metric, MetricCollection
 
 from iacv_torch import settings
+from iacv_torch.run.fold_arguments import folds_and_groups
 from iacv_torch.settings import Settings
 
 _SIZE = re.compile(r"(\d+\.?\d*|\.\d+)\s*(?:([kmgt])(i?))?b?")
@@ -30,6 +30,7 @@ class Arguments:
         *,
         method: str = "auto",
         folds: Any = "auto",
+        groups: Any = None,
         patience: int | None = None,
         min_delta: float = 0.0,
         warmup: int = 0,
@@ -50,7 +51,9 @@ class Arguments:
         Args:
             method: The rule for the shadows' gradients: "auto", "hessian", "linearized", "exact"
                 or "refit".
-            folds: "auto", "loo", a count, or one group label per sample.
+            folds: "auto", "loo", a count, a scikit-learn splitter, a list of (train, test) indices,
+                or one label per sample, for a fold of each label.
+            groups: One label per sample, such as its patient. A group stays in one fold.
             patience: Stop after this many evaluations without improvement.
             min_delta: An improvement must be larger than this.
             warmup: This many first evaluations neither count as best nor use up patience.
@@ -75,11 +78,13 @@ class Arguments:
             raise ValueError(f'prefix must be a name such as "iacv", not {prefix!r}.')
         _one_of("method", method, ["auto", "hessian", "linearized", "exact", "refit"])
         _one_of("restore_best_weights", restore_best_weights, [True, False])
+        folds, groups = folds_and_groups(folds, groups)
         named_metrics = _metrics(metrics)
         monitored = _monitor(monitor, named_metrics)
         self._settings = Settings(
             method=method,
-            folds=_folds(folds),
+            folds=folds,
+            groups=groups,
             patience=_positive_or_none("patience", patience),
             min_delta=float(min_delta),
             warmup=_whole("warmup", warmup),
@@ -136,27 +141,6 @@ def _init_fn(init_fn: Any, method: str) -> Callable[[], nn.Module] | None:
             'far from them. Use "auto", "exact" or "refit".'
         )
     return init_fn
-
-
-def _folds(folds: Any) -> str | int | Tensor:
-    """A keyword, a count, or each sample's group, numbered in sorted order."""
-    if isinstance(folds, str):
-        if folds not in ("auto", "loo"):
-            raise ValueError(
-                f'folds must be "auto", "loo", a count or one label per sample, not {folds!r}.'
-            )
-        return folds
-    labels = folds.tolist() if hasattr(folds, "tolist") else folds
-    if not hasattr(labels, "__len__"):
-        return _whole("folds", labels, least=2)
-    labels = [label.item() if hasattr(label, "item") else label for label in labels]
-    if not all(isinstance(label, str | Real) and label == label for label in labels):
-        raise ValueError("Each label in folds must be one string or number, and not missing.")
-    groups = sorted(set(labels), key=lambda label: (isinstance(label, str), label))
-    if len(groups) < 2:
-        raise ValueError(f"folds must hold at least two groups, but it holds {len(groups)}.")
-    numbers = {label: number for number, label in enumerate(groups)}
-    return torch.tensor([numbers[label] for label in labels])
 
 
 def _metrics(metrics: Any) -> dict[str, Metric]:

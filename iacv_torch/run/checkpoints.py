@@ -86,7 +86,7 @@ class Checkpointer:
         self.shadows.resume(record.plan, state["own_starts"])
         self.shadows.load(shadows, self.checks.anchor.weights, with_optimizer)
         if not with_history:
-            return Record(plan=record.plan, fingerprint=record.fingerprint)
+            return Record(plan=record.plan, fingerprint=record.fingerprint, notes=record.notes)
         self.best.load(state, self.shadows.groups)
         self.checks.blow_up.resume(state["largest_loss"])
         record.restored, record.stop_reason = False, None

@@ -16,8 +16,7 @@ from iacv_torch.data.folds import Plan
 from iacv_torch.engines.choice import EngineChoice
 from iacv_torch.errors import IACVError
 from iacv_torch.results.held_out import pooled_labels
-from iacv_torch.results.metrics import pooled_predictions
-from iacv_torch.results.pooling import Pool, ScoredBatch, standard_error
+from iacv_torch.results.pooling import Pool, ScoredBatch, stacked, standard_error, units_of
 from iacv_torch.results.record import AS_BATCHES, AS_PLAIN_MEAN, AS_TERMS, Record
 from iacv_torch.results.scoresheet import Scoresheet
 from iacv_torch.settings import Settings
@@ -75,10 +74,9 @@ class Evaluator:
             if not pool.counts_any:
                 raise IACVError("No sample counts towards the loss: every label is ignored.")
             samples = self._per_sample(batches, pool, held_out, record.plan)
-            units = record.plan.fold_ids if record.plan.grouped else samples["units"]
             values = {
                 "loo_loss": scores.loo_loss,
-                "loo_stderr": standard_error(samples["influence"], units),
+                "loo_stderr": standard_error(samples["influence"], units_of(record.plan, samples)),
                 "train_loss": scores.train_loss,
                 "metrics": sheet.metrics.compute(),
             }
@@ -124,13 +122,14 @@ class Evaluator:
         """What the results need of each sample, in the order of the data set."""
         size, ordered = len(plan.fold_ids), all(batch.ordered for batch in batches)
         dtype = torch.promote_types(next(iter(self._model.weights.values())).dtype, torch.float32)
-        predictions = pooled_predictions(batches, pool) if ordered else None
+        predictions = stacked([b.predictions for b in batches], batches, pool) if ordered else None
         return {
             "losses": pool.in_data_set(pool.per_sample(held_out).to(dtype), size),
             "influence": pool.in_data_set(pool.influence(held_out), size),
             "predictions": None if predictions is None else pool.in_data_set(predictions, size),
             "labels": None if predictions is None else pooled_labels(batches, pool, size),
             "units": None if plan.grouped else _joint_batches(batches, size),
+            "shares": pool.shares(size),
             "identified": ordered and all(batch.form for batch in batches if batch.terms),
         }
 

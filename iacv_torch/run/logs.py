@@ -15,7 +15,6 @@ from iacv_torch.results.record import Row
 def logged_values(row: Row, prefix: str) -> dict[str, float]:
     """A row of the history by its logged keys, such as "iacv/loo_loss"."""
     named = {key: row[key] for key in row if key not in ("step", "epoch", "metrics")}
-    named |= {f"loo_{name}": value for name, value in row["metrics"].items()}
     return {f"{prefix}/{key}": value for key, value in named.items()}
 
 
@@ -28,14 +27,18 @@ def lay_out_charts(writer: Any, estimates: Mapping[str, str]) -> None:
     charts = {
         f"{prefix}: training and {estimate} loss": [
             "Multiline",
-            [f"^{re.escape(prefix)}/{key}$" for key in ("train_loss", "loo_loss")],
+            [f"^{re.escape(prefix)}/losses$"],
         ]
         for prefix, estimate in estimates.items()
     }
     writer.add_custom_scalars({"IACV": charts})
 
 
-def draw_losses(writer: Any, prefix: str, losses: Tensor, step: int) -> None:
-    """Add a histogram of the samples' held-out losses."""
-    finite = losses[losses.isfinite()].double()
-    writer.add_histogram(f"{prefix}/loo_losses", finite, step, bins=50)
+def draw_losses(writer: Any, prefix: str, row: Row, losses: Tensor | None, step: int) -> None:
+    """Add both losses to one chart, and a histogram of the samples' held-out `losses`."""
+    # TensorBoard has one colour for each run, and this makes a run of each curve.
+    both = {"training": row["train_loss"], "held-out": row["loo_loss"]}
+    writer.add_scalars(f"{prefix}/losses", both, step)
+    if losses is not None:
+        finite = losses[losses.isfinite()].double()
+        writer.add_histogram(f"{prefix}/loo_losses", finite, step, bins=50)

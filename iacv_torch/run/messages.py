@@ -1,10 +1,11 @@
-"""The line that a run prints at its first step: its plan, its memory and what it will cost."""
+"""What a run says at its first step: its plan, its memory, what it will cost, and any doubts."""
 
 from iacv_torch.data.folds import FEWEST_FOLDS, Plan
 from iacv_torch.errors import format_bytes
 from iacv_torch.results.record import Record
 
 _SLOW = 2.0
+_FEW_SAMPLES, _FEW_GROUPS = 20, 5
 
 
 def first_line(record: Record, weights: int, ranks: int, averaged: str, why: str | None) -> str:
@@ -21,9 +22,32 @@ def first_line(record: Record, weights: int, ranks: int, averaged: str, why: str
 
 def slowdown(plan: Plan, times: float, advice: str) -> str:
     ways = [advice] if advice else []
-    if times >= _SLOW and plan.count > 1:
-        many = plan.count > FEWEST_FOLDS and not plan.grouped
-        ways.append(f"set folds={FEWEST_FOLDS}" if many else "set max_shadows=1")
+    if times >= _SLOW and plan.count > 3:
+        ways.append(
+            _fewer_folds(plan, str(FEWEST_FOLDS) if plan.count > FEWEST_FOLDS else "2 or 3")
+        )
     about = f"{times:.1f}" if times < 3 else f"{times:.0f}"
-    how = f"; to lower that, {' or '.join(ways)}" if ways else ""
+    how = f"; to lower that, {', or '.join(ways)}" if ways else ""
     return f"Expect the fit to take about {about} times as long{how}."
+
+
+def too_few_scored(plan: Plan, samples: int) -> str | None:
+    """What to say if the plan scores only a handful of the `samples` that train."""
+    scored, groups = f"{plan.samples} of the {samples} samples", plan.group_ids
+    count = None if groups is None else len(groups[plan.fold_ids >= 0].unique())
+    if count is not None and count < _FEW_GROUPS:
+        scored += f", in {count} group{'s' if count > 1 else ''}"
+    elif plan.samples >= _FEW_SAMPLES:
+        return None
+    if plan.samples >= samples:
+        return None
+    way_out = "Score more"
+    if plan.unfollowed:
+        way_out = f"In place of max_shadows, {_fewer_folds(plan, '2 or 3')}"
+    return f"The curve rests on {scored}, which is too few to choose an epoch by. {way_out}."
+
+
+def _fewer_folds(plan: Plan, count: str) -> str:
+    if plan.splits:
+        return f"use {count} splits"
+    return f"set folds={count}{' and pass the labels as groups' if plan.grouped else ''}"

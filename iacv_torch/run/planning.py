@@ -1,51 +1,157 @@
-"""Settles the folds and the shadows of a run, with the engine that will follow them.
+"""Settles the folds of a run, and which of them get a shadow.
 
-An engine plans as if every sample trained and every fold had a shadow. This module narrows the
-settings to the samples that the loader draws, and then applies `max_shadows` to the engine's plan.
+The engine says how many folds it can afford, and under which rule. All else follows from the user's
+arguments and from the targets, so both engines deal the samples alike.
 """
 
-import copy
+from __future__ import annotations
+
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
+import torch
 from torch import Tensor
 
-from iacv_torch.data.folds import FEWEST_FOLDS, Plan, folds_among
-from iacv_torch.data.samples import SampleSource
-from iacv_torch.engines.protocol import Engine
+from iacv_torch.data import assignment
+from iacv_torch.data.folds import FEWEST_FOLDS, Plan, numbered
+from iacv_torch.engines.choice import EngineChoice
+from iacv_torch.results.metrics import ranking_metric
+from iacv_torch.run.training_set import TrainingSet
+from iacv_torch.sandbox.randomness import seed_all
 from iacv_torch.settings import Settings
 from iacv_torch.shadows.memory import ShadowMemory
+from iacv_torch.splits import Splits
+from iacv_torch.step.targets import TargetReader
+
+_MOST_RANKED_FOLDS = 32
+_SMALL_BIAS, _NOTABLE_BIAS = 0.02, 0.1  # of an AUROC: what "auto" accepts, and what gets a note
 
 
-def for_engines(settings: Settings, data: SampleSource) -> Settings:
-    """Engines plan for the samples that train, as if there were no others."""
-    settings = copy.copy(settings)
-    settings.folds = folds_among(settings.folds, data.rows)
-    if _is_auto(settings) and (settings.max_shadows or FEWEST_FOLDS) < FEWEST_FOLDS:
-        settings.folds = min(FEWEST_FOLDS, len(data.rows))
-    return settings
-
-
-def fewest_shadows(settings: Settings, data: SampleSource) -> tuple[int, int]:
+def fewest_shadows(settings: Settings, rows: Tensor) -> tuple[int, int]:
     """The shadows and the folds that the settings ask for, or the fewest that they allow."""
-    folds, samples = for_engines(settings, data).folds, len(data.rows)
-    if isinstance(folds, str):
-        folds = samples if folds == "loo" else min(FEWEST_FOLDS, samples)
-    count = int(folds.max()) + 1 if isinstance(folds, Tensor) else folds
+    folds, groups = settings.folds, _groups_among(settings, rows)
+    units = len(rows) if groups is None else int(groups.max()) + 1
+    count = min(FEWEST_FOLDS, units)
+    if isinstance(folds, Splits):
+        count = folds.count(len(rows), groups) or count
+    elif isinstance(folds, int):
+        count = folds
+    elif isinstance(folds, Tensor) or folds == "loo":
+        count = units
     return min(count, settings.max_shadows or count), count
 
 
-def make_plan(
-    engine: Engine, readings: list[Any], memory: ShadowMemory, data: SampleSource
-) -> Plan:
-    settings, most = memory.settings, memory.settings.max_shadows
-    plan = engine.propose(readings, memory)
-    if _is_auto(settings) and most and plan.count > most:  # fewer folds leave no sample unscored
-        settings = copy.copy(settings)
-        settings.folds = most
-        plan = engine.propose(readings, replace(memory, settings=settings))
-    return plan.first(most, settings.audit).among(data.rows, data.size)
+class Planner:
+    """Makes one plan, from the engine's `readings` of the first update."""
+
+    def __init__(
+        self, engines: EngineChoice, data: TrainingSet, readings: list[Any], memory: ShadowMemory
+    ) -> None:
+        self._engine, self._readings, self._memory = engines.engine, readings, memory
+        self._settings, self._sandbox = memory.settings, engines.reruns.sandbox
+        self._census, self._rows, self._size = data.census, data.source.rows, data.source.size
+        self._targets = TargetReader(engines.loss, readings[0].real.step)
+        self._groups = _groups_among(self._settings, self._rows)
+        self._ranking_metric = ranking_metric(self._settings.metrics)
+
+    def plan(self) -> Plan:
+        settings, folds = self._settings, self._settings.folds
+        if isinstance(folds, Splits):
+            fold_ids, unused = self._split(folds)
+        else:
+            fold_ids = torch.full((self._size,), -1).index_copy_(0, self._rows, self._dealt())
+            unused = None
+        count = int(fold_ids.max()) + 1
+        plan = Plan(
+            self._engine.method_for(self._readings, self._memory, count),
+            fold_ids,
+            grouped=isinstance(folds, Tensor),
+            audited=torch.empty(0),
+            groups=settings.groups,
+            splits=folds.signature if isinstance(folds, Splits) else None,
+            unused=unused,
+        )
+        if settings.max_shadows and settings.max_shadows < count:
+            plan = plan.only(self._followed(settings.max_shadows, count))
+        return replace(plan, audited=assignment.drawn(settings.audit, plan.count))
+
+    def note_on_ranking(self, plan: Plan) -> str | None:
+        """What to tell the user, if the folds bias a metric that ranks the pooled predictions."""
+        if not self._ranking_metric or plan.unused is not None or plan.count == 1:
+            return None
+        fold_ids = plan.fold_ids[self._rows]
+        if plan.count == plan.samples:
+            folds = "Leave-one-out biases"
+        elif self._classes is None:
+            return None
+        else:
+            scored, folds = fold_ids >= 0, "These folds bias"
+            if assignment.ranking_bias(fold_ids[scored], self._classes[scored]) <= _NOTABLE_BIAS:
+                return None
+        return (
+            f"{folds} the pooled {self._ranking_metric} downwards, most for a weak model: each "
+            'shadow leans away from the labels that it leaves out. folds="auto" avoids that.'
+        )
+
+    def _split(self, splits: Splits) -> tuple[Tensor, Tensor | None]:
+        found = self._targets.read(self._rows) if splits.splitter is not None else None
+        with self._sandbox.isolated():
+            seed_all(0, self._sandbox.model.device)
+            targets = found.values if found else None
+            return splits.assign(self._rows, self._size, targets, self._settings.groups)
+
+    def _dealt(self) -> Tensor:
+        """The fold of each sample that the loader draws."""
+        folds, samples = self._settings.folds, len(self._rows)
+        if isinstance(folds, Tensor):
+            return numbered(folds[self._rows])
+        if isinstance(folds, int):
+            return self._deal(folds, None)
+        if folds == "loo":
+            return torch.arange(samples)
+        count = self._affordable_count()
+        if self._ranking_metric:
+            return self._dealt_for_ranking(count)
+        return self._deal(count, self._classes if count < samples else None)
+
+    def _affordable_count(self) -> int:
+        most = len(self._rows) if self._groups is None else int(self._groups.max()) + 1
+        if self._settings.max_shadows:  # fewer folds leave no sample unscored
+            most = min(most, max(self._settings.max_shadows, FEWEST_FOLDS))
+        return self._engine.affordable_folds(self._readings, self._memory, most)
+
+    def _dealt_for_ranking(self, count: int) -> Tensor:
+        """The most folds, up to `count`, that hold the classes in nearly equal proportions."""
+        if self._classes is None:
+            count, found = min(count, FEWEST_FOLDS), self._targets.read(self._rows)
+            if found is None or found.values.dim() > 1 or self._groups is not None:
+                return self._deal(count, None)
+            return self._deal(count, found.values.argsort(stable=True).argsort() // count)
+        choices = [
+            self._deal(k, self._classes) for k in range(min(count, _MOST_RANKED_FOLDS), 1, -1)
+        ]
+        biases = [max(_SMALL_BIAS, assignment.ranking_bias(one, self._classes)) for one in choices]
+        return choices[biases.index(min(biases))]
+
+    def _deal(self, count: int, strata: Tensor | None) -> Tensor:
+        if self._groups is not None:
+            return assignment.folds_of_groups(self._groups, strata, count)
+        if strata is not None:
+            return assignment.stratified_folds(strata, count)
+        return assignment.random_folds(len(self._rows), count)
+
+    def _followed(self, shadows: int, count: int) -> Tensor:
+        """Folds that were dealt at random need no second draw."""
+        folds = self._settings.folds
+        if isinstance(folds, int) or (isinstance(folds, str) and folds == "auto"):
+            return torch.arange(shadows)
+        return assignment.drawn(shadows, count, self._classes if isinstance(folds, str) else None)
+
+    @cached_property
+    def _classes(self) -> Tensor | None:
+        return self._targets.classes(self._census.categories())
 
 
-def _is_auto(settings: Settings) -> bool:
-    return isinstance(settings.folds, str) and settings.folds == "auto"
+def _groups_among(settings: Settings, rows: Tensor) -> Tensor | None:
+    return None if settings.labels is None else numbered(settings.labels[rows])

@@ -29,7 +29,7 @@ from iacv_torch.data.indexing import as_index_tensor
 from iacv_torch.engines.choice import EngineChoice
 from iacv_torch.engines.protocol import Rehearsal, StepReading
 from iacv_torch.errors import IACVError, IACVWarning, NotFinite, Untraceable
-from iacv_torch.results.record import Record, Row
+from iacv_torch.results.record import Record, Row, with_metric_columns
 from iacv_torch.results.summary import closing_line
 from iacv_torch.run import messages
 from iacv_torch.run.averaged import AveragedModel
@@ -80,13 +80,13 @@ class Run:
         self.steps, self.epoch = 0, -1
         self._is_epoch_of_best = False  # whether the best weights are the present ones
         with self._guarded():
-            self._data = data = TrainingSet(sandbox, ranks, training, settings.folds)
+            self._data = data = TrainingSet(sandbox, ranks, training, settings)
             self.record.fingerprint = data.fingerprint
             reruns = Reruns(sandbox, data.source, slack=_slack(settings))
             self._engines = engines = EngineChoice(reruns, settings, data.layout)
             self._batches = NotedBatches(engines, ranks)
             self._averaged = AveragedModel(sandbox, training.averaging)
-            self._shadows = Shadows(engines, settings, ranks, self._averaged.extra_copies)
+            self._shadows = Shadows(engines, data, settings, ranks, self._averaged.extra_copies)
             self._checks = checks = StandardChecks(
                 engines, settings, ranks, data.fingerprint, self._shadows.are_on_host
             )
@@ -206,7 +206,10 @@ class Run:
                 data = state["samples"], state["record"]["fingerprint"]
                 self._checks.earlier_training.recall(data, state["exposure"])
                 return
+            notes = self.record.notes
             self.record = self._checkpointer.load(state, resumes, with_history)
+            for note in notes:
+                self.record.note(note)
             self._batches.watch_new_state()
         self.steps, self.epoch = state["at"]
         if self.record.failure:
@@ -299,7 +302,7 @@ class Run:
             found = self._on_either_engine(
                 lambda: self._evaluator(step, stacks, record, epoch, counts)
             )
-            row = {"step": number, "epoch": epoch, **found.values}
+            row = with_metric_columns({"step": number, "epoch": epoch, **found.values})
             if found.restarts:
                 record.start_afresh()
                 self._best.forget()
@@ -331,6 +334,12 @@ class Run:
         details = self._ranks.count, self._averaged.describe(), engines.reason
         forecast = messages.slowdown(record.plan, cost.slowdown, engines.advice)
         self._say(f"{messages.first_line(record, self._model.weight_count, *details)} {forecast}")
+        few = messages.too_few_scored(record.plan, len(self._data.source.rows))
+        if few and self._settings.patience:
+            self._warn(few)
+        for note in (self._shadows.note, few):
+            if note and record.note(note):
+                self._say(note)
         self._checks.run(lambda check: check.at_start(step))
 
     # When something goes wrong
@@ -398,7 +407,9 @@ class Run:
 
     def _pass_on_warnings(self) -> None:
         """Outside `_guarded`, so that a warning that the user has made an error is raised."""
-        for text in self._checks.take_warnings():
+        texts = [*self._engines.warnings, *self._checks.take_warnings()]
+        self._engines.warnings.clear()
+        for text in texts:
             self._warn(text)
 
     def _say(self, text: str) -> None:
@@ -406,6 +417,8 @@ class Run:
             print(text)
 
     def _warn(self, text: str) -> None:
+        if not self.record.failure:  # which the summary gives anyway
+            self.record.note(text)
         if not self._ranks.rank:
             warnings.warn(text, IACVWarning, stacklevel=2)
 

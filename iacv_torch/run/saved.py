@@ -11,16 +11,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from iacv_torch.data.assignment import random_folds
 from iacv_torch.data.batches import map_tensors, tensors_in
 from iacv_torch.data.fingerprint import same_data
-from iacv_torch.data.folds import Plan, folds_among, random_folds
+from iacv_torch.data.folds import Plan, numbered
 from iacv_torch.errors import IACVError
-from iacv_torch.results.record import AS_BATCHES, AS_TERMS, Record
+from iacv_torch.results.record import AS_BATCHES, AS_TERMS, Record, with_metric_columns
 from iacv_torch.sandbox.tracked import TrackedModel
 from iacv_torch.settings import Settings
 from iacv_torch.shadows.schedule_free import only_switched_mode
+from iacv_torch.splits import Splits
 
-FORMAT = 4
+FORMAT = 5
 
 State = dict[str, Any]
 _LARGE_PREDICTIONS = 16 << 20  # bytes
@@ -51,6 +53,7 @@ def record_to_state(record: Record) -> State:
         "plan": record.plan and dict(vars(record.plan)),
         "latest": _as_bits(record.latest),
         "best": _as_bits(record.best),
+        "candidates": _as_bits(record.candidates),
     }
 
 
@@ -58,10 +61,14 @@ def _as_bits(value: Any) -> Any:
     """MPS has no float64, so one such tensor keeps a checkpoint from being mapped to it."""
     if isinstance(value, dict):
         return {key: _as_bits(item) for key, item in value.items()}
+    if isinstance(value, tuple):
+        return tuple(map(_as_bits, value))
     return {"float64": value.view(torch.int64)} if _is_float64(value) else value
 
 
 def _from_bits(value: Any) -> Any:
+    if isinstance(value, tuple):
+        return tuple(map(_from_bits, value))
     if not isinstance(value, dict):
         return value
     if "float64" in value:
@@ -98,7 +105,9 @@ def current(state: State) -> State:
             f"This IACV state has format {state.get('format')!r}, and this release reads formats "
             f"up to {FORMAT}. Upgrade iacv-torch."
         )
-    for migrate in (_from_format_1, _from_format_2, _from_format_3)[state["format"] - 1 :]:
+    for migrate in (_from_format_1, _from_format_2, _from_format_3, _from_format_4)[
+        state["format"] - 1 :
+    ]:
         state = migrate(state)
     return on_host(state)
 
@@ -127,10 +136,18 @@ def _from_format_3(state: State) -> State:
     return state | {"format": 4, "record": state["record"] | {"scored_as": scored_as}}
 
 
+def _from_format_4(state: State) -> State:
+    """It kept no evaluations for `estimate`, and had metrics only in a row's inner dict."""
+    record = state["record"]
+    history = list(map(with_metric_columns, record["history"]))
+    news = {"history": history, "monitor": state["monitor"], "candidates": None if history else ()}
+    return state | {"format": 5, "record": record | news}
+
+
 def record_from_state(state: State) -> Record:
     fields = state["record"]
     plan = fields["plan"] and Plan(**fields["plan"])
-    samples: State = {key: _from_bits(fields[key]) for key in ("latest", "best")}
+    samples: State = {key: _from_bits(fields[key]) for key in ("latest", "best", "candidates")}
     return Record(**fields | samples | {"history": list(fields["history"]), "plan": plan})
 
 
@@ -155,18 +172,27 @@ def difference(
     total, most = plan.count + plan.unfollowed, settings.max_shadows
     if plan.count != min(most or total, total):
         return f"max_shadows={plan.count if plan.unfollowed else None}"
-    rows = (plan.fold_ids >= 0).nonzero()[:, 0]
-    folds, fold_ids, samples = folds_among(settings.folds, rows), plan.fold_ids[rows], len(rows)
+    return None if _has_same_folds(plan, settings) else f"other folds ({plan.describe()})"
+
+
+def _has_same_folds(plan: Plan, settings: Settings) -> bool:
+    folds, groups = settings.folds, settings.groups
+    if (groups is None) != (plan.groups is None):
+        return False
+    if groups is not None and plan.groups is not None and not torch.equal(groups, plan.groups):
+        return False
+    if isinstance(folds, Splits) or plan.splits:
+        return isinstance(folds, Splits) and folds.signature == plan.splits
+    scored = plan.fold_ids >= 0
+    fold_ids, total = plan.fold_ids[scored], plan.count + plan.unfollowed
     if isinstance(folds, Tensor):
-        same = plan.grouped and torch.equal(folds, fold_ids)
-    else:
-        alone = total if samples == plan.count else 0
-        count = total if folds == "auto" else alone if folds == "loo" else int(folds)
-        # A run on groups must be given them again, unless each holds one sample.
-        same = count == total and (
-            not plan.grouped or torch.equal(random_folds(samples, count), fold_ids)
-        )
-    return None if same else f"other folds ({plan.describe()})"
+        return plan.grouped and torch.equal(numbered(folds[scored]), fold_ids)
+    if folds == "loo" and plan.count != plan.samples:
+        return False
+    if isinstance(folds, int) and folds != total:
+        return False
+    # A run on groups must be given them again, unless each holds one sample.
+    return not plan.grouped or torch.equal(random_folds(plan.samples, total), fold_ids)
 
 
 def holds(model: TrackedModel, weights: dict[str, Tensor]) -> bool:

@@ -23,8 +23,9 @@ from iacv_torch.engines.protocol import Cost, StepReading
 from iacv_torch.errors import Untraceable
 from iacv_torch.run.edits import Edits, edited
 from iacv_torch.run.noted import Noted, NotedStep
-from iacv_torch.run.planning import fewest_shadows, for_engines, make_plan
+from iacv_torch.run.planning import Planner, fewest_shadows
 from iacv_torch.run.starts import Starts
+from iacv_torch.run.training_set import TrainingSet
 from iacv_torch.settings import Settings
 from iacv_torch.shadows.clipping import Clipping
 from iacv_torch.shadows.groups import ShadowGroup, ShadowStack, Tensors, groups_of
@@ -38,16 +39,22 @@ class Shadows:
     """All ranks call its methods together. `extra_copies` of each shadow are kept by others."""
 
     def __init__(
-        self, engines: EngineChoice, settings: Settings, ranks: Ranks, extra_copies: int
+        self,
+        engines: EngineChoice,
+        data: TrainingSet,
+        settings: Settings,
+        ranks: Ranks,
+        extra_copies: int,
     ) -> None:
         self._engines, self._settings, self._ranks = engines, settings, ranks
-        self._model, self._data = engines.reruns.model, engines.reruns.data
+        self._model, self._data = engines.reruns.model, data
         self._extra_copies = extra_copies
         self._starts = Starts(engines.reruns.sandbox, settings, ranks)
         self._reserved_for: tuple[Any, int] | None = None  # an engine, and a version of the model
         self._on_host = False
         self._prepared: list[Callable[[], None]] = []
         self.plan: Plan | None = None
+        self.note: str | None = None  # for the user, on a plan that this fit has made
         self.cost: Cost | None = None  # once this fit has read a batch with samples
         self.groups: list[ShadowGroup] = []  # the first gives the curve
         self.have_moved = False  # in this fit or an earlier one
@@ -60,7 +67,7 @@ class Shadows:
                 counts = plan.count, plan.count + plan.unfollowed
                 self._engines.require_the_cheaper(noted.steps[0], *counts, is_first=False)
             elif noted.steps and not noted.error:
-                counts = fewest_shadows(self._settings, self._data)
+                counts = fewest_shadows(self._settings, self._data.source.rows)
                 self._engines.require_the_cheaper(noted.steps[0], *counts, is_first=True)
         self._starts.prepare(noted.steps)
 
@@ -83,7 +90,7 @@ class Shadows:
                 self._engines.reruns.sandbox.lower_allowance(left)
             if self.plan is None:
                 self._make_groups(plan, carried)
-                self._starts.give(self.groups)
+                self._engines.warnings += self._starts.give(self.groups)
         for group in self.groups:
             group.track(carried)
 
@@ -153,7 +160,10 @@ class Shadows:
 
     def _new_plan(self, readings: list[StepReading], clips: bool) -> Plan:
         """Rank 0's, since another rank's batch may suggest another."""
-        plan = make_plan(self._engines.engine, readings, self._memory(clips), self._data)
+        with self._ranks.together():
+            planner = Planner(self._engines, self._data, readings, self._memory(clips))
+            plan = planner.plan()
+            self.note = planner.note_on_ranking(plan)
         plan = Plan(**self._ranks.gather(asdict(plan))[0])
         self._on_host = self._needs_host(plan, clips)
         return plan
@@ -171,7 +181,7 @@ class Shadows:
             group.track(carried)
 
     def _memory(self, clips: bool) -> ShadowMemory:
-        settings, samples = for_engines(self._settings, self._data), len(self._data.rows)
+        settings, samples = self._settings, len(self._data.source.rows)
         ranks, copies = self._ranks.count, self._extra_copies
         return ShadowMemory(
             self._model,

@@ -6,7 +6,6 @@ shadows have of their own may differ from the model: a frozen weight that differ
 """
 
 import copy
-import warnings
 import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -15,7 +14,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
-from iacv_torch.errors import IACVError, IACVWarning
+from iacv_torch.errors import IACVError
 from iacv_torch.results.members import plain_name
 from iacv_torch.sandbox.lazy import is_unborn
 from iacv_torch.sandbox.places import places_in, state_tables
@@ -58,10 +57,10 @@ class Starts:
         trained = {name for name, weight in model.optimized().items() if weight.requires_grad}
         model.track([name for name in others if name in trained - written], [])
 
-    def give(self, groups: list[ShadowGroup]) -> None:
-        """Call when the shadows have been made, before their first step."""
+    def give(self, groups: list[ShadowGroup]) -> list[str]:
+        """Call when the shadows have been made, before their first step. Returns any warnings."""
         if self._init_fn is None:
-            return
+            return []
         model = self._model
         with self._ranks.together():
             tracked = model.weights.keys() | model.carried.keys()
@@ -78,8 +77,7 @@ class Starts:
                     if fold in group.folds:
                         self._place(values, group, group.folds.index(fold))
         self.given, caveat, self._caveat = True, self._caveat, None
-        if caveat and not self._ranks.rank:
-            warnings.warn(caveat, IACVWarning, stacklevel=2)
+        return [caveat] if caveat else []
 
     def resume(self, given: bool) -> None:
         self.given = given

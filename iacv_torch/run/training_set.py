@@ -30,6 +30,7 @@ from iacv_torch.intervals import GrowingIntervals
 from iacv_torch.run.training import Batch, Training
 from iacv_torch.sandbox.holders import is_user_module
 from iacv_torch.sandbox.sandbox import Sandbox
+from iacv_torch.settings import Settings
 from iacv_torch.shadows.ranks import Ranks
 
 _PROBED_ROWS, _PROBED_SEEDS = 8, 16
@@ -38,7 +39,7 @@ _UNLIKE_IN_A_ROW = 3
 
 class TrainingSet:
     def __init__(
-        self, sandbox: Sandbox, ranks: Ranks, training: Training, folds: str | int | Tensor
+        self, sandbox: Sandbox, ranks: Ranks, training: Training, settings: Settings
     ) -> None:
         self._sandbox, model = sandbox, sandbox.model
         self._model, self._ranks = model, ranks
@@ -54,15 +55,14 @@ class TrainingSet:
             drawn = ranks.gather(drawn_samples(source.loader, source.size))
         if all(rows is not None for rows in drawn):
             source.rows = torch.cat(drawn).unique()
-        check_folds(folds, source.size, source.rows)
+        check_folds(settings, source.size, source.rows)
         self._reloaded = False
         self._preparation: list[int | None] = []
-        groups = folds if isinstance(folds, Tensor) else None
         with self._isolated():  # the many inside it cost less
             self.layout = probe_layout(source, self._isolated)
             with self._isolated():
                 self.fingerprint = fingerprint(source)
-            self.census = Census(source, self._isolated, groups)
+            self.census = Census(source, self._isolated, settings.labels)
             self._start_watching()
 
     def note(self, batch: Any, indices: Tensor) -> None:

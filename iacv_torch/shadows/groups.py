@@ -42,11 +42,12 @@ class GroupPlan:
 
 def groups_of(plan: Plan) -> list[GroupPlan]:
     """The groups that a run with this plan has. The first gives the curve."""
-    groups = [GroupPlan("folds", plan.method, torch.arange(plan.count), plan.fold_ids)]
+    groups = [GroupPlan("folds", plan.method, torch.arange(plan.count), plan.fold_ids, plan.unused)]
     if len(plan.audited):
-        is_audited = torch.isin(plan.fold_ids, plan.audited)
-        scored_by = torch.searchsorted(plan.audited, plan.fold_ids).masked_fill_(~is_audited, -1)
-        groups.append(GroupPlan("audit", plan.audit_method, plan.audited, scored_by))
+        part = plan.only(plan.audited)
+        groups.append(
+            GroupPlan("audit", plan.audit_method, plan.audited, part.fold_ids, part.unused)
+        )
     return groups
 
 

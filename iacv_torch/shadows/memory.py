@@ -101,8 +101,10 @@ class ShadowMemory:
         fewer = (k for k in range(shadows - 1, 0, -1) if self.held(k) + working <= self.limit(k))
         ways = ["freeze the backbone and train the head"]
         if count := next(fewer, 0):
-            as_folds = count > 1 and not isinstance(self.settings.folds, Tensor)
-            ways.insert(0, f"use {'folds' if as_folds else 'max_shadows'}={count}")
+            way = f"use folds={count}" if count > 1 else "use max_shadows=1"
+            if count > 1 and isinstance(self.settings.folds, Tensor):
+                way += " with the labels as groups"
+            ways.insert(0, way)
         bound = f"the machine can spare {format_bytes(limit)}"
         if limit == self.settings.max_memory:
             bound = f"max_memory is {format_bytes(limit)}"

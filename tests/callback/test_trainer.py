@@ -65,7 +65,12 @@ def test_tensorboard_holds_the_curve(tmp_path):
     histogram = events.Histograms("iacv/loo_losses")[-1].histogram_value
     assert histogram.sum == pytest.approx(callback.loo_losses.sum().item())
     layout = events.Tensors("custom_scalars__config__")[0].tensor_proto.string_val[0]
-    assert b"iacv/train_loss" in layout and b"iacv/loo_loss" in layout
+    assert b"iacv/losses" in layout
+    for run, key in (("training", "train_loss"), ("held-out", "loo_loss")):  # for two colours
+        points = (
+            EventAccumulator(f"{logger.log_dir}/iacv_losses_{run}").Reload().Scalars("iacv/losses")
+        )
+        assert [point.value for point in points] == pytest.approx(curve(callback, key))
 
 
 def test_progress_bar_and_opening_line(capsys):

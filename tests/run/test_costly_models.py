@@ -28,7 +28,7 @@ def test_a_large_step_takes_refit_and_says_what_it_will_cost(capsys):
     assert "refit engine, 5 folds" in one_step(wide()).summary()
     line = capsys.readouterr().out.splitlines()[0]
     assert "faster for a step of this size" in line
-    assert "about 6 times as long; to lower that, set max_shadows=1" in line
+    assert "about 6 times as long; to lower that, set folds=2 or 3" in line
 
 
 def test_a_broadcast_is_reported_in_a_step_that_is_too_large_to_trace():
@@ -98,7 +98,9 @@ def test_max_shadows_follows_the_first_folds_of_the_whole_run(method):
         {"method": method, "metrics": MulticlassAccuracy(3, average="micro")},
     )
     whole = watched(copy.deepcopy(start), loader, folds=5, **settings)
-    part = watched(module := copy.deepcopy(start), loader, max_shadows=2, audit=9, **settings)
+    part = watched(
+        module := copy.deepcopy(start), loader, folds=5, max_shadows=2, audit=9, **settings
+    )
     held, row = whole.fold_ids < 2, part.history[-1]
     assert torch.equal(part.fold_ids, whole.fold_ids.where(held, -1))
     close(part.loo_losses, whole.loo_losses.where(held, torch.nan))

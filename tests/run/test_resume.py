@@ -101,8 +101,9 @@ def test_a_checkpoint_of_format_1_still_resumes():
     before = len(old["record"]["history"])
     options = {"epochs": before + 2, "ckpt_path": path, "precision": "64-true"}
     fit(module.double(), loader, callback, **options)
-    assert callback.history[:before] == old["record"]["history"]
-    assert callback.state_dict()["format"] == 4
+    for row, saved in zip(callback.history, old["record"]["history"], strict=False):
+        assert row == saved | {"loo_MulticlassAccuracy": saved["metrics"]["MulticlassAccuracy"]}
+    assert callback.state_dict()["format"] == 5
     assert "earlier steps had left-out inputs" in callback.summary()
 
     (x, y), shadows, held_out = loader.dataset.tensors, old["shadows"][0], torch.empty(24).double()
@@ -136,14 +137,14 @@ def test_a_resumed_run_that_no_engine_can_afford_trains_on():
 def as_in_the_fixtures(epochs, start=None):
     (module, loader), second = (
         problem(),
-        IACVCallback(method="refit", max_shadows=2, prefix="refit"),
+        IACVCallback(method="refit", folds=5, max_shadows=2, prefix="refit"),
     )
     callbacks = stopper(), second
     options = {"epochs": epochs, "ckpt_path": start, "precision": "64-true"}
     return fit(module.double(), loader, *callbacks, **options), callbacks
 
 
-@pytest.mark.parametrize("number", [2, 3, 4])
+@pytest.mark.parametrize("number", [2, 3, 4, 5])
 def test_a_checkpoint_of_a_later_format_still_resumes(number):
     path = ROOT / "tests" / "fixtures" / f"format_{number}.ckpt"
     saved = torch.load(path, weights_only=True)["callbacks"]["IACVCallback[refit]"]

@@ -5,14 +5,14 @@ and whenever the step writes to new state, it also runs the real step again. Tha
 rerun is the real step, and which weights and carried state the shadows need of their own.
 """
 
-import warnings
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from iacv_torch.blame import raise_unless_the_users
 from iacv_torch.data.batches import copy_batch
-from iacv_torch.data.folds import FEWEST_FOLDS, Plan, plan_for
+from iacv_torch.data.folds import FEWEST_FOLDS, Plan
 from iacv_torch.data.subsets import Subsets
 from iacv_torch.engines import cost
 from iacv_torch.engines.protocol import Cost, StepReading, edited_gradient
@@ -21,7 +21,7 @@ from iacv_torch.engines.refit.gradient_tap import GradientTap, StepListener
 from iacv_torch.engines.refit.gradients import ShadowGradients
 from iacv_torch.engines.refit.reproduction import Reproduction
 from iacv_torch.engines.refit.scoring import refuse_to_score, score_folds
-from iacv_torch.errors import IACVError, IACVWarning
+from iacv_torch.errors import IACVError
 from iacv_torch.intervals import GrowingIntervals
 from iacv_torch.results.scoresheet import Scoresheet
 from iacv_torch.sandbox.lazy import is_unborn
@@ -45,7 +45,8 @@ class RefitEngine:
 
     can_use_host = True  # it copies one shadow at a time into the module
 
-    def __init__(self, loss: LearnedLoss, settings: Settings) -> None:
+    def __init__(self, loss: LearnedLoss, settings: Settings, warn: Callable[[str], None]) -> None:
+        self._warn = warn
         self._loss, self._settings, self.reruns = loss, settings, loss.reruns
         self._model, self._data = loss.reruns.model, loss.reruns.data
         self._reproduction = Reproduction(self._model, loss.reruns, settings.loss_fn)
@@ -94,13 +95,14 @@ class RefitEngine:
             for number, real in enumerate(reals)
         ]
 
-    def propose(self, readings: list[StepReading], memory: ShadowMemory) -> Plan:
-        folds, samples = memory.settings.folds, memory.samples
-        if isinstance(folds, str):
-            self._loss.scoring.prepare(readings[0].real.step)
-            most = samples // 2 if self._loss.scoring.form.couples else samples
-            folds = samples if folds == "loo" else max(2, min(FEWEST_FOLDS, most))
-        return plan_for("refit", folds, samples, self._settings.audit)
+    def affordable_folds(self, readings: list[StepReading], memory: ShadowMemory, most: int) -> int:
+        self._loss.scoring.prepare(readings[0].real.step)
+        if self._loss.scoring.form.couples:  # a fold needs two samples
+            most = min(most, memory.samples // 2)
+        return max(2, min(FEWEST_FOLDS, most))
+
+    def method_for(self, readings: list[StepReading], memory: ShadowMemory, folds: int) -> str:
+        return "refit"
 
     def reserve(self, readings: list[StepReading], memory: ShadowMemory, plan: Plan) -> Cost:
         total = memory.held(plan.count) + _WORKING_COPIES * memory.weight_bytes
@@ -209,7 +211,7 @@ class RefitEngine:
         with self.reruns.session():
             self.reruns.run(under(watch, real.step), copy_batch(real.batch), real.start)
         if watch.slip:
-            warnings.warn(watch.slip, IACVWarning, stacklevel=2)
+            self._warn(watch.slip)
 
     def _refuse_folds_of_one(self, scored_by: Tensor) -> None:
         if self._loss.scoring.form.couples and 1 in scored_by[scored_by >= 0].bincount():

@@ -15,7 +15,7 @@ from iacv_torch.engines.protocol import Cost, Rehearsal, StepReading
 from iacv_torch.engines.traced.memory import Budget, TracedMemory
 from iacv_torch.engines.traced.objective.reader import Capture, Reader, Reading, precision
 from iacv_torch.engines.traced.objective.trace import Trace
-from iacv_torch.engines.traced.planning import propose_plan, slowdown, suits_hessian
+from iacv_torch.engines.traced.planning import affordable_folds, method_for, slowdown, suits_hessian
 from iacv_torch.engines.traced.rules.choice import rule_for, working_bytes
 from iacv_torch.engines.traced.rules.loss_scale import scaled_gradients, with_scaled_gradient
 from iacv_torch.engines.traced.rules.rule import LeftOut, plus
@@ -55,8 +55,13 @@ class TracedEngine:
             values = with_scaled_gradient(values, real.loss_scale)
         return TracedReading(real, values.loss, values.gradient, precision(values.trace), values)
 
-    def propose(self, readings: list[TracedReading], memory: ShadowMemory) -> Plan:
-        return propose_plan(TracedMemory(memory, _largest_trace(readings)))
+    def affordable_folds(
+        self, readings: list[TracedReading], memory: ShadowMemory, most: int
+    ) -> int:
+        return affordable_folds(TracedMemory(memory, _largest_trace(readings)), most)
+
+    def method_for(self, readings: list[TracedReading], memory: ShadowMemory, folds: int) -> str:
+        return method_for(TracedMemory(memory, _largest_trace(readings)), folds)
 
     def reserve(self, readings: list[TracedReading], memory: ShadowMemory, plan: Plan) -> Cost:
         traced = TracedMemory(memory, _largest_trace(readings))

@@ -6,9 +6,7 @@ that is known to be close to exact leave-one-out. Only sizes and structure count
 
 from collections.abc import Iterator
 
-from torch import Tensor
-
-from iacv_torch.data.folds import FEWEST_FOLDS, Plan, plan_for
+from iacv_torch.data.folds import FEWEST_FOLDS, Plan
 from iacv_torch.engines import cost
 from iacv_torch.engines.traced.memory import TracedMemory
 from iacv_torch.engines.traced.objective.head import linear_head
@@ -35,15 +33,7 @@ def suits_hessian(trace: Trace) -> bool:
     return head is not None and head.is_smooth
 
 
-def propose_plan(memory: TracedMemory) -> Plan:
-    folds, samples = memory.shadows.settings.folds, memory.shadows.samples
-    if isinstance(folds, str):
-        folds = samples if folds == "loo" else _auto_count(memory)
-    count = int(folds.max()) + 1 if isinstance(folds, Tensor) else folds
-    return plan_for(_method(memory, count), folds, samples, memory.shadows.settings.audit)
-
-
-def _method(memory: TracedMemory, count: int) -> str:
+def method_for(memory: TracedMemory, count: int) -> str:
     if memory.shadows.settings.method != "auto":
         return memory.shadows.settings.method
     plenty = memory.shadows.samples >= SAMPLES_PER_WEIGHT * memory.shadows.model.weight_count
@@ -65,15 +55,16 @@ def _added_steps(memory: TracedMemory, method: str, shadows: int) -> float:
     return cost.in_plain_steps(work, forward_size(trace).work, trace.size)
 
 
-def _auto_count(memory: TracedMemory) -> int:
+def affordable_folds(memory: TracedMemory, most: int) -> int:
     def affordable(count: int, allowance: float) -> bool:
-        method = _method(memory, count)
+        method = method_for(memory, count)
         cheap = _added_steps(memory, method, count) <= allowance
         return cheap and memory.least(method, count) <= memory.shadows.settings.max_memory
 
     choices = _fold_choices(memory.shadows.samples, is_network=linear_head(memory.trace) is None)
-    fitting = (count for count, allowance in choices if affordable(count, allowance))
-    return next(fitting, min(FEWEST_FOLDS, memory.shadows.samples))
+    capped = ((min(count, most), allowance) for count, allowance in choices)
+    fitting = (count for count, allowance in capped if affordable(count, allowance))
+    return next(fitting, min(FEWEST_FOLDS, most))
 
 
 def _fold_choices(samples: int, is_network: bool) -> Iterator[tuple[int, float]]:

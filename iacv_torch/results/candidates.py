@@ -1,0 +1,49 @@
+"""Keeps a bounded number of evaluations, among which `estimate` can choose the best again.
+
+On other samples, another evaluation might have been the best. So the per-sample results are kept of
+those that came closest, and of others from all over the run.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+from iacv_torch.settings import Settings
+
+# "index" in the history, "score" (lower is better), "influence" and "shares" as in `Pool`, and
+# "predictions" and "labels" if there are metrics and room.
+Candidate = dict[str, Any]
+
+_MOST, _FEWEST = 32, 4
+_SHARE_OF_MEMORY = 64  # they take one part in this many of `max_memory`
+
+
+def with_candidate(
+    kept: tuple[Candidate, ...],
+    index: int,
+    score: float,
+    samples: dict[str, Any],
+    best_index: int,
+    settings: Settings,
+) -> tuple[Candidate, ...]:
+    """Those `kept` and a new evaluation, less any for which there is no room."""
+    new = {"index": index, "score": score} | {key: samples[key] for key in ("influence", "shares")}
+    size, room = 2 * samples["influence"].nbytes, settings.max_memory // _SHARE_OF_MEMORY
+    if settings.metrics and samples["labels"]:
+        whole = size + samples["predictions"].nbytes + samples["labels"]["target"].nbytes
+        if _FEWEST * whole <= room:
+            new |= {key: samples[key] for key in ("predictions", "labels")}
+            size = whole
+    candidates = [*kept, new]
+    while len(candidates) > max(_FEWEST, min(_MOST, room // size)):
+        del candidates[_least_needed(candidates, best_index)]
+    return tuple(candidates)
+
+
+def _least_needed(candidates: list[Candidate], best_index: int) -> int:
+    """Of the worse half, the one that leaves the smallest gap. Early gaps count for more."""
+    by_score = sorted(range(len(candidates)), key=lambda at: candidates[at]["score"])
+    worse = [at for at in by_score[len(by_score) // 2 :] if candidates[at]["index"] != best_index]
+    indices = [candidate["index"] for candidate in candidates]
+    indices = [-1, *indices, indices[-1] + 1]
+    return min(worse, key=lambda at: (indices[at + 2] + 2) / (indices[at] + 2))

@@ -1,0 +1,92 @@
+"""Estimates how the best evaluation's model does on new data, with an interval.
+
+The best of many noisy values is too good, because it was chosen on the samples that it is measured
+on. So the choice is repeated on each of many bootstrap draws, and measured on the samples that the
+draw left out (Tsamardinos, Greasidou and Borboudakis, 2018). The spread of those values gives the
+interval. Their mean is compared with that of the best evaluation on the same samples, so that with
+nothing to choose from, the estimate is exactly the curve's value.
+"""
+
+from __future__ import annotations
+
+import math
+from numbers import Real
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from iacv_torch.errors import IACVError
+from iacv_torch.results.pooling import units_of
+from iacv_torch.results.record import Record
+from iacv_torch.results.resampling import Measure, draws, measure_name, unit_numbers
+from iacv_torch.settings import Settings
+
+DRAWS_FOR_LOSS, DRAWS_FOR_METRIC = 2000, 300
+_FEWEST_UNITS = 5  # for an interval
+
+
+class Estimate(NamedTuple):
+    """A value on new data, and the ends of its confidence interval."""
+
+    value: float
+    low: float
+    high: float
+
+
+def check_level(level: float) -> None:
+    if isinstance(level, bool) or not isinstance(level, Real) or not 0 < level < 1:
+        raise ValueError(f"confidence_level must lie between 0 and 1, as 0.9 does, not {level!r}.")
+
+
+def estimate(record: Record, settings: Settings, key: str, level: float) -> Estimate:
+    """Of the loss or the metric that is logged as `key`. The record must have a best evaluation."""
+    assert record.plan and record.best
+    check_level(level)
+    name = measure_name(key, record.chosen)
+    if not record.candidates:
+        raise IACVError(
+            "This run began under an earlier release, which kept too little of each evaluation to "
+            "allow for the choice of the epoch. Train it again."
+        )
+
+    def measures(name: str) -> list[Measure]:
+        kept = record.candidates or ()
+        return [Measure(name, record.history[one["index"]], one, settings) for one in kept]
+
+    reported, judges = measures(name), measures(record.monitor)
+    best = reported[[one["index"] for one in record.candidates].index(record.best_index)]
+    units = unit_numbers(record.best["influence"], units_of(record.plan, record.best))
+    count = DRAWS_FOR_LOSS if name == record.monitor == "loss" else DRAWS_FOR_METRIC
+    parts = []
+    for drawn in draws(units, count):
+        left_out = ((drawn == 0) & (units >= 0)).long()
+        winners, of_winner = _winners(judges, drawn, record), torch.empty(len(drawn)).double()
+        for winner in winners.unique():
+            of_winner[winners == winner] = reported[winner](left_out[winners == winner])
+        parts.append(torch.stack([of_winner, best(left_out), best.classes_in(left_out)], 1))
+    return _from_draws(torch.cat(parts), best, level, int(units.max()) + 1)
+
+
+def _winners(judges: list[Measure], drawn: Tensor, record: Record) -> Tensor:
+    """For each draw, the candidate that the stopping rule takes for the best."""
+    lowest, winners = torch.full((len(drawn),), math.inf).double(), torch.zeros(len(drawn)).long()
+    for number, judge in enumerate(judges):
+        scores = -judge(drawn) if record.maximize else judge(drawn)
+        improves = scores < lowest - record.min_delta
+        lowest, winners = scores.where(improves, lowest), winners.masked_fill(improves, number)
+    return winners
+
+
+def _from_draws(table: Tensor, best: Measure, level: float, units: int) -> Estimate:
+    """`table` has a row for each draw: its winner's value, the best's, and its count of classes."""
+    table = table[table.isfinite().all(1)]
+    if not len(table):
+        return Estimate(best.value, -math.inf, math.inf)
+    # An AUROC, say, means nothing on samples that lack a class.
+    of_winner, of_best, _ = table[table[:, 2] >= table[:, 2].median()].T
+    value = best.value + float((of_winner - of_best).mean())
+    if units < _FEWEST_UNITS:
+        return Estimate(value, -math.inf, math.inf)
+    low, high = of_winner.quantile(of_winner.new_tensor([1 - level, 1 + level]) / 2).tolist()
+    return Estimate(value, min(low, value), max(high, value))

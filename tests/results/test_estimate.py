@@ -1,0 +1,161 @@
+"""The number for the paper: the best score, the estimate, comparisons, and the summary."""
+
+import copy
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from IPython.core.formatters import DisplayFormatter
+from sklearn.metrics import roc_auc_score
+from torch import nn
+from torch.utils.data import DataLoader, TensorDataset
+from torchmetrics.classification import MulticlassAccuracy, MulticlassAUROC
+
+from iacv_torch import IACVCallback, IACVError, IACVWarning, compare
+from iacv_torch.results.resampling import draws
+from iacv_torch.results.results import record_of
+from tests.kit import ROOT, Module, adam, classes, close, curve, fit, mlp, shuffled, watched
+
+pytestmark = pytest.mark.usefixtures("float64")
+ACCURACY = {"accuracy": MulticlassAccuracy(3, average="micro")}
+
+
+class Keeping(IACVCallback):
+    """Keeps each evaluation's losses and predictions."""
+
+    kept = ()
+
+    def on_train_epoch_end(self, *arguments):
+        super().on_train_epoch_end(*arguments)
+        self.kept += ((self.loo_losses, self.loo_predictions),)
+
+
+def noise(samples):
+    return TensorDataset(torch.randn(samples, 4), torch.randint(3, (samples,)))
+
+
+def jumpy(module):
+    return torch.optim.SGD(module.parameters(), 1.0)
+
+
+def bootstrap(scores, counts, level):
+    """By plain loops. `scores` is (evaluations, samples), and lower is better."""
+    chosen, fixed, best = [], [], scores.mean(1).argmin()
+    for times in counts:
+        winner = np.argmin([np.repeat(row, times).mean() for row in scores])
+        chosen.append(scores[winner, times == 0].mean())
+        fixed.append(scores[best, times == 0].mean())
+    value = scores[best].mean() + np.mean(chosen) - np.mean(fixed)
+    return value, *np.quantile(chosen, [(1 - level) / 2, (1 + level) / 2])
+
+
+@pytest.mark.parametrize("size", [1, 4], ids=["samples", "groups"])
+def test_the_estimate_chooses_again_on_each_draw(size):
+    groups = torch.arange(80) // size
+    callback = Keeping(folds=4, groups=groups if size > 1 else None)
+    fit(Module(mlp(), optimizer=jumpy), shuffled(noise(80), 20), callback, epochs=12)
+    losses = torch.stack([losses for losses, _ in callback.kept]).numpy()
+    counts = torch.cat(list(draws(groups, 2000))).numpy()
+    assert (counts.sum(1) == 80).all() and (counts[:, ::size] == counts[:, size - 1 :: size]).all()
+    estimate = callback.estimate(confidence_level=0.8)
+    close(tuple(estimate), tuple(map(float, bootstrap(losses, counts, 0.8))))
+    assert callback.best_score == min(curve(callback)) < estimate.value
+    assert callback.best_epoch == losses.mean(1).argmin()
+
+
+def test_the_estimate_of_a_monitored_metric():
+    data, callback = noise(64), Keeping(folds=4, metrics=ACCURACY, monitor="loo_accuracy")
+    fit(Module(mlp(), optimizer=jumpy), shuffled(data, 16), callback, epochs=6)
+    right = torch.stack([p.argmax(1) == data.tensors[1] for _, p in callback.kept]).double()
+    counts = torch.cat(list(draws(torch.arange(64), 300))).numpy()
+    value, high, low = (-x for x in bootstrap(-right.numpy(), counts, 0.95))
+    close(tuple(callback.estimate("loo_accuracy")), (float(value), float(low), float(high)), 1e-6)
+    assert value < callback.best_score == max(curve(callback, "loo_accuracy"))
+    assert f"accuracy {value:.4g} on new data" in callback.summary()
+    assert "accuracy" in callback.plot().axes[1].get_ylabel()
+    with pytest.raises(ValueError, match="loo_loss, loo_accuracy"):
+        callback.estimate("auroc")
+
+
+def test_with_class_weights_a_draw_has_their_weighted_mean():
+    weights, data = torch.tensor([1.0, 1, 9]), classes(40)
+
+    def step(module, batch):
+        return nn.functional.cross_entropy(module.net(batch[0]), batch[1], weights)
+
+    callback = watched(Module(mlp(), step), shuffled(data, 20), 1, folds=2)
+    each = weights[data.tensors[1]] * (torch.cat(list(draws(torch.arange(40), 2000))) == 0)
+    ends = (each @ callback.loo_losses / each.sum(1)).quantile(torch.tensor([0.025, 0.975]))
+    close(tuple(callback.estimate()), (callback.best_score, *ends.tolist()))
+
+
+def test_its_memory_is_bounded_and_it_survives_a_checkpoint():
+    start, loader = Module(mlp(), optimizer=adam), DataLoader(classes(24), 24)
+    settings = {"folds": 3, "metrics": ACCURACY}
+    whole = watched(copy.deepcopy(start), loader, 60, **settings)
+    kept = [one["index"] for one in record_of(whole).candidates]
+    assert len(kept) == 32 and whole.best_epoch in kept and max(np.diff(kept)) < 10
+    fit(copy.deepcopy(start), loader, IACVCallback(**settings), epochs=40).save_checkpoint("a.ckpt")
+    resumed = watched(start, loader, 60, {"ckpt_path": "a.ckpt"}, **settings)
+    loaded = IACVCallback()
+    loaded.load_state_dict(resumed.state_dict())
+    assert loaded.estimate() == whole.estimate()
+    assert resumed.estimate("accuracy") == whole.estimate("accuracy")
+    with pytest.raises(IACVError, match="Pass it again"):
+        loaded.estimate("accuracy")
+
+
+def test_a_run_of_an_earlier_format_has_columns_and_no_estimate():
+    old = IACVCallback()
+    old.load_state_dict(
+        torch.load(ROOT / "tests/fixtures/format_4.ckpt")["callbacks"][old.state_key]
+    )
+    assert pd.DataFrame(old.history)["loo_MulticlassAccuracy"].notna().all()
+    assert old.best_score == min(curve(old)) and "earlier release" in old.summary()
+    with pytest.raises(IACVError, match="earlier release"):
+        old.estimate()
+
+
+def test_comparing_by_a_metric():
+    data, metrics = classes(90), {"auroc": MulticlassAUROC(3)}
+    first, second = (
+        watched(Module(net), shuffled(data, 30), 1, metrics=metrics) for net in (mlp(), mlp())
+    )
+
+    def gap(rows):
+        one, other = (
+            roc_auc_score(
+                data.tensors[1][rows], run.loo_predictions[rows].softmax(1), multi_class="ovr"
+            )
+            for run in (first, second)
+        )
+        return one - other
+
+    spread = np.std([gap(torch.randint(90, (90,))) for _ in range(100)])
+    difference, stderr = compare(first, second, "loo_auroc")
+    assert difference == pytest.approx(gap(torch.arange(90)), abs=1e-6)
+    assert stderr == pytest.approx(spread, rel=0.25)
+
+
+def test_the_summary_tells_a_leaked_run_from_a_sound_one():
+    module, loader = Module(mlp(), optimizer=adam), shuffled(classes(40), 20)
+    sound = watched(module, loader, 4, folds=2).summary()
+    assert "still falling" in sound and "good" in sound and "Warning" not in sound
+    with pytest.warns(IACVWarning, match="already trained"):
+        leaked = watched(module, loader, folds=2)
+    loaded = IACVCallback()
+    loaded.load_state_dict(leaked.state_dict())
+    assert "doubtful" in loaded.summary() and "already trained" in loaded.summary()
+    assert "still" not in watched(Module(mlp(), optimizer=adam), shuffled(noise(20)), 25).summary()
+
+
+def test_a_notebook_shows_the_summary_and_the_plot_once(monkeypatch):
+    from matplotlib import pyplot
+
+    callback = watched(Module(mlp()), shuffled(classes()), folds=2)
+    assert DisplayFormatter().format(callback.summary())[0] == {}
+    monkeypatch.setattr("matplotlib.get_backend", lambda: "inline")
+    figure = callback.plot()
+    assert pyplot.fignum_exists(figure.number)  # so the end of a cell would show it
+    assert DisplayFormatter().format(figure)[0] and not pyplot.fignum_exists(figure.number)
