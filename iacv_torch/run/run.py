@@ -336,7 +336,7 @@ class Run:
         self._say(f"{messages.first_line(record, self._model.weight_count, *details)} {forecast}")
         few = messages.too_few_scored(record.plan, len(self._data.source.rows))
         if few and self._settings.patience:
-            self._warn(few)
+            engines.warnings.append(few)
         for note in (self._shadows.note, few):
             if note and record.note(note):
                 self._say(note)
@@ -352,7 +352,7 @@ class Run:
             warning = self._shadows.fall_back(error)
         self.record.plan = self._shadows.plan
         if warning:
-            self._warn(warning)
+            self._engines.warnings.append(warning)
         result = action()
         if self.phase is not Phase.STARTING:
             reason = self._engines.reason

@@ -9,7 +9,7 @@ import pytest
 import torch
 from torch import nn
 
-from iacv_torch.data.folds import random_folds
+from iacv_torch.data.assignment import random_folds
 from tests.kit import ROOT, adam, classes, close
 from tests.oracle import entropies
 from tests.shadows.distributed_runs import ORDER, SAMPLES, problem
