@@ -57,7 +57,9 @@ train, (past, future) = windows(riders[:-TEST_DAYS]), windows(riders[-TEST_DAYS 
 torch.manual_seed(0)
 # The gap keeps the days that a shadow is scored on out of the targets that it trains on.
 iacv = IACVCallback(
-    folds=TimeSeriesSplit(5, gap=HORIZON - 1), metrics={"rmse": MeanSquaredError(squared=False)}, patience=15
+    folds=TimeSeriesSplit(5, gap=HORIZON - 1),
+    metrics={"rmse": MeanSquaredError(squared=False)},
+    patience=15,
 )
 trainer = pl.Trainer(
     max_epochs=arguments.epochs,

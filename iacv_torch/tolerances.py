@@ -122,5 +122,7 @@ def same_rows(first: Tensor, second: Tensor, bits: int) -> bool:
     if first.shape != second.shape:
         return False
     first, second = first.cpu().double(), second.cpu().double()
+    masked = first.isinf() & (first == second)  # as a logit may be
+    first, second = first.masked_fill(masked, 0), second.masked_fill(masked, 0)
     # Single rows lack the averaging that steadies a batch's loss.
     return bool(torch.dist(first, second) <= 10 * TOLERANCES[bits].split * first.norm())

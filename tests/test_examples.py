@@ -65,8 +65,8 @@ def test_mislabelled_samples_are_found(monkeypatch):
 
 @pytest.mark.filterwarnings("ignore:.*torch.jit.script.*")
 def test_molecules_are_learned(monkeypatch):
-    pytest.importorskip("datamol")
     pytest.importorskip("torch_geometric")
+    pytest.importorskip("datamol")
     first, _, last = run("molecules", 3, monkeypatch)["iacv"].history
     assert last["loo_loss"] < first["loo_loss"]
 

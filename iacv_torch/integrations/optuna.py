@@ -35,9 +35,16 @@ class PruningCallback(Callback):
         self._reported = 0  # evaluations
 
     def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
-        if stage == "fit":
-            self._source(trainer)
-        if stage == "fit" and trainer.world_size > 1:
+        if stage != "fit":
+            return
+        self._source(trainer)
+        study = getattr(self._trial, "study", None)
+        if study and self._key == "loo_loss" and study.direction.name == "MAXIMIZE":
+            raise IACVError(
+                "This study maximizes, so pruning by the loss would keep the worst trials. Pass "
+                'PruningCallback the metric that the objective returns, as monitor="iacv/loo_...".'
+            )
+        if trainer.world_size > 1:
             raise IACVError(
                 "PruningCallback needs the trial's own process, and this fit has several. Give "
                 "each trial one device, and run trials side by side."

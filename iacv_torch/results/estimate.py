@@ -20,6 +20,7 @@ from iacv_torch.errors import IACVError
 from iacv_torch.results.pooling import units_of
 from iacv_torch.results.record import Record
 from iacv_torch.results.resampling import Measure, draws, measure_name, unit_numbers
+from iacv_torch.sandbox.progress import progress
 from iacv_torch.settings import Settings
 
 DRAWS_FOR_LOSS, DRAWS_FOR_METRIC = 2000, 300
@@ -41,9 +42,16 @@ def check_level(level: float) -> None:
 
 def estimate(record: Record, settings: Settings, key: str, level: float) -> Estimate:
     """Of the loss or the metric that is logged as `key`. The record must have a best evaluation."""
-    assert record.plan and record.best
     check_level(level)
     name = measure_name(key, record.chosen)
+    known = record.estimates = record.estimates or {}
+    if (name, level) not in known:
+        known[name, level] = _estimate(record, settings, name, level)
+    return known[name, level]
+
+
+def _estimate(record: Record, settings: Settings, name: str, level: float) -> Estimate:
+    assert record.plan and record.best
     if not record.candidates:
         raise IACVError(
             "This run began under an earlier release, which kept too little of each evaluation to "
@@ -59,12 +67,14 @@ def estimate(record: Record, settings: Settings, key: str, level: float) -> Esti
     units = unit_numbers(record.best["influence"], units_of(record.plan, record.best))
     count = DRAWS_FOR_LOSS if name == record.monitor == "loss" else DRAWS_FOR_METRIC
     parts = []
-    for drawn in draws(units, count):
-        left_out = ((drawn == 0) & (units >= 0)).long()
-        winners, of_winner = _winners(judges, drawn, record), torch.empty(len(drawn)).double()
-        for winner in winners.unique():
-            of_winner[winners == winner] = reported[winner](left_out[winners == winner])
-        parts.append(torch.stack([of_winner, best(left_out), best.classes_in(left_out)], 1))
+    with progress("estimating", count) as advance:
+        for drawn in draws(units, count):
+            left_out = ((drawn == 0) & (units >= 0)).long()
+            winners, of_winner = _winners(judges, drawn, record), torch.empty(len(drawn)).double()
+            for winner in winners.unique():
+                of_winner[winners == winner] = reported[winner](left_out[winners == winner])
+            parts.append(torch.stack([of_winner, best(left_out), best.classes_in(left_out)], 1))
+            advance(len(drawn))
     return _from_draws(torch.cat(parts), best, level, int(units.max()) + 1)
 
 

@@ -41,7 +41,7 @@ def draw(record: Record, ax: Any) -> Any:
     for one in filter(None, (ax, metric_ax)) if record.best_index is not None else ():
         best = record.chosen[unit]
         one.axvline(best, color="tab:red", linestyle="--", label=f"best {unit}: {best}")
-    ax.legend(frameon=False)
+    ax.legend(edgecolor="none", framealpha=0.9)
     vars(ax.figure)["_repr_mimebundle_"] = partial(_close_if_inline, ax.figure)
     return ax.figure
 

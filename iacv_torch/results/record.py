@@ -45,6 +45,8 @@ class Record:
     monitor: str = "loss"
     maximize: bool = False
     min_delta: float = 0.0
+    # What `estimate` has found since the last evaluation, by its arguments. Not saved.
+    estimates: dict[Any, Any] | None = field(default=None, init=False)
     reserved: int = field(default=0, init=False)  # bytes on each rank, in this fit; not saved
 
     @property
@@ -72,6 +74,7 @@ class Record:
     def add(self, row: Row, samples: dict[str, Any], scored_as: str, settings: Settings) -> bool:
         """Append an evaluation, and say whether it is the best so far."""
         self.history.append(row)
+        self.estimates = None
         self.latest, self.restored, self.scored_as = samples, False, scored_as
         self.monitor, self.maximize = settings.monitor, settings.maximize
         self.min_delta = settings.min_delta

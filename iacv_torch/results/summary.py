@@ -21,6 +21,7 @@ _OLD_BATCH_NORM = (
     "BatchNorm's batch statistics, which can raise the curve and bring its minimum forward."
 )
 _MANY_COPIES = 0.1  # the share of duplicated samples from which the summary mentions them
+_FEW_OF_A_CLASS = 5
 _FAR_FROM_ONE = 1.25  # the summary mentions a temperature that is off by this factor or more
 _NOT_RUN = "Train first. If a framework ran a copy of this object elsewhere, ask that copy."
 
@@ -78,6 +79,8 @@ def _estimate(record: Record, settings: Settings) -> Lines:
     interval = f"95% interval {low:.4g} to {high:.4g}"
     if math.isinf(high):
         interval = "too few samples or groups for an interval"
+    elif record.plan and record.plan.unused is not None:
+        interval += ", which is too narrow if neighbours in time are alike"
     return [("Estimate", f"{record.monitor} {value:.4g} on new data ({interval})")]
 
 
@@ -108,6 +111,9 @@ def _calibration(record: Record) -> Lines:
 
 def _doubts(record: Record) -> Lines:
     lines = [("Warning", note) for note in record.notes]
+    if (rarest := _rarest_class(record)) < _FEW_OF_A_CLASS:
+        text = f"A class has only {rarest:.0f} of the scored samples, so the metrics are unsure."
+        lines.append(("Rare class", text))
     if record.batch_norm:
         lines.append(("Caveat", _OLD_BATCH_NORM))
     if record.copies >= _MANY_COPIES:
@@ -117,6 +123,18 @@ def _doubts(record: Record) -> Lines:
         )
         lines.append(("Duplicates", text))
     return lines
+
+
+def _rarest_class(record: Record) -> float:
+    """Its count, if the run has metrics and each sample has one class. Otherwise infinity."""
+    labels = record.samples and record.samples.get("labels")
+    if not labels or not labels["link"] or not record.chosen["metrics"]:
+        return math.inf
+    target = labels["target"].double()
+    known = target[target >= 0]
+    if target.numel() > len(target) or not len(known):
+        return math.inf
+    return float(known.round().unique(return_counts=True)[1].min())
 
 
 def _unscored(record: Record) -> int:

@@ -48,3 +48,9 @@ def test_a_key_that_is_not_logged_is_refused(monitor, message):
     pruning = PruningCallback(optuna.create_study().ask(), monitor)
     with pytest.raises(IACVError, match=message):
         fit(Module(mlp()), shuffled(classes()), IACVCallback(folds=2), pruning)
+
+
+def test_a_study_that_maximizes_is_not_pruned_by_the_loss():
+    pruning = PruningCallback(optuna.create_study(direction="maximize").ask())
+    with pytest.raises(IACVError, match="keep the worst"):
+        fit(Module(mlp()), shuffled(classes()), IACVCallback(folds=2), pruning)

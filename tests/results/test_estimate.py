@@ -159,3 +159,9 @@ def test_a_notebook_shows_the_summary_and_the_plot_once(monkeypatch):
     figure = callback.plot()
     assert pyplot.fignum_exists(figure.number)  # so the end of a cell would show it
     assert DisplayFormatter().format(figure)[0] and not pyplot.fignum_exists(figure.number)
+
+
+def test_the_summary_doubts_a_metric_on_a_very_rare_class():
+    loader = shuffled(TensorDataset(torch.randn(30, 4), (torch.arange(30) < 2).long()), 15)
+    text = watched(Module(mlp()), loader, 1, folds=2, metrics=ACCURACY).summary()
+    assert "doubtful" in text and "only 2 of the scored samples" in text

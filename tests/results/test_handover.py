@@ -29,10 +29,10 @@ def imbalanced(labels=1):
     return x, (torch.rand(N, labels) < (1.5 * x[:, :labels] - 2).sigmoid()).double()
 
 
-def trained(outputs, loss, loader):
+def trained(outputs, loss, loader, **settings):
     fast = lambda module: torch.optim.Adam(module.parameters(), 0.1)  # noqa: E731
     module = Net(nn.Linear(4, outputs), lambda m, b: loss(m(b[0]), b[1]), fast)
-    return watched(module, loader, 8, folds=3, patience=9), module
+    return watched(module, loader, 8, folds=3, patience=9, **settings), module
 
 
 def weighted_binary(weights=(6.0,)):
@@ -75,11 +75,14 @@ def test_the_classes_get_their_true_shares_back(by):
         iacv.calibrate(torch.randn(7, 3))
 
 
-def test_a_masked_class_changes_no_temperature():
+@pytest.mark.parametrize("method", ["exact", "refit"])
+def test_a_masked_class_changes_no_temperature(method):
     def calibrated(fill):
         torch.manual_seed(0)
         loss = lambda z, y: F.cross_entropy(F.pad(z, (0, 1), value=fill), y)  # noqa: E731
-        return trained(3, loss, shuffled(classes(60), 30))[0].calibrate(torch.ones(1, 4))
+        return trained(3, loss, shuffled(classes(60), 30), method=method)[0].calibrate(
+            torch.ones(1, 4)
+        )
 
     for fill in (-1e2, -1e9):
         close(calibrated(fill), calibrated(-math.inf), 1e-7)
