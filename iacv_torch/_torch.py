@@ -40,6 +40,9 @@ GATHERING_COLLECTIVES = (
     *("all_to_all_single", "reduce_scatter", "_reduce_scatter_base", "reduce_scatter_single"),
 )
 
+# What `clip_grad_norm_` calls in its module, with (tensors, norm type) and (parameters, limit).
+TOTAL_NORM, CLIP_BY_NORM = "_get_total_norm", "_clip_grads_with_norm_"
+
 call: Callable[..., Any] = getattr(operator, "call", lambda function: function())  # since 3.11
 
 
@@ -192,6 +195,11 @@ def without_autocast() -> AbstractContextManager[Any]:
 
 def any_autocast() -> bool:
     return torch._C._is_any_autocast_enabled() or torch.is_autocast_enabled("mps")
+
+
+def has_hook_tables(optimizer: Any) -> bool:
+    """Whether `Optimizer.__init__` has run on this very object, which wrappers tend to skip."""
+    return "_optimizer_step_pre_hooks" in vars(optimizer)
 
 
 def register_first_post_hook(optimizer: Optimizer, hook: Callable[..., None]) -> Any:

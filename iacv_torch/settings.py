@@ -38,6 +38,8 @@ class Settings:
     prefix: str = "iacv"
     groups: Tensor | None = None  # each sample's, numbered from 0, unless they are the `folds`
 
+    keeps_predictions: bool = True  # beyond what the metrics need of each batch
+
     @property
     def labels(self) -> Tensor | None:
         """Each sample's group, whether that was given as `groups` or as `folds`."""

@@ -29,7 +29,7 @@ def test_quickstart_beats_not_stopping(monkeypatch, capsys):
     assert "IACV stopped the run" in printed and "tensorboard --logdir" in printed
 
 
-@pytest.mark.parametrize("name", ["cnn", "frozen_encoder", "plain_loop"])
+@pytest.mark.parametrize("name", ["cnn", "frozen_encoder", "plain_loop", "skorch_pipeline"])
 def test_example_learns(name, monkeypatch):
     names = run(name, 3, monkeypatch)
     first, _, last = (names.get("iacv") or names["tracker"]).history
@@ -41,10 +41,16 @@ def test_fine_tuning_scores_every_review(monkeypatch):
     assert len(iacv.history) == 1 and iacv.loo_losses.isfinite().sum() == 8
 
 
+def test_lora_under_the_trainer_saves_its_adapter(monkeypatch, tmp_path):
+    pytest.importorskip("transformers", "5.27")
+    iacv = run("trainer_lora", 1, monkeypatch, "--reviews", "6")["iacv"]
+    assert iacv.loo_losses.isfinite().all() and (tmp_path / "reviews/adapter_config.json").exists()
+
+
 def test_the_clinical_table_ends_in_a_calibrated_file(monkeypatch):
     names = run("clinical", 4, monkeypatch, "--trials", "2")
     risk, deaths = names["risk"], names["y_test"] == 1
-    assert risk.mean() == pytest.approx(deaths.float().mean(), abs=0.05)
+    assert abs(risk.mean() - deaths.float().mean()) < 0.05
     assert names["covered"][deaths].mean() > 0.8 and risk[deaths].mean() > 2 * risk.mean()
 
 
@@ -98,6 +104,8 @@ class Model(Module):
 def test_code_in_the_docs_runs(page):
     """A page on a task runs as it stands. The others leave a model and a loader to the reader."""
     names = {"__name__": "__main__"}
+    if page.name == "trainers.md":
+        pytest.importorskip("transformers", "5.27")
     if page.name in ("README.md", "api.md"):
         data = classes(32)
         names |= {

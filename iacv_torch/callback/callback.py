@@ -105,9 +105,6 @@ class IACVCallback(FrontEnd, Callback):
         if stage == "fit":
             free_device(trainer.strategy.root_device)
 
-    def state_dict(self) -> dict[str, Any]:
-        return self._saved_state()
-
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         # A checkpoint that is only being tested must not replace the results of the whole run.
         if state_dict and not (self._serving and self._record.history):

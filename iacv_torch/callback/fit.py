@@ -16,6 +16,7 @@ from iacv_torch.callback.averaging import CallbackAveraging, averaging_of
 from iacv_torch.callback.batch_hooks import BatchHooks
 from iacv_torch.callback.best_checkpoint import load_for_resuming
 from iacv_torch.callback.early_loading import take_over
+from iacv_torch.callback.manual import ManualOptimization
 from iacv_torch.callback.publishing import Publisher
 from iacv_torch.callback.support import pruning_caveat
 from iacv_torch.callback.training import holders_of_state, muted, step_of
@@ -26,7 +27,7 @@ from iacv_torch.run.run import Run
 from iacv_torch.run.timetable import Timetable
 from iacv_torch.run.training import Batch, Training
 from iacv_torch.settings import Settings
-from iacv_torch.shadows.clipping import Clipping
+from iacv_torch.shadows.clipping import Clip
 
 
 class Fit:
@@ -50,7 +51,8 @@ class Fit:
         self._indices: BatchIndices | None = None
         self._batch: list[Any] = []  # the indices of the batch about to be stepped on, if any
         self._batch_index = self._step_at_batch_start = -1
-        self._clipping = Clipping()
+        self._clips: list[Clip] = []
+        self._manual: ManualOptimization | None = None
         self._averaging: CallbackAveraging | None = None
         self._has_started = False
         self.has_stopped = False  # whether `patience` has ended the training
@@ -75,13 +77,13 @@ class Fit:
         self._averaging, unfollowed = averaging_of(trainer, self._patches, self._timetable.outdate)
         return Training(
             trainer.lightning_module,
-            trainer.optimizers[0],
+            tuple(trainer.optimizers),
             trainer.train_dataloader,
             distributed=trainer.world_size > 1,
             prepare=self._hooks.prepare,
             muted=partial(muted, trainer),
             roots=holders_of_state(trainer),
-            clipping=lambda: self._clipping,
+            clips=lambda: self._manual.clips if self._manual else self._clips,
             repeat_edits=self._hooks.repeat if self._hooks.exist else None,
             averaging=self._averaging,
             caveats=tuple(filter(None, (unfollowed, pruning_caveat(trainer)))),
@@ -91,7 +93,10 @@ class Fit:
         """Hand the steps to `run` from now on. A `resumed` one may already have had to stop."""
         trainer, self._run = self._trainer, run
         self._patches.wrap(trainer.strategy, "training_step", self._take_step)
-        self._patches.wrap(trainer.precision_plugin, "clip_gradients", self._note_clipping)
+        if trainer.lightning_module.automatic_optimization:
+            self._patches.wrap(trainer.precision_plugin, "clip_gradients", self._note_clipping)
+        else:
+            self._manual = ManualOptimization(trainer, run, self._patches)
         self._patches.wrap(trainer.fit_loop, "on_advance_end", self._run_epoch_end_hooks)
         self._publisher.before_timed_reads(self.refresh)
         if run.record.history:
@@ -199,18 +204,22 @@ class Fit:
         if not self._batch:  # a tuner's trial, which runs without callbacks
             return step(*arguments)
         (data, *rest), trainer = arguments, self._trainer
-        self._clipping = Clipping()
+        self._clips, again = [], step_of(trainer, *rest)
+        if self._manual:
+            self._manual.begin_batch()
+            again = self._manual.until_backward(again)
         return self._run.batch(
             Batch(
                 data,
                 self._batch.pop(),
                 take_step=lambda: step(*arguments),
-                step=step_of(trainer, *rest),
+                step=again,
                 epoch=trainer.current_epoch,
                 scale=1 / trainer.accumulate_grad_batches,
                 is_edited=self._hooks.have_edited(data, self._batch_index),
                 loader=trainer.train_dataloader,
-                optimizer=trainer.optimizers[0],
+                optimizers=tuple(trainer.optimizers),
+                ends_early=self._manual is not None,
             )
         )
 
@@ -223,5 +232,5 @@ class Fit:
     ) -> None:
         if clip_val > 0:
             by_value = gradient_clip_algorithm == "value"
-            self._clipping = Clipping(value=clip_val) if by_value else Clipping(norm=clip_val)
+            self._clips = [Clip(value=clip_val) if by_value else Clip(norm=clip_val)]
         clip(optimizer, clip_val, gradient_clip_algorithm)

@@ -16,12 +16,6 @@ _SHARDING = ("FSDP", "DeepSpeed", "ModelParallel", "XLA")
 def check_setup(trainer: Any, module: Any) -> None:
     """Report every problem that is known before training starts."""
     problems = []
-    if not module.automatic_optimization:
-        problems.append(
-            "IACV can't follow manual optimization or several optimizers. Use automatic "
-            "optimization: return the loss from training_step, and give one optimizer a parameter "
-            "group for each part of the model."
-        )
     names = [kind.__name__ for kind in type(trainer.strategy).__mro__]
     if any(word in name for name in names for word in _SHARDING):
         problems.append(

@@ -78,7 +78,7 @@ class GradientCheck(Check):
     def _passes(self, measured: Numbers, loss: float, bits: int, fresh: bool) -> bool:
         model = self._model
         tracked = set(model.weights.values())
-        for group in model.optimizer.param_groups:
+        for group in model.param_groups:
             for parameter in group["params"]:
                 is_stray = parameter.grad is not None and parameter not in tracked
                 if is_stray and _real(parameter).any():

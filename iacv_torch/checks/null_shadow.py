@@ -47,10 +47,10 @@ class NullShadow(Check):
         model = self._model
         self._is_due = self._comparisons.is_due()
         # Without any state in the optimizer, there is nothing to follow between comparisons.
-        if not model.weights or not (self._bank or self._is_due or model.optimizer.state):
+        if not model.weights or not (self._bank or self._is_due or model.has_optimizer_state):
             return
         if self._bank is None:
-            self._bank = Bank(model.optimizer, 1, self._on_host(), {}, may_use_offsets=False)
+            self._bank = Bank(model.optimizers, 1, self._on_host(), {}, may_use_offsets=False)
         self._bank.track(model.weights, {})
         pairs = zip(model.weights.values(), self._bank.weights.values(), strict=True)
         gradients = [self._gradient(weight, stack) for weight, stack in pairs]
@@ -95,5 +95,5 @@ class NullShadow(Check):
         for stack, one in zip(stacks.values(), real, strict=True):
             stack[0].copy_(one)
         self._steps = 0
-        if not self._model.optimizer.state:
+        if not self._model.has_optimizer_state:
             self.forget()

@@ -4,6 +4,7 @@ import torch
 
 from iacv_torch.errors import IACVError
 from iacv_torch.sandbox.tracked import TrackedModel
+from iacv_torch.shadows.schedule_free import is_schedule_free
 
 _WEIGHT_TYPES = (torch.bfloat16, torch.float32, torch.float64)
 
@@ -20,10 +21,23 @@ def check_model(model: TrackedModel) -> None:
                 "bfloat16, float32 or float64."
             )
             break
-    if type(model.optimizer).__module__.startswith("torch.distributed"):
-        problems.append(
-            f"{type(model.optimizer).__name__} spreads its work over ranks, which the shadows "
-            "can't replay. Use the optimizer that it wraps."
-        )
+    for kind in map(type, model.optimizers):
+        if kind.__module__.startswith("torch.distributed"):
+            problems.append(
+                f"{kind.__name__} spreads its work over ranks, which the shadows can't replay. Use "
+                "the optimizer that it wraps."
+            )
+    if len(model.optimizers) > 1:
+        problems += _problems_of_several(model)
     if problems:
         raise IACVError("\n".join(problems))
+
+
+def _problems_of_several(model: TrackedModel) -> list[str]:
+    problems = []
+    held = [parameter for group in model.param_groups for parameter in group["params"]]
+    if len(set(held)) < len(held):
+        problems.append("Two optimizers hold the same weight. Give each weight to one of them.")
+    if any(map(is_schedule_free, model.optimizers)):
+        problems.append("IACV can follow a schedule-free optimizer only if it is the only one.")
+    return problems

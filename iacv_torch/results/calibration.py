@@ -21,7 +21,13 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from iacv_torch.results.held_out import HeldOut
-from iacv_torch.results.outputs import along, class_axis, require_labels
+from iacv_torch.results.outputs import (
+    along,
+    as_log_probabilities,
+    as_logits,
+    class_axis,
+    require_labels,
+)
 
 _WIDEST = 1e4  # the temperature lies within this factor of one
 _MOST_STEPS = 100
@@ -38,16 +44,28 @@ class Calibration:
     classes: int | None  # or labels, under a sigmoid, where their number is fixed
     class_axis: int
 
-    def __call__(self, logits: Tensor) -> Tensor:
-        scaled = logits / self.temperature
+    def __call__(self, scores: Tensor) -> Tensor:
+        """Calibrated, and of the same kind: logits, log-probabilities or probabilities."""
+        if self.link == "identity":
+            return self._binary(as_logits(scores)).sigmoid()
         if self.link == "sigmoid":
-            require_labels(logits, self.classes)
-            return scaled + logits.new_tensor(self.intercepts) if self.intercepts else scaled
+            return self._binary(scores)
         assert self.classes
-        axis = class_axis(logits, self.classes, self.class_axis)
-        if self.intercepts:
-            scaled = scaled + along(axis, self.intercepts, logits)
-        return scaled.log_softmax(axis) if self.link == "exp" else scaled
+        axis = class_axis(scores, self.classes, self.class_axis)
+        if self.link == "softmax":
+            return self._of_classes(scores, axis)
+        logarithms, are_probabilities = as_log_probabilities(scores, axis)
+        calibrated = self._of_classes(logarithms, axis).log_softmax(axis)
+        return calibrated.exp().where(are_probabilities, calibrated)
+
+    def _binary(self, logits: Tensor) -> Tensor:
+        require_labels(logits, self.classes)
+        scaled = logits / self.temperature
+        return scaled + logits.new_tensor(self.intercepts) if self.intercepts else scaled
+
+    def _of_classes(self, logits: Tensor, axis: int) -> Tensor:
+        scaled = logits / self.temperature
+        return scaled + along(axis, self.intercepts, logits) if self.intercepts else scaled
 
 
 def calibration_of(samples: dict[str, Any]) -> Calibration:
@@ -80,7 +98,8 @@ def _fitted(held_out: HeldOut) -> Calibration:
             loss, *found = _with_intercepts(logits, target, temperature, count, spread)
             if loss + price < lowest:
                 lowest, (temperature, intercepts) = loss + price, found
-    return Calibration(temperature, intercepts, held_out.link, classes, held_out.class_axis)
+    link = "identity" if held_out.takes_probabilities else held_out.link
+    return Calibration(temperature, intercepts, link, classes, held_out.class_axis)
 
 
 def _without_masks(logits: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:

@@ -5,7 +5,7 @@ bounds the new one with about the chosen probability. The error is the absolute 
 regressor, and −log p of the true class for a classifier. Coverage is approximate, because the
 errors are the shadows' and the new outputs are the real model's.
 
-Each function returns another, which takes the outputs and holds only plain numbers.
+Each function returns another, which takes the outputs and computes with plain numbers alone.
 """
 
 import math
@@ -18,7 +18,14 @@ from torch.nn import functional as F
 from iacv_torch.errors import IACVError
 from iacv_torch.results.estimate import check_level
 from iacv_torch.results.held_out import HeldOut
-from iacv_torch.results.outputs import along, class_axis, for_each_output, require_labels
+from iacv_torch.results.outputs import (
+    along,
+    as_log_probabilities,
+    as_logits,
+    class_axis,
+    for_each_output,
+    require_labels,
+)
 
 
 def intervals(held_out: HeldOut, level: float) -> Callable[[Tensor], tuple[Tensor, Tensor]]:
@@ -49,6 +56,8 @@ def class_sets(held_out: HeldOut, level: float, per_class: bool) -> Callable[[Te
 
     def mask(logits: Tensor) -> Tensor:
         logits, axis = _widened(logits), class_axis(logits, classes, in_training)
+        if held_out.link == "exp":
+            logits = as_log_probabilities(logits, axis)[0]
         errors = -logits.log_softmax(axis)
         return (errors <= along(axis, limits, logits)) & errors.isfinite()
 
@@ -69,7 +78,7 @@ def _binary_sets(held_out: HeldOut, level: float, per_class: bool) -> Callable[[
         limits = [_quantile_per_output(one, scores, level, or_infinity=True) for one in by_label]
 
     def mask(logits: Tensor) -> Tensor:
-        logits = _widened(logits)
+        logits = as_logits(_widened(logits)) if held_out.takes_probabilities else _widened(logits)
         require_labels(logits, labels)
         for_0, for_1 = (for_each_output(*limit, logits) for limit in limits)
         both = torch.stack([-F.logsigmoid(-logits) <= for_0, -F.logsigmoid(logits) <= for_1], -1)

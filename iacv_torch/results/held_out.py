@@ -14,16 +14,18 @@ from torch.nn import functional as F
 
 from iacv_torch.errors import IACVError
 from iacv_torch.results.metrics import HOW_TO_NAME
+from iacv_torch.results.outputs import as_logits
 from iacv_torch.results.pooling import Pool, ScoredBatch, stacked
 
 _TOO_LARGE = (
     "The predictions were too large to keep. A run keeps them up to a sixteenth of max_memory, "
-    "and a checkpoint up to 16 MiB. Raise max_memory, and use the callback that has trained."
+    "and a checkpoint up to 16 MiB. Raise max_memory, and use the callback that has trained. "
+    "Hugging Face's Trainer keeps none of a language model's."
 )
 _NO_ROWS = "A loss that couples samples, or a step that reorders them, may have no such rows."
 _NO_LOGITS = (
     "This needs a classifier's logits or log-probabilities, and the step's loss is none of "
-    "cross_entropy, nll_loss and binary_cross_entropy_with_logits. For regression, use "
+    "cross_entropy, nll_loss and the two binary_cross_entropy. For regression, use "
     'predict_interval. For another loss, have loss_fn return logits as "preds" and class numbers '
     'as "target".'
 )
@@ -73,12 +75,15 @@ class HeldOut:
         self._ignored = labels["ignored_label"]
         self.class_axis: int = min(1 + labels["flattened"], scores.dim() - 1)
         self.link: str | None = labels["link"]
+        self.takes_probabilities = self.link == "identity"
+        if self.takes_probabilities:
+            self.link = "sigmoid"
         if self.link is None and labels["whole"] and self._are_class_scores():
             self.link = "softmax"
 
     def residuals(self) -> Tensor:
         """Absolute, and shaped like `scores`."""
-        if self.link:
+        if self.link and not self.takes_probabilities:
             raise IACVError("Intervals are for regression, and this classifies. Use predict_set.")
         return (self.scores - self._elementwise_target()).abs()
 
@@ -86,7 +91,7 @@ class HeldOut:
         """Logits and labels of one shape. A label outside 0 to 1 marks a missing one."""
         target = self._elementwise_target()
         target = target.where((target >= 0) & (target <= 1), math.nan)
-        return self.scores, target
+        return as_logits(self.scores) if self.takes_probabilities else self.scores, target
 
     def label_count(self) -> int | None:
         """How many sigmoid logits each sample has, if they form one vector of a fixed length."""

@@ -212,7 +212,7 @@ def _probabilities(scores: Tensor, target: Tensor, form: PredictionForm) -> Pair
         scores = scores.softmax(1)
     elif form.link == "exp":
         scores = scores.exp()
-    elif form.link:
+    elif form.link == "sigmoid":
         scores = scores.sigmoid()
     return scores.contiguous(), target.round().long() if target.is_floating_point() else target
 

@@ -38,6 +38,22 @@ def as_scores(values: object) -> Tensor:
     return tensor
 
 
+def as_logits(probabilities: Tensor) -> Tensor:
+    """Those of binary `probabilities`, which may have been rounded to 0 or 1."""
+    return probabilities.logit(torch.finfo(torch.float32).eps)
+
+
+def as_log_probabilities(scores: Tensor, axis: int) -> tuple[Tensor, Tensor]:
+    """The scores of a model under `nll_loss`, and for each row whether they were probabilities.
+
+    A model may return those, and leave the logarithm to its loss. Their logarithms can't be taken
+    for them, since one of those is always negative.
+    """
+    are_probabilities = (scores >= 0).all(axis, keepdim=True)
+    logarithms = (scores + torch.finfo(scores.dtype).eps).log()
+    return logarithms.where(are_probabilities, scores), are_probabilities
+
+
 def class_axis(logits: Tensor, classes: int, in_training: int) -> int:
     """Return the axis of `logits` that holds the classes, of which there are `classes`.
 

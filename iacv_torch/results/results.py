@@ -138,9 +138,10 @@ class Results:
     def calibrate(self, logits: Tensor, *, best: bool = False) -> Tensor:
         """Return `logits` over a temperature, plus any intercepts that undo class weights.
 
-        Both are fitted on the held-out logits. If the loss takes log-probabilities, pass those, and
-        the result is normalized again. The fit is that of the evaluation whose weights the model
-        has. With `best=True` it is that of the best evaluation, which suits the ensemble.
+        Both are fitted on the held-out logits. If the model gives probabilities or their
+        logarithms, pass those, and the result is of the same kind. The fit is that of the
+        evaluation whose weights the model has. With `best=True` it is that of the best evaluation,
+        which suits the ensemble.
         """
         return untraced(lambda: calibration_of(self._samples(best)))(as_scores(logits))
 

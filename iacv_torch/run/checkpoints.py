@@ -52,7 +52,7 @@ class Checkpointer:
         """Whether a new fit goes on with the data and the weights that `state` ended on."""
         return bool(state["weights"]) and not self._obstacle(state)
 
-    def load(self, state: State, with_optimizer: bool, with_history: bool) -> Record:
+    def load(self, state: State, resumes: bool, with_history: bool) -> Record:
         """Give each part its state, and return the record to go on with."""
         record = saved.record_from_state(state)
         if obstacle := self._obstacle(state):
@@ -73,7 +73,7 @@ class Checkpointer:
             pairs = zip(shadows, state["best"]["shadows"], strict=True)
             shadows = [_at(*pair, state["best"]["weights"]) for pair in pairs]
             record.latest = record.best
-            stays_stopped = with_optimizer and record.out_of_patience(self.settings)
+            stays_stopped = resumes and record.out_of_patience(self.settings)
             if not stays_stopped:
                 record.restarted_at = len(record.history) - 1
         elif not at_latest:
@@ -84,13 +84,18 @@ class Checkpointer:
         self.checks.null_shadow.forget()
         self.checks.earlier_training.resume()
         self.shadows.resume(record.plan, state["own_starts"])
-        self.shadows.load(shadows, self.checks.anchor.weights, with_optimizer)
+        self.shadows.load(shadows, self.checks.anchor.weights, resumes or self._has_stepped())
         if not with_history:
             return Record(plan=record.plan, fingerprint=record.fingerprint, notes=record.notes)
         self.best.load(state, self.shadows.groups)
         self.checks.blow_up.resume(state["largest_loss"])
         record.restored, record.stop_reason = False, None
         return record
+
+    def _has_stepped(self) -> bool:
+        """Whether a new fit goes on with the earlier one's optimizer. A new one may have state."""
+        states = [one for optimizer in self.model.optimizers for one in optimizer.state.values()]
+        return any(state and float(state.get("step", 1)) > 0 for state in states)
 
     def _obstacle(self, state: State) -> str | None:
         """What the saved run had that this one lacks, as words for a message."""

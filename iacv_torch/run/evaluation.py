@@ -94,6 +94,7 @@ class Evaluator:
         # Only the group that gives the curve needs predictions.
         sheets = {stack.plan.name: Scoresheet({}, room=0) for stack in stacks}
         room = self._settings.max_memory / _SHARE_FOR_PREDICTIONS / self._engines.reruns.data.size
+        room *= self._settings.keeps_predictions
         sheets[stacks[0].plan.name] = Scoresheet(self._settings.metrics, room)
         for stack in stacks:
             self._fill(sheets[stack.plan.name], step, stack, room)

@@ -26,8 +26,17 @@ from iacv_torch.run.training import Training
 from iacv_torch.settings import Settings
 
 
+class _WrongTrainer(IACVError, AttributeError):
+    """It is an AttributeError too, so that code which only inspects a front end goes on."""
+
+    def __init__(self, trainer: str, module: str) -> None:
+        super().__init__(
+            f"This is not the callback for {trainer}. Use: from {module} import IACVCallback"
+        )
+
+
 class FrontEnd(Arguments, Results):
-    """The base class of the front ends. Its methods are for them, and not for the user."""
+    """The base class of the front ends. Its private methods are for them."""
 
     _run: Run | None = None
     _state: State | None = None  # of a checkpoint or of the last fit, while there is no run
@@ -35,6 +44,29 @@ class FrontEnd(Arguments, Results):
 
     def _set_up(self) -> None:
         self._record = Record()
+
+    def state_dict(self) -> State:
+        """The state to save beside the model's. All ranks call this; rank 0's result is whole."""
+        state = self._run.save() if self._run else self._state
+        return without_large_predictions(state, self._settings.keeps_best) if state else {}
+
+    def load_state_dict(self, state_dict: State) -> None:
+        """Take a saved state: for its results, and for the next fit to resume."""
+        if state_dict:
+            self._keep(state_dict)
+            self._resumed = True
+
+    # Each trainer begins with one of these. A front end overrides that of its own.
+
+    @property
+    def state_key(self) -> str:
+        raise _WrongTrainer("Lightning's Trainer", "iacv_torch")
+
+    def on_init_end(self, *args: Any, **kwargs: Any) -> None:
+        raise _WrongTrainer("Hugging Face's Trainer", "iacv_torch.integrations.huggingface")
+
+    def set_params(self, **params: Any) -> Any:
+        raise _WrongTrainer("skorch", "iacv_torch.integrations.skorch")
 
     def _begin(
         self,
@@ -80,11 +112,6 @@ class FrontEnd(Arguments, Results):
         """Take a saved state of any format for the present one."""
         self._state = current(state)
         self._record = record_from_state(self._state)
-
-    def _saved_state(self) -> State:
-        """What a checkpoint gets. All ranks call this, and it is whole on rank 0."""
-        state = self._run.save() if self._run else self._state
-        return without_large_predictions(state, self._settings.keeps_best) if state else {}
 
     def _whole_state(self) -> State | None:
         return self._run.save(everywhere=True) if self._run else self._state

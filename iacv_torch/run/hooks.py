@@ -8,13 +8,18 @@ neither returned nor is still running.
 """
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from types import FrameType
 from typing import Any
 
 from torch.optim import LBFGS, Optimizer
 
-from iacv_torch._torch import make_last_pre_hook, register_first_post_hook, register_first_pre_hook
+from iacv_torch._torch import (
+    has_hook_tables,
+    make_last_pre_hook,
+    register_first_post_hook,
+    register_first_pre_hook,
+)
 from iacv_torch.errors import IACVError
 from iacv_torch.sandbox.signals import SignalHold, is_running
 
@@ -24,72 +29,83 @@ _SEVERAL_PASSES = (
 )
 
 
+_NOT_ALL = (
+    "An update has stepped only some of the optimizers. IACV follows one backward pass after which "
+    "each optimizer steps once, and not optimizers that take turns."
+)
+
+
 class UpdateHooks:
     """`before` runs once the gradients are final, and `after` once the weights have changed.
 
-    `after` is told whether `before` has called `begin_update`. If so, signals wait in between.
+    `after` is told whether `before` has called `begin_update`. If so, signals wait in between. With
+    several optimizers, an update lasts from the first one's step to the last one's.
     """
 
     def __init__(
-        self, optimizer: Optimizer, before: Callable[[], None], after: Callable[[bool], None]
+        self,
+        optimizers: Sequence[Optimizer],
+        before: Callable[[], None],
+        after: Callable[[bool], None],
     ) -> None:
-        if isinstance(optimizer, LBFGS):
-            raise IACVError(f"LBFGS {_SEVERAL_PASSES}")
-        if (name := type(optimizer).__name__).endswith("ScheduleFreeClosure"):
-            raise IACVError(
-                f"{name} moves the weights before it takes the gradient, which the shadows can't "
-                f"follow. Use {name.removesuffix('Closure')}, with its train() and eval()."
-            )
-        if not hasattr(optimizer, "register_step_pre_hook"):
-            raise IACVError(
-                f"{name} is not a torch Optimizer, so IACV can't hook into its "
-                "step. Use the optimizer that it wraps or, for schedule-free training, one such "
-                "as AdamWScheduleFree."
-            )
-        self._optimizer, self._before, self._after = optimizer, before, after
+        for optimizer in optimizers:
+            _check(optimizer)
+        self._optimizers, self._before, self._after = optimizers, before, after
+        self._stepping = optimizers[0]  # the one whose step was called last
+        self._waiting: list[Optimizer] = []  # those that have yet to join the present update
         self._is_mid_update = False
         self._call: FrameType | None = None  # of the optimizer's step, until that has returned
         self._depth = 0  # a subclass's step that calls its parent's fires the hooks twice
         self._hold: SignalHold | None = None
-        self._last = optimizer.register_step_pre_hook(self._after_other_hooks)
+        self._last = [one.register_step_pre_hook(self._after_other_hooks) for one in optimizers]
         self._handles = [
-            self._last,
-            register_first_pre_hook(optimizer, self._enter),
-            register_first_post_hook(optimizer, self._leave),
+            *self._last,
+            *(register_first_pre_hook(one, self._enter) for one in optimizers),
+            *(register_first_post_hook(one, self._leave) for one in optimizers),
         ]
+
+    @property
+    def is_unfinished(self) -> bool:
+        """Whether some optimizers have stepped, and others have not."""
+        return bool(self._waiting)
 
     def begin_update(self) -> None:
         self._is_mid_update = True
+        self._waiting = [one for one in self._optimizers if one is not self._stepping]
 
     def stay_last(self) -> None:
         """Call before an update. A hook that was added since may edit the gradients."""
         if not self._depth:
-            make_last_pre_hook(self._optimizer, self._last)
+            for optimizer, handle in zip(self._optimizers, self._last, strict=True):
+                make_last_pre_hook(optimizer, handle)
 
     def recover(self) -> bool:
         """Whether the optimizer's last step has raised. If so, that step is forgotten."""
         has_raised = self._call is not None and not is_running(self._call)
         if has_raised:
-            self._end_call()
+            self._end_update()
         return has_raised
 
-    def refuse_a_second_pass(self) -> None:
+    def refuse_if_mid_update(self) -> None:
+        if self._waiting:
+            raise IACVError(_NOT_ALL)
         if self._is_mid_update:
-            raise IACVError(f"{type(self._optimizer).__name__} {_SEVERAL_PASSES}")
+            raise IACVError(f"{type(self._stepping).__name__} {_SEVERAL_PASSES}")
 
     def is_skipped_for_overflow(self) -> bool:
         """Whether a fused optimizer will leave the weights as they are, at a GradScaler's word."""
-        overflow = vars(self._optimizer).get("found_inf")
+        overflow = vars(self._stepping).get("found_inf")
         return overflow is not None and bool(overflow.item())
 
     def remove(self) -> None:
         for handle in self._handles:
             handle.remove()
-        self._end_call()
+        self._end_update()
 
-    def _enter(self, *_: Any) -> None:
+    def _enter(self, optimizer: Optimizer, *_: Any) -> None:
         self.recover()
         if not self._depth:
+            self._stepping = optimizer
             frame = inspect.currentframe()
             self._call = frame and frame.f_back
         self._depth += 1
@@ -113,20 +129,47 @@ class UpdateHooks:
         return args, kwargs | {"closure": then_prepare}
 
     def _prepare(self) -> None:
-        self._before()
+        if self._stepping in self._waiting:
+            self._waiting.remove(self._stepping)
+        else:
+            self._before()
         if self._is_mid_update and not self._hold:
             self._hold = SignalHold(during=self._call)
 
     def _leave(self, *_: Any) -> None:
         self._depth -= 1
-        if not self._depth:
+        if not self._depth and self._waiting:
+            self._end_call()
+        elif not self._depth:
             try:
                 self._after(self._is_mid_update)
             finally:
-                self._end_call()
+                self._end_update()
+
+    def _end_update(self) -> None:
+        self._is_mid_update, self._waiting = False, []
+        self._end_call()
 
     def _end_call(self) -> None:
         hold, self._hold = self._hold, None
-        self._call, self._depth, self._is_mid_update = None, 0, False
+        self._call, self._depth = None, 0
         if hold:
             hold.release()
+
+
+def _check(optimizer: Optimizer) -> None:
+    name = type(optimizer).__name__
+    if isinstance(optimizer, LBFGS):
+        raise IACVError(f"LBFGS {_SEVERAL_PASSES}")
+    if name.endswith("ScheduleFreeClosure"):
+        raise IACVError(
+            f"{name} moves the weights before it takes the gradient, which the shadows can't "
+            f"follow. Use {name.removesuffix('Closure')}, with its train() and eval()."
+        )
+    if not has_hook_tables(optimizer):
+        raise IACVError(
+            f"{name} is not a torch Optimizer in full, but a wrapper whose own step IACV can "
+            "neither hook into nor copy for the shadows. Use the optimizer that it wraps or, for "
+            "schedule-free training, one such as AdamWScheduleFree. Private gradients, as Opacus "
+            "makes them, can't be followed."
+        )

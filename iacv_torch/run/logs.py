@@ -18,6 +18,13 @@ def logged_values(row: Row, prefix: str) -> dict[str, float]:
     return {f"{prefix}/{key}": value for key, value in named.items()}
 
 
+def flat_values(row: Row, prefix: str) -> dict[str, float]:
+    """The same for a trainer without slashes: "loo_loss", after any `prefix` but the default."""
+    start = "" if prefix == "iacv" else f"{prefix}_"
+    values = logged_values(row, prefix)
+    return {start + key.removeprefix(f"{prefix}/"): value for key, value in values.items()}
+
+
 def lay_out_charts(writer: Any, estimates: Mapping[str, str]) -> None:
     """Have TensorBoard draw both losses in one chart. `estimates` names each prefix's curve.
 

@@ -62,7 +62,7 @@ class NotedStep(RealStep):
 
 
 def _parameters(model: TrackedModel) -> list[Tensor]:
-    return [parameter for group in model.optimizer.param_groups for parameter in group["params"]]
+    return [parameter for group in model.param_groups for parameter in group["params"]]
 
 
 def _versions(model: TrackedModel) -> list[int]:

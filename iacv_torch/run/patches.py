@@ -41,6 +41,18 @@ class Patches:
             self._undo.pop()()
 
 
+def without_wrappers(attributes: dict[str, Any]) -> dict[str, Any]:
+    """An object's attributes as they would be without any `Patches.wrap`, for pickling it."""
+    plain = dict(attributes)
+    for name in attributes:
+        while isinstance(top := plain.get(name), _Wrapped):
+            if top.was_set:
+                plain[name] = top.inner
+            else:
+                del plain[name]
+    return plain
+
+
 class _Wrapped:
     """Several callbacks may wrap one method, and let go of it in any order."""
 

@@ -37,7 +37,7 @@ from iacv_torch.run.best import BestWeights
 from iacv_torch.run.checkpoints import Checkpointer
 from iacv_torch.run.evaluation import Evaluator
 from iacv_torch.run.hooks import UpdateHooks
-from iacv_torch.run.noted import Noted, NotedBatches
+from iacv_torch.run.noted import Noted, NotedBatches, NotedStep
 from iacv_torch.run.reading import UpdateReader
 from iacv_torch.run.saved import State, current
 from iacv_torch.run.shadows import Gradients, Shadows
@@ -47,6 +47,7 @@ from iacv_torch.sandbox.process import undisturbed
 from iacv_torch.sandbox.sandbox import Sandbox
 from iacv_torch.sandbox.tracked import TrackedModel
 from iacv_torch.settings import Settings
+from iacv_torch.shadows.clipping import Clipping
 from iacv_torch.shadows.ranks import Ranks
 from iacv_torch.step.outputs import Step
 from iacv_torch.step.rerun import Reruns
@@ -68,14 +69,17 @@ class Run:
 
     def __init__(self, training: Training, settings: Settings) -> None:
         self._training, self._settings = training, settings
-        self._model = model = TrackedModel(training.module, training.optimizer)
+        self._model = model = TrackedModel(training.module, *training.optimizers)
         check_model(model)
         self._ranks = ranks = Ranks(training.distributed, model.device)
         self._sandbox = sandbox = Sandbox(
             model, training.muted, training.roots, settings.max_memory // _SHARE_FOR_COPIES
         )
-        self._hooks = UpdateHooks(model.optimizer, self._before_update, self._after_update)
+        self._hooks = UpdateHooks(model.optimizers, self._before_update, self._after_update)
         self._step: Step | None = None  # the latest that gave a loss
+        self._open: tuple[NotedStep, ExitStack] | None = (
+            None  # the real step, until its loss is known
+        )
         self.phase, self.record = Phase.STARTING, Record()
         self.steps, self.epoch = 0, -1
         self._is_epoch_of_best = False  # whether the best weights are the present ones
@@ -106,6 +110,7 @@ class Run:
         if self._hooks.recover():
             self._batches.forget()
         self._hooks.stay_last()
+        self._refuse_an_unfinished_update()
         if self.phase is not Phase.ENDED and self._data.needs_renewing(batch):
             with self._guarded():
                 if self._data.renew(batch):
@@ -120,15 +125,36 @@ class Run:
             self._data.note(real.batch, indices)
         if real is None or real.listener is None:
             return batch.take_step()
-        with real.listener.listening():
+        with ExitStack() as listening:
+            listening.enter_context(real.listener.listening())
+            listening.callback(setattr, self, "_open", None)
+            self._open = real, listening
             output = batch.take_step()
-        with self._batches.keeping_errors():
-            real.finish(output)
+            self.end_step(None if batch.ends_early else output)
         if self.phase is Phase.STATISTICS_PASS:
             with self._guarded():
                 noted = self._batches.take()
                 self._on_either_engine(lambda: self._carry_state(noted))
         return output
+
+    @property
+    def is_mid_update(self) -> bool:
+        """Whether some of several optimizers have stepped, and others have yet to."""
+        return self._hooks.is_unfinished
+
+    def end_step(self, output: Any) -> None:
+        """Call from inside a step that `ends_early`, with its loss, before the backward pass."""
+        if self._open:
+            real, listening = self._open
+            listening.close()
+            with self._batches.keeping_errors():
+                real.finish(output)
+
+    def refuse(self, error: IACVError) -> None:
+        """Raise an error that the front end has found or, after the first update, end the curve."""
+        if self.phase is not Phase.ENDED:
+            with self._guarded():
+                raise error
 
     def skip_update(self) -> None:
         """Drop any batches since the last update, whose own was skipped, as by a GradScaler."""
@@ -139,6 +165,7 @@ class Run:
 
         With `counts` off, the row enters neither the history nor the stopping rule.
         """
+        self._refuse_an_unfinished_update()
         if self.phase in (Phase.STARTING, Phase.ENDED):
             return None
         row = None
@@ -197,7 +224,7 @@ class Run:
     def load(self, state: State, resumes: bool = True, with_history: bool = True) -> None:
         """Go on from a saved state, whose model and optimizer have been loaded.
 
-        With `resumes` off this is a new fit with a new optimizer. It takes up the saved shadows if
+        With `resumes` off this is a new fit. It takes up the saved shadows if
         it has their data and weights, and otherwise starts its own.
         """
         with self._guarded():
@@ -223,8 +250,8 @@ class Run:
         if self.phase is Phase.ENDED:
             return
         with self._guarded():
-            self._hooks.refuse_a_second_pass()
-            clip = self._training.clipping()
+            self._hooks.refuse_if_mid_update()
+            clip = Clipping(self._training.clips(), self._model)
             if self._hooks.is_skipped_for_overflow():
                 self._batches.forget()
             elif self.phase is Phase.STATISTICS_PASS:
@@ -242,10 +269,15 @@ class Run:
                 self._hooks.begin_update()
         self._pass_on_warnings()
 
+    def _refuse_an_unfinished_update(self) -> None:
+        if self.is_mid_update and self.phase is not Phase.ENDED:
+            with self._guarded():
+                self._hooks.refuse_if_mid_update()
+
     def _gradients(self, noted: Noted) -> tuple[Update, Gradients]:
         """Read the update, and compute the shadows' gradients. It is safe to repeat."""
         self._shadows.before_reading(noted)
-        update = self._reader.checked(noted, self._training.clipping())
+        update = self._reader.checked(noted, Clipping(self._training.clips(), self._model))
         self._prepare_shadows(noted, update.readings, clips=bool(update.clip))
         if self.phase is Phase.STARTING and self._shadows.cost:
             self._rehearse()

@@ -20,7 +20,10 @@ class Timetable:
 
     def is_due(self, step: int, ends_epoch: bool) -> bool:
         """Whether one that counts should follow this optimizer step."""
-        return ends_epoch if self._every_n_steps is None else step % self._every_n_steps == 0
+        if self._every_n_steps is None:
+            return ends_epoch
+        # Each of several optimizers may add to the count, which so can pass over a multiple.
+        return step // self._every_n_steps > self._counted_at // self._every_n_steps
 
     def claim(self, step: int, counts: bool) -> bool:
         """Whether an evaluation now would be a new one. If so, it is taken to be made."""

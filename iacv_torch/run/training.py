@@ -1,6 +1,6 @@
 """How a front end describes the real run: once as `Training`, and at each step as a `Batch`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any
@@ -10,7 +10,7 @@ from torch.optim import Optimizer
 from torch.utils.data import DataLoader
 
 from iacv_torch.shadows.averaging import Averaging
-from iacv_torch.shadows.clipping import Clipping
+from iacv_torch.shadows.clipping import Clip
 from iacv_torch.step.outputs import Step
 
 
@@ -19,13 +19,13 @@ class Training:
     """What stays the same throughout a fit. Only the first four are needed."""
 
     module: nn.Module  # without any DistributedDataParallel wrapper
-    optimizer: Optimizer
+    optimizers: tuple[Optimizer, ...]  # each over weights of its own, and without any wrapper
     loader: DataLoader
     distributed: bool
     prepare: Callable[[Any], Any] = lambda batch: batch  # from collating to the step
     muted: Callable[[], AbstractContextManager[Any]] = nullcontext  # around each rerun
     roots: tuple[Any, ...] = ()  # other objects on which the user's code may keep state
-    clipping: Callable[[], Clipping] = Clipping  # that of the update which is being made
+    clips: Callable[[], Sequence[Clip]] = tuple  # those of the update which is being made
     # Makes `prepare` repeat what hooks do to a batch. Without it, an edited batch is refused.
     repeat_edits: Callable[[], None] | None = None
     averaging: Averaging | None = None  # of the weights over time
@@ -46,4 +46,6 @@ class Batch:
     is_edited: bool | None = False
     # For a trainer that may replace them in the middle of a fit.
     loader: DataLoader | None = None
-    optimizer: Optimizer | None = None
+    optimizers: tuple[Optimizer, ...] | None = None
+    # Whether `take_step` goes on past the loss, at which it then calls `Run.end_step`.
+    ends_early: bool = False

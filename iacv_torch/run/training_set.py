@@ -90,13 +90,13 @@ class TrainingSet:
     def needs_renewing(self, batch: Batch) -> bool:
         """Whether `renew` may have something to do before this batch. The same on all ranks."""
         may_begin_edits = self._repeat_edits is not None and not self._repeats_edits
-        replaced = batch.optimizer is not None and batch.optimizer is not self._model.optimizer
+        replaced = batch.optimizers not in (None, self._model.optimizers)
         reloaded = batch.loader is not None and batch.loader is not self._loader
         return may_begin_edits or replaced or reloaded
 
     def renew(self, batch: Batch) -> bool:
         """Follow a new loader, or hooks that edit batches. Says whether the layout is new."""
-        if batch.optimizer is not None and batch.optimizer is not self._model.optimizer:
+        if batch.optimizers not in (None, self._model.optimizers):
             raise IACVError("The optimizer was replaced. Keep one, and add parameter groups.")
         if batch.loader is not None and batch.loader is not self._loader:
             self._loader = batch.loader
@@ -120,7 +120,7 @@ class TrainingSet:
             is_edited = self._loader_checks.is_due() and not self._gives(batch.data, indices)
         if is_edited and not self._repeats_edits:
             raise IACVError(
-                "The batch given to step() is not what the loader gives for these samples, so "
+                "The batch that the step gets is not what the loader gives for these samples, so "
                 "IACV would score other inputs than the model trains on. Make the change inside "
                 "the step function, or in the loader's collate_fn."
             )

@@ -72,7 +72,7 @@ class Sandbox:
         )
         self._copies = Copies(model.module, allowance + trained)
         self._for_teacher = trained
-        self._roots = model.module, model.optimizer.param_groups, *roots
+        self._roots = model.module, *(one.param_groups for one in model.optimizers), *roots
         self.exchanges = Exchanges()
         self._watcher = Watcher(self._roots, self._copies)
         self._starts: list[weakref.ref[StepState]] = []  # of the real steps that may be run again
@@ -219,7 +219,7 @@ class Sandbox:
         )
         others: list[Any] = []
         if full:
-            others = [*self.model.weights.values(), self.model.optimizer.state]
+            others = [*self.model.weights.values(), *(one.state for one in self.model.optimizers)]
             if self._steps_since_full_sandbox >= _STEPS_WORTH_A_FULL_SNAPSHOT:
                 self._full_snapshot_due = True
             self._steps_since_full_sandbox = 0

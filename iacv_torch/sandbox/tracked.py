@@ -8,6 +8,8 @@ Both sets only grow, except that a carried parameter may become a weight. Stacks
 and gradients all list their tensors in the order that they have here.
 """
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
@@ -17,12 +19,25 @@ from iacv_torch.sandbox.step_state import Place
 
 
 class TrackedModel:
-    """The user's module and optimizer, with the names of their `weights` and `carried` state."""
+    """The user's module and optimizers, with the names of their `weights` and `carried` state."""
 
-    def __init__(self, module: nn.Module, optimizer: Optimizer) -> None:
-        self.module, self.optimizer = module, optimizer
+    def __init__(self, module: nn.Module, *optimizers: Optimizer) -> None:
+        self.module, self.optimizers = module, optimizers  # each has weights of its own
         self.weights: dict[str, nn.Parameter] = {}
         self.carried: dict[str, Place] = {}
+
+    @property
+    def optimizer(self) -> Optimizer:
+        """The first, and usually the only one."""
+        return self.optimizers[0]
+
+    @property
+    def param_groups(self) -> list[dict[str, Any]]:
+        return [group for optimizer in self.optimizers for group in optimizer.param_groups]
+
+    @property
+    def has_optimizer_state(self) -> bool:
+        return any(optimizer.state for optimizer in self.optimizers)
 
     @property
     def device(self) -> torch.device:
@@ -41,7 +56,7 @@ class TrackedModel:
     def optimized(self) -> dict[str, nn.Parameter]:
         """Every parameter that the optimizer holds, also those that are frozen or unused."""
         names = {id(parameter): name for name, parameter in self.module.named_parameters()}
-        held = [parameter for group in self.optimizer.param_groups for parameter in group["params"]]
+        held = [parameter for group in self.param_groups for parameter in group["params"]]
         return {names.get(id(p), f"optimizer.{position}"): p for position, p in enumerate(held)}
 
     def buffer_places(self) -> dict[str, Place]:

@@ -16,8 +16,9 @@ from torch.optim import Optimizer
 from iacv_torch._torch import copy_each
 from iacv_torch.errors import IACVError
 from iacv_torch.shadows.clipping import Clipping
+from iacv_torch.shadows.joint import SCHEDULED, JointReplay, replay_of
 from iacv_torch.shadows.separate import SeparateReplay
-from iacv_torch.shadows.stacked import ELEMENTWISE, StackedReplay
+from iacv_torch.shadows.stacked import StackedReplay
 from iacv_torch.shadows.states import as_saved, stacks_in
 from iacv_torch.shadows.twin import Overrides, Settings, changes, settings_of
 
@@ -27,28 +28,28 @@ class Bank:
 
     def __init__(
         self,
-        optimizer: Optimizer,
+        optimizers: Sequence[Optimizer],
         count: int,
         on_host: bool,
         overrides: Mapping[str, float],
         may_use_offsets: bool = True,
     ) -> None:
         self._home = torch.device("cpu") if on_host else None
-        self.count, self._optimizer = count, optimizer
+        self.count, self._optimizers = count, optimizers
         self.weights: dict[str, Tensor] = {}
         self.buffers: dict[str, Tensor] = {}
         self.averages: dict[str, Tensor] = {}  # of weights and buffers, if the real run has one
         self._kept: tuple[Sequence[Tensor], Sequence[Tensor]] | None = None
         self._parameters: dict[str, Tensor] = {}
-        self._overridden = Overrides(overrides, optimizer)
-        self._settings: Settings = settings_of(optimizer)  # that the shadows' optimizer has
+        self._overridden = Overrides(overrides, settings_of(*optimizers))
+        self._settings: Settings = settings_of(*optimizers)  # that the shadows' optimizer has
         # Stacks have 32 bits. Narrower weights are stepped in these, to round as the real ones do.
         self._narrow: dict[str, Tensor] = {}
-        held = (p for group in optimizer.param_groups for p in group["params"] if p.requires_grad)
-        stacked = type(optimizer) in ELEMENTWISE and all(p.element_size() >= 4 for p in held)
-        self._replay: StackedReplay | SeparateReplay = SeparateReplay(optimizer, count)
-        if stacked:  # offsets assume the real update, which other settings don't take
-            self._replay = StackedReplay(optimizer, may_use_offsets and not overrides)
+        self._replay: StackedReplay | SeparateReplay | JointReplay
+        if len(optimizers) > 1:
+            self._replay = JointReplay(optimizers, count)
+        else:  # offsets assume the real update, which other settings don't take
+            self._replay = replay_of(optimizers[0], count, may_use_offsets and not overrides)
 
     @property
     def relative(self) -> bool:
@@ -96,13 +97,17 @@ class Bank:
             name: None if parameter.grad is None else stack
             for (name, parameter), stack in zip(self._parameters.items(), stacks, strict=True)
         }
-        replay = self._replay.prepare(changes(self._settings, self._present_settings()), gradients)
+        settings = self._present_settings()
+        replay = self._replay.prepare(changes(self._settings, settings), gradients)
 
         def step() -> None:
             copy_each(list(self.buffers.values()), buffers)
             with self._narrowed():
                 replay()
-            self._settings = self._present_settings()
+            self._settings = self._present_settings()  # an optimizer may have changed its own
+            if isinstance(self._replay, JointReplay):
+                for now, before in zip(self._settings, settings, strict=False):
+                    now.update({key: before[key] for key in SCHEDULED if key in before})
 
         return step
 
@@ -152,7 +157,7 @@ class Bank:
             self.averages = {n: a.to(like[n], copy=True) for n, a in state["averages"].items()}
 
     def _present_settings(self) -> Settings:
-        return self._overridden(settings_of(self._optimizer))
+        return self._overridden(settings_of(*self._optimizers))
 
     def _add(self, name: str, parameter: Tensor) -> None:
         stack = parameter.new_empty(self.count, *parameter.shape, device=self._home)

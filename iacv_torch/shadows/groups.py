@@ -108,7 +108,7 @@ class ShadowGroup:
         self._shards = [slice(*bounds[rank : rank + 2]) for rank in range(ranks.count)]
         self.shard, self.total = self._shards[ranks.rank], len(plan.folds)
         self.folds: list[int] = plan.folds[self.shard].tolist()  # of this rank's shadows
-        self.bank = Bank(model.optimizer, len(self.folds), on_host, plan.optimizer_settings)
+        self.bank = Bank(model.optimizers, len(self.folds), on_host, plan.optimizer_settings)
 
     def use_method(self, method: str) -> None:
         self.plan = replace(self.plan, method=method)

@@ -54,7 +54,8 @@ class ShadowMemory:
         # These count copies of the weights, for each shadow. The first two are weight and gradient.
         best, clipped = int(self.settings.keeps_best), int(self.clips)
         exchanged = 3 if self.ranks > 1 else 0  # while shadows are lent between ranks
-        copies = 2 + _optimizer_copies(self.model.optimizer) + best + clipped + exchanged
+        in_optimizer = max(map(_optimizer_copies, self.model.optimizers))
+        copies = 2 + in_optimizer + best + clipped + exchanged
         if any(weight.element_size() < 4 for weight in self.model.weights.values()):
             copies += 3 + best + clipped  # weights and gradients are kept in 32 bits
         buffers = sum(value.nbytes for value in self.model.buffer_values())
@@ -62,7 +63,7 @@ class ShadowMemory:
         each += self.extra_copies * (self.weight_bytes + buffers)
         count = self.on_one_rank(shadows) + self.on_one_rank(min(self.settings.audit, shadows))
         # The checks keep copies of the real weights and their gradient, and the null shadow.
-        for_checks = (6 + _optimizer_copies(self.model.optimizer)) * self.weight_bytes
+        for_checks = (6 + in_optimizer) * self.weight_bytes
         return count * each + for_checks + _RESULTS_PER_SAMPLE * self.samples
 
     def limit(self, shadows: int) -> int:

@@ -39,16 +39,20 @@ def weights_in(state: dict[str, Any], real: Mapping[str, Tensor]) -> dict[str, T
 
 def take(state: dict[str, Any], part: slice) -> dict[str, Any]:
     """Return the state of the shadows in `part`. Its stacks are views of those in `state`."""
-    return {key: value if key == "shared" else _take(value, part) for key, value in state.items()}
+    return {key: value if _is_shared(key) else _take(value, part) for key, value in state.items()}
 
 
 def join(states: list[dict[str, Any]]) -> dict[str, Any]:
     """Concatenate `states` along the shadows. States that hold no shadow are skipped."""
     nonempty = [s for s in states if any(len(t) for t in stacks_in(s).values())] or states[:1]
     return {
-        key: value if key == "shared" else _join([state[key] for state in nonempty])
+        key: value if _is_shared(key) else _join([state[key] for state in nonempty])
         for key, value in nonempty[0].items()
     }
+
+
+def _is_shared(key: str) -> bool:
+    return key.startswith("shared")  # each of several optimizers has one
 
 
 def _take(value: Any, part: slice) -> Any:

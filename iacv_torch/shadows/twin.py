@@ -20,10 +20,11 @@ from iacv_torch._torch import copy_optimizer
 Settings = list[dict[str, Any]]  # each parameter group's options, such as lr, without "params"
 
 
-def settings_of(optimizer: Optimizer) -> Settings:
-    """Return a copy of the options of each of the optimizer's parameter groups."""
+def settings_of(*optimizers: Optimizer) -> Settings:
+    """Return a copy of the options of each of the optimizers' parameter groups."""
     return [
         {key: _copied(value) for key, value in group.items() if key != "params"}
+        for optimizer in optimizers
         for group in optimizer.param_groups
     ]
 
@@ -50,11 +51,11 @@ class Overrides:
     that is zero in all groups becomes the value in all.
     """
 
-    def __init__(self, values: Mapping[str, float], real: Optimizer) -> None:
+    def __init__(self, values: Mapping[str, float], real: Settings) -> None:
         self._values = dict(values)
         self._starts = {
             # A scheduler may already have changed the option, and notes what it was.
-            key: max(float(group.get(f"initial_{key}", group[key])) for group in real.param_groups)
+            key: max(float(group.get(f"initial_{key}") or group[key]) for group in real)
             for key in values
         }
 

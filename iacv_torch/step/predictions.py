@@ -27,7 +27,7 @@ LINKS: dict[Any, str | None] = {
     functional.nll_loss: "exp",
     functional.kl_div: "softmax",
     functional.binary_cross_entropy_with_logits: "sigmoid",
-    functional.binary_cross_entropy: None,
+    functional.binary_cross_entropy: "identity",
     **dict.fromkeys(SYMMETRIC),
     functional.gaussian_nll_loss: None,
 }

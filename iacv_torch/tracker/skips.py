@@ -4,7 +4,7 @@ The optimizer's hooks then never fire, and the skipped batches would be counted 
 update.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from torch import Tensor
@@ -14,8 +14,8 @@ from torch.optim import Optimizer
 class SkippedUpdates:
     """`updates` is the number of optimizer steps so far."""
 
-    def __init__(self, optimizer: Optimizer) -> None:
-        self._optimizer = optimizer
+    def __init__(self, optimizers: Sequence[Optimizer]) -> None:
+        self._optimizers = optimizers
         self._pending_at: int | None = None
 
     def expect_backward(self, output: Any, updates: int) -> None:
@@ -28,7 +28,7 @@ class SkippedUpdates:
         """Whether the gradient since the last update is gone, or is one that no update will use."""
         if self._pending_at != updates:
             return False
-        groups = self._optimizer.param_groups
+        groups = [group for optimizer in self._optimizers for group in optimizer.param_groups]
         gradients = [p.grad for group in groups for p in group["params"] if p.grad is not None]
         if gradients and all(gradient.to_dense().isfinite().all() for gradient in gradients):
             return False

@@ -4,7 +4,7 @@ It is the smallest front end, and the one to read first. The user's loop takes i
 `batches`, and its steps through `step`, and says when to `evaluate` and when to `finish`.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import nullcontext
 from functools import partial
 from typing import Any
@@ -12,7 +12,6 @@ from weakref import WeakValueDictionary
 
 import torch
 from torch import nn
-from torch.nn.parallel import DistributedDataParallel
 from torch.optim import Optimizer
 from torch.utils.data import DataLoader
 
@@ -20,10 +19,11 @@ from iacv_torch.data.edits import Delivery
 from iacv_torch.data.indexing import BatchIndices
 from iacv_torch.errors import IACVError
 from iacv_torch.intervals import GrowingIntervals
+from iacv_torch.run._wrappers import WrappedLoader, WrappedModel, backward_scale, inner_optimizer
 from iacv_torch.run.front_end import FrontEnd
 from iacv_torch.run.run import Phase, Run
 from iacv_torch.run.training import Batch, Training
-from iacv_torch.shadows.clipping import Clipping
+from iacv_torch.shadows.clipping import Clip
 from iacv_torch.shadows.memory import free_device
 from iacv_torch.tracker.skips import SkippedUpdates
 
@@ -33,9 +33,12 @@ _runs: WeakValueDictionary[int, Run] = WeakValueDictionary()  # by the id of the
 class IACVTracker(FrontEnd):
     """Follows a plain PyTorch loop with shadows, as `IACVCallback` follows a Trainer.
 
+    The model, the optimizer and the loader may be as Accelerate's `prepare` or Fabric's `setup`
+    returns them.
+
     Args:
         model: The model, or its DistributedDataParallel wrapper.
-        optimizer: The optimizer that trains it.
+        optimizer: The optimizer that trains it, or a list of several over separate weights.
         step: `step(model, batch)` returns the loss. It also moves the batch to the device.
         loader: The training DataLoader.
         clip_norm, clip_value: The limit at which the loop clips gradients, if it does.
@@ -45,7 +48,7 @@ class IACVTracker(FrontEnd):
     def __init__(
         self,
         model: nn.Module,
-        optimizer: Optimizer,
+        optimizer: Optimizer | Sequence[Optimizer],
         step: Callable[[Any, Any], Any],
         loader: DataLoader,
         *,
@@ -59,27 +62,30 @@ class IACVTracker(FrontEnd):
                 "that returns."
             )
         super().__init__(**settings)
-        self._model, self._step, self._optimizer = model, step, optimizer
-        is_wrapped = isinstance(model, DistributedDataParallel)
-        self._module: nn.Module = (
-            model.module if isinstance(model, DistributedDataParallel) else model
-        )
-        clipping = Clipping(clip_norm, clip_value)
+        given: list[Any] = list(optimizer) if isinstance(optimizer, list | tuple) else [optimizer]
+        optimizers = tuple(map(inner_optimizer, given))
+        self._model, self._step, self._optimizer = model, step, given[0]
+        self._wrapped, self._loader = WrappedModel(model), WrappedLoader(loader)
+        self._module: nn.Module = self._wrapped.module
+        clips = [Clip(clip_norm, clip_value)] if clip_norm or clip_value else []
         # As when a notebook's cell is run again. The earlier one would miss this one's steps.
-        if earlier := _runs.pop(id(optimizer), None):
-            earlier.close()
-        _runs[id(optimizer)] = self._begin(
+        for one in optimizers:
+            if earlier := _runs.pop(id(one), None):
+                earlier.close()
+        run = self._begin(
             Training(
                 self._module,
-                optimizer,
-                loader,
-                is_wrapped,
+                optimizers,
+                self._loader.inner,
+                self._wrapped.is_distributed,
+                prepare=self._loader.prepare,
                 roots=(step,),
-                clipping=lambda: clipping,
+                clips=lambda: clips,
             )
         )
-        self._skips = SkippedUpdates(optimizer)
-        self._indices = BatchIndices(loader)
+        _runs.update(dict.fromkeys(map(id, optimizers), run))
+        self._skips = SkippedUpdates(optimizers)
+        self._indices = BatchIndices(self._loader.inner)
         self._epoch = -1
         self._given: tuple[Any, Delivery] | None = None  # the last of `batches`, with its indices
         self._delivery_checks = GrowingIntervals()
@@ -87,15 +93,17 @@ class IACVTracker(FrontEnd):
     def batches(self) -> Iterator[Any]:
         """One epoch of the loader's batches. `step` then knows which samples each holds."""
         self._epoch += 1
-        for batch in self._indices.loader:
-            self._given = self._indices.pop(), Delivery(batch, self._delivery_checks.is_due())
-            yield batch
+        with self._loader.routed(self._indices) as loader:
+            for batch in loader:
+                self._given = self._indices.pop(), Delivery(batch, self._delivery_checks.is_due())
+                yield batch
 
     def step(self, batch: Any, indices: Any = None, scale: float = 1.0) -> Any:
         """Run the step on `batch`, and return what it returns.
 
         `indices` name the samples of a batch that didn't come from `batches()`. `scale` is what
         the loop multiplies the loss by before `backward`, as it does to accumulate gradients.
+        What Accelerate's `backward` divides by is allowed for.
         """
         if (run := self._run) is None:
             return self._step(self._model, batch)
@@ -113,10 +121,11 @@ class IACVTracker(FrontEnd):
 
         def again(batch: Any) -> Any:
             with torch.autocast(kind, dtype) if enabled else nullcontext():
-                return self._step(self._module, batch)
+                return self._step(self._wrapped.for_reruns, batch)
 
         if self._skips.happened(run.steps):
             run.skip_update()
+        scale *= backward_scale(self._optimizer)
         take_step = partial(self._step, self._model, batch)
         output = run.batch(Batch(batch, indices, take_step, again, self._epoch, scale, is_edited))
         if run.phase is not Phase.ENDED:
@@ -140,10 +149,6 @@ class IACVTracker(FrontEnd):
         if self._run:
             self._end(self.should_stop)
             free_device(self._optimizer.param_groups[0]["params"][0].device)
-
-    def state_dict(self) -> dict[str, Any]:
-        """The state to save beside the model's. All ranks call this; rank 0's result is whole."""
-        return self._saved_state()
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Go on from a saved state. Load the model's and the optimizer's first."""

@@ -135,13 +135,13 @@ def test_an_iterable_set_is_refused_before_any_step_and_works_as_a_list():
     assert len(watched(Module(mlp()), DataLoader(list(Stream()), 6), folds=2).history) == 2
 
 
-def test_two_optimizers_work_as_parameter_groups():
+def test_two_optimizers_on_the_same_weights_work_as_parameter_groups():
     def groups(module):
         first, last = ({"params": module.net[at].parameters()} for at in (0, 2))
         return torch.optim.Adam([first, last | {"lr": 0.1}])
 
     module = Module(mlp(), step=None, optimizer=lambda m: [adam(m), adam(m)])
     module.automatic_optimization = False
-    with pytest.raises(IACVError, match="parameter group"):
+    with pytest.raises(IACVError, match="Give each weight to one"):
         watched(module, LOADER)
     assert len(watched(Module(mlp(), optimizer=groups), LOADER, folds=2).history) == 2

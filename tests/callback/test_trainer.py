@@ -249,15 +249,13 @@ def test_a_callback_can_be_copied_and_pickled_at_any_time():
 
 
 def test_refused_trainers():
-    manual = Module(mlp())
-    manual.automatic_optimization = False
-    with pytest.raises(IACVError, match="manual optimization or several optimizers"):
-        watched(manual, shuffled(classes()))
     with pytest.raises(IACVError, match="Train weights in bfloat16, float32"):
         watched(*overfitting(), 1, {"precision": "16-true"})
     sharded = type("Trainer", (), {"strategy": FSDPStrategy()})
-    with pytest.raises(IACVError, match=r"(?s)manual optimization.*FSDPStrategy"):
-        check_setup(sharded, manual)
+    iterating = Module(mlp())
+    iterating.training_step = lambda dataloader_iter: None
+    with pytest.raises(IACVError, match=r"(?s)FSDPStrategy.*dataloader_iter"):
+        check_setup(sharded, iterating)
 
 
 def test_a_step_that_takes_the_iterator_is_refused():

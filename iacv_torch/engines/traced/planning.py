@@ -51,7 +51,8 @@ def _added_steps(memory: TracedMemory, method: str, shadows: int) -> float:
     """What the shadows cost, in plain training steps."""
     trace, model = memory.trace, memory.shadows.model
     work: float = step_work(method, trace, shadows)
-    work += cost.update_work(model.weight_count, shadows, type(model.optimizer) in ELEMENTWISE)
+    is_stacked = all(type(optimizer) in ELEMENTWISE for optimizer in model.optimizers)
+    work += cost.update_work(model.weight_count, shadows, is_stacked)
     return cost.in_plain_steps(work, forward_size(trace).work, trace.size)
 
 

@@ -175,7 +175,7 @@ class Reader:
         return math.isfinite(real) and self._agrees(replace(reading, loss=loss.item()), real)
 
     def _key(self, capture: Capture, batch: list[Tensor]) -> Hashable:
-        groups = self._model.optimizer.param_groups
+        groups = self._model.param_groups
         flags = tuple(p.requires_grad for group in groups for p in group["params"])
         return capture.size, capture.start.modes, flags, *((t.shape, t.dtype) for t in batch)
 

@@ -1,0 +1,157 @@
+"""The callback for Hugging Face's Trainer: when to evaluate, log, save and stop."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+from transformers import Trainer, TrainerCallback
+
+from iacv_torch.errors import IACVError
+from iacv_torch.integrations.huggingface.checkpoints import Checkpoints, saved_state
+from iacv_torch.integrations.huggingface.steps import Steps
+from iacv_torch.integrations.huggingface.support import check_setup
+from iacv_torch.results.record import Row
+from iacv_torch.run.front_end import FrontEnd
+from iacv_torch.run.logs import flat_values
+from iacv_torch.run.patches import Patches
+from iacv_torch.run.timetable import Timetable
+
+
+class IACVCallback(FrontEnd, TrainerCallback):
+    """Tracks the held-out loss of a `Trainer` without an eval set, logs it, and can stop the run.
+
+    It logs `eval_loo_loss` and `eval_loo_<metric>`, and otherwise has the arguments and the results
+    of `iacv_torch.IACVCallback`.
+    """
+
+    _fit: _Fit | None = None
+
+    def on_init_end(self, *args: Any, **kwargs: Any) -> None:
+        """This is the right trainer."""
+
+    def on_train_begin(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
+        self._close()  # no hook tells of an exception that ended an earlier run
+        trainer, checkpoint = _running_trainer()
+        check_setup(trainer, self._settings)
+        if checkpoint:
+            self.load_state_dict(saved_state(checkpoint, self._settings.prefix))
+        self._module = trainer.model
+        # A language model's predictions grow with samples times tokens times vocabulary.
+        generates = getattr(trainer.model, "can_generate", lambda: False)()
+        settings = replace(self._settings, keeps_predictions=not generates)
+        self._fit = fit = _Fit(trainer, self._settings.every_n_steps, self._settings.prefix)
+        try:
+            run = self._begin(fit.steps.training(), state.global_step, bool(checkpoint), settings)
+        except BaseException:
+            self._close()
+            raise
+        fit.steps.follow(run)
+        fit.patches.wrap(trainer, "evaluate", self._with_our_values)
+
+    def on_epoch_begin(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
+        if self._fit:
+            self._fit.steps.begin_epoch(int(state.epoch))
+
+    def on_step_end(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
+        if self._fit and self._run:
+            self._run.skip_update()
+            # A checkpoint of an epoch's last step is written before that epoch's hook.
+            if self._fit.timetable.is_due(state.global_step, float(state.epoch).is_integer()):
+                self._evaluate(control)
+
+    def on_epoch_end(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
+        if self._fit and self._fit.timetable.goes_by_epochs:
+            self._evaluate(control)
+
+    def on_save(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
+        if self._fit:
+            self._fit.checkpoints.write(self.state_dict())
+
+    def on_train_end(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
+        self._end(stopped=bool(self._fit and self._fit.has_stopped))
+        self._close()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_fit": None, "_run": None, "_module": None}
+
+    def _evaluate(self, control: Any) -> None:
+        assert self._fit and self._run
+        fit, step = self._fit, self._fit.trainer.state.global_step
+        if not fit.timetable.claim(step, counts=True):
+            return
+        if row := self._run.evaluate(step, fit.steps.epoch):
+            fit.log(row, control)
+        if self._record.out_of_patience(self._settings):
+            control.should_training_stop = fit.has_stopped = True
+
+    def _with_our_values(self, evaluate: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+        """What the Trainer's own evaluation returns decides its best checkpoint, or a search."""
+        fit, run = self._fit, self._run
+        assert fit and run
+        if args or kwargs.get("eval_dataset") is not None:
+            return evaluate(*args, **kwargs)
+        step = fit.trainer.state.global_step
+        if fit.is_monitored and fit.timetable.claim(step, counts=False):
+            fit.note(run.evaluate(step, fit.steps.epoch, counts=False))
+        if fit.trainer.eval_dataset is not None:
+            return evaluate(**kwargs) | (fit.values if fit.is_monitored else {})
+        fit.trainer.control.should_evaluate = False
+        return dict(fit.values)
+
+    def _close(self) -> None:
+        self._abandon()
+        if self._fit:
+            self._fit.patches.undo()
+        self._fit = None
+
+
+class _Fit:
+    """What belongs to one call of `Trainer.train`."""
+
+    def __init__(self, trainer: Any, every_n_steps: int | None, prefix: str) -> None:
+        self.trainer, self._prefix, self.patches = trainer, prefix, Patches()
+        self.steps = Steps(trainer, self.patches)
+        self.checkpoints = Checkpoints(trainer, prefix, self.patches)
+        self.timetable = Timetable(every_n_steps, trainer.state.global_step)
+        self.values: dict[str, float] = {}  # the latest, by their logged keys
+        self.has_stopped = False
+        best_by = trainer.args.metric_for_best_model or ""
+        searches = trainer.state.is_hyper_param_search and trainer.eval_dataset is None
+        self.is_monitored = "loo_" in best_by or searches
+
+    def note(self, row: Row | None) -> None:
+        """Without a row, tracking has ended, and nothing may go by the last values."""
+        if row is None:
+            self.values = dict.fromkeys(self.values, float("nan"))
+        else:
+            self.values = {
+                f"eval_{key}": value for key, value in flat_values(row, self._prefix).items()
+            }
+
+    def log(self, row: Row, control: Any) -> None:
+        trainer, logs_itself = self.trainer, control.should_log
+        self.note(row)
+        # Not a subclass's `log`, which may take and clear the metrics that it has gathered.
+        Trainer.log(trainer, dict(self.values))
+        control.should_log = logs_itself  # any log resets this
+        for callback in trainer.callback_handler.callbacks:
+            if type(callback).__name__ == "NotebookProgressCallback":
+                callback.on_evaluate(trainer.args, trainer.state, control, dict(self.values))
+        if self.is_monitored and trainer.eval_dataset is None:
+            control.should_evaluate = True
+
+
+def _running_trainer() -> tuple[Any, str | None]:
+    """The Trainer that has called a hook, and the checkpoint that it resumes from.
+
+    No hook is given either, so they are taken from the call stack.
+    """
+    frame = inspect.currentframe()
+    while frame := frame and frame.f_back:
+        names = frame.f_locals
+        if isinstance(names.get("self"), Trainer) and "resume_from_checkpoint" in names:
+            return names["self"], names["resume_from_checkpoint"]
+    raise IACVError("This callback works only inside the train() of a transformers Trainer.")

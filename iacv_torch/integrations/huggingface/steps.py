@@ -1,0 +1,140 @@
+"""Hands the Trainer's steps to the run, and describes how to take them again.
+
+No hook sees a batch or its loss. So `compute_loss` is wrapped, which also follows a subclass's own.
+A rerun calls that alone, and never `training_step`, which makes the backward pass.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from typing import Any
+
+from iacv_torch.data.batches import map_tensors
+from iacv_torch.data.indexing import BatchIndices, checked_loader
+from iacv_torch.run._wrappers import WrappedLoader, inner_optimizer
+from iacv_torch.run.patches import Patches
+from iacv_torch.run.run import Run
+from iacv_torch.run.training import Batch, Training
+from iacv_torch.sandbox.rollback import Muting
+from iacv_torch.shadows.clipping import Clip
+
+_IGNORED = -100  # the label that the Trainer doesn't count
+
+
+class Steps:
+    def __init__(self, trainer: Any, patches: Patches) -> None:
+        self._trainer, self._patches = trainer, patches
+        self._loader = WrappedLoader(trainer.callback_handler.train_dataloader)
+        self._batch: list[Any] = []  # the indices of the batch being stepped on, until its loss
+        self._is_scoring = False
+        self.epoch = 0
+
+    def training(self) -> Training:
+        trainer, limit = self._trainer, self._trainer.args.max_grad_norm
+        # A loss may have parameters of its own, which are not clipped.
+        clips = (
+            [Clip(limit, parameters=set(trainer.model.parameters()))] if limit and limit > 0 else []
+        )
+        return Training(
+            trainer.model,
+            (inner_optimizer(trainer.optimizer),),
+            self._loader.inner,
+            distributed=trainer.args.world_size > 1,
+            prepare=trainer._prepare_inputs,  # noqa: SLF001 (documented for subclasses)
+            muted=self._muted,
+            roots=(trainer,),
+            clips=lambda: clips,
+        )
+
+    def follow(self, run: Run) -> None:
+        """Hand the steps to `run` from now on."""
+        self._run, trainer = run, self._trainer
+        self._indices = self._of_whole_epochs = self._route(self._loader)
+        self._patches.wrap(trainer, "get_resumed_dataloader", self._resume_epoch)
+        self._patches.wrap(trainer, "training_step", self._training_step)
+        self._patches.wrap(trainer, "compute_loss", self._compute_loss)
+
+    def begin_epoch(self, epoch: int) -> None:
+        self.epoch, self._indices = epoch, self._of_whole_epochs
+
+    def _route(self, loader: WrappedLoader) -> BatchIndices:
+        indices, routing = BatchIndices(checked_loader(loader.inner)), ExitStack()
+        routing.enter_context(loader.routed(indices))
+        self._patches.on_undo(routing.close)
+        return indices
+
+    def _resume_epoch(self, make_loader: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+        """The rest of an epoch comes from a new loader."""
+        loader = make_loader(*args, **kwargs)
+        self._indices = self._route(WrappedLoader(loader))
+        return loader
+
+    def _training_step(self, training_step: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+        try:
+            self._batch = [self._indices.pop()]
+            return training_step(*args, **kwargs)
+        finally:
+            self._batch = []
+
+    def _compute_loss(
+        self, compute_loss: Callable[..., Any], model: Any, inputs: Any, *args: Any, **kwargs: Any
+    ) -> Any:
+        if not self._batch:  # the Trainer is evaluating
+            return compute_loss(model, inputs, *args, **kwargs)
+        return self._run.batch(
+            Batch(
+                inputs,
+                self._batch.pop(),
+                take_step=lambda: compute_loss(model, inputs, *args, **kwargs),
+                step=partial(self._again, compute_loss, args, kwargs),
+                epoch=self.epoch,
+                scale=self._scale(kwargs.get("num_items_in_batch")),
+                is_edited=None,
+            )
+        )
+
+    def _again(
+        self, compute_loss: Callable[..., Any], args: Any, kwargs: dict[str, Any], batch: Any
+    ) -> Any:
+        """Shadows divide by the real count of labels, which is that of the whole update.
+
+        That count differs from update to update, so a score goes by the batch's own.
+        """
+        trainer = self._trainer
+        inputs = map_tensors(lambda tensor: tensor, batch)  # a copy, since the labels are popped
+        if self._is_scoring and kwargs.get("num_items_in_batch") is not None:
+            kwargs = kwargs | {"num_items_in_batch": self._own_count(inputs)}
+        with trainer.compute_loss_context_manager():
+            return compute_loss(trainer.model, inputs, *args, **kwargs)
+
+    def _own_count(self, inputs: Any) -> Any:
+        """None has a model take its own mean. A function of the user's may need a number."""
+        args = self._trainer.args
+        if self._trainer.compute_loss_func is None:
+            return None
+        # The Trainer multiplies the loss by the number of ranks that the count is over.
+        ranks = args.world_size if args.average_tokens_across_devices else 1
+        return (inputs["labels"] != _IGNORED).sum() * ranks
+
+    def _scale(self, count: Any) -> float:
+        """What `training_step` multiplies the loss by. The real gradient will confirm it."""
+        trainer = self._trainer
+        is_scaled = trainer.loss_is_scaled_for_ga
+        if is_scaled is None:
+            is_counted = trainer.model_accepts_loss_kwargs and count is not None
+            is_scaled = is_counted or trainer.compute_loss_func is not None
+        return 1.0 if is_scaled else 1 / trainer.current_gradient_accumulation_steps
+
+    @contextmanager
+    def _muted(self) -> Iterator[Muting]:
+        yield Muting([(vars(self._trainer), {"log": lambda *_, **__: None})], self._scoring)
+
+    @contextmanager
+    def _scoring(self) -> Iterator[None]:
+        before, self._is_scoring = self._is_scoring, True
+        try:
+            yield
+        finally:
+            self._is_scoring = before

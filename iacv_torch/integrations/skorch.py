@@ -1,0 +1,219 @@
+"""The front end for skorch.
+
+No hook of skorch's sees the loader or the moment between the loss and its backward pass. So for the
+length of a fit, a few of the net's methods are wrapped. One is `notify`, so that the curve is
+recorded before any callback reads it, wherever ours is listed.
+"""
+
+from __future__ import annotations
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+from skorch.callbacks import Callback, GradientNormClipping
+from skorch.dataset import unpack_data
+from torch import nn
+
+from iacv_torch.data.indexing import BatchIndices, checked_loader
+from iacv_torch.errors import IACVError
+from iacv_torch.run.arguments import Arguments
+from iacv_torch.run.front_end import FrontEnd
+from iacv_torch.run.logs import flat_values
+from iacv_torch.run.patches import Patches, without_wrappers
+from iacv_torch.run.run import Run
+from iacv_torch.run.timetable import Timetable
+from iacv_torch.run.training import Batch, Training
+from iacv_torch.settings import Settings
+from iacv_torch.shadows.clipping import Clip
+
+__all__ = ["IACVCallback"]
+
+_DEFAULTS = dict(inspect.getfullargspec(Arguments.__init__).kwonlydefaults or {})
+
+
+class IACVCallback(FrontEnd, Callback):
+    """Tracks the held-out loss of a net without a validation split, and can stop the fit.
+
+    It records `loo_loss` and `loo_<metric>` in `net.history`, and otherwise has the arguments and
+    the results of `iacv_torch.IACVCallback`. Give the net `train_split=None`.
+    """
+
+    _fit: _Fit | None = None
+
+    def __init__(self, **arguments: Any) -> None:
+        super().__init__(**arguments)
+        for name, value in (_DEFAULTS | arguments).items():  # as given, for scikit-learn to clone
+            setattr(self, name, value)
+
+    functools.update_wrapper(__init__, Arguments.__init__)  # for editors and `help`
+
+    def _get_param_names(self) -> list[str]:
+        return list(_DEFAULTS)
+
+    def set_params(self, **params: Any) -> IACVCallback:
+        """Change arguments. The results so far stay, and the next fit takes them up if it can."""
+        if params:
+            Callback.set_params(self, **params)
+            self._settings = type(self)(**self.get_params(deep=False))._settings  # noqa: SLF001
+        return self
+
+    def on_train_begin(self, net: Any, **kwargs: Any) -> None:
+        self._close()
+        self._fit = _Fit(net, self._settings, self._start, self._finish, self._close)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """In the middle of a fit too, since skorch's Checkpoint may pickle the whole net."""
+        state = self.state_dict() if self._run else self._state
+        return vars(self) | {"_fit": None, "_run": None, "_module": None, "_state": state}
+
+    def _start(self, net: Any, training: Training) -> Run:
+        key = next(iter(flat_values({"loo_loss": 0.0}, self._settings.prefix)))
+        goes_on = bool(net.history) and key in net.history[-1]
+        self._module = net.module_
+        return self._begin(training, steps_taken=len(net.history) if goes_on else 0)
+
+    def _finish(self, stopped: bool) -> None:
+        self._end(stopped)
+        self._close()
+
+    def _close(self, cause: BaseException | None = None) -> None:
+        self._abandon(cause)
+        if self._fit:
+            self._fit.patches.undo()
+        self._fit = None
+
+
+class _Fit:
+    """One call of `fit` or `partial_fit`. It calls `start`, and then `finish` or `abandon`."""
+
+    def __init__(
+        self,
+        net: Any,
+        settings: Settings,
+        start: Callable[[Any, Training], Run],
+        finish: Callable[[bool], None],
+        abandon: Callable[[BaseException], None],
+    ) -> None:
+        self._net, self._settings = net, settings
+        self._start, self._finish, self._abandon = start, finish, abandon
+        self._run: Run | None = None
+        self._has_stopped = False
+        self.patches = Patches()
+        self.patches.wrap(net, "fit_loop", self._fit_loop)
+        self.patches.wrap(net, "get_iterator", self._get_iterator)
+        self.patches.wrap(net, "__getstate__", lambda state: without_wrappers(state()))
+
+    def _fit_loop(self, fit_loop: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+        """skorch takes Ctrl-C for a normal end, and tells no callback of any other exception."""
+        try:
+            fit_loop(*args, **kwargs)
+        except KeyboardInterrupt:
+            self._finish(self._has_stopped)
+            raise
+        except BaseException as error:
+            self._abandon(error)
+            raise
+        self._finish(self._has_stopped)
+        return self._net
+
+    def _get_iterator(
+        self, get_iterator: Callable[..., Any], dataset: Any, training: bool = False
+    ) -> Any:
+        loader, net = get_iterator(dataset, training=training), self._net
+        if not training or self._run:  # a callback may go over the training set too
+            return loader
+        if net.train_split:
+            print(
+                "IACV: the net sets samples aside. Pass train_split=None to train on all of them."
+            )
+        optimizers = tuple(getattr(net, f"{name}_") for name in net._optimizers)  # noqa: SLF001
+        if len(optimizers) > 1:
+            raise IACVError(
+                "skorch makes a backward pass for each of several optimizers, which IACV can't "
+                "follow. Give one optimizer a parameter group for each part."
+            )
+        self._indices = BatchIndices(checked_loader(loader))
+        training_of_net = Training(
+            net.module_, optimizers, loader, False, roots=(net,), clips=self._clips
+        )
+        self._run = self._start(net, training_of_net)
+        self._timetable = Timetable(self._settings.every_n_steps, self._run.steps)
+        self.patches.wrap(net, "train_step_single", self._take_step)
+        self.patches.wrap(net, "get_loss", self._note_loss)
+        self.patches.wrap(net, "notify", self._notify)
+        return self._indices.loader
+
+    def _clips(self) -> list[Clip]:
+        return [
+            Clip(float(one.gradient_clip_value), norm_type=float(one.gradient_clip_norm_type))
+            for _, one in self._net.callbacks_
+            if isinstance(one, GradientNormClipping) and one.gradient_clip_value is not None
+        ]
+
+    def _take_step(self, train_step: Callable[..., Any], batch: Any, **fit_params: Any) -> Any:
+        assert self._run
+        net = self._net
+
+        def again(batch: Any) -> Any:
+            inputs, target = unpack_data(batch)
+            return self._get_loss(net.infer(inputs, **fit_params), target, X=inputs, training=True)
+
+        for part in (net.module_, net.criterion_):  # as the step is about to, and reruns start here
+            if isinstance(part, nn.Module):
+                part.train()
+        return self._run.batch(
+            Batch(
+                batch,
+                self._indices.pop(),
+                take_step=lambda: train_step(batch, **fit_params),
+                step=again,
+                epoch=len(net.history) - 1,
+                is_edited=None,
+                ends_early=True,
+            )
+        )
+
+    def _get_loss(self, *args: Any, **kwargs: Any) -> Any:
+        return type(self._net).get_loss(self._net, *args, **kwargs)
+
+    def _note_loss(self, get_loss: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+        assert self._run
+        loss = get_loss(*args, **kwargs)
+        self._run.end_step(loss)
+        return loss
+
+    def _notify(self, notify: Callable[..., None], hook: str, **kwargs: Any) -> None:
+        assert self._run
+        ends_epoch = hook == "on_epoch_end"
+        ends_step = hook == "on_batch_end" and kwargs["training"]
+        if (ends_epoch or ends_step) and self._timetable.is_due(self._run.steps, ends_epoch):
+            self._evaluate()
+        if ends_epoch:
+            self._record_latest()
+        notify(hook, **kwargs)
+        if ends_epoch:
+            self._run.end_epoch()
+        if ends_epoch and self._has_stopped:
+            raise KeyboardInterrupt  # the way to stop skorch, once the epoch has been printed
+
+    def _evaluate(self) -> None:
+        assert self._run
+        if not self._has_stopped and self._timetable.claim(self._run.steps, counts=True):
+            self._run.evaluate(self._run.steps, len(self._net.history) - 1)
+            self._has_stopped = self._run.record.out_of_patience(self._settings) is not None
+
+    def _record_latest(self) -> None:
+        """Once tracking has ended the values are NaN, so that no callback goes by an old one."""
+        assert self._run
+        record, history = self._run.record, self._net.history
+        row = record.history[-1] if record.history else {"loo_loss": float("nan")}
+        monitored = f"loo_{self._settings.monitor}"
+        is_best = record.best_index is not None and record.chosen["epoch"] == len(history) - 1
+        values = {key: value for key, value in row.items() if key != "train_loss"}  # skorch has one
+        if record.failure:
+            values = dict.fromkeys(values, float("nan"))
+        values[f"{monitored}_best"] = is_best and not record.failure
+        for key, value in flat_values(values, self._settings.prefix).items():
+            history.record(key, value)

@@ -1,0 +1,101 @@
+"""Manual optimization in Lightning."""
+
+import copy
+
+import pytest
+import torch
+from torch import nn
+from torch.utils.data import DataLoader, TensorDataset
+
+from iacv_torch import IACVCallback, IACVError
+from tests.front_ends.trainers import Automatic, Manual, step
+from tests.kit import classes, close, curve, fit, mlp, watched
+
+pytestmark = pytest.mark.usefixtures("float64")
+
+
+def loader():
+    return DataLoader(TensorDataset(*classes(24).tensors, torch.ones(24)), 6)
+
+
+def written(training_step, base=Manual):
+    members = {"automatic_optimization": False, "training_step": training_step}
+    return type("Written", (base,), members)
+
+
+def accumulating(self, batch, batch_idx):
+    self.manual_backward(step(self.net, batch) / 2)
+    if batch_idx % 2:
+        self.optimizers().step()
+        self.optimizers().zero_grad()
+
+
+def with_a_closure(self, batch, batch_idx):
+    def closure():
+        self.zero_grad()
+        self.manual_backward(loss := step(self.net, batch))
+        return loss
+
+    self.optimizers().step(closure=closure)
+
+
+@pytest.mark.parametrize("method", ["exact", "refit"])
+@pytest.mark.parametrize(("training_step", "batches"), [(accumulating, 2), (with_a_closure, 1)])
+def test_it_gives_the_shadows_of_automatic_optimization(training_step, batches, method):
+    net, settings = mlp(), {"method": method, "folds": 3}
+    ours = watched(written(training_step, Automatic)(copy.deepcopy(net)), loader(), **settings)
+    expected = watched(
+        Automatic(net), loader(), 2, {"accumulate_grad_batches": batches}, **settings
+    )
+    close(ours.shadow_parameters(), expected.shadow_parameters())
+    assert curve(ours, "step") == curve(expected, "step")
+
+
+def test_several_optimizers_resume_and_evaluate_by_steps():
+    start, settings = Manual(mlp()), {"folds": 3, "every_n_steps": 3}
+    whole = watched(copy.deepcopy(start), loader(), 3, **settings)
+    assert curve(whole, "step")[:4] == [4, 6, 10, 12]  # Lightning counts each optimizer's
+    fit(copy.deepcopy(start), loader(), IACVCallback(**settings)).save_checkpoint("half.ckpt")
+    close(
+        watched(start, loader(), 3, {"ckpt_path": "half.ckpt"}, **settings).history, whole.history
+    )
+
+
+def two_passes(self, batch, batch_idx):
+    for optimizer in self.optimizers():
+        self.zero_grad()
+        self.manual_backward(step(self.net, batch))
+        optimizer.step()
+
+
+def taking_turns(self, batch, batch_idx):
+    self.zero_grad()
+    self.manual_backward(step(self.net, batch))
+    self.optimizers()[batch_idx % 2].step()
+
+
+def past_lightning(self, batch, batch_idx):
+    step(self.net, batch).backward()
+    self.optimizers()[0].step()
+
+
+def clipping_late(self, batch, batch_idx):
+    self.manual_backward(step(self.net, batch))
+    self.optimizers()[0].step()
+    nn.utils.clip_grad_norm_(self.parameters(), 0.1)
+
+
+@pytest.mark.parametrize(
+    ("training_step", "message"),
+    [
+        (two_passes, "several backward passes"),
+        (taking_turns, "only some of the optimizers"),
+        (past_lightning, "manual_backward"),
+        (clipping_late, "Clip all of them first"),
+    ],
+)
+def test_what_cannot_be_followed(training_step, message):
+    clip = nn.utils.clip_grad_value_
+    with pytest.raises(IACVError, match=message):
+        watched(written(training_step)(mlp()), loader(), folds=2)
+    assert nn.utils.clip_grad_value_ is clip
