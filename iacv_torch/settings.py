@@ -37,7 +37,6 @@ class Settings:
     every_n_steps: int | None = None
     prefix: str = "iacv"
     groups: Tensor | None = None  # each sample's, numbered from 0, unless they are the `folds`
-
     keeps_predictions: bool = True  # beyond what the metrics need of each batch
 
     @property

@@ -325,3 +325,19 @@ def test_a_trainers_loader_is_replaced_and_restored():
     _lightning.restore_loader(trainer)
     assert trainer.train_dataloader is loader
     _lightning.restore_loader(pl.Trainer(**QUIET))  # which has no loader yet
+
+
+def test_clipping_by_norm_calls_its_two_halves(monkeypatch):
+    module, weight = torch.nn.utils.clip_grad, nn.Parameter(torch.ones(2))
+    halves = {name: Mock() for name in (_torch.TOTAL_NORM, _torch.CLIP_BY_NORM)}
+    for name, half in halves.items():
+        monkeypatch.setattr(module, name, half)
+    weight.grad = torch.ones(2)
+    nn.utils.clip_grad_norm_([weight], 0.5, norm_type=3.0)
+    assert halves[_torch.TOTAL_NORM].call_args.args[1] == 3.0
+    assert halves[_torch.CLIP_BY_NORM].call_args.args[1] == 0.5
+
+
+def test_an_optimizer_has_hook_tables_once_it_is_initialized():
+    assert _torch.has_hook_tables(torch.optim.SGD(mlp().parameters()))
+    assert not _torch.has_hook_tables(torch.optim.SGD.__new__(torch.optim.SGD))

@@ -27,8 +27,6 @@ _SEVERAL_PASSES = (
     "evaluates the loss several times in one step, at weights that the shadows can't follow. "
     "Use a first-order optimizer, such as Adam or SGD."
 )
-
-
 _NOT_ALL = (
     "An update has stepped only some of the optimizers. IACV follows one backward pass after which "
     "each optimizer steps once, and not optimizers that take turns."

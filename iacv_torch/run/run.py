@@ -77,9 +77,7 @@ class Run:
         )
         self._hooks = UpdateHooks(model.optimizers, self._before_update, self._after_update)
         self._step: Step | None = None  # the latest that gave a loss
-        self._open: tuple[NotedStep, ExitStack] | None = (
-            None  # the real step, until its loss is known
-        )
+        self._open: tuple[NotedStep, ExitStack] | None = None  # a step without a loss so far
         self.phase, self.record = Phase.STARTING, Record()
         self.steps, self.epoch = 0, -1
         self._is_epoch_of_best = False  # whether the best weights are the present ones
@@ -224,8 +222,8 @@ class Run:
     def load(self, state: State, resumes: bool = True, with_history: bool = True) -> None:
         """Go on from a saved state, whose model and optimizer have been loaded.
 
-        With `resumes` off this is a new fit. It takes up the saved shadows if
-        it has their data and weights, and otherwise starts its own.
+        With `resumes` off this is a new fit. It takes up the saved shadows if it has their data and
+        weights, and otherwise starts its own.
         """
         with self._guarded():
             state = current(state)

@@ -190,9 +190,7 @@ class TrainingSet:
         def digests() -> list[int | None]:
             try:
                 once, again = (fields(source.load(indices, seed=0)) for _ in range(2))
-            except (
-                Exception
-            ) as error:  # it needs more samples, and scoring will say so if that matters
+            except Exception as error:  # it needs more samples, which scoring will report
                 raise_unless_the_users(error)
                 return []
             return [a.digest if a == b else None for a, b in zip(once, again, strict=False)]
