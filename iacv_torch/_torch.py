@@ -197,6 +197,18 @@ def any_autocast() -> bool:
     return torch._C._is_any_autocast_enabled() or torch.is_autocast_enabled("mps")
 
 
+def final_divisor(loss: torch.Tensor) -> float:
+    """The number by which the last operation divided `loss`. It is 1 for a sum, made a mean so."""
+    node: Any = loss.grad_fn
+    if node is None or node.name() not in ("DivBackward0", "MulBackward0"):
+        return 1.0
+    (source, _), (other, _) = node.next_functions
+    if other is not None or source.name().startswith("Sum"):
+        return 1.0
+    number = node._saved_other
+    return float(number if node.name() == "DivBackward0" else 1 / torch.as_tensor(number))
+
+
 def has_hook_tables(optimizer: Any) -> bool:
     """Whether `Optimizer.__init__` has run on this very object, which wrappers tend to skip."""
     return "_optimizer_step_pre_hooks" in vars(optimizer)

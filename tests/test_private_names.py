@@ -341,3 +341,9 @@ def test_clipping_by_norm_calls_its_two_halves(monkeypatch):
 def test_an_optimizer_has_hook_tables_once_it_is_initialized():
     assert _torch.has_hook_tables(torch.optim.SGD(mlp().parameters()))
     assert not _torch.has_hook_tables(torch.optim.SGD.__new__(torch.optim.SGD))
+
+
+def test_final_divisor():
+    values = torch.ones(3, requires_grad=True)
+    losses = values.mean() / 4, 0.25 * values.mean(), values.sum() / 3, values.mean() / values[0]
+    assert list(map(_torch.final_divisor, losses)) == [4, 4, 1, 1]

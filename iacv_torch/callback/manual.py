@@ -7,6 +7,7 @@ Whatever follows is done once, by the real step, as if it came between steps.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -14,7 +15,7 @@ import torch
 from torch import Tensor
 from torch.nn.utils import clip_grad
 
-from iacv_torch._torch import CLIP_BY_NORM, TOTAL_NORM
+from iacv_torch._torch import CLIP_BY_NORM, TOTAL_NORM, final_divisor
 from iacv_torch.errors import IACVError
 from iacv_torch.run.patches import Patches
 from iacv_torch.run.run import Run
@@ -45,12 +46,14 @@ class ManualOptimization:
     """`clips` are those of the coming update."""
 
     def __init__(self, trainer: Any, run: Run, patches: Patches) -> None:
-        self._run = run
+        self._trainer, self._run = trainer, run
         self.clips: list[Clip] = []
         self._is_rerun = False
         self._batches = 0
         self._passes = 0  # backward ones, in this batch
         self._norm_type = 2.0
+        self._has_stepped = False
+        self._divisors: list[float] = []  # of the losses in the first update
         patches.wrap(trainer.strategy, "backward", self._backward)
         optimizers = trainer.lightning_module.optimizers()
         for optimizer in optimizers if isinstance(optimizers, list) else [optimizers]:
@@ -71,12 +74,18 @@ class ManualOptimization:
                 self._is_rerun = True
                 step(batch)
             except _LossIsKnown as known:
-                return known.loss
+                return known.loss if self._trainer.training else self._undivided(known.loss)
             finally:
                 self._is_rerun = False
             return None
 
         return rerun
+
+    def _undivided(self, loss: Tensor) -> Tensor:
+        """For scoring. A step that accumulates N batches divides each one's loss by N."""
+        count = len(self._divisors)
+        is_divided = all(math.isclose(one, count, rel_tol=1e-6) for one in self._divisors)
+        return loss * count if count > 1 and is_divided else loss
 
     def _backward(
         self, backward: Callable[..., Any], loss: Tensor, *args: Any, **kwargs: Any
@@ -86,6 +95,8 @@ class ManualOptimization:
         self._passes += 1
         if self._passes > 1:
             self._refuse(_SEVERAL_PASSES)
+        if not self._has_stepped:
+            self._divisors.append(final_divisor(loss))
         self.clips = []
         self._run.end_step(loss)
         return backward(loss, *args, **kwargs)
@@ -95,6 +106,7 @@ class ManualOptimization:
             return closure and closure()
         if closure is None and not self._passes:
             self._refuse(_NO_PASS)
+        self._has_stepped = True
         return step(closure, **kwargs)
 
     def _refuse(self, cause: str) -> None:

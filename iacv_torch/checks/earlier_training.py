@@ -7,8 +7,10 @@ since are told by their sketches.
 """
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cache
 
+import numpy as np
 from torch import Tensor, nn
 
 from iacv_torch._torch import WeakTensorMap
@@ -18,11 +20,24 @@ from iacv_torch.shadows.groups import ShadowStack
 from iacv_torch.signatures import sketch, sketches
 from iacv_torch.step.outputs import Step
 
-Data = tuple[int, list[float]]  # a data set's size and fingerprint
-
 _SKETCHED = 256  # elements of each parameter
 _GROWTH = 1.1  # of the count of updates, from one note to the next
-_TELLING_SHARE = 0.1  # of all elements; a few may look trained by chance
+_TELLING_SHARE = 0.1  # of all weights or samples; a few may look familiar by chance
+
+
+@dataclass(frozen=True, eq=False)
+class Data:
+    """A data set. The `digests` of its samples hold only within one process."""
+
+    size: int
+    fingerprint: list[float]
+    digests: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))
+
+    def overlaps(self, earlier: "Data") -> bool:
+        if self.size == earlier.size and same_data(self.fingerprint, earlier.fingerprint):
+            return True
+        known = np.isin(self.digests, earlier.digests).sum()
+        return bool(known > _TELLING_SHARE * len(self.digests))
 
 
 @dataclass(frozen=True)
@@ -89,7 +104,8 @@ class EarlierTrainingCheck(Check):
             "IACV is starting new shadows on a model that has already trained on these samples. "
             "Every shadow has thus seen its fold, and the curve will be too low. Start from fresh "
             "weights, or go on with the earlier shadows: keep the same callback (in a plain loop, "
-            "load the earlier tracker's state_dict) and leave the weights as they ended."
+            "load the earlier tracker's state_dict), the data in its order, and the weights as "
+            "they ended."
         )
 
     def before_evaluation(self, step: Step, shadows: ShadowStack) -> None:
@@ -111,14 +127,14 @@ class EarlierTrainingCheck(Check):
     def _begin(self) -> bool:
         """Add this run to each parameter's past, and say whether its data was there already."""
         parameters, seen = list(self._module.parameters()), 0
-        size, fingerprint = self._data
+        overlaps = cache(self._data.overlaps)
         for parameter, now in zip(parameters, sketches(parameters, _SKETCHED), strict=True):
             past = _pasts.get(parameter)
             if past is None or not past.lingers_in(now):
                 past = _Past([], now, now)
-            if any(n == size and same_data(other, fingerprint) for n, other in past.data):
+            if any(map(overlaps, past.data)):
                 seen += parameter.numel()
-            elif parameter.requires_grad:
+            if parameter.requires_grad:
                 past = replace(past, data=[*past.data, self._data])
             self._pasts[parameter] = past
         return seen > _TELLING_SHARE * sum(parameter.numel() for parameter in parameters)

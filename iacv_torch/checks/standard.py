@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from iacv_torch.checks.anchor import Anchor
 from iacv_torch.checks.caveats import CudnnDropoutCheck, NewSamplesCheck
-from iacv_torch.checks.earlier_training import EarlierTrainingCheck
+from iacv_torch.checks.earlier_training import Data, EarlierTrainingCheck
 from iacv_torch.checks.exchanges import ExchangeCheck
 from iacv_torch.checks.gradient import GradientCheck
 from iacv_torch.checks.leaks import ScoredStateCheck, SharedStateCheck
@@ -27,11 +27,11 @@ class StandardChecks(Checks):
         engines: EngineChoice,
         settings: Settings,
         ranks: Ranks,
-        fingerprint: list[float],
+        data: Data,
         on_host: Callable[[], bool],
     ) -> None:
         reruns, model = engines.reruns, engines.reruns.model
-        self.earlier_training = EarlierTrainingCheck(model.module, (reruns.data.size, fingerprint))
+        self.earlier_training = EarlierTrainingCheck(model.module, data)
         self.pruning = PruningCheck(model.module)
         self.anchor = Anchor(model)
         self.null_shadow = NullShadow(model, self.anchor, on_host)

@@ -97,6 +97,12 @@ class Census:
             if 1 < len(firsts) <= min(_MOST_CATEGORIES, len(column) // 2):
                 yield torch.from_numpy(firsts.argsort().argsort()[kinds])
 
+    def digests_of_samples(self) -> np.ndarray:
+        """One for each distinct sample. Empty if a seed does not reproduce the largest field."""
+        if not self._repeatable[np.argmax(self._sizes)]:
+            return np.empty(0, np.int64)
+        return np.unique(self._known[self._data.rows.numpy()][:, self._repeatable].sum(1))
+
     def share_of_copies(self, fold_ids: Tensor) -> float:
         """Of the scored samples, the share that has an exact copy outside its fold.
 

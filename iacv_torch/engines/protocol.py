@@ -86,7 +86,8 @@ def edited_gradient(name: str) -> IACVError:
     """The refusal where the step itself, run again, doesn't give the optimizer's gradient."""
     return IACVError(
         f"The gradient that the optimizer got for {name} is not that of the step's loss. Something "
-        "else changes it: clipping or editing it by hand, a scaled loss or a missed zero_grad. Put "
-        "the change into the loss, and clip with the Trainer's gradient_clip_val (in a plain loop: "
-        "the tracker's clip_norm or clip_value, and step's scale)."
+        "else changes it: clipping or editing it by hand, a scaled loss, a missed zero_grad, or a "
+        "loss that makes backward passes of its own. Put the change into one plain loss, and leave "
+        "clipping to the trainer, as with gradient_clip_val (in a plain loop: the tracker's "
+        "clip_norm or clip_value, and step's scale)."
     )

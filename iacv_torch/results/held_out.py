@@ -18,9 +18,9 @@ from iacv_torch.results.outputs import as_logits
 from iacv_torch.results.pooling import Pool, ScoredBatch, stacked
 
 _TOO_LARGE = (
-    "The predictions were too large to keep. A run keeps them up to a sixteenth of max_memory, "
-    "and a checkpoint up to 16 MiB. Raise max_memory, and use the callback that has trained. "
-    "Hugging Face's Trainer keeps none of a language model's."
+    "The predictions are a language model's under Hugging Face's Trainer, which are never kept, or "
+    "were too large to keep. A run keeps up to a sixteenth of max_memory, and a checkpoint up to "
+    "16 MiB. In that case raise max_memory, and use the callback that has trained."
 )
 _NO_ROWS = "A loss that couples samples, or a step that reorders them, may have no such rows."
 _NO_LOGITS = (

@@ -22,6 +22,7 @@ import torch
 
 from iacv_torch._torch import without_vmap_warnings
 from iacv_torch.blame import explained, is_our_bug, is_strict
+from iacv_torch.checks.earlier_training import Data
 from iacv_torch.checks.protocol import Update
 from iacv_torch.checks.standard import StandardChecks
 from iacv_torch.checks.support import check_model
@@ -89,8 +90,9 @@ class Run:
             self._batches = NotedBatches(engines, ranks)
             self._averaged = AveragedModel(sandbox, training.averaging)
             self._shadows = Shadows(engines, data, settings, ranks, self._averaged.extra_copies)
+            known = Data(data.source.size, data.fingerprint, data.census.digests_of_samples())
             self._checks = checks = StandardChecks(
-                engines, settings, ranks, data.fingerprint, self._shadows.are_on_host
+                engines, settings, ranks, known, self._shadows.are_on_host
             )
             self._reader = UpdateReader(engines, checks, ranks)
             self._evaluator = Evaluator(engines, checks, settings, ranks)
@@ -228,7 +230,7 @@ class Run:
         with self._guarded():
             state = current(state)
             if not resumes and not self._checkpointer.applies(state):
-                data = state["samples"], state["record"]["fingerprint"]
+                data = Data(state["samples"], state["record"]["fingerprint"])
                 self._checks.earlier_training.recall(data, state["exposure"])
                 return
             notes = self.record.notes

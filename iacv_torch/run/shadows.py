@@ -20,7 +20,7 @@ from iacv_torch.checks.protocol import Update
 from iacv_torch.data.folds import Plan
 from iacv_torch.engines.choice import EngineChoice
 from iacv_torch.engines.protocol import Cost, StepReading
-from iacv_torch.errors import Untraceable
+from iacv_torch.errors import IACVError, Untraceable
 from iacv_torch.run.edits import Edits, edited
 from iacv_torch.run.noted import Noted, NotedStep
 from iacv_torch.run.planning import Planner, fewest_shadows
@@ -31,6 +31,7 @@ from iacv_torch.shadows.clipping import Clipping
 from iacv_torch.shadows.groups import ShadowGroup, ShadowStack, Tensors, groups_of
 from iacv_torch.shadows.memory import ShadowMemory
 from iacv_torch.shadows.ranks import Ranks
+from iacv_torch.shadows.states import count_in
 
 Gradients = list[tuple[Tensors, Tensors]]  # for each group: its gradients and new carried state
 
@@ -155,7 +156,13 @@ class Shadows:
         self, states: list[dict[str, Any]], real: dict[str, Any], with_optimizer: bool
     ) -> None:
         """`real` are the weights that offsets are measured from."""
-        for group, state in zip(self.groups, states, strict=True):
+        pairs = list(zip(self.groups, states, strict=True))
+        if self._ranks.any(any(count_in(state) != group.total for group, state in pairs)):
+            raise IACVError(
+                "This IACV state lacks some shadows. Only the state_dict() of rank 0 is whole: "
+                "save that one, and load it on every rank."
+            )
+        for group, state in pairs:
             group.bank.load_state_dict(group.local_part(state), real, with_optimizer)
 
     def _new_plan(self, readings: list[StepReading], clips: bool) -> Plan:

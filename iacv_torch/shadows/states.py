@@ -26,6 +26,11 @@ def stacks_in(state: dict[str, Any]) -> dict[str, Tensor]:
     return state["offsets"] or state["weights"]
 
 
+def count_in(state: dict[str, Any]) -> int:
+    """Return the number of shadows in a saved state."""
+    return max(map(len, stacks_in(state).values()), default=0)
+
+
 def weights_in(state: dict[str, Any], real: Mapping[str, Tensor]) -> dict[str, Tensor]:
     """Return the shadows' weights in a saved state, as {name: (shadows, *shape)}.
 
@@ -44,7 +49,7 @@ def take(state: dict[str, Any], part: slice) -> dict[str, Any]:
 
 def join(states: list[dict[str, Any]]) -> dict[str, Any]:
     """Concatenate `states` along the shadows. States that hold no shadow are skipped."""
-    nonempty = [s for s in states if any(len(t) for t in stacks_in(s).values())] or states[:1]
+    nonempty = [s for s in states if count_in(s)] or states[:1]
     return {
         key: value if _is_shared(key) else _join([state[key] for state in nonempty])
         for key, value in nonempty[0].items()

@@ -188,6 +188,8 @@ class LossListener(TorchFunctionMode):
                 continue
             if isinstance(operand, int | float):
                 operand = self._number(name, operand, of_scalar)
+            elif name in _DIVIDING and position and of_scalar and _is_whole_number(operand):
+                operand = self._total_without_a_call(_site(name), operand)
             is_one_value = not isinstance(operand, Tensor) or operand.numel() == 1
             if name in _MULTIPLYING and is_one_value and not (position == 0 and name in _IN_PLACE):
                 operand = self._rewrite.coefficient(operand, of_scalar)
@@ -205,11 +207,14 @@ class LossListener(TorchFunctionMode):
         may_be_a_count = name in _DIVIDING and of_scalar and float(value).is_integer()
         if may_be_a_count:
             counted = torch.tensor(value, dtype=torch.float64, device="cpu")
-            call = Call((site, len(self.totals[site])), None, (), {}, counted)
-            self.totals[site].append(call)
-            if (rewritten := self._rewrite.total(call)) is not counted:
+            if (rewritten := self._total_without_a_call(site, counted)) is not counted:
                 return rewritten.item()
         return self._rewrite.number(key, value)
+
+    def _total_without_a_call(self, site: Site, count: Tensor) -> Tensor:
+        call = Call((site, len(self.totals[site])), None, (), {}, count)
+        self.totals[site].append(call)
+        return self._rewrite.total(call)
 
     def _normalized(self, weights: Tensor, options: dict[str, Any]) -> Tensor:
         """`normalize` of sample weights, spelled out: it hides the total that it divides by."""
@@ -228,6 +233,10 @@ def call_at(calls: dict[Site, list[Call]], key: Key) -> Call | None:
 
 def _is_scalar(tensor: Tensor) -> bool:
     return tensor.grad_fn is not None and tensor.numel() == 1
+
+
+def _is_whole_number(value: Any) -> bool:
+    return isinstance(value, Tensor) and value.numel() == 1 and not value.is_floating_point()
 
 
 def _site(kind: str) -> Site:

@@ -82,6 +82,8 @@ class Splitting:
         trial, rows, heard = self._trial, self._halves[0], self._parts[0]
         if not is_linear(fitted, trial, rows, heard) or not self._holds_for_single_rows(fitted):
             return None
+        if not fitted.size_numbers and not any(term.power for term in fitted.terms):
+            numbers = {}  # they come from totals, and have followed the batch size by chance
         return replace(
             fitted,
             has_constant=has_constant(fitted, trial, at_other_weights, self._halves, heard),
@@ -111,7 +113,8 @@ class Splitting:
         rows, usual = self._halves[0], self._parts[0]
         before = term_values(form.terms, usual, self._half)
         terms = list(form.terms)
-        for key in _totals_over_rows(self._whole, usual) + self._counted_numbers():
+        numbers = self._counted_numbers()
+        for key in _totals_over_rows(self._whole, usual) + numbers:
             if (heard := self._trial(rows, _Doubling(key))) is None:
                 continue
             after = term_values(terms, heard, self._half)
@@ -119,19 +122,22 @@ class Splitting:
             # Any other effect is no divisor's. The halves will then fail to add up.
             if all(min(abs(r - 1), abs(2 * r - 1)) <= _HALVED for r in ratios):
                 for position, ratio in enumerate(ratios):
-                    if ratio < 0.75:
+                    # A number may only be the value of a total that the term has already.
+                    if ratio < 0.75 and not (key in numbers and terms[position].totals):
                         totals = (*terms[position].totals, key)
                         terms[position] = replace(terms[position], totals=totals)
         return replace(form, terms=tuple(terms))
 
     def _counted_numbers(self) -> list[Key]:
-        """The Python numbers that add up over the halves, and are not just the batch size."""
+        """The whole numbers that add up over the halves, and are not just the batch size."""
         found = []
         for call in (call for calls in self._whole.totals.values() for call in calls):
             halves = [call_at(heard.totals, call.key) for heard in self._parts]
             if call.func is None and halves[0] and halves[1]:
                 whole, first, second = (one.result.item() for one in (call, halves[0], halves[1]))
-                follows_size = first == second and not whole % self._size
+                # A count in a tensor comes from the data, also where it has followed the size.
+                in_python = call.result.is_floating_point()
+                follows_size = in_python and first == second and not whole % self._size
                 if whole == first + second and not follows_size:
                     found.append(call.key)
         return found

@@ -73,7 +73,7 @@ def term_weights(term: Term, heard: LossListener, size: int, sums: bool) -> Term
         return TermWeights(usual * size, torch.full((size,), usual, dtype=torch.float64))
     for key in term.totals:
         total = call_at(heard.totals, key)
-        if total and total.func is None:  # a Python number, which is often at least one
+        if total and total.func is None:  # a whole number, which is often at least one
             return TermWeights(total.result.item(), None, is_whole=True)
         elements = reductions.elements_of(total) if total and total.result.numel() == 1 else None
         if elements is not None:

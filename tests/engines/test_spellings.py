@@ -84,6 +84,10 @@ MASKED = {
     "branch": branching,
     "loop": looping,
     "in place": normalizing_in_place,
+    "all less the others": lambda m, b: (
+        errors(m, b)[b[2]].sum() / (len(b[2]) - (~b[2]).sum()).clamp(min=1)
+    ),
+    "a total as a number": lambda m, b: errors(m, b)[b[2]].sum() / max(1, int(b[2].sum())),
     "Python count": lambda m, b: errors(m, b)[b[2]].sum() / max(1, len(b[2].nonzero())),
 }
 

@@ -247,3 +247,27 @@ def test_setfits_pairs_are_refused():
     kind = type("Inner", (hf.Trainer,), {"__module__": "setfit.trainer"})
     with pytest.raises(IACVError, match="SetFit trains on pairs"):
         kind(bert(), training_arguments(), collate, samples(), callbacks=[IACVCallback()]).train()
+
+
+def test_with_label_smoothing_a_samples_loss_is_the_mean_over_its_tokens():
+    start, data = bert(hf.BertForTokenClassification), samples(lambda ids: ids % 2)
+    iacv = IACVCallback(folds=2)
+    train(start, data, iacv, label_smoothing_factor=0.1, learning_rate=0, max_steps=1)
+    logits = (start(row["input_ids"][None]).logits[0] for row in data)
+    loss = torch.nn.CrossEntropyLoss(label_smoothing=0.1)
+    expected = [loss(one, row["labels"]).item() for one, row in zip(logits, data, strict=True)]
+    close(iacv.loo_losses.tolist(), expected, 1e-5)
+
+
+def test_training_again_after_an_exception_keeps_the_shadows():
+    class Failing(hf.TrainerCallback):
+        def on_epoch_end(self, *args, **kwargs):
+            trainer.remove_callback(self)
+            raise KeyboardInterrupt
+
+    iacv, arguments = IACVCallback(folds=2), training_arguments(num_train_epochs=1)
+    trainer = hf.Trainer(bert(), arguments, collate, samples(), callbacks=[iacv, Failing()])
+    with pytest.raises(KeyboardInterrupt):
+        trainer.train()
+    trainer.train()  # new shadows would bring a warning, which is an error here
+    assert len(iacv.history) == 1

@@ -48,7 +48,7 @@ def test_it_gives_the_shadows_of_automatic_optimization(training_step, batches, 
         Automatic(net), loader(), 2, {"accumulate_grad_batches": batches}, **settings
     )
     close(ours.shadow_parameters(), expected.shadow_parameters())
-    assert curve(ours, "step") == curve(expected, "step")
+    close(ours.history, expected.history)
 
 
 def test_several_optimizers_resume_and_evaluate_by_steps():

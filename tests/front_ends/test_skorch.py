@@ -12,6 +12,7 @@ from skorch import NeuralNetBinaryClassifier, NeuralNetClassifier, NeuralNetRegr
 from skorch.callbacks import Checkpoint
 from torch import nn
 
+from iacv_torch import IACVWarning
 from iacv_torch.integrations.skorch import IACVCallback
 from tests.kit import classes, close, curve, mlp
 
@@ -69,6 +70,19 @@ def test_partial_fit_goes_on_with_the_curve_also_from_a_pickle_made_in_mid_fit()
     assert iacv_of(made(epochs=2).fit(*data()).partial_fit(*data())).history == expected
     with open("2.pickle", "rb") as file:
         assert iacv_of(pickle.load(file).partial_fit(*data(), epochs=2)).history == expected
+
+
+@pytest.mark.parametrize("rows", [slice(29, None, -1), slice(None)], ids=["reordered", "grown"])
+def test_partial_fit_on_some_of_the_same_rows_warns(rows):
+    x, y = data()
+    net = made(epochs=1).fit(x[:30], y[:30])
+    with pytest.warns(IACVWarning, match="already trained on these samples"):
+        net.partial_fit(x[rows].copy(), y[rows].copy())
+
+
+def test_partial_fit_on_new_rows_starts_a_new_curve():
+    x, y = data()
+    assert len(iacv_of(made().fit(x[:20], y[:20]).partial_fit(x[20:], y[20:])).history) == 3
 
 
 def test_probabilities_calibrate_as_their_logits_do():

@@ -3,6 +3,7 @@
 import os
 import warnings
 
+import pytest
 import pytorch_lightning as pl
 import torch
 from pytorch_lightning.callbacks import ModelCheckpoint
@@ -12,7 +13,7 @@ from torch.nn import functional as F
 from torch.utils.data import DataLoader, DistributedSampler
 from torchmetrics.classification import MulticlassAUROC
 
-from iacv_torch import IACVCallback, IACVTracker
+from iacv_torch import IACVCallback, IACVError, IACVTracker
 from iacv_torch.results.results import record_of
 from iacv_torch.shadows.states import stacks_in
 from tests.kit import Module, adam, classes, cross_entropy, fit, mlp
@@ -109,14 +110,20 @@ def plain_loop(rank, ranks):
         loader = loader.train_dataloader()
     model = nn.parallel.DistributedDataParallel(module.net) if ranks > 1 else module.net
     optimizer = adam(model)
-    tracker = IACVTracker(
-        model, optimizer, lambda m, b: F.cross_entropy(m(b[0].double()), b[1]), loader
-    )
+
+    def step(model, batch):
+        return F.cross_entropy(model(batch[0].double()), batch[1])
+
+    tracker = IACVTracker(model, optimizer, step, loader)
     for batch in tracker.batches():
         optimizer.zero_grad()
         tracker.step(batch).backward()
         optimizer.step()
     torch.save([tracker.evaluate(), tracker.shadow_parameters()], f"plain-{rank}-of-{ranks}.pt")
+    if ranks > 1:
+        with pytest.raises(IACVError, match="rank 0 is whole"):
+            state = tracker.state_dict()
+            IACVTracker(model, optimizer, step, loader).load_state_dict(state)
 
 
 def main():

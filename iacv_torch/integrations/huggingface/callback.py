@@ -33,7 +33,8 @@ class IACVCallback(FrontEnd, TrainerCallback):
         """This is the right trainer."""
 
     def on_train_begin(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
-        self._close()  # no hook tells of an exception that ended an earlier run
+        self._abandon(InterruptedError())  # no hook tells of an exception that ended an earlier run
+        self._close()
         trainer, checkpoint = _running_trainer()
         check_setup(trainer, self._settings)
         if checkpoint:
