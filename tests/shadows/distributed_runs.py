@@ -41,7 +41,8 @@ def problem(ranks, step=cross_entropy, layers=()):
 
 
 def stopper():
-    return IACVCallback(patience=3, audit=SAMPLES, method="exact", metrics=MulticlassAUROC(3))
+    settings = {"method": "exact", "folds": "loo", "metrics": MulticlassAUROC(3)}
+    return IACVCallback(patience=3, audit=SAMPLES, **settings)
 
 
 class Note(pl.Callback):
