@@ -38,6 +38,15 @@ class LoRA(nn.Module):
         return self.base(x) + self.up(self.down(x))
 
 
+class SmallGRU(nn.Module):
+    def __init__(self) -> None:
+        super().__init__()
+        self.gru, self.head = nn.GRU(8, 16, batch_first=True), nn.Linear(16, 10)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.head(self.gru(x)[0][:, -1])
+
+
 class SmallTransformer(nn.Module):
     def __init__(self, width: int = 64) -> None:
         super().__init__()

@@ -53,13 +53,17 @@ def over(timing: Timing, base: Timing) -> str:
 def against_folds(title: str, workload: Workload, usual: int, folds: int | str = 5) -> Row:
     def row(effort: Effort) -> Cells:
         epochs = effort.epochs(usual)
-        ours = IACVCallback(folds=folds), IACVCallback(folds=5, max_shadows=1)
-        plain, five, one, five_by_hand, one_by_hand, crossed = timings(
+        ours = (
+            IACVCallback(folds=folds),
+            IACVCallback(folds=5, max_shadows=1),
+            IACVCallback(folds=2),
+        )
+        plain, five, one, two, five_by_hand, one_by_hand, crossed = timings(
             workload, epochs, *ours, Copies(5), Copies(1), crossed=True
         )
-        assert [*map(plan_of, ours)] == ["refit, 5", "refit, 1"]
+        assert [*map(plan_of, ours)] == ["refit, 5", "refit, 1", "refit, 2"]
         ratios = [over(timing, crossed) for timing in (five, five_by_hand)]
-        ratios += [over(timing, plain) for timing in (one, one_by_hand)]
+        ratios += [over(timing, plain) for timing in (one, one_by_hand, two)]
         steps = epochs * len(workload()[1])
         return title, steps, f"{plain.whole:.1f} s", times(crossed.whole / plain.whole), *ratios
 
@@ -74,6 +78,27 @@ def against_plain(
         plain, *watched, crossed = timings(workload, epochs, callback, by_hand(), crossed=True)
         ratios = times(crossed.whole / plain.whole), *(over(timing, plain) for timing in watched)
         return title, epochs, plan_of(callback), f"{plain.whole:.1f} s", *ratios
+
+    return row
+
+
+def with_defaults(title: str, workload: Workload, usual: int) -> Row:
+    def row(effort: Effort) -> Cells:
+        callback = IACVCallback()
+        plain, ours, crossed = timings(workload, effort.epochs(usual), callback, crossed=True)
+        ratios = over(ours, plain), over(ours, crossed)
+        return title, plan_of(callback), f"{plain.whole:.1f} s", *ratios
+
+    return row
+
+
+def searching(title: str, workload: Workload, usual: int, **settings: Any) -> Row:
+    def row(effort: Effort) -> Cells:
+        callback = IACVCallback(**settings)
+        plain, ours, crossed = timings(workload, effort.epochs(usual), callback, crossed=True)
+        count = len(callback.search_results)
+        by_hand = times(1 + count * (crossed.whole / plain.whole - 1))
+        return title, count, plan_of(callback), f"{plain.whole:.1f} s", over(ours, plain), by_hand
 
     return row
 
@@ -133,7 +158,7 @@ def ragged(make: Callable[[], Any]) -> Workload:
 
 _AGAINST_FOLDS = (
     "Steps | Plain fit | 5-fold CV | Five shadows, over CV | By hand | "
-    "`max_shadows=1`, over plain | By hand"
+    "`max_shadows=1`, over plain | By hand | `folds=2`, over plain"
 )
 _AGAINST_PLAIN = "Epochs | Rule, shadows | Plain fit | 5-fold CV | With IACV | By hand"
 TABLES: dict[str, dict[str, Row]] = {
@@ -168,8 +193,32 @@ TABLES: dict[str, dict[str, Row]] = {
             "Head on a frozen CNN, n=512",
             partial(workloads.on_backbone, 512),
             16,
-            "auto",
+            32,
             partial(Stacked, 32),
+        ),
+    },
+    "Defaults | Rule, shadows | Plain fit | Over the plain fit | Over 5-fold CV": {
+        "default-mlp": with_defaults("MLP 64-64-10, n=256", partial(workloads.network, 256), 80),
+        "default-tiny": with_defaults("MLP 64-64-10, n=48", partial(workloads.network, 48), 200),
+        "default-gru": with_defaults("GRU, 24 steps, n=256", partial(workloads.recurrent, 256), 30),
+        "default-head": with_defaults(
+            "Head on a frozen CNN, n=512", partial(workloads.on_backbone, 512), 8
+        ),
+    },
+    "Search | Settings | Rule, shadows | Plain fit | With IACV | 5-fold CV of each": {
+        "search-mlp": searching(
+            "MLP 64-64-10, n=512",
+            partial(workloads.network, 512),
+            60,
+            folds=5,
+            search={"lr": [3e-4, 1e-3, 3e-3], "weight_decay": [0, 1e-3, 1e-2, 1e-1]},
+        ),
+        "search-lasso": searching(
+            "Logistic lasso, n=1000, p=20",
+            partial(workloads.lasso, 1000, 20),
+            200,
+            folds="loo",
+            search={"l1": [0, 0.1, 0.2, 0.5, 1, 2, 5, 10, 20, 50]},
         ),
     },
     "Logistic GD | Exact LOO step | Shadow update | All that IACV adds | The rule by hand": {

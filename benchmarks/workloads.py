@@ -12,6 +12,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from benchmarks import networks
 from benchmarks.common import Model, OrdinaryModel, cnn, mlp
+from iacv_torch.optim import ProximalSGD
 
 Workload = Callable[[], tuple[Model, DataLoader]]
 
@@ -41,6 +42,12 @@ def logistic(n: int, p: int, free_loading: bool = False) -> tuple[Model, DataLoa
     return model, DataLoader(TensorDataset(*data), batch_size=n)
 
 
+def lasso(n: int, p: int) -> tuple[Model, DataLoader]:
+    model, loader = logistic(n, p)
+    model.optimizer = ProximalSGD
+    return model, loader
+
+
 def classifier(make: Callable[[], nn.Module], n: int, *shape: int) -> tuple[Model, DataLoader]:
     torch.manual_seed(0)
     dataset = TensorDataset(torch.randn(n, *shape), torch.randint(10, (n,)))
@@ -59,6 +66,10 @@ def frozen_backbone() -> nn.Module:
 
 def network(n: int) -> tuple[Model, DataLoader]:
     return classifier(lambda: mlp(64, 64, 10), n, 64)
+
+
+def recurrent(n: int) -> tuple[Model, DataLoader]:
+    return classifier(networks.SmallGRU, n, 24, 8)
 
 
 def on_backbone(n: int) -> tuple[Model, DataLoader]:

@@ -10,6 +10,7 @@ from torchmetrics import Metric
 from iacv_torch.splits import Splits
 
 Folds = str | int | Tensor | Splits  # a keyword, a count, each sample's group from 0, or splits
+Options = dict[str, Any]  # values for some keys of an optimizer's groups, such as "lr"
 LossFunction = Callable[[Any, Any], Any]  # from (module, batch) to per-sample losses
 
 USUAL_MEMORY = "2GiB"  # what max_memory="auto" starts from
@@ -38,6 +39,7 @@ class Settings:
     prefix: str = "iacv"
     groups: Tensor | None = None  # each sample's, numbered from 0, unless they are the `folds`
     keeps_predictions: bool = True  # beyond what the metrics need of each batch
+    search: tuple[Options, ...] = ()  # the settings to try beside the optimizer's own
 
     @property
     def labels(self) -> Tensor | None:
@@ -47,4 +49,4 @@ class Settings:
     @property
     def keeps_best(self) -> bool:
         """Whether the plan makes room for the best evaluation's shadows."""
-        return self.restores or self.init_fn is not None
+        return self.restores or self.init_fn is not None or bool(self.search)

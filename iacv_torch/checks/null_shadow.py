@@ -22,6 +22,7 @@ from iacv_torch.sandbox.tracked import TrackedModel
 from iacv_torch.shadows.bank import Bank
 from iacv_torch.shadows.clipping import Clipping
 from iacv_torch.shadows.groups import ShadowStack
+from iacv_torch.shadows.overrides import Overrides
 from iacv_torch.step.outputs import Step
 from iacv_torch.step.readback import Numbers
 from iacv_torch.tolerances import rounding_of_steps
@@ -50,7 +51,7 @@ class NullShadow(Check):
         if not model.weights or not (self._bank or self._is_due or model.has_optimizer_state):
             return
         if self._bank is None:
-            self._bank = Bank(model.optimizers, 1, self._on_host(), {}, may_use_offsets=False)
+            self._bank = Bank(model.optimizers, 1, self._on_host(), Overrides(), False)
         self._bank.track(model.weights, {})
         pairs = zip(model.weights.values(), self._bank.weights.values(), strict=True)
         gradients = [self._gradient(weight, stack) for weight, stack in pairs]

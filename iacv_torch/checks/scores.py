@@ -52,6 +52,9 @@ class BlowUpCheck(Check):
         if not self.largest_loss and self._settings.init_fn and math.isfinite(loss):
             self.largest_loss = abs(loss)
         self.largest_loss = max(self.largest_loss, abs(train_loss))
+        self.check_loss(loss, train_loss)
+
+    def check_loss(self, loss: float, train_loss: float) -> None:
         if not abs(loss) <= _BLOWN_UP * max(self.largest_loss, _LEAST_LOSS):
             raise self._refusal(
                 f"their held-out loss is {loss:.4g}, where the training loss is {train_loss:.4g}"

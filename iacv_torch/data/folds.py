@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from iacv_torch.errors import IACVError
-from iacv_torch.settings import Settings
+from iacv_torch.settings import Options, Settings
 
 FEWEST_FOLDS = 5
 
@@ -29,6 +29,7 @@ class Plan:
     groups: Tensor | None = None  # (samples,): the user's, where a fold may hold several
     splits: str | None = None  # the signature of the user's splits, if the folds are those
     unused: Tensor | None = None  # (folds, samples): what a split neither trains on nor scores
+    search: tuple[Options, ...] = ()  # each setting of a search, the optimizer's own first
 
     @property
     def count(self) -> int:

@@ -15,7 +15,6 @@ from iacv_torch.blame import explained, is_our_bug, is_strict
 from iacv_torch.data.batches import copy_batch
 from iacv_torch.data.folds import Plan
 from iacv_torch.engines.agreement import Comparison
-from iacv_torch.engines.protocol import Cost
 from iacv_torch.engines.refit.engine import RefitEngine
 from iacv_torch.engines.traced.engine import TracedEngine, TracedReading
 from iacv_torch.engines.traced.objective.reader import Reader
@@ -79,7 +78,7 @@ class CheckedEngine:
     def method_for(self, readings: list[TracedReading], memory: ShadowMemory, folds: int) -> str:
         return self._traced.method_for(readings, memory, folds)
 
-    def reserve(self, readings: list[TracedReading], memory: ShadowMemory, plan: Plan) -> Cost:
+    def reserve(self, readings: list[TracedReading], memory: ShadowMemory, plan: Plan) -> int:
         with _as_untraceable() if self._strict else nullcontext():  # `refit` needs less memory
             return self._traced.reserve(readings, memory, plan)
 

@@ -1,8 +1,7 @@
 """The cost model: what a plain step and the shadows' steps take, estimated from sizes alone.
 
-It chooses the engine and the number of folds, and gives the forecast in a run's first line. It
-never looks at a clock, so the same run always gets the same plan. It decides only what things cost:
-both engines give the same numbers.
+It chooses the engine and the number of folds. It never looks at a clock, so the same run always
+gets the same plan. It decides only what things cost: both engines give the same numbers.
 
 The unit is one multiplication in a matrix product. Other work is counted by its worth in time. The
 figures were fitted to `benchmarks.speed` on a CPU.
@@ -22,7 +21,6 @@ _FROZEN_SHARE = 1 / 20  # of frozen work that counts, or a large backbone would 
 _RERUN, _OPERATOR = 1e7, 6e5  # a rerun's fixed part, and each of its operators
 _UPDATE = 6 * ELEMENT  # for each weight
 _SEPARATE_OPTIMIZER = 4e6  # for each shadow, where it needs an optimizer of its own
-_CHECKS = 0.3  # reading and checking a traced step, in plain steps
 _BACKBONE = 1e6  # less frozen work is only the preparing of inputs
 
 MOST_SHADOWS_TO_SWITCH = 64  # to `refit` in mid-run, where each costs a training step
@@ -56,16 +54,6 @@ def in_plain_steps(work: float, forward: ForwardWork, rows: int) -> float:
     """`work`, over that of a training step without shadows."""
     passes = EAGER_PASSES * forward.tracked + _FROZEN_SHARE * forward.frozen
     return work / (_STEP + _ROW * rows + passes)
-
-
-def traced_slowdown(added_steps: float) -> float:
-    """How many times as long a fit takes, if its shadows add this many plain steps to each."""
-    return 1 + _CHECKS + added_steps
-
-
-def refit_slowdown(shadows: int, folds: int) -> float:
-    """The same under `refit`. A shadow steps without its fold, which is then run forward twice."""
-    return 1 + shadows * (1 - 1 / folds + 2 / EAGER_PASSES / folds)
 
 
 def refit_is_cheaper(forward: ForwardWork, operators: int, shadows: int, folds: int) -> bool:

@@ -30,12 +30,6 @@ class StepReading:
     bits: int  # of the coarsest type in the step
 
 
-@dataclass(frozen=True)
-class Cost:
-    bytes: int
-    slowdown: float  # of a fit, against one without shadows
-
-
 class Rehearsal(ShadowStack):
     """Shadows that still equal the real model. Only what could be refused needs to be scored."""
 
@@ -57,8 +51,8 @@ class Engine(Protocol):
     def method_for(self, readings: list[Any], memory: ShadowMemory, folds: int) -> str:
         """The rule that the settings ask for, or that suits this many folds."""
 
-    def reserve(self, readings: list[Any], memory: ShadowMemory, plan: Plan) -> Cost:
-        """Fit the plan into `max_memory` or refuse it. Nothing large is allocated yet."""
+    def reserve(self, readings: list[Any], memory: ShadowMemory, plan: Plan) -> int:
+        """The bytes that the plan takes of `max_memory`, or a refusal. Nothing is allocated yet."""
 
     def gradients(self, readings: list[Any], stack: ShadowStack) -> tuple[Tensors, Tensors]:
         """The shadows' gradients and new buffers, each (shadows, ...). `stack` is not changed.

@@ -14,7 +14,7 @@ from iacv_torch.settings import Settings
 # "predictions" and "labels" if there are metrics and room.
 Candidate = dict[str, Any]
 
-_MOST, _FEWEST = 32, 4
+_MOST, _MOST_IN_A_SEARCH, _FEWEST = 32, 128, 4
 _SHARE_OF_MEMORY = 64  # they take one part in this many of `max_memory`
 
 
@@ -29,13 +29,15 @@ def with_candidate(
     """Those `kept` and a new evaluation, less any for which there is no room."""
     new = {"index": index, "score": score} | {key: samples[key] for key in ("influence", "shares")}
     size, room = 2 * samples["influence"].nbytes, settings.max_memory // _SHARE_OF_MEMORY
+    room //= 1 + len(settings.search)  # each setting keeps its own
+    most = min(_MOST, _MOST_IN_A_SEARCH // (1 + len(settings.search)))
     if settings.metrics and samples["labels"]:
         whole = size + samples["predictions"].nbytes + samples["labels"]["target"].nbytes
         if _FEWEST * whole <= room:
             new |= {key: samples[key] for key in ("predictions", "labels")}
             size = whole
     candidates = [*kept, new]
-    while len(candidates) > max(_FEWEST, min(_MOST, room // size)):
+    while len(candidates) > max(_FEWEST, min(most, room // size)):
         del candidates[_least_needed(candidates, best_index)]
     return tuple(candidates)
 

@@ -5,6 +5,7 @@ The shadows are trained models, and `Results.ensemble` offers their average as a
 is taken leaf by leaf and keeps that structure. `members` builds the members from the shadows.
 """
 
+import builtins
 import copy
 import dataclasses
 from collections.abc import Iterable, Mapping, MutableMapping
@@ -22,9 +23,14 @@ from iacv_torch.errors import IACVError
 class Ensemble(nn.Module):
     """Calls each of `members`, and returns the mean of what they return."""
 
-    def __init__(self, members: Iterable[nn.Module]) -> None:
+    shares: list[builtins.float] | None = None  # each member's in the mean, unless they are equal
+
+    def __init__(
+        self, members: Iterable[nn.Module], shares: list[builtins.float] | None = None
+    ) -> None:
         super().__init__()
         self.members = nn.ModuleList(members)
+        self.shares = shares
         self.eval()
 
     def forward(self, *args: Any, **kwargs: Any) -> Any:
@@ -33,7 +39,7 @@ class Ensemble(nn.Module):
             # Each member gets a copy of the inputs, since it may edit them in place.
             copied_args, copied_kwargs = map_tensors(Tensor.clone, (args, kwargs))
             outputs.append(member(*copied_args, **copied_kwargs))
-        return _mean(outputs)
+        return _mean(outputs, self.shares)
 
     def train(self, mode: bool = True) -> Self:
         # Only set the flags: some layers' `train` writes to frozen weights, which members share.
@@ -67,7 +73,7 @@ class Ensemble(nn.Module):
         return self
 
 
-def _mean(values: list[Any]) -> Any:
+def _mean(values: list[Any], shares: list[float] | None) -> Any:
     """Average the members' outputs, one in each of `values`, and keep their structure.
 
     Floating-point leaves are averaged. Any other leaf, such as class numbers, has no mean: it is
@@ -76,30 +82,33 @@ def _mean(values: list[Any]) -> Any:
     first = values[0]
     if isinstance(first, Tensor) and all(value.shape == first.shape for value in values):
         if first.is_floating_point() or first.is_complex():
+            if shares:
+                return sum(share * value for share, value in zip(shares, values, strict=True))
             return torch.stack(values).mean(0)
         if all(torch.equal(value, first) for value in values):
             return first
     elif isinstance(first, float | np.floating | np.ndarray):
         if np.asarray(first).dtype.kind == "f":
-            return np.mean(values, axis=0)
+            return np.average(values, 0, shares).astype(np.asarray(first).dtype)
         if all(np.array_equal(value, first) for value in values):
             return first
     elif isinstance(first, Mapping):
         means = copy.copy(first) if isinstance(first, MutableMapping) else {}
         for key in first:
-            means[key] = _mean([value[key] for value in values])
+            means[key] = _mean([value[key] for value in values], shares)
         return means
     elif isinstance(first, list | tuple):
         if all(len(value) == len(first) for value in values):
             kind: Any = type(first)
-            items = [_mean(list(parts)) for parts in zip(*values, strict=True)]
+            items = [_mean(list(each), shares) for each in zip(*values, strict=True)]
             return kind(*items) if hasattr(first, "_fields") else kind(items)
     elif _is_decoder_cache(first):
         return None  # cached keys and values are valid only for the member that made them
     elif dataclasses.is_dataclass(first) and not isinstance(first, type):
         record = copy.copy(first)
         for field in dataclasses.fields(first):
-            object.__setattr__(record, field.name, _mean([getattr(v, field.name) for v in values]))
+            parts = [getattr(value, field.name) for value in values]
+            object.__setattr__(record, field.name, _mean(parts, shares))
         return record
     elif not isinstance(first, Tensor) and all(value == first for value in values):
         return first

@@ -4,7 +4,8 @@ The best of many noisy values is too good, because it was chosen on the samples 
 on. So the choice is repeated on each of many bootstrap draws, and measured on the samples that the
 draw left out (Tsamardinos, Greasidou and Borboudakis, 2018). The spread of those values gives the
 interval. Their mean is compared with that of the best evaluation on the same samples, so that with
-nothing to choose from, the estimate is exactly the curve's value.
+nothing to choose from, the estimate is exactly the curve's value. In a search, the choice is among
+the evaluations of all settings.
 """
 
 from __future__ import annotations
@@ -52,18 +53,23 @@ def estimate(record: Record, settings: Settings, key: str, level: float) -> Esti
 
 def _estimate(record: Record, settings: Settings, name: str, level: float) -> Estimate:
     assert record.plan and record.best
-    if not record.candidates:
+    contenders = [
+        (one["index"], own.history[one["index"]], one)
+        for own in record.searched or [record]
+        for one in own.candidates or ()
+    ]
+    if not contenders:
         raise IACVError(
             "This run began under an earlier release, which kept too little of each evaluation to "
             "allow for the choice of the epoch. Train it again."
         )
+    contenders.sort(key=lambda contender: contender[0])  # as the stopping rule has met them
 
     def measures(name: str) -> list[Measure]:
-        kept = record.candidates or ()
-        return [Measure(name, record.history[one["index"]], one, settings) for one in kept]
+        return [Measure(name, row, samples, settings) for _, row, samples in contenders]
 
     reported, judges = measures(name), measures(record.monitor)
-    best = reported[[one["index"] for one in record.candidates].index(record.best_index)]
+    best = Measure(name, record.chosen, record.best, settings)
     units = unit_numbers(record.best["influence"], units_of(record.plan, record.best))
     count = DRAWS_FOR_LOSS if name == record.monitor == "loss" else DRAWS_FOR_METRIC
     parts = []

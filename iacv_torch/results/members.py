@@ -17,10 +17,11 @@ from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 from torch.overrides import TorchFunctionMode
 
+from iacv_torch.data.folds import FEWEST_FOLDS
 from iacv_torch.errors import IACVError
 from iacv_torch.sandbox.places import places_in, state_tables
 from iacv_torch.sandbox.step_state import LARGEST_COPIED
-from iacv_torch.shadows.states import stacks_in, take, weights_in
+from iacv_torch.shadows.states import count_in, stacks_in, take, weights_in
 from iacv_torch.signatures import sketch
 
 MOST_MEMBERS = 32
@@ -32,9 +33,9 @@ _PASS_THE_MODEL = "Pass the trained model, or one loaded from this run's checkpo
 Memo = dict[int, Any]
 
 
-def member_folds(shadows: int) -> list[int]:
+def member_folds(shadows: int, most: int = MOST_MEMBERS) -> list[int]:
     """Spread evenly, so that each rank holds its share."""
-    count = min(shadows, MOST_MEMBERS)
+    count = min(shadows, most)
     return [member * shadows // count for member in range(count)]
 
 
@@ -45,27 +46,38 @@ def plain_name(name: str) -> str:
 
 @torch.no_grad()
 def make_members(
-    module: nn.Module, kept: dict[str, Any], frozen: dict[str, Tensor], omitted: Iterable[Any]
-) -> list[nn.Module]:
-    """Copies of `module` that share its frozen weights, and hold None in place of `omitted`."""
-    _require_same_model(module, kept["weights"], frozen)
+    module: nn.Module, each: list[dict[str, Any]], frozen: dict[str, Tensor], omitted: Iterable[Any]
+) -> list[list[nn.Module]]:
+    """Copies of `module` that share its frozen weights, and hold None in place of `omitted`.
+
+    There is a list of them for `each` setting's kept model and shadows.
+    """
+    _require_same_model(module, each[0]["weights"], frozen)
     memo: Memo = dict.fromkeys(map(id, omitted))
     base = _copy(module, memo)
-    _load(base, kept["weights"] | kept["buffers"])
-    shadows = kept["shadows"][0]
-    stacks, buffers = stacks_in(shadows), shadows["buffers"]
-    places = _places(base)
-    names = {plain_name(name) for name in (*stacks, *buffers)} & places.keys()
+    _load(base, each[0]["weights"] | each[0]["buffers"])
+    places, names = _places(base), set[str]()
+    for shadows in (kept["shadows"][0] for kept in each):
+        names |= set(map(plain_name, stacks_in(shadows) | shadows["buffers"])) & places.keys()
     own = {id(table[key]) for table, key in map(places.__getitem__, names)}
     shared = {id(part): part for part in memo.values() if _is_bulk(part) and id(part) not in own}
     attributes = (value for layer in base.modules() for value in vars(layer).values())
     shared |= {id(value): value for value in attributes if _is_long_table(value)}
-    members = []
-    for shadow in member_folds(len(next(iter(stacks.values())))):
+    most = max(FEWEST_FOLDS, MOST_MEMBERS // len(each))
+    return [_members_of(kept, base, shared, names, most) for kept in each]
+
+
+def _members_of(
+    kept: dict[str, Any], base: nn.Module, shared: Memo, own: set[str], most: int
+) -> list[nn.Module]:
+    """What a member has of its `own` may still have been frozen at this setting's best."""
+    shadows, members = kept["shadows"][0], []
+    model = {n: t for n, t in (kept["weights"] | kept["buffers"]).items() if plain_name(n) in own}
+    for shadow in member_folds(count_in(shadows), most):
         one = take(shadows, slice(shadow, shadow + 1))
         values = weights_in(one, kept["weights"]) | one["buffers"]
         members.append(member := _copy(base, dict(shared)))
-        _load(member, {name: stack[0] for name, stack in values.items()})
+        _load(member, model | {name: stack[0] for name, stack in values.items()})
     return members
 
 

@@ -45,8 +45,12 @@ class Record:
     monitor: str = "loss"
     maximize: bool = False
     min_delta: float = 0.0
+    # In a search, a record for each setting of the plan. Its `failure` says why it dropped out.
+    searched: list["Record"] = field(default_factory=list)
+    slowdown: float | None = None  # of the latest fit, as measured up to its last evaluation
     # What `estimate` has found since the last evaluation, by its arguments. Not saved.
     estimates: dict[Any, Any] | None = field(default=None, init=False)
+    blend: dict[str, Any] | None = field(default=None, init=False)  # likewise; see `blending`
     reserved: int = field(default=0, init=False)  # bytes on each rank, in this fit; not saved
 
     @property
@@ -67,6 +71,11 @@ class Record:
         return None if self.best_index is None else self.chosen[f"loo_{self.monitor}"]
 
     @property
+    def winner(self) -> int | None:
+        """The setting of the best evaluation, in a search."""
+        return None if self.best_index is None else self.chosen.get("setting")
+
+    @property
     def samples(self) -> dict[str, Any] | None:
         """What is known of each sample, at the evaluation whose weights the model has."""
         return self.best if self.restored else self.latest
@@ -74,18 +83,20 @@ class Record:
     def add(self, row: Row, samples: dict[str, Any], scored_as: str, settings: Settings) -> bool:
         """Append an evaluation, and say whether it is the best so far."""
         self.history.append(row)
-        self.estimates = None
+        self.estimates = self.blend = None
         self.latest, self.restored, self.scored_as = samples, False, scored_as
         self.monitor, self.maximize = settings.monitor, settings.maximize
         self.min_delta = settings.min_delta
-        score = _score(row, settings)
+        score = score_of(row, settings)
         if len(self.history) <= settings.warmup or not math.isfinite(score):
             return False
         index, best = len(self.history) - 1, self.best_index
-        is_best = best is None or score < _score(self.history[best], settings) - settings.min_delta
+        is_best = (
+            best is None or score < score_of(self.history[best], settings) - settings.min_delta
+        )
         if is_best:
             self.best_index, self.best = index, samples
-        if self.candidates is not None:
+        if self.candidates is not None and not self.searched:
             assert self.best_index is not None
             self.candidates = with_candidate(
                 self.candidates, index, score, samples, self.best_index, settings
@@ -102,6 +113,8 @@ class Record:
         """No evaluation so far can be compared with the coming ones."""
         self.best_index = self.best = None
         self.candidates = ()
+        for record in self.searched:
+            record.start_afresh()
 
     @property
     def monitor_name(self) -> str:
@@ -115,7 +128,7 @@ class Record:
         if settings.patience is None or self.best_index is None or self.failure:
             return None
         waited = len(self.history) - 1 - max(self.best_index, self.restarted_at)
-        if waited < settings.patience or not math.isfinite(_score(self.history[-1], settings)):
+        if waited < settings.patience or not math.isfinite(score_of(self.history[-1], settings)):
             return None
         margin = f" by more than {settings.min_delta:g}" if settings.min_delta else ""
         evaluations = "1 evaluation" if waited == 1 else f"{waited} evaluations"
@@ -131,6 +144,7 @@ def fails_audit(row: Row) -> bool:
     return not row.get("audit_error", 0) <= AUDIT_LIMIT
 
 
-def _score(row: Row, settings: Settings) -> float:
+def score_of(row: Row, settings: Settings) -> float:
+    """The monitored value, such that lower is better, and NaN is worst."""
     value = row[f"loo_{settings.monitor}"]
-    return -value if settings.maximize else value
+    return math.inf if math.isnan(value) else -value if settings.maximize else value

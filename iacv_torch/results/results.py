@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from iacv_torch.errors import IACVError
+from iacv_torch.results.blending import blend_of
 from iacv_torch.results.calibration import calibration_of
 from iacv_torch.results.conformal import class_sets, intervals
 from iacv_torch.results.ensemble import Ensemble
@@ -57,6 +58,34 @@ class Results:
         return None if self._record.best_index is None else self._record.chosen["epoch"]
 
     @property
+    def best_params(self) -> dict[str, Any] | None:
+        """The setting that wins the search, or None without a search or a best evaluation."""
+        record = self._record
+        if record.winner is None or record.plan is None:
+            return None
+        return dict(record.plan.search[record.winner])
+
+    @property
+    def search_results(self) -> list[dict[str, Any]]:
+        """A dict for each setting of the search, the optimizer's own first, to make a DataFrame.
+
+        Each has the setting under "params" and key by key, its best_score, best_epoch and history,
+        and under "dropped" None, or why it dropped out.
+        """
+        plan = self._record.plan
+        return [
+            {
+                **params,
+                "params": dict(params),
+                "best_score": own.best_score,
+                "best_epoch": None if own.best_index is None else own.chosen["epoch"],
+                "dropped": own.failure,
+                "history": own.history,
+            }
+            for params, own in zip(plan.search if plan else (), self._record.searched, strict=False)
+        ]
+
+    @property
     def loo_losses(self) -> Tensor | None:
         """Each sample's held-out loss, shaped (samples,), in the order of the data set.
 
@@ -96,11 +125,13 @@ class Results:
     def ensemble(self, module: nn.Module | None = None) -> nn.Module:
         """Return a module that averages the outputs of up to 32 shadows, from the best evaluation.
 
+        After a search, it blends several settings, each at its own best evaluation.
+
         The ensemble is in eval mode. It takes its layers and frozen weights from `module`, which by
         default is the model that was trained. While a distributed run is going on, all ranks must
         call this together.
         """
-        self._samples(best=True)  # raises if there is no best evaluation
+        self._evaluated(best=True)
         state = self._whole_state()
         assert state
         kept = state["best"] if state["best"]["shadows"] else state["members"]
@@ -109,7 +140,8 @@ class Results:
                 "The run was interrupted in the middle of a step, and kept no shadows. Load the "
                 "IACV state of its last checkpoint."
             )
-        if not kept:
+        shares = blend_of(self._record)["shares"] if self._record.searched else {}
+        if not kept and not shares:
             raise IACVError(
                 "The best evaluation's shadows were not kept: a run that only watches keeps them "
                 "if they fit into a sixteenth of max_memory. Train with init_fn, with patience "
@@ -124,15 +156,19 @@ class Results:
         if isinstance(module, nn.parallel.DistributedDataParallel):
             module = module.module
         with torch.inference_mode(False):
-            return Ensemble(make_members(module, kept, state["frozen"], self._not_copied(module)))
+            each = [state["searched"][setting] for setting in shares] or [kept]
+            made = make_members(module, each, state["frozen"], self._not_copied(module))
+        pairs = zip(shares.values(), made, strict=False)
+        of_members = [share / len(members) for share, members in pairs for _ in members]
+        return Ensemble((member for members in made for member in members), of_members or None)
 
     def estimate(self, metric: str = "loo_loss", confidence_level: float = 0.95) -> Estimate:
         """Return the best epoch's loss or `metric` on new data, as (value, low, high).
 
-        Unlike `best_score`, it allows for that epoch having been chosen on the same samples. The
-        interval treats groups as independent if there are any, and otherwise samples.
+        Unlike `best_score`, it allows for the epoch, and any setting, having been chosen on the
+        same samples. The interval treats any groups as independent, and otherwise samples.
         """
-        self._samples(best=True)  # raises if there is no best evaluation
+        self._evaluated(best=True)
         return estimate(self._record, self._settings, metric, confidence_level)
 
     def calibrate(self, logits: Tensor, *, best: bool = False) -> Tensor:
@@ -186,6 +222,11 @@ class Results:
         return draw(self._record, ax)
 
     def _samples(self, best: bool) -> dict[str, Any]:
+        """As `_evaluated`, but in a search the `best` predictions are those of the ensemble."""
+        samples = self._evaluated(best)
+        return blend_of(self._record)["samples"] if best and self._record.searched else samples
+
+    def _evaluated(self, best: bool) -> dict[str, Any]:
         """Return the per-sample results of one evaluation. Raise IACVError if there are none.
 
         The evaluation is the best one if `best`, and otherwise the one whose weights the model has.

@@ -38,8 +38,10 @@ def summarize(record: Record, settings: Settings) -> str:
     if not record.history or not record.plan:
         return f"IACV has no evaluation. {record.failure or _NOT_RUN}"
     chosen, kind, doubts = record.chosen, record.estimate, _doubts(record)
+    whose = f", under your own {in_words(record, 0)}" if record.searched else ""
     lines = [
         ("Last epoch" if record.best_index is None else "Best epoch", _when(chosen)),
+        *_search(record),
         (f"{kind} loss", f"{chosen['loo_loss']:.4g} ± {chosen['loo_stderr']:.2g} (standard error)"),
         ("Training loss", f"{chosen['train_loss']:.4g}"),
         *((f"{kind} {name}", f"{value:.4g}") for name, value in chosen["metrics"].items()),
@@ -47,7 +49,8 @@ def summarize(record: Record, settings: Settings) -> str:
         ("Method", record.plan.describe()),
         ("Stopped", _ending(record)),
         *_trend(record),
-        ("Weights", "the best epoch's" if record.restored else "the latest"),
+        ("Weights", "the best epoch's" if record.restored else f"the latest{whose}"),
+        *_cost(record),
         *_calibration(record),
     ]
     if unscored := _unscored(record):
@@ -62,10 +65,43 @@ def closing_line(record: Record, settings: Settings) -> str:
     """Return the message for the end of a fit: why it stopped, and which epoch was best."""
     reason = f"IACV stopped the run: {record.stop_reason}." if record.stop_reason else "IACV:"
     value = f"{record.monitor_name} {record.best_score:.4g}"
+    if record.winner is not None:
+        value += f" under {in_words(record, record.winner)}"
     weights = "; its weights are restored" if record.restored else ""
     if settings.restores and not record.restored:
         weights = "; its weights were not kept, since the run had no patience then"
     return f"{reason} The best epoch is {_when(record.chosen)}, with {value}{weights}."
+
+
+def in_words(record: Record, setting: int) -> str:
+    """One setting of the search, such as "lr=0.01, weight_decay=0.3"."""
+    assert record.plan
+    return ", ".join(
+        f"{key}={value:.4g}" if isinstance(value, float) else f"{key}={value}"
+        for key, value in record.plan.search[setting].items()
+    )
+
+
+def _search(record: Record) -> Lines:
+    if record.winner is None or record.plan is None:
+        return []
+    settings = record.plan.search
+    lines = [("Best setting", f"{in_words(record, record.winner)}, of {len(settings)} settings")]
+    for key, value in settings[record.winner].items():
+        tried = {setting[key] for setting in settings}
+        # Nothing lies beyond zero, or beyond a bool.
+        if type(value) in (int, float) and value and len(tried) > 1:
+            for end, way in ((min(tried), "smaller"), (max(tried), "larger")):
+                if value == end:
+                    lines.append(("Edge", f"{key} is at the grid's edge, so try {way} values"))
+    dropped = [number for number, own in enumerate(record.searched) if own.failure]
+    return lines + [("Dropped out", in_words(record, number)) for number in dropped]
+
+
+def _cost(record: Record) -> Lines:
+    if record.slowdown is None:
+        return []
+    return [("Cost", f"the fit took {record.slowdown:.1f} times as long as its own training did")]
 
 
 def _estimate(record: Record, settings: Settings) -> Lines:

@@ -16,6 +16,7 @@ from torchmetrics import Metric, MetricCollection
 
 from iacv_torch import settings
 from iacv_torch.run.fold_arguments import folds_and_groups
+from iacv_torch.run.search_argument import searched_settings
 from iacv_torch.settings import Settings
 
 _SIZE = re.compile(r"(\d+\.?\d*|\.\d+)\s*(?:([kmgt])(i?))?b?")
@@ -31,6 +32,7 @@ class Arguments:
         method: str = "auto",
         folds: Any = "auto",
         groups: Any = None,
+        search: Any = None,
         patience: int | None = None,
         min_delta: float = 0.0,
         warmup: int = 0,
@@ -54,6 +56,8 @@ class Arguments:
             folds: "auto", "loo", a count, a scikit-learn splitter, a list of (train, test) indices,
                 or one label per sample, for a fold of each label.
             groups: One label per sample, such as its patient. A group stays in one fold.
+            search: Other settings of the optimizer to try in the same fit: a grid such as
+                `{"lr": [1e-3, 1e-2], "weight_decay": [0, 0.3]}`, or a list of dicts.
             patience: Stop after this many evaluations without improvement.
             min_delta: An improvement must be larger than this.
             warmup: This many first evaluations neither count as best nor use up patience.
@@ -85,6 +89,7 @@ class Arguments:
             method=method,
             folds=folds,
             groups=groups,
+            search=searched_settings(search),
             patience=_positive_or_none("patience", patience),
             min_delta=float(min_delta),
             warmup=_whole("warmup", warmup),

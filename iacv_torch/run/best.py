@@ -14,7 +14,7 @@ from iacv_torch.results.members import SKETCHED, member_folds
 from iacv_torch.sandbox.step_state import LARGEST_COPIED
 from iacv_torch.sandbox.tracked import TrackedModel
 from iacv_torch.settings import Settings
-from iacv_torch.shadows.groups import ShadowGroup, ShadowStack
+from iacv_torch.shadows.groups import FullCopy, ShadowGroup, ShadowStack
 from iacv_torch.shadows.ranks import Ranks
 from iacv_torch.shadows.states import as_saved, take
 from iacv_torch.signatures import sketch
@@ -42,18 +42,25 @@ class BestWeights:
         """
         self.forget()  # before the new copies are made
         if self._settings.restores:
-            self.weights, self._buffers = self._real()
+            self.save_model(None)
             self._shadows = [self._copied(stack, torch.clone) for stack in stacks]
             return
-        rows, stack = _member_rows(groups[0]), stacks[0]
-        each = sum(values[:1].nbytes for values in (*stack.weights, *stack.buffers))
-        limit = self._settings.max_memory
-        large = each * (len(rows) + 1) > min(limit - reserved, limit * _UNASKED_SHARE)
+        each = sum(values[:1].nbytes for values in (*stacks[0].weights, *stacks[0].buffers))
+        limit, count = self._settings.max_memory, len(_member_rows(groups[0])) + 1
+        large = each * count > min(limit - reserved, limit * _UNASKED_SHARE)
         if self._settings.keeps_best or not self._ranks.any(large):
-            weights, buffers = self._real()
-            index = torch.tensor(rows, dtype=torch.long)
-            members = self._copied(stack, lambda values: values[index])
-            self._members = {"weights": weights, "buffers": buffers, "shadows": [members]}
+            self.save_members(groups[0], stacks[0])
+
+    def save_model(self, centre: FullCopy | None) -> None:
+        """Keep, for `restore`, the module as it is now, or else this full copy."""
+        self.weights, self._buffers = self._copy_of_model(centre)
+
+    def save_members(self, group: ShadowGroup, stack: ShadowStack) -> None:
+        self._members = {}
+        weights, buffers = self._copy_of_model(stack.centre)
+        index = torch.tensor(_member_rows(group), dtype=torch.long)
+        members = self._copied(stack, lambda values: values[index])
+        self._members = {"weights": weights, "buffers": buffers, "shadows": [members]}
 
     def save_buffers(self) -> None:
         """Keep the module's buffers as they are now, in place of those that were saved."""
@@ -77,23 +84,30 @@ class BestWeights:
 
     def state(self, groups: list[ShadowGroup], everywhere: bool) -> dict[str, Any]:
         """Its part of the saved state. Without `groups`, that has no shadows."""
-        members = {}
-        if self._members and groups:
-            gathered = groups[0].gathered(self._members["shadows"][0], everywhere)
-            members = self._members | {"shadows": [gathered]}
+        members = self.members(groups[0], everywhere) if groups else {}
         pairs = zip(groups, self._shadows, strict=False)
         shadows = [group.gathered(part, everywhere) for group, part in pairs]
         best = {"weights": self.weights, "buffers": self._buffers, "shadows": shadows}
         return {"members": members, "frozen": self._frozen(), "best": best}
 
+    def members(self, group: ShadowGroup, everywhere: bool) -> dict[str, Any]:
+        if not self._members:
+            return {}
+        return self._members | {
+            "shadows": [group.gathered(self._members["shadows"][0], everywhere)]
+        }
+
     def load(self, state: dict[str, Any], groups: list[ShadowGroup]) -> None:
-        best, members = state["best"], state["members"]
-        self.weights, self._buffers, self._members = best["weights"], best["buffers"], {}
+        best = state["best"]
+        self.weights, self._buffers = best["weights"], best["buffers"]
         pairs = zip(groups, best["shadows"], strict=False)
         self._shadows = [group.local_part(part) for group, part in pairs]
+        self.load_members(state["members"], groups[0])
+
+    def load_members(self, members: dict[str, Any], group: ShadowGroup) -> None:
+        self._members = {}
         if members:
-            group = groups[0]
-            first = sum(fold < group.shard.start for fold in member_folds(group.total))
+            first = sum(fold < group.shard.start for fold in member_folds(group.fold_count))
             mine = take(members["shadows"][0], slice(first, first + len(_member_rows(group))))
             self._members = members | {"shadows": [mine]}
 
@@ -127,8 +141,15 @@ class BestWeights:
         buffers = dict(zip(self._model.carried, map(copy, stack.buffers), strict=True))
         return as_saved(weights, buffers, stack.relative)
 
-    def _real(self) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
-        return _copies(self._model.weights), self._real_buffers()
+    def _copy_of_model(
+        self, centre: FullCopy | None
+    ) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
+        weights, buffers = _copies(self._model.weights), self._real_buffers()
+        if centre:
+            for kept, value in zip(weights.values(), centre.weights, strict=True):
+                kept.copy_(value)
+            buffers |= _copies(dict(zip(self._model.carried, centre.buffers, strict=True)))
+        return weights, buffers
 
     def _real_buffers(self) -> dict[str, Tensor]:
         model = self._model
@@ -143,7 +164,7 @@ class BestWeights:
 def _member_rows(group: ShadowGroup) -> list[int]:
     """In this rank's bank."""
     start, stop = group.shard.start, group.shard.stop
-    return [fold - start for fold in member_folds(group.total) if start <= fold < stop]
+    return [fold - start for fold in member_folds(group.fold_count) if start <= fold < stop]
 
 
 def _copies(tensors: dict[str, Any]) -> dict[str, Tensor]:

@@ -16,6 +16,7 @@ from iacv_torch.run import saved
 from iacv_torch.run.averaged import AveragedModel
 from iacv_torch.run.best import BestWeights
 from iacv_torch.run.saved import State
+from iacv_torch.run.search import Search
 from iacv_torch.run.shadows import Shadows
 from iacv_torch.run.training_set import TrainingSet
 from iacv_torch.sandbox.tracked import TrackedModel
@@ -32,6 +33,7 @@ class Checkpointer:
     checks: StandardChecks
     best: BestWeights
     averaged: AveragedModel
+    search: Search
 
     def state(self, record: Record, everywhere: bool, with_shadows: bool) -> State:
         average = self.averaged.average()
@@ -45,6 +47,7 @@ class Checkpointer:
             "weights": dict(self.checks.anchor.weights),
             "average": {n: average[n].clone() for n in self.model.weights if n in average},
             **self.shadows.state(everywhere, with_shadows),
+            **self.search.state(everywhere, with_shadows),
             **self.best.state(self.shadows.groups if with_shadows else [], everywhere),
         }
 
@@ -86,8 +89,12 @@ class Checkpointer:
         self.shadows.resume(record.plan, state["own_starts"])
         self.shadows.load(shadows, self.checks.anchor.weights, resumes or self._has_stepped())
         if not with_history:
-            return Record(plan=record.plan, fingerprint=record.fingerprint, notes=record.notes)
+            new = Record(plan=record.plan, fingerprint=record.fingerprint, notes=record.notes)
+            new.searched = [Record(failure=one.failure) for one in record.searched]
+            self.search.load(state, new)
+            return new
         self.best.load(state, self.shadows.groups)
+        self.search.load(state, record)
         self.checks.blow_up.resume(state["largest_loss"])
         record.restored, record.stop_reason = False, None
         return record
@@ -106,6 +113,8 @@ class Checkpointer:
             return None
         if state["average"] and saved.holds(self.model, state["average"]):
             return None
+        if state["searched"] and state["record"]["restored"]:
+            return "a search, whose winner's restored weights have no shadows to go on with"
         return "other weights than the model has now"
 
     def _fingerprint_like(self, state: State) -> list[float]:

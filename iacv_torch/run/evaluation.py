@@ -33,7 +33,7 @@ class Evaluation:
     values: dict[str, Any]  # what goes into the history
     samples: dict[str, Any]  # what is known of each sample
     scored_as: str
-    restarts: bool  # whether earlier evaluations can't be compared with it
+    restarts: bool = False  # whether earlier evaluations can't be compared with it
 
 
 class Evaluator:
@@ -50,15 +50,10 @@ class Evaluator:
         self, step: Step, stacks: list[ShadowStack], record: Record, epoch: int, counts: bool
     ) -> Evaluation:
         """Score this rank's `stacks`, one for each group. The `record` is not changed."""
-        assert record.plan
         with self._sandbox.isolated(*self._engines.reruns.data.roots):
             sheets = self._scored(step, stacks)
             sheet = sheets[stacks[0].plan.name]
-            batches = sheet.batches
-            if self._pool is None or not self._pool.suits(batches):
-                self._pool = Pool(batches)
-            pool = self._pool
-            held_out = pool.values([batch.held_out for batch in batches])
+            pool, held_out, train_loss = self._pooled(sheet)
             scores = Scores(
                 self._engines.engine,
                 step,
@@ -66,23 +61,47 @@ class Evaluator:
                 epoch,
                 counts,
                 loo_loss=pool.mean(held_out),
-                train_loss=pool.mean(pool.values([batch.trained for batch in batches])),
+                train_loss=train_loss,
                 audit_error=_audit_error(pool, held_out, sheets.get("audit")),
-                scored_as=self._scored_as(batches, pool),
+                scored_as=self._scored_as(sheet.batches, pool),
             )
             restarts = self._checks.run(lambda check: check.at_evaluation(scores))
-            if not pool.counts_any:
-                raise IACVError("No sample counts towards the loss: every label is ignored.")
-            samples = self._per_sample(batches, pool, held_out, record.plan)
-            values = {
-                "loo_loss": scores.loo_loss,
-                "loo_stderr": standard_error(samples["influence"], units_of(record.plan, samples)),
-                "train_loss": scores.train_loss,
-                "metrics": sheet.metrics.compute(),
-            }
+            found = self._described(sheet, held_out, train_loss, record)
         if scores.audit_error is not None:
-            values["audit_error"] = scores.audit_error
-        return Evaluation(values, samples, scores.scored_as, restarts)
+            found.values["audit_error"] = scores.audit_error
+        found.restarts = restarts
+        return found
+
+    def unchecked(self, step: Step, stack: ShadowStack, record: Record) -> Evaluation:
+        """Score another setting of a search, once the user's own has passed the checks."""
+        with self._sandbox.isolated(*self._engines.reruns.data.roots):
+            sheet = self._scored(step, [stack])[stack.plan.name]
+            return self._described(sheet, *self._pooled(sheet)[1:], record)
+
+    def _pooled(self, sheet: Scoresheet) -> tuple[Pool, Tensor, float]:
+        """The pool, the held-out values, and the training loss."""
+        batches = sheet.batches
+        if self._pool is None or not self._pool.suits(batches):
+            self._pool = Pool(batches)
+        pool = self._pool
+        trained = pool.mean(pool.values([batch.trained for batch in batches]))
+        return pool, pool.values([batch.held_out for batch in batches]), trained
+
+    def _described(
+        self, sheet: Scoresheet, held_out: Tensor, train_loss: float, record: Record
+    ) -> Evaluation:
+        pool = self._pool
+        assert record.plan and pool
+        if not pool.counts_any:
+            raise IACVError("No sample counts towards the loss: every label is ignored.")
+        samples = self._per_sample(sheet.batches, pool, held_out, record.plan)
+        values = {
+            "loo_loss": pool.mean(held_out),
+            "loo_stderr": standard_error(samples["influence"], units_of(record.plan, samples)),
+            "train_loss": train_loss,
+            "metrics": sheet.metrics.compute(),
+        }
+        return Evaluation(values, samples, self._scored_as(sheet.batches, pool))
 
     def _scored(self, step: Step, stacks: list[ShadowStack]) -> dict[str, Scoresheet]:
         """The batches of all ranks, by the name of their group."""
@@ -94,7 +113,7 @@ class Evaluator:
         # Only the group that gives the curve needs predictions.
         sheets = {stack.plan.name: Scoresheet({}, room=0) for stack in stacks}
         room = self._settings.max_memory / _SHARE_FOR_PREDICTIONS / self._engines.reruns.data.size
-        room *= self._settings.keeps_predictions
+        room *= self._settings.keeps_predictions / (1 + len(self._settings.search))
         sheets[stacks[0].plan.name] = Scoresheet(self._settings.metrics, room)
         for stack in stacks:
             self._fill(sheets[stack.plan.name], step, stack, room)

@@ -1,10 +1,9 @@
-"""What a run says at its first step: its plan, its memory, what it will cost, and any doubts."""
+"""What a run says at its first step: its plan, its memory, and any doubts."""
 
-from iacv_torch.data.folds import FEWEST_FOLDS, Plan
+from iacv_torch.data.folds import Plan
 from iacv_torch.errors import format_bytes
 from iacv_torch.results.record import Record
 
-_SLOW = 2.0
 _FEW_SAMPLES, _FEW_GROUPS = 20, 5
 
 
@@ -12,23 +11,13 @@ def first_line(record: Record, weights: int, ranks: int, averaged: str, why: str
     assert record.plan
     count = record.plan.count
     shadows, take = (f"{count} shadows", "take") if count > 1 else ("1 shadow", "takes")
+    each = f", in each of {len(record.searched)} settings," if record.searched else ""
     return (
-        f"IACV: {record.plan.describe()}; {shadows} of {weights:,} parameters {take} about "
+        f"IACV: {record.plan.describe()}; {shadows} of {weights:,} parameters{each} {take} about "
         f"{format_bytes(record.reserved)}{' on each rank' if ranks > 1 else ''}. "
         f"The curve is the {record.estimate} loss{averaged}."
         f"{' Why refit: ' + why if why else ''}"
     )
-
-
-def slowdown(plan: Plan, times: float, advice: str) -> str:
-    ways = [advice] if advice else []
-    if times >= _SLOW and plan.count > 3:
-        ways.append(
-            _fewer_folds(plan, str(FEWEST_FOLDS) if plan.count > FEWEST_FOLDS else "2 or 3")
-        )
-    about = f"{times:.1f}" if times < 3 else f"{times:.0f}"
-    how = f"; to lower that, {', or '.join(ways)}" if ways else ""
-    return f"Expect the fit to take about {about} times as long{how}."
 
 
 def too_few_scored(plan: Plan, samples: int) -> str | None:

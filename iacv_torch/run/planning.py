@@ -19,7 +19,7 @@ from iacv_torch.engines.choice import EngineChoice
 from iacv_torch.results.metrics import ranking_metric
 from iacv_torch.run.training_set import TrainingSet
 from iacv_torch.sandbox.randomness import seed_all
-from iacv_torch.settings import Settings
+from iacv_torch.settings import Options, Settings
 from iacv_torch.shadows.memory import ShadowMemory
 from iacv_torch.splits import Splits
 from iacv_torch.step.targets import TargetReader
@@ -55,7 +55,7 @@ class Planner:
         self._groups = _groups_among(self._settings, self._rows)
         self._ranking_metric = ranking_metric(self._settings.metrics)
 
-    def plan(self) -> Plan:
+    def plan(self, search: tuple[Options, ...]) -> Plan:
         settings, folds = self._settings, self._settings.folds
         if isinstance(folds, Splits):
             fold_ids, unused = self._split(folds)
@@ -71,6 +71,7 @@ class Planner:
             groups=settings.groups,
             splits=folds.signature if isinstance(folds, Splits) else None,
             unused=unused,
+            search=search,
         )
         if settings.max_shadows and settings.max_shadows < count:
             plan = plan.only(self._followed(settings.max_shadows, count))

@@ -16,6 +16,7 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from enum import Enum, auto
+from functools import partial
 from typing import Any, TypeVar
 
 import torch
@@ -31,17 +32,19 @@ from iacv_torch.engines.choice import EngineChoice
 from iacv_torch.engines.protocol import Rehearsal, StepReading
 from iacv_torch.errors import IACVError, IACVWarning, NotFinite, Untraceable
 from iacv_torch.results.record import Record, Row, with_metric_columns
-from iacv_torch.results.summary import closing_line
+from iacv_torch.results.summary import closing_line, in_words
 from iacv_torch.run import messages
 from iacv_torch.run.averaged import AveragedModel
 from iacv_torch.run.best import BestWeights
 from iacv_torch.run.checkpoints import Checkpointer
-from iacv_torch.run.evaluation import Evaluator
+from iacv_torch.run.evaluation import Evaluation, Evaluator
 from iacv_torch.run.hooks import UpdateHooks
 from iacv_torch.run.noted import Noted, NotedBatches, NotedStep
 from iacv_torch.run.reading import UpdateReader
 from iacv_torch.run.saved import State, current
+from iacv_torch.run.search import Search
 from iacv_torch.run.shadows import Gradients, Shadows
+from iacv_torch.run.stopwatch import Stopwatch
 from iacv_torch.run.training import Batch, Training
 from iacv_torch.run.training_set import TrainingSet
 from iacv_torch.sandbox.process import undisturbed
@@ -49,6 +52,7 @@ from iacv_torch.sandbox.sandbox import Sandbox
 from iacv_torch.sandbox.tracked import TrackedModel
 from iacv_torch.settings import Settings
 from iacv_torch.shadows.clipping import Clipping
+from iacv_torch.shadows.groups import ShadowStack
 from iacv_torch.shadows.ranks import Ranks
 from iacv_torch.step.outputs import Step
 from iacv_torch.step.rerun import Reruns
@@ -69,7 +73,7 @@ class Run:
     """A front end may read `phase`, `record`, `steps` and `epoch`, and writes to none of them."""
 
     def __init__(self, training: Training, settings: Settings) -> None:
-        self._training, self._settings = training, settings
+        self._training, self._settings, self._stopwatch = training, settings, Stopwatch()
         self._model = model = TrackedModel(training.module, *training.optimizers)
         check_model(model)
         self._ranks = ranks = Ranks(training.distributed, model.device)
@@ -96,8 +100,10 @@ class Run:
             )
             self._reader = UpdateReader(engines, checks, ranks)
             self._evaluator = Evaluator(engines, checks, settings, ranks)
-            self._best = BestWeights(model, settings, ranks)
-            parts = data, self._shadows, checks, self._best, self._averaged
+            new_keeper = partial(BestWeights, model, settings, ranks)
+            self._best = new_keeper()
+            self._search = Search(self._shadows, checks.blow_up, settings, ranks, new_keeper)
+            parts = data, self._shadows, checks, self._best, self._averaged, self._search
             self._checkpointer = Checkpointer(model, settings, *parts)
         if training.averaging:
             training.averaging.connect(self._before_averaging, self._begin_statistics_pass)
@@ -118,7 +124,7 @@ class Run:
         if self.phase is Phase.ENDED:
             return batch.take_step()
         real = None
-        with self._batches.keeping_errors():
+        with self._stopwatch.counting(), self._batches.keeping_errors():
             indices = as_index_tensor(batch.indices)
             self._data.refuse_if_edited(batch, indices)
             real = self._batches.note(batch.step, batch.data, indices, batch.scale, self.steps)
@@ -147,7 +153,7 @@ class Run:
         if self._open:
             real, listening = self._open
             listening.close()
-            with self._batches.keeping_errors():
+            with self._stopwatch.counting(), self._batches.keeping_errors():
                 real.finish(output)
 
     def refuse(self, error: IACVError) -> None:
@@ -171,6 +177,7 @@ class Run:
         row = None
         with self._guarded():
             row = self._evaluate(step, epoch, counts)
+        self.record.slowdown = self._stopwatch.slowdown()
         self._pass_on_warnings()
         return row
 
@@ -260,9 +267,10 @@ class Run:
             else:
                 noted = self._batches.take()
                 update, gradients = self._on_either_engine(lambda: self._gradients(noted))
-                if self.phase is Phase.STARTING and self._shadows.cost:
+                if self.phase is Phase.STARTING and self._shadows.reserved:
                     self._announce()
                 self._best.add_unfrozen()
+                self._search.add_unfrozen()
                 with self._ranks.together():
                     self._checks.run(lambda check: check.before_step(update))
                     self._shadows.prepare_step(gradients, update, self._averaged.repeats_last_step)
@@ -279,7 +287,7 @@ class Run:
         self._shadows.before_reading(noted)
         update = self._reader.checked(noted, Clipping(self._training.clips(), self._model))
         self._prepare_shadows(noted, update.readings, clips=bool(update.clip))
-        if self.phase is Phase.STARTING and self._shadows.cost:
+        if self.phase is Phase.STARTING and self._shadows.reserved:
             self._rehearse()
         return update, self._shadows.gradients(update.readings)
 
@@ -292,20 +300,21 @@ class Run:
         self._batches.share_edits(noted.steps)
         self._step = noted.steps[-1].step if noted.steps else self._step
         self._shadows.make_room(readings, clips)
-        self.record.plan = self._shadows.plan
-        if self._shadows.cost:
-            self.record.reserved = self._shadows.cost.bytes
+        self.record.plan, self.record.reserved = self._shadows.plan, self._shadows.reserved
+        if self.record.plan and not self.record.searched:
+            self.record.searched = [Record() for _ in self.record.plan.search]
 
     def _after_update(self, was_followed: bool) -> None:
         self.steps += 1
         if self.phase is Phase.ENDED or not was_followed:
             return
         with self._guarded():
+            self._shadows.step()
             with self._ranks.together():
-                self._shadows.step()
                 self._checks.run(lambda check: check.after_step())
             self._batches.watch_new_state()
-        if self.phase is Phase.STARTING and self._shadows.cost:
+            self._tell_of_drop_outs()
+        if self.phase is Phase.STARTING and self._shadows.reserved:
             self.phase = Phase.FOLLOWING
 
     def _before_averaging(self) -> None:
@@ -331,17 +340,55 @@ class Run:
         if self._data.has_changed(thorough=self._engines.engine.keeps_samples()):
             self._engines.engine.forget_samples()
         with self._averaged.for_scoring(groups) as stacks:
-            found = self._on_either_engine(
-                lambda: self._evaluator(step, stacks, record, epoch, counts)
-            )
-            row = with_metric_columns({"step": number, "epoch": epoch, **found.values})
-            if found.restarts:
+            stacks = [group.for_scoring(one) for group, one in zip(groups, stacks, strict=True)]
+            found = self._on_either_engine(lambda: self._scores(step, stacks, epoch, counts))
+            when = {"step": number, "epoch": epoch}
+            rows = {n: with_metric_columns(when | one.values) for n, one in found.items()}
+            leader = self._search.leader(rows)
+            # Only the user's own setting is audited.
+            row = rows[0] | rows[leader] | {"setting": leader} if record.searched else rows[0]
+            if found[0].restarts:
                 record.start_afresh()
                 self._best.forget()
-            if counts and record.add(row, found.samples, found.scored_as, self._settings):
+                self._search.forget()
+            if counts and record.searched:
+                self._add_to_search(row, rows, found, stacks)
+            elif counts and record.add(row, found[0].samples, found[0].scored_as, self._settings):
                 self._best.save(groups, stacks, record.reserved)
                 self._is_epoch_of_best = True
+        self._tell_of_drop_outs()
         return row
+
+    def _scores(
+        self, step: Step, stacks: list[ShadowStack], epoch: int, counts: bool
+    ) -> dict[int, Evaluation]:
+        """By the number of the setting."""
+        own = [stack for stack in stacks if not stack.plan.setting]
+        found = {0: self._evaluator(step, own, self.record, epoch, counts)}
+        return found | self._search.scores(self._evaluator, step, stacks, self.record)
+
+    def _add_to_search(
+        self,
+        leading: Row,
+        rows: dict[int, Row],
+        found: dict[int, Evaluation],
+        stacks: list[ShadowStack],
+    ) -> None:
+        record, leader = self.record, leading["setting"]
+        stack_of = {stack.plan.setting: stack for stack in reversed(stacks)}  # not the audit's
+        for setting, row in rows.items():
+            self._search.add(record, setting, row, found[setting], stack_of[setting])
+        is_best = record.add(leading, found[leader].samples, found[0].scored_as, self._settings)
+        record.latest = found[0].samples  # those of the weights that the model has
+        if is_best and self._settings.restores:
+            self._best.save_model(stack_of[leader].centre)
+            self._is_epoch_of_best = leader == 0
+
+    def _tell_of_drop_outs(self) -> None:
+        record = self.record
+        for setting in self._search.note_drop_outs(record) if record.searched else ():
+            why = record.searched[setting].failure
+            self._say(f"IACV drops {in_words(record, setting)} from the search. {why}")
 
     def _keep_late_buffers(self) -> None:
         if self._is_epoch_of_best and not self._averaged.extra_copies:
@@ -360,12 +407,12 @@ class Run:
             )
 
     def _announce(self) -> None:
-        record, engines, cost, step = self.record, self._engines, self._shadows.cost, self._step
-        assert record.plan and cost and step
+        record, engines, step = self.record, self._engines, self._step
+        assert record.plan and step
         record.copies = self._data.census.share_of_copies(record.plan.fold_ids)
         details = self._ranks.count, self._averaged.describe(), engines.reason
-        forecast = messages.slowdown(record.plan, cost.slowdown, engines.advice)
-        self._say(f"{messages.first_line(record, self._model.weight_count, *details)} {forecast}")
+        line = messages.first_line(record, self._model.weight_count, *details)
+        self._say(f"{line} To save time, {engines.advice}." if engines.advice else line)
         few = messages.too_few_scored(record.plan, len(self._data.source.rows))
         if few and self._settings.patience:
             engines.warnings.append(few)
@@ -394,7 +441,8 @@ class Run:
     @contextmanager
     def _guarded(self) -> Iterator[None]:
         """Our own work goes inside this. An error refuses the run, or later ends its curve."""
-        with undisturbed(), self._failing_softly(), _outside_the_steps_modes(self._model.device):
+        modes = _outside_the_steps_modes(self._model.device)
+        with undisturbed(), self._stopwatch.counting(), self._failing_softly(), modes:
             yield
 
     @contextmanager
@@ -424,6 +472,7 @@ class Run:
         self._checks.null_shadow.forget()
         self._batches.forget()
         self._best.forget()
+        self._search.forget()
         self._warn(
             f"IACV has stopped tracking after {self.steps} steps. Training goes on, and IACV "
             f"will neither stop it nor restore weights. {cause}"

@@ -19,10 +19,11 @@ from iacv_torch.errors import IACVError
 from iacv_torch.results.record import AS_BATCHES, AS_TERMS, Record, with_metric_columns
 from iacv_torch.sandbox.tracked import TrackedModel
 from iacv_torch.settings import Settings
+from iacv_torch.shadows.overrides import competitors
 from iacv_torch.shadows.schedule_free import only_switched_mode
 from iacv_torch.splits import Splits
 
-FORMAT = 5
+FORMAT = 6
 
 State = dict[str, Any]
 _LARGE_PREDICTIONS = 16 << 20  # bytes
@@ -54,6 +55,7 @@ def record_to_state(record: Record) -> State:
         "latest": _as_bits(record.latest),
         "best": _as_bits(record.best),
         "candidates": _as_bits(record.candidates),
+        "searched": list(map(record_to_state, record.searched)),
     }
 
 
@@ -105,9 +107,8 @@ def current(state: State) -> State:
             f"This IACV state has format {state.get('format')!r}, and this release reads formats "
             f"up to {FORMAT}. Upgrade iacv-torch."
         )
-    for migrate in (_from_format_1, _from_format_2, _from_format_3, _from_format_4)[
-        state["format"] - 1 :
-    ]:
+    migrations = _from_format_1, _from_format_2, _from_format_3, _from_format_4, _from_format_5
+    for migrate in migrations[state["format"] - 1 :]:
         state = migrate(state)
     return on_host(state)
 
@@ -144,11 +145,21 @@ def _from_format_4(state: State) -> State:
     return state | {"format": 5, "record": record | news}
 
 
+def _from_format_5(state: State) -> State:
+    """It had no search."""
+    return state | {"format": 6, "record": state["record"] | {"searched": []}, "searched": []}
+
+
 def record_from_state(state: State) -> Record:
-    fields = state["record"]
+    return _record(state["record"])
+
+
+def _record(fields: State) -> Record:
     plan = fields["plan"] and Plan(**fields["plan"])
     samples: State = {key: _from_bits(fields[key]) for key in ("latest", "best", "candidates")}
-    return Record(**fields | samples | {"history": list(fields["history"]), "plan": plan})
+    searched = list(map(_record, fields["searched"]))
+    parts: State = {"history": list(fields["history"]), "plan": plan, "searched": searched}
+    return Record(**fields | samples | parts)
 
 
 def difference(
@@ -165,6 +176,8 @@ def difference(
         return f"method={plan.method!r}"
     if min(settings.audit, plan.count) != len(plan.audited):
         return f"audit={len(plan.audited)}"
+    if competitors(plan.search[0] if plan.search else {}, settings.search) != plan.search:
+        return f"search={list(plan.search[1:]) if plan.search else None}"
     if settings.init_fn and not state["own_starts"]:
         return "no init_fn"
     if state["monitor"] != settings.monitor:

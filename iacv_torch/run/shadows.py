@@ -7,7 +7,8 @@ From then on the folds are fixed.
 `gradients` changes nothing, and may be repeated. Only `step` and its kin move the shadows.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import asdict, replace
 from functools import partial
 from itertools import pairwise
@@ -16,10 +17,11 @@ from typing import Any
 import torch
 
 from iacv_torch._torch import copy_each
+from iacv_torch.blame import is_our_bug, is_strict
 from iacv_torch.checks.protocol import Update
 from iacv_torch.data.folds import Plan
 from iacv_torch.engines.choice import EngineChoice
-from iacv_torch.engines.protocol import Cost, StepReading
+from iacv_torch.engines.protocol import StepReading
 from iacv_torch.errors import IACVError, Untraceable
 from iacv_torch.run.edits import Edits, edited
 from iacv_torch.run.noted import Noted, NotedStep
@@ -30,10 +32,12 @@ from iacv_torch.settings import Settings
 from iacv_torch.shadows.clipping import Clipping
 from iacv_torch.shadows.groups import ShadowGroup, ShadowStack, Tensors, groups_of
 from iacv_torch.shadows.memory import ShadowMemory
+from iacv_torch.shadows.overrides import competitors, own_setting
 from iacv_torch.shadows.ranks import Ranks
 from iacv_torch.shadows.states import count_in
+from iacv_torch.shadows.twin import settings_of
 
-Gradients = list[tuple[Tensors, Tensors]]  # for each group: its gradients and new carried state
+Gradients = dict[ShadowGroup, tuple[Tensors, Tensors]]  # with the new carried state
 
 
 class Shadows:
@@ -51,12 +55,14 @@ class Shadows:
         self._model, self._data = engines.reruns.model, data
         self._extra_copies = extra_copies
         self._starts = Starts(engines.reruns.sandbox, settings, ranks)
+        own = own_setting(settings.search, settings_of(*self._model.optimizers))
+        self._search = competitors(own, settings.search)
         self._reserved_for: tuple[Any, int] | None = None  # an engine, and a version of the model
         self._on_host = False
-        self._prepared: list[Callable[[], None]] = []
+        self._prepared: dict[ShadowGroup, Callable[[], None]] = {}
         self.plan: Plan | None = None
         self.note: str | None = None  # for the user, on a plan that this fit has made
-        self.cost: Cost | None = None  # once this fit has read a batch with samples
+        self.reserved = 0  # bytes, once this fit has read a batch with samples
         self.groups: list[ShadowGroup] = []  # the first gives the curve
         self.have_moved = False  # in this fit or an earlier one
 
@@ -84,10 +90,10 @@ class Shadows:
         if not ranks.any(not has_samples):
             plan = self.plan or self._new_plan(list(readings), clips)
             with ranks.together():
-                self.cost = engine.reserve(list(readings), self._memory(clips), plan)
+                self.reserved = engine.reserve(list(readings), self._memory(clips), plan)
             self._reserved_for = engine, model.version
             if self._settings.memory_is_fixed:
-                left = self._settings.max_memory - self.cost.bytes
+                left = self._settings.max_memory - self.reserved
                 self._engines.reruns.sandbox.lower_allowance(left)
             if self.plan is None:
                 self._make_groups(plan, carried)
@@ -99,28 +105,50 @@ class Shadows:
         return self._on_host
 
     def gradients(self, readings: Sequence[StepReading]) -> Gradients:
-        return [group.gradients(partial(self._on_this_rank, readings)) for group in self.groups]
+        found = {}
+        for group in self.competing():
+            with self.may_drop_out(group):
+                found[group] = group.gradients(partial(self._on_this_rank, readings))
+        return found
+
+    def competing(self) -> list[ShadowGroup]:
+        return [group for group in self.groups if not group.failure]
+
+    @contextmanager
+    def may_drop_out(self, group: ShadowGroup) -> Iterator[None]:
+        """An error inside, which all ranks must raise, ends a searched setting and not the run.
+
+        The user's own setting has been through the same, so the fault lies with this one's weights.
+        """
+        try:
+            yield
+        except Exception as error:
+            if not group.plan.setting or (is_strict() and is_our_bug(error)):
+                raise
+            cause = error.__cause__ if isinstance(error, Untraceable) else error
+            group.failure = str(cause) if isinstance(cause, IACVError) else repr(cause or error)
 
     def prepare_step(self, found: Gradients, update: Update, repeatable: bool) -> None:
         """Call just before the real optimizer steps. See `Bank.prepare_step` for `repeatable`."""
-        self._prepared = [
-            group.bank.prepare_step(gradients, carried, update.gradient, update.clip, repeatable)
-            for group, (gradients, carried) in zip(self.groups, found, strict=True)
-        ]
+        self._prepared = {
+            group: group.bank.prepare_step(*values, update.gradient, update.clip, repeatable)
+            for group, values in found.items()
+        }
 
     def prepare_repeat(self, clip: Clipping) -> None:
-        self._prepared = [group.bank.prepare_repeat(clip) for group in self.groups]
+        self._prepared = {group: group.bank.prepare_repeat(clip) for group in self.competing()}
 
     def step(self) -> None:
         """Take the prepared step, once the real optimizer has taken its own."""
-        prepared, self._prepared = self._prepared, []
-        for step in prepared:
+        prepared, self._prepared = self._prepared, {}
+        for group, step in prepared.items():
             self.have_moved = True
-            step()
+            with self.may_drop_out(group), self._ranks.together():
+                step()
 
     def carry_state(self, readings: Sequence[StepReading]) -> None:
         """Take the shadows' carried state through steps that no backward pass follows."""
-        for group, (_, carried) in zip(self.groups, self.gradients(readings), strict=True):
+        for group, (_, carried) in self.gradients(readings).items():
             copy_each(list(group.bank.buffers.values()), carried)
 
     def fall_back(self, error: Untraceable) -> str | None:
@@ -128,7 +156,7 @@ class Shadows:
         plan = self.plan if self.have_moved else None
         warning = self._engines.fall_back(error, plan.count if plan else 0)
         if plan is None:
-            self.plan, self.cost, self.groups = None, None, []
+            self.plan, self.reserved, self.groups = None, 0, []
             return warning
         self.plan = self._engines.adopt(plan)
         for group, group_plan in zip(self.groups, groups_of(self.plan), strict=True):
@@ -136,7 +164,7 @@ class Shadows:
         return warning
 
     def drop(self) -> None:
-        self.groups, self._prepared = [], []
+        self.groups, self._prepared = [], {}
 
     def state(self, everywhere: bool, whole: bool) -> dict[str, Any]:
         """Their part of the saved state. Unless it is `whole`, it lacks the shadows themselves."""
@@ -169,7 +197,7 @@ class Shadows:
         """Rank 0's, since another rank's batch may suggest another."""
         with self._ranks.together():
             planner = Planner(self._engines, self._data, readings, self._memory(clips))
-            plan = planner.plan()
+            plan = planner.plan(self._search)
             self.note = planner.note_on_ranking(plan)
         plan = Plan(**self._ranks.gather(asdict(plan))[0])
         self._on_host = self._needs_host(plan, clips)
@@ -200,6 +228,7 @@ class Shadows:
             self._on_host,
             self._ranks.on_this_machine,
             self._engines.reruns.sandbox.copied_bytes,
+            len((self.plan.search if self.plan else self._search)[1:]),
         )
 
     def _on_this_rank(

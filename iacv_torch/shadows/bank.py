@@ -17,10 +17,11 @@ from iacv_torch._torch import copy_each
 from iacv_torch.errors import IACVError
 from iacv_torch.shadows.clipping import Clipping
 from iacv_torch.shadows.joint import SCHEDULED, JointReplay, replay_of
+from iacv_torch.shadows.overrides import Overrides
 from iacv_torch.shadows.separate import SeparateReplay
 from iacv_torch.shadows.stacked import StackedReplay
 from iacv_torch.shadows.states import as_saved, stacks_in
-from iacv_torch.shadows.twin import Overrides, Settings, changes, settings_of
+from iacv_torch.shadows.twin import Settings, changes, settings_of
 
 
 class Bank:
@@ -31,7 +32,7 @@ class Bank:
         optimizers: Sequence[Optimizer],
         count: int,
         on_host: bool,
-        overrides: Mapping[str, float],
+        overrides: Overrides,
         may_use_offsets: bool = True,
     ) -> None:
         self._home = torch.device("cpu") if on_host else None
@@ -41,7 +42,7 @@ class Bank:
         self.averages: dict[str, Tensor] = {}  # of weights and buffers, if the real run has one
         self._kept: tuple[Sequence[Tensor], Sequence[Tensor]] | None = None
         self._parameters: dict[str, Tensor] = {}
-        self._overridden = Overrides(overrides, settings_of(*optimizers))
+        self._overridden = overrides
         self._settings: Settings = settings_of(*optimizers)  # that the shadows' optimizer has
         # Stacks have 32 bits. Narrower weights are stepped in these, to round as the real ones do.
         self._narrow: dict[str, Tensor] = {}
@@ -152,7 +153,11 @@ class Bank:
         for name, saved in state["buffers"].items():
             self.buffers[name].copy_(saved)
         if with_optimizer:
-            self._replay.load_state_dict(state)
+            self._replay.load_state_dict(state, own_options=bool(self._overridden))
+            if self._overridden:  # a scheduler may have moved on, so the next step sets these anew
+                for group in self._settings:
+                    for key in (*SCHEDULED, *self._overridden.values):
+                        group.pop(key, None)
             like = self.weights | self._narrow | self.buffers
             self.averages = {n: a.to(like[n], copy=True) for n, a in state["averages"].items()}
 

@@ -2,23 +2,26 @@
 
 A *group* is some shadows under one rule and one set of optimizer settings. Each of its shadows has
 rows that it trains on and rows that it is scored on. A run always has the group "folds", which
-gives the curve, and has the group "audit" if one was asked for. `groups_of` is the one place that
-says which groups there are. All else treats them alike.
+gives the curve, and has the group "audit" if one was asked for. A search adds a group for each
+other setting, whose last shadow is its *full copy*: that leaves nothing out, and is to the others
+what the real model is to "folds". `groups_of` is the one place that says which groups there are.
 
 A *stack* is consecutive shadows of one group, with each tensor as (shadows, *shape). That is what
 an engine gets.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn import functional as F
 
 from iacv_torch.data.folds import Plan
 from iacv_torch.sandbox.tracked import TrackedModel
 from iacv_torch.shadows.bank import Bank
+from iacv_torch.shadows.overrides import Overrides
 from iacv_torch.shadows.ranks import Ranks
 from iacv_torch.shadows.states import join, take
 
@@ -37,7 +40,8 @@ class GroupPlan:
     folds: Tensor  # (shadows,), ascending: the run's fold that each shadow belongs to
     scored_by: Tensor  # (samples,): the shadow that scores each sample, or -1
     unused: Tensor | None = None  # (shadows, samples): such as the future, under forward validation
-    optimizer_settings: Mapping[str, float] = field(default_factory=dict)  # see `twin.Overrides`
+    overrides: Overrides = field(default_factory=Overrides)
+    setting: int = 0  # its number in a search. All but the user's own, 0, have a full copy
 
 
 def groups_of(plan: Plan) -> list[GroupPlan]:
@@ -48,7 +52,27 @@ def groups_of(plan: Plan) -> list[GroupPlan]:
         groups.append(
             GroupPlan("audit", plan.audit_method, plan.audited, part.fold_ids, part.unused)
         )
+    for number, values in enumerate(plan.search[1:], 1):
+        groups.append(_of_setting(groups[0], number, Overrides(values, plan.search[0])))
     return groups
+
+
+def _of_setting(own: GroupPlan, number: int, overrides: Overrides) -> GroupPlan:
+    return replace(
+        own,
+        name=f"setting {number}",
+        folds=torch.cat([own.folds, own.folds[-1:]]),  # the full copy lives with the last fold
+        unused=None if own.unused is None else F.pad(own.unused, (0, 0, 0, 1)),
+        overrides=overrides,
+        setting=number,
+    )
+
+
+class FullCopy(NamedTuple):
+    """The model that a separate fit with another setting would have."""
+
+    weights: Tensors
+    buffers: Tensors
 
 
 @dataclass(frozen=True)
@@ -60,6 +84,7 @@ class ShadowStack:
     buffers: Tensors  # the carried state, likewise
     first: int  # in the group
     relative: bool  # whether `weights`, and the gradients that are wanted, are less the real ones
+    centre: FullCopy | None = None  # what stands for the real model, if anything does
 
     @property
     def count(self) -> int:
@@ -108,7 +133,9 @@ class ShadowGroup:
         self._shards = [slice(*bounds[rank : rank + 2]) for rank in range(ranks.count)]
         self.shard, self.total = self._shards[ranks.rank], len(plan.folds)
         self.folds: list[int] = plan.folds[self.shard].tolist()  # of this rank's shadows
-        self.bank = Bank(model.optimizers, len(self.folds), on_host, plan.optimizer_settings)
+        self.bank = Bank(model.optimizers, len(self.folds), on_host, plan.overrides)
+        self.fold_count = self.total - bool(plan.setting)
+        self.failure: str | None = None  # why it has dropped out of a search
 
     def use_method(self, method: str) -> None:
         self.plan = replace(self.plan, method=method)
@@ -124,6 +151,18 @@ class ShadowGroup:
         weights, buffers = list(bank.weights.values()), list(bank.buffers.values())
         return ShadowStack(self.plan, weights, buffers, self.shard.start, bank.relative)
 
+    def for_scoring(self, stack: ShadowStack) -> ShadowStack:
+        """The folds' shadows among this rank's `stack`, with any centre. All ranks call this."""
+        if not self.plan.setting:
+            return stack
+        folds = stack.part(0, self.fold_count - self.shard.start)
+        return replace(folds, centre=self._full_copy(stack))
+
+    def _full_copy(self, stack: ShadowStack) -> FullCopy:
+        last_rank, parts = self._ranks.count - 1, (stack.weights, stack.buffers)
+        lent = (self._ranks.lend([values[-1:] for values in part], last_rank, 1) for part in parts)
+        return FullCopy(*([values[0] for values in part] for part in lent))
+
     def gradients(
         self, on_own_batches: Callable[[ShadowStack], tuple[Tensors, Tensors]]
     ) -> tuple[Tensors, Tensors]:
@@ -132,6 +171,8 @@ class ShadowGroup:
         `on_own_batches` gives both for any stack, on this rank's batches. All ranks call this.
         """
         ranks, local, error = self._ranks, self.stack(), None
+        if self.plan.setting and self.plan.method in ("hessian", "linearized"):
+            local = replace(local, centre=self._full_copy(local))
         mine: tuple[Tensors, Tensors] = [], local.buffers
         for owner, shard in enumerate(self._shards):
             if not (length := shard.stop - shard.start):

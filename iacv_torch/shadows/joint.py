@@ -74,7 +74,7 @@ class JointReplay:
             f"{key} {at}": part for at, state in enumerate(states) for key, part in state.items()
         }
 
-    def load_state_dict(self, state: dict[str, Any]) -> None:
+    def load_state_dict(self, state: dict[str, Any], own_options: bool) -> None:
         for at, replay in enumerate(self._replays):
             ending = f" {at}"
             replay.load_state_dict(
@@ -82,5 +82,6 @@ class JointReplay:
                     key.removesuffix(ending): part
                     for key, part in state.items()
                     if key.endswith(ending)
-                }
+                },
+                own_options,
             )

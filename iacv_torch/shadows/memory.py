@@ -40,6 +40,7 @@ class ShadowMemory:
     on_host: bool = False  # whether the shadows live there, though the model is on a device
     ranks_here: int = 1  # those that share this machine's memory
     copied: int = 0  # the bytes of the sandbox's copies, which give way to the shadows alone
+    other_settings: int = 0  # in a search; each has the shadows again, and a full copy
 
     @property
     def weight_bytes(self) -> int:
@@ -62,9 +63,14 @@ class ShadowMemory:
         each = copies * self.weight_bytes + (2 + best) * buffers
         each += self.extra_copies * (self.weight_bytes + buffers)
         count = self.on_one_rank(shadows) + self.on_one_rank(min(self.settings.audit, shadows))
+        count += self.other_settings * (self.on_one_rank(shadows) + 1)
         # The checks keep copies of the real weights and their gradient, and the null shadow.
         for_checks = (6 + in_optimizer) * self.weight_bytes
-        return count * each + for_checks + _RESULTS_PER_SAMPLE * self.samples
+        return (
+            count * each
+            + for_checks
+            + _RESULTS_PER_SAMPLE * self.samples * (1 + self.other_settings)
+        )
 
     def limit(self, shadows: int) -> int:
         """Return the bytes that one rank may use for this many shadows.
@@ -101,6 +107,8 @@ class ShadowMemory:
         working = least - self.held(shadows)
         fewer = (k for k in range(shadows - 1, 0, -1) if self.held(k) + working <= self.limit(k))
         ways = ["freeze the backbone and train the head"]
+        if self.other_settings:
+            ways.insert(0, "search fewer settings")
         if count := next(fewer, 0):
             way = f"use folds={count}" if count > 1 else "use max_shadows=1"
             if count > 1 and isinstance(self.settings.folds, Tensor):
@@ -110,9 +118,11 @@ class ShadowMemory:
         if limit == self.settings.max_memory:
             bound = f"max_memory is {format_bytes(limit)}"
             ways.insert(0, f'set max_memory="{math.ceil(least / (1 << 20))}MiB"')
+        each = f" in each of {1 + self.other_settings} settings" if self.other_settings else ""
         raise IACVError(
             f"IACV needs {format_bytes(least)} for {shadows} shadows of "
-            f"{self.model.weight_count:,} parameters, but {bound}. To fit, {', or '.join(ways)}."
+            f"{self.model.weight_count:,} parameters{each}, but {bound}. To fit, "
+            f"{', or '.join(ways)}."
         )
 
 

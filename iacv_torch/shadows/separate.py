@@ -101,12 +101,15 @@ class SeparateReplay:
         ]
         return {"each": each}
 
-    def load_state_dict(self, state: dict[str, Any]) -> None:
+    def load_state_dict(self, state: dict[str, Any], own_options: bool) -> None:
+        """With `own_options` the shadows have another setting, and so other running values."""
         self._prepare_twins()
         # Load only the options that differ between shadows. The others must stay as the real
         # optimizer has them, since a scheduler may have changed them after the state was saved.
         each = [saved["groups"] for saved in state["each"]]
         differing = {key for groups in each for group in changes(each[0], groups) for key in group}
+        if own_options:
+            differing = {key for groups in each[:1] for group in groups for key in group}
         for twin, views, saved in zip(self._twins, self._views, state["each"], strict=True):
             twin.update(
                 [{key: group[key] for key in differing & group.keys()} for group in saved["groups"]]

@@ -83,7 +83,7 @@ class StackedReplay:
             shared[name] = {k: v for k, v in state.items() if not _is_stacked(k, v)}
         return {"stacked": stacked, "shared": shared}
 
-    def load_state_dict(self, state: dict[str, Any]) -> None:
+    def load_state_dict(self, state: dict[str, Any], own_options: bool) -> None:
         for name, stack in self._stacks.items():
             values = {
                 key: value.to(stack, copy=True) for key, value in state["stacked"][name].items()

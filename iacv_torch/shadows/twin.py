@@ -8,7 +8,6 @@ only on the real optimizer, so their changes must be passed to each twin before 
 
 import copy
 from collections import defaultdict
-from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -41,33 +40,6 @@ def changes(old: Settings, new: Settings) -> Settings:
         {key: value for key, value in group.items() if not _same(before.get(key, ...), value)}
         for before, group in zip(padded, new, strict=False)
     ]
-
-
-class Overrides:
-    """Gives shadows other `values` of the optimizer's options, such as "lr" or "weight_decay".
-
-    A value replaces the largest that any parameter group starts with. Other groups and schedules
-    keep their proportions to that, so a group that was exempted with a zero stays exempt. An option
-    that is zero in all groups becomes the value in all.
-    """
-
-    def __init__(self, values: Mapping[str, float], real: Settings) -> None:
-        self._values = dict(values)
-        self._starts = {
-            # A scheduler may already have changed the option, and notes what it was.
-            key: max(float(group.get(f"initial_{key}") or group[key]) for group in real)
-            for key in values
-        }
-
-    def __call__(self, settings: Settings) -> Settings:
-        """The shadows' options, where the real optimizer has these `settings`."""
-        return [group | self._replaced(group) for group in settings] if self._values else settings
-
-    def _replaced(self, group: dict[str, Any]) -> dict[str, Any]:
-        return {
-            key: group[key] * value / self._starts[key] if self._starts[key] else value
-            for key, value in self._values.items()
-        }
 
 
 class Twin:

@@ -42,6 +42,19 @@ def test_the_curve_equals_refits_by_the_same_trainer(trainer):
 
 
 @every
+@pytest.mark.usefixtures("float64")
+def test_a_search_ends_on_the_weights_of_a_fit_with_the_winning_setting(trainer, monkeypatch):
+    start, settings = mlp(), {"folds": 2, "patience": 9, "method": "exact"}
+    monkeypatch.setattr(trainers, "LR", 1e-5)
+    net, run = trained(trainer, start, 2, settings | {"search": {"lr": [0.02]}})
+    monkeypatch.setattr(trainers, "LR", 0.02)
+    expected, alone = trained(trainer, start, 2, settings)
+    assert run.best_params == {"lr": 0.02}
+    close(run.search_results[1]["history"], alone.history, 1e-7)
+    close(net.state_dict(), expected.state_dict(), 1e-7)
+
+
+@every
 def test_the_real_run_is_bit_identical(trainer):
     start = mlp(4, 3, nn.BatchNorm1d(6), nn.Dropout(0.3))
     plain, random_state = trained(trainer, start, 2)[0], torch.get_rng_state()

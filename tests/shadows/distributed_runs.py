@@ -97,6 +97,15 @@ def averaged(run, *name):
     return found | {"saved": torch.load(saver.best_model_path)["state_dict"]}
 
 
+def searching(run, *name, **options):
+    """The paper's rule needs each setting's full copy on both ranks."""
+    callback = IACVCallback(method="hessian", folds=3, patience=9, search={"lr": [0.05, 1e9]})
+    found = run(*name, callback, epochs=3, **options)
+    curves = [curve_of_setting["history"] for curve_of_setting in callback.search_results]
+    members = [member.state_dict() for member in callback.ensemble(problem(1)[0]).members]
+    return {"curves": curves, "members": members, "state": found["state"]}
+
+
 def coupled_on_rank_one(module, batch):
     loss = cross_entropy(module, batch)
     return loss.sqrt() if module.global_rank == 1 and module.current_epoch == 2 else loss
@@ -136,6 +145,7 @@ def main():
         "two": two_ranks("two", stopper(), saving("two"), **keep),
         "default on two": two_ranks("default", IACVCallback(), **extras),
         "averaged on two": averaged(two_ranks, "averaged"),
+        "search on two": searching(two_ranks, "search"),
         "failing": two_ranks(
             "failing", IACVCallback(patience=1), step=coupled_on_rank_one, epochs=4
         ),
@@ -149,6 +159,7 @@ def main():
     found["one"] = one_rank(stopper(), saving("one"), **keep)
     found["default on one"] = one_rank(IACVCallback(), **extras)
     found["averaged on one"] = averaged(one_rank)
+    found["search on one"] = searching(one_rank)
     found["two to one"] = one_rank(stopper(), ckpt_path="two/epoch=1.ckpt")
     found["one to two"] = two_ranks(
         "resumed", stopper(), ckpt_path="one/epoch=1.ckpt", start="spawn"

@@ -54,6 +54,12 @@ def test_the_best_checkpoint_holds_the_restored_weights(load):
     close(found["saved"], found["state"], 0)
 
 
+def test_a_search_gives_the_curves_and_the_models_of_one_process(load):
+    two, one = (load("found")[f"search on {ranks}"] for ranks in ("two", "one"))
+    close(two, one, 1e-7)
+    assert list(map(len, two["curves"])) == [3, 3, 0]
+
+
 def test_a_plain_loop_under_ddp(load):
     for rank in (0, 1):
         close(load(f"plain-{rank}-of-2"), load("plain-0-of-1"), 1e-7)

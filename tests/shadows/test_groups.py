@@ -10,6 +10,7 @@ from torch.utils.data import DataLoader
 
 from iacv_torch import IACVCallback
 from iacv_torch.shadows.groups import groups_of
+from iacv_torch.shadows.overrides import Overrides
 from iacv_torch.shadows.states import weights_in
 from tests.kit import Module, classes, close, curve, fit, mlp, numbers, squared_error, watched
 from tests.oracle import Diary, entropies, lookup, mean_of, refit
@@ -56,7 +57,8 @@ def test_rows_and_optimizer_settings(monkeypatch, method, kind):
 
     start, loader = Module(mlp(), optimizer=optimizer(0.02, 0.1)), DataLoader(classes(12), 4)
     alone = watched(copy.deepcopy(start), loader, method=method, folds=3)
-    with_group(monkeypatch, unused=UNUSED, optimizer_settings={"lr": 0.06, "weight_decay": 0.5})
+    overrides = Overrides({"lr": 0.06, "weight_decay": 0.5}, {"lr": 0.02, "weight_decay": 0.1})
+    with_group(monkeypatch, unused=UNUSED, overrides=overrides)
     callback, diary = IACVCallback(method=method, folds=3), Diary(lookup(loader.dataset))
     fit(copy.deepcopy(start), loader, callback, diary)
     close(curve(callback), curve(alone))

@@ -14,8 +14,7 @@ from iacv_torch.blame import raise_unless_the_users
 from iacv_torch.data.batches import copy_batch
 from iacv_torch.data.folds import FEWEST_FOLDS, Plan
 from iacv_torch.data.subsets import Subsets
-from iacv_torch.engines import cost
-from iacv_torch.engines.protocol import Cost, StepReading, edited_gradient
+from iacv_torch.engines.protocol import StepReading, edited_gradient
 from iacv_torch.engines.refit.broadcast import BroadcastWatch
 from iacv_torch.engines.refit.gradient_tap import GradientTap, StepListener
 from iacv_torch.engines.refit.gradients import ShadowGradients
@@ -104,11 +103,10 @@ class RefitEngine:
     def method_for(self, readings: list[StepReading], memory: ShadowMemory, folds: int) -> str:
         return "refit"
 
-    def reserve(self, readings: list[StepReading], memory: ShadowMemory, plan: Plan) -> Cost:
+    def reserve(self, readings: list[StepReading], memory: ShadowMemory, plan: Plan) -> int:
         total = memory.held(plan.count) + _WORKING_COPIES * memory.weight_bytes
         memory.require(total, plan.count)
-        shadows, folds = plan.count + len(plan.audited), plan.count + plan.unfollowed
-        return Cost(total, cost.refit_slowdown(shadows, folds))
+        return total
 
     def gradients(
         self, readings: list[StepReading], stack: ShadowStack, real_draws: bool = False
@@ -129,7 +127,7 @@ class RefitEngine:
 
     def scores(self, step: Step, stack: ShadowStack, sheet: Scoresheet) -> None:
         scoring = self._loss.scoring
-        self._gradients.refuse_if_most_are_lost(self._data.size)
+        self._gradients.refuse_if_most_are_lost(stack.plan.name, self._data.size)
         scoring.prepare(step)
         if not scoring.learner.is_learned:
             refuse_to_score(scoring.learner.errors)

@@ -5,6 +5,7 @@ batch on which a shadow gets no finite loss adds nothing to its gradient, and le
 state as it was. If that happens to most batches, the run is refused.
 """
 
+from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -70,14 +71,19 @@ class _Batch:
         return self.leaving_out.loss(kept, carried, trials)
 
 
+@dataclass
+class _Tally:
+    offered: int = 0  # kept samples, over all shadows
+    used: Any = 0  # those in a batch that gave a loss; kept on the device
+    error: Exception | None = None  # the latest that the step raised
+
+
 class ShadowGradients:
     """Use it inside a session of the reruns, and under `relearning`."""
 
     def __init__(self, loss: LearnedLoss) -> None:
         self._loss, self._reruns, self._model = loss, loss.reruns, loss.reruns.model
-        self._offered = 0  # kept samples, over all shadows
-        self._used: Any = 0  # those in a batch that gave a loss; kept on the device
-        self._errors: list[Exception] = []  # the latest that the step raised
+        self._tallies: dict[str, _Tally] = defaultdict(_Tally)  # of each group
         self._rooms: dict[str, list[Tensor]] = {}  # for each group's gradients
 
     def __call__(
@@ -90,18 +96,20 @@ class ShadowGradients:
         gradients = _Totals(stack, self._room(stack))
         buffers = [values.clone() for values in stack.buffers]
         batches: list[_Batch] = []
+        tally = self._tallies[stack.plan.name]
         for shadow in range(stack.count):
             self._reruns.weights.enter([values[shadow] for values in stack.weights], stack.relative)
             batches = batches or [self._batch(real, stack, real_draws) for real in reals]
             carried = dict(zip(self._model.carried, (t[shadow] for t in buffers), strict=True))
             for batch in batches:
                 kept = [row for row, keeps in enumerate(batch.keeps[shadow]) if keeps]
-                self._add(batch, kept, carried, partial(gradients.add, shadow))
+                self._add(batch, kept, carried, partial(gradients.add, shadow), tally)
         return gradients.stacks(), buffers
 
-    def refuse_if_most_are_lost(self, samples: int) -> None:
-        if self._offered > samples and float(self._used) < self._offered * (1 - _MOST_LOST):
-            what = f"raises {self._errors[0]!r}" if self._errors else "gives no finite loss"
+    def refuse_if_most_are_lost(self, group: str, samples: int) -> None:
+        tally = self._tallies[group]
+        if tally.offered > samples and float(tally.used) < tally.offered * (1 - _MOST_LOST):
+            what = f"raises {tally.error!r}" if tally.error else "gives no finite loss"
             raise IACVError(
                 f"Without a shadow's fold, the step {what} on most batches, so the shadows "
                 "hardly train. Use larger batches or more folds."
@@ -139,17 +147,18 @@ class ShadowGradients:
         kept: list[int],
         carried: dict[str, Tensor],
         add: Callable[[dict[int, Tensor]], None],
+        tally: _Tally,
     ) -> None:
         """Pass one shadow's gradient on one batch to `add`, and update its `carried` state."""
         real, errors = batch.real, batch.trials.errors
         weights, scale = list(self._model.weights.values()), real.loss_scale
-        self._offered += len(kept)
+        tally.offered += len(kept)
         errors.clear()
         while True:
             if (loss := batch.loss(kept, carried)) is None:
                 if errors and len(kept) == len(real.indices) > 0:
                     raise _blown_up(errors[0])
-                self._errors = errors[:] or self._errors
+                tally.error = errors[0] if errors else tally.error
                 return
             found = self._reruns.gradient(loss, real.scale * scale, weights, known=True)
             # The scaler suits the real gradient, and this one may be larger.
@@ -158,7 +167,7 @@ class ShadowGradients:
             scale = max(1.0, scale / _OVERFLOW_MARGIN)
         # Too few samples can give 0/0. Deciding that here would wait for the device.
         ran = loss.detach().reshape(()).isfinite().to(weights[0].device)
-        self._used = self._used + ran * len(kept)
+        tally.used = tally.used + ran * len(kept)
         if ran.is_cpu and not ran:
             return
         reached = {at: times(part, 1 / scale) for at, part in enumerate(found) if part is not None}

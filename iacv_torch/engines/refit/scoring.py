@@ -54,12 +54,17 @@ def score_folds(
     rehearses = isinstance(stack, Rehearsal)
     room = 0 if rehearses else settings.max_memory // _SHARE_FOR_BATCHES
     with learner.evaluating(), progress("scoring", 2 * len(samples)) as advance:
-        scorer = _Scorer(loss, step, start, loss.scoring.constant(step, start), advance)
+        constant, centre = loss.scoring.constant(step, start), stack.centre
+        of_centre = dict(zip(reruns.model.carried, centre.buffers, strict=True)) if centre else {}
+        scorer = _Scorer(loss, step, start, constant, advance, of_centre)
         for shadow, fold in enumerate(folds):
             values = (buffers[shadow] for buffers in stack.buffers)
             carried = dict(zip(reruns.model.carried, values, strict=True))
             for loaded in scorer.loaded(fold, room):
-                reruns.weights.leave()
+                if stack.centre:
+                    reruns.weights.enter(stack.centre.weights)
+                else:
+                    reruns.weights.leave()
                 batches = scorer.at_real_weights(loaded, rehearses and bool(settings.metrics))
                 reruns.weights.enter([weights[shadow] for weights in stack.weights], stack.relative)
                 for batch, real in batches:
@@ -83,6 +88,7 @@ class _Scorer:
     start: StepState
     constant: float
     advance: Callable[[int], None]
+    carried: dict[str, Tensor]  # of the full copy, if that stands for the real model
 
     def loaded(self, fold: Tensor, room: int) -> Iterator[list[_Loaded]]:
         """The fold's batches, about `room` bytes of them at a time. The last two stay together."""
@@ -109,7 +115,7 @@ class _Scorer:
         couples = self.loss.scoring.form.couples
 
         def score(one: _Loaded) -> _Batches:
-            found = self.values(one, {})
+            found = self.values(one, self.carried)
             if found is None and not couples and len(one.indices) > 1:
                 return score_halves(one.indices)
             if found and not with_predictions:

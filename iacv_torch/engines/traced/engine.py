@@ -4,31 +4,38 @@ Shadows are taken in chunks that fit the workspace. Nothing here checks that a t
 from the real weights: `engines.checked` wraps this class, and does that.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import partial
 
 import torch
 from torch import Tensor
 
 from iacv_torch.data.folds import Plan
-from iacv_torch.engines.protocol import Cost, Rehearsal, StepReading
+from iacv_torch.engines.protocol import Rehearsal, StepReading
 from iacv_torch.engines.traced.memory import Budget, TracedMemory
 from iacv_torch.engines.traced.objective.reader import Capture, Reader, Reading, precision
 from iacv_torch.engines.traced.objective.trace import Trace
-from iacv_torch.engines.traced.planning import affordable_folds, method_for, slowdown, suits_hessian
+from iacv_torch.engines.traced.planning import affordable_folds, method_for, suits_hessian
 from iacv_torch.engines.traced.rules.choice import rule_for, working_bytes
-from iacv_torch.engines.traced.rules.loss_scale import scaled_gradients, with_scaled_gradient
+from iacv_torch.engines.traced.rules.loss_scale import (
+    scaled_gradients,
+    whole_gradient,
+    with_scaled_gradient,
+)
 from iacv_torch.engines.traced.rules.rule import LeftOut, plus
 from iacv_torch.engines.traced.scored import scored_batch, worth_rehearsing
 from iacv_torch.engines.traced.scoring_set import ScoringSet
 from iacv_torch.results.scoresheet import Scoresheet
 from iacv_torch.sandbox.progress import progress
 from iacv_torch.settings import Settings
-from iacv_torch.shadows.groups import ShadowStack, Tensors
+from iacv_torch.shadows.groups import FullCopy, ShadowStack, Tensors
 from iacv_torch.shadows.memory import ShadowMemory
 from iacv_torch.step.learned import LearnedLoss
 from iacv_torch.step.outputs import Step
 from iacv_torch.step.real import RealStep
+
+_Apply = Callable[[Reading], tuple[Tensors, Tensors]]  # a rule, with its stack and rows
 
 
 @dataclass
@@ -63,11 +70,11 @@ class TracedEngine:
     def method_for(self, readings: list[TracedReading], memory: ShadowMemory, folds: int) -> str:
         return method_for(TracedMemory(memory, _largest_trace(readings)), folds)
 
-    def reserve(self, readings: list[TracedReading], memory: ShadowMemory, plan: Plan) -> Cost:
+    def reserve(self, readings: list[TracedReading], memory: ShadowMemory, plan: Plan) -> int:
         traced = TracedMemory(memory, _largest_trace(readings))
         budget = traced.budget(plan.method, plan.count, self._data.batch_size)
         self._budget, self._scoring_set = budget, None
-        return Cost(budget.total, slowdown(traced, plan))
+        return budget.total
 
     def gradients(
         self, readings: list[TracedReading], stack: ShadowStack
@@ -133,7 +140,9 @@ class TracedEngine:
             by = stack.positions(real.indices).to(device)
             left_out = LeftOut(by, None if unused is None else unused.to(device))
             rule = rule_for(self._method(stack, trace), trace, stack.relative, unused is not None)
-            apply = partial(rule, shadows=stack.weights, buffers=buffers, left_out=left_out)
+            apply: _Apply = partial(rule, shadows=stack.weights, buffers=buffers, left_out=left_out)
+            if stack.centre:
+                apply = partial(_around, stack.centre, apply)
             if trace.loss_scale:
                 gradients, buffers = scaled_gradients(apply, reading.values, real.loss_scale)
             else:
@@ -147,6 +156,12 @@ class TracedEngine:
         # A linear head becomes a network when its backbone is unfrozen.
         chosen = self._settings.method == "auto" and stack.plan.method == "hessian"
         return "exact" if chosen and trace.size and not suits_hessian(trace) else stack.plan.method
+
+
+def _around(centre: FullCopy, apply: _Apply, reading: Reading) -> tuple[Tensors, Tensors]:
+    """A rule that is expanded at `centre`, in place of the real weights."""
+    gradient, _ = whole_gradient(reading.trace)(None, *centre, reading.constants)
+    return apply(replace(reading, weights=centre.weights, gradient=gradient))
 
 
 def _largest_trace(readings: list[TracedReading]) -> Trace:

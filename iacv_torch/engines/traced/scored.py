@@ -6,6 +6,7 @@ that can be pooled. Which shadows a batch needs never changes, and is kept with 
 
 import math
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 
 from torch import Tensor
 
@@ -67,13 +68,16 @@ _Shadows = tuple[int, int, Tensor] | SideBySide
 def _scores(
     stack: ShadowStack, batch: ReadBatch, real_buffers: Tensors, shadows: _Shadows
 ) -> Scores:
+    reading = batch.reading
+    if stack.centre:
+        reading, real_buffers = replace(reading, weights=stack.centre.weights), stack.centre.buffers
     if isinstance(shadows, SideBySide):
-        return shadows.scores(stack, real_buffers)
-    scorer, (first, stop, of_row) = Scorer.of(batch.reading.trace), shadows
+        return shadows.scores(stack, reading.weights, real_buffers)
+    scorer, (first, stop, of_row) = Scorer.of(reading.trace), shadows
     part = stack.part(first, stop) if stop - first < stack.count else stack
     if batch.stacked:
-        return scorer.of_joined(batch.reading, batch.stacked, part.weights, part.relative)
-    return scorer(batch.reading, real_buffers, part.weights, part.buffers, of_row, part.relative)
+        return scorer.of_joined(reading, batch.stacked, part.weights, part.relative)
+    return scorer(reading, real_buffers, part.weights, part.buffers, of_row, part.relative)
 
 
 def _shadows_of(stack: ShadowStack, batch: ReadBatch) -> tuple[_Shadows, Tensor | None] | None:

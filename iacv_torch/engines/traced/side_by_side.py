@@ -36,11 +36,11 @@ class SideBySide:
         self._shadows = (first + torch.arange(int(within.max()) + 1)).minimum(last).to(device)
         self._within = within.to(device)
 
-    def scores(self, stack: ShadowStack, real_buffers: Tensors) -> Scores:
+    def scores(self, stack: ShadowStack, real: Tensors, real_buffers: Tensors) -> Scores:
         reading, relative = self._reading, stack.relative
         shadows = [weights[self._shadows] for weights in stack.weights]
         buffers = [values[self._shadows] for values in stack.buffers]
-        groups = shadows, buffers, [self._within], reading.constants, reading.weights, real_buffers
+        groups = shadows, buffers, [self._within], reading.constants, real, real_buffers
         key = SideBySide, self._stacked, self._shadows.shape, relative
         if mapped := reading.trace.once(key, lambda: self._mapped(relative, groups)):
             (results,) = mapped(None, *groups)

@@ -46,7 +46,7 @@ def with_scaled_gradient(reading: Reading, scale: float) -> Reading:
 
     def compute(scaled: Reading) -> tuple[Tensors, Tensors]:
         values = scaled.weights, scaled.buffers, scaled.constants
-        gradient, buffers = _gradient(reading.trace)(None, *values)
+        gradient, buffers = whole_gradient(reading.trace)(None, *values)
         return gradient, buffers
 
     return replace(reading, gradient=scaled_gradients(compute, reading, scale)[0])
@@ -60,7 +60,7 @@ def _scaled(reading: Reading, scale: float) -> Reading:
 
 
 @once_per_trace
-def _gradient(trace: Trace) -> Replayed:
+def whole_gradient(trace: Trace) -> Replayed:
     """Maps (weights, buffers, constants) to the whole batch's gradient, and the same buffers."""
     loss = trace.function([trace.loss], [trace.keep])
 
