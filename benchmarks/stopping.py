@@ -13,7 +13,8 @@ from pathlib import Path
 
 import torch
 
-from benchmarks.stopping_report import draw, print_tables
+from benchmarks import stopping_search
+from benchmarks.stopping_report import draw, print_search, print_tables
 from benchmarks.stopping_tasks import TASKS
 from benchmarks.stopping_ways import trial
 
@@ -31,19 +32,20 @@ def warm_up() -> None:
     trial(replace(TASKS["Mortgages"], epochs=1), 0)
 
 
-def measure(name: str, seed: int, path: Path) -> float:
+def measure(name: str, seed: int, path: Path, search: bool) -> float:
     before = time.process_time()
     TASKS[name].new_model()  # loads the data
-    (unfinished := path.with_suffix(".part")).write_text(json.dumps(trial(TASKS[name], seed)))
+    found = (stopping_search.trial if search else trial)(TASKS[name], seed)
+    (unfinished := path.with_suffix(".part")).write_text(json.dumps(found))
     unfinished.replace(path)
     return time.process_time() - before
 
 
-def run(names: list[str], seeds: int, cache: Path, workers: int) -> None:
+def run(names: list[str], seeds: int, cache: Path, workers: int, search: bool) -> None:
     cache.mkdir(parents=True, exist_ok=True)
     jobs = [(name, seed, path_of(cache, name, seed)) for seed in range(seeds) for name in names]
     with ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), warm_up) as pool:
-        running = {pool.submit(measure, *job): job for job in jobs if not job[2].exists()}
+        running = {pool.submit(measure, *job, search): job for job in jobs if not job[2].exists()}
         for done in as_completed(running):
             (name, seed, _), error = running[done], done.exception()
             outcome = f"failed with {error!r}" if error else f"{done.result():.1f} s"
@@ -52,11 +54,13 @@ def run(names: list[str], seeds: int, cache: Path, workers: int) -> None:
         raise SystemExit("Some trials failed.")
 
 
-def report(names: list[str], seeds: int, cache: Path, picture: Path) -> None:
+def report(names: list[str], seeds: int, cache: Path, picture: Path, search: bool) -> None:
     paths = {name: [path_of(cache, name, seed) for seed in range(seeds)] for name in names}
     if missing := [path.name for task in paths.values() for path in task if not path.exists()]:
         raise SystemExit(f"{len(missing)} results are missing, such as {missing[0]}.")
     trials = {name: [json.loads(path.read_text()) for path in task] for name, task in paths.items()}
+    if search:
+        return print_search(trials)
     print_tables(trials)
     draw(trials, picture)
 
@@ -64,16 +68,20 @@ def report(names: list[str], seeds: int, cache: Path, picture: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=5)
-    parser.add_argument("--only", choices=TASKS, nargs="+", default=list(TASKS), metavar="TASK")
+    parser.add_argument("--only", choices=TASKS, nargs="+", metavar="TASK")
+    parser.add_argument("--search", action="store_true", help="compare the ways of tuning instead")
     parser.add_argument("--workers", type=int, default=2, help="processes, of one thread each")
     parser.add_argument("--cache", type=Path, default=CACHE, help="empty it to measure afresh")
     parser.add_argument("--report", action="store_true", help="print tables, and draw the picture")
     parser.add_argument("--picture", type=Path, default=PICTURE)
     given = parser.parse_args()
+    # The grid by hand would take longer on the fine-tune than on all other tasks together.
+    usual = [name for name in TASKS if not (given.search and "fine-tuned" in name)]
+    names, cache = given.only or usual, given.cache / "search" if given.search else given.cache
     if given.report:
-        report(given.only, given.seeds, given.cache, given.picture)
+        report(names, given.seeds, cache, given.picture, given.search)
     else:
-        run(given.only, given.seeds, given.cache, given.workers)
+        run(names, given.seeds, cache, given.workers, given.search)
 
 
 if __name__ == "__main__":

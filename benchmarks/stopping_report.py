@@ -16,7 +16,7 @@ Trials = dict[str, list[dict]]  # by task, then by seed
 
 def gathered(trials: Trials, key: str) -> np.ndarray:
     """(tasks, seeds, ways), and NaN where a way has no such figure."""
-    rows = [[[t["ways"][way][key] for way in WAYS] for t in task] for task in trials.values()]
+    rows = [[[way[key] for way in t["ways"].values()] for t in task] for task in trials.values()]
     return np.array(rows, dtype=float)
 
 
@@ -42,9 +42,9 @@ def cells(values: object, text: Callable) -> list[str]:
     return ["–" if np.isnan(np.ravel(value)[0]) else text(value) for value in values]
 
 
-def print_columns(columns: dict[str, list[str]]) -> None:
+def print_columns(columns: dict[str, list[str]], ways: list[str] = WAYS) -> None:
     print_row("", *columns, header=True)
-    for row in zip(WAYS, *columns.values(), strict=True):
+    for row in zip(ways, *columns.values(), strict=True):
         print_row(*row)
     print()
 
@@ -83,23 +83,39 @@ def print_tables(trials: Trials) -> None:
                 }
             )
 
-    print_estimates(trials, classifies)
+    kinds = {"All": classifies | True, "Classifiers": classifies, "Regressors": ~classifies}
+    print_estimates(trials, MODEL, kinds)
     print_row("Calibrated, over the best epoch, %", "Kind", "Samples", "Plan", *WAYS, header=True)
     for (name, task), means in zip(trials.items(), 100 * np.expm1(calibrated.mean(1)), strict=True):
         about = TASKS[name].kind, TASKS[name].samples, task[0]["plan"]
         print_row(name, *about, *cells(means, "{:+.1f}".format))
 
 
-def print_estimates(trials: Trials, classifies: np.ndarray) -> None:
-    """`best_score` and `estimate()` of the IACV model, against its test loss."""
-    tested, reported = (gathered(trials, key)[..., MODEL] for key in ("loss", "reported"))
+def print_search(trials: Trials) -> None:
+    ways, calibrated = list(next(iter(trials.values()))[0]["ways"]), excess(trials, "calibrated")
+    grid, model = ways.index("Grid by hand"), ways.index("IACV searched model")
+    print(f"{calibrated.shape[0]} tasks, {calibrated.shape[1]} seeds.\n")
+    seconds = gathered(trials, "seconds")
+    times = np.exp(np.log(seconds / seconds[..., [grid]]).mean((0, 1)))
+    columns = {
+        "Calibrated, over the untuned best epoch, %": percent(calibrated),
+        "Over bagging, paired, %": percent(calibrated - calibrated[..., [0]]),
+        "Over the grid by hand, paired, %": percent(calibrated - calibrated[..., [grid]]),
+        "CPU time, over the grid's": cells(times, "{:.2f}".format),
+    }
+    print_columns(columns, ways)
+    print_estimates(trials, model, {"Searched model": np.ones(len(trials), bool)})
+
+
+def print_estimates(trials: Trials, way: int, kinds: dict[str, np.ndarray]) -> None:
+    """`best_score` and `estimate()` of one way, against its test loss."""
+    tested, reported = (gathered(trials, key)[..., way] for key in ("loss", "reported"))
     estimates = np.array([[trial["estimate"] for trial in task] for task in trials.values()])
     value, low, high = np.moveaxis(estimates, -1, 0)
     errors = np.log(np.stack([reported, value], -1) / tested[..., None])
     holds = 100 * ((low <= tested) & (tested <= high))
     titles = "`best_score` over the test loss, %", "`estimate()`", "95% intervals hold it, %"
     print_row("", *titles, header=True)
-    kinds = {"All": classifies | True, "Classifiers": classifies, "Regressors": ~classifies}
     for name, rows in kinds.items():
         if rows.any():
             held = "{:.0f} ± {:.0f}".format(*over_tasks(holds[rows]))
@@ -118,14 +134,14 @@ def draw(trials: Trials, path: Path) -> None:
     for offset, task in zip(np.linspace(0.1, 0.3, len(logs)), logs.mean(1), strict=True):
         ax.plot(100 * np.expm1(task), rows + offset, ".", color="0.7", markersize=4)
     for row, mean, error in zip(rows, *over_tasks(logs), strict=True):
-        colour = "C1" if row in (MODEL, ENSEMBLE) else "C0"
+        colour = "C1" if row >= MODEL else "C0"
         low, value, high = 100 * np.expm1([mean - error, mean, mean + error])
         ax.errorbar(value, row, xerr=[[value - low], [high - value]], fmt="o", color=colour)
         ax.text(value, row - 0.17, f"{value:+.1f}%", ha="center", color=colour, fontsize=9)
     (left, right), ticks = ax.get_xlim(), (-50, -20, -10, 0, 10, 20, 50, 100, 200, 500, 1000)
     ticks = [tick for tick in ticks if left <= tick <= right]
     ax.set_xticks(ticks, map(str, ticks))
-    ax.set_yticks(rows, WAYS)
+    ax.set_yticks(rows, [way.replace("`", "") for way in WAYS])
     ax.set_ylim(len(WAYS) - 0.4, -0.7)
     ax.set_xlabel("Test loss above the best epoch in hindsight, % (lower is better)")
     ax.set_title(

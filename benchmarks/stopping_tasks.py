@@ -53,6 +53,7 @@ class Task:
     epochs: int = 60
     patience: int = 10
     most_tested: int = MOST_TESTED
+    weight_decay: float = 0.0
 
     def split(self, seed: int) -> tuple[TensorDataset, TensorDataset]:
         x, y = data.loaded(self.source)

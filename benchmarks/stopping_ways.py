@@ -7,7 +7,9 @@ import contextlib
 import io
 import math
 import time
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -29,6 +31,7 @@ WAYS = [
     "No stopping",
     "IACV model",
     "IACV ensemble",
+    "IACV model, `folds=2`",
 ]
 
 Figures = dict[str, float | None]
@@ -52,7 +55,9 @@ def start(
 ) -> tuple[nn.Module, torch.optim.Optimizer, DataLoader]:
     torch.manual_seed(seed)
     model, order = task.new_model(), torch.Generator().manual_seed(seed)
-    optimizer = torch.optim.Adam(model.parameters(), task.lr, fused=True)
+    optimizer = torch.optim.Adam(
+        model.parameters(), task.lr, weight_decay=task.weight_decay, fused=True
+    )
     return model, optimizer, DataLoader(train, BATCH, shuffle=True, generator=order)
 
 
@@ -93,13 +98,15 @@ class Fit:
         return self
 
 
-def stop(task: Task, fits: list[Fit]) -> tuple[int, float]:
+def stop(
+    task: Task, fits: list[Fit], is_pruned: Callable[[int, float], bool] = lambda *_: False
+) -> tuple[int, float]:
     """The best epoch under patience on the fits' mean held-out loss, and the time until then."""
     best, lowest = 0, math.inf
     for epoch in range(task.epochs):
         if (loss := sum(fit.through(epoch).losses[epoch] for fit in fits)) < lowest:
             best, lowest = epoch, loss
-        if epoch - best >= task.patience:
+        if is_pruned(epoch, loss) or epoch - best >= task.patience:
             break
     return best, sum(fit.seconds[epoch] for fit in fits)
 
@@ -146,16 +153,13 @@ def rival(outputs: Tensor, seconds: float, fits: list[Fit], epochs: list[int]) -
 
 
 def ours(
-    task: Task, train: TensorDataset, test: TensorDataset, seed: int, own_starts: bool
-) -> tuple[Outcome, str]:
-    """With the default settings, apart from `patience` and, for the ensemble, `init_fn`."""
+    task: Task, train: TensorDataset, test: TensorDataset, seed: int, **settings: Any
+) -> tuple[Outcome, Outcome, str]:
+    """The model, the ensemble and the plan, with the defaults but for `patience` and `settings`."""
     before = time.process_time()
     model, optimizer, loader = start(task, train, seed)
-    init_fn = task.new_model if own_starts else None
     with contextlib.redirect_stdout(io.StringIO()):
-        tracker = IACVTracker(
-            model, optimizer, step, loader, patience=task.patience, init_fn=init_fn
-        )
+        tracker = IACVTracker(model, optimizer, step, loader, patience=task.patience, **settings)
         for _ in range(task.epochs):
             for batch in tracker.batches():
                 optimizer.zero_grad()
@@ -165,41 +169,56 @@ def ours(
             if tracker.should_stop:
                 break
         tracker.finish()
-    record, y = record_of(tracker), test.tensors[1]
+    seconds, record, y = time.process_time() - before, record_of(tracker), test.tensors[1]
     assert record.plan and not record.failure, record.failure
-    final, seconds = tracker.ensemble() if own_starts else model, time.process_time() - before
-    outcome = Outcome(predicted(final, test), seconds, reported=record.chosen["loo_loss"])
-    outcome.estimate = tracker.estimate()
-    if y.is_floating_point():
-        lower, upper = tracker.predict_interval(outcome.outputs, LEVEL)
-        outcome.covered = (lower <= y) & (y <= upper)
-    else:
-        outcome.calibrated = tracker.calibrate(outcome.outputs)
-        outcome.covered = tracker.predict_set(outcome.outputs, LEVEL).gather(1, y[:, None])
-    return outcome, f"{record.plan.method}, {record.plan.count}"
+    ensemble, with_ensemble = tracker.ensemble(), time.process_time() - before
+
+    def outcome(final: nn.Module, seconds: float, best: bool) -> Outcome:
+        outputs = predicted(final, test)
+        found = Outcome(outputs, seconds, reported=tracker.best_score, estimate=tracker.estimate())
+        if y.is_floating_point():
+            lower, upper = tracker.predict_interval(outputs, LEVEL, best=best)
+            found.covered = (lower <= y) & (y <= upper)
+        else:
+            found.calibrated = tracker.calibrate(outputs, best=best)
+            found.covered = tracker.predict_set(outputs, LEVEL, best=best).gather(1, y[:, None])
+        return found
+
+    plan = f"{record.plan.method}, {record.plan.count}"
+    return outcome(model, seconds, False), outcome(ensemble, with_ensemble, True), plan
+
+
+def fold_fits(task: Task, train: TensorDataset, test: TensorDataset, seed: int) -> list[Fit]:
+    """Each has its own start, for bagging. The first, which is the holdout, has the full fit's."""
+    fits = []
+    for fold in range(FOLDS):
+        held = torch.arange(len(train)) % FOLDS == fold
+        parts = TensorDataset(*train[~held]), TensorDataset(*train[held])
+        fits.append(Fit(task, *parts, test).started(seed + 1000 * fold))
+    return fits
+
+
+def bagging(task: Task, folds: list[Fit]) -> Outcome:
+    epochs, seconds = zip(*(stop(task, [fit]) for fit in folds), strict=True)
+    bagged = torch.stack([fit.tested[e] for fit, e in zip(folds, epochs, strict=True)]).mean(0)
+    return rival(bagged, sum(seconds), folds, list(epochs))
 
 
 def trial(task: Task, seed: int) -> dict:
     train, test = task.split(seed)
     full = Fit(task, train, None, test).started(seed).through(task.epochs - 1)
-    folds = []
-    for fold in range(FOLDS):
-        held = torch.arange(len(train)) % FOLDS == fold
-        parts = TensorDataset(*train[~held]), TensorDataset(*train[held])
-        # Each has its own start, for bagging. The first, which is the holdout, has the full fit's.
-        folds.append(Fit(task, *parts, test).started(seed + 1000 * fold))
-    epochs, seconds = zip(*(stop(task, [fit]) for fit in folds), strict=True)
-    first, (common, together) = epochs[0], stop(task, folds)
-    bagged = torch.stack([fit.tested[e] for fit, e in zip(folds, epochs, strict=True)]).mean(0)
-    model, plan = ours(task, train, test, seed, own_starts=False)
+    folds = fold_fits(task, train, test, seed)
+    (first, seconds), (common, together) = stop(task, folds[:1]), stop(task, folds)
+    model, _, plan = ours(task, train, test, seed)
     outcomes = [
-        rival(folds[0].tested[first], seconds[0], folds[:1], [first]),
-        rival(full.tested[first], seconds[0] + full.seconds[first], folds[:1], [first]),
+        rival(folds[0].tested[first], seconds, folds[:1], [first]),
+        rival(full.tested[first], seconds + full.seconds[first], folds[:1], [first]),
         rival(full.tested[common], together + full.seconds[common], folds, [common] * FOLDS),
-        rival(bagged, sum(seconds), folds, list(epochs)),
+        bagging(task, folds),
         Outcome(full.tested[-1], full.seconds[-1]),  # it holds nothing out to calibrate on
         model,
-        ours(task, train, test, seed, own_starts=True)[0],
+        ours(task, train, test, seed, init_fn=task.new_model)[1],
+        ours(task, train, test, seed, folds=2)[0],
     ]
     y = test.tensors[1]
     return {

@@ -5,6 +5,7 @@ get the same row, and stop at the same evaluation.
 """
 
 import math
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any
 
@@ -50,7 +51,7 @@ class Evaluator:
         self, step: Step, stacks: list[ShadowStack], record: Record, epoch: int, counts: bool
     ) -> Evaluation:
         """Score this rank's `stacks`, one for each group. The `record` is not changed."""
-        with self._sandbox.isolated(*self._engines.reruns.data.roots):
+        with self.isolated():
             sheets = self._scored(step, stacks)
             sheet = sheets[stacks[0].plan.name]
             pool, held_out, train_loss = self._pooled(sheet)
@@ -73,10 +74,15 @@ class Evaluator:
         return found
 
     def unchecked(self, step: Step, stack: ShadowStack, record: Record) -> Evaluation:
-        """Score another setting of a search, once the user's own has passed the checks."""
-        with self._sandbox.isolated(*self._engines.reruns.data.roots):
-            sheet = self._scored(step, [stack])[stack.plan.name]
-            return self._described(sheet, *self._pooled(sheet)[1:], record)
+        """Score another setting of a search, once the user's own has passed the checks.
+
+        Call it inside `isolated`.
+        """
+        sheet = self._scored(step, [stack])[stack.plan.name]
+        return self._described(sheet, *self._pooled(sheet)[1:], record)
+
+    def isolated(self) -> AbstractContextManager[Any]:
+        return self._sandbox.isolated(*self._engines.reruns.data.roots)
 
     def _pooled(self, sheet: Scoresheet) -> tuple[Pool, Tensor, float]:
         """The pool, the held-out values, and the training loss."""

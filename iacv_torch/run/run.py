@@ -365,7 +365,8 @@ class Run:
         """By the number of the setting."""
         own = [stack for stack in stacks if not stack.plan.setting]
         found = {0: self._evaluator(step, own, self.record, epoch, counts)}
-        return found | self._search.scores(self._evaluator, step, stacks, self.record)
+        with self._evaluator.isolated() if self.record.searched else nullcontext():
+            return found | self._search.scores(self._evaluator, step, stacks, self.record)
 
     def _add_to_search(
         self,

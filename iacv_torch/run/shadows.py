@@ -8,7 +8,7 @@ From then on the folds are fixed.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import asdict, replace
 from functools import partial
 from itertools import pairwise
@@ -31,6 +31,7 @@ from iacv_torch.run.training_set import TrainingSet
 from iacv_torch.settings import Settings
 from iacv_torch.shadows.clipping import Clipping
 from iacv_torch.shadows.groups import ShadowGroup, ShadowStack, Tensors, groups_of
+from iacv_torch.shadows.joined import JoinedGroups
 from iacv_torch.shadows.memory import ShadowMemory
 from iacv_torch.shadows.overrides import competitors, own_setting
 from iacv_torch.shadows.ranks import Ranks
@@ -59,6 +60,7 @@ class Shadows:
         self._search = competitors(own, settings.search)
         self._reserved_for: tuple[Any, int] | None = None  # an engine, and a version of the model
         self._on_host = False
+        self._joined: tuple[Any, JoinedGroups] | None = None  # with what they were made for
         self._prepared: dict[ShadowGroup, Callable[[], None]] = {}
         self.plan: Plan | None = None
         self.note: str | None = None  # for the user, on a plan that this fit has made
@@ -105,10 +107,19 @@ class Shadows:
         return self._on_host
 
     def gradients(self, readings: Sequence[StepReading]) -> Gradients:
-        found = {}
-        for group in self.competing():
+        compute, groups = partial(self._on_this_rank, readings), self.competing()
+        found: Gradients = {}
+        # One setting's overflow would lower the loss scale of all.
+        if (
+            self._search
+            and self._ranks.count == 1
+            and all(r.real.loss_scale == 1 for r in readings)
+        ):
+            with suppress(Untraceable):  # the loop below meets it again, and finds whose it is
+                found = self._joined_groups(groups).gradients(compute)
+        for group in (group for group in groups if group not in found):
             with self.may_drop_out(group):
-                found[group] = group.gradients(partial(self._on_this_rank, readings))
+                found[group] = group.gradients(compute)
         return found
 
     def competing(self) -> list[ShadowGroup]:
@@ -164,7 +175,7 @@ class Shadows:
         return warning
 
     def drop(self) -> None:
-        self.groups, self._prepared = [], {}
+        self.groups, self._prepared, self._joined = [], {}, None
 
     def state(self, everywhere: bool, whole: bool) -> dict[str, Any]:
         """Their part of the saved state. Unless it is `whole`, it lacks the shadows themselves."""
@@ -192,6 +203,12 @@ class Shadows:
             )
         for group, state in pairs:
             group.bank.load_state_dict(group.local_part(state), real, with_optimizer)
+
+    def _joined_groups(self, groups: list[ShadowGroup]) -> JoinedGroups:
+        made_for = groups, self._reserved_for
+        if self._joined is None or self._joined[0] != made_for:
+            self._joined = made_for, JoinedGroups(groups)
+        return self._joined[1]
 
     def _new_plan(self, readings: list[StepReading], clips: bool) -> Plan:
         """Rank 0's, since another rank's batch may suggest another."""

@@ -4,7 +4,7 @@ Shadows are taken in chunks that fit the workspace. Nothing here checks that a t
 from the real weights: `engines.checked` wraps this class, and does that.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -13,6 +13,7 @@ from torch import Tensor
 
 from iacv_torch.data.folds import Plan
 from iacv_torch.engines.protocol import Rehearsal, StepReading
+from iacv_torch.engines.traced.joining import ReadBatch
 from iacv_torch.engines.traced.memory import Budget, TracedMemory
 from iacv_torch.engines.traced.objective.reader import Capture, Reader, Reading, precision
 from iacv_torch.engines.traced.objective.trace import Trace
@@ -98,18 +99,14 @@ class TracedEngine:
     def scores(self, step: Step, stack: ShadowStack, sheet: Scoresheet) -> None:
         """The first group that is scored must hold the samples of all later ones."""
         buffers = [value.clone() for value in self._model.buffer_values()]
+        samples = self._samples_of(stack)
+        if stack.centre and samples.kept:  # which the user's own setting has just found true
+            return self._fill(sheet, samples, samples.kept, buffers, stack)
         with self._loss.scoring.learner.evaluating():
-            samples = self._samples_of(stack)
             batches = samples.batches(step, self._reader.revision)
             if isinstance(stack, Rehearsal) and not self._settings.metrics:
                 batches = worth_rehearsing(batches)
-            sheet.clear()
-            with progress("scoring", samples.size) as advance:
-                for batch in batches:
-                    if scored := scored_batch(batch, samples.constant, buffers, stack):
-                        sheet.add(scored)
-                    advance(len(batch.indices))
-                    self._loss.reruns.freed.give_back()
+            self._fill(sheet, samples, batches, buffers, stack)
 
     def loss_revision(self) -> int:
         return self._scoring_set.made_at if self._scoring_set else 0
@@ -121,6 +118,22 @@ class TracedEngine:
         """Samples or labels have changed, so the next evaluation loads them again."""
         if self._scoring_set:
             self._scoring_set.forget()
+
+    def _fill(
+        self,
+        sheet: Scoresheet,
+        samples: ScoringSet,
+        batches: Iterable[ReadBatch],
+        real_buffers: Tensors,
+        stack: ShadowStack,
+    ) -> None:
+        sheet.clear()
+        with progress("scoring", samples.size) as advance:
+            for batch in batches:
+                if scored := scored_batch(batch, samples.constant, real_buffers, stack):
+                    sheet.add(scored)
+                advance(len(batch.indices))
+                self._loss.reruns.freed.give_back()
 
     def _samples_of(self, stack: ShadowStack) -> ScoringSet:
         assert self._budget

@@ -36,6 +36,7 @@ from iacv_torch.step.weighing import ScoringBatch
 
 _SENTINEL_ROWS = 8
 _SMALL_WORK, _WORTH_JOINING = 2e7, 8  # multiplications in a batch, and batches
+_FEWEST_AT_ONCE = 32  # shadows that one call may score
 _readings = itertools.count(1)
 
 
@@ -57,7 +58,7 @@ class ScoringSet:
         self._shadow_of = stack.plan.scored_by
         self._one_each = len(self._samples) == stack.count == len(self._fold_sizes)
         self._reader = Reader(self._sandbox, loss.layout, loss_fn=None, scoring=True)
-        self._kept: list[ReadBatch] = []
+        self.kept: list[ReadBatch] = []
         self._sentinel: tuple[Any, Reading] | None = None  # the small batch, and its reading
         self._sentinel_settings: list[Tensor] = []  # what its frozen part read
         self._revision = 0
@@ -71,23 +72,23 @@ class ScoringSet:
             return
         start = self._sandbox.step_state()
         if revision != self._revision or not self._still_true(step, start):
-            self._revision, self.made_at, self._kept = revision, next(_readings), []
+            self._revision, self.made_at, self.kept = revision, next(_readings), []
             reading = self._read_sentinel(step, start)
             self.constant = self._scoring.constant(step, start) + self._hidden_constant(reading)
-        if self._kept:
-            yield from self._kept
+        if self.kept:
+            yield from self.kept
             return
         fresh, kept = self._loaded(step, start), []
         for batch in joined(fresh, self._most_joined) if self._joins else fresh:
             if self._budget.caches:
                 kept.append(batch)
             yield batch
-        self._kept = kept
+        self.kept = kept
         # At zero weights any constant gives the same loss, so the first pass trusts none.
         self._trusts_outside_tensors = True
 
     def forget(self) -> None:
-        self._kept, self._sentinel = [], None
+        self.kept, self._sentinel = [], None
 
     def _most_joined(self, batch: ReadBatch) -> int:
         trace, budget = batch.reading.trace, self._budget
@@ -99,9 +100,9 @@ class ScoringSet:
         is_small &= shadows < trace.size or not Scorer.of(trace).scores_by_row
         if not (is_small and budget.caches and self.size >= _WORTH_JOINING * trace.size):
             return 1
-        # In the room that a chunk of shadows has in training.
+        # In about the room that a chunk of shadows has in training.
         each = working_bytes("exact", trace, sum(w.nbytes for w in batch.reading.weights))
-        return min(self._count, budget.workspace // each) // shadows
+        return min(max(self._count, _FEWEST_AT_ONCE), budget.workspace // each) // shadows
 
     def _loaded(self, step: Step, start: StepState) -> Iterator[ReadBatch]:
         assert self._sentinel

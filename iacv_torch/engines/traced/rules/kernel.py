@@ -108,7 +108,7 @@ def _dense(
     )
     if rows is not None:
         lines, slopes, curvatures = (t.index_select(0, rows) for t in (lines, slopes, curvatures))
-    mine = matrices if shadows is None else matrices.index_select(0, shadows)
+    mine = matrices[: len(lines)] if shadows is None else matrices.index_select(0, shadows)
     moved = torch.mul(mine, lines, out=buffer[: len(lines)]).sum(2, keepdim=True)
     own_slopes = (torch.addcmul if outputs == 1 else torch.baddbmm)(
         slopes[..., None], curvatures, moved
@@ -120,7 +120,8 @@ def _dense(
     change = buffer[:count]
     torch.mm(matrices.flatten(1), hessian, out=change.flatten(1))
     if shadows is None:
-        return change.addcmul_(own_slopes, lines, value=-1)
+        change[: len(lines)].addcmul_(own_slopes, lines, value=-1)
+        return change
     return change.index_add_(0, shadows, own_slopes * lines, alpha=-1)
 
 
@@ -135,7 +136,7 @@ def _summed_outer(left: Tensor, right: Tensor) -> Tensor:
 
 def _left_out_rows(left_out_by: Tensor, count: int) -> tuple[Tensor | None, Tensor | None]:
     """The rows that the stack leaves out, and the shadow of each. None stands for 0, 1, 2, ..."""
-    in_order = torch.arange(count, device=left_out_by.device)
+    in_order = torch.arange(min(count, len(left_out_by)), device=left_out_by.device)
     if torch.equal(left_out_by, in_order):
         return None, None
     rows = ((left_out_by >= 0) & (left_out_by < count)).nonzero()[:, 0]
