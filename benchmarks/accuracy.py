@@ -1,4 +1,4 @@
-"""How far the default curve lies from exact leave-one-out, on real data."""
+"""How far the curve lies from exact leave-one-out, on real data."""
 
 import argparse
 from dataclasses import replace
@@ -14,7 +14,6 @@ from iacv_torch import IACVCallback
 NEAR = 0.08
 TASKS = tasks.TASKS | {
     "Iris, MLP": Task("iris", lambda: mlp(4, 32, 3), 140, 1e-2, 150),
-    # Only sets too large for leave-one-out show the error of the default's folds.
     "Breast cancer 500, MLP": replace(tasks.TASKS["Breast cancer, MLP"], samples=500, epochs=50),
     "Diabetes 400, MLP": replace(tasks.TASKS["Diabetes, MLP"], samples=400, epochs=50),
     "Digits 512, MLP": replace(tasks.TASKS["Digits, MLP"], samples=512, epochs=60),
@@ -51,7 +50,7 @@ def main() -> None:
         for seed in range(arguments.seeds):
             default = IACVCallback()
             fewer = IACVCallback(folds=32, prefix="fewer")
-            linearized = IACVCallback(method="linearized", prefix="linearized")
+            linearized = IACVCallback(method="linearized", folds="loo", prefix="linearized")
             found.append(errors(TASKS[name], seed, default, fewer, linearized))
         print_row(name, TASKS[name].samples, plan_of(default), *map(cell, zip(*found, strict=True)))
 

@@ -113,7 +113,6 @@ iacv = IACVCallback(
     metrics={"auroc": BinaryAUROC()},
     patience=10,
     init_fn=lambda: Risk(**study.best_params),
-    max_shadows=10,  # "auto" then takes at most ten folds, which keeps the file small
 )
 train(study.best_params, iacv)
 iacv.summary()

@@ -9,9 +9,10 @@ import subprocess
 import sys
 
 import pytest
+import torch
 
 import iacv_torch
-from tests.kit import ROOT, Module, adam, classes, mlp, shuffled
+from tests.kit import ROOT, Module, adam, classes, close, mlp, shuffled
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:pytorch_lightning")
 
@@ -59,10 +60,16 @@ def test_the_forecast_beats_last_week_and_its_intervals_hold(monkeypatch):
     assert names["error"] < names["naive"] and 0.85 < names["coverage"] < 0.97
 
 
-def test_lasso_drops_features_as_the_penalty_grows(monkeypatch, capsys):
-    run("lasso", 40, monkeypatch)
-    counts = [int(count) for count in re.findall(r"(\d+) features", capsys.readouterr().out)]
-    assert counts[0] > counts[2] > 0
+def test_the_lasso_path_is_exact_leave_one_out(monkeypatch):
+    names = run("lasso", 40, monkeypatch)
+    x, y, keeps = names["x"].double(), names["y"].double(), 1 - torch.eye(442)
+    assert "hessian rule, leave-one-out" in names["iacv"].summary()
+    for l1, result in zip(names["PENALTIES"], names["iacv"].search_results, strict=True):
+        weights = torch.zeros_like(x)  # row i is the fit without sample i
+        for _ in range(40):
+            slopes = 2 * ((weights @ x.T - y) * keeps) @ x / 442
+            weights = torch.nn.functional.softshrink(weights - 0.1 * slopes, 0.1 * l1)
+        close(result["best_score"], ((weights * x).sum(1) - y).square().mean().item(), 1e-5)
 
 
 def test_mislabelled_samples_are_found(monkeypatch):

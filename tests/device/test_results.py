@@ -27,3 +27,16 @@ def test_the_ensemble_and_its_sets(on_device, device, method):
         return iacv.calibrate(logits).cpu(), iacv.predict_set(logits).cpu()
 
     close(results(device, on_device()), results("cpu", {}), 1e-3)
+
+
+@pytest.mark.parametrize("method", ["exact", "refit"])
+def test_a_search(on_device, device, method):
+    def results(options):
+        torch.manual_seed(0)
+        module, settings = Net(), {"folds": 3, "patience": 5, "search": {"lr": [0.1, 1e9]}}
+        iacv = watched(
+            module, shuffled(classes(24, (6,)), 12), 2, options, method=method, **settings
+        )
+        return [result["history"] for result in iacv.search_results], module.cpu().state_dict()
+
+    close(results(on_device()), results({}), 1e-3)

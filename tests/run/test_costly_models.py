@@ -24,11 +24,12 @@ def one_step(net, **settings):
     return watched(Module(net, optimizer=adam), loader, 1, {"max_steps": 1}, **settings)
 
 
-def test_a_large_step_takes_refit_and_says_what_it_will_cost(capsys):
-    assert "refit engine, 5 folds" in one_step(wide()).summary()
+def test_a_large_step_takes_refit_and_says_what_it_has_cost(capsys):
+    summary = one_step(wide()).summary()
+    assert "refit engine, 5 folds" in summary
     line = capsys.readouterr().out.splitlines()[0]
     assert "faster for a step of this size" in line
-    assert "about 6 times as long; to lower that, set folds=2 or 3" in line
+    assert float(re.search(r"the fit took ([\d.]+) times as long", summary)[1]) > 1
 
 
 def test_a_broadcast_is_reported_in_a_step_that_is_too_large_to_trace():

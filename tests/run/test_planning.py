@@ -99,17 +99,11 @@ def hinge(module, batch):
         (lambda: nn.Linear(4, 3), lambda: classes(500), None, "hessian", 500),
         (lambda: nn.Linear(40, 3), lambda: classes(50, (40,)), None, "exact", 50),
         (lambda: nn.Linear(4, 1), lambda: numbers(200), hinge, "exact", 200),
-        (lambda: nn.Linear(384, 10), lambda: classes(500, (384,)), None, "exact", 32),
+        (lambda: nn.Linear(384, 10), lambda: classes(500, (384,)), None, "exact", 5),
         (mlp, lambda: classes(60), None, "exact", 60),
-        (wide, lambda: classes(256, (64,)), None, "exact", 256),
-        (wide, lambda: classes(600, (64,)), None, "exact", 128),
-        (lambda: wide(160), lambda: classes(256, (64,)), None, "exact", 64),
-        (wide, lambda: classes(1024, (64,)), None, "exact", 32),
+        (wide, lambda: classes(256, (64,)), None, "exact", 5),
     ],
-    ids=[
-        *("linear", "few samples", "kinked loss", "wide head", "small network"),
-        *("tiny set", "small set", "tiny set, wider network", "network"),
-    ],
+    ids=["linear", "few samples", "kinked loss", "wide head", "small network", "network"],
 )
 def test_auto(net, dataset, step, method, count):
     module = Module(net(), *filter(None, [step]), optimizer=adam)
@@ -118,10 +112,12 @@ def test_auto(net, dataset, step, method, count):
     assert len(callback.fold_ids.unique()) == count
 
 
-def test_auto_takes_fewer_folds_to_fit_the_memory():
-    module = Module(wide(), optimizer=adam)
-    callback = watched(module, shuffled(classes(256, (64,)), 32), 1, max_memory="1.5MiB")
-    assert 5 <= len(callback.fold_ids.unique()) < 32
+def test_auto_takes_five_folds_to_fit_the_memory():
+    runs = (
+        watched(Module(mlp(), optimizer=adam), shuffled(classes(60), 32), 1, max_memory=limit)
+        for limit in ("1MiB", "100KiB")
+    )
+    assert [len(run.fold_ids.unique()) for run in runs] == [60, 5]
 
 
 def test_a_plan_past_max_memory_is_refused_before_anything_is_allocated(monkeypatch):

@@ -124,21 +124,6 @@ def test_a_rule_is_centred_on_each_settings_full_copy(method):
     hold_to_separate_fits(nn.Linear(4, 1), lasso, {"l1": [0.02, 0.1]}, data, **settings)
 
 
-def test_one_fit_gives_exact_leave_one_out_along_a_lasso_path():
-    data, net, penalties = numbers(40), nn.Linear(4, 1, bias=False), [0.0, 0.05, 0.3]
-    module = Module(copy.deepcopy(net), squared_error, lasso)
-    run = watched(module, DataLoader(data, 40), 20, search={"l1": penalties})
-    assert "hessian rule, leave-one-out" in run.summary()
-    (x, y), keeps = data.tensors, 1 - torch.eye(40)
-    for l1, result in zip(penalties, run.search_results, strict=True):
-        weights = net.weight.detach().repeat(40, 1)  # row i is the fit without sample i
-        for _ in range(20):
-            slopes = 2 * ((weights @ x.T - y) * keeps) @ x / 40
-            weights = F.softshrink(weights - 0.3 * slopes, 0.3 * l1)
-        expected = ((weights * x).sum(1) - y).square().mean().item()
-        close(result["history"][-1]["loo_loss"], expected, 1e-7)
-
-
 @both
 def test_without_restoring_the_real_run_is_the_users(method):
     net, data, states = mlp(4, 3, nn.BatchNorm1d(6), nn.Dropout(0.3)), classes(24), []

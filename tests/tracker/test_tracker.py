@@ -1,6 +1,7 @@
 """The tracker in a plain PyTorch loop."""
 
 import io
+import re
 import subprocess
 import sys
 
@@ -51,7 +52,7 @@ def test_a_plain_loop_gets_what_the_callback_gets():
     tracker.finish()
     assert tracker.history == callback.history and len(tracker.history) < 80
     close(model.state_dict(), module.state_dict(), 0)
-    assert tracker.summary() == callback.summary()
+    assert len({re.sub("Cost .*", "", run.summary()) for run in (tracker, callback)}) == 1
 
 
 def test_state_round_trip():
