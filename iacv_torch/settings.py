@@ -40,6 +40,7 @@ class Settings:
     groups: Tensor | None = None  # each sample's, numbered from 0, unless they are the `folds`
     keeps_predictions: bool = True  # beyond what the metrics need of each batch
     search: tuple[Options, ...] = ()  # the settings to try beside the optimizer's own
+    undecayed: tuple[int, ...] = ()  # parameter groups that the trainer exempts from weight decay
 
     @property
     def labels(self) -> Tensor | None:

@@ -32,7 +32,8 @@ class BlowUpCheck(Check):
 
     def before_evaluation(self, step: Step, shadows: ShadowStack) -> None:
         # An offset depends on the held-out label, so a huge one can also give a loss of zero.
-        self._method, offset = shadows.plan.method, _largest(shadows.weights)
+        centre = shadows.centre.weights if shadows.centre else ()
+        self._method, offset = shadows.plan.method, _largest([*shadows.weights, *centre])
         if offset <= _FAR_AWAY:
             return
         real = _largest(self._model.weight_values())
@@ -55,7 +56,8 @@ class BlowUpCheck(Check):
         self.check_loss(loss, train_loss)
 
     def check_loss(self, loss: float, train_loss: float) -> None:
-        if not abs(loss) <= _BLOWN_UP * max(self.largest_loss, _LEAST_LOSS):
+        limit = _BLOWN_UP * max(self.largest_loss, _LEAST_LOSS)
+        if not (abs(loss) <= limit and abs(train_loss) <= limit):
             raise self._refusal(
                 f"their held-out loss is {loss:.4g}, where the training loss is {train_loss:.4g}"
             )

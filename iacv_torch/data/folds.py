@@ -30,6 +30,7 @@ class Plan:
     splits: str | None = None  # the signature of the user's splits, if the folds are those
     unused: Tensor | None = None  # (folds, samples): what a split neither trains on nor scores
     search: tuple[Options, ...] = ()  # each setting of a search, the optimizer's own first
+    undecayed: tuple[int, ...] = ()  # as in `Settings`
 
     @property
     def count(self) -> int:

@@ -5,6 +5,7 @@ holds only plain data that loads under `weights_only`, and a new field needs a d
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -46,7 +47,7 @@ class Record:
     maximize: bool = False
     min_delta: float = 0.0
     # In a search, a record for each setting of the plan. Its `failure` says why it dropped out.
-    searched: list["Record"] = field(default_factory=list)
+    searched: Sequence["Record"] = ()
     slowdown: float | None = None  # of the latest fit, as measured up to its last evaluation
     # What `estimate` has found since the last evaluation, by its arguments. Not saved.
     estimates: dict[Any, Any] | None = field(default=None, init=False)
@@ -80,7 +81,14 @@ class Record:
         """What is known of each sample, at the evaluation whose weights the model has."""
         return self.best if self.restored else self.latest
 
-    def add(self, row: Row, samples: dict[str, Any], scored_as: str, settings: Settings) -> bool:
+    def add(
+        self,
+        row: Row,
+        samples: dict[str, Any],
+        scored_as: str,
+        settings: Settings,
+        may_be_best: bool = True,
+    ) -> bool:
         """Append an evaluation, and say whether it is the best so far."""
         self.history.append(row)
         self.estimates = self.blend = None
@@ -88,7 +96,7 @@ class Record:
         self.monitor, self.maximize = settings.monitor, settings.maximize
         self.min_delta = settings.min_delta
         score = score_of(row, settings)
-        if len(self.history) <= settings.warmup or not math.isfinite(score):
+        if len(self.history) <= settings.warmup or not math.isfinite(score) or not may_be_best:
             return False
         index, best = len(self.history) - 1, self.best_index
         is_best = (

@@ -51,8 +51,13 @@ class Checkpointer:
             **self.best.state(self.shadows.groups if with_shadows else [], everywhere),
         }
 
-    def applies(self, state: State) -> bool:
+    def applies(self, state: State, with_history: bool) -> bool:
         """Whether a new fit goes on with the data and the weights that `state` ended on."""
+        searched = (state["record"]["plan"] or {}).get("search", ())
+        if (
+            not with_history and searched != self.shadows.search
+        ):  # the optimizer has another setting
+            return False
         return bool(state["weights"]) and not self._obstacle(state)
 
     def load(self, state: State, resumes: bool, with_history: bool) -> Record:

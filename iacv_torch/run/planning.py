@@ -72,6 +72,7 @@ class Planner:
             splits=folds.signature if isinstance(folds, Splits) else None,
             unused=unused,
             search=search,
+            undecayed=settings.undecayed,
         )
         if settings.max_shadows and settings.max_shadows < count:
             plan = plan.only(self._followed(settings.max_shadows, count))

@@ -236,7 +236,7 @@ class Run:
         """
         with self._guarded():
             state = current(state)
-            if not resumes and not self._checkpointer.applies(state):
+            if not resumes and not self._checkpointer.applies(state, with_history):
                 data = Data(state["samples"], state["record"]["fingerprint"])
                 self._checks.earlier_training.recall(data, state["exposure"])
                 return
@@ -366,7 +366,7 @@ class Run:
         own = [stack for stack in stacks if not stack.plan.setting]
         found = {0: self._evaluator(step, own, self.record, epoch, counts)}
         with self._evaluator.isolated() if self.record.searched else nullcontext():
-            return found | self._search.scores(self._evaluator, step, stacks, self.record)
+            return found | self._search.scores(self._evaluator, step, stacks, self.record, found[0])
 
     def _add_to_search(
         self,
@@ -377,9 +377,10 @@ class Run:
     ) -> None:
         record, leader = self.record, leading["setting"]
         stack_of = {stack.plan.setting: stack for stack in reversed(stacks)}  # not the audit's
-        for setting, row in rows.items():
-            self._search.add(record, setting, row, found[setting], stack_of[setting])
-        is_best = record.add(leading, found[leader].samples, found[0].scored_as, self._settings)
+        improves = {n: self._search.add(record, n, rows[n], found[n], stack_of[n]) for n in rows}
+        # Under `min_delta` the leader may be off its own best, where no separate fit would end.
+        samples, scored_as = found[leader].samples, found[0].scored_as
+        is_best = record.add(leading, samples, scored_as, self._settings, improves[leader])
         record.latest = found[0].samples  # those of the weights that the model has
         if is_best and self._settings.restores:
             self._best.save_model(stack_of[leader].centre)

@@ -10,6 +10,7 @@ from collections.abc import Callable
 from typing import Any
 
 from iacv_torch.checks.scores import BlowUpCheck
+from iacv_torch.errors import NotFinite
 from iacv_torch.results.record import Record, Row, score_of
 from iacv_torch.run.best import BestWeights
 from iacv_torch.run.evaluation import Evaluation, Evaluator
@@ -36,7 +37,12 @@ class Search:
         self._kept: dict[int, BestWeights] = defaultdict(new_keeper)  # members, by setting
 
     def scores(
-        self, evaluator: Evaluator, step: Step, stacks: list[ShadowStack], record: Record
+        self,
+        evaluator: Evaluator,
+        step: Step,
+        stacks: list[ShadowStack],
+        record: Record,
+        own: Evaluation,
     ) -> dict[int, Evaluation]:
         """Of the other settings that are still in the running. `stacks` has one for each group."""
         found = {}
@@ -48,6 +54,8 @@ class Search:
                     self._blow_up.before_evaluation(step, stack)
                 scored = evaluator.unchecked(step, stack, record)
                 self._blow_up.check_loss(scored.values["loo_loss"], scored.values["train_loss"])
+                if scored.samples["losses"].isnan().sum() > own.samples["losses"].isnan().sum():
+                    raise NotFinite("It gives no finite loss on some samples.")
                 found[group.plan.setting] = scored
         return found
 
@@ -57,12 +65,13 @@ class Search:
 
     def add(
         self, record: Record, setting: int, row: Row, found: Evaluation, stack: ShadowStack
-    ) -> None:
-        """Enter one setting's evaluation into its own record."""
+    ) -> bool:
+        """Enter one setting's evaluation into its own record, and say whether it is its best."""
         own = record.searched[setting]
-        if own.add(row, found.samples, found.scored_as, self._settings):
+        if is_best := own.add(row, found.samples, found.scored_as, self._settings):
             self._kept[setting].save_members(self._groups()[setting], stack)
         own.latest = None  # only the real model is ever left at its latest weights
+        return is_best
 
     def note_drop_outs(self, record: Record) -> list[int]:
         """Bring the `record` up to date, and return the settings that have dropped out since."""

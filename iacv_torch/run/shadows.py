@@ -57,7 +57,7 @@ class Shadows:
         self._extra_copies = extra_copies
         self._starts = Starts(engines.reruns.sandbox, settings, ranks)
         own = own_setting(settings.search, settings_of(*self._model.optimizers))
-        self._search = competitors(own, settings.search)
+        self.search = competitors(own, settings.search)
         self._reserved_for: tuple[Any, int] | None = None  # an engine, and a version of the model
         self._on_host = False
         self._joined: tuple[Any, JoinedGroups] | None = None  # with what they were made for
@@ -110,11 +110,7 @@ class Shadows:
         compute, groups = partial(self._on_this_rank, readings), self.competing()
         found: Gradients = {}
         # One setting's overflow would lower the loss scale of all.
-        if (
-            self._search
-            and self._ranks.count == 1
-            and all(r.real.loss_scale == 1 for r in readings)
-        ):
+        if self.search and self._ranks.count == 1 and all(r.real.loss_scale == 1 for r in readings):
             with suppress(Untraceable):  # the loop below meets it again, and finds whose it is
                 found = self._joined_groups(groups).gradients(compute)
         for group in (group for group in groups if group not in found):
@@ -214,7 +210,7 @@ class Shadows:
         """Rank 0's, since another rank's batch may suggest another."""
         with self._ranks.together():
             planner = Planner(self._engines, self._data, readings, self._memory(clips))
-            plan = planner.plan(self._search)
+            plan = planner.plan(self.search)
             self.note = planner.note_on_ranking(plan)
         plan = Plan(**self._ranks.gather(asdict(plan))[0])
         self._on_host = self._needs_host(plan, clips)
@@ -245,7 +241,7 @@ class Shadows:
             self._on_host,
             self._ranks.on_this_machine,
             self._engines.reruns.sandbox.copied_bytes,
-            len((self.plan.search if self.plan else self._search)[1:]),
+            len((self.plan.search if self.plan else self.search)[1:]),
         )
 
     def _on_this_rank(

@@ -53,7 +53,8 @@ def groups_of(plan: Plan) -> list[GroupPlan]:
             GroupPlan("audit", plan.audit_method, plan.audited, part.fold_ids, part.unused)
         )
     for number, values in enumerate(plan.search[1:], 1):
-        groups.append(_of_setting(groups[0], number, Overrides(values, plan.search[0])))
+        overrides = Overrides(values, plan.search[0], plan.undecayed)
+        groups.append(_of_setting(groups[0], number, overrides))
     return groups
 
 

@@ -26,6 +26,8 @@ def own_setting(search: Sequence[Options], groups: Settings) -> Options:
                 f"search has the key {key!r}, which the optimizer's groups lack. They have {known}."
                 " For a setting of the model or the data, use Optuna."
             )
+        if key in ("momentum", "betas") and any("max_momentum" in group for group in groups):
+            raise IACVError(f"The scheduler sets {key}. To search it, pass cycle_momentum=False.")
         own[key] = max(starts, key=lambda start: start if isinstance(start, Real) else 0)
     for key, value in (item for setting in search for item in setting.items()):
         if _form(value) != _form(own[key]):
@@ -51,19 +53,23 @@ class Overrides:
 
     values: Options = field(default_factory=dict)
     own: Options = field(default_factory=dict)
+    undecayed: tuple[int, ...] = ()  # groups that are exempt, even if all start without decay
 
     def __bool__(self) -> bool:
         return self.values != self.own
 
     def __call__(self, settings: Settings) -> Settings:
         """The shadows' options, where the real optimizer now has these `settings`."""
-        return [group | self._replaced(group) for group in settings] if self else settings
+        if not self:
+            return settings
+        return [group | self._replaced(group, number) for number, group in enumerate(settings)]
 
-    def _replaced(self, group: Options) -> Options:
+    def _replaced(self, group: Options, number: int) -> Options:
         return {
             key: _in_proportion(key, group[key], self.own[key], value)
             for key, value in self.values.items()
             if key in group and value != self.own[key]
+            if key != "weight_decay" or number not in self.undecayed
         }
 
 

@@ -271,3 +271,14 @@ def test_training_again_after_an_exception_keeps_the_shadows():
         trainer.train()
     trainer.train()  # new shadows would bring a warning, which is an error here
     assert len(iacv.history) == 1
+
+
+def test_a_searched_decay_spares_what_the_trainer_spares():
+    start, searching, alone = (
+        bert().double(),
+        IACVCallback(folds=2, search={"weight_decay": [2]}),
+        IACVCallback(folds=2),
+    )
+    train(start, samples(), searching)
+    train(start, samples(), alone, weight_decay=2)
+    close(searching.search_results[1]["history"], alone.history, 1e-7)

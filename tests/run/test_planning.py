@@ -112,12 +112,13 @@ def test_auto(net, dataset, step, method, count):
     assert len(callback.fold_ids.unique()) == count
 
 
-def test_auto_takes_five_folds_to_fit_the_memory():
+def test_auto_takes_fewer_folds_to_fit_the_memory():
     runs = (
         watched(Module(mlp(), optimizer=adam), shuffled(classes(60), 32), 1, max_memory=limit)
         for limit in ("1MiB", "100KiB")
     )
-    assert [len(run.fold_ids.unique()) for run in runs] == [60, 5]
+    roomy, tight = (len(run.fold_ids.unique()) for run in runs)
+    assert roomy == 60 and 5 <= tight <= 32
 
 
 def test_a_plan_past_max_memory_is_refused_before_anything_is_allocated(monkeypatch):

@@ -14,7 +14,7 @@ from torch.optim.lr_scheduler import ExponentialLR, LambdaLR, OneCycleLR
 from torch.utils.data import DataLoader, TensorDataset
 from torchmetrics.classification import MulticlassAccuracy
 
-from iacv_torch import IACVCallback, IACVError
+from iacv_torch import IACVCallback, IACVError, IACVWarning
 from iacv_torch.optim import ProximalSGD
 from tests.kit import (
     Module,
@@ -96,6 +96,22 @@ def test_forward_validation_metrics_and_a_list_of_settings(method):
     settings = {"folds": TimeSeriesSplit(2), "metrics": MulticlassAccuracy(3), "method": method}
     run = hold_to_separate_fits(mlp(), adamw, search, classes(36), **settings)
     assert len(run.search_results) == 3
+
+
+def test_under_min_delta_the_winner_is_restored_at_its_own_best():
+    for min_delta in (0.03, 0.06, 0.1):
+        settings = {"min_delta": min_delta, "epochs": 6, "folds": 2, "patience": 9}
+        run = searched(mlp(), adamw, classes(48), {"lr": [0.01]}, **settings)[1]
+        winner = run.search_results[run.history[run.best_epoch]["setting"]]
+        assert (winner["best_epoch"], winner["best_score"]) == (run.best_epoch, run.best_score)
+
+
+def test_a_second_fit_under_another_rate_does_not_pass_for_the_first():
+    module, run = searched(mlp(), adamw, classes(24), {"lr": [0.01]}, folds=2)
+    module.make_optimizer = partial(adamw, lr=1e-3)
+    with pytest.warns(IACVWarning, match="already trained"):
+        fit(module, DataLoader(classes(24), 8), run)
+    assert [result["lr"] for result in run.search_results] == [1e-3, 0.01]
 
 
 def test_weight_averaging():

@@ -1,6 +1,6 @@
 """Chooses the traced engine's rule and folds where the settings say "auto".
 
-It takes leave-one-out if the cost model and `max_memory` allow, and the paper's rule only where
+It takes the most folds that the cost model and `max_memory` allow, and the paper's rule only where
 that is known to be close to exact leave-one-out. Only sizes and structure count, so runs repeat.
 """
 
@@ -15,6 +15,7 @@ from iacv_torch.engines.traced.rules.choice import (
 )
 from iacv_torch.shadows.stacked import ELEMENTWISE
 
+_USUAL_FOLDS = 32
 SAMPLES_PER_WEIGHT = 5  # below this, `hessian` strays from exact leave-one-out
 # What the shadows' arithmetic may cost, in plain steps. Cross-validation by hand adds five, and the
 # rest is left for the checks and the evaluations.
@@ -45,8 +46,12 @@ def _added_steps(memory: TracedMemory, method: str, shadows: int) -> float:
 
 
 def affordable_folds(memory: TracedMemory, most: int) -> int:
-    """The `most` that there can be, if those are cheap and fit in memory, and otherwise five."""
-    method = method_for(memory, most)
-    is_cheap = _added_steps(memory, method, most) <= _ALLOWANCE
-    fits = memory.least(method, most) <= memory.shadows.settings.max_memory
-    return most if is_cheap and fits else min(FEWEST_FOLDS, most)
+    """The `most` that there can be, or else the most from 32 down to five, that are affordable."""
+
+    def is_affordable(count: int) -> bool:
+        method = method_for(memory, count)
+        is_cheap = _added_steps(memory, method, count) <= _ALLOWANCE
+        return is_cheap and memory.least(method, count) <= memory.shadows.settings.max_memory
+
+    counts = most, *range(min(_USUAL_FOLDS, most), FEWEST_FOLDS, -1)
+    return next(filter(is_affordable, counts), min(FEWEST_FOLDS, most))

@@ -42,7 +42,9 @@ class IACVCallback(FrontEnd, TrainerCallback):
         self._module = trainer.model
         # A language model's predictions grow with samples times tokens times vocabulary.
         generates = getattr(trainer.model, "can_generate", lambda: False)()
-        settings = replace(self._settings, keeps_predictions=not generates)
+        settings = replace(
+            self._settings, keeps_predictions=not generates, undecayed=_undecayed_groups(trainer)
+        )
         self._fit = fit = _Fit(trainer, self._settings.every_n_steps, self._settings.prefix)
         try:
             run = self._begin(fit.steps.training(), state.global_step, bool(checkpoint), settings)
@@ -143,6 +145,14 @@ class _Fit:
                 callback.on_evaluate(trainer.args, trainer.state, control, dict(self.values))
         if self.is_monitored and trainer.eval_dataset is None:
             control.should_evaluate = True
+
+
+def _undecayed_groups(trainer: Any) -> tuple[int, ...]:
+    """Those of biases and norms. Without any weight decay, the optimizer doesn't show them."""
+    names = set(trainer.get_decay_parameter_names(trainer.model))
+    decayed = {weight for name, weight in trainer.model.named_parameters() if name in names}
+    groups = enumerate(trainer.optimizer.param_groups)
+    return tuple(number for number, group in groups if decayed.isdisjoint(group["params"]))
 
 
 def _running_trainer() -> tuple[Any, str | None]:
