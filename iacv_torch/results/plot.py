@@ -40,30 +40,28 @@ def draw(record: Record, ax: Any) -> Any:
         metric_ax.plot(time, column(f"loo_{record.monitor}"), color="tab:green", label=name)
         metric_ax.set_xlabel(unit)
         metric_ax.set_ylabel(name, color="tab:green")
-    if record.searched:
-        _draw_settings(record, unit, metric_ax or ax)
     for one in filter(None, (ax, metric_ax)) if record.best_index is not None else ():
         best = record.chosen[unit]
         one.axvline(best, color="tab:red", linestyle="--", label=f"best {unit}: {best}")
-    ax.legend(fontsize="x-small" if record.searched else None, edgecolor="none", framealpha=0.9)
+    ax.legend(edgecolor="none", framealpha=0.9)
+    if record.searched:
+        _draw_settings(record, unit, metric_ax or ax)
     vars(ax.figure)["_repr_mimebundle_"] = partial(_close_if_inline, ax.figure)
     return ax.figure
 
 
 def _draw_settings(record: Record, unit: str, ax: Any) -> None:
-    """The monitored value of each setting. One that diverges must not set the scale."""
+    """The monitored value of each setting. Their losses may lie orders of magnitude apart."""
     from matplotlib import colormaps
 
     key, colours = f"loo_{record.monitor}", np.linspace(0, 0.9, len(record.searched))
-    ends = [*ax.get_ylim(), *(own.best_score for own in record.searched if own.best_score)]
     for number, own in enumerate(record.searched):
         points = ([row[name] for row in own.history] for name in (unit, key))
         colour, label = colormaps["plasma"](colours[number]), in_words(record, number)
         ax.plot(*points, color=colour, linewidth=0.8, zorder=1, label=label)
-    bottom, top = ax.get_ylim()
-    margin = (ends[1] - ends[0]) / 2
-    ax.set_ylim(max(bottom, ends[0] - margin), min(top, max(ends[1], np.median(ends)) + margin))
-    ax.legend(fontsize="x-small")
+    if key == "loo_loss" and min(row[key] for row in record.history) > 0:
+        ax.set_yscale("log", nonpositive="mask")
+    ax.legend(fontsize="x-small", edgecolor="none", loc="upper left", bbox_to_anchor=(1, 1))
 
 
 def _axes(ax: Any, has_metric: bool) -> tuple[Any, Any]:

@@ -99,9 +99,9 @@ def hinge(module, batch):
         (lambda: nn.Linear(4, 3), lambda: classes(500), None, "hessian", 500),
         (lambda: nn.Linear(40, 3), lambda: classes(50, (40,)), None, "exact", 50),
         (lambda: nn.Linear(4, 1), lambda: numbers(200), hinge, "exact", 200),
-        (lambda: nn.Linear(384, 10), lambda: classes(500, (384,)), None, "exact", 5),
+        (lambda: nn.Linear(384, 10), lambda: classes(500, (384,)), None, "exact", 32),
         (mlp, lambda: classes(60), None, "exact", 60),
-        (wide, lambda: classes(256, (64,)), None, "exact", 5),
+        (wide, lambda: classes(256, (64,)), None, "exact", 30),
     ],
     ids=["linear", "few samples", "kinked loss", "wide head", "small network", "network"],
 )
