@@ -12,7 +12,7 @@ pytestmark = pytest.mark.usefixtures("float64")
 # Each makes code of ours look up a name that is gone.
 IN_THE_TRACER = "iacv_torch.engines.traced.objective.trace.batch_owners"
 IN_THE_LISTENER = "iacv_torch.step.listener._is_scalar"
-AT_AN_EVALUATION = "iacv_torch.results.record._score"
+AT_AN_EVALUATION = "iacv_torch.results.record.score_of"
 
 
 def run(**settings):

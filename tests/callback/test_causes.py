@@ -27,15 +27,18 @@ def test_pruning_during_the_fit_is_named():
 
 @pytest.mark.usefixtures("float64")
 def test_pruning_before_the_fit_is_followed_until_the_mask_changes():
-    module = Module(mlp())
-    with torch.no_grad():
-        prune.l1_unstructured(module.net[0], "weight", 0.3)
-    check_against_refits(module, DataLoader(classes(8), 4), mean_of(entropies), entropies)
+    def pruned():
+        module = Module(mlp())
+        with torch.no_grad():
+            prune.l1_unstructured(module.net[0], "weight", 0.3)
+        return module
+
+    check_against_refits(pruned(), DataLoader(classes(8), 4), mean_of(entropies), entropies)
     more = LambdaCallback(
         on_train_epoch_end=lambda _, m: prune.l1_unstructured(m.net[0], "weight", 0.3)
     )
     with pytest.warns(IACVWarning, match="The pruning of net.0.weight changed"):
-        fit(module, DataLoader(classes(12), 6), IACVCallback(folds=2), more)
+        fit(pruned(), DataLoader(classes(12), 6), IACVCallback(folds=2), more)
 
 
 @pytest.mark.parametrize("folds", ["auto", "loo", 5])
