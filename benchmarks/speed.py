@@ -50,19 +50,20 @@ def over(timing: Timing, base: Timing) -> str:
     return f"{times(timing.whole / base.whole)} ({timing.epoch / base.epoch:.2f})"
 
 
-def against_folds(title: str, workload: Workload, usual: int, folds: int | str = 5) -> Row:
+def against_folds(title: str, workload: Workload, usual: int) -> Row:
     def row(effort: Effort) -> Cells:
         epochs = effort.epochs(usual)
         ours = (
-            IACVCallback(folds=folds),
+            IACVCallback(),
+            IACVCallback(folds=5),
             IACVCallback(folds=5, max_shadows=1),
             IACVCallback(folds=2),
         )
-        plain, five, one, two, five_by_hand, one_by_hand, crossed = timings(
+        plain, default, five, one, two, five_by_hand, one_by_hand, crossed = timings(
             workload, epochs, *ours, Copies(5), Copies(1), crossed=True
         )
-        assert [*map(plan_of, ours)] == ["refit, 5", "refit, 1", "refit, 2"]
-        ratios = [over(timing, crossed) for timing in (five, five_by_hand)]
+        assert [*map(plan_of, ours)] == ["refit, 3", "refit, 5", "refit, 1", "refit, 2"]
+        ratios = [over(timing, crossed) for timing in (default, five, five_by_hand)]
         ratios += [over(timing, plain) for timing in (one, one_by_hand, two)]
         steps = epochs * len(workload()[1])
         return title, steps, f"{plain.whole:.1f} s", times(crossed.whole / plain.whole), *ratios
@@ -157,7 +158,7 @@ def ragged(make: Callable[[], Any]) -> Workload:
 
 
 _AGAINST_FOLDS = (
-    "Steps | Plain fit | 5-fold CV | Five shadows, over CV | By hand | "
+    "Steps | Plain fit | 5-fold CV | The default, over CV | `folds=5`, over CV | By hand | "
     "`max_shadows=1`, over plain | By hand | `folds=2`, over plain"
 )
 _AGAINST_PLAIN = "Epochs | Rule, shadows | Plain fit | 5-fold CV | With IACV | By hand"
@@ -172,8 +173,8 @@ TABLES: dict[str, dict[str, Row]] = {
             "Small transformer", texts(networks.SmallTransformer, 640, 32, 1e-3), 6
         ),
         "batch-norm": against_folds("BatchNorm CNN", partial(workloads.batch_norm_cnn, 960), 7),
-        "shapes": against_folds("Varying shapes", ragged(networks.SmallTransformer), 4, "auto"),
-        "packed": against_folds("Packed LSTM", ragged(networks.PackedLSTM), 6, "auto"),
+        "shapes": against_folds("Varying shapes", ragged(networks.SmallTransformer), 4),
+        "packed": against_folds("Packed LSTM", ragged(networks.PackedLSTM), 6),
     },
     f"Traced | {_AGAINST_PLAIN}": {
         "logistic": against_plain(

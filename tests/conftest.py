@@ -1,3 +1,4 @@
+import gc
 import logging
 import os
 from pathlib import Path
@@ -49,6 +50,13 @@ def pytest_collection_modifyitems(config, items):
         items[:] = [item for item in items if item.path.parent != DEVICE_TESTS]
     # The longest goes first, or one worker would wait for it at the end.
     items.sort(key=lambda item: item.path.name != "test_stand_in_device.py")
+
+
+@pytest.fixture(autouse=True, scope="module")
+def short_collections():
+    """Accelerate collects garbage in each fit, which would search all the imported libraries."""
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)

@@ -7,6 +7,7 @@ fold. `assignment` makes folds, and `splits` reads those that the user has made.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -14,7 +15,7 @@ from torch import Tensor
 from iacv_torch.errors import IACVError
 from iacv_torch.settings import Options, Settings
 
-FEWEST_FOLDS = 5
+USUAL_FOLDS = 5
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,7 @@ class Plan:
     search: tuple[Options, ...] = ()  # each setting of a search, the optimizer's own first
     undecayed: tuple[int, ...] = ()  # as in `Settings`
 
-    @property
+    @cached_property
     def count(self) -> int:
         """The number of folds that have a shadow."""
         return int(self.fold_ids.max()) + 1

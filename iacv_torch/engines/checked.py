@@ -71,9 +71,9 @@ class CheckedEngine:
             return readings
 
     def affordable_folds(
-        self, readings: list[TracedReading], memory: ShadowMemory, most: int
+        self, readings: list[TracedReading], memory: ShadowMemory, fewest: int, most: int
     ) -> int:
-        return self._traced.affordable_folds(readings, memory, most)
+        return self._traced.affordable_folds(readings, memory, fewest, most)
 
     def method_for(self, readings: list[TracedReading], memory: ShadowMemory, folds: int) -> str:
         return self._traced.method_for(readings, memory, folds)

@@ -23,6 +23,11 @@ _UPDATE = 6 * ELEMENT  # for each weight
 _SEPARATE_OPTIMIZER = 4e6  # for each shadow, where it needs an optimizer of its own
 _BACKBONE = 1e6  # less frozen work is only the preparing of inputs
 
+# What the default's shadows may add, in plain steps. Cross-validation by hand adds five, and the
+# rest is left for the checks and the evaluations.
+ALLOWANCE = 2
+FEWEST_FOLDS = ALLOWANCE + 1  # under `refit`, the shadows of K folds take K − 1 steps
+
 MOST_SHADOWS_TO_SWITCH = 64  # to `refit` in mid-run, where each costs a training step
 MOST_SHADOWS_AGAINST_RETRACING = 32  # a new trace costs about as many steps
 

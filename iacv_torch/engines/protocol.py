@@ -45,8 +45,10 @@ class Engine(Protocol):
     def read(self, reals: list[RealStep], fresh: bool) -> Sequence[StepReading]:
         """Called after the backward pass. It may track more tensors. `fresh` trusts no cache."""
 
-    def affordable_folds(self, readings: list[Any], memory: ShadowMemory, most: int) -> int:
-        """How many folds "auto" should take, from 2 to `most`."""
+    def affordable_folds(
+        self, readings: list[Any], memory: ShadowMemory, fewest: int, most: int
+    ) -> int:
+        """How many folds "auto" should take: up to `most`, and `fewest` whatever they cost."""
 
     def method_for(self, readings: list[Any], memory: ShadowMemory, folds: int) -> str:
         """The rule that the settings ask for, or that suits this many folds."""

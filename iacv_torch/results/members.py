@@ -17,7 +17,7 @@ from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 from torch.overrides import TorchFunctionMode
 
-from iacv_torch.data.folds import FEWEST_FOLDS
+from iacv_torch.data.folds import USUAL_FOLDS
 from iacv_torch.errors import IACVError
 from iacv_torch.sandbox.places import places_in, state_tables
 from iacv_torch.sandbox.step_state import LARGEST_COPIED
@@ -63,7 +63,7 @@ def make_members(
     shared = {id(part): part for part in memo.values() if _is_bulk(part) and id(part) not in own}
     attributes = (value for layer in base.modules() for value in vars(layer).values())
     shared |= {id(value): value for value in attributes if _is_long_table(value)}
-    most = max(FEWEST_FOLDS, MOST_MEMBERS // len(each))
+    most = max(USUAL_FOLDS, MOST_MEMBERS // len(each))
     return [_members_of(kept, base, shared, names, most) for kept in each]
 
 

@@ -14,8 +14,9 @@ import torch
 from torch import Tensor
 
 from iacv_torch.data import assignment
-from iacv_torch.data.folds import FEWEST_FOLDS, Plan, numbered
+from iacv_torch.data.folds import USUAL_FOLDS, Plan, numbered
 from iacv_torch.engines.choice import EngineChoice
+from iacv_torch.engines.cost import FEWEST_FOLDS
 from iacv_torch.results.metrics import ranking_metric
 from iacv_torch.run.training_set import TrainingSet
 from iacv_torch.sandbox.randomness import seed_all
@@ -32,7 +33,7 @@ def fewest_shadows(settings: Settings, rows: Tensor) -> tuple[int, int]:
     """The shadows and the folds that the settings ask for, or the fewest that they allow."""
     folds, groups = settings.folds, _groups_among(settings, rows)
     units = len(rows) if groups is None else int(groups.max()) + 1
-    count = min(FEWEST_FOLDS, units)
+    count = min(_fewest_folds(settings), units)
     if isinstance(folds, Splits):
         count = folds.count(len(rows), groups) or count
     elif isinstance(folds, int):
@@ -120,13 +121,14 @@ class Planner:
     def _affordable_count(self) -> int:
         most = len(self._rows) if self._groups is None else int(self._groups.max()) + 1
         if self._settings.max_shadows:  # fewer folds leave no sample unscored
-            most = min(most, max(self._settings.max_shadows, FEWEST_FOLDS))
-        return self._engine.affordable_folds(self._readings, self._memory, most)
+            most = min(most, max(self._settings.max_shadows, USUAL_FOLDS))
+        fewest = _fewest_folds(self._settings)
+        return self._engine.affordable_folds(self._readings, self._memory, fewest, most)
 
     def _dealt_for_ranking(self, count: int) -> Tensor:
         """The most folds, up to `count`, that hold the classes in nearly equal proportions."""
         if self._classes is None:
-            count, found = min(count, FEWEST_FOLDS), self._targets.read(self._rows)
+            count, found = min(count, USUAL_FOLDS), self._targets.read(self._rows)
             if found is None or found.values.dim() > 1 or self._groups is not None:
                 return self._deal(count, None)
             return self._deal(count, found.values.argsort(stable=True).argsort() // count)
@@ -153,6 +155,11 @@ class Planner:
     @cached_property
     def _classes(self) -> Tensor | None:
         return self._targets.classes(self._census.categories())
+
+
+def _fewest_folds(settings: Settings) -> int:
+    """That "auto" takes. With `max_shadows` the user has bounded the cost, and gets five."""
+    return USUAL_FOLDS if settings.max_shadows else FEWEST_FOLDS
 
 
 def _groups_among(settings: Settings, rows: Tensor) -> Tensor | None:

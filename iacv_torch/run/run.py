@@ -32,7 +32,7 @@ from iacv_torch.engines.choice import EngineChoice
 from iacv_torch.engines.protocol import Rehearsal, StepReading
 from iacv_torch.errors import IACVError, IACVWarning, NotFinite, Untraceable
 from iacv_torch.results.record import Record, Row, with_metric_columns
-from iacv_torch.results.summary import closing_line, in_words
+from iacv_torch.results.summary import closing_line
 from iacv_torch.run import messages
 from iacv_torch.run.averaged import AveragedModel
 from iacv_torch.run.best import BestWeights
@@ -352,7 +352,10 @@ class Run:
                 self._best.forget()
                 self._search.forget()
             if counts and record.searched:
-                self._add_to_search(row, rows, found, stacks)
+                winner = self._search.add(record, row, rows, found, stacks)
+                if winner and self._settings.restores:
+                    self._best.save_model(winner.centre)
+                    self._is_epoch_of_best = leader == 0
             elif counts and record.add(row, found[0].samples, found[0].scored_as, self._settings):
                 self._best.save(groups, stacks, record.reserved)
                 self._is_epoch_of_best = True
@@ -368,29 +371,9 @@ class Run:
         with self._evaluator.isolated() if self.record.searched else nullcontext():
             return found | self._search.scores(self._evaluator, step, stacks, self.record, found[0])
 
-    def _add_to_search(
-        self,
-        leading: Row,
-        rows: dict[int, Row],
-        found: dict[int, Evaluation],
-        stacks: list[ShadowStack],
-    ) -> None:
-        record, leader = self.record, leading["setting"]
-        stack_of = {stack.plan.setting: stack for stack in reversed(stacks)}  # not the audit's
-        improves = {n: self._search.add(record, n, rows[n], found[n], stack_of[n]) for n in rows}
-        # Under `min_delta` the leader may be off its own best, where no separate fit would end.
-        samples, scored_as = found[leader].samples, found[0].scored_as
-        is_best = record.add(leading, samples, scored_as, self._settings, improves[leader])
-        record.latest = found[0].samples  # those of the weights that the model has
-        if is_best and self._settings.restores:
-            self._best.save_model(stack_of[leader].centre)
-            self._is_epoch_of_best = leader == 0
-
     def _tell_of_drop_outs(self) -> None:
-        record = self.record
-        for setting in self._search.note_drop_outs(record) if record.searched else ():
-            why = record.searched[setting].failure
-            self._say(f"IACV drops {in_words(record, setting)} from the search. {why}")
+        for text in self._search.note_drop_outs(self.record):
+            self._say(text)
 
     def _keep_late_buffers(self) -> None:
         if self._is_epoch_of_best and not self._averaged.extra_copies:

@@ -47,11 +47,15 @@ START_AGAIN = (
 )
 
 
+def _fields_of(value: Record | Plan) -> State:
+    """What its constructor takes, and so nothing that it has cached."""
+    return {f.name: getattr(value, f.name) for f in dataclasses.fields(value) if f.init}
+
+
 def record_to_state(record: Record) -> State:
-    fields = {f.name: getattr(record, f.name) for f in dataclasses.fields(record) if f.init}
-    return fields | {
+    return _fields_of(record) | {
         "history": list(record.history),
-        "plan": record.plan and dict(vars(record.plan)),
+        "plan": record.plan and _fields_of(record.plan),
         "latest": _as_bits(record.latest),
         "best": _as_bits(record.best),
         "candidates": _as_bits(record.candidates),

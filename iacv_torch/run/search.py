@@ -12,6 +12,7 @@ from typing import Any
 from iacv_torch.checks.scores import BlowUpCheck
 from iacv_torch.errors import NotFinite
 from iacv_torch.results.record import Record, Row, score_of
+from iacv_torch.results.summary import in_words
 from iacv_torch.run.best import BestWeights
 from iacv_torch.run.evaluation import Evaluation, Evaluator
 from iacv_torch.run.shadows import Shadows
@@ -64,22 +65,42 @@ class Search:
         return min(rows, key=lambda setting: score_of(rows[setting], self._settings))
 
     def add(
-        self, record: Record, setting: int, row: Row, found: Evaluation, stack: ShadowStack
-    ) -> bool:
-        """Enter one setting's evaluation into its own record, and say whether it is its best."""
-        own = record.searched[setting]
-        if is_best := own.add(row, found.samples, found.scored_as, self._settings):
-            self._kept[setting].save_members(self._groups()[setting], stack)
-        own.latest = None  # only the real model is ever left at its latest weights
-        return is_best
+        self,
+        record: Record,
+        leading: Row,
+        rows: dict[int, Row],
+        found: dict[int, Evaluation],
+        stacks: list[ShadowStack],
+    ) -> ShadowStack | None:
+        """Enter each setting's row into its own record, and the `leading` one into the run's.
 
-    def note_drop_outs(self, record: Record) -> list[int]:
-        """Bring the `record` up to date, and return the settings that have dropped out since."""
-        pairs = enumerate(zip(self._groups(), record.searched, strict=False))
-        new = {number: group for number, (group, own) in pairs if group.failure and not own.failure}
-        for number, group in new.items():
-            record.searched[number].failure = group.failure
-        return list(new)
+        Returns the leader's stack if this evaluation is the run's best so far.
+        """
+        stack_of = {stack.plan.setting: stack for stack in reversed(stacks)}  # not the audit's
+        improves = {}
+        for setting, row in rows.items():
+            own, scored = record.searched[setting], found[setting]
+            improves[setting] = own.add(row, scored.samples, scored.scored_as, self._settings)
+            if improves[setting]:
+                self._kept[setting].save_members(self._groups()[setting], stack_of[setting])
+            own.latest = None  # only the real model is ever left at its latest weights
+        leader = leading["setting"]
+        # Under `min_delta` the leader may be off its own best, where no separate fit would end.
+        samples, scored_as = found[leader].samples, found[0].scored_as
+        is_best = record.add(leading, samples, scored_as, self._settings, improves[leader])
+        record.latest = found[0].samples  # those of the weights that the model has
+        return stack_of[leader] if is_best else None
+
+    def note_drop_outs(self, record: Record) -> list[str]:
+        """Bring the `record` up to date, and return a line on each setting that is newly out."""
+        lines = []
+        for number, (group, own) in enumerate(zip(self._groups(), record.searched, strict=False)):
+            if group.failure and not own.failure:
+                own.failure = group.failure
+                lines.append(
+                    f"IACV drops {in_words(record, number)} from the search. {own.failure}"
+                )
+        return lines
 
     def add_unfrozen(self) -> None:
         for kept in self._kept.values():

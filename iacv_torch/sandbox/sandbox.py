@@ -209,17 +209,20 @@ class Sandbox:
         """Open one sandbox. A `full` one guards all bulk, the weights and the optimizer's state."""
         self._follow_tracked()
         starts = [start.snapshot for reference in self._starts if (start := reference())]
+        is_nested = any(scope.full for scope in self._scopes)
         snapshot = self._watcher.take_snapshot(
             roots,
             starts,
             full=full,
             guard=True,
             learn=not self._scopes,
-            is_nested=any(scope.full for scope in self._scopes),
+            is_nested=is_nested,
         )
         others: list[Any] = []
         if full:
-            others = [*self.model.weights.values(), *(one.state for one in self.model.optimizers)]
+            others = [*self.model.weights.values()]
+            if not is_nested:  # the optimizer doesn't step until the outer one has restored this
+                others += [optimizer.state for optimizer in self.model.optimizers]
             if self._steps_since_full_sandbox >= _STEPS_WORTH_A_FULL_SNAPSHOT:
                 self._full_snapshot_due = True
             self._steps_since_full_sandbox = 0

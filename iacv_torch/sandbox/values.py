@@ -132,9 +132,7 @@ class ArrayValues(ObjectRecord):
         if array.size <= _SMALL_ARRAY or array.dtype.hasobject or array.itemsize not in _BITS:
             return array.tobytes() != copy.tobytes()
         bits = f"u{array.itemsize}"
-        rows = max(1, _COMPARED_AT_ONCE * len(array) // array.size)
-        parts = (slice(start, start + rows) for start in range(0, len(array), rows))
-        return not all(np.array_equal(array[p].view(bits), copy[p].view(bits)) for p in parts)
+        return not _same_elements(array.view(bits), copy.view(bits))
 
     def undo(self) -> None:
         np.copyto(self._array, self._copy.reshape(self._array.shape))
@@ -205,7 +203,17 @@ def _bits(tensor: Tensor) -> Tensor:
 
 
 def _same_bits(first: Tensor, second: Tensor) -> bool:
-    return torch.equal(_bits(first), _bits(second))
+    first, second = _bits(first), _bits(second)
+    if first.numel() <= _SMALL_TENSOR or not (has_raw_bytes(first) and has_raw_bytes(second)):
+        return torch.equal(first, second)
+    # NumPy's comparison is vectorized, and torch's is not.
+    return _same_elements(np.from_dlpack(first.view(-1)), np.from_dlpack(second.view(-1)))
+
+
+def _same_elements(first: np.ndarray, second: np.ndarray) -> bool:
+    rows = max(1, _COMPARED_AT_ONCE * len(first) // first.size)
+    parts = (slice(start, start + rows) for start in range(0, len(first), rows))
+    return all(np.array_equal(first[part], second[part]) for part in parts)
 
 
 def _once_each(tensor: Tensor, like: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, optim
 
-from iacv_torch.data.folds import FEWEST_FOLDS
+from iacv_torch.data.folds import USUAL_FOLDS
 from iacv_torch.errors import IACVError, format_bytes
 from iacv_torch.optim import ProximalSGD
 from iacv_torch.sandbox.tracked import TrackedModel
@@ -76,10 +76,10 @@ class ShadowMemory:
         """Return the bytes that one rank may use for this many shadows.
 
         The limit is `max_memory`. If the user has not set that, and there are at most
-        `FEWEST_FOLDS` shadows, the limit rises to what the machine can spare.
+        `USUAL_FOLDS` shadows, the limit rises to what the machine can spare.
         """
         settings, device = self.settings, self.model.device
-        if settings.memory_is_fixed or shadows > FEWEST_FOLDS:
+        if settings.memory_is_fixed or shadows > USUAL_FOLDS:
             return settings.max_memory
         spare = spare_bytes(torch.device("cpu") if self.on_host else device)
         sharing = self.ranks_here if device.type == "cpu" else 1

@@ -132,7 +132,7 @@ def test_the_curve_equals_refits_by_the_trainer(name):
     generates = make in (gpt, t5)
     iacv = hold_to_refits(make().double(), data(), 1e-4 if generates else 1e-7, **changes)
     if generates:
-        with pytest.raises(IACVError, match="a language model's .* never kept"):
+        with pytest.raises(IACVError, match=r"a language model's .* never kept"):
             _ = iacv.loo_predictions
 
 

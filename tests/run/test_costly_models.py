@@ -26,7 +26,7 @@ def one_step(net, **settings):
 
 def test_a_large_step_takes_refit_and_says_what_it_has_cost(capsys):
     summary = one_step(wide()).summary()
-    assert "refit engine, 5 folds" in summary
+    assert "refit engine, 3 folds" in summary
     line = capsys.readouterr().out.splitlines()[0]
     assert "faster for a step of this size" in line
     assert float(re.search(r"the fit took ([\d.]+) times as long", summary)[1]) > 1
@@ -76,7 +76,7 @@ def packed_step(m, b):
 def test_shapes_that_vary_take_refit_from_the_start(net, step, capsys):
     samples = [(torch.randn(1 + i, 4), i % 3) for i in range(30)]
     watched(Module(net(), step), shuffled(samples, 3, collate_fn=padded), 1, {"max_steps": 1})
-    assert re.search("refit engine, 5 folds.*shapes vary", capsys.readouterr().out)
+    assert re.search("refit engine, 3 folds.*shapes vary", capsys.readouterr().out)
 
 
 @pytest.mark.usefixtures("float64")
@@ -122,6 +122,10 @@ def test_max_shadows_resumes_and_must_stay_the_same():
         watched(start, loader, 4, {"ckpt_path": "half.ckpt"})
 
 
+def test_one_shadow_of_a_large_model_holds_out_a_fifth():
+    assert "refit engine, 1 of 5 folds" in one_step(wide(), max_shadows=1).summary()
+
+
 def test_many_max_shadows_leave_no_sample_unscored():
     assert watched(
         Module(mlp()), shuffled(classes(20)), 1, max_shadows=7
@@ -130,17 +134,17 @@ def test_many_max_shadows_leave_no_sample_unscored():
 
 def test_five_shadows_may_take_what_the_machine_has(monkeypatch):
     monkeypatch.setattr("iacv_torch.settings.USUAL_MEMORY", "1MiB")
-    assert len(one_step(wide()).fold_ids.unique()) == 5
+    assert len(one_step(wide(), folds=5).fold_ids.unique()) == 5
     monkeypatch.setattr("iacv_torch.shadows.memory.spare_bytes", lambda device: 9 << 20)
     with pytest.raises(IACVError, match=r"machine can spare 9 MiB\. To fit, use max_shadows=1"):
-        one_step(wide())
+        one_step(wide(), folds=5)
 
 
 def test_a_given_limit_is_hard_and_the_refusal_names_settings_that_fit():
     with pytest.raises(IACVError, match="max_memory is 10 MiB") as caught:
-        one_step(wide(), max_memory="10MiB")
+        one_step(wide(), folds=5, max_memory="10MiB")
     more, fewer = re.search(r'max_memory="(\w+)", or use folds=(\d)', str(caught.value)).groups()
-    assert one_step(wide(), max_memory=more).history
+    assert one_step(wide(), folds=5, max_memory=more).history
     assert one_step(wide(), max_memory="10MiB", folds=int(fewer)).history
 
 

@@ -127,7 +127,7 @@ LABELS = {
 def test_auto_gives_each_fold_its_share_of_a_rare_class(name):
     labels, step = LABELS[name]
     loader = shuffled(TensorDataset(X, labels, torch.arange(100) % 2), 25)
-    ids = watched(Module(mlp(), step), loader, 1, method="refit").fold_ids
+    ids = watched(Module(mlp(), step), loader, 1, method="refit", max_shadows=5).fold_ids
     assert sorted(ids[RARE].tolist()) == [0, 1, 2, 3, 4] and ids.bincount().tolist() == [20] * 5
     traced = watched(Module(mlp(), step), loader, 1, method="exact", max_shadows=5)
     assert torch.equal(traced.fold_ids, ids)

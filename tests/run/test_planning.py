@@ -118,7 +118,7 @@ def test_auto_takes_fewer_folds_to_fit_the_memory():
         for limit in ("1MiB", "100KiB")
     )
     roomy, tight = (len(run.fold_ids.unique()) for run in runs)
-    assert roomy == 60 and 5 <= tight <= 32
+    assert roomy == 60 and 3 <= tight <= 32
 
 
 def test_a_plan_past_max_memory_is_refused_before_anything_is_allocated(monkeypatch):

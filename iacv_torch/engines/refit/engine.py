@@ -12,7 +12,7 @@ from torch import Tensor
 
 from iacv_torch.blame import raise_unless_the_users
 from iacv_torch.data.batches import copy_batch
-from iacv_torch.data.folds import FEWEST_FOLDS, Plan
+from iacv_torch.data.folds import USUAL_FOLDS, Plan
 from iacv_torch.data.subsets import Subsets
 from iacv_torch.engines.protocol import StepReading, edited_gradient
 from iacv_torch.engines.refit.broadcast import BroadcastWatch
@@ -94,11 +94,13 @@ class RefitEngine:
             for number, real in enumerate(reals)
         ]
 
-    def affordable_folds(self, readings: list[StepReading], memory: ShadowMemory, most: int) -> int:
+    def affordable_folds(
+        self, readings: list[StepReading], memory: ShadowMemory, fewest: int, most: int
+    ) -> int:
         self._loss.scoring.prepare(readings[0].real.step)
         if self._loss.scoring.form.couples:  # a fold needs two samples
             most = min(most, memory.samples // 2)
-        return max(2, min(FEWEST_FOLDS, most))
+        return max(2, min(fewest, most))
 
     def method_for(self, readings: list[StepReading], memory: ShadowMemory, folds: int) -> str:
         return "refit"
@@ -215,7 +217,7 @@ class RefitEngine:
         if self._loss.scoring.form.couples and 1 in scored_by[scored_by >= 0].bincount():
             raise IACVError(
                 "This loss couples samples, so a fold of one sample has no loss of its own. Use "
-                f"folds={FEWEST_FOLDS}, or groups of several samples. If each sample does have "
+                f"folds={USUAL_FOLDS}, or groups of several samples. If each sample does have "
                 "its own loss, give it as loss_fn."
             )
 

@@ -64,9 +64,9 @@ class TracedEngine:
         return TracedReading(real, values.loss, values.gradient, precision(values.trace), values)
 
     def affordable_folds(
-        self, readings: list[TracedReading], memory: ShadowMemory, most: int
+        self, readings: list[TracedReading], memory: ShadowMemory, fewest: int, most: int
     ) -> int:
-        return affordable_folds(TracedMemory(memory, _largest_trace(readings)), most)
+        return affordable_folds(TracedMemory(memory, _largest_trace(readings)), fewest, most)
 
     def method_for(self, readings: list[TracedReading], memory: ShadowMemory, folds: int) -> str:
         return method_for(TracedMemory(memory, _largest_trace(readings)), folds)

@@ -4,7 +4,6 @@ It takes the most folds that the cost model and `max_memory` allow, and the pape
 that is known to be close to exact leave-one-out. Only sizes and structure count, so runs repeat.
 """
 
-from iacv_torch.data.folds import FEWEST_FOLDS
 from iacv_torch.engines import cost
 from iacv_torch.engines.traced.memory import TracedMemory
 from iacv_torch.engines.traced.objective.trace import Trace
@@ -15,11 +14,8 @@ from iacv_torch.engines.traced.rules.choice import (
 )
 from iacv_torch.shadows.stacked import ELEMENTWISE
 
-_USUAL_FOLDS = 32
+_MANY_FOLDS = 32
 SAMPLES_PER_WEIGHT = 5  # below this, `hessian` strays from exact leave-one-out
-# What the shadows' arithmetic may cost, in plain steps. Cross-validation by hand adds five, and the
-# rest is left for the checks and the evaluations.
-_ALLOWANCE = 2.0
 
 
 def suits_hessian(trace: Trace) -> bool:
@@ -45,13 +41,13 @@ def _added_steps(memory: TracedMemory, method: str, shadows: int) -> float:
     return cost.in_plain_steps(work, forward_size(trace).work, trace.size)
 
 
-def affordable_folds(memory: TracedMemory, most: int) -> int:
-    """The `most` that there can be, or else the most from 32 down to five, that are affordable."""
+def affordable_folds(memory: TracedMemory, fewest: int, most: int) -> int:
+    """The `most` if that is affordable, or else the most from 32 down to the `fewest` that are."""
 
     def is_affordable(count: int) -> bool:
         method = method_for(memory, count)
-        is_cheap = _added_steps(memory, method, count) <= _ALLOWANCE
+        is_cheap = _added_steps(memory, method, count) <= cost.ALLOWANCE
         return is_cheap and memory.least(method, count) <= memory.shadows.settings.max_memory
 
-    counts = most, *range(min(_USUAL_FOLDS, most), FEWEST_FOLDS, -1)
-    return next(filter(is_affordable, counts), min(FEWEST_FOLDS, most))
+    counts = most, *range(min(_MANY_FOLDS, most), fewest, -1)
+    return next(filter(is_affordable, counts), min(fewest, most))
