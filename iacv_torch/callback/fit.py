@@ -87,6 +87,8 @@ class Fit:
             repeat_edits=self._hooks.repeat if self._hooks.exist else None,
             averaging=self._averaging,
             caveats=tuple(filter(None, (unfollowed, pruning_caveat(trainer)))),
+            saves_by_curve=self._publisher.has_checkpoint_watcher(),
+            has_own_plateau=self._publisher.has_unrelated_plateau(),
         )
 
     def follow(self, run: Run, resumed: bool) -> None:

@@ -76,6 +76,14 @@ class Publisher:
     def is_watched(self) -> bool:
         return bool(self._watchers())
 
+    def has_checkpoint_watcher(self) -> bool:
+        return any(watcher in self._trainer.checkpoint_callbacks for watcher in self._watchers())
+
+    def has_unrelated_plateau(self) -> bool:
+        """Whether a scheduler monitors a key that is not ours."""
+        schedules = self._trainer.lr_scheduler_configs
+        return any(one.reduce_on_plateau and not self._is_ours(one.monitor) for one in schedules)
+
     def before_timed_reads(self, action: Callable[[], None]) -> None:
         """Do `action` whenever a watcher that goes by the clock is about to read a value."""
         for watcher in self._watchers():

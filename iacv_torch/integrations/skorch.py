@@ -12,7 +12,7 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
-from skorch.callbacks import Callback, GradientNormClipping
+from skorch.callbacks import Callback, Checkpoint, GradientNormClipping, LRScheduler
 from skorch.dataset import unpack_data
 from torch import nn
 
@@ -135,8 +135,16 @@ class _Fit:
                 "follow. Give one optimizer a parameter group for each part."
             )
         self._indices = BatchIndices(checked_loader(loader))
+        callbacks = [callback for _, callback in net.callbacks_]
         training_of_net = Training(
-            net.module_, optimizers, loader, False, roots=(net,), clips=self._clips
+            net.module_,
+            optimizers,
+            loader,
+            distributed=False,
+            roots=(net,),
+            clips=self._clips,
+            saves_by_curve=any(map(_saves_by_curve, callbacks)),
+            has_own_plateau=any(map(_is_own_plateau, callbacks)),
         )
         self._run = self._start(net, training_of_net)
         self._timetable = Timetable(self._settings.every_n_steps, self._run.steps)
@@ -217,3 +225,13 @@ class _Fit:
         values[f"{monitored}_best"] = is_best and not record.failure
         for key, value in flat_values(values, self._settings.prefix).items():
             history.record(key, value)
+
+
+def _saves_by_curve(callback: Any) -> bool:
+    saves = isinstance(callback, Checkpoint) or getattr(callback, "load_best", False)
+    return saves and "loo_" in str(getattr(callback, "monitor", ""))
+
+
+def _is_own_plateau(callback: Any) -> bool:
+    is_plateau = isinstance(callback, LRScheduler) and "Plateau" in str(callback.policy)
+    return is_plateau and "loo_" not in str(callback.monitor)

@@ -13,6 +13,8 @@ from iacv_torch.errors import IACVError
 from iacv_torch.results.record import Record
 from iacv_torch.results.summary import in_words
 
+_DASHES = ("-", "--", ":", "-.")  # for the settings of a search, once the colours have run out
+
 
 def draw(record: Record, ax: Any) -> Any:
     """Draw the history on the matplotlib axes `ax`, or on new ones if None. Return the figure.
@@ -54,11 +56,17 @@ def _draw_settings(record: Record, unit: str, ax: Any) -> None:
     """The monitored value of each setting. Their losses may lie orders of magnitude apart."""
     from matplotlib import colormaps
 
-    key, colours = f"loo_{record.monitor}", np.linspace(0, 0.9, len(record.searched))
+    key, colours = f"loo_{record.monitor}", colormaps["tab10"].colors[1:]  # type: ignore[attr-defined]
     for number, own in enumerate(record.searched):
         points = ([row[name] for row in own.history] for name in (unit, key))
-        colour, label = colormaps["plasma"](colours[number]), in_words(record, number)
-        ax.plot(*points, color=colour, linewidth=0.8, zorder=1, label=label)
+        lap, colour = divmod(number, len(colours))
+        style = {"color": colours[colour], "linestyle": _DASHES[lap % len(_DASHES)], "zorder": 1}
+        label = in_words(record, number)
+        if number == record.winner:
+            label, style = f"{label} (winner)", style | {"marker": ".", "zorder": 3}
+        elif own.failure:
+            label, style = f"{label} (dropped out)", style | {"marker": "x"}
+        ax.plot(*points, linewidth=0.8, label=label, **style)
     if key == "loo_loss" and min(row[key] for row in record.history) > 0:
         ax.set_yscale("log", nonpositive="mask")
     ax.legend(fontsize="x-small", edgecolor="none", loc="upper left", bbox_to_anchor=(1, 1))

@@ -38,7 +38,9 @@ def summarize(record: Record, settings: Settings) -> str:
     if not record.history or not record.plan:
         return f"IACV has no evaluation. {record.failure or _NOT_RUN}"
     chosen, kind, doubts = record.chosen, record.estimate, _doubts(record)
-    whose = f", under your own {in_words(record, 0)}" if record.searched else ""
+    whose = ""
+    if record.searched:
+        whose = f", under your own {in_words(record, 0)}; with patience they are the winner's"
     lines = [
         ("Last epoch" if record.best_index is None else "Best epoch", _when(chosen)),
         *_search(record),
@@ -87,7 +89,8 @@ def _search(record: Record) -> Lines:
         return []
     settings = record.plan.search
     lines = [("Best setting", f"{in_words(record, record.winner)}, of {len(settings)} settings")]
-    for key, value in settings[record.winner].items():
+    has_lasted = not record.searched[record.winner].failure  # else going further is no advice
+    for key, value in settings[record.winner].items() if has_lasted else ():
         tried = {setting[key] for setting in settings}
         # Nothing lies beyond zero, or beyond a bool.
         if type(value) in (int, float) and value and len(tried) > 1:

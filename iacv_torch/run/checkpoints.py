@@ -23,6 +23,8 @@ from iacv_torch.sandbox.tracked import TrackedModel
 from iacv_torch.settings import Settings
 from iacv_torch.shadows.states import stacks_in, weights_in
 
+_OTHER_WEIGHTS = "other weights than the model has now"
+
 
 @dataclass
 class Checkpointer:
@@ -63,7 +65,13 @@ class Checkpointer:
     def load(self, state: State, resumes: bool, with_history: bool) -> Record:
         """Give each part its state, and return the record to go on with."""
         record = saved.record_from_state(state)
-        if obstacle := self._obstacle(state):
+        obstacle = self._obstacle(state)
+        if obstacle == _OTHER_WEIGHTS and record.searched and record.restored:
+            raise IACVError(
+                "The model has the weights of a search's winner, which have no shadows to go on "
+                "with. Resume from a checkpoint of the last epoch, or start anew with best_params."
+            )
+        if obstacle:
             raise IACVError(
                 f"The saved IACV state comes from a run with {obstacle}. {saved.START_AGAIN}"
             )
@@ -118,9 +126,7 @@ class Checkpointer:
             return None
         if state["average"] and saved.holds(self.model, state["average"]):
             return None
-        if state["searched"] and state["record"]["restored"]:
-            return "a search, whose winner's restored weights have no shadows to go on with"
-        return "other weights than the model has now"
+        return _OTHER_WEIGHTS
 
     def _fingerprint_like(self, state: State) -> list[float]:
         """This data set's, computed as the state's was."""

@@ -3,6 +3,8 @@
 from iacv_torch.data.folds import Plan
 from iacv_torch.errors import format_bytes
 from iacv_torch.results.record import Record
+from iacv_torch.run.training import Training
+from iacv_torch.settings import Settings
 
 _FEW_SAMPLES, _FEW_GROUPS = 20, 5
 
@@ -11,13 +13,31 @@ def first_line(record: Record, weights: int, ranks: int, averaged: str, why: str
     assert record.plan
     count = record.plan.count
     shadows, take = (f"{count} shadows", "take") if count > 1 else ("1 shadow", "takes")
-    each = f", in each of {len(record.searched)} settings," if record.searched else ""
+    each = f", in each of {len(record.searched)} settings," if record.searched[1:] else ""
     return (
         f"IACV: {record.plan.describe()}; {shadows} of {weights:,} parameters{each} {take} about "
         f"{format_bytes(record.reserved)}{' on each rank' if ranks > 1 else ''}. "
         f"The curve is the {record.estimate} loss{averaged}."
         f"{' Why refit: ' + why if why else ''}"
     )
+
+
+def search_caveats(training: Training, settings: Settings) -> list[str]:
+    """What the trainer does for the real model, and a user may take to hold for the winner."""
+    found = []
+    if settings.search and training.saves_by_curve:
+        found.append(
+            "The curve follows the search's leader, but the model that the trainer keeps by it has "
+            "trained under your own setting. For the winner's weights, set patience and save the "
+            "model after the fit."
+        )
+    if settings.search and training.has_own_plateau:
+        found.append(
+            "The scheduler cuts the rates of all searched settings when your own setting stalls, "
+            "so a separate fit with another would differ. Use a fixed schedule, or monitor IACV's "
+            "curve, which follows the leader."
+        )
+    return found
 
 
 def too_few_scored(plan: Plan, samples: int) -> str | None:

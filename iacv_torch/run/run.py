@@ -107,7 +107,7 @@ class Run:
             self._checkpointer = Checkpointer(model, settings, *parts)
         if training.averaging:
             training.averaging.connect(self._before_averaging, self._begin_statistics_pass)
-        for caveat in training.caveats:
+        for caveat in (*training.caveats, *messages.search_caveats(training, settings)):
             self._warn(caveat)
 
     def batch(self, batch: Batch) -> Any:
@@ -273,7 +273,7 @@ class Run:
                 self._search.add_unfrozen()
                 with self._ranks.together():
                     self._checks.run(lambda check: check.before_step(update))
-                    self._shadows.prepare_step(gradients, update, self._averaged.repeats_last_step)
+                self._shadows.prepare_step(gradients, update, self._averaged.repeats_last_step)
                 self._hooks.begin_update()
         self._pass_on_warnings()
 

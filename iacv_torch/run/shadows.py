@@ -33,7 +33,7 @@ from iacv_torch.shadows.clipping import Clipping
 from iacv_torch.shadows.groups import ShadowGroup, ShadowStack, Tensors, groups_of
 from iacv_torch.shadows.joined import JoinedGroups
 from iacv_torch.shadows.memory import ShadowMemory
-from iacv_torch.shadows.overrides import competitors, own_setting
+from iacv_torch.shadows.overrides import competitors, own_setting, require_valid
 from iacv_torch.shadows.ranks import Ranks
 from iacv_torch.shadows.states import count_in
 from iacv_torch.shadows.twin import settings_of
@@ -58,6 +58,8 @@ class Shadows:
         self._starts = Starts(engines.reruns.sandbox, settings, ranks)
         own = own_setting(settings.search, settings_of(*self._model.optimizers))
         self.search = competitors(own, settings.search)
+        for optimizer in self._model.optimizers:
+            require_valid(settings.search, optimizer)
         self._reserved_for: tuple[Any, int] | None = None  # an engine, and a version of the model
         self._on_host = False
         self._joined: tuple[Any, JoinedGroups] | None = None  # with what they were made for
@@ -137,10 +139,12 @@ class Shadows:
 
     def prepare_step(self, found: Gradients, update: Update, repeatable: bool) -> None:
         """Call just before the real optimizer steps. See `Bank.prepare_step` for `repeatable`."""
-        self._prepared = {
-            group: group.bank.prepare_step(*values, update.gradient, update.clip, repeatable)
-            for group, values in found.items()
-        }
+        self._prepared = {}
+        for group, values in found.items():
+            with self.may_drop_out(group), self._ranks.together():
+                step = group.bank.prepare_step(*values, update.gradient, update.clip, repeatable)
+            if not group.failure:
+                self._prepared[group] = step
 
     def prepare_repeat(self, clip: Clipping) -> None:
         self._prepared = {group: group.bank.prepare_repeat(clip) for group in self.competing()}

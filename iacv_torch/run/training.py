@@ -30,6 +30,9 @@ class Training:
     repeat_edits: Callable[[], None] | None = None
     averaging: Averaging | None = None  # of the weights over time
     caveats: tuple[str, ...] = ()  # warnings about the set-up
+    # What a search must warn of.
+    saves_by_curve: bool = False  # whether the trainer keeps the model that our keys call best
+    has_own_plateau: bool = False  # whether a scheduler reacts to any other monitored value
 
 
 @dataclass(frozen=True)

@@ -5,30 +5,28 @@ their proportions to that, so a group that was exempted with a zero stays exempt
 zero in all groups becomes the value in all.
 """
 
+import inspect
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any
 
+import torch
+from torch.optim import Optimizer
+
 from iacv_torch.errors import IACVError
 from iacv_torch.settings import Options
 from iacv_torch.shadows.twin import Settings
+
+_MOMENTA = ("momentum", "betas")  # which must stay below one, and so can't be scaled up
 
 
 def own_setting(search: Sequence[Options], groups: Settings) -> Options:
     """What the optimizer starts with, for each key of a `search`. Raises if it can't be tried."""
     own = {}
     for key in dict.fromkeys(key for setting in search for key in setting):
-        starts = [_start(group, key) for group in groups if key in group]
-        if not starts:
-            known = ", ".join(sorted({name for group in groups for name in group}))
-            raise IACVError(
-                f"search has the key {key!r}, which the optimizer's groups lack. They have {known}."
-                " For a setting of the model or the data, use Optuna."
-            )
-        if key in ("momentum", "betas") and any("max_momentum" in group for group in groups):
-            raise IACVError(f"The scheduler sets {key}. To search it, pass cycle_momentum=False.")
-        own[key] = max(starts, key=lambda start: start if isinstance(start, Real) else 0)
+        own[key] = _largest([_start(group, key) for group in groups if key in group])
+        _require_searchable(key, own[key], groups)
     for key, value in (item for setting in search for item in setting.items()):
         if _form(value) != _form(own[key]):
             raise IACVError(
@@ -36,6 +34,23 @@ def own_setting(search: Sequence[Options], groups: Settings) -> Options:
                 "must be numbers, bools, or tuples of one length."
             )
     return own
+
+
+def require_valid(search: Sequence[Options], optimizer: Optimizer) -> None:
+    """Raise if one of torch's optimizers would refuse a setting. Others can't safely be made."""
+    kind = type(optimizer)
+    if not kind.__module__.startswith("torch.optim"):
+        return
+    arguments = inspect.signature(kind).parameters.keys() - {"params"}
+    for setting in search:
+        options = optimizer.param_groups[0] | setting
+        try:
+            kind([torch.zeros(1, 1)], **{key: options[key] for key in arguments & options.keys()})
+        except ValueError as error:
+            raise IACVError(
+                f"search has {setting}, which {kind.__name__} refuses: {error}. To leave "
+                "combinations out of a grid, give a list of dicts."
+            ) from error
 
 
 def competitors(own: Options, search: Sequence[Options]) -> tuple[Options, ...]:
@@ -73,6 +88,28 @@ class Overrides:
         }
 
 
+def _require_searchable(key: str, start: Any, groups: Settings) -> None:
+    if not any(key in group for group in groups):
+        known = ", ".join(sorted({name for group in groups for name in group}))
+        raise IACVError(
+            f"search has the key {key!r}, which the optimizer's groups lack. They have {known}."
+            " For a setting of the model or the data, use Optuna."
+        )
+    if key == "initial_accumulator_value":
+        raise IACVError(f"Only the optimizer's constructor reads {key}. Tune it with Optuna.")
+    if key in _MOMENTA and any("max_momentum" in group for group in groups):
+        raise IACVError(f"The scheduler sets {key}. To search it, pass cycle_momentum=False.")
+    if key == "lr" and start == 0:
+        raise IACVError("A search scales the optimizer's own lr, which is 0. Give it another.")
+
+
+def _largest(starts: list[Any]) -> Any:
+    """Of numbers, or of each place in tuples."""
+    if starts and all(isinstance(start, tuple) for start in starts):
+        return tuple(_largest(list(parts)) for parts in zip(*starts, strict=True))
+    return max(starts, key=lambda start: start if isinstance(start, Real) else 0, default=None)
+
+
 def _start(group: Options, key: str) -> Any:
     """A scheduler may already have changed the rate. OneCycleLR's is known by its peak."""
     if key == "lr" and "initial_lr" in group:
@@ -97,9 +134,9 @@ def _in_proportion(key: str, now: Any, start: Any, value: Any) -> Any:
         return tuple(_in_proportion(key, *parts) for parts in zip(now, start, value, strict=True))
     if now == start or isinstance(value, bool):
         return value
-    if not start:
+    if not start or (key in _MOMENTA and now > start):
         raise IACVError(
-            f"The optimizer's {key} has started at zero and has changed since, so a search can't "
-            "keep its proportions. Start it at the value that its schedule is a multiple of."
+            f"The optimizer's {key} has risen from {start:g} to {now:g}, and a search can't keep "
+            "that proportion. Start it at the largest value that it will have."
         )
     return value * (now / start)

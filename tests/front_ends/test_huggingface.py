@@ -11,7 +11,7 @@ import pytest
 import torch
 from torch.nn.utils.rnn import pad_sequence
 
-from iacv_torch import IACVError
+from iacv_torch import IACVError, IACVWarning
 from tests.front_ends.trainers import training_arguments
 from tests.kit import close, curve
 
@@ -282,3 +282,9 @@ def test_a_searched_decay_spares_what_the_trainer_spares():
     train(start, samples(), searching)
     train(start, samples(), alone, weight_decay=2)
     close(searching.search_results[1]["history"], alone.history, 1e-7)
+
+
+def test_a_search_warns_that_the_best_checkpoint_is_not_the_winner():
+    iacv = IACVCallback(folds=2, search={"lr": [0.01]})
+    with pytest.warns(IACVWarning, match="trained under your own setting"):
+        train(bert(), samples(), iacv, save_strategy="best", metric_for_best_model="loo_loss")

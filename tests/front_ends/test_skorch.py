@@ -9,7 +9,7 @@ from sklearn.base import clone
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from skorch import NeuralNetBinaryClassifier, NeuralNetClassifier, NeuralNetRegressor
-from skorch.callbacks import Checkpoint
+from skorch.callbacks import Checkpoint, EarlyStopping, LRScheduler
 from torch import nn
 
 from iacv_torch import IACVWarning
@@ -118,3 +118,17 @@ def test_an_exception_leaves_nothing_on_the_net():
     with pytest.raises(RuntimeError, match="shapes cannot be multiplied"):
         net.fit(x[:, :3], y)
     assert "notify" not in vars(net) and len(iacv_of(net.fit(x, y)).history) == 3
+
+
+@pytest.mark.parametrize(
+    ("callback", "message"),
+    [
+        (Checkpoint("loo_loss_best"), "trained under your own setting"),
+        (EarlyStopping("loo_loss", load_best=True), "trained under your own setting"),
+        (LRScheduler("ReduceLROnPlateau"), "when your own setting stalls"),
+    ],
+)
+def test_a_search_warns_of_what_goes_by_the_real_model(callback, message):
+    net = made(epochs=1, callbacks=[callback]).set_params(callbacks__iacv__search={"lr": [0.01]})
+    with pytest.warns(IACVWarning, match=message):
+        net.fit(*data())

@@ -6,11 +6,11 @@ from functools import partial
 import numpy as np
 import pytest
 import torch
-from pytorch_lightning.callbacks import ModelCheckpoint
+from pytorch_lightning.callbacks import LambdaCallback, ModelCheckpoint
 from sklearn.model_selection import TimeSeriesSplit
 from torch import nn, optim
 from torch.nn import functional as F
-from torch.optim.lr_scheduler import ExponentialLR, LambdaLR, OneCycleLR
+from torch.optim.lr_scheduler import ExponentialLR, LambdaLR, OneCycleLR, ReduceLROnPlateau
 from torch.utils.data import DataLoader, TensorDataset
 from torchmetrics.classification import MulticlassAccuracy
 
@@ -207,12 +207,75 @@ def test_a_search_resumes(method, kind):
     [
         ({"search": {"dropout": [0.1]}}, "'dropout', which the optimizer's groups lack.*lr"),
         ({"search": {"betas": [0.9, 0.99]}}, "tuples of one length"),
+        ({"search": {"betas": [(1.5, 0.9)]}}, "which AdamW refuses: Invalid beta"),
         ({"search": {"lr": range(1, 60)}, "max_memory": "1MiB"}, "60 settings.*search fewer"),
     ],
 )
 def test_refusals(settings, message):
     with pytest.raises(IACVError, match=message):
         watched(Module(mlp(), optimizer=adamw), DataLoader(classes(24), 8), **settings)
+
+
+@pytest.mark.parametrize(
+    ("kind", "key", "message"),
+    [
+        (optim.Adagrad, "initial_accumulator_value", "Only the optimizer's constructor"),
+        (partial(optim.SGD, lr=0), "lr", "own lr, which is 0"),
+    ],
+)
+def test_an_option_that_a_value_would_not_replace_is_refused(kind, key, message):
+    with pytest.raises(IACVError, match=message):
+        searched(mlp(), lambda module: kind(module.parameters()), classes(24), {key: [0.1]})
+
+
+def test_groups_with_other_betas_keep_below_the_searched_ones():
+    def optimizer(module, betas=(0.9, 0.999)):
+        first = {"params": module.net[0].parameters(), "betas": (betas[0] / 2, betas[1] * 0.9)}
+        return optim.Adam([first, {"params": module.net[1:].parameters()}], 0.02, betas)
+
+    run = hold_to_separate_fits(mlp(), optimizer, {"betas": [(0.8, 0.99)]})
+    assert run.search_results[0]["betas"] == (0.9, 0.999)
+
+
+@pytest.mark.parametrize(("key", "start"), [("momentum", 0.5), ("weight_decay", 0)])
+def test_a_setting_drops_out_where_a_hook_leaves_no_proportion_to_keep(key, start):
+    def rise(trainer, _):
+        trainer.optimizers[0].param_groups[0][key] = 0.95
+
+    module = Module(mlp(), optimizer=lambda m: optim.SGD(m.parameters(), 0.1, **{key: start}))
+    run = IACVCallback(folds=2, search={key: [0.9]})
+    fit(module, DataLoader(classes(24), 8), run, LambdaCallback(on_train_epoch_end=rise))
+    own, other = run.search_results
+    assert (len(own["history"]), len(other["history"])) == (2, 1)
+    assert f"{key} has risen from {start} to 0.95" in other["dropped"]
+
+
+def test_a_checkpoint_by_the_curve_is_said_not_to_be_the_winner():
+    run, saver = IACVCallback(search={"lr": [0.02]}), ModelCheckpoint(monitor="iacv/loo_loss")
+    with pytest.warns(IACVWarning, match="trained under your own setting"):
+        fit(Module(mlp()), DataLoader(classes(24), 8), run, saver, enable_checkpointing=True)
+
+
+def test_a_plateau_of_the_real_model_is_warned_of():
+    def step(module, batch):
+        module.log("loss", loss := cross_entropy(module, batch))
+        return loss
+
+    def optimizer(monitor, module):
+        schedule = {"scheduler": ReduceLROnPlateau(made := adamw(module)), "monitor": monitor}
+        return [made], [schedule]
+
+    searched(mlp(), partial(optimizer, "iacv/loo_loss"), classes(24), {"lr": [0.02]}, step)
+    with pytest.warns(IACVWarning, match="when your own setting stalls"):
+        searched(mlp(), partial(optimizer, "loss"), classes(24), {"lr": [0.02]}, step)
+
+
+def test_the_restored_winner_does_not_resume():
+    module, settings = Module(mlp(), optimizer=adamw), {"search": {"lr": [0.02]}, "patience": 9}
+    loader = DataLoader(classes(24), 8)
+    fit(module, loader, IACVCallback(**settings)).save_checkpoint("winner.ckpt")
+    with pytest.raises(IACVError, match="start anew with best_params"):
+        watched(module, loader, 4, {"ckpt_path": "winner.ckpt"}, **settings)
 
 
 @pytest.mark.parametrize("search", [{}, {"lr": 0.1}, {"lr": []}, {"lr": [-1]}, ["lr"], "lr"])

@@ -37,6 +37,8 @@ class Steps:
         clips = (
             [Clip(limit, parameters=set(trainer.model.parameters()))] if limit and limit > 0 else []
         )
+        goes_by_curve = "loo_" in (trainer.args.metric_for_best_model or "")
+        is_plateau = trainer.args.lr_scheduler_type == "reduce_lr_on_plateau"
         return Training(
             trainer.model,
             (inner_optimizer(trainer.optimizer),),
@@ -46,6 +48,8 @@ class Steps:
             muted=self._muted,
             roots=(trainer,),
             clips=lambda: clips,
+            saves_by_curve=goes_by_curve and trainer.args.save_strategy != "no",
+            has_own_plateau=is_plateau and not goes_by_curve,
         )
 
     def follow(self, run: Run) -> None:
