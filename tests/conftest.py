@@ -16,7 +16,8 @@ DEVICE_TESTS = TESTS / "device"
 # ends.
 QUICK = (
     *("step/", "checks/", "tracker/", "test_blame", "data/test_folds", "shadows/test_groups"),
-    *("engines/test_agreement", "engines/test_equality", "engines/traced/test_rows"),
+    *("engines/test_agreement", "engines/traced/test_rows"),
+    *(f"engines/test_equality.py::test_engines_equal_refits[{loss}" for loss in ("mean", "class")),
     "callback/test_trainer",
 )
 
@@ -43,7 +44,7 @@ def pytest_ignore_collect(collection_path, config):
 @pytest.hookimpl(tryfirst=True)  # before `-m` selects
 def pytest_collection_modifyitems(config, items):
     for item in items:
-        if item.path.relative_to(TESTS).as_posix().startswith(QUICK):
+        if item.nodeid.removeprefix("tests/").startswith(QUICK):
             item.add_marker("quick")
     if not config.getoption("device"):
         config.hook.pytest_deselected(items=[i for i in items if i.path.parent == DEVICE_TESTS])
