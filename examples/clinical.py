@@ -37,7 +37,7 @@ class Risk(pl.LightningModule):
         self.register_buffer("std", x.log1p().std(0))
 
     def forward(self, x):
-        return self.net((x.log1p() - self.mean) / self.std)[:, 0]
+        return self.net((x.log1p() - self.mean) / self.std).squeeze(1)
 
     def training_step(self, batch, batch_idx):
         weight = torch.tensor(6.0, device=self.device)

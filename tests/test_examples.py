@@ -2,7 +2,6 @@
 
 import doctest
 import importlib
-import pkgutil
 import re
 import runpy
 import subprocess
@@ -11,7 +10,6 @@ import sys
 import pytest
 import torch
 
-import iacv_torch
 from tests.kit import ROOT, Module, adam, classes, close, mlp, shuffled
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:pytorch_lightning")
@@ -139,8 +137,9 @@ def test_links_in_the_docs_lead_somewhere(page):
 
 
 def test_docstring_examples():
-    names = [found.name for found in pkgutil.walk_packages(iacv_torch.__path__, "iacv_torch.")]
-    modules = [importlib.import_module(name) for name in names if not name.endswith("__main__")]
+    paths = [path for path in (ROOT / "iacv_torch").rglob("*.py") if ">>>" in path.read_text()]
+    names = [".".join(path.relative_to(ROOT).with_suffix("").parts) for path in paths]
+    modules = [importlib.import_module(name.removesuffix(".__init__")) for name in names]
     results = [doctest.testmod(module) for module in modules]
     assert sum(result.attempted for result in results) > 0
     assert sum(result.failed for result in results) == 0

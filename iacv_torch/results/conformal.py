@@ -88,7 +88,8 @@ def _binary_sets(held_out: HeldOut, level: float, per_class: bool) -> Callable[[
 
 
 def _widened(logits: Tensor) -> Tensor:
-    return logits.detach().to(torch.promote_types(logits.dtype, torch.float32))
+    # Not by `promote_types`, which torch 2.6 writes into an exported file and then can't load.
+    return logits.detach().to(torch.float64 if logits.dtype == torch.float64 else torch.float32)
 
 
 def _require_hard_labels(target: Tensor) -> None:

@@ -92,9 +92,13 @@ def test_mixed_precision_in_a_loop(trainer, options):
     assert not torch.equal(*(member(x) for member in run.ensemble().members))
 
 
-def test_the_wrong_trainer_names_the_right_import():
+def test_lightning_names_the_right_import():
+    pytest.importorskip("pytorch_lightning", "2.6")  # 2.2 raises before it asks a callback anything
     with pytest.raises(IACVError, match="from iacv_torch import IACVCallback"):
         pl.Trainer(**QUIET, callbacks=[skorch.IACVCallback()])
+
+
+def test_the_wrong_trainer_names_the_right_import():
     with pytest.raises(IACVError, match=r"from iacv_torch\.integrations\.skorch import"):
         NeuralNetClassifier(mlp(), callbacks=[IACVCallback()]).initialize()
     arguments = trainers.training_arguments()
