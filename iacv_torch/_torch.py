@@ -198,7 +198,10 @@ def any_autocast() -> bool:
 
 
 def final_divisor(loss: torch.Tensor) -> float:
-    """The number by which the last operation divided `loss`. It is 1 for a sum, made a mean so."""
+    """The constant by which the last operation divided `loss`, or 1 if it did no such thing.
+
+    Dividing a sum doesn't count, since that only makes it a mean.
+    """
     node: Any = loss.grad_fn
     if node is None or node.name() not in ("DivBackward0", "MulBackward0"):
         return 1.0

@@ -51,7 +51,9 @@ class NullShadow(Check):
         if not model.weights or not (self._bank or self._is_due or model.has_optimizer_state):
             return
         if self._bank is None:
-            self._bank = Bank(model.optimizers, 1, self._on_host(), Overrides(), False)
+            self._bank = Bank(
+                model.optimizers, 1, self._on_host(), Overrides(), may_use_offsets=False
+            )
         self._bank.track(model.weights, {})
         pairs = zip(model.weights.values(), self._bank.weights.values(), strict=True)
         gradients = [self._gradient(weight, stack) for weight, stack in pairs]

@@ -56,6 +56,7 @@ class BlowUpCheck(Check):
         self.check_loss(loss, train_loss)
 
     def check_loss(self, loss: float, train_loss: float) -> None:
+        """Raise if either loss is far above the largest training loss so far, or is NaN."""
         limit = _BLOWN_UP * max(self.largest_loss, _LEAST_LOSS)
         if not (abs(loss) <= limit and abs(train_loss) <= limit):
             raise self._refusal(

@@ -155,4 +155,6 @@ def fails_audit(row: Row) -> bool:
 def score_of(row: Row, settings: Settings) -> float:
     """The monitored value, such that lower is better, and NaN is worst."""
     value = row[f"loo_{settings.monitor}"]
-    return math.inf if math.isnan(value) else -value if settings.maximize else value
+    if math.isnan(value):
+        return math.inf
+    return -value if settings.maximize else value

@@ -12,7 +12,7 @@ from iacv_torch.errors import IACVError
 from iacv_torch.results.calibration import calibration_of
 from iacv_torch.results.estimate import estimate
 from iacv_torch.results.record import Record, Row, fails_audit
-from iacv_torch.settings import Settings
+from iacv_torch.settings import Options, Settings
 
 Lines = list[tuple[str, str]]  # each a label and its text
 
@@ -89,16 +89,23 @@ def _search(record: Record) -> Lines:
         return []
     settings = record.plan.search
     lines = [("Best setting", f"{in_words(record, record.winner)}, of {len(settings)} settings")]
-    has_lasted = not record.searched[record.winner].failure  # else going further is no advice
-    for key, value in settings[record.winner].items() if has_lasted else ():
-        tried = {setting[key] for setting in settings}
-        # Nothing lies beyond zero, or beyond a bool.
-        if type(value) in (int, float) and value and len(tried) > 1:
-            for end, way in ((min(tried), "smaller"), (max(tried), "larger")):
-                if value == end:
-                    lines.append(("Edge", f"{key} is at the grid's edge, so try {way} values"))
+    if not record.searched[record.winner].failure:  # else going further is no advice
+        lines += _edges(settings[record.winner], settings)
     dropped = [number for number, own in enumerate(record.searched) if own.failure]
     return lines + [("Dropped out", in_words(record, number)) for number in dropped]
+
+
+def _edges(winner: Options, settings: tuple[Options, ...]) -> Lines:
+    """A line for each of the winner's values that is the smallest or the largest tried."""
+    lines = []
+    for key, value in winner.items():
+        tried = {setting[key] for setting in settings}
+        # Nothing lies beyond zero, or beyond a bool.
+        is_open = type(value) in (int, float) and value and len(tried) > 1
+        if is_open and value in (min(tried), max(tried)):
+            way = "smaller" if value == min(tried) else "larger"
+            lines.append(("Edge", f"{key} is at the grid's edge, so try {way} values"))
+    return lines
 
 
 def _cost(record: Record) -> Lines:

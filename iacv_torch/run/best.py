@@ -56,6 +56,7 @@ class BestWeights:
         self.weights, self._buffers = self._copy_of_model(centre)
 
     def save_members(self, group: ShadowGroup, stack: ShadowStack) -> None:
+        """Keep the shadows of `stack` that the ensemble takes, and the model that they go with."""
         self._members = {}
         weights, buffers = self._copy_of_model(stack.centre)
         index = torch.tensor(_member_rows(group), dtype=torch.long)
@@ -91,6 +92,7 @@ class BestWeights:
         return {"members": members, "frozen": self._frozen(), "best": best}
 
     def members(self, group: ShadowGroup, everywhere: bool) -> dict[str, Any]:
+        """What `save_members` has kept, gathered from all ranks."""
         if not self._members:
             return {}
         return self._members | {

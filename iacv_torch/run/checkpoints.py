@@ -56,9 +56,8 @@ class Checkpointer:
     def applies(self, state: State, with_history: bool) -> bool:
         """Whether a new fit goes on with the data and the weights that `state` ended on."""
         searched = (state["record"]["plan"] or {}).get("search", ())
-        if (
-            not with_history and searched != self.shadows.search
-        ):  # the optimizer has another setting
+        # The settings differ if the new optimizer starts with other options.
+        if not with_history and searched != self.shadows.search:
             return False
         return bool(state["weights"]) and not self._obstacle(state)
 

@@ -67,7 +67,7 @@ class Evaluator:
                 scored_as=self._scored_as(sheet.batches, pool),
             )
             restarts = self._checks.run(lambda check: check.at_evaluation(scores))
-            found = self._described(sheet, held_out, train_loss, record)
+            found = self._described(sheet, pool, held_out, train_loss, record)
         if scores.audit_error is not None:
             found.values["audit_error"] = scores.audit_error
         found.restarts = restarts
@@ -79,7 +79,8 @@ class Evaluator:
         Call it inside `isolated`.
         """
         sheet = self._scored(step, [stack])[stack.plan.name]
-        return self._described(sheet, *self._pooled(sheet)[1:], record)
+        pool, held_out, train_loss = self._pooled(sheet)
+        return self._described(sheet, pool, held_out, train_loss, record)
 
     def isolated(self) -> AbstractContextManager[Any]:
         return self._sandbox.isolated(*self._engines.reruns.data.roots)
@@ -94,10 +95,10 @@ class Evaluator:
         return pool, pool.values([batch.held_out for batch in batches]), trained
 
     def _described(
-        self, sheet: Scoresheet, held_out: Tensor, train_loss: float, record: Record
+        self, sheet: Scoresheet, pool: Pool, held_out: Tensor, train_loss: float, record: Record
     ) -> Evaluation:
-        pool = self._pool
-        assert record.plan and pool
+        """The history's values and the per-sample results, from one group's scores."""
+        assert record.plan
         if not pool.counts_any:
             raise IACVError("No sample counts towards the loss: every label is ignored.")
         samples = self._per_sample(sheet.batches, pool, held_out, record.plan)

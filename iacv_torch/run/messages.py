@@ -52,11 +52,11 @@ def too_few_scored(plan: Plan, samples: int) -> str | None:
         return None
     way_out = "Score more"
     if plan.unfollowed:
-        way_out = f"In place of max_shadows, {_fewer_folds(plan, '2 or 3')}"
+        way_out = f"In place of max_shadows, {_fewer_folds(plan)}"
     return f"The curve rests on {scored}, which is too few to choose an epoch by. {way_out}."
 
 
-def _fewer_folds(plan: Plan, count: str) -> str:
+def _fewer_folds(plan: Plan) -> str:
     if plan.splits:
-        return f"use {count} splits"
-    return f"set folds={count}{' and pass the labels as groups' if plan.grouped else ''}"
+        return "use 2 or 3 splits"
+    return f"set folds=2 or 3{' and pass the labels as groups' if plan.grouped else ''}"

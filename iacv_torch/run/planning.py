@@ -158,7 +158,7 @@ class Planner:
 
 
 def _fewest_folds(settings: Settings) -> int:
-    """That "auto" takes. With `max_shadows` the user has bounded the cost, and gets five."""
+    """The fewest folds that "auto" takes: three, or five if `max_shadows` bounds the cost."""
     return USUAL_FOLDS if settings.max_shadows else FEWEST_FOLDS
 
 

@@ -365,10 +365,12 @@ class Run:
     def _scores(
         self, step: Step, stacks: list[ShadowStack], epoch: int, counts: bool
     ) -> dict[int, Evaluation]:
-        """By the number of the setting."""
+        """Score each setting that is still in the running, by its number. The user's own is 0."""
         own = [stack for stack in stacks if not stack.plan.setting]
         found = {0: self._evaluator(step, own, self.record, epoch, counts)}
-        with self._evaluator.isolated() if self.record.searched else nullcontext():
+        if not self.record.searched:
+            return found
+        with self._evaluator.isolated():
             return found | self._search.scores(self._evaluator, step, stacks, self.record, found[0])
 
     def _tell_of_drop_outs(self) -> None:

@@ -45,7 +45,7 @@ class Search:
         record: Record,
         own: Evaluation,
     ) -> dict[int, Evaluation]:
-        """Of the other settings that are still in the running. `stacks` has one for each group."""
+        """Score the other settings that have not dropped out. `stacks` has one for each group."""
         found = {}
         for group, stack in zip(self._shadows.groups, stacks, strict=True):
             if not group.plan.setting or group.failure:

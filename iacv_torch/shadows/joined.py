@@ -15,7 +15,7 @@ _SMALL = 8 << 20  # bytes of the joined weights and rows, which are copies
 
 
 class JoinedGroups:
-    """For one process alone. `groups` are those that can be joined, if it is worth it."""
+    """Joins those `candidates` that use `exact`, if they are small. Not for several ranks."""
 
     def __init__(self, candidates: list[ShadowGroup]) -> None:
         groups = [g for g in candidates if g.plan.method == "exact" and not g.bank.relative]

@@ -54,7 +54,7 @@ def require_valid(search: Sequence[Options], optimizer: Optimizer) -> None:
 
 
 def competitors(own: Options, search: Sequence[Options]) -> tuple[Options, ...]:
-    """The distinct settings, each with all keys, and the `own` one first. None without a search."""
+    """The distinct settings, each with all keys, the `own` one first. Empty without a search."""
     found = [own] if search else []
     for setting in search:
         if own | setting not in found:

@@ -84,6 +84,7 @@ class StackedReplay:
         return {"stacked": stacked, "shared": shared}
 
     def load_state_dict(self, state: dict[str, Any], own_options: bool) -> None:
+        """`own_options` changes nothing, since these optimizers keep no state in their groups."""
         for name, stack in self._stacks.items():
             values = {
                 key: value.to(stack, copy=True) for key, value in state["stacked"][name].items()
