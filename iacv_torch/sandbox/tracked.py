@@ -5,7 +5,8 @@ holds and that have had a gradient. *Carried state* is what the step itself upda
 or the batch, such as BatchNorm's statistics. Everything else is shared with the real model.
 
 Both sets only grow, except that a carried parameter may become a weight. Stacks of shadows, traces
-and gradients all list their tensors in the order that they have here.
+and gradients all list their tensors in the order that they have here. For weights that is the
+optimizer's, whenever each became tracked, so it is the same on all ranks and after resuming.
 """
 
 from typing import Any
@@ -77,7 +78,8 @@ class TrackedModel:
         `known_before` admits weights that an earlier optimizer held and this one does not.
         """
         earlier = dict(self.module.named_parameters()) if known_before else self.weights
-        parameters = earlier | self.optimized()
+        parameters = self.optimized()
+        parameters |= {name: one for name, one in earlier.items() if name not in parameters}
         self.weights = {n: p for n, p in parameters.items() if n in self.weights or n in weights}
         places = self.state_places()
         self.carried = {n: p for n, p in places.items() if n in self.carried or n in buffers}

@@ -170,6 +170,16 @@ def test_scoring_leaves_weights_gradients_and_the_optimizer_alone():
     close(state(), before, 0)
 
 
+@pytest.mark.parametrize("known_before", [False, True])
+@pytest.mark.parametrize("names", [("weight", "bias"), ("bias", "weight")])
+def test_weights_have_the_optimizers_order_whenever_they_were_tracked(names, known_before):
+    module = nn.Linear(2, 2)
+    model = TrackedModel(module, torch.optim.SGD([module.bias, module.weight], 0.1))
+    for name in names:
+        model.track([name], [], known_before)
+    assert list(model.weights) == ["bias", "weight"]
+
+
 def test_installing_leaves_the_weights_to_the_caller():
     module = nn.Linear(2, 2)
     module.kept = module.state_dict()  # it shares their memory
