@@ -6,7 +6,7 @@ import re
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import pytorch_lightning as pl
 
@@ -48,10 +48,17 @@ class Gauge(pl.Callback):
         self.resident.append(status("VmRSS"))
 
 
-def peak(
-    workload: Workload, settings: dict[str, Any] | None, epochs: int
-) -> tuple[float, float, list[float]]:
-    """MiB above the start of the fit, MiB announced, and MiB in use after each epoch."""
+class Usage(NamedTuple):
+    """Of one fit. Memory is in MiB."""
+
+    seconds: float
+    peak: float  # above the start of the fit
+    announced: float
+    resident: list[float]  # after each epoch
+
+
+def peak(workload: Workload, settings: dict[str, Any] | None, epochs: int) -> Usage:
+    """Without `settings`, that of a plain fit. Run it in one of `new_processes`."""
     for small in (workloads.small_cnn(64, 8), workloads.logistic(200, 5)):
         fit(*small, 2, IACVCallback())  # so that torch's code, loaded on first use, doesn't count
     model, loader = workload()
@@ -59,24 +66,24 @@ def peak(
     ctypes.CDLL(None).malloc_trim(0)  # or a small fit would hide in the memory that those freed
     Path("/proc/self/clear_refs").write_text("5")  # resets this process's high-water mark
     before = status("VmRSS")
-    fit(model, loader, epochs, *([] if settings is None else [gauge.callback, gauge]))
-    return status("VmHWM") - before, gauge.announced, gauge.resident
+    seconds = fit(model, loader, epochs, *([] if settings is None else [gauge.callback, gauge]))
+    return Usage(seconds, status("VmHWM") - before, gauge.announced, gauge.resident)
+
+
+def new_processes() -> ProcessPoolExecutor:
+    """Runs one task at a time, each in a process of its own."""
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["benchmarks.memory", "torch._dynamo"])
+    return ProcessPoolExecutor(1, context, max_tasks_per_child=1)
 
 
 def report() -> None:
-    growth = {}
-    context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["benchmarks.memory", "torch._dynamo"])
-    with ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
+    with new_processes() as pool:
         print_row("Memory", "Announced", "Added at the peak", "Ratio", header=True)
         for name, (workload, settings) in CASES.items():
-            plain = pool.submit(peak, workload, None, 2).result()[0]
-            watched, announced, _ = pool.submit(peak, workload, settings, 2).result()
-            added = growth[name] = watched - plain
+            plain = pool.submit(peak, workload, None, 2).result()
+            watched = pool.submit(peak, workload, settings, 2).result()
+            added, announced = watched.peak - plain.peak, watched.announced
             print_row(name, f"{announced:.0f} MiB", f"{added:.0f} MiB", f"{added / announced:.2f}")
-        resident = pool.submit(peak, partial(workloads.network, 3200), {}, 100).result()[2]
-    print()
-    for small, large in (list(growth)[:2], list(growth)[2:4]):
-        # Below a mebibyte, the resident size tells only of the allocator.
-        print(f"- {large} adds {growth[large] / max(1, growth[small]):.1f}× the memory of n=5000.")
-    print(f"- Growth from step 1000 to step 10,000 (MLP): {resident[-1] - resident[9]:+.1f} MiB")
+        resident = pool.submit(peak, partial(workloads.network, 3200), {}, 100).result().resident
+    print(f"\nGrowth from step 1000 to step 10,000 (MLP): {resident[-1] - resident[9]:+.1f} MiB")

@@ -42,10 +42,10 @@ def sketches(tensors: Sequence[Tensor], count: int) -> list[Tensor]:
     return list(joined.split([len(part) for part in parts]))
 
 
-def weighted_sum(tensors: Sequence[Tensor]) -> float:
-    """A sum of all elements, with a weight for each position so that their order matters."""
-    values = torch.cat([part.detach().to_dense().cpu().flatten().double() for part in tensors])
-    weights = torch.arange(len(values), dtype=torch.float64).add(1).sin()
+def weighted_sum(tensor: Tensor, first: int) -> float:
+    """A sum with a weight for each position, so that order matters. Positions begin at `first`."""
+    values = tensor.detach().to_dense().cpu().flatten().double()
+    weights = torch.arange(first, first + len(values), dtype=torch.float64).add_(1).sin_()
     return float(values.nan_to_num(0, 0, 0) @ weights)
 
 

@@ -48,6 +48,7 @@ SAME_VALUE = 1e-4
 FLOOR = 0.05
 # At a minimum the gradient is all rounding. So its size counts as at least this share of the loss.
 LOSS_AS_GRADIENT = 1e-3
+_WIDENED_AT_ONCE = 1 << 18  # elements, since a language model's logits are large in float64
 TINY = 1e-300  # keeps a ratio of zeros from being NaN
 
 
@@ -121,8 +122,13 @@ def same_rows(first: Tensor, second: Tensor, bits: int) -> bool:
     """Whether per-row values agree between two runs that batch the same samples differently."""
     if first.shape != second.shape:
         return False
-    first, second = first.cpu().double(), second.cpu().double()
-    masked = first.isinf() & (first == second)  # as a logit may be
-    first, second = first.masked_fill(masked, 0), second.masked_fill(masked, 0)
+    gap = size = 0.0
+    pieces = (values.detach().flatten().split(_WIDENED_AT_ONCE) for values in (first, second))
+    for one, other in zip(*pieces, strict=True):
+        one, other = one.cpu().double(), other.cpu().double()
+        masked = one.isinf() & (one == other)  # as a logit may be
+        one, other = one.masked_fill(masked, 0), other.masked_fill(masked, 0)
+        gap = math.hypot(gap, torch.dist(one, other).item())
+        size = math.hypot(size, one.norm().item())
     # Single rows lack the averaging that steadies a batch's loss.
-    return bool(torch.dist(first, second) <= 10 * TOLERANCES[bits].split * first.norm())
+    return gap <= 10 * TOLERANCES[bits].split * size

@@ -13,6 +13,7 @@ from iacv_torch.checks.null_shadow import NullShadow
 from iacv_torch.checks.positions import PositionCheck
 from iacv_torch.checks.protocol import Checks
 from iacv_torch.checks.pruning import PruningCheck
+from iacv_torch.checks.remembering import RememberingCheck
 from iacv_torch.checks.scores import AuditCheck, BlowUpCheck, MeaningCheck
 from iacv_torch.engines.choice import EngineChoice
 from iacv_torch.settings import Settings
@@ -46,6 +47,7 @@ class StandardChecks(Checks):
                 ExchangeCheck(reruns),
                 PositionCheck(engines),
                 NewSamplesCheck(reruns.data),
+                RememberingCheck(engines),
                 SharedStateCheck(reruns),
                 ScoredStateCheck(engines),
                 CudnnDropoutCheck(model),

@@ -7,6 +7,7 @@ way that it is computed must not change.
 """
 
 import math
+from collections import Counter
 from typing import Any
 
 from iacv_torch.blame import raise_unless_the_users
@@ -30,8 +31,7 @@ def fingerprint(data: SampleSource, at_once: bool = False) -> list[float]:
     sums = []
     for seed in (0, 1):
         seed_all(seed, data.device)
-        tensors = [tensors_in(_collated(data, batch)) for batch in batches]
-        sums.append([weighted_sum(parts) for parts in zip(*tensors, strict=False)])
+        sums.append(_sums(data, batches))
     return [first for first, second in zip(*sums, strict=False) if first == second]
 
 
@@ -47,6 +47,17 @@ def share_a_tensor(first: list[float], second: list[float]) -> bool:
     This looser test accepts the same samples with other preprocessing or with other labels.
     """
     return not first or not second or any(same_data([a], [b]) for a in first for b in second)
+
+
+def _sums(data: SampleSource, batches: list[list[int]]) -> list[float]:
+    """Each tensor's weighted sum, as if its versions in all batches were laid end to end."""
+    lengths: Counter[int] = Counter()
+    parts = []
+    for batch in batches:
+        tensors = dict(enumerate(tensors_in(_collated(data, batch))))
+        parts.append([weighted_sum(tensor, lengths[at]) for at, tensor in tensors.items()])
+        lengths.update({at: tensor.numel() for at, tensor in tensors.items()})
+    return [sum(versions) for versions in zip(*parts, strict=False)]
 
 
 def _collated(data: SampleSource, indices: list[int]) -> Any:

@@ -11,7 +11,7 @@ from typing import Any
 
 from iacv_torch.blame import raise_unless_the_users
 from iacv_torch.data.batches import tensors_in
-from iacv_torch.data.layout import UNMAPPED, Layout, Probes, layout_of, layout_of_one
+from iacv_torch.data.layout import UNMAPPED, Layout, Probes, layout_of, layout_of_one, same
 from iacv_torch.data.samples import SampleSource
 from iacv_torch.errors import IACVError
 
@@ -55,8 +55,13 @@ def _probes(data: SampleSource, sandbox: OpenSandbox) -> Probes:
 
     def batches(lasts: list[list[int]]) -> list[Any]:
         """For each of `lasts`, the batch of `base` and those positions, under seeds 0, 1, ..."""
+        found: list[Any] = []
         with sandbox():  # which rewinds the user's own generators
-            return [collate(base + last, seed) for seed, last in enumerate(lasts)]
+            for seed, last in enumerate(lasts):
+                batch, first = collate(base + last, seed), lasts.index(last)
+                # Most collate functions draw nothing, and equal batches can share their memory.
+                found.append(found[first] if first < seed and same(batch, found[first]) else batch)
+        return found
 
     (shorter,) = batches([[]])
     (again,) = batches([[0]])

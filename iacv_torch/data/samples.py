@@ -39,8 +39,9 @@ class SampleSource:
 
     @property
     def roots(self) -> tuple[Any, ...]:
-        """Where loading may keep state, such as a random generator."""
-        return self.dataset, self.loader.collate_fn
+        """Where loading may keep state, such as a random generator or a sampler's weights."""
+        loader = self.loader
+        return self.dataset, loader.collate_fn, loader.sampler, loader.batch_sampler
 
     def load(self, indices: list[int], seed: int) -> Any:
         """The batch of these samples, ready for the step, with random draws from `seed`."""

@@ -45,6 +45,7 @@ class CheckedEngine:
         self._eval_reader = Reader(loss.reruns.sandbox, loss.layout, loss_fn=None, scoring=True)
         self._checks = GrowingIntervals()
         self._agreed: WeakSet[Trace] = WeakSet()
+        self._changed: set[str] = set()  # the places of the module's state that steps wrote to
         self.new_traces = 0
         # A named rule keeps its meaning: left-out samples stay in statistics of the data.
         self._strict = settings.method == "auto"
@@ -55,6 +56,10 @@ class CheckedEngine:
     def read(self, reals: list[RealStep], fresh: bool) -> list[TracedReading]:
         with _as_untraceable():
             version = self._model.version
+            # A write leaves the loss as it is, so a kept trace would pass without it.
+            changed = set(self._reruns.sandbox.changed_since(reals[0].start) if reals else ())
+            fresh = fresh or not changed <= self._changed
+            self._changed |= changed
             readings = [self._traced.read(real, fresh) for real in reals]
             if len(readings) > 1 and version != self._model.version:
                 # The first ones lack what the last made tracked, and are read again.

@@ -26,6 +26,7 @@ def other_averagers(module: nn.Module, optimizer: Optimizer, callbacks: list[Any
         holds_one = any(
             _ATTRIBUTE.search(name) or isinstance(value, AveragedModel) or _is_named(value)
             for name, value in vars(user).items()
+            if value is not module
         )
         if holds_one or _is_named(user):
             found.append(user)

@@ -89,7 +89,7 @@ class Shadows:
             return
         carried = model.buffer_values()
         if readings:  # the shadows have yet to take these steps
-            carried = [readings[0].real.start.value(place) for place in model.carried.values()]
+            carried = list(map(readings[0].real.start.value_or_present, model.carried.values()))
         has_samples = any(len(reading.real.indices) for reading in readings)
         if not ranks.any(not has_samples):
             plan = self.plan or self._new_plan(list(readings), clips)

@@ -49,9 +49,7 @@ class TrainingSet:
         self._unlike_batches = 0
         loader = checked_loader(training.loader)
         self.source = source = SampleSource(loader, model.device, training.prepare)
-        with self._sandbox.isolated(
-            source.loader.sampler, source.loader.batch_sampler, *source.roots
-        ):
+        with self._isolated():
             drawn = ranks.gather(drawn_samples(source.loader, source.size))
         if all(rows is not None for rows in drawn):
             source.rows = torch.cat(drawn).unique()

@@ -22,6 +22,7 @@ from iacv_torch.sandbox.records import ObjectRecord
 from iacv_torch.sandbox.snapshot import Records
 
 _BULK_ITEMS = 256  # a longer container is bulk
+_BULK_NESTED, _DEEPEST = 4096, 4  # and so is one with more items in this many levels
 _ENDS = 8  # items at either end of one, which get records of their own for spot checks
 _BULK_BYTES = 1 << 18  # and so is a larger array
 _LOG_ITEMS = 4  # a longer list counts as a log, if it holds only `_PLAIN_DATA`
@@ -44,10 +45,11 @@ def record_all(
             continue
         records[key] = record = record_one(value)
         held = record.held
-        if len(held) > _BULK_ITEMS:
-            nested = NestedContents(held[_ENDS:-_ENDS], known)
+        if len(held) > _BULK_ITEMS or (len(held) > _ENDS and is_bulk(value)):
+            ends = _ENDS if len(held) > _BULK_ITEMS else 1
+            nested = NestedContents(held[ends:-ends], known)
             records[id(nested)] = nested
-            held = [*held[:_ENDS], *nested.held, *held[-_ENDS:]]
+            held = [*held[:ends], *nested.held, *held[-ends:]]
         stack += held
         stack += record.extras
     return records
@@ -60,7 +62,7 @@ def is_bulk(value: Any) -> bool:
     """
     kind = type(value)
     if issubclass(kind, (*CONTAINERS, tuple)):
-        return len(value) > _BULK_ITEMS
+        return len(value) > _BULK_ITEMS or _nested_items(value) > _BULK_NESTED
     if issubclass(kind, np.ndarray):
         return has_values(value) and (
             value.nbytes > _BULK_BYTES or (value.dtype == object and value.size > _BULK_ITEMS)
@@ -68,6 +70,17 @@ def is_bulk(value: Any) -> bool:
     if issubclass(kind, Tensor):
         return has_values(value) and (value.nbytes > _BULK_BYTES or not value.is_cpu)
     return False
+
+
+def _nested_items(value: Any, depth: int = _DEEPEST) -> int:
+    """An estimate from its first item, for a table whose items are alike. A kibibyte is an item."""
+    kind = type(value)
+    if kind is np.ndarray:
+        return 1 + value.nbytes // 1024
+    if kind not in (dict, list, tuple) or len(value) <= _ENDS or not depth:
+        return 1
+    first, last = ends_of(value)
+    return len(value) * _nested_items(first, depth - 1) if type(first) is type(last) else 1
 
 
 def is_log(container: Any) -> bool:

@@ -68,9 +68,9 @@ _FOREIGN = (sys.stdlib_module_names - {"types", "argparse", "collections"}) | {
     *("pandas", "pyarrow", "h5py", "PIL", "matplotlib", "loguru", "IPython", "ipykernel"),
     *("_pytest", "iacv_torch"),
 }
-_FOREIGN_IN_TORCH = ("torch.optim", "torch.distributed", "torch._", "torch.utils.tensorboard")
+_FOREIGN_IN_TORCH = ("torch.distributed", "torch._", "torch.utils.tensorboard")
 _ALWAYS_SEARCHED = (nn.Module, Dataset, torch.optim.lr_scheduler.LRScheduler)
-_NEVER_SEARCHED = (ModuleType, torch.optim.Optimizer, threading.Thread)
+_NEVER_SEARCHED = (ModuleType, threading.Thread)
 _INSTALLED = (sysconfig.get_path("stdlib"), site.getusersitepackages(), *site.getsitepackages())
 _REWINDABLE_ITERATORS = {type(iter(items)) for items in ([0], (0,), range(1), np.empty(1))}
 # Types that only pass on to other objects, each with a function that lists those objects.

@@ -27,6 +27,7 @@ from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
 from iacv_torch._torch import eager_only
+from iacv_torch.sandbox.bulk import record_all
 from iacv_torch.sandbox.copies import Copies
 from iacv_torch.sandbox.exchanges import Exchanges
 from iacv_torch.sandbox.places import Tables, places_in, state_tables
@@ -74,7 +75,7 @@ class Sandbox:
         self._for_teacher = trained
         self._roots = model.module, *(one.param_groups for one in model.optimizers), *roots
         self.exchanges = Exchanges()
-        self._watcher = Watcher(self._roots, self._copies)
+        self._watcher = Watcher(self._roots, self._copies, model.optimizers)
         self._starts: list[weakref.ref[StepState]] = []  # of the real steps that may be run again
         self._scopes: list[_Scope] = []  # the outermost comes first
         self._steps_since_full_sandbox = 0
@@ -109,6 +110,28 @@ class Sandbox:
 
         found = {name: place for name, place in places_in(tables).items() if differs(place)}
         return list(self.model.without_weights(found))
+
+    def attributes_changed_since(self, start: StepState) -> list[str]:
+        """For a message: the layers' attributes, of any type, that lead to what has changed."""
+        changed = {id(record.target) for record in start.changes()}
+        layers = dict(self.model.module.named_modules())
+        skipped = {*map(id, layers.values()), *map(id, self.model.optimizers)}
+        found = []
+        for prefix, layer in layers.items():
+            for key in [key for key in vars(layer) if not key.startswith("_")]:
+                value = vars(layer)[key]
+                try:
+                    is_rebound = start.held((vars(layer), key)) is not value
+                except KeyError:
+                    is_rebound = True
+                if is_rebound or changed & record_all(value, skipped, self._copies.record).keys():
+                    found.append(f"{prefix}.{key}".lstrip("."))
+        return [name for name in found if name not in self.model.carried]
+
+    @property
+    def discoveries(self) -> int:
+        """A count that grows whenever something that was steady has begun to change."""
+        return self._watcher.discoveries
 
     def put(self, place: Place, value: Tensor) -> None:
         """Give `place` a copy of `value`, until the next `install` or the end of the sandbox."""
@@ -192,7 +215,7 @@ class Sandbox:
 
     def release(self) -> None:
         """Free the copies of the user's state. The sandbox still works, and records it anew."""
-        self._watcher = Watcher(self._roots, self._copies)
+        self._watcher = Watcher(self._roots, self._copies, self.model.optimizers)
         self._watcher.skip(self.model.weights.values())
 
     @contextmanager
@@ -264,6 +287,7 @@ class Sandbox:
         if self._known_weights != len(model.weights):
             self._watcher.skip(model.weights.values())
         for table, key in model.carried.values():
-            self._watcher.expect_writes(table[key])
+            if key in table:
+                self._watcher.expect_writes(table[key])
         self._known_version = model.version
         self._known_weights = len(model.weights)

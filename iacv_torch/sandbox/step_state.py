@@ -7,7 +7,7 @@ the tracked weights are no part of it, so a rerun can take place at a shadow's w
 """
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import torch
@@ -63,6 +63,14 @@ class StepState:
         record = self.snapshot.record(value)
         return record.value() if isinstance(record, TensorValues | SparseValues) else value
 
+    def value_or_present(self, place: Place) -> Tensor:
+        """The `value`, or the present one if the place held no tensor then."""
+        with suppress(KeyError):
+            if isinstance(value := self.value(place), Tensor):
+                return value
+        table, key = place
+        return table[key].detach()
+
     def held(self, place: Place) -> Any:
         """The object that was at `place`, whatever has been written into it since."""
         table, key = place
@@ -86,6 +94,12 @@ class StepState:
     def changes(self) -> list[ObjectRecord]:
         """The records of the objects that have changed since, apart from the tracked weights."""
         return self._watcher.changes(self.snapshot, by_step=True)
+
+    def rewind_generators(self) -> None:
+        """Put the user's own random generators back, and nothing else. Use it inside a sandbox."""
+        for record in self.changes():
+            if isinstance(record, GeneratorState):
+                record.undo()
 
     @contextmanager
     def same_draws(self) -> Iterator[None]:

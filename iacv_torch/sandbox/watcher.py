@@ -65,10 +65,15 @@ Objects = dict[int, Any]  # by id, and kept alive
 
 
 class Watcher:
-    """Takes snapshots of all that `roots` lead to, and restores them."""
+    """Takes snapshots of all that `roots` lead to, and restores them.
 
-    def __init__(self, roots: Sequence[Any], copies: Copies) -> None:
-        self._roots, self._copies = list(roots), copies
+    It doesn't look into the `closed` objects, whose state is the caller's to guard.
+    """
+
+    def __init__(self, roots: Sequence[Any], copies: Copies, closed: Sequence[Any] = ()) -> None:
+        self._roots, self._copies = [*roots, *closed], copies
+        self._closed = set(map(id, closed))
+        self.discoveries = 0  # how many steady objects have been seen to change
         self._more_roots: tuple[Any, ...] = ()  # the latest that a search was given besides
 
         # The states of the table above.
@@ -258,6 +263,7 @@ class Watcher:
             key = id(record.target)
             self._recently_changed.add(key)
             if key in self._steady.records:
+                self.discoveries += key not in self._moving
                 self._moving[key] = record.target
                 self._outdated = True
             if isinstance(record, Contents) and record.resized():
@@ -319,7 +325,7 @@ class Watcher:
                 record = record or (
                     LogContents(value, earlier.get(key)) if type(value) is list else Contents(value)
                 )
-            elif record is None and self._copies.is_left_alone(value):
+            elif record is None and (key in self._closed or self._copies.is_left_alone(value)):
                 record = ObjectRecord(value)
             elif key not in self._expanded and type(record) is not ObjectRecord and is_bulk(value):
                 bulk_found.append(value)

@@ -6,7 +6,7 @@ values, and counts if the loss then changes.
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from contextlib import nullcontext
 
 import torch
@@ -15,6 +15,7 @@ from torch import Tensor
 from iacv_torch.blame import raise_unless_the_users
 from iacv_torch.data.subsets import Subsets
 from iacv_torch.errors import IACVError
+from iacv_torch.sandbox.step_state import StepState
 from iacv_torch.sandbox.tracked import TrackedModel
 from iacv_torch.step.outputs import loss_of
 from iacv_torch.step.real import RealStep
@@ -22,6 +23,7 @@ from iacv_torch.step.rerun import Reruns
 from iacv_torch.tolerances import SAME_STEP, TINY
 
 _MARGIN, _REPEATS = 10, 3
+_FEW_ROWS = 8
 
 
 class StateTrial:
@@ -33,58 +35,106 @@ class StateTrial:
         self._model, self._reruns, self._real, self._subsets = model, reruns, real, subsets
         self._rows = list(range(len(real.indices)))
 
-    def to_carry(self, changed: Iterable[str]) -> list[str]:
+    def to_carry(self, changed: Collection[str]) -> list[str]:
         """Which of the `changed` tensors to carry: buffers, and all that the step reads back."""
-        before = self._before(changed)
-        if not before:
-            return []
+        return [name for step in self._readers(changed) for name in self._carry(*step)]
+
+    def first_that_learns(self, changed: Collection[str]) -> str | None:
+        """The first that the step reads back, and whose new value depends on weights or rows."""
+        read = [name for step in self._readers(changed) for name in self._read_back(*step)]
+        if not read:
+            return None
+        start = self._real.start
+        usual = self._after(start, read, self._rows)
+        others = [self._after(start, read, self._rows[1:])]
+        self._reruns.weights.scatter(0)
+        others.append(self._after(start, read, self._rows))
+        self._reruns.weights.leave()
+        differ = (n for n in usual for o in others if n in o and not torch.equal(o[n], usual[n]))
+        return next(differ, None)
+
+    def remembers(self) -> bool:
+        """Whether a step's rows or weights reach the next loss, other than as carried state."""
+        count = min(_FEW_ROWS, len(self._rows) // 2 or 1)
+        rows, others = self._rows[:count], self._rows[-count:]
+        if not rows:
+            return False
+        carried = self._values(self._model.carried)
+        usual = self._next_loss(rows, carried)
+        other = self._next_loss(others, carried, scattered=True)
+        if isinstance(other, str):  # the step may assert what only sane weights give
+            other = self._next_loss(others, carried)
+        if (
+            isinstance(usual, str)
+            or isinstance(other, str)
+            or _gap(usual, other) <= SAME_STEP.usual
+        ):
+            return False
+        noise = max(_gap(usual, self._next_loss(rows, carried)) for _ in range(_REPEATS))
+        return _gap(usual, other) > _MARGIN * noise
+
+    def _next_loss(
+        self, rows: list[int], carried: dict[str, Tensor], scattered: bool = False
+    ) -> float | str:
+        """After a step on `rows`, the loss of one on the first few, at the real weights."""
+        reruns, real = self._reruns, self._real
+        real.start.install()
+        if scattered:
+            reruns.weights.scatter(0)
+        first = self._loss(rows, real.start, {})
+        reruns.weights.leave()
+        if first == "error":
+            return first
+        real.start.rewind_generators()  # how much was drawn says nothing of a sample
+        return self._loss(self._rows[: len(rows)], reruns.sandbox.step_state(), carried)
+
+    def _readers(self, names: Collection[str]) -> list[tuple[StepState, dict[str, Tensor]]]:
+        """The starts of the steps that could read these tensors, each with the values it meets.
+
+        One that this step has made can be read back only by the next.
+        """
+        start = self._real.start
+        start.install()
+        before = self._values(names)
+        readers = [(start, before)] if before else []
+        made = [name for name in names if name not in before]
+        if made and (values := self._after(start, made, self._rows)):
+            readers.append((self._reruns.sandbox.step_state(), values))
+        return readers
+
+    def _carry(self, start: StepState, before: dict[str, Tensor]) -> list[str]:
         buffers = self._model.buffer_places()
-        after = [self._after(before, rows) for rows in (self._rows, self._rows[1:]) if rows]
+        after = [self._after(start, before, rows) for rows in (self._rows, self._rows[1:]) if rows]
         steady = [
             name
             for name, old in before.items()
             if all(new[name].shape == old.shape for new in after if name in new)
         ]
         carried = [name for name in steady if name in buffers]
-        read = self._read_back({name: old for name, old in before.items() if name not in carried})
+        others = {name: old for name, old in before.items() if name not in carried}
+        read = self._read_back(start, others)
         if growing := [name for name in read if name not in steady]:
             raise follows_the_batch(growing[0])
         return carried + read
 
-    def first_that_learns(self, changed: Iterable[str]) -> str | None:
-        """The first that the step reads back, and whose new value depends on weights or rows."""
-        if not (read := self._read_back(self._before(changed))):
-            return None
-        usual, others = self._after(read, self._rows), [self._after(read, self._rows[1:])]
-        self._reruns.weights.scatter(0)
-        others.append(self._after(read, self._rows))
-        self._reruns.weights.leave()
-        differ = (n for n in usual for o in others if n in o and not torch.equal(o[n], usual[n]))
-        return next(differ, None)
-
-    def _before(self, names: Iterable[str]) -> dict[str, Tensor]:
-        """Those that the step started with, at their values then."""
-        self._real.start.install()
-        return self._values(names)
-
-    def _after(self, names: Iterable[str], rows: list[int]) -> dict[str, Tensor]:
+    def _after(self, start: StepState, names: Iterable[str], rows: list[int]) -> dict[str, Tensor]:
         """Their values after a step on these rows; nothing if it can't run on them."""
-        real = self._real
         try:
-            self._reruns.run(real.step, self._subsets.take(rows), real.start)
+            self._reruns.run(self._real.step, self._subsets.take(rows), start)
         except Exception as error:
             raise_unless_the_users(error)
             return {}
         return self._values(names)
 
-    def _read_back(self, values: dict[str, Tensor]) -> list[str]:
+    def _read_back(self, start: StepState, values: dict[str, Tensor]) -> list[str]:
         """Those whose value changes the loss, in training or in eval mode."""
         if not values:
             return []
-        usual, noise = self._losses({}), 0.0
+        usual, noise = self._losses(start, {}), 0.0
 
         def gap(names: Iterable[str]) -> float:
-            return max(map(_gap, self._losses({n: _other(values[n]) for n in names}), usual))
+            others = {name: _other(values[name]) for name in names}
+            return max(map(_gap, self._losses(start, others), usual))
 
         def matter(names: Iterable[str]) -> bool:
             return gap(names) > max(SAME_STEP.usual, _MARGIN * noise)
@@ -99,19 +149,24 @@ class StateTrial:
         parameters = dict(self._model.module.named_parameters())
         return [name for name in values if name in parameters or matter([name])]
 
-    def _losses(self, replaced: dict[str, Tensor]) -> list[float | str]:
-        real, found = self._real, list[float | str]()
+    def _losses(self, start: StepState, replaced: dict[str, Tensor]) -> list[float | str]:
+        """In training and in eval mode."""
+        found = []
         for mode in (nullcontext, self._reruns.sandbox.evaluating):
-            real.start.install()
-            try:
-                with mode():
-                    batch = self._subsets.take(self._rows)
-                    loss = loss_of(self._reruns.run(real.step, batch, real.start, replaced, seed=0))
-                found.append("none" if loss is None else loss.item())
-            except Exception as error:
-                raise_unless_the_users(error)
-                found.append("error")
+            start.install()
+            with mode():
+                found.append(self._loss(self._rows, start, replaced))
         return found
+
+    def _loss(self, rows: list[int], start: StepState, replaced: dict[str, Tensor]) -> float | str:
+        """A word stands for a step that gives no loss."""
+        try:
+            batch = self._subsets.take(rows)
+            loss = loss_of(self._reruns.run(self._real.step, batch, start, replaced, seed=0))
+        except Exception as error:
+            raise_unless_the_users(error)
+            return "error"
+        return "none" if loss is None else loss.item()
 
     def _values(self, names: Iterable[str]) -> dict[str, Tensor]:
         places = self._model.state_places()

@@ -196,6 +196,12 @@ def test_other_averaging_is_named_at_the_start():
             fit(module, LOADER, IACVCallback(folds=2), *callbacks, epochs=1)
 
 
+def test_the_modules_own_name_is_no_sign_of_averaging():
+    module = type("EMANet", (Module,), {})(mlp())
+    fit(module, DataLoader(classes(), 4), iacv := IACVCallback(folds=2))
+    assert len(iacv.history) == 2
+
+
 def test_two_averagers_are_not_followed():
     averagers = stock("EMAWeightAveraging")(), swa()
     with pytest.warns(IACVWarning, match="can't follow the weight averaging of EMAWeightAveraging"):

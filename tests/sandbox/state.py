@@ -58,6 +58,22 @@ def _accumulated(parameter):
     return float(parameter.detach()[0])
 
 
+def _optimizer():
+    return torch.optim.Adam([torch.nn.Parameter(torch.ones(2))], 0.01)
+
+
+def _stepped(optimizer):
+    (parameter,) = optimizer.param_groups[0]["params"]
+    parameter.grad = parameter.detach().square()
+    optimizer.step()
+    optimizer.zero_grad()
+    return float(parameter.detach()[0])
+
+
+def _nested():
+    return {outer: [[1.0] * 20 for _ in range(20)] for outer in range(20)}
+
+
 def _seen_through_numpy():
     tensor = torch.ones(LARGE)
     return tensor, tensor.numpy()
@@ -90,6 +106,8 @@ KINDS = {
     "full deque": (lambda: deque([1.0] * 300, 300), _appended),
     "growing dict": (lambda: dict.fromkeys(range(-1, 300), 0.1), _added),
     "order of a dict": (lambda: OrderedDict(a=0.1, b=0.5, c=0.9), _reordered),
+    "nested lists": (_nested, lambda table: _one_element(table[9][9])),
+    "optimizer": (_optimizer, _stepped),
     "flag": (lambda: torch.nn.Parameter(torch.ones(2)), _flipped),
     "gradient": (lambda: torch.nn.Parameter(torch.ones(2)), _accumulated),
 }

@@ -9,7 +9,7 @@ import pytorch_lightning as pl
 import torch
 from torch import nn
 from torch.nn import functional as F
-from torch.utils.data import DataLoader, Dataset, default_collate
+from torch.utils.data import DataLoader, Dataset, WeightedRandomSampler, default_collate
 
 from iacv_torch import IACVCallback
 from iacv_torch.sandbox import copies, values, watcher
@@ -105,6 +105,21 @@ def test_any_place_for_state_leaves_the_run_bit_identical(seed):
     callback = IACVCallback(folds=3)
     assert run(callback) == run(), chosen
     assert len(callback.history) == 2
+
+
+def test_a_step_may_reweigh_the_sampler():
+    def step(module, batch):
+        loss = cross_entropy(module, batch)
+        module.trainer.train_dataloader.sampler.weights[int(batch[1][0])] += loss.item()
+        return loss
+
+    def weights_after(*callbacks):
+        pl.seed_everything(0)
+        sampler = WeightedRandomSampler(torch.ones(12), 12)
+        fit(Module(mlp(), step), DataLoader(classes(12), 4, sampler=sampler), *callbacks)
+        return sampler.weights
+
+    close(weights_after(IACVCallback(folds=3)), weights_after(), 0)
 
 
 def lerp(teacher, student):

@@ -54,7 +54,7 @@ class RefitEngine:
         self._looks_for_broadcasts = True
         self._tap: GradientTap | None = None
         self._changed: set[str] = set()  # the places of the module's state that steps wrote to
-        self._vetted = self._has_new_state = False
+        self._vetted = False
         self._lazy = list(filter(is_unborn, self._model.module.modules()))
 
     def watch(self, real: RealStep) -> StepListener:
@@ -78,9 +78,7 @@ class RefitEngine:
             if not tapped.keys() <= model.weights.keys():
                 model.track(list(tapped), [])
         gradient, bits = tapped, coarsest(weight.dtype for weight in model.weights.values())
-        # State that the step has just made can be read back only by the next.
-        look_again, self._has_new_state = self._has_new_state, not changed <= self._changed
-        if self._checks.is_due() or tapped is None or self._has_new_state or look_again:
+        if self._checks.is_due() or tapped is None or not changed <= self._changed:
             gradient = self._reproduced(reals, changed, tapped)
             bits = bits if gradient is tapped else self._reproduction.bits
         assert gradient is not None

@@ -94,6 +94,7 @@ class TracedEngine:
             for whole, part in zip(results[0] + results[1], gradients + buffers, strict=True):
                 whole[start : start + size] = part
             del gradients, buffers, part
+            self._loss.reruns.freed.give_back()
         return results[0], results[1]
 
     def scores(self, step: Step, stack: ShadowStack, sheet: Scoresheet) -> None:

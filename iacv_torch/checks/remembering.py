@@ -1,0 +1,58 @@
+"""A shadow must not depend on what it leaves out, not even through what a step remembers.
+
+Each shadow has its own copy of the tensors that a step keeps on a layer and reads back. All else
+that a step keeps is the real run's: a number, an array, a tensor in a dict. Wherever that lies, one
+trial shows whether it matters. The step is taken twice in a row, and its second loss must not
+depend on the rows or the weights of the first.
+"""
+
+from iacv_torch.checks.protocol import Check, Notice, Update
+from iacv_torch.engines.choice import EngineChoice
+from iacv_torch.intervals import GrowingIntervals
+from iacv_torch.step.carried_state import StateTrial
+from iacv_torch.step.real import RealStep
+
+_MOST_NAMED = 4
+_WAY_OUT = (
+    "It has seen the held-out samples, so the curve may be too low. Keep it in a buffer of a fixed "
+    "shape, and each shadow gets its own. If the step reads that only after a warm-up, also pass "
+    'method="refit".'
+)
+
+
+class RememberingCheck(Check):
+    """It tries at growing intervals, and whenever something new has begun to change."""
+
+    def __init__(self, engines: EngineChoice) -> None:
+        self._engines, self._reruns = engines, engines.reruns
+        self._sandbox, self._model = engines.reruns.sandbox, engines.reruns.model
+        self._trials = GrowingIntervals()
+        self._discoveries = 0  # the sandbox's, at the last trial
+        self._shared: set[str] = set()  # tensors that steps wrote to, and that were not carried
+        self._has_found = False
+
+    def before_step(self, update: Update) -> Notice | None:
+        if self._has_found or not update.readings:
+            return None
+        real = update.readings[-1].real
+        carried_late = sorted(self._shared & self._model.carried.keys())
+        is_new = self._discoveries != self._sandbox.discoveries
+        if not (self._trials.is_due() or is_new or carried_late):
+            return None
+        self._shared |= set(self._sandbox.changed_since(real.start))
+        self._shared -= self._model.carried.keys()
+        finding = self._trial(real, carried_late) if real.start.changes() else None
+        self._discoveries, self._has_found = self._sandbox.discoveries, finding is not None
+        return Notice(f"{finding} {_WAY_OUT}") if finding else None
+
+    def _trial(self, real: RealStep, carried_late: list[str]) -> str | None:
+        with self._reruns.session():
+            subsets = self._engines.loss.trials(real).subsets
+            trial = StateTrial(self._model, self._reruns, real, subsets)
+            if carried_late and (name := trial.first_that_learns(carried_late)):
+                return f"The step has begun to read {name}, which all shadows have shared so far."
+            if not trial.remembers():
+                return None
+        names = self._sandbox.attributes_changed_since(real.start)
+        where = " or ".join(names[:_MOST_NAMED]) or "something outside the module"
+        return f"The step updates {where} and reads it back, and all shadows share that."

@@ -1,0 +1,111 @@
+"""What a step keeps for the next is each shadow's own, or else the user is told."""
+
+from collections import deque
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import torch
+from torch.nn import functional as F
+from torch.utils.data import DataLoader
+
+from iacv_torch import IACVWarning
+from tests.kit import Module, adam, classes, mlp, watched
+from tests.oracle import check_against_cross_validation
+
+both = pytest.mark.parametrize("method", ["auto", "refit"])
+
+
+class Centring(Module):
+    """Subtracts a running centre from its inputs. It counts its steps, for what begins late."""
+
+    def __init__(self, first, read, write, writes_from=0, reads_from=0):
+        super().__init__(mlp(), optimizer=adam)
+        self.kept, self.read, self.write = first, read, write
+        self.steps, self.writes_from, self.reads_from = -1, writes_from, reads_from
+
+    def on_train_batch_start(self, *_):
+        self.steps += 1
+
+    def training_step(self, batch, batch_idx):
+        x, y = batch
+        centre = self.read(self.kept) if self.steps >= self.reads_from else 0
+        loss = F.cross_entropy(self.net(x - centre), y)
+        if self.training and self.steps >= self.writes_from:
+            self.kept = self.write(self.kept, x.mean(0))
+        return loss
+
+
+def or_zero(kept):
+    return 0 if kept is None else kept
+
+
+def averaged(kept, new):
+    return new if kept is None else (kept + new) / 2
+
+
+def in_place(kept, new):
+    return kept.lerp_(new, 0.5)
+
+
+def appended(bank, new):
+    bank.append(new)
+    return bank
+
+
+def on_helper(helper, new):
+    helper.centre.lerp_(new, 0.5)
+    return helper
+
+
+SHARED = {
+    "number": lambda: (0.0, float, lambda old, new: (old + new[0].item()) / 2),
+    "array": lambda: (np.zeros(4), torch.tensor, lambda old, new: (old + new.numpy()) / 2),
+    "dict": lambda: ({0: 0}, lambda kept: kept[0], lambda old, new: {0: (old[0] + new) / 2}),
+    "bank": lambda: (deque(maxlen=3), sum, appended),
+    "helper": lambda: (SimpleNamespace(centre=torch.zeros(4)), lambda h: h.centre, on_helper),
+}
+
+
+@both
+@pytest.mark.parametrize("kind", SHARED)
+def test_what_no_shadow_can_own_is_named(kind, method):
+    with pytest.warns(IACVWarning, match="updates kept and reads it back"):
+        watched(Centring(*SHARED[kind]()), DataLoader(classes(16), 8), method=method, folds=2)
+
+
+@both
+def test_it_is_named_as_soon_as_it_begins(method):
+    module = Centring(*SHARED["bank"](), writes_from=2)
+    with pytest.warns(IACVWarning, match="updates kept and reads it back"):
+        watched(module, DataLoader(classes(16), 8), method=method, folds=2)
+
+
+@both
+def test_a_log_and_a_generator_are_no_memory(method):
+    def step(module, batch):
+        noise = torch.randn(int(batch[1].sum()) + 1, generator=module.generator).mean()
+        loss = F.cross_entropy(module.net(batch[0] + 0.1 * module.noise() + 0 * noise), batch[1])
+        module.losses.append(loss.item())
+        return loss
+
+    module = Module(mlp(), step)
+    module.losses, module.generator = [], torch.Generator()
+    module.noise = lambda: torch.randn((), generator=module.generator)
+    assert len(watched(module, DataLoader(classes(16), 8), method=method, folds=2).history) == 2
+
+
+@both
+@pytest.mark.parametrize("writes_from", [0, 3])
+@pytest.mark.parametrize("begins_as_none", [False, True])
+def test_a_tensor_is_each_shadows_own_from_its_first_write(begins_as_none, writes_from, method):
+    first, write = (None, averaged) if begins_as_none else (torch.zeros(4), in_place)
+    module = Centring(first, or_zero, write, writes_from)
+    check_against_cross_validation(module, DataLoader(classes(20), 10), 3, method=method)
+
+
+@both
+def test_a_tensor_that_is_read_only_later_is_named(method):
+    module = Centring(torch.zeros(4), or_zero, averaged, reads_from=5)
+    with pytest.warns(IACVWarning, match="has begun to read kept"):
+        watched(module, DataLoader(classes(16), 4), 5, method=method, folds=2)
