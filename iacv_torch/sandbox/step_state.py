@@ -64,11 +64,11 @@ class StepState:
         return record.value() if isinstance(record, TensorValues | SparseValues) else value
 
     def value_or_present(self, place: Place) -> Tensor:
-        """The `value`, or the present one if the place held no tensor then."""
-        with suppress(KeyError):
-            if isinstance(value := self.value(place), Tensor):
-                return value
+        """The `value`, or the present one if the place held no tensor of its shape then."""
         table, key = place
+        with suppress(KeyError):
+            if getattr(value := self.value(place), "shape", None) == table[key].shape:
+                return value
         return table[key].detach()
 
     def held(self, place: Place) -> Any:

@@ -91,15 +91,20 @@ class StateTrial:
     def _readers(self, names: Collection[str]) -> list[tuple[StepState, dict[str, Tensor]]]:
         """The starts of the steps that could read these tensors, each with the values it meets.
 
-        One that this step has made can be read back only by the next.
+        One that this step has made, or given its shape, can be read back only by the next.
         """
+        if not names:
+            return []
         start = self._real.start
         start.install()
-        before = self._values(names)
-        readers = [(start, before)] if before else []
-        made = [name for name in names if name not in before]
-        if made and (values := self._after(start, made, self._rows)):
-            readers.append((self._reruns.sandbox.step_state(), values))
+        before, after = self._values(names), self._after(start, names, self._rows)
+        made = {
+            n: new for n, new in after.items() if n not in before or before[n].shape != new.shape
+        }
+        others = {name: old for name, old in before.items() if name not in made}
+        readers = [(start, others)] if others else []
+        if made:
+            readers.append((self._reruns.sandbox.step_state(), made))
         return readers
 
     def _carry(self, start: StepState, before: dict[str, Tensor]) -> list[str]:

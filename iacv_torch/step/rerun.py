@@ -84,8 +84,8 @@ class Reruns:
             places = model.carried if are_tracked else model.state_places()
             for name, value in carried.items():
                 table, key = places[name]
-                # Else it is yet to be made, or the user has cleared it, for all shadows too.
-                if key in table and table[key] is not None:
+                # Else the step has yet to make it, or the user has cleared it, for all shadows too.
+                if key in table and getattr(table[key], "shape", None) == value.shape:
                     self.sandbox.put((table, key), value)
         if seed is not None:
             seed_all(seed, model.device)

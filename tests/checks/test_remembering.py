@@ -13,6 +13,7 @@ from iacv_torch import IACVWarning
 from tests.kit import Module, adam, classes, mlp, watched
 from tests.oracle import check_against_cross_validation
 
+pytestmark = pytest.mark.usefixtures("float64")
 both = pytest.mark.parametrize("method", ["auto", "refit"])
 
 
@@ -37,11 +38,11 @@ class Centring(Module):
 
 
 def or_zero(kept):
-    return 0 if kept is None else kept
+    return 0 if kept is None or not len(kept) else kept
 
 
 def averaged(kept, new):
-    return new if kept is None else (kept + new) / 2
+    return new if kept is None or not len(kept) else (kept + new) / 2
 
 
 def in_place(kept, new):
@@ -97,10 +98,10 @@ def test_a_log_and_a_generator_are_no_memory(method):
 
 @both
 @pytest.mark.parametrize("writes_from", [0, 3])
-@pytest.mark.parametrize("begins_as_none", [False, True])
-def test_a_tensor_is_each_shadows_own_from_its_first_write(begins_as_none, writes_from, method):
-    first, write = (None, averaged) if begins_as_none else (torch.zeros(4), in_place)
-    module = Centring(first, or_zero, write, writes_from)
+@pytest.mark.parametrize("first", [None, [], [0.0] * 4])
+def test_a_tensor_is_each_shadows_own_from_its_first_write(first, writes_from, method):
+    kept = None if first is None else torch.tensor(first)
+    module = Centring(kept, or_zero, in_place if first else averaged, writes_from)
     check_against_cross_validation(module, DataLoader(classes(20), 10), 3, method=method)
 
 
