@@ -59,9 +59,10 @@ class IACVCallback(FrontEnd, Callback):
     def on_train_start(self, trainer: Any, pl_module: Any) -> None:
         assert self._fit
         resumed, settings = self._resumed, at_precision(trainer, self._settings)
-        run = self._begin(
-            self._fit.training(), trainer.global_step, bool(trainer.ckpt_path), settings
-        )
+        steps = trainer.global_step
+        if not pl_module.automatic_optimization:  # Lightning counts no step of a bare optimizer
+            steps = steps or trainer.fit_loop.epoch_loop.batch_progress.total.completed
+        run = self._begin(self._fit.training(), steps, bool(trainer.ckpt_path), settings)
         self._borrowed, self._has_trained = False, True
         self._fit.follow(run, resumed)
 

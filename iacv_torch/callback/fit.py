@@ -50,7 +50,8 @@ class Fit:
         self._publisher = Publisher(trainer, settings.prefix, self._patches)
         self._indices: BatchIndices | None = None
         self._batch: list[Any] = []  # the indices of the batch about to be stepped on, if any
-        self._batch_index = self._step_at_batch_start = -1
+        self._batch_index = -1
+        self._counts_at_batch_start = -1, -1  # of optimizer steps: Lightning's, and the run's
         self._clips: list[Clip] = []
         self._manual: ManualOptimization | None = None
         self._averaging: CallbackAveraging | None = None
@@ -72,9 +73,8 @@ class Fit:
     def training(self) -> Training:
         """The fit, described for a run."""
         trainer, self._has_started = self._trainer, True
-        self._timetable = Timetable(self._settings.every_n_steps, trainer.global_step)
         self._hooks = BatchHooks(trainer, self._patches)
-        self._averaging, unfollowed = averaging_of(trainer, self._patches, self._timetable.outdate)
+        self._averaging, unfollowed = averaging_of(trainer, self._patches, self._outdate)
         return Training(
             trainer.lightning_module,
             tuple(trainer.optimizers),
@@ -99,6 +99,7 @@ class Fit:
             self._patches.wrap(trainer.precision_plugin, "clip_gradients", self._note_clipping)
         else:
             self._manual = ManualOptimization(trainer, run, self._patches)
+        self._timetable = Timetable(self._settings.every_n_steps, self._updates())
         self._patches.wrap(trainer.fit_loop, "on_advance_end", self._run_epoch_end_hooks)
         self._publisher.before_timed_reads(self.refresh)
         if run.record.history:
@@ -111,7 +112,8 @@ class Fit:
 
     def begin_batch(self, index: int) -> None:
         self._batch = [self._indices and self._indices.pop()]
-        self._batch_index, self._step_at_batch_start = index, self._trainer.global_step
+        self._batch_index = index
+        self._counts_at_batch_start = self._trainer.global_step, self._run.steps
 
     def after_averaging(self, hook: str, caller: Any, action: Callable[[], None]) -> None:
         """Do `action` once this hook of the averaging callback has run too."""
@@ -122,9 +124,9 @@ class Fit:
 
     def end_batch(self) -> None:
         """Evaluate if it is time. That comes before any validation, which may swap the weights."""
-        step, averaging = self._trainer.global_step, self._averaging
-        if step == self._step_at_batch_start:  # gradients are still being accumulated
-            return
+        if (self._trainer.global_step, self._run.steps) == self._counts_at_batch_start:
+            return  # gradients are still being accumulated
+        step, averaging = self._updates(), self._averaging
         self._run.skip_update()
         ends_epoch = self._epoch_is_over() and not (averaging and averaging.updates_at_epoch_end())
         # The statistics pass ends the training, at whatever step.
@@ -166,9 +168,9 @@ class Fit:
 
     def _evaluate(self, counts: bool) -> None:
         trainer, record = self._trainer, self._run.record
-        if not self._timetable.claim(trainer.global_step, counts):
+        if not self._timetable.claim(self._updates(), counts):
             return
-        if row := self._run.evaluate(trainer.global_step, trainer.current_epoch, counts):
+        if row := self._run.evaluate(self._updates(), trainer.current_epoch, counts):
             losses = record.samples["losses"] if counts and record.samples else None
             self._publisher.log(row, losses, record.estimate)
         elif not record.failure:
@@ -177,6 +179,13 @@ class Fit:
             ends_epoch = self._timetable.goes_by_epochs or self._epoch_is_over()
             self._stop_if_due(trainer.current_epoch + ends_epoch)
         self._withdraw_if_failed()
+
+    def _updates(self) -> int:
+        """Under manual optimization Lightning counts each optimizer's step, or none at all."""
+        return self._run.steps if self._manual else self._trainer.global_step
+
+    def _outdate(self) -> None:
+        self._timetable.outdate()
 
     def _epoch_is_over(self) -> bool:
         trainer = self._trainer

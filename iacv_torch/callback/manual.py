@@ -52,7 +52,7 @@ class ManualOptimization:
         self._batches = 0
         self._passes = 0  # backward ones, in this batch
         self._norm_type = 2.0
-        self._has_stepped = False
+        self._first_update = run.steps
         self._divisors: list[float] = []  # of the losses in the first update
         patches.wrap(trainer.strategy, "backward", self._backward)
         optimizers = trainer.lightning_module.optimizers()
@@ -95,7 +95,7 @@ class ManualOptimization:
         self._passes += 1
         if self._passes > 1:
             self._refuse(_SEVERAL_PASSES)
-        if not self._has_stepped:
+        if self._run.steps == self._first_update:
             self._divisors.append(final_divisor(loss))
         self.clips = []
         self._run.end_step(loss)
@@ -106,7 +106,6 @@ class ManualOptimization:
             return closure and closure()
         if closure is None and not self._passes:
             self._refuse(_NO_PASS)
-        self._has_stepped = True
         return step(closure, **kwargs)
 
     def _refuse(self, cause: str) -> None:

@@ -38,7 +38,7 @@ class Publisher:
         """Show the row, and write it to the loggers. `losses` are the samples', for a histogram."""
         self._waiting.undo()
         values, trainer = self.show(row), self._trainer
-        step = trainer.global_step - 1  # as Lightning numbers what it logs
+        step = row["step"] - 1  # as Lightning numbers what it logs
         for logger in trainer.loggers if trainer.is_global_zero else ():
             logger.log_metrics(values | {"epoch": row["epoch"]}, step=step)
             if any(kind.__name__ == "TensorBoardLogger" for kind in type(logger).__mro__):

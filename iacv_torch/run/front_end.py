@@ -65,6 +65,10 @@ class FrontEnd(Arguments, Results):
     def on_init_end(self, *args: Any, **kwargs: Any) -> None:
         raise _WrongTrainer("Hugging Face's Trainer", "iacv_torch.integrations.huggingface")
 
+    def on_train_begin(self, *args: Any, **kwargs: Any) -> None:
+        """It comes first for a callback that was added to a Trainer."""
+        self.on_init_end()
+
     def set_params(self, **params: Any) -> Any:
         raise _WrongTrainer("skorch", "iacv_torch.integrations.skorch")
 

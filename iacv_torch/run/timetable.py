@@ -22,7 +22,6 @@ class Timetable:
         """Whether one that counts should follow this optimizer step."""
         if self._every_n_steps is None:
             return ends_epoch
-        # Each of several optimizers may add to the count, which so can pass over a multiple.
         return step // self._every_n_steps > self._counted_at // self._every_n_steps
 
     def claim(self, step: int, counts: bool) -> bool:

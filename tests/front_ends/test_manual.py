@@ -30,6 +30,12 @@ def accumulating(self, batch, batch_idx):
         self.optimizers().zero_grad()
 
 
+def with_the_bare_optimizer(self, batch, batch_idx):
+    self.zero_grad()
+    self.manual_backward(step(self.net, batch))
+    self.optimizers(use_pl_optimizer=False).step()
+
+
 def with_a_closure(self, batch, batch_idx):
     def closure():
         self.zero_grad()
@@ -40,7 +46,10 @@ def with_a_closure(self, batch, batch_idx):
 
 
 @pytest.mark.parametrize("method", ["exact", "refit"])
-@pytest.mark.parametrize(("training_step", "batches"), [(accumulating, 2), (with_a_closure, 1)])
+@pytest.mark.parametrize(
+    ("training_step", "batches"),
+    [(accumulating, 2), (with_a_closure, 1), (with_the_bare_optimizer, 1)],
+)
 def test_it_gives_the_shadows_of_automatic_optimization(training_step, batches, method):
     net, settings = mlp(), {"method": method, "folds": 3}
     ours = watched(written(training_step, Automatic)(copy.deepcopy(net)), loader(), **settings)
@@ -51,10 +60,11 @@ def test_it_gives_the_shadows_of_automatic_optimization(training_step, batches, 
     close(ours.history, expected.history)
 
 
-def test_several_optimizers_resume_and_evaluate_by_steps():
-    start, settings = Manual(mlp()), {"folds": 3, "every_n_steps": 3}
+@pytest.mark.parametrize("kind", [Manual, written(with_the_bare_optimizer, Automatic)])
+def test_it_resumes_and_evaluates_by_updates(kind):
+    start, settings = kind(mlp()), {"folds": 3, "every_n_steps": 3}
     whole = watched(copy.deepcopy(start), loader(), 3, **settings)
-    assert curve(whole, "step")[:4] == [4, 6, 10, 12]  # Lightning counts each optimizer's
+    assert curve(whole, "step") == [3, 6, 9, 12]
     fit(copy.deepcopy(start), loader(), IACVCallback(**settings)).save_checkpoint("half.ckpt")
     close(
         watched(start, loader(), 3, {"ckpt_path": "half.ckpt"}, **settings).history, whole.history

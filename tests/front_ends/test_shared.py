@@ -106,6 +106,10 @@ def test_the_wrong_trainer_names_the_right_import():
 
     with pytest.raises(IACVError, match=r"from iacv_torch\.integrations\.huggingface import"):
         Trainer(mlp(), arguments, callbacks=[IACVCallback()])
+    trainer = Trainer(mlp(), arguments, train_dataset=[{"input": torch.ones(4)}])
+    trainer.add_callback(IACVCallback())
+    with pytest.raises(IACVError, match=r"from iacv_torch\.integrations\.huggingface import"):
+        trainer.train()
 
 
 def test_an_optimizer_wrapper_is_refused():
