@@ -27,6 +27,8 @@ from iacv_torch.results.outputs import (
     require_labels,
 )
 
+_RULED_OUT = 1e3  # a −log p that only a mask gives
+
 
 def intervals(held_out: HeldOut, level: float) -> Callable[[Tensor], tuple[Tensor, Tensor]]:
     """Gives (lower, upper): the outputs ∓ the `level` quantile of the absolute residuals."""
@@ -59,7 +61,7 @@ def class_sets(held_out: HeldOut, level: float, per_class: bool) -> Callable[[Te
         if held_out.link == "exp":
             logits = as_log_probabilities(logits, axis)[0]
         errors = -logits.log_softmax(axis)
-        return (errors <= along(axis, limits, logits)) & errors.isfinite()
+        return (errors <= along(axis, limits, logits)) & (errors < _RULED_OUT)
 
     return mask
 

@@ -23,6 +23,7 @@ from iacv_torch.results.record import Record
 from iacv_torch.results.resampling import Measure, draws, measure_name, unit_numbers
 from iacv_torch.sandbox.progress import progress
 from iacv_torch.settings import Settings
+from iacv_torch.tolerances import SAME_VALUE
 
 DRAWS_FOR_LOSS, DRAWS_FOR_METRIC = 2000, 300
 _FEWEST_UNITS = 5  # for an interval
@@ -105,4 +106,9 @@ def _from_draws(table: Tensor, best: Measure, level: float, units: int) -> Estim
     if units < _FEWEST_UNITS:
         return Estimate(value, -math.inf, math.inf)
     low, high = of_winner.quantile(of_winner.new_tensor([1 - level, 1 + level]) / 2).tolist()
+    if best.classifies and 0 <= value <= 1 + SAME_VALUE:
+        # Without any error among the samples, all draws agree. Yet this share of new ones may be
+        # unlike all that were seen, which gives a proportion its exact binomial bound.
+        unseen = 1 - ((1 - level) / 2) ** (1 / units)
+        low, high = min(low, value * (1 - unseen)), max(high, value + (1 - value) * unseen)
     return Estimate(value, min(low, value), max(high, value))

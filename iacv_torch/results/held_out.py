@@ -58,6 +58,24 @@ def predictions_of(samples: dict[str, Any]) -> Tensor:
     return samples["predictions"]
 
 
+def refuse_probabilities(given: Tensor, samples: dict[str, Any]) -> None:
+    """Raise if `given` is a softmax of the outputs, where the loss took the outputs themselves."""
+    labels = samples.get("labels")
+    if not labels or labels["link"] != "softmax" or torch.compiler.is_compiling():
+        return
+    if _are_probabilities(given) and not bool((predictions_of(samples).nan_to_num(0) >= 0).all()):
+        raise IACVError(
+            "These are probabilities, but the loss takes logits. Pass what the module returns: "
+            "under skorch that is net.forward(X), and not net.predict_proba(X)."
+        )
+
+
+def _are_probabilities(scores: Tensor) -> bool:
+    """Over the last axis. Rows of zeros and ones alone may be logits that were typed in."""
+    add_up = ((scores.sum(-1) - 1).abs() < 1e-5).all() & (scores >= 0).all()
+    return bool(add_up & (scores != scores.round()).any())
+
+
 class HeldOut:
     """`scores` and `target` have a row for each scored sample, and NaN where they are padded."""
 

@@ -32,11 +32,22 @@ Shape = Callable[[Tensor, Tensor, PredictionForm], Pair]  # from (rows, ...) to 
 
 
 def ranking_metric(metrics: dict[str, Metric]) -> str | None:
-    """The name of the first metric that ranks or correlates the predictions of all samples."""
+    """The name of the first metric that ranks or correlates the predictions of all samples.
+
+    One of the user's own is taken to do so if it collects its inputs in a list.
+    """
     for name, metric in metrics.items():
         if any(word in kind.__name__ for kind in _kinds_in(metric) for word in _RANKING):
             return name
+        if any(map(_is_own_collector, metric.modules())):
+            return name
     return None
+
+
+def _is_own_collector(part: Any) -> bool:
+    if not isinstance(part, Metric) or type(part).update.__module__.startswith("torchmetrics"):
+        return False
+    return any(isinstance(state, list) for state in part.metric_state.values())
 
 
 class RunningMetrics:

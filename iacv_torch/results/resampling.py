@@ -65,8 +65,9 @@ class Measure:
         templates = _templates_for(name, settings)
         if not samples.get("labels"):
             raise IACVError(
-                f"The predictions from which {name} is computed were too large to keep, or have no "
-                "row for each sample. Raise max_memory, or go by the loss."
+                f"The predictions from which {name} is computed were not kept: they are a language "
+                "model's, are too large for max_memory, or have no row for each sample. Monitor "
+                "and estimate the loss, which needs none."
             )
         self._metrics = RunningMetrics(templates)
         whole = self._metric_of(self._scored.long())
@@ -85,10 +86,14 @@ class Measure:
         weights, influence = counts.double(), self._samples["influence"].nan_to_num(0)
         return self.value + weights @ influence / (weights @ shares.nan_to_num(0))
 
+    @property
+    def classifies(self) -> bool:
+        return self._name != "loss" and self._metrics.classifies
+
     def classes_in(self, counts: Tensor) -> Tensor:
         """How many classes each draw has, where a metric needs them and samples have one each."""
-        target = self._samples["labels"]["target"] if self._name != "loss" else None
-        if target is None or target.numel() > len(target) or not self._metrics.classifies:
+        target = self._samples["labels"]["target"] if self.classifies else None
+        if target is None or target.numel() > len(target):
             return torch.zeros(len(counts))
         classes = target.flatten().nan_to_num(0).unique(return_inverse=True)[1]
         totals = counts.new_zeros(len(counts), int(classes.max()) + 1)

@@ -16,7 +16,7 @@ from iacv_torch.results.calibration import calibration_of
 from iacv_torch.results.conformal import class_sets, intervals
 from iacv_torch.results.ensemble import Ensemble
 from iacv_torch.results.estimate import Estimate, estimate
-from iacv_torch.results.held_out import HeldOut, predictions_of
+from iacv_torch.results.held_out import HeldOut, predictions_of, refuse_probabilities
 from iacv_torch.results.members import make_members
 from iacv_torch.results.outputs import as_scores, untraced
 from iacv_torch.results.plot import draw
@@ -179,7 +179,8 @@ class Results:
         evaluation whose weights the model has. With `best=True` it is that of the best evaluation,
         which suits the ensemble.
         """
-        return untraced(lambda: calibration_of(self._samples(best)))(as_scores(logits))
+        calibration = untraced(lambda: calibration_of(self._samples(best)))
+        return calibration(self._as_logits(logits, best))
 
     def predict_interval(
         self, outputs: Tensor, confidence_level: float = 0.9, *, best: bool = False
@@ -209,7 +210,7 @@ class Results:
         """
         level = confidence_level
         mask = untraced(lambda: class_sets(HeldOut(self._samples(best)), level, per_class))
-        return mask(as_scores(logits))
+        return mask(self._as_logits(logits, best))
 
     def summary(self) -> str:
         """Print, and return, the best epoch, its estimate, and whatever bears on that."""
@@ -220,6 +221,11 @@ class Results:
     def plot(self, ax: Any = None) -> Any:
         """Draw the losses and any monitored metric on matplotlib axes, and return the figure."""
         return draw(self._record, ax)
+
+    def _as_logits(self, given: Tensor, best: bool) -> Tensor:
+        logits = as_scores(given)
+        refuse_probabilities(logits, self._samples(best))
+        return logits
 
     def _samples(self, best: bool) -> dict[str, Any]:
         """As `_evaluated`, but in a search the `best` predictions are those of the ensemble."""

@@ -93,8 +93,9 @@ class Planner:
             if assignment.ranking_bias(fold_ids[scored], self._classes[scored]) <= _NOTABLE_BIAS:
                 return None
         return (
-            f"{folds} the pooled {self._ranking_metric} downwards, most for a weak model: each "
-            'shadow leans away from the labels that it leaves out. folds="auto" avoids that.'
+            f"{folds} the pooled {self._ranking_metric} downwards if that compares samples, most "
+            "for a weak model: each shadow leans away from the labels that it leaves out. "
+            'folds="auto" avoids that.'
         )
 
     def _split(self, splits: Splits) -> tuple[Tensor, Tensor | None]:

@@ -28,6 +28,9 @@ LINKS: dict[Any, str | None] = {
     functional.kl_div: "softmax",
     functional.binary_cross_entropy_with_logits: "sigmoid",
     functional.binary_cross_entropy: "identity",
+    functional.multilabel_soft_margin_loss: "sigmoid",
+    functional.multi_margin_loss: None,
+    functional.soft_margin_loss: None,
     **dict.fromkeys(SYMMETRIC),
     functional.gaussian_nll_loss: None,
 }

@@ -101,6 +101,7 @@ def _targets(found: Predictions, rows: int) -> Targets:
     target = target.reshape(rows, -1)
     target = target.double() if target.is_floating_point() else target.long()
     is_binary = link == "sigmoid" or bool(((target == 0) | (target == 1)).all())
+    is_binary |= bool((target.abs() == 1).all())  # as margin losses have them
     if target.shape[1] > 1:
         return Targets(target, is_binary and not is_one_of_many and found.values.dim() <= 2)
     return Targets(target[:, 0], is_binary or not target.is_floating_point())

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 import torch
 from IPython.core.formatters import DisplayFormatter
+from scipy.stats import binomtest
 from sklearn.metrics import roc_auc_score
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
@@ -76,6 +77,15 @@ def test_the_estimate_of_a_monitored_metric():
     assert "accuracy" in callback.plot().axes[1].get_ylabel()
     with pytest.raises(ValueError, match="loo_loss, loo_accuracy"):
         callback.estimate("auroc")
+
+
+def test_a_perfect_score_has_the_exact_binomial_interval():
+    labels = torch.arange(30) % 3
+    loader = DataLoader(TensorDataset(5 * torch.eye(4)[labels], labels), 30)
+    module = Module(nn.Linear(4, 3), optimizer=jumpy)
+    callback = watched(module, loader, 1, folds=3, metrics=ACCURACY)
+    exact = binomtest(30, 30).proportion_ci(0.95)
+    close(tuple(callback.estimate("loo_accuracy")), (1.0, exact.low, exact.high))
 
 
 def test_with_class_weights_a_draw_has_their_weighted_mean():

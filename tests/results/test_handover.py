@@ -88,6 +88,21 @@ def test_a_masked_class_changes_no_temperature(method):
         close(calibrated(fill), calibrated(-math.inf), 1e-7)
 
 
+@pytest.mark.parametrize("fill", [-1e4, -math.inf])
+def test_a_masked_class_is_in_no_set(fill):
+    loss = lambda z, y: F.cross_entropy(F.pad(z, (0, 1), value=fill), y)  # noqa: E731
+    iacv, _ = trained(3, loss, shuffled(classes(60), 30))
+    sets = iacv.predict_set(F.pad(torch.randn(9, 3), (0, 1), value=fill), per_class=True)
+    assert sets[:, :3].any() and not sets[:, 3].any()
+
+
+def test_probabilities_are_refused_where_the_loss_took_logits():
+    iacv, _ = trained(3, F.cross_entropy, shuffled(classes(60), 30))
+    for method in (iacv.calibrate, iacv.predict_set):
+        with pytest.raises(IACVError, match="These are probabilities"):
+            method(torch.randn(5, 3).softmax(1))
+
+
 @pytest.mark.parametrize("outputs", [1, 2])
 def test_sets_that_cover_each_class(outputs):
     x, y = imbalanced()

@@ -6,10 +6,11 @@ import numpy as np
 import pytest
 import torch
 from sklearn import model_selection as sk
+from sklearn.metrics import roc_auc_score
 from torch import nn
 from torch.nn import functional as F
 from torch.utils.data import DataLoader, TensorDataset
-from torchmetrics import SpearmanCorrCoef
+from torchmetrics import Metric, SpearmanCorrCoef
 from torchmetrics.classification import BinaryAUROC
 
 from iacv_torch import IACVCallback, IACVError, IACVWarning
@@ -116,6 +117,8 @@ LABELS = {
         torch.arange(100.0),
         lambda m, b: binary(m, (b[0], (b[1] >= 95).double())),
     ),
+    "margin": (RARE.long(), lambda m, b: F.multi_margin_loss(m.net(b[0]), b[1])),
+    "signs": (2 * RARE.double() - 1, lambda m, b: F.soft_margin_loss(m.net(b[0])[:, 0], b[1])),
     "several labels": (
         torch.stack([X[:, 0] > 0, RARE, X[:, 1] > 0], 1).double(),
         lambda m, b: F.binary_cross_entropy_with_logits(m.net(b[0]), b[1]),
@@ -141,8 +144,21 @@ def test_a_group_stays_in_one_fold_and_is_the_unit_of_the_error(folds):
     close(callback.history[0]["loo_stderr"], means.std().item() / 12**0.5)
 
 
+class Area(Metric):
+    def __init__(self):
+        super().__init__()
+        self.add_state("pairs", [], "cat")
+
+    def update(self, scores, labels):
+        self.pairs.append(torch.stack([labels, scores]))
+
+    def compute(self):
+        return torch.tensor(roc_auc_score(*torch.cat(self.pairs, 1)))
+
+
+@pytest.mark.parametrize("kind", [BinaryAUROC, Area])
 @pytest.mark.parametrize(("folds", "expected"), [("auto", 0.5), ("loo", 0.0)])
-def test_auto_gives_a_ranking_metric_folds_that_do_not_bias_it(folds, expected, capsys):
+def test_auto_gives_a_ranking_metric_folds_that_do_not_bias_it(folds, expected, kind, capsys):
     """Without features a model learns only the prevalence, and ranks nothing."""
 
     def step(module, batch):
@@ -150,7 +166,7 @@ def test_auto_gives_a_ranking_metric_folds_that_do_not_bias_it(folds, expected, 
 
     data = TensorDataset(numbers(120).tensors[0], (torch.arange(120) < 17).double())
     module = Module(nn.Linear(4, 1), step, lambda m: torch.optim.SGD(m.parameters(), 5.0))
-    metrics = {"auroc": BinaryAUROC()}
+    metrics = {"auroc": kind()}
     callback = watched(module, DataLoader(data, 120), 10, folds=folds, metrics=metrics)
     assert callback.history[-1]["loo_auroc"] == pytest.approx(expected, abs=0.02)
     for text in (capsys.readouterr().out, callback.summary()):
