@@ -14,10 +14,10 @@ from torch.nn import functional as F
 
 
 class Copies(pl.Callback):
-    """Copies of the network, each with a fused optimizer, on batches without one of five folds."""
+    """Copies of the network, each with a fused optimizer, on batches without one of the folds."""
 
-    def __init__(self, count: int) -> None:
-        self.count = count
+    def __init__(self, count: int, folds: int = 5) -> None:
+        self.count, self.folds = count, folds
 
     def on_train_start(self, trainer: Any, model: Any) -> None:
         self.nets = [copy.deepcopy(model.net) for _ in range(self.count)]
@@ -25,10 +25,12 @@ class Copies(pl.Callback):
         self.optimizers = [model.optimizer(weights, model.lr, fused=True) for weights in trained]
 
     def on_train_batch_end(self, trainer: Any, model: Any, _: Any, batch: Any, number: int) -> None:
-        folds = torch.randint(5, (len(batch[-1]),))  # only their sizes matter here
+        folds = torch.randint(self.folds, (len(batch[-1]),))  # only their sizes matter here
         for fold, (net, optimizer) in enumerate(zip(self.nets, self.optimizers, strict=True)):
             *inputs, labels = (tensor[folds != fold] for tensor in batch)
             optimizer.zero_grad()
+            if len(labels) < 2:  # too few for BatchNorm
+                continue
             model.loss(net(*inputs), labels).mul(len(labels) / len(folds)).backward()
             optimizer.step()
 
@@ -36,7 +38,9 @@ class Copies(pl.Callback):
     def on_train_epoch_end(self, trainer: Any, model: Any) -> None:
         loader = trainer.train_dataloader
         for fold, shadow in enumerate(self.nets):
-            for rows in torch.arange(fold, len(loader.dataset), 5).split(loader.batch_size):
+            for rows in torch.arange(fold, len(loader.dataset), self.folds).split(
+                loader.batch_size
+            ):
                 *inputs, labels = loader.collate_fn([loader.dataset[row] for row in rows.tolist()])
                 for net in (shadow, model.net):
                     model.loss(net.eval()(*inputs), labels).item()

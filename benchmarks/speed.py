@@ -59,12 +59,13 @@ def against_folds(title: str, workload: Workload, usual: int) -> Row:
             IACVCallback(folds=5, max_shadows=1),
             IACVCallback(folds=2),
         )
-        plain, default, five, one, two, five_by_hand, one_by_hand, crossed = timings(
-            workload, epochs, *ours, Copies(5), Copies(1), crossed=True
+        plain, default, five, one, two, *by_hand, crossed = timings(
+            workload, epochs, *ours, Copies(5), Copies(1), Copies(2, folds=2), crossed=True
         )
+        five_by_hand, one_by_hand, two_by_hand = by_hand
         assert [*map(plan_of, ours)] == ["refit, 3", "refit, 5", "refit, 1", "refit, 2"]
         ratios = [over(timing, crossed) for timing in (default, five, five_by_hand)]
-        ratios += [over(timing, plain) for timing in (one, one_by_hand, two)]
+        ratios += [over(timing, plain) for timing in (one, one_by_hand, two, two_by_hand)]
         steps = epochs * len(workload()[1])
         return title, steps, f"{plain.whole:.1f} s", times(crossed.whole / plain.whole), *ratios
 
@@ -159,7 +160,7 @@ def ragged(make: Callable[[], Any]) -> Workload:
 
 _AGAINST_FOLDS = (
     "Steps | Plain fit | 5-fold CV | The default, over CV | `folds=5`, over CV | By hand | "
-    "`max_shadows=1`, over plain | By hand | `folds=2`, over plain"
+    "`max_shadows=1`, over plain | By hand | `folds=2`, over plain | By hand"
 )
 _AGAINST_PLAIN = "Epochs | Rule, shadows | Plain fit | 5-fold CV | With IACV | By hand"
 TABLES: dict[str, dict[str, Row]] = {
