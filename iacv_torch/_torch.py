@@ -98,8 +98,20 @@ def raw_bytes(tensor: torch.Tensor) -> bytes:
 
     It avoids `Tensor.numpy`, after which the tensor could never be resized.
     """
-    start = address(tensor) + int(tensor.storage_offset()) * tensor.itemsize
-    return ctypes.string_at(start, tensor.nbytes)
+    return ctypes.string_at(_first_byte(tensor), tensor.nbytes)
+
+
+def same_raw_bytes(first: torch.Tensor, second: torch.Tensor) -> bool:
+    """Whether two tensors of one size have the same `raw_bytes`. It copies nothing."""
+    return not _memcmp(_first_byte(first), _first_byte(second), first.nbytes)
+
+
+def _first_byte(tensor: torch.Tensor) -> int:
+    return address(tensor) + int(tensor.storage_offset()) * tensor.itemsize
+
+
+_memcmp = ctypes.CDLL("msvcrt" if sys.platform == "win32" else None).memcmp
+_memcmp.argtypes = ctypes.c_void_p, ctypes.c_void_p, ctypes.c_size_t
 
 
 def has_raw_bytes(tensor: torch.Tensor) -> bool:
@@ -253,6 +265,32 @@ def copy_optimizer(optimizer: Optimizer, memo: dict[int, Any]) -> Optimizer:
         elif not (callable(value) and hasattr(type(optimizer), name)):
             vars(twin)[name] = copy.deepcopy(value, memo)
     return twin
+
+
+def bare_step(optimizer: Optimizer) -> None:
+    """Step one of torch's optimizers without its hooks and its marks for the profiler."""
+    step: Any = type(optimizer).step
+    (step.__wrapped__ if getattr(step, "hooked", False) else step)(optimizer)
+
+
+def fused_adam_step(
+    group: dict[str, Any],
+    gradients: list[torch.Tensor],
+    states: list[dict[str, torch.Tensor]],
+    decoupled: bool,
+) -> None:
+    """What fused Adam does for one group, whose parameters share a device and a type.
+
+    Each must have its gradient and its state.
+    """
+    counts, means, squares = ([s[key] for s in states] for key in ("step", "exp_avg", "exp_avg_sq"))
+    largest = [state["max_exp_avg_sq"] for state in states] if group["amsgrad"] else []
+    first, second = map(float, group["betas"])
+    options = {key: group[key] for key in ("amsgrad", "weight_decay", "eps", "maximize")}
+    options |= {"lr": float(group["lr"]), "beta1": first, "beta2": second}
+    torch._foreach_add_(counts, 1)
+    kernel: Any = torch._fused_adamw_ if decoupled else torch._fused_adam_
+    kernel(group["params"], gradients, means, squares, largest, counts, **options)
 
 
 def reroute_loader(

@@ -347,3 +347,34 @@ def test_final_divisor():
     values = torch.ones(3, requires_grad=True)
     losses = values.mean() / 4, 0.25 * values.mean(), values.sum() / 3, values.mean() / values[0]
     assert list(map(_torch.final_divisor, losses)) == [4, 4, 1, 1]
+
+
+@pytest.mark.parametrize("kind", [torch.optim.Adam, torch.optim.AdamW])
+@pytest.mark.parametrize("more", [{}, {"amsgrad": True, "maximize": True}])
+def test_the_fused_kernel_takes_adams_step(kind, more):
+    ours, theirs = (kind([torch.ones(5)], 0.1, weight_decay=0.3, **more) for _ in range(2))
+    (group,), (other,) = ours.param_groups, theirs.param_groups
+    (weight,), (expected,) = group["params"], other["params"]
+    for number in range(4):
+        weight.grad = expected.grad = torch.randn(5)
+        theirs.step()
+        if number:
+            decoupled = kind is torch.optim.AdamW
+            _torch.fused_adam_step(group, [weight.grad], [ours.state[weight]], decoupled)
+        else:
+            ours.step()  # which makes the state
+    torch.testing.assert_close(weight, expected)
+
+
+def test_a_bare_step_calls_no_hook():
+    weight, hook = torch.ones(2), Mock()
+    weight.grad, optimizer = torch.ones(2), torch.optim.SGD([weight], 0.5)
+    optimizer.register_step_post_hook(hook)
+    _torch.bare_step(optimizer)
+    assert weight.tolist() == [0.5, 0.5] and not hook.called
+
+
+def test_raw_bytes_are_compared_in_place():
+    values = torch.tensor([1.0, torch.nan, 1.0, torch.nan, 2.0])
+    assert _torch.same_raw_bytes(values[:2], values[2:4])
+    assert not _torch.same_raw_bytes(values[:3], values[2:])

@@ -98,7 +98,9 @@ class Comparison:
             if (eager := self._with_gradient(leaving_out.loss(kept, {}))) is None:
                 return None
             carried = [value.clone() for value in self.trials.reruns.model.buffer_values()]
-            constants = trace.frozen(tensors_in(subsets.take(rows)), self.trials.start, {})
+            constants: Tensors | None = self.reading.constants
+            if trace.frozen.draws or not subsets.slices:  # else a backbone would run for nothing
+                constants = trace.frozen(tensors_in(subsets.take(rows)), self.trials.start, {})
         if constants is None:  # the draws choose the rows' route
             return math.inf
         if subsets.slices:

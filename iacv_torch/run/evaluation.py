@@ -38,7 +38,7 @@ class Evaluation:
 
 
 class Evaluator:
-    """All ranks call it together."""
+    """All ranks call it together, and inside `isolated`."""
 
     def __init__(
         self, engines: EngineChoice, checks: Checks, settings: Settings, ranks: Ranks
@@ -51,33 +51,29 @@ class Evaluator:
         self, step: Step, stacks: list[ShadowStack], record: Record, epoch: int, counts: bool
     ) -> Evaluation:
         """Score this rank's `stacks`, one for each group. The `record` is not changed."""
-        with self.isolated():
-            sheets = self._scored(step, stacks)
-            sheet = sheets[stacks[0].plan.name]
-            pool, held_out, train_loss = self._pooled(sheet)
-            scores = Scores(
-                self._engines.engine,
-                step,
-                record,
-                epoch,
-                counts,
-                loo_loss=pool.mean(held_out),
-                train_loss=train_loss,
-                audit_error=_audit_error(pool, held_out, sheets.get("audit")),
-                scored_as=self._scored_as(sheet.batches, pool),
-            )
-            restarts = self._checks.run(lambda check: check.at_evaluation(scores))
-            found = self._described(sheet, pool, held_out, train_loss, record)
+        sheets = self._scored(step, stacks)
+        sheet = sheets[stacks[0].plan.name]
+        pool, held_out, train_loss = self._pooled(sheet)
+        scores = Scores(
+            self._engines.engine,
+            step,
+            record,
+            epoch,
+            counts,
+            loo_loss=pool.mean(held_out),
+            train_loss=train_loss,
+            audit_error=_audit_error(pool, held_out, sheets.get("audit")),
+            scored_as=self._scored_as(sheet.batches, pool),
+        )
+        restarts = self._checks.run(lambda check: check.at_evaluation(scores))
+        found = self._described(sheet, pool, held_out, train_loss, record)
         if scores.audit_error is not None:
             found.values["audit_error"] = scores.audit_error
         found.restarts = restarts
         return found
 
     def unchecked(self, step: Step, stack: ShadowStack, record: Record) -> Evaluation:
-        """Score another setting of a search, once the user's own has passed the checks.
-
-        Call it inside `isolated`.
-        """
+        """Score another setting of a search, once the user's own has passed the checks."""
         sheet = self._scored(step, [stack])[stack.plan.name]
         pool, held_out, train_loss = self._pooled(sheet)
         return self._described(sheet, pool, held_out, train_loss, record)

@@ -367,11 +367,11 @@ class Run:
     ) -> dict[int, Evaluation]:
         """Score each setting that is still in the running, by its number. The user's own is 0."""
         own = [stack for stack in stacks if not stack.plan.setting]
-        found = {0: self._evaluator(step, own, self.record, epoch, counts)}
-        if not self.record.searched:
-            return found
         with self._evaluator.isolated():
-            return found | self._search.scores(self._evaluator, step, stacks, self.record, found[0])
+            found = self._evaluator(step, own, self.record, epoch, counts)
+            return {0: found} | self._search.scores(
+                self._evaluator, step, stacks, self.record, found
+            )
 
     def _tell_of_drop_outs(self) -> None:
         for text in self._search.note_drop_outs(self.record):
@@ -387,7 +387,8 @@ class Run:
         stack, monitor = self._shadows.groups[0].stack(), self._settings.monitor
         if not self._shadows.have_moved:
             stack = Rehearsal(**vars(stack))
-        found = self._evaluator(self._step, [stack], self.record, self.epoch, counts=False)
+        with self._evaluator.isolated():
+            found = self._evaluator(self._step, [stack], self.record, self.epoch, counts=False)
         if monitor != "loss" and monitor not in found.values["metrics"]:
             raise IACVError(
                 f"The metric {monitor} gives several values. Monitor one that gives one."

@@ -20,6 +20,7 @@ from iacv_torch._torch import (
     is_view,
     owns_memory,
     raw_bytes,
+    same_raw_bytes,
     set_version,
     version,
 )
@@ -28,8 +29,7 @@ from iacv_torch.sandbox.records import ObjectRecord
 
 # In elements:
 _SPOT_CHECKED = 64
-_SMALL_ARRAY = 1 << 12  # up to these sizes, values are compared as `bytes`, with less overhead
-_SMALL_TENSOR = 1 << 16
+_SMALL_ARRAY = 1 << 12  # up to this size, values are compared as `bytes`, with less overhead
 _COMPARED_AT_ONCE = 1 << 24  # which bounds the temporary memory of a comparison
 
 _BITS = {1: torch.uint8, 2: torch.int16, 4: torch.int32, 8: torch.int64}  # by an element's bytes
@@ -43,8 +43,7 @@ class TensorValues(ObjectRecord):
         self._alias = alias = target.detach()  # the memory and the shape, whatever `.data` becomes
         self._autograd_state = version(target), target.requires_grad
         self._copy = alias.clone()
-        is_small = alias.numel() <= _SMALL_TENSOR
-        self._as_bytes = is_small and has_raw_bytes(alias) and has_raw_bytes(self._copy)
+        self._as_bytes = has_raw_bytes(alias) and has_raw_bytes(self._copy)
 
     def value(self) -> Tensor:
         """The recorded values, which must not be written to."""
@@ -61,8 +60,8 @@ class TensorValues(ObjectRecord):
         if address(target) != address(alias) or target.shape != alias.shape:  # it has new `.data`
             return True
         if self._as_bytes:
-            return raw_bytes(alias) != raw_bytes(self._copy)
-        return not _same_bits(alias, self._copy)
+            return not same_raw_bytes(alias, self._copy)
+        return not torch.equal(_bits(alias), _bits(self._copy))
 
     def undo(self) -> None:
         target, alias = self.target, self._alias
@@ -200,14 +199,6 @@ def _bits(tensor: Tensor) -> Tensor:
     if tensor.is_complex():
         tensor = torch.view_as_real(tensor.resolve_conj())
     return tensor.view(_BITS[tensor.element_size()])
-
-
-def _same_bits(first: Tensor, second: Tensor) -> bool:
-    first, second = _bits(first), _bits(second)
-    if first.numel() <= _SMALL_TENSOR or not (has_raw_bytes(first) and has_raw_bytes(second)):
-        return torch.equal(first, second)
-    # NumPy's comparison is vectorized, and torch's is not.
-    return _same_elements(np.from_dlpack(first.view(-1)), np.from_dlpack(second.view(-1)))
 
 
 def _same_elements(first: np.ndarray, second: np.ndarray) -> bool:

@@ -105,7 +105,9 @@ class Bank:
             copy_each(list(self.buffers.values()), buffers)
             with self._narrowed():
                 replay()
-            self._settings = self._present_settings()  # an optimizer may have changed its own
+            # Other optimizers than those that are stacked may have changed their own.
+            is_stacked = isinstance(self._replay, StackedReplay)
+            self._settings = settings if is_stacked else self._present_settings()
             if isinstance(self._replay, JointReplay):
                 for now, before in zip(self._settings, settings, strict=False):
                     now.update({key: before[key] for key in SCHEDULED if key in before})

@@ -14,6 +14,7 @@ from typing import Any
 import torch
 from torch import Tensor, optim
 
+from iacv_torch._torch import bare_step, fused_adam_step
 from iacv_torch.optim import ProximalSGD
 from iacv_torch.shadows.twin import Settings, Twin, settings_of
 
@@ -60,19 +61,39 @@ class StackedReplay:
         return partial(self._step, settings, gradients)
 
     def _step(self, settings: Settings, gradients: dict[str, Tensor | None]) -> None:
-        self._twin.update([self._with_stacked_prox(group) for group in settings])
+        if any(settings):
+            self._twin.update([self._with_stacked_prox(group) for group in settings])
+        by_stack = {stack: gradients[name] for name, stack in self._stacks.items()}
+        if self._is_usual_adam(by_stack):
+            return self._step_adam(by_stack)
         for group in self._twin.optimizer.param_groups:
             # The foreach forms would write to the gradients, and need more memory.
             group["foreach"] = False
             if "capturable" in group and any(stack.is_cpu for stack in group["params"]):
                 group["capturable"] = False  # shadows may be kept on the host
             group["fused"] = type(self._real) in _FUSED and _can_fuse(group)
-        for name, stack in self._stacks.items():
-            gradient = gradients[name]
+        for stack, gradient in by_stack.items():
             stack.grad = None if gradient is None else gradient.contiguous()
-        self._twin.optimizer.step()
-        for stack in self._stacks.values():
+        bare_step(self._twin.optimizer)
+        for stack in by_stack:
             stack.grad = None
+
+    def _is_usual_adam(self, gradients: dict[Tensor, Tensor | None]) -> bool:
+        """Whether all stacks are alike, on the CPU, and have a gradient and a state."""
+        if type(self._real) not in _FUSED or any(one is None for one in gradients.values()):
+            return False
+        kinds = {(stack.dtype, stack.is_cpu) for stack in gradients}
+        is_alike = kinds in ({(torch.float32, True)}, {(torch.float64, True)})
+        return is_alike and all(map(self._twin.optimizer.state.get, gradients))
+
+    def _step_adam(self, gradients: dict[Tensor, Any]) -> None:
+        """On small stacks, such as those of a search, `step` would take twice as long."""
+        twin = self._twin.optimizer
+        for group in twin.param_groups:
+            if stacks := group["params"]:
+                decoupled = group.get("decoupled_weight_decay", type(twin) is optim.AdamW)
+                found = [gradients[stack].contiguous() for stack in stacks]
+                fused_adam_step(group, found, [twin.state[stack] for stack in stacks], decoupled)
 
     def state_dict(self) -> dict[str, Any]:
         """Return the optimizer's state, split into the "stacked" and the "shared" entries."""

@@ -130,11 +130,12 @@ class TracedEngine:
     ) -> None:
         sheet.clear()
         with progress("scoring", samples.size) as advance:
-            for batch in batches:
+            for number, batch in enumerate(batches):
+                if number:  # asking costs as much as a small batch, which is often the only one
+                    self._loss.reruns.freed.give_back()
                 if scored := scored_batch(batch, samples.constant, real_buffers, stack):
                     sheet.add(scored)
                 advance(len(batch.indices))
-                self._loss.reruns.freed.give_back()
 
     def _samples_of(self, stack: ShadowStack) -> ScoringSet:
         assert self._budget

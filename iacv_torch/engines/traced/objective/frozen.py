@@ -31,6 +31,7 @@ class FrozenPart:
     def __init__(self, recording: Recording, constants: list[Node], rows: Rows) -> None:
         outputs = [*constants, *rows.guards]
         self._constant_count = len(constants)
+        self.draws = bool(recording.random)  # whether the step draws at random
         self._guard_values = list(rows.guards.values())
         # A tap is worth its copy if it holds rows and comes after a product or a convolution.
         costly = descendants(rows.multiplications, ancestors(outputs))
