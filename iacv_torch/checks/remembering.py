@@ -4,6 +4,9 @@ Each shadow has its own copy of the tensors that a step keeps on a layer and rea
 that a step keeps is the real run's: a number, an array, a tensor in a dict. Wherever that lies, one
 trial shows whether it matters. The step is taken twice in a row, and its second loss must not
 depend on the rows or the weights of the first.
+
+No hook runs between those two, where in the real run one may clear what the step has collected. So
+a finding waits for the next real step, whose start shows what has been cleared.
 """
 
 from iacv_torch.checks.protocol import Check, Notice, Update
@@ -29,30 +32,48 @@ class RememberingCheck(Check):
         self._trials = GrowingIntervals()
         self._discoveries = 0  # the sandbox's, at the last trial
         self._shared: set[str] = set()  # tensors that steps wrote to, and that were not carried
+        self._suspected: str | None = None  # the finding of the last update
         self._has_found = False
 
     def before_step(self, update: Update) -> Notice | None:
         if self._has_found or not update.readings:
             return None
         real = update.readings[-1].real
+        if self._suspected:
+            return self._confirmed(real)
         carried_late = sorted(self._shared & self._model.carried.keys())
         is_new = self._discoveries != self._sandbox.discoveries
         if not (self._trials.is_due() or is_new or carried_late):
             return None
         self._shared |= set(self._sandbox.changed_since(real.start))
         self._shared -= self._model.carried.keys()
-        finding = self._trial(real, carried_late) if real.start.changes() else None
-        self._discoveries, self._has_found = self._sandbox.discoveries, finding is not None
-        return Notice(f"{finding} {_WAY_OUT}") if finding else None
+        notice = self._tried(real, carried_late) if real.start.changes() else None
+        self._discoveries = self._sandbox.discoveries
+        return notice
 
-    def _trial(self, real: RealStep, carried_late: list[str]) -> str | None:
+    def _tried(self, real: RealStep, carried_late: list[str]) -> Notice | None:
         with self._reruns.session():
-            subsets = self._engines.loss.trials(real).subsets
-            trial = StateTrial(self._model, self._reruns, real, subsets)
-            if carried_late and (name := trial.first_that_learns(carried_late)):
-                return f"The step has begun to read {name}, which all shadows have shared so far."
-            if not trial.remembers():
-                return None
-        names = self._sandbox.attributes_changed_since(real.start)
-        where = " or ".join(names[:_MOST_NAMED]) or "something outside the module"
-        return f"The step updates {where} and reads it back, and all shadows share that."
+            trial = self._trial(real)
+            if name := trial.first_that_learns(carried_late):
+                return self._found(f"has begun to read {name}, which all shadows have shared")
+            remembers = trial.remembers()
+        if remembers:
+            names = self._sandbox.attributes_changed_since(real.start)
+            where = " or ".join(names[:_MOST_NAMED]) or "a value outside the module's attributes"
+            self._suspected = f"updates {where} and reads it back, and all shadows share that"
+        return None
+
+    def _confirmed(self, real: RealStep) -> Notice | None:
+        finding, self._suspected = self._suspected, None
+        with self._reruns.session():
+            trial = self._trial(real)
+            is_cleared = trial.remembers() and not trial.remembers(clearing=True)
+        self._discoveries = self._sandbox.discoveries
+        return None if is_cleared else self._found(finding)
+
+    def _trial(self, real: RealStep) -> StateTrial:
+        return StateTrial(self._model, self._reruns, real, self._engines.loss.trials(real).subsets)
+
+    def _found(self, finding: str | None) -> Notice:
+        self._has_found = True
+        return Notice(f"The step {finding}. {_WAY_OUT}")

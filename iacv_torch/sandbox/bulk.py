@@ -22,7 +22,7 @@ from iacv_torch.sandbox.records import ObjectRecord
 from iacv_torch.sandbox.snapshot import Records
 
 _BULK_ITEMS = 256  # a longer container is bulk
-_BULK_NESTED, _DEEPEST = 4096, 4  # and so is one with more items in this many levels
+_BULK_NESTED, _DEEPEST = 4096, 4  # and so is one with more objects in this many levels
 _ENDS = 8  # items at either end of one, which get records of their own for spot checks
 _BULK_BYTES = 1 << 18  # and so is a larger array
 _LOG_ITEMS = 4  # a longer list counts as a log, if it holds only `_PLAIN_DATA`
@@ -62,7 +62,7 @@ def is_bulk(value: Any) -> bool:
     """
     kind = type(value)
     if issubclass(kind, (*CONTAINERS, tuple)):
-        return len(value) > _BULK_ITEMS or _nested_items(value) > _BULK_NESTED
+        return len(value) > _BULK_ITEMS or _nested_objects(value) > _BULK_NESTED
     if issubclass(kind, np.ndarray):
         return has_values(value) and (
             value.nbytes > _BULK_BYTES or (value.dtype == object and value.size > _BULK_ITEMS)
@@ -72,15 +72,20 @@ def is_bulk(value: Any) -> bool:
     return False
 
 
-def _nested_items(value: Any, depth: int = _DEEPEST) -> int:
-    """An estimate from its first item, for a table whose items are alike. A kibibyte is an item."""
+def _nested_objects(value: Any, depth: int = _DEEPEST) -> int:
+    """An estimate from its first item, for a table whose items are alike.
+
+    Numbers and strings don't count, since they need no record. A kibibyte of an array does.
+    """
     kind = type(value)
+    if kind in ATOMS:
+        return 0
     if kind is np.ndarray:
         return 1 + value.nbytes // 1024
     if kind not in (dict, list, tuple) or len(value) <= _ENDS or not depth:
         return 1
     first, last = ends_of(value)
-    return len(value) * _nested_items(first, depth - 1) if type(first) is type(last) else 1
+    return 1 + len(value) * _nested_objects(first, depth - 1) if type(first) is type(last) else 1
 
 
 def is_log(container: Any) -> bool:

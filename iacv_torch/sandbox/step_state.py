@@ -14,6 +14,7 @@ import torch
 from torch import Tensor, nn
 
 from iacv_torch._torch import buffer_table, parameter_table
+from iacv_torch.sandbox.holders import CONTAINERS
 from iacv_torch.sandbox.lazy import InitializedLayer, is_unborn
 from iacv_torch.sandbox.randomness import RandomState
 from iacv_torch.sandbox.records import Bindings, Contents, GeneratorState, ObjectRecord
@@ -101,6 +102,18 @@ class StepState:
             if isinstance(record, GeneratorState):
                 record.undo()
 
+    def rewind_blanks(self) -> None:
+        """Put back what was empty, zero or None, and nothing else. Use it inside a sandbox."""
+        changes = self.changes()
+        for record in changes:
+            is_empty = isinstance(record, Contents) and not record.length
+            if is_empty or (isinstance(record, TensorValues) and _is_blank(record.value())):
+                record.undo()
+        for record in changes:
+            if isinstance(record, Contents) and isinstance(record.target, dict):
+                entries = zip(*record.saved, strict=True)
+                record.undo_except({key for key, old in entries if not _is_blank(old)})
+
     @contextmanager
     def same_draws(self) -> Iterator[None]:
         """Draw from torch's generators what the step drew, then return to the present."""
@@ -132,3 +145,9 @@ class StepState:
                 if layer not in self._initialized and not is_unborn(layer):
                     self._initialized[layer] = InitializedLayer(layer)
         return self._initialized
+
+
+def _is_blank(value: Any) -> bool:
+    if isinstance(value, Tensor):
+        return not value.any()
+    return value is None or (isinstance(value, (int, float, tuple, *CONTAINERS)) and not value)

@@ -8,6 +8,7 @@ values, and counts if the loss then changes.
 import math
 from collections.abc import Collection, Iterable
 from contextlib import nullcontext
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -34,80 +35,104 @@ class StateTrial:
     ) -> None:
         self._model, self._reruns, self._real, self._subsets = model, reruns, real, subsets
         self._rows = list(range(len(real.indices)))
+        self.made: set[str] = set()  # those that it has seen the step make, or give another shape
 
-    def to_carry(self, changed: Collection[str]) -> list[str]:
-        """Which of the `changed` tensors to carry: buffers, and all that the step reads back."""
-        return [name for step in self._readers(changed) for name in self._carry(*step)]
+    def to_carry(self, changed: Collection[str], once_made: Collection[str] = ()) -> list[str]:
+        """Which of the `changed` tensors to carry: buffers, and all that the step reads back.
+
+        One that this step has `made`, or an earlier one has `once_made`, may be a mere cache, as of
+        a mask for each length. It counts only if it depends on the weights or the rows.
+        """
+        readers = self._readers(changed)
+        doubtful = [name for name in changed if name in self.made or name in once_made]
+        caches = set(doubtful) - set(self._learning(doubtful))
+        return [
+            name
+            for start, values in readers
+            for name in self._carry(start, {n: v for n, v in values.items() if n not in caches})
+        ]
 
     def first_that_learns(self, changed: Collection[str]) -> str | None:
         """The first that the step reads back, and whose new value depends on weights or rows."""
         read = [name for step in self._readers(changed) for name in self._read_back(*step)]
-        if not read:
-            return None
-        start = self._real.start
-        usual = self._after(start, read, self._rows)
-        others = [self._after(start, read, self._rows[1:])]
-        self._reruns.weights.scatter(0)
-        others.append(self._after(start, read, self._rows))
-        self._reruns.weights.leave()
-        differ = (n for n in usual for o in others if n in o and not torch.equal(o[n], usual[n]))
-        return next(differ, None)
+        return next(iter(self._learning(read)), None)
 
-    def remembers(self) -> bool:
-        """Whether a step's rows or weights reach the next loss, other than as carried state."""
+    def remembers(self, clearing: bool = False) -> bool:
+        """Whether a step's rows or weights reach the next loss, other than as carried state.
+
+        With `clearing`, what was blank before the first step is cleared again before the next.
+        """
         count = min(_FEW_ROWS, len(self._rows) // 2 or 1)
         rows, others = self._rows[:count], self._rows[-count:]
         if not rows:
             return False
-        carried = self._values(self._model.carried)
-        usual = self._next_loss(rows, carried)
-        other = self._next_loss(others, carried, scattered=True)
+        after = partial(self._next_loss, self._values(self._model.carried), clearing)
+        usual, other = after(rows), after(others, scattered=True)
         if isinstance(other, str):  # the step may assert what only sane weights give
-            other = self._next_loss(others, carried)
-        if (
-            isinstance(usual, str)
-            or isinstance(other, str)
-            or _gap(usual, other) <= SAME_STEP.usual
-        ):
+            other = after(others)
+        if isinstance(usual, str) or isinstance(other, str):
             return False
-        noise = max(_gap(usual, self._next_loss(rows, carried)) for _ in range(_REPEATS))
+        if _gap(usual, other) <= SAME_STEP.usual:
+            return False
+        noise = max(_gap(usual, after(rows)) for _ in range(_REPEATS))
         return _gap(usual, other) > _MARGIN * noise
 
     def _next_loss(
-        self, rows: list[int], carried: dict[str, Tensor], scattered: bool = False
+        self, carried: dict[str, Tensor], clearing: bool, rows: list[int], scattered: bool = False
     ) -> float | str:
         """After a step on `rows`, the loss of one on the first few, at the real weights."""
-        reruns, real = self._reruns, self._real
-        real.start.install()
+        reruns, start = self._reruns, self._real.start
         if scattered:
             reruns.weights.scatter(0)
-        first = self._loss(rows, real.start, {})
+        first = self._loss(rows, start, {})
         reruns.weights.leave()
         if first == "error":
             return first
-        real.start.rewind_generators()  # how much was drawn says nothing of a sample
+        start.rewind_generators()  # how much was drawn says nothing of a sample
+        if clearing:
+            start.rewind_blanks()
         return self._loss(self._rows[: len(rows)], reruns.sandbox.step_state(), carried)
+
+    def _learning(self, names: list[str]) -> list[str]:
+        """Those whose values after the step depend on the weights or the rows."""
+        if not names:
+            return []
+        start, rows, half = self._real.start, self._rows, len(self._rows) // 2
+        usual = self._after(start, names, rows)
+        # Batches of the same size, each without one half of the samples, and a smaller one.
+        halves = [rows[:half], rows[half:]] if half else []
+        batches = [*((part * 3)[: len(rows)] for part in halves), rows[1:]]
+        others = [self._after(start, names, batch) for batch in batches]
+        self._reruns.weights.scatter(0)
+        others.append(self._after(start, names, rows))
+        self._reruns.weights.leave()
+
+        def differs(old: Tensor, new: Tensor | None) -> bool:
+            return new is not None and new.shape == old.shape and not torch.equal(new, old)
+
+        return [n for n, old in usual.items() if any(differs(old, one.get(n)) for one in others)]
 
     def _readers(self, names: Collection[str]) -> list[tuple[StepState, dict[str, Tensor]]]:
         """The starts of the steps that could read these tensors, each with the values it meets.
 
-        One that this step has made, or given its shape, can be read back only by the next.
+        One that this step has `made` can be read back only by the next.
         """
         if not names:
             return []
         start = self._real.start
         start.install()
         before, after = self._values(names), self._after(start, names, self._rows)
-        made = {
-            n: new for n, new in after.items() if n not in before or before[n].shape != new.shape
-        }
-        others = {name: old for name, old in before.items() if name not in made}
-        readers = [(start, others)] if others else []
+        shapes = {name: old.shape for name, old in before.items()}
+        made = {name: new for name, new in after.items() if shapes.get(name) != new.shape}
+        self.made |= made.keys()
+        readers = [(start, {name: old for name, old in before.items() if name not in made})]
         if made:
             readers.append((self._reruns.sandbox.step_state(), made))
         return readers
 
     def _carry(self, start: StepState, before: dict[str, Tensor]) -> list[str]:
+        if not before:
+            return []
         buffers = self._model.buffer_places()
         after = [self._after(start, before, rows) for rows in (self._rows, self._rows[1:]) if rows]
         steady = [

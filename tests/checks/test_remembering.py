@@ -82,6 +82,52 @@ def test_it_is_named_as_soon_as_it_begins(method):
         watched(module, DataLoader(classes(16), 8), method=method, folds=2)
 
 
+class Clearing(Centring):
+    def on_train_batch_start(self, *_):
+        super().on_train_batch_start()
+        self.kept = self.blank()
+
+    def training_step(self, batch, batch_idx):
+        self.kept = self.write(self.kept, batch[0].mean(0))
+        return F.cross_entropy(self.net(batch[0] - self.read(self.kept)), batch[1])
+
+
+@both
+@pytest.mark.parametrize(
+    ("blank", "read", "write"),
+    [(list, sum, appended), (float, float, lambda old, new: old + new[0].item())],
+)
+def test_what_a_hook_clears_is_no_memory(blank, read, write, method):
+    module = Clearing(blank(), read, write)
+    module.blank = blank
+    assert len(watched(module, DataLoader(classes(16), 8), method=method, folds=2).history) == 2
+
+
+@both
+@pytest.mark.parametrize("as_buffer", [False, True])
+def test_a_cache_that_follows_the_batchs_shape_is_not_carried(as_buffer, method):
+    def step(module, batch):
+        if module.ones is None or module.ones.shape != batch[0].shape:
+            module.ones = torch.ones_like(batch[0])
+        return F.cross_entropy(module.net(batch[0] + module.ones), batch[1])
+
+    module = Module(mlp(), step, adam)
+    module.register_buffer("ones", None) if as_buffer else setattr(module, "ones", None)
+    check_against_cross_validation(module, DataLoader(classes(22), 6), 5, method=method)
+
+
+@both
+def test_outputs_may_be_kept_in_a_buffer_of_another_shape(method):
+    def step(module, batch):
+        scores = module.net(batch[0])
+        module.last = scores.detach()
+        return F.cross_entropy(scores, batch[1])
+
+    module = Module(mlp(), step, adam)
+    module.register_buffer("last", torch.zeros(1))
+    check_against_cross_validation(module, DataLoader(classes(22), 6), method=method)
+
+
 @both
 def test_a_log_and_a_generator_are_no_memory(method):
     def step(module, batch):

@@ -71,7 +71,7 @@ def _stepped(optimizer):
 
 
 def _nested():
-    return {outer: [[1.0] * 20 for _ in range(20)] for outer in range(20)}
+    return {outer: [[1.0] * 9 for _ in range(70)] for outer in range(70)}
 
 
 def _seen_through_numpy():

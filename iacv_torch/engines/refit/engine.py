@@ -54,7 +54,8 @@ class RefitEngine:
         self._looks_for_broadcasts = True
         self._tap: GradientTap | None = None
         self._changed: set[str] = set()  # the places of the module's state that steps wrote to
-        self._vetted = False
+        self._made: set[str] = set()  # those among them that a step has made or reshaped
+        self._vetted = self._has_new_state = False
         self._lazy = list(filter(is_unborn, self._model.module.modules()))
 
     def watch(self, real: RealStep) -> StepListener:
@@ -78,7 +79,9 @@ class RefitEngine:
             if not tapped.keys() <= model.weights.keys():
                 model.track(list(tapped), [])
         gradient, bits = tapped, coarsest(weight.dtype for weight in model.weights.values())
-        if self._checks.is_due() or tapped is None or not changed <= self._changed:
+        # State that the step has just made may begin to learn only in the next.
+        look_again, self._has_new_state = self._has_new_state, not changed <= self._changed
+        if self._checks.is_due() or tapped is None or self._has_new_state or look_again:
             gradient = self._reproduced(reals, changed, tapped)
             bits = bits if gradient is tapped else self._reproduction.bits
         assert gradient is not None
@@ -182,7 +185,8 @@ class RefitEngine:
         with self.reruns.session():
             subsets = self._loss.trials(largest).subsets
             trial = StateTrial(model, self.reruns, largest, subsets)
-            carried = trial.to_carry(sorted(self._changed - model.carried.keys()))
+            carried = trial.to_carry(sorted(self._changed - model.carried.keys()), self._made)
+            self._made |= trial.made
             if vets:
                 self._refuse_one_batch_size(largest, subsets)
                 if not vets_early:

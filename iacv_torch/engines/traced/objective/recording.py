@@ -39,6 +39,7 @@ class Recording:
     weights: dict[str, Node]  # the optimizer's parameters that the step read
     buffers: dict[str, Node]
     new_buffers: dict[str, Node]
+    reshaped: set[str]  # the buffers that the step has given another shape
     random: list[Node]
     taps: dict[Node, Tap]
     # Only of a scoring step that was listened to:
@@ -58,7 +59,10 @@ class Recording:
         averages = [n for n in nodes if n.name == "running_average" and n in from_batch]
         counts = [node.args[2] for node in averages if isinstance(node.args[2], Node)]
         moved = descendants([*sources, *averages, *counts], nodes)
-        return weights, [name for name, node in self.new_buffers.items() if node in moved]
+        buffers = [name for name, node in self.new_buffers.items() if node in moved]
+        if reshaped := self.reshaped.intersection(buffers):
+            raise IACVError(f"The step changes the shape of the buffer {min(reshaped)}.")
+        return weights, buffers
 
 
 def record(sandbox: Sandbox, step: Step, batch: Any, start: StepState) -> Recording:
@@ -82,6 +86,7 @@ def record(sandbox: Sandbox, step: Step, batch: Any, start: StepState) -> Record
         finally:
             recorder.undo_writes()
         new = {name: recorder.node(table[key]) for name, (table, key) in buffer_places.items()}
+        reshaped = {n for n, (t, key) in buffer_places.items() if t[key].shape != old[n].shape}
 
     if recorder.random and model.device.type != "cpu":
         with sandbox.isolated(at=start), torch.enable_grad():
@@ -114,6 +119,7 @@ def record(sandbox: Sandbox, step: Step, batch: Any, start: StepState) -> Record
         weights=weights,
         buffers=buffers,
         new_buffers={name: node for name, node in new.items() if node is not buffers[name]},
+        reshaped=reshaped,
         random=recorder.random,
         taps=taps,
         reads_values=recorder.read_values,
