@@ -98,15 +98,16 @@ def raw_bytes(tensor: torch.Tensor) -> bytes:
 
     It avoids `Tensor.numpy`, after which the tensor could never be resized.
     """
-    return ctypes.string_at(_first_byte(tensor), tensor.nbytes)
+    return ctypes.string_at(first_byte(tensor), tensor.nbytes)
 
 
 def same_raw_bytes(first: torch.Tensor, second: torch.Tensor) -> bool:
     """Whether two tensors of one size have the same `raw_bytes`. It copies nothing."""
-    return not _memcmp(_first_byte(first), _first_byte(second), first.nbytes)
+    return not _memcmp(first_byte(first), first_byte(second), first.nbytes)
 
 
-def _first_byte(tensor: torch.Tensor) -> int:
+def first_byte(tensor: torch.Tensor) -> int:
+    """The address of the tensor's first element."""
     return address(tensor) + int(tensor.storage_offset()) * tensor.itemsize
 
 

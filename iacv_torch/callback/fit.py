@@ -181,7 +181,7 @@ class Fit:
         self._withdraw_if_failed()
 
     def _updates(self) -> int:
-        """Under manual optimization Lightning counts each optimizer's step, or none at all."""
+        """The updates so far. In a manual step Lightning counts each optimizer's, or none."""
         return self._run.steps if self._manual else self._trainer.global_step
 
     def _outdate(self) -> None:

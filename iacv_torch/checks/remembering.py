@@ -24,7 +24,7 @@ _WAY_OUT = (
 
 
 class RememberingCheck(Check):
-    """It tries at growing intervals, and whenever something new has begun to change."""
+    """Warns of such state. It looks at growing intervals, and when something new has changed."""
 
     def __init__(self, engines: EngineChoice) -> None:
         self._engines, self._reruns = engines, engines.reruns
@@ -39,8 +39,9 @@ class RememberingCheck(Check):
         if self._has_found or not update.readings:
             return None
         real = update.readings[-1].real
-        if self._suspected:
-            return self._confirmed(real)
+        if suspected := self._suspected:
+            self._suspected = None
+            return self._confirmed(real, suspected)
         carried_late = sorted(self._shared & self._model.carried.keys())
         is_new = self._discoveries != self._sandbox.discoveries
         if not (self._trials.is_due() or is_new or carried_late):
@@ -63,8 +64,8 @@ class RememberingCheck(Check):
             self._suspected = f"updates {where} and reads it back, and all shadows share that"
         return None
 
-    def _confirmed(self, real: RealStep) -> Notice | None:
-        finding, self._suspected = self._suspected, None
+    def _confirmed(self, real: RealStep, finding: str) -> Notice | None:
+        """Warn of the last update's `finding`, unless a hook has since cleared that state."""
         with self._reruns.session():
             trial = self._trial(real)
             is_cleared = trial.remembers() and not trial.remembers(clearing=True)
@@ -74,6 +75,6 @@ class RememberingCheck(Check):
     def _trial(self, real: RealStep) -> StateTrial:
         return StateTrial(self._model, self._reruns, real, self._engines.loss.trials(real).subsets)
 
-    def _found(self, finding: str | None) -> Notice:
+    def _found(self, finding: str) -> Notice:
         self._has_found = True
         return Notice(f"The step {finding}. {_WAY_OUT}")

@@ -71,7 +71,7 @@ def refuse_probabilities(given: Tensor, samples: dict[str, Any]) -> None:
 
 
 def _are_probabilities(scores: Tensor) -> bool:
-    """Over the last axis. Rows of zeros and ones alone may be logits that were typed in."""
+    """Whether the last axis holds probabilities. Mere zeros and ones may be typed-in logits."""
     add_up = ((scores.sum(-1) - 1).abs() < 1e-5).all() & (scores >= 0).all()
     return bool(add_up & (scores != scores.round()).any())
 

@@ -180,7 +180,7 @@ class Results:
         which suits the ensemble.
         """
         calibration = untraced(lambda: calibration_of(self._samples(best)))
-        return calibration(self._as_logits(logits, best))
+        return calibration(self._checked_logits(logits, best))
 
     def predict_interval(
         self, outputs: Tensor, confidence_level: float = 0.9, *, best: bool = False
@@ -210,7 +210,7 @@ class Results:
         """
         level = confidence_level
         mask = untraced(lambda: class_sets(HeldOut(self._samples(best)), level, per_class))
-        return mask(self._as_logits(logits, best))
+        return mask(self._checked_logits(logits, best))
 
     def summary(self) -> str:
         """Print, and return, the best epoch, its estimate, and whatever bears on that."""
@@ -222,7 +222,7 @@ class Results:
         """Draw the losses and any monitored metric on matplotlib axes, and return the figure."""
         return draw(self._record, ax)
 
-    def _as_logits(self, given: Tensor, best: bool) -> Tensor:
+    def _checked_logits(self, given: Tensor, best: bool) -> Tensor:
         logits = as_scores(given)
         refuse_probabilities(logits, self._samples(best))
         return logits

@@ -66,7 +66,7 @@ class FrontEnd(Arguments, Results):
         raise _WrongTrainer("Hugging Face's Trainer", "iacv_torch.integrations.huggingface")
 
     def on_train_begin(self, *args: Any, **kwargs: Any) -> None:
-        """It comes first for a callback that was added to a Trainer."""
+        """Refuse Hugging Face's Trainer, whose `add_callback` skips `on_init_end`."""
         self.on_init_end()
 
     def set_params(self, **params: Any) -> Any:

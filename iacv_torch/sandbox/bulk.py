@@ -73,7 +73,7 @@ def is_bulk(value: Any) -> bool:
 
 
 def _nested_objects(value: Any, depth: int = _DEEPEST) -> int:
-    """An estimate from its first item, for a table whose items are alike.
+    """About how many objects `value` holds at any depth, taking all items to be like the first.
 
     Numbers and strings don't count, since they need no record. A kibibyte of an array does.
     """

@@ -16,6 +16,7 @@ from torch import Tensor
 
 from iacv_torch._torch import (
     address,
+    first_byte,
     has_raw_bytes,
     is_view,
     owns_memory,
@@ -161,7 +162,7 @@ class TensorMemory:
 def span(values: Tensor | np.ndarray) -> tuple[int, int]:
     """The lowest address that `values` uses, and the one after its highest."""
     if isinstance(values, Tensor):
-        start = address(values) + int(values.storage_offset()) * values.itemsize
+        start = first_byte(values)
         strides = [stride * values.itemsize for stride in values.stride()]
     else:
         start, strides = values.ctypes.data, list(values.strides)

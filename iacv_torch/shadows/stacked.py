@@ -79,15 +79,15 @@ class StackedReplay:
             stack.grad = None
 
     def _is_usual_adam(self, gradients: dict[Tensor, Tensor | None]) -> bool:
-        """Whether all stacks are alike, on the CPU, and have a gradient and a state."""
+        """Whether `_step_adam` applies: to CPU stacks of one type, with gradients and state."""
         if type(self._real) not in _FUSED or any(one is None for one in gradients.values()):
             return False
-        kinds = {(stack.dtype, stack.is_cpu) for stack in gradients}
-        is_alike = kinds in ({(torch.float32, True)}, {(torch.float64, True)})
-        return is_alike and all(map(self._twin.optimizer.state.get, gradients))
+        if {stack.dtype for stack in gradients} not in ({torch.float32}, {torch.float64}):
+            return False
+        return all(stack.is_cpu and self._twin.optimizer.state.get(stack) for stack in gradients)
 
     def _step_adam(self, gradients: dict[Tensor, Any]) -> None:
-        """On small stacks, such as those of a search, `step` would take twice as long."""
+        """Call Adam's fused kernel directly. On small stacks, `step` would take twice as long."""
         twin = self._twin.optimizer
         for group in twin.param_groups:
             if stacks := group["params"]:

@@ -180,7 +180,7 @@ class StateTrial:
         return [name for name in values if name in parameters or matter([name])]
 
     def _losses(self, start: StepState, replaced: dict[str, Tensor]) -> list[float | str]:
-        """In training and in eval mode."""
+        """The loss on the whole batch, in training and in eval mode."""
         found = []
         for mode in (nullcontext, self._reruns.sandbox.evaluating):
             start.install()
@@ -189,7 +189,7 @@ class StateTrial:
         return found
 
     def _loss(self, rows: list[int], start: StepState, replaced: dict[str, Tensor]) -> float | str:
-        """A word stands for a step that gives no loss."""
+        """The loss on these rows, with `replaced` in the state. "none" or "error" without one."""
         try:
             batch = self._subsets.take(rows)
             loss = loss_of(self._reruns.run(self._real.step, batch, start, replaced, seed=0))
