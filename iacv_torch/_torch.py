@@ -274,6 +274,9 @@ def bare_step(optimizer: Optimizer) -> None:
     (step.__wrapped__ if getattr(step, "hooked", False) else step)(optimizer)
 
 
+_ONE = torch.ones((), dtype=torch.float32, device="cpu")
+
+
 def fused_adam_step(
     group: dict[str, Any],
     gradients: list[torch.Tensor],
@@ -289,7 +292,7 @@ def fused_adam_step(
     first, second = map(float, group["betas"])
     options = {key: group[key] for key in ("amsgrad", "weight_decay", "eps", "maximize")}
     options |= {"lr": float(group["lr"]), "beta1": first, "beta2": second}
-    torch._foreach_add_(counts, 1)
+    torch._foreach_add_(counts, _ONE, alpha=1)  # a number would be wrapped anew for each
     kernel: Any = torch._fused_adamw_ if decoupled else torch._fused_adam_
     kernel(group["params"], gradients, means, squares, largest, counts, **options)
 

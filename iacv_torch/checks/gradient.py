@@ -24,7 +24,7 @@ from iacv_torch.step.outputs import loss_of
 from iacv_torch.step.readback import Numbers
 from iacv_torch.step.real import RealStep, total_gradient
 from iacv_torch.step.rerun import Reruns, with_zeros
-from iacv_torch.step.weights import is_large
+from iacv_torch.step.weights import is_large, is_large_copy
 from iacv_torch.tolerances import FLOOR, LOSS_AS_GRADIENT, SAME_KERNELS, TOLERANCES, Tolerance
 
 
@@ -72,7 +72,7 @@ class GradientCheck(Check):
     def _measure(self, read: Tensors) -> Numbers:
         """For each weight with a gradient, how far that is from `read`. Then their sizes."""
         pairs = self._pairs(read).values()
-        gaps = (torch.dist(*pair) for pair in pairs)
+        gaps = (_distance(*pair) for pair in pairs)
         return Numbers([*gaps, *(_norm(real) for real, _ in pairs)])
 
     def _passes(self, measured: Numbers, loss: float, bits: int, fresh: bool) -> bool:
@@ -155,6 +155,10 @@ class GradientCheck(Check):
             for (name, parameter), gradient in zip(model.weights.items(), read, strict=True)
             if parameter.grad is not None
         }
+
+
+def _distance(first: Tensor, second: Tensor) -> Tensor:
+    return first.new_zeros(()) if is_large_copy(first, second) else torch.dist(first, second)
 
 
 def _norm(tensor: Tensor) -> Tensor:

@@ -25,6 +25,7 @@ from iacv_torch.shadows.groups import ShadowStack
 from iacv_torch.shadows.overrides import Overrides
 from iacv_torch.step.outputs import Step
 from iacv_torch.step.readback import Numbers
+from iacv_torch.step.weights import is_large_copy
 from iacv_torch.tolerances import rounding_of_steps
 
 
@@ -55,8 +56,8 @@ class NullShadow(Check):
                 model.optimizers, 1, self._on_host(), Overrides(), may_use_offsets=False
             )
         self._bank.track(model.weights, {})
-        pairs = zip(model.weights.values(), self._bank.weights.values(), strict=True)
-        gradients = [self._gradient(weight, stack) for weight, stack in pairs]
+        stacks = self._bank.weights.values()
+        gradients = list(map(self._gradient, model.weights.values(), stacks, update.gradient))
         self._step = self._bank.prepare_step(gradients, [], [], Clipping())
 
     def after_step(self) -> None:
@@ -70,12 +71,17 @@ class NullShadow(Check):
     def before_evaluation(self, step: Step, shadows: ShadowStack) -> None:
         self._compare()
 
-    def _gradient(self, weight: Tensor, stack: Tensor) -> Tensor:
-        """(1, *shape). A copy, since the real optimizer may write to its own."""
+    def _gradient(self, weight: Tensor, stack: Tensor, read: Tensor) -> Tensor:
+        """(1, *shape). A copy, since the real optimizer may write to its own.
+
+        The engine's reading, `read`, often is one already.
+        """
         if weight.grad is None:
             return stack  # it is not read
-        gradient = weight.grad.to_dense()[None].to(stack, copy=True)
         scale = getattr(self._model.optimizer, "grad_scale", None)  # left by a GradScaler, if fused
+        if scale is None and is_large_copy(weight.grad, read):
+            return read[None].to(stack)
+        gradient = weight.grad.to_dense()[None].to(stack, copy=True)
         return gradient if scale is None else gradient.div_(scale.to(gradient.device))
 
     def _compare(self) -> None:

@@ -92,6 +92,8 @@ class Subsets:
             backward = slicer(self.collated(rows[::-1]), len(rows), rows[::-1])
         except NoRows:
             return False
-        forward = self.collated(rows)
+        if same(backward, self._batch):
+            return True
+        forward = self.collated(rows)  # the real batch may have had other augmentation
         # A collate function that draws at random differs in reverse anyway, which proves nothing.
         return same(backward, forward) or not same(forward, self.collated(rows, other_draws=True))

@@ -7,6 +7,7 @@ host, so the limits on the process's control group are read too.
 
 import ctypes
 import sys
+import time
 from contextlib import suppress
 from pathlib import Path
 
@@ -14,6 +15,7 @@ import psutil
 import torch
 
 _SHARE = 0.8  # of the free memory, which leaves a margin
+_SECONDS_BETWEEN_READINGS = 0.02  # of the resident size, which costs as much as a small step
 _GROUPS, _MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 # For versions 2 and 1 of Linux's control groups: the name of the hierarchy, the file with a group's
 # memory limit, and the keys in its statistics for memory that can't be given back.
@@ -45,8 +47,12 @@ class FreedMemory:
     def __init__(self, growth: int) -> None:
         self._growth, self._process = growth, psutil.Process()
         self._limit = self._process.memory_info().rss + growth
+        self._next_reading = 0.0
 
     def give_back(self) -> None:
+        if (now := time.monotonic()) < self._next_reading:
+            return
+        self._next_reading = now + _SECONDS_BETWEEN_READINGS
         if sys.platform == "linux" and self._process.memory_info().rss > self._limit:
             getattr(ctypes.CDLL(None), "malloc_trim", lambda _: None)(0)  # musl has none
             self._limit = self._process.memory_info().rss + self._growth

@@ -78,7 +78,8 @@ class Reruns:
         modes = [] if seed is None else [(m, m.training) for m in start.modules]
         start.install()
         for module, training in modes:
-            module.training = training
+            if module.training != training:  # setting a module's attribute is slow
+                module.training = training
         if carried:
             are_tracked = carried.keys() <= model.carried.keys()
             places = model.carried if are_tracked else model.state_places()

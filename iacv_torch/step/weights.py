@@ -13,7 +13,7 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor
 
-from iacv_torch._torch import copy_each, has_no_views, owns_memory
+from iacv_torch._torch import copy_each, has_no_views, has_raw_bytes, owns_memory, same_raw_bytes
 from iacv_torch.sandbox.tracked import TrackedModel
 from iacv_torch.shadows.groups import Tensors
 
@@ -158,6 +158,13 @@ def is_large(weight: Tensor) -> bool:
     Only dense CPU tensors count. On other devices, copying costs little beside a step.
     """
     return weight.is_cpu and weight.layout == torch.strided and weight.nbytes >= _WORTH_POINTING
+
+
+def is_large_copy(first: Tensor, second: Tensor) -> bool:
+    """Whether both are large and hold the same bytes, which is the fastest comparison of such."""
+    if not is_large(first) or first.shape != second.shape or first.dtype != second.dtype:
+        return False
+    return has_raw_bytes(first) and has_raw_bytes(second) and same_raw_bytes(first, second)
 
 
 def _is_foreign(weight: Tensor) -> bool:

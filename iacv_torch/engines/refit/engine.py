@@ -60,13 +60,12 @@ class RefitEngine:
 
     def watch(self, real: RealStep) -> StepListener:
         if self._tap is None or self._tap.closed:
-            self._tap = GradientTap(self._model)
+            self._tap = GradientTap(self._model, last=self._tap)
         self._lazy = list(filter(is_unborn, self._lazy))
         real.repeatable = not self._lazy  # taking shape draws random numbers
         return StepListener(self.reruns.sandbox, real, self._tap)
 
     def read(self, reals: list[RealStep], fresh: bool) -> list[StepReading]:
-        self._tap = None  # the next update gets its own, and these gradients can be freed
         if not reals:
             return []
         model, heard = self._model, [real.listener for real in reals]

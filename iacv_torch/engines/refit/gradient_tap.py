@@ -21,10 +21,14 @@ from iacv_torch.step.real import RealStep
 
 
 class GradientTap:
-    """Sums what reaches each of the optimizer's parameters during one update."""
+    """Sums what reaches each of the optimizer's parameters during one update.
 
-    def __init__(self, model: TrackedModel) -> None:
+    It writes over the totals of the `last` update's tap: fresh memory costs more than the copying.
+    """
+
+    def __init__(self, model: TrackedModel, last: "GradientTap | None") -> None:
         self._model = model
+        self._rooms = last.totals if last else {}
         self._handles: dict[str, RemovableHandle] = {}
         self.totals: dict[str, Tensor] = {}
         self.closed = False
@@ -44,9 +48,15 @@ class GradientTap:
             if gradient is not None and name in self.totals:
                 self.totals[name].add_(gradient.detach())
             elif gradient is not None:
-                self.totals[name] = gradient.detach().to_dense().clone()
+                self.totals[name] = self._copy(name, gradient.detach().to_dense())
 
         return unserializable_hook(add)  # type: ignore[no-any-return]
+
+    def _copy(self, name: str, gradient: Tensor) -> Tensor:
+        room = self._rooms.get(name)
+        if room is None or room.shape != gradient.shape or room.dtype != gradient.dtype:
+            return gradient.clone()
+        return room.copy_(gradient)
 
 
 class StepListener:

@@ -47,13 +47,14 @@ def score_folds(
     if not stack.count:
         return
     reruns, learner = loss.reruns, loss.scoring.learner
-    start, samples = reruns.sandbox.step_state(), stack.scored_samples()
+    samples = stack.scored_samples()
     folds = samples.split(stack.positions(samples).bincount(minlength=stack.count).tolist())
     learner.errors.clear()
     # In a rehearsal the shadows would only repeat the real weights' values.
     rehearses = isinstance(stack, Rehearsal)
     room = 0 if rehearses else settings.max_memory // _SHARE_FOR_BATCHES
     with learner.evaluating(), progress("scoring", 2 * len(samples)) as advance:
+        start = reruns.sandbox.step_state()  # in eval mode, or each rerun would switch twice
         constant, centre = loss.scoring.constant(step, start), stack.centre
         of_centre = dict(zip(reruns.model.carried, centre.buffers, strict=True)) if centre else {}
         scorer = _Scorer(loss, step, start, constant, advance, of_centre)

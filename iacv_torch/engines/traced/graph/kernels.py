@@ -45,13 +45,13 @@ def _has_rows_innermost(stack: Tensor) -> bool:
 
 
 def short_log_softmax(scores: Tensor) -> Tensor:
-    """Log-softmax over the last axis of (shadows, rows, classes), vectorized over the rows."""
-    return scores.mT.log_softmax(1).mT
+    """Log-softmax over the last axis of (..., rows, classes), vectorized over the rows."""
+    return scores.mT.log_softmax(-2).mT
 
 
 def short_log_softmax_backward(grad_output: Tensor, output: Tensor) -> Tensor:
     """The gradient at the scores, given the log-softmax's `output` and its gradient."""
-    return LOG_SOFTMAX_BACKWARD(grad_output.mT, output.mT, 1, output.dtype).mT
+    return LOG_SOFTMAX_BACKWARD(grad_output.mT, output.mT, -2, output.dtype).mT
 
 
 def max_pool(images: Tensor, *options: Any) -> tuple[Tensor, ...]:

@@ -174,12 +174,12 @@ class Simplifier:
         """`_cheaper` for a log-softmax, or its backward pass, over a stack's short last axis."""
         shape = self._shape(node)
         backward = node.name != "_log_softmax"
-        if len(shape) != 3 or shape[2] >= kernels.SHORT_AXIS:
+        if len(shape) < 3 or shape[-1] >= kernels.SHORT_AXIS:
             return None
         if shape.numel() < _SMALLEST_FAST_SOFTMAX:
             return None
         axis = args[2] if backward else args[1]
-        if axis % 3 != 2 or self.templates.get(args[0]) != self.templates[node]:
+        if axis not in (-1, len(shape) - 1) or self.templates.get(args[0]) != self.templates[node]:
             return None
         if backward:
             return kernels.short_log_softmax_backward, args[:2]
