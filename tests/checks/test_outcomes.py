@@ -49,6 +49,21 @@ def test_an_edit_of_the_optimizers_state_ends_the_curve(method, edit):
         assert epoch(tracker, optimizer) is None
 
 
+@pytest.mark.parametrize("edits", [False, True])
+def test_large_weights_are_checked_under_an_optimizer_that_writes_to_its_gradients(edits):
+    model, loader = nn.Linear(4, 8192), DataLoader(classes(12), 6)
+    optimizer = torch.optim.SGD(model.parameters(), 0.1, 0.9, nesterov=True, foreach=True)
+    step = lambda model, batch: F.cross_entropy(model(batch[0]), batch[1])  # noqa: E731
+    tracker = IACVTracker(model, optimizer, step, loader, method="refit", folds=3)
+    assert epoch(tracker, optimizer)
+    if not edits:
+        assert epoch(tracker, optimizer)
+        return
+    model.weight.register_post_accumulate_grad_hook(lambda w: (w.grad[-1].add_(0.1), None)[1])
+    with pytest.warns(IACVWarning, match="gradient that the optimizer got for weight"):
+        assert epoch(tracker, optimizer) is None
+
+
 @both
 def test_a_late_hook_that_clips_is_refused(method):
     tracker, optimizer = tracked(adam, method)

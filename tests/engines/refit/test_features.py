@@ -201,6 +201,20 @@ def test_sorted_rows_give_no_misordered_results(where, key):
     close(callback.loo_predictions, logits)
 
 
+def test_rows_that_the_step_sorts_in_place_give_no_misordered_results():
+    x, y = classes(24).tensors
+    rank = torch.zeros(24).index_fill(0, torch.tensor([1, 2]), 1)  # constant in the probe
+
+    def step(module, batch):
+        order = batch[2].argsort(stable=True)
+        return cross_entropy(module, [part.copy_(part[order]) for part in batch])
+
+    module, data = Module(mlp(), step), DataLoader(TensorDataset(x, y, rank), 6)
+    start, callback = copy.deepcopy(module), check(module, data)
+    logits = held_out_logits(callback, start, data)
+    close(callback.loo_losses, F.cross_entropy(logits, y, reduction="none"))
+
+
 def test_a_coupled_loss_has_its_standard_error_over_batches():
     callback = check(Module(mlp(), rooted), loader(24, 4))
     folds = [(callback.fold_ids == fold).nonzero()[:, 0] for fold in range(3)]

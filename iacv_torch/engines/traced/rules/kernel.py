@@ -15,7 +15,7 @@ from iacv_torch.engines.traced.rules.rule import LeftOut, minus, plus
 from iacv_torch.shadows.groups import Tensors
 
 MOST_OUTPUTS = 32  # each row's curvature holds outputs² numbers
-_BLOCKS = 8
+_BLOCKS, _ROWS_WORTH_BLOCKS = 8, 4096
 
 
 def multiplications(head: LinearHead, rows: int, shadows: int) -> tuple[int, int]:
@@ -126,11 +126,11 @@ def _dense(
 
 
 def _summed_outer(left: Tensor, right: Tensor) -> Tensor:
-    """leftᵀ·right. Over many rows, a few blocks are several times faster than one product."""
-    extra = len(left) % _BLOCKS
-    if extra:
-        rest = left[:extra].T @ right[:extra]
-        return rest + _summed_outer(left[extra:], right[extra:]) if len(left) > extra else rest
+    """leftᵀ·right. Over many rows, a few blocks are faster than one product."""
+    if len(left) < _ROWS_WORTH_BLOCKS:
+        return left.T @ right
+    if extra := len(left) % _BLOCKS:
+        return left[:extra].T @ right[:extra] + _summed_outer(left[extra:], right[extra:])
     return torch.bmm(left.unflatten(0, (_BLOCKS, -1)).mT, right.unflatten(0, (_BLOCKS, -1))).sum(0)
 
 
