@@ -93,6 +93,11 @@ version: Callable[[torch.Tensor], int] = operator.attrgetter("_version")
 address: Callable[[torch.Tensor], int] = torch._C._data_address  # type: ignore[attr-defined]
 
 
+def version_if_any(tensor: torch.Tensor) -> int:
+    """The `version`, or 0 for a tensor from inference mode, which can't be written outside it."""
+    return 0 if tensor.is_inference() else version(tensor)
+
+
 def raw_bytes(tensor: torch.Tensor) -> bytes:
     """A copy of the bytes of a tensor for which `has_raw_bytes` holds.
 

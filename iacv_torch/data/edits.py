@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from iacv_torch._torch import version
+from iacv_torch._torch import version_if_any
 from iacv_torch.data.batches import tensors_in
 
 
@@ -23,7 +23,7 @@ class Delivery:
 
     def __init__(self, batch: Any, thorough: bool) -> None:
         self._tensors = tensors_in(batch)
-        self._versions = list(map(version, self._tensors))
+        self._versions = list(map(version_if_any, self._tensors))
         self._copies = [tensor.clone() for tensor in self._tensors] if thorough else None
 
     def became_other(self, batch: Any) -> bool:
@@ -31,7 +31,7 @@ class Delivery:
 
         Moving a tensor to another device or dtype doesn't count, and nor does dropping one.
         """
-        if self._versions != list(map(version, self._tensors)):
+        if self._versions != list(map(version_if_any, self._tensors)):
             return True
         if self._copies and not all(map(same_values, self._copies, self._tensors)):
             return True

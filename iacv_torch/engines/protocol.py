@@ -63,7 +63,7 @@ class Engine(Protocol):
         """
 
     def scores(self, step: Step, stack: ShadowStack, sheet: Scoresheet) -> None:
-        """Fill `sheet` with each sample that `stack` scores. It opens any sandbox that it needs."""
+        """Fill `sheet` with each sample that `stack` scores. Call it inside a sandbox."""
 
     def loss_revision(self) -> int | None:
         """A number that stays while the scored loss is the same function. None if it can't tell."""

@@ -5,7 +5,7 @@ get the same row, and stop at the same evaluation.
 """
 
 import math
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any
 
@@ -79,14 +79,6 @@ class Evaluator:
         return self._described(sheet, pool, held_out, train_loss, record)
 
     def isolated(self) -> AbstractContextManager[Any]:
-        """A sandbox for a whole evaluation, unless the engine may need none.
-
-        An engine opens its own wherever it runs the step. This one spares each the work of the
-        outermost, and covers the user's metrics and the buffers of rank 0.
-        """
-        runs_only_engine = self._ranks.count == 1 and not self._settings.metrics
-        if runs_only_engine and self._engines.engine.keeps_samples():
-            return nullcontext()
         return self._sandbox.isolated(*self._engines.reruns.data.roots)
 
     def _pooled(self, sheet: Scoresheet) -> tuple[Pool, Tensor, float]:

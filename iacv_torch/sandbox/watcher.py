@@ -362,7 +362,6 @@ class Watcher:
                 bulks[key] = bulk
                 continue
             if bulk:
-                self.discoveries += key not in self._written_bulk
                 self._written_bulk[key] = holder
             outdated.append(holder)
         if outdated:

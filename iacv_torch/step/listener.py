@@ -27,7 +27,7 @@ from torch import Tensor
 from torch.nn import functional
 from torch.overrides import TorchFunctionMode
 
-from iacv_torch._torch import first_byte, has_raw_bytes, version
+from iacv_torch._torch import first_byte, has_raw_bytes, version_if_any
 from iacv_torch.data.batches import tensors_in
 from iacv_torch.step.outputs import Step, loss_of
 from iacv_torch.step.predictions import LINKS
@@ -111,7 +111,7 @@ class LossListener(TorchFunctionMode):
         """The step with this listener on."""
 
         def listened(batch: Any) -> Any:
-            self._given = [(tensor, version(tensor)) for tensor in tensors_in(batch)]
+            self._given = [(tensor, version_if_any(tensor)) for tensor in tensors_in(batch)]
             with self:
                 output = step(batch)
             if (loss := loss_of(output)) is not None:
@@ -130,7 +130,7 @@ class LossListener(TorchFunctionMode):
     def is_as_given(self, tensor: Tensor) -> bool:
         """Whether it is one of the batch's tensors, or a reshaped view of one, still unwritten."""
         return any(
-            version(given) == then and (tensor is given or _is_reshaped(tensor, given))
+            version_if_any(given) == then and (tensor is given or _is_reshaped(tensor, given))
             for given, then in self._given
         )
 

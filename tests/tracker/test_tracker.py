@@ -8,7 +8,8 @@ import sys
 import pytest
 import torch
 from torch import nn
-from torch.utils.data import DataLoader
+from torch.nn import functional as F
+from torch.utils.data import DataLoader, default_collate
 
 from iacv_torch import IACVError, IACVTracker
 from tests.kit import ROOT, Module, adam, classes, close, cross_entropy, mlp, shuffled, watched
@@ -140,3 +141,23 @@ sys.exit(not tracker.evaluate() or "pytorch_lightning" in sys.modules)
 def test_a_new_process_neither_warns_nor_imports_lightning(monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
     assert subprocess.run([sys.executable, "-c", ALONE]).returncode == 0
+
+
+@pytest.mark.usefixtures("float64")
+@pytest.mark.parametrize("method", ["exact", "refit"])
+def test_a_collate_function_may_work_in_inference_mode(method):
+    def step(model, batch):
+        return F.cross_entropy(model(batch[0].clone()), batch[1].clone())
+
+    def held_out_loss(collate):
+        torch.manual_seed(0)
+        model, loader = nn.Linear(4, 3), DataLoader(classes(12), 6, collate_fn=collate)
+        optimizer = torch.optim.SGD(model.parameters(), 0.1)
+        tracker = IACVTracker(model, optimizer, step, loader, method=method, folds=3)
+        for batch in tracker.batches():
+            optimizer.zero_grad()
+            tracker.step(batch).backward()
+            optimizer.step()
+        return tracker.evaluate()["loo_loss"]
+
+    close(held_out_loss(torch.inference_mode()(default_collate)), held_out_loss(default_collate))

@@ -26,7 +26,7 @@ from iacv_torch.engines.traced.rules.loss_scale import (
 )
 from iacv_torch.engines.traced.rules.rule import LeftOut, plus
 from iacv_torch.engines.traced.scored import scored_batch, worth_rehearsing
-from iacv_torch.engines.traced.scoring_set import Moment, ScoringSet
+from iacv_torch.engines.traced.scoring_set import ScoringSet
 from iacv_torch.results.scoresheet import Scoresheet
 from iacv_torch.sandbox.progress import progress
 from iacv_torch.settings import Settings
@@ -52,10 +52,8 @@ class TracedEngine:
         self._reader = Reader(self._sandbox, loss.layout, settings.loss_fn)
         self._budget: Budget | None = None
         self._scoring_set: ScoringSet | None = None
-        self._steps = 0
 
     def watch(self, real: RealStep) -> Capture:
-        self._steps += 1
         return self._reader.capture(real.step, real.batch, len(real.indices), real.start)
 
     def read(self, real: RealStep, fresh: bool) -> TracedReading:
@@ -103,11 +101,10 @@ class TracedEngine:
         """The first group that is scored must hold the samples of all later ones."""
         buffers = [value.clone() for value in self._model.buffer_values()]
         samples = self._samples_of(stack)
-        # For another setting of a search, the user's own has just found the batches true.
-        if (stack.centre and samples.kept) or samples.is_trusted(self._moment()):
+        if stack.centre and samples.kept:  # which the user's own setting has just found true
             return self._fill(sheet, samples, samples.kept, buffers, stack)
-        with self._sandbox.isolated(*self._data.roots), self._loss.scoring.learner.evaluating():
-            batches = samples.batches(step, self._moment())
+        with self._loss.scoring.learner.evaluating():
+            batches = samples.batches(step, self._reader.revision)
             if isinstance(stack, Rehearsal) and not self._settings.metrics:
                 batches = worth_rehearsing(batches)
             self._fill(sheet, samples, batches, buffers, stack)
@@ -123,9 +120,6 @@ class TracedEngine:
         if self._scoring_set:
             self._scoring_set.forget()
 
-    def _moment(self) -> Moment:
-        return Moment(self._steps, self._reader.revision, self._sandbox.discoveries)
-
     def _fill(
         self,
         sheet: Scoresheet,
@@ -136,9 +130,8 @@ class TracedEngine:
     ) -> None:
         sheet.clear()
         with progress("scoring", samples.size) as advance:
-            for number, batch in enumerate(batches):
-                if number:  # a single batch, which is common, leaves little behind
-                    self._loss.reruns.freed.give_back()
+            for batch in batches:
+                self._loss.reruns.freed.give_back()
                 if scored := scored_batch(batch, samples.constant, real_buffers, stack):
                     sheet.add(scored)
                 advance(len(batch.indices))

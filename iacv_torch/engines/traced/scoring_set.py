@@ -3,17 +3,14 @@
 Reading a batch loads it, runs the step on it, and computes the constants of its trace, such as a
 frozen backbone's features. None of that depends on the shadows, so later evaluations reuse it.
 Before each, one small batch is run again. If its kept reading no longer gives the step's loss, say
-because a loss weight has changed, everything is read anew.
-
-That batch, the *sentinel*, needs a sandbox, and costs as much as several small steps. So where
-evaluations come only a few steps apart, one that it has confirmed vouches for the next: see
-`is_trusted`.
+because a loss weight has changed, everything is read anew. No evaluation may skip that: the checks
+of an update pass whatever the step reads anew each time, and all that only eval mode reads.
 """
 
 import dataclasses
 import itertools
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -41,24 +38,14 @@ from iacv_torch.step.weighing import ScoringBatch
 _SENTINEL_ROWS = 8
 _SMALL_WORK, _WORTH_JOINING = 2e7, 8  # multiplications in a batch, and batches
 _FEWEST_AT_ONCE = 32  # shadows that one call may score
-_TRUSTED_AFTER = 16  # confirmations in a row
-_TRUSTED_FOR = 8  # steps
 _readings = itertools.count(1)
-
-
-class Moment(NamedTuple):
-    """Counts of what training has met so far."""
-
-    steps: int
-    revision: int  # of the training traces: see `Reader.revision`
-    discoveries: int  # of state that has begun to change: see `Sandbox.discoveries`
 
 
 class ScoringSet:
     """The samples that `stack` scores. Any augmentation is drawn from fixed seeds.
 
-    Use `batches` inside a sandbox, in the scoring mode, and under `relearning`. With `joins` off,
-    other groups of shadows can score any part of these samples.
+    Use it inside a sandbox, in the scoring mode, and under `relearning`. With `joins` off, other
+    groups of shadows can score any part of these samples.
     """
 
     def __init__(self, loss: LearnedLoss, stack: ShadowStack, budget: Budget, joins: bool) -> None:
@@ -75,29 +62,18 @@ class ScoringSet:
         self.kept: list[ReadBatch] = []
         self._sentinel: tuple[Any, Reading] | None = None  # the small batch, and its reading
         self._sentinel_settings: list[Tensor] = []  # what its frozen part read
-        self._checked_at = Moment(0, 0, 0)  # when the sentinel last ran
-        self._confirmations = 0  # since anything was last seen to change
-        self._has_found_change = False
+        self._revision = 0
         self.made_at = 0  # a new number whenever the loss had to be read again
         self.constant = 0.0
         self._trusts_outside_tensors = False
 
-    def is_trusted(self, now: Moment) -> bool:
-        """Whether the `kept` batches may be scored without running the sentinel.
-
-        The sentinel must have confirmed them many times and lately, and never have found a change.
-        """
-        is_recent = now.steps - self._checked_at.steps < _TRUSTED_FOR
-        is_steady = self._confirmations >= _TRUSTED_AFTER and not self._has_found_change
-        return bool(self.kept) and is_recent and is_steady and not self._has_met_change(now)
-
-    def batches(self, step: Step, now: Moment) -> Iterator[ReadBatch]:
-        """The kept batches if they are still true, and otherwise new ones."""
+    def batches(self, step: Step, revision: int) -> Iterator[ReadBatch]:
+        """`revision` tells of changes that training has met, which may not touch the sentinel."""
         if not len(self._samples):
             return
         start = self._sandbox.step_state()
-        if not self._confirm(step, start, now):
-            self.made_at, self.kept = next(_readings), []
+        if revision != self._revision or not self._still_true(step, start):
+            self._revision, self.made_at, self.kept = revision, next(_readings), []
             reading = self._read_sentinel(step, start)
             self.constant = self._scoring.constant(step, start) + self._hidden_constant(reading)
         if self.kept:
@@ -114,21 +90,6 @@ class ScoringSet:
 
     def forget(self) -> None:
         self.kept, self._sentinel = [], None
-
-    def _has_met_change(self, now: Moment) -> bool:
-        before = self._checked_at
-        return now.revision != before.revision or now.discoveries != before.discoveries
-
-    def _confirm(self, step: Step, start: StepState, now: Moment) -> bool:
-        """Whether the kept batches are still true. A revision may not touch the sentinel."""
-        is_true = self._sentinel is not None and now.revision == self._checked_at.revision
-        if is_true and not self._still_true(step, start):
-            is_true = False
-            self._has_found_change = True
-        is_quiet = is_true and not self._has_met_change(now)
-        self._confirmations = self._confirmations + 1 if is_quiet else 0
-        self._checked_at = now
-        return is_true
 
     def _most_joined(self, batch: ReadBatch) -> int:
         trace, budget = batch.reading.trace, self._budget
@@ -177,7 +138,8 @@ class ScoringSet:
 
     def _still_true(self, step: Step, start: StepState) -> bool:
         """A loss weight or frozen statistics may have changed. `start` must be the present."""
-        assert self._sentinel
+        if self._sentinel is None:
+            return False
         batch, reading = self._sentinel
         if not _unchanged(self._sentinel_settings, reading, start):
             return False

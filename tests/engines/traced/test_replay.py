@@ -78,3 +78,14 @@ def test_python_runs_only_until_it_is_recorded():
 def test_a_function_that_reads_values_is_never_replayed():
     scale = Replayed(lambda tensors: [[tensors[0] * tensors[0].item()]])
     assert [scale(None, [torch.tensor(value)])[0][0] for value in range(4)] == [0, 1, 4, 9]
+
+
+@pytest.mark.parametrize("shape", [(8, 32, 10), (4, 2, 32, 10)])
+@pytest.mark.parametrize("axis", [-1, 2, 1])
+def test_a_softmax_over_few_classes_keeps_its_value_and_its_gradient(shape, axis):
+    def function(scores, seeds):
+        value, pull_back = torch.func.vjp(lambda z: z.log_softmax(axis), scores[0])[:2]
+        return [[value, *pull_back(seeds[0])]]
+
+    scores, seeds = ([torch.randn(shape, dtype=torch.float64)] for _ in range(2))
+    close(Replayed(function)(None, scores, seeds), function(scores, seeds))
