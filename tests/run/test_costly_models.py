@@ -1,6 +1,7 @@
 """The cheaper engine, fewer shadows than folds, and the machine's memory."""
 
 import copy
+import io
 import re
 
 import pytest
@@ -12,6 +13,7 @@ from torch.utils.data import DataLoader
 from torchmetrics.classification import MulticlassAccuracy
 
 from iacv_torch import IACVCallback, IACVError, IACVWarning
+from iacv_torch.shadows.machine import FreedMemory
 from tests.kit import Module, adam, classes, close, cross_entropy, fit, mlp, shuffled, watched
 
 
@@ -155,3 +157,20 @@ def test_only_a_long_evaluation_shows_progress(method, monkeypatch, capsys):
     monkeypatch.setattr("iacv_torch.sandbox.progress.PATIENCE_SECONDS", -1)
     watched(Module(mlp()), shuffled(classes()), 1, method=method, folds=2)
     assert "IACV scoring" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("method", ["exact", "refit"])
+def test_freed_memory_can_go_back_between_the_batches_that_are_scored(method, monkeypatch):
+    """Or the heap grows by each batch's outputs, which for a language model passes any limit."""
+    events = io.StringIO()  # the sandbox would put a list back
+    monkeypatch.setattr(FreedMemory, "give_back", lambda _: events.write(" "))
+
+    def step(module, batch):
+        if not module.training:
+            events.write("x")
+        return cross_entropy(module, batch)
+
+    watched(Module(mlp(), step), shuffled(classes(128), 4), 1, method=method, folds=3)
+    runs_in_a_row = [len(runs) for runs in events.getvalue().split()]
+    assert sum(runs_in_a_row) >= 32  # the batches
+    assert max(runs_in_a_row) < 8

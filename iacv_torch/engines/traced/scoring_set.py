@@ -51,6 +51,7 @@ class ScoringSet:
     def __init__(self, loss: LearnedLoss, stack: ShadowStack, budget: Budget, joins: bool) -> None:
         self._sandbox, self._model = loss.reruns.sandbox, loss.reruns.model
         self._data, self._scoring = loss.reruns.data, loss.scoring
+        self._freed = loss.reruns.freed
         self.form = loss.scoring.form  # that the batches are read under
         self._samples, self._budget = stack.scored_samples(), budget
         self.size = len(self._samples)
@@ -108,6 +109,7 @@ class ScoringSet:
     def _loaded(self, step: Step, start: StepState) -> Iterator[ReadBatch]:
         assert self._sentinel
         for seed, indices in enumerate(self._cut(self._sentinel[1].trace)):
+            self._freed.give_back()
             yield self._read(step, indices, start, seed)[1]
 
     def _cut(self, trace: Trace) -> list[Tensor]:
