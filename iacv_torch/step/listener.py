@@ -27,8 +27,6 @@ from torch import Tensor
 from torch.nn import functional
 from torch.overrides import TorchFunctionMode
 
-from iacv_torch._torch import first_byte, has_raw_bytes, version_if_any
-from iacv_torch.data.batches import tensors_in
 from iacv_torch.step.outputs import Step, loss_of
 from iacv_torch.step.predictions import LINKS
 from iacv_torch.tolerances import coarsest
@@ -102,7 +100,6 @@ class LossListener(TorchFunctionMode):
         self.normalizes_batch = False  # whether a BatchNorm took statistics from the batch
         self.adds_number = False  # whether a Python number was added to a scalar
         self.output: Any = None
-        self._given: list[tuple[Tensor, int]] = []  # the batch's tensors, with their versions
         self.loss: Tensor | None = None
         self._heard: set[Any] = set()  # the autograd nodes of the scalars so far
         self._dtypes: set[torch.dtype] = set()
@@ -111,7 +108,6 @@ class LossListener(TorchFunctionMode):
         """The step with this listener on."""
 
         def listened(batch: Any) -> Any:
-            self._given = [(tensor, version_if_any(tensor)) for tensor in tensors_in(batch)]
             with self:
                 output = step(batch)
             if (loss := loss_of(output)) is not None:
@@ -126,13 +122,6 @@ class LossListener(TorchFunctionMode):
     def bits(self) -> int:
         """Of the coarsest type that the step has computed in."""
         return coarsest(self._dtypes)
-
-    def is_as_given(self, tensor: Tensor) -> bool:
-        """Whether it is one of the batch's tensors, or a reshaped view of one, still unwritten."""
-        return any(
-            version_if_any(given) == then and (tensor is given or _is_reshaped(tensor, given))
-            for given, then in self._given
-        )
 
     def keys(self) -> set[Key]:
         """Those of the scalars without axes. A batch of one has others, which say nothing new."""
@@ -240,12 +229,6 @@ def call_at(calls: dict[Site, list[Call]], key: Key) -> Call | None:
     site, number = key
     made = calls.get(site, ())
     return made[number] if number < len(made) else None
-
-
-def _is_reshaped(view: Tensor, whole: Tensor) -> bool:
-    if not (has_raw_bytes(view) and has_raw_bytes(whole)):
-        return False
-    return first_byte(view) == first_byte(whole) and view.nbytes == whole.nbytes
 
 
 def _is_scalar(tensor: Tensor) -> bool:

@@ -13,13 +13,11 @@ from `ScoringBatch.values`. The traced engine computes them itself, and takes on
 import math
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from iacv_torch.step import reductions
 from iacv_torch.step.draws import EvenDraws
 from iacv_torch.step.learning import ScoringLearner
 from iacv_torch.step.listener import LossListener
@@ -41,12 +39,7 @@ class Weighing:
 
     def values(self, shares: Tensor) -> Tensor:
         """(terms, rows), from shares of that shape. Where a batch has no weight, they are 0 / 0."""
-        values = shares * self.factors
-        return values if self._all_count else values.masked_fill_(self.factors == 0, 0)
-
-    @cached_property
-    def _all_count(self) -> bool:
-        return bool(self.factors.all())
+        return torch.where(self.factors == 0, 0, shares * self.factors)
 
 
 @dataclass
@@ -216,34 +209,19 @@ class ScoringBatch:
         return all(term.by_row for term in self._form.terms) and self._keeps_order(heard)
 
     def _keeps_order(self, heard: LossListener) -> bool:
-        """Whether the step leaves this batch's rows in their order.
+        """Whether the batch in reverse gives its rows in reverse.
 
-        It may sort them by a key, such as a length, on which the probed samples all tied.
+        A step may sort its rows by a key, such as a length, on which the probed samples all tied.
         """
-        in_order = self._findings.in_order
-        if self._samples not in in_order:
-            in_order[self._samples] = self._takes_labels_as_given(heard) or self._reverses(heard)
-        return in_order[self._samples]
-
-    def _takes_labels_as_given(self, heard: LossListener) -> bool:
-        """Whether each term is a loss of the batch's own labels, which a sort would have moved."""
-        for term in self._form.terms:
-            calls = term.calls(heard)
-            if term.totals or len(calls) != 1 or not reductions.has_labels(calls[0]):
-                return False
-            if not heard.is_as_given(calls[0].args[1]):
-                return False
-        return not self._form.couples and self._trials.subsets.slices
-
-    def _reverses(self, heard: LossListener) -> bool:
-        """Whether the batch in reverse gives its rows in reverse."""
-        evened = self._trials.under(EvenDraws)
-        backward = evened(self._rows[::-1], self._at_loader_size)
-        if backward is None or self._mirrors(heard, backward):
-            return True
-        # `heard` may only have had other random draws.
-        forward = evened(self._rows, self._at_loader_size)
-        return forward is None or self._mirrors(forward, backward)
+        if self._samples not in self._findings.in_order:
+            evened = self._trials.under(EvenDraws)
+            backward = evened(self._rows[::-1], self._at_loader_size)
+            in_order = backward is None or self._mirrors(heard, backward)
+            if backward and not in_order:  # `heard` may only have had other random draws
+                forward = evened(self._rows, self._at_loader_size)
+                in_order = forward is None or self._mirrors(forward, backward)
+            self._findings.in_order[self._samples] = in_order
+        return self._findings.in_order[self._samples]
 
     def _mirrors(self, forward: LossListener, backward: LossListener) -> bool:
         pairs = zip(self._per_row(forward), self._per_row(backward), strict=False)

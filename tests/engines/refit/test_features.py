@@ -201,13 +201,16 @@ def test_sorted_rows_give_no_misordered_results(where, key):
     close(callback.loo_predictions, logits)
 
 
-def test_rows_that_the_step_sorts_in_place_give_no_misordered_results():
+@pytest.mark.parametrize("through_data", [False, True])
+def test_rows_that_the_step_sorts_in_place_give_no_misordered_results(through_data):
     x, y = classes(24).tensors
     rank = torch.zeros(24).index_fill(0, torch.tensor([1, 2]), 1)  # constant in the probe
 
     def step(module, batch):
         order = batch[2].argsort(stable=True)
-        return cross_entropy(module, [part.copy_(part[order]) for part in batch])
+        for part in batch:
+            (part.data if through_data else part).copy_(part[order])
+        return cross_entropy(module, batch)
 
     module, data = Module(mlp(), step), DataLoader(TensorDataset(x, y, rank), 6)
     start, callback = copy.deepcopy(module), check(module, data)
