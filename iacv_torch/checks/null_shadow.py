@@ -57,7 +57,8 @@ class NullShadow(Check):
             )
         self._bank.track(model.weights, {})
         stacks = self._bank.weights.values()
-        gradients = list(map(self._gradient, model.weights.values(), stacks, update.gradient))
+        triples = zip(model.weights.values(), stacks, update.gradient, strict=True)
+        gradients = [self._gradient(weight, stack, read) for weight, stack, read in triples]
         self._step = self._bank.prepare_step(gradients, [], [], Clipping())
 
     def after_step(self) -> None:
@@ -72,9 +73,9 @@ class NullShadow(Check):
         self._compare()
 
     def _gradient(self, weight: Tensor, stack: Tensor, read: Tensor) -> Tensor:
-        """(1, *shape). A copy, since the real optimizer may write to its own.
+        """A copy of the weight's gradient, as (1, *shape), since the optimizer may write to it.
 
-        The engine's reading, `read`, often is one already.
+        `read` is the gradient that the engine found. If large and equal, it serves as the copy.
         """
         if weight.grad is None:
             return stack  # it is not read

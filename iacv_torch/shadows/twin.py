@@ -18,8 +18,6 @@ from iacv_torch._torch import copy_optimizer
 
 Settings = list[dict[str, Any]]  # each parameter group's options, such as lr, without "params"
 
-_IMMUTABLE = {float, int, bool, tuple, type(None)}
-
 
 def settings_of(*optimizers: Optimizer) -> Settings:
     """Return a copy of the options of each of the optimizers' parameter groups."""
@@ -83,15 +81,11 @@ class Twin:
 
 
 def _copied(value: Any) -> Any:
-    if type(value) in _IMMUTABLE:  # as nearly all are, and this is the faster question
-        return value
     return copy.deepcopy(value) if isinstance(value, Tensor | list | dict) else value
 
 
 def _same(first: Any, second: Any) -> bool:
     """Whether two options are equal. An `==` that gives no plain bool counts as unequal."""
-    if first is second:
-        return True
     if isinstance(first, Tensor) and isinstance(second, Tensor):
         return torch.equal(first, second)
-    return type(first) is type(second) and (first == second) is True
+    return type(first) is type(second) and (first is second or (first == second) is True)
