@@ -161,7 +161,7 @@ def is_large(weight: Tensor) -> bool:
 
 
 def is_large_copy(first: Tensor, second: Tensor) -> bool:
-    """Whether both are large and hold the same bytes, which is the fastest comparison of such."""
+    """Whether two large CPU tensors hold the same bytes. False for any others, even if equal."""
     if not is_large(first) or first.shape != second.shape or first.dtype != second.dtype:
         return False
     return has_raw_bytes(first) and has_raw_bytes(second) and same_raw_bytes(first, second)

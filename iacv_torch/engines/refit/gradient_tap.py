@@ -23,12 +23,12 @@ from iacv_torch.step.real import RealStep
 class GradientTap:
     """Sums what reaches each of the optimizer's parameters during one update.
 
-    It writes over the totals of the `last` update's tap: fresh memory costs more than the copying.
+    It reuses the tensors of the `last` update's tap, since allocating costs more than copying.
     """
 
     def __init__(self, model: TrackedModel, last: "GradientTap | None") -> None:
         self._model = model
-        self._rooms = last.totals if last else {}
+        self._last_totals = last.totals if last else {}
         self._handles: dict[str, RemovableHandle] = {}
         self.totals: dict[str, Tensor] = {}
         self.closed = False
@@ -53,10 +53,10 @@ class GradientTap:
         return unserializable_hook(add)  # type: ignore[no-any-return]
 
     def _copy(self, name: str, gradient: Tensor) -> Tensor:
-        room = self._rooms.get(name)
-        if room is None or room.shape != gradient.shape or room.dtype != gradient.dtype:
+        old = self._last_totals.get(name)
+        if old is None or old.shape != gradient.shape or old.dtype != gradient.dtype:
             return gradient.clone()
-        return room.copy_(gradient)
+        return old.copy_(gradient)
 
 
 class StepListener:

@@ -3,8 +3,8 @@
 Reading a batch loads it, runs the step on it, and computes the constants of its trace, such as a
 frozen backbone's features. None of that depends on the shadows, so later evaluations reuse it.
 Before each, one small batch is run again. If its kept reading no longer gives the step's loss, say
-because a loss weight has changed, everything is read anew. No evaluation may skip that: the checks
-of an update pass whatever the step reads anew each time, and all that only eval mode reads.
+because a loss weight has changed, everything is read anew. No evaluation may skip that batch: the
+checks in training don't notice a buffer on a schedule, or a value that only eval mode reads.
 """
 
 import dataclasses

@@ -24,6 +24,7 @@ from tests.kit import (
     reference,
     reference_curve,
     shuffled,
+    squared_error,
     watched,
 )
 from tests.oracle import Diary, lookup
@@ -194,3 +195,12 @@ def test_float32_keeps_tiny_offsets_at_100000_samples():
     # Shadows held as float32 weights could do no better than about 1e-3.
     assert (offsets - true_offsets).norm() < 1e-4 * true_offsets.norm()
     assert gap == pytest.approx(true_gap, rel=1e-3)
+
+
+def test_a_hessian_that_is_summed_in_blocks_keeps_the_rows_left_over():
+    def curve_under(method):
+        torch.manual_seed(0)
+        module, loader = Module(nn.Linear(4, 1), squared_error), DataLoader(numbers(4099), 4099)
+        return curve(watched(module, loader, 3, method=method, folds=32))
+
+    close(curve_under("hessian"), curve_under("refit"))  # the rule is exact for a quadratic loss
