@@ -1,17 +1,23 @@
 """What the package raises and warns with.
 
 An `IACVError` during the first update refuses the run. A later one ends the curve with an
-`IACVWarning`, and training goes on. The subclasses mark the cases that the package handles
-otherwise. A message is written for the user, and names both the cause and the way out.
+`IACVWarning`, and `patience` then stops the run. The subclasses mark the cases that the package
+handles otherwise. A message is written for the user, and names both the cause and the way out.
 """
 
 
 class IACVError(RuntimeError):
     """The run can't be tracked correctly. The message gives the cause and the way out."""
 
+    is_late = False  # whether the fault may have begun some updates before it was found
+
+
+class TooLarge(IACVError):
+    """The shadows don't fit into the memory that they may take."""
+
 
 class NotFinite(IACVError):
-    """The run or its shadows have diverged. This ends the curve, but never the training."""
+    """The run or its shadows have diverged. This ends the curve, and never refuses a run."""
 
 
 class AccidentalBroadcast(IACVError):
@@ -27,7 +33,14 @@ class InternalError(IACVError):
 
 
 class IACVWarning(UserWarning):
-    """Training goes on, but the curve has ended or needs a second look."""
+    """The curve has ended, or needs a second look."""
+
+
+def was_found_late(error: BaseException | None) -> bool:
+    """Whether this error, or one that has caused it, `is_late`."""
+    return error is not None and (
+        getattr(error, "is_late", False) or was_found_late(error.__cause__)
+    )
 
 
 def format_bytes(size: float) -> str:

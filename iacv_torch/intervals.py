@@ -6,6 +6,10 @@ ones, at a share of the run's time that keeps falling.
 """
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from iacv_torch.errors import IACVError
 
 
 class GrowingIntervals:
@@ -23,3 +27,12 @@ class GrowingIntervals:
             self._next = self._calls + min(max(16, 3 * self._calls), self._longest)
         self._calls += 1
         return due
+
+    @contextmanager
+    def checking(self) -> Iterator[None]:
+        """Make the check inside this. After the first, what it finds may have begun unchecked."""
+        try:
+            yield
+        except IACVError as error:
+            error.is_late = self._calls > 1
+            raise

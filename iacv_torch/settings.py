@@ -41,6 +41,7 @@ class Settings:
     keeps_predictions: bool = True  # beyond what the metrics need of each batch
     search: tuple[Options, ...] = ()  # the settings to try beside the optimizer's own
     undecayed: tuple[int, ...] = ()  # parameter groups that the trainer exempts from weight decay
+    embed_state: bool = False  # whether checkpoints and pickles hold the whole state
 
     @property
     def labels(self) -> Tensor | None:

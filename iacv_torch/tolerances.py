@@ -10,6 +10,7 @@ a wrong curve, so change them only with a case that shows the need.
 
 import math
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -43,6 +44,8 @@ SAME_KERNELS = 0.08
 SAME_STEP = Limits(1e-5, 1e-3)
 # Two values from different routes count as the same within this, where a miss only costs a warning.
 SAME_VALUE = 1e-4
+# Weights are those of an evaluation within this. A schedule-free optimizer's modes round them.
+SAME_WEIGHTS = 4e-6
 # A value near zero is a sum of larger parts, and has their rounding. So a size counts as at least
 # this share of the largest so far.
 FLOOR = 0.05
@@ -68,6 +71,14 @@ def _rounds_products() -> bool:
         return True
 
 
+@dataclass
+class Largest:
+    """The largest loss and gradient norm of a run so far, for `FLOOR`. They are saved with it."""
+
+    loss: float = 0.0
+    gradient: float = 0.0
+
+
 class Tolerance:
     """Judges a series of gaps. It starts tight, and widens to the rounding that it is shown.
 
@@ -75,30 +86,33 @@ class Tolerance:
     `fresh` one can only differ by rounding or by a real fault, and is held to the largest.
     """
 
-    def __init__(self, gradient: bool = False) -> None:
-        self._of_gradient = gradient
+    def __init__(self, largest: Largest, gradient: bool = False) -> None:
+        self._largest, self._kind = largest, "gradient" if gradient else "loss"
         self._rounding = 0.0  # twice the largest gap that a fresh result has had
-        self._largest_size = 0.0
 
     def accepts(self, difference: float, size: float, bits: int, fresh: bool) -> bool:
-        limits = TOLERANCES[bits].gradient if self._of_gradient else TOLERANCES[bits].loss
-        self._largest_size = max(self._largest_size, size)
-        gap = difference / (size + FLOOR * self._largest_size + TINY)
+        limits = getattr(TOLERANCES[bits], self._kind)
+        largest = max(getattr(self._largest, self._kind), size)
+        setattr(self._largest, self._kind, largest)
+        gap = difference / (size + FLOOR * largest + TINY)
         if fresh and gap <= limits.largest:
             self._rounding = max(self._rounding, min(2 * gap, limits.largest))
         return gap <= max(limits.usual, self._rounding)
 
 
-def gradient_gap(found: Sequence[Tensor], real: Sequence[Tensor], loss: float) -> float:
+def gradient_gap(
+    found: Sequence[Tensor], real: Sequence[Tensor], loss: float, largest: Largest
+) -> float:
     """The distance between two gradients, relative to the size of the `real` one."""
     pairs = zip(found, real, strict=True)
     gaps, sizes = torch.stack([torch.stack([a.dist(b), b.norm()]) for a, b in pairs]).T.tolist()
-    return math.hypot(*gaps) / (math.hypot(*sizes) + LOSS_AS_GRADIENT * abs(loss) + TINY)
+    floor = FLOOR * largest.gradient + LOSS_AS_GRADIENT * abs(loss) + TINY
+    return math.hypot(*gaps) / (math.hypot(*sizes) + floor)
 
 
-def same_loss(found: float, real: float, bits: int, size: float) -> bool:
-    """Whether two losses agree. `size` is another value of this loss, which may pass zero."""
-    return abs(found - real) <= TOLERANCES[bits].loss.largest * (abs(real) + FLOOR * abs(size))
+def same_loss(found: float, real: float, bits: int, largest: Largest) -> bool:
+    """Whether two computations of a loss agree."""
+    return abs(found - real) <= TOLERANCES[bits].loss.largest * (abs(real) + FLOOR * largest.loss)
 
 
 def rounding_of_steps(steps: int, dtypes: Iterable[torch.dtype]) -> float:

@@ -1,5 +1,6 @@
 """What the package assumes about the private parts of torch, torchmetrics and Lightning."""
 
+import inspect
 import warnings
 from datetime import timedelta
 from unittest.mock import Mock
@@ -364,6 +365,14 @@ def test_the_fused_kernel_takes_adams_step(kind, more):
         else:
             ours.step()  # which makes the state
     torch.testing.assert_close(weight, expected)
+
+
+def test_hugging_faces_trainer_has_the_private_parts_that_we_rely_on():
+    trainer = pytest.importorskip("transformers", "5.27").Trainer
+    assert "self._run_epoch(" in inspect.getsource(trainer._inner_training_loop)
+    saving = inspect.getsource(trainer._save_checkpoint)
+    first_write = saving.index("self.save_model(output_dir, _internal_call=True)")
+    assert first_write < min(map(saving.index, ("save_to_json", "rotate_checkpoints")))
 
 
 def test_a_bare_step_calls_no_hook():

@@ -122,9 +122,9 @@ def averaging_of(
     if not unfollowed:
         return followed, None
     return followed, (
-        f"IACV can't follow the weight averaging of {type(unfollowed[0]).__name__}: the curve, "
-        "the stop and the restored weights take no account of it, and it may overwrite those "
-        "weights at the end. To score the averaged model, average with just one of Lightning's "
+        f"IACV can't follow the weight averaging of {type(unfollowed[0]).__name__}: the curve "
+        "and the stop take no account of it, and there are no results for a model that takes the "
+        "average. To score the averaged model, average with just one of Lightning's "
         "EMAWeightAveraging, WeightAveraging and StochasticWeightAveraging, and an optimizer that "
         "does not average."
     )

@@ -5,9 +5,10 @@ weights, loading that file would give the last ones back. So a new file is writt
 fit, with the best weights as its `state_dict`.
 
 That file must still resume the run, and the optimizer's state and the shadows belong to the last
-weights. So it holds those too, under an extra key, and `load_for_resuming` puts them back.
+weights. So it holds those that differ, under an extra key, and `load_for_resuming` puts them back.
 """
 
+import copy
 import itertools
 import os
 from collections.abc import Callable, Iterator
@@ -35,7 +36,9 @@ def load_for_resuming(load: Callable[..., Checkpoint], *args: Any, **kwargs: Any
     A checkpoint that `BestCheckpoints` did not write is returned unchanged.
     """
     checkpoint = load(*args, **kwargs)
-    checkpoint.update(checkpoint.pop(_LATEST, {}))
+    for key, weights in checkpoint.pop(_LATEST, {}).items():
+        checkpoint[key] = copy.copy(checkpoint[key])  # both keys may hold one dict
+        checkpoint[key].update(weights)
     return checkpoint
 
 
@@ -82,8 +85,9 @@ class BestCheckpoints:
         for saver in self._savers:
             checkpoint = _lightning.dump_checkpoint(trainer, weights_only=True)
             if not saver.save_weights_only:
-                last = {key: latest[key] for key in latest.keys() & _WEIGHTS}
-                restored = dict.fromkeys(last, checkpoint["state_dict"])
+                best = checkpoint["state_dict"]
+                last = {key: _differing(latest[key], best) for key in latest.keys() & _WEIGHTS}
+                restored = dict.fromkeys(last, best)
                 checkpoint = latest | checkpoint | restored | {_LATEST: last}
             trainer.strategy.save_checkpoint(checkpoint, saver.best_model_path)
             if trainer.is_global_zero:
@@ -120,3 +124,14 @@ class BestCheckpoints:
             return False
         resumed = os.path.realpath(path) == os.path.realpath(self._trainer.ckpt_path or "")
         return not resumed and path.startswith(os.path.join(saver.dirpath, ""))
+
+
+def _differing(weights: Checkpoint, others: Checkpoint) -> Checkpoint:
+    """Those of `weights` that `others` don't have too, as they have a frozen backbone."""
+
+    def is_same(one: Any, other: Any) -> bool:
+        if not all(isinstance(t, torch.Tensor) and t.layout == torch.strided for t in (one, other)):
+            return False
+        return torch.equal(one, other.cpu())
+
+    return {name: one for name, one in weights.items() if not is_same(one, others.get(name))}

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 from torch import nn
 
-from iacv_torch.callback import handover
+from iacv_torch.callback import handover, state_files
 from iacv_torch.callback._lightning import callback_bases
 from iacv_torch.callback.best_checkpoint import writing_best
 from iacv_torch.callback.fit import Fit
@@ -19,6 +19,7 @@ from iacv_torch.callback.running import module_being_fitted
 from iacv_torch.callback.support import check_setup
 from iacv_torch.callback.training import at_precision
 from iacv_torch.checks.earlier_training import note_weights
+from iacv_torch.results.recognition import evaluation_with
 from iacv_torch.run.front_end import FrontEnd
 from iacv_torch.run.saved import State
 from iacv_torch.shadows.memory import free_device
@@ -52,6 +53,7 @@ class IACVCallback(FrontEnd, Callback):
             self._module = pl_module
         if stage == "fit":
             self._close()
+            state_files.wrap_plugin(trainer)
             check_setup(trainer, pl_module)
             at_end, if_skipped = partial(self._finish, trainer), partial(self._skip_to_end, trainer)
             self._fit = Fit(trainer, self._settings, at_end, if_skipped)
@@ -70,7 +72,8 @@ class IACVCallback(FrontEnd, Callback):
         self, trainer: Any, pl_module: Any, batch: Any, batch_idx: int
     ) -> None:
         assert self._fit
-        self._fit.begin_batch(batch_idx)
+        self._run = self._fit.begin_batch(batch_idx)
+        self._record = self._run.record
 
     def on_train_batch_end(self, *_: Any, **__: Any) -> None:
         assert self._fit
@@ -101,29 +104,49 @@ class IACVCallback(FrontEnd, Callback):
     def teardown(self, trainer: Any, pl_module: Any, stage: str) -> None:
         if self._has_trained:  # only now have all callbacks had their last word on the weights
             note_weights(pl_module.parameters())
-        self._has_trained = self._serving = False
+        if self._serving and pl_module is not self._module:
+            self._adopt_if_scored(pl_module)
+        self._look_at_model()
+        has_trained, self._has_trained, self._serving = self._has_trained, False, False
         self._close()
         if stage == "fit":
             free_device(trainer.strategy.root_device)
+        if has_trained:
+            self._warn_if_overwritten()
+
+    def on_save_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: dict[str, Any]) -> None:
+        state_files.wrap_plugin(trainer)  # the parent of spawned ranks has had no `setup`
+        if not self._settings.embed_state:
+            state_files.keep_beside(checkpoint, self.state_key, self._settings.prefix)
+
+    def on_load_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: dict[str, Any]) -> None:
+        is_ours = self.state_key in checkpoint["callbacks"]
+        self._checkpoint = str(trainer.ckpt_path) if is_ours and trainer.ckpt_path else None
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         # A checkpoint that is only being tested must not replace the results of the whole run.
-        if state_dict and not (self._serving and self._record.history):
-            self._keep(state_dict)
-            self._borrowed, self._resumed = False, not self._serving
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_fit": None, "_run": None, "_module": None}
+        if not (self._serving and self._record.history) or self._record.withheld:
+            super().load_state_dict(state_dict)
+            self._borrowed, self._resumed = False, self._resumed and not self._serving
+        self._checkpoint = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+        super().__setstate__(state)
         if "_prefix" in state:  # an earlier release kept these two outside the settings
             prefix, interval = vars(self).pop("_prefix"), vars(self).pop("_interval")
             self._settings = replace(self._settings, prefix=prefix, every_n_steps=interval)
         self._originals = (*self._originals, self._home)
         self._home = handover.register(self._receive)
-        if self._state:
-            self._keep(self._state)
+
+    def _attributes(self, whole: bool) -> dict[str, Any]:
+        """Lightning gives each callback the module's logging methods, and with them the module."""
+        attributes = super()._attributes(whole)
+        return {key: value for key, value in attributes.items() if key not in ("log", "log_dict")}
+
+    def _adopt_if_scored(self, module: nn.Module) -> None:
+        """A tested module is the user's model from now on, if it has an evaluation's weights."""
+        if evaluation_with(replace(self._record, model_has=None), dict(module.named_parameters())):
+            self._module = module
 
     def _finish(self, trainer: Any) -> None:
         """Before any `on_train_end`, so that the order of callbacks decides nothing."""
@@ -142,6 +165,8 @@ class IACVCallback(FrontEnd, Callback):
             return
         self._keep(state)
         self._module, self._borrowed = module_being_fitted(), from_copy
+        self._has_given_ensemble = False
+        self._look_at_model()
         if not from_copy:
             self._share(state)
 

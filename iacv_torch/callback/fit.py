@@ -75,6 +75,7 @@ class Fit:
         trainer, self._has_started = self._trainer, True
         self._hooks = BatchHooks(trainer, self._patches)
         self._averaging, unfollowed = averaging_of(trainer, self._patches, self._outdate)
+        followed = self._averaging and self._averaging.callback
         return Training(
             trainer.lightning_module,
             tuple(trainer.optimizers),
@@ -86,7 +87,9 @@ class Fit:
             clips=lambda: self._manual.clips if self._manual else self._clips,
             repeat_edits=self._hooks.repeat if self._hooks.exist else None,
             averaging=self._averaging,
-            caveats=tuple(filter(None, (unfollowed, pruning_caveat(trainer)))),
+            caveats=tuple(filter(None, (unfollowed, pruning_caveat(trainer, self._settings)))),
+            callbacks=tuple(one for one in trainer.callbacks if one is not followed),
+            rescore=self._publisher.rescore,
             saves_by_curve=self._publisher.has_checkpoint_watcher(),
             has_own_plateau=self._publisher.has_unrelated_plateau(),
         )
@@ -110,10 +113,14 @@ class Fit:
                 self._stop_if_due(max(trainer.current_epoch, epochs))
         self._withdraw_if_failed()
 
-    def begin_batch(self, index: int) -> None:
+    def begin_batch(self, index: int) -> Run:
+        """Return the run from now on, since a hook may have replaced the optimizer."""
+        if not self._manual:
+            self._run = self._run.with_optimizers(tuple(self._trainer.optimizers))
         self._batch = [self._indices and self._indices.pop()]
         self._batch_index = index
         self._counts_at_batch_start = self._trainer.global_step, self._run.steps
+        return self._run
 
     def after_averaging(self, hook: str, caller: Any, action: Callable[[], None]) -> None:
         """Do `action` once this hook of the averaging callback has run too."""
@@ -171,7 +178,7 @@ class Fit:
         if not self._timetable.claim(self._updates(), counts):
             return
         if row := self._run.evaluate(self._updates(), trainer.current_epoch, counts):
-            losses = record.samples["losses"] if counts and record.samples else None
+            losses = record.latest["losses"] if counts and record.latest else None
             self._publisher.log(row, losses, record.estimate)
         elif not record.failure:
             self._publisher.wait()
@@ -202,6 +209,7 @@ class Fit:
     def _withdraw_if_failed(self) -> None:
         if self._run.record.failure:
             self._publisher.withdraw()
+            self._stop_if_due(self._trainer.current_epoch)
 
     def _route_loader(self, process: Callable[[Any], Any], loader: DataLoader) -> Any:
         loader = process(loader)

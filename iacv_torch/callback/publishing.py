@@ -1,8 +1,10 @@
 """Hands the results to loggers, the progress bar, and whatever monitors them.
 
 A *watcher* is a callback or a scheduler that monitors one of our keys. It must never act on a value
-that is out of date, and never fail for lack of one. So while there is no value, the keys are NaN
-and the watchers' patience is suspended.
+that is out of date, and never fail for lack of one. So while there is no value, the keys are NaN.
+Before the first, the watchers' patience is suspended. Once the curve has ended, callbacks act as on
+any validation loss that has turned NaN. A scheduler would cut a sound run's rate to nothing, so it
+is switched off.
 """
 
 import math
@@ -14,8 +16,10 @@ import torch
 from torch import Tensor
 
 from iacv_torch.callback._lightning import before_timed_checkpoint, checkpoint_interval
-from iacv_torch.run.logs import draw_losses, lay_out_charts, logged_values
+from iacv_torch.run.logs import Rescoring, draw_losses, lay_out_charts, logged_values
 from iacv_torch.run.patches import Patches
+
+_WHILE_WAITING = {"patience": math.inf, "check_finite": False, "wait_count": 0, "num_bad_epochs": 0}
 
 
 class Publisher:
@@ -47,31 +51,34 @@ class Publisher:
         self._has_chart = True
 
     def withdraw(self) -> None:
-        """Once tracking has ended, nothing may stop, slow or pick by the last value."""
-        if self._withdrawn:
-            return
-        self._withdrawn = True
-        self._waiting.undo()
-        self._suspend(self._patches)
+        """Turn the keys to NaN for good, since the curve has ended."""
+        if not self._withdrawn:
+            self._withdrawn = True
+            self._waiting.undo()
+            self._show_nan()
+            for watcher in self._watchers():
+                if hasattr(getattr(watcher, "scheduler", None), "patience"):
+                    self._patches.set(watcher.scheduler, "patience", math.inf)
 
     def wait(self) -> None:
         """A GradScaler may skip every update before an evaluation, which leaves no value yet."""
-        if self._watchers() and not self._has_value:
-            self._suspend(self._waiting, "wait_count", "num_bad_epochs")
-
-    def _suspend(self, patches: Patches, *counters: str) -> None:
-        trainer = self._trainer
-        keys = [key for key in trainer.callback_metrics if self._is_ours(key)]
-        keys += [watcher.monitor for watcher in self._watchers()]
-        self._show(dict.fromkeys([f"{self._prefix}/loo_loss", *keys], math.nan))
+        if not self._watchers() or self._has_value:
+            return
+        self._show_nan()
         for watcher in self._watchers():
             impatient = getattr(watcher, "scheduler", watcher)
-            for name, value in (("patience", math.inf), ("check_finite", False)):
+            for name, value in _WHILE_WAITING.items():
                 if hasattr(impatient, name):
-                    patches.set(impatient, name, value)
-            for name in counters:
-                if hasattr(impatient, name):
-                    patches.set(impatient, name, 0)
+                    self._waiting.set(impatient, name, value)
+
+    def rescore(self, rescoring: Rescoring) -> None:
+        for watcher in self._watchers():
+            rescoring.apply(getattr(watcher, "scheduler", watcher), watcher.monitor)
+
+    def _show_nan(self) -> None:
+        keys = [key for key in self._trainer.callback_metrics if self._is_ours(key)]
+        keys += [watcher.monitor for watcher in self._watchers()]
+        self._show(dict.fromkeys([f"{self._prefix}/loo_loss", *keys], math.nan))
 
     def is_watched(self) -> bool:
         return bool(self._watchers())

@@ -9,6 +9,7 @@ from typing import Any
 from iacv_torch.callback._lightning import sibling
 from iacv_torch.checks.pruning import WHY_NOT_PRUNING
 from iacv_torch.errors import IACVError
+from iacv_torch.settings import Settings
 
 _SHARDING = ("FSDP", "DeepSpeed", "ModelParallel", "XLA")
 
@@ -31,8 +32,12 @@ def check_setup(trainer: Any, module: Any) -> None:
         raise IACVError("\n".join(problems))
 
 
-def pruning_caveat(trainer: Any) -> str | None:
+def pruning_caveat(trainer: Any, settings: Settings) -> str | None:
+    """Return a warning if the Trainer will prune, or raise if that would stop the run."""
     kind = sibling(trainer, "callbacks").ModelPruning
-    if any(isinstance(callback, kind) for callback in trainer.callbacks):
-        return f"IACV's curve will end when ModelPruning first prunes. {WHY_NOT_PRUNING}"
-    return None
+    if not any(isinstance(callback, kind) for callback in trainer.callbacks):
+        return None
+    ends = "IACV's curve will end when ModelPruning first prunes"
+    if settings.patience is not None:
+        raise IACVError(f"{ends}, and patience would stop the run there. {WHY_NOT_PRUNING}")
+    return f"{ends}. {WHY_NOT_PRUNING}"

@@ -61,6 +61,12 @@ class Anchor(Check):
                 self.weights[name] = torch.empty_like(now[name].detach())
         copy_each([self.weights[name] for name in now], self._model.weight_values())
 
+    def holds(self) -> bool:
+        """Whether the weights are what the optimizer's last step has made of them."""
+        now = self._model.weights
+        same = all(torch.equal(known, now[name]) for name, known in self.weights.items())
+        return same or only_switched_mode(self._model, self.weights)
+
     def check(self) -> None:
         """Raise if any weight has changed since `update`."""
         for name, known in self.weights.items():

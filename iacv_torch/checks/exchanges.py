@@ -21,7 +21,7 @@ class ExchangeCheck(Check):
 
     def before_step(self, update: Update) -> None:
         if self._exchanges.count != self._known and self._trials.is_due():
-            with self._reruns.session():
+            with self._trials.checking(), self._reruns.session():
                 for reading in update.readings:
                     self._try_other_answers(reading.real)
         self._known = self._exchanges.count

@@ -7,6 +7,7 @@ update is first read again. A gap that remains is the engine's to explain.
 
 import math
 from collections.abc import Sequence
+from contextlib import nullcontext
 from operator import is_
 
 import torch
@@ -15,7 +16,7 @@ from torch import Tensor
 from iacv_torch.checks.protocol import Check, StaleReading, Update
 from iacv_torch.data.batches import copy_batch
 from iacv_torch.engines.protocol import edited_gradient
-from iacv_torch.errors import NotFinite
+from iacv_torch.errors import IACVError, NotFinite
 from iacv_torch.intervals import GrowingIntervals
 from iacv_torch.shadows.clipping import Clipping
 from iacv_torch.shadows.groups import Tensors
@@ -25,16 +26,22 @@ from iacv_torch.step.readback import Numbers
 from iacv_torch.step.real import RealStep, total_gradient
 from iacv_torch.step.rerun import Reruns, with_zeros
 from iacv_torch.step.weights import is_large, is_large_copy
-from iacv_torch.tolerances import FLOOR, LOSS_AS_GRADIENT, SAME_KERNELS, TOLERANCES, Tolerance
+from iacv_torch.tolerances import (
+    FLOOR,
+    LOSS_AS_GRADIENT,
+    SAME_KERNELS,
+    SAME_VALUE,
+    TOLERANCES,
+    Tolerance,
+)
 
 
 class GradientCheck(Check):
     def __init__(self, reruns: Reruns, ranks: Ranks) -> None:
         self._reruns, self._model, self._ranks = reruns, reruns.model, ranks
-        self._tolerance = Tolerance(gradient=True)
+        self._tolerance = Tolerance(reruns.model.largest, gradient=True)
         self._repeats = GrowingIntervals()  # over the updates that have a gap
         self._worst = ""  # the weight with the largest gap
-        self._largest = 0.0  # of the gradient's sizes so far
         self._prefetched: tuple[list[Tensor], Numbers] | None = None  # gradients, and their measure
 
     def prefetch(self, reals: Sequence[RealStep], clip: Clipping) -> list[Numbers]:
@@ -53,12 +60,33 @@ class GradientCheck(Check):
         bits = min((reading.bits for reading in readings), default=32)
         measured = self._take_prefetched(update) or self._measure(update.clip.one(update.gradient))
         if ranks.any(not self._passes(measured, loss, bits, update.fresh)):
+            self._refuse_unshared_gradients()
             raise update.engine.other_gradient(self._worst) if update.fresh else StaleReading
         gap, size = self._gap_and_size(measured, loss)
         if ranks.any(not self._is_within(TOLERANCES[bits].split, gap, size)):
             is_due = self._repeats.is_due()
             if is_due or update.fresh:
-                self._require_rounding(update, loss, min(ranks.gather(bits)))
+                # A gap that has made the reading stale is new, whatever came before.
+                with nullcontext() if update.fresh else self._repeats.checking():
+                    self._require_rounding(update, loss, min(ranks.gather(bits)))
+
+    def _refuse_unshared_gradients(self) -> None:
+        """Raise if the ranks' optimizers have been given different gradients for a weight."""
+        if self._ranks.count == 1:
+            return
+        weights = self._model.weights.items()
+        own = {
+            name: _norm(_real(weight)).item() for name, weight in weights if weight.grad is not None
+        }
+        first, *others = self._ranks.gather(own)
+        for name, norm in first.items():
+            if any(abs(one.get(name, 0) - norm) > SAME_VALUE * norm for one in others):
+                raise IACVError(
+                    f"The ranks have different gradients for {name}, so their models drift apart. "
+                    "DDP doesn't average those of weights that were frozen when the fit began. "
+                    "Unfreeze between two fits, or leave requires_grad on and run the frozen part "
+                    "under no_grad, with find_unused_parameters=True."
+                )
 
     def _take_prefetched(self, update: Update) -> Numbers | None:
         """The measure, if the engine has found the very tensors that were expected."""
@@ -85,8 +113,7 @@ class GradientCheck(Check):
                     self._worst = next(n for n, p in model.optimized().items() if p is parameter)
                     return False
         gap, size = self._gap_and_size(measured, loss)
-        self._largest = max(self._largest, size)
-        return not gap or self._tolerance.accepts(gap, size, bits, fresh)
+        return self._tolerance.accepts(gap, size, bits, fresh)
 
     def _require_rounding(self, update: Update, loss: float, bits: int) -> None:
         """A gap is about to be put down to rounding. Refuse if it has another cause.
@@ -119,7 +146,7 @@ class GradientCheck(Check):
             raise update.engine.other_gradient(self._worst)
 
     def _is_within(self, limit: float, gap: float, size: float) -> bool:
-        return gap <= limit * (size + FLOOR * self._largest)
+        return gap <= limit * (size + FLOOR * self._model.largest.gradient)
 
     def _repeated_gradients(self, reals: Sequence[RealStep]) -> list[Tensors] | None:
         """Of the steps run again. None if a loss differs in any bit, as a compiled one may."""

@@ -34,6 +34,12 @@ class PruningCheck(Check):
     def before_evaluation(self, step: Step, shadows: ShadowStack) -> None:
         self.check()
 
+    @torch.no_grad()
+    def undo(self) -> None:
+        """Give the masks their first values, under which every evaluation was made."""
+        for name, mask in _masks(self._module).items():
+            mask.copy_(self._masks.get(name, torch.ones(())))
+
     def check(self) -> None:
         if cause := self.cause():
             raise IACVError(cause)

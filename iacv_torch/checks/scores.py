@@ -16,7 +16,7 @@ from iacv_torch.step.readback import Numbers
 
 _BLOWN_UP = 1e3  # times the largest training loss so far
 _FAR_AWAY = 1e4  # times the largest real weight
-_LEAST_LOSS = 1e-6
+_LEAST_LOSS = 0.1  # that the largest counts as, since a classifier may start near zero and leave it
 
 
 class BlowUpCheck(Check):

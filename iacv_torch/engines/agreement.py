@@ -78,9 +78,10 @@ class Comparison:
         if eager is None:
             return None
         traced = self._traced(rows, self.reading.constants)
-        if not same_loss(traced[0], eager[0], precision(self.reading.trace), self.reading.loss):
+        largest = self.trials.reruns.model.largest
+        if not same_loss(traced[0], eager[0], precision(self.reading.trace), largest):
             return math.inf
-        return gradient_gap(traced[1], eager[1], eager[0])
+        return gradient_gap(traced[1], eager[1], eager[0], largest)
 
     def _without_rows(self) -> float | None:
         """The gap between the gradients without every third row."""
@@ -105,7 +106,8 @@ class Comparison:
             return math.inf
         if subsets.slices:
             self._require_no_leak(kept, constants, carried)
-        return gradient_gap(self._traced(kept, constants)[1], eager[1], eager[0])
+        _, traced = self._traced(kept, constants)
+        return gradient_gap(traced, eager[1], eager[0], self.trials.reruns.model.largest)
 
     def _require_no_leak(self, kept: list[int], constants: Tensors, eager: Tensors) -> None:
         """The trace must leave the carried state as a step does that never sees other rows."""
@@ -145,9 +147,11 @@ class Comparison:
         def value(weights: list[Tensor]) -> Tensor:
             return loss([keep], weights, reading.buffers, constants)[0].reshape(())
 
-        weights = self.trials.reruns.model.weight_values()
-        gradient, found = torch.func.grad_and_value(value)(weights)
-        return found.item(), gradient
+        model = self.trials.reruns.model
+        gradient, found = torch.func.grad_and_value(value)(model.weight_values())
+        # A weight stays tracked when it is frozen again, and no shadow then steps it.
+        pairs = zip(gradient, model.weights.values(), strict=True)
+        return found.item(), [part * weight.requires_grad for part, weight in pairs]
 
     def _loss(self, within: Callable[[Step], Step]) -> Tensor | None:
         trials, size = self.trials, self.reading.trace.size

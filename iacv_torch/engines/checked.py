@@ -71,7 +71,8 @@ class CheckedEngine:
                 is_new = reading.values.trace not in self._agreed
                 self.new_traces += is_new
                 if thorough or is_new:
-                    relearning(partial(self._check, reading, thorough))
+                    with nullcontext() if is_new else self._checks.checking():
+                        relearning(partial(self._check, reading, thorough))
                     self._agreed.add(reading.values.trace)
             return readings
 
@@ -79,6 +80,11 @@ class CheckedEngine:
         self, readings: list[TracedReading], memory: ShadowMemory, fewest: int, most: int
     ) -> int:
         return self._traced.affordable_folds(readings, memory, fewest, most)
+
+    def is_too_costly(
+        self, readings: list[TracedReading], memory: ShadowMemory, shadows: int, unfrozen: bool
+    ) -> bool:
+        return self._traced.is_too_costly(readings, memory, shadows, unfrozen)
 
     def method_for(self, readings: list[TracedReading], memory: ShadowMemory, folds: int) -> str:
         return self._traced.method_for(readings, memory, folds)

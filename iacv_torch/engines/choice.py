@@ -7,6 +7,7 @@ so they all change at the same update.
 
 import re
 from collections import deque
+from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
@@ -20,12 +21,14 @@ from iacv_torch.engines.cost import MOST_SHADOWS_AGAINST_RETRACING, MOST_SHADOWS
 from iacv_torch.engines.protocol import Engine
 from iacv_torch.engines.refit.engine import RefitEngine
 from iacv_torch.engines.sizing import shapes_vary, step_size
-from iacv_torch.errors import AccidentalBroadcast, IACVError, Untraceable
+from iacv_torch.errors import AccidentalBroadcast, IACVError, TooLarge, Untraceable
 from iacv_torch.sandbox.tracked import TrackedModel
 from iacv_torch.settings import Settings
 from iacv_torch.step.learned import LearnedLoss
 from iacv_torch.step.real import RealStep
 from iacv_torch.step.rerun import Reruns
+
+Counts = tuple[int, int]  # of a plan's shadows, and of its folds
 
 _RECENT_UPDATES, _MANY_TRACES = 24, 18
 _OFFER_OF_REFIT = 'Use method="refit", which runs the step itself for each shadow, or "auto".'
@@ -41,7 +44,7 @@ class EngineChoice:
         self.warnings: list[str] = []  # that the run has yet to pass on
         self._traces = settings.method != "refit"
         self._traces_at: deque[int] = deque(maxlen=_RECENT_UPDATES + 1)
-        self._sized_version: int | None = None  # of the model, when the costs were last compared
+        self._sized_for = 0  # how many weights had a gradient when the costs were last compared
         if self._traces and (obstacle := _obstacle(self._model)):
             if settings.method != "auto":
                 raise IACVError(f"{obstacle} {_OFFER_OF_REFIT}")
@@ -66,19 +69,21 @@ class EngineChoice:
             self._traces, self._checked = False, None
         return plan if self._traces else replace(plan, method="refit")
 
-    def require_the_cheaper(self, real: RealStep, shadows: int, folds: int, is_first: bool) -> None:
+    def require_the_cheaper(self, real: RealStep, plans: Sequence[Counts], is_first: bool) -> None:
         """Raise `Untraceable` if "auto" should take `refit` for its cost. Call at each update.
 
-        The costs are compared before the run has shadows (`is_first`), and when it tracks more.
+        `plans` are the run's, and any spare one, which `refit` would go on with. The costs are
+        compared before the run has shadows (`is_first`), and when more weights begin to train. That
+        is before they are traced, which takes long for a backbone.
         """
-        if self._checked is None or not self._may_switch(0 if is_first else shadows):
+        (shadows, _), under_refit = plans[0], plans[-1]
+        if self._checked is None or not self._may_switch(0 if is_first else under_refit[0]):
             return
-        version = self._model.version
-        if self._sized_version is None and not is_first:
-            self._sized_version = version
-        if is_first or self._sized_version != version:
-            self._sized_version = None if is_first else version
-            self._compare_costs(real, shadows, folds, is_first)
+        groups = self._model.param_groups
+        training = sum(p.grad is not None for group in groups for p in group["params"])
+        if is_first or training > max(self._sized_for, len(self._model.weights)):
+            self._sized_for = training
+            self._compare_costs(real, *under_refit, is_first)
             return
         self._traces_at.append(self._checked.new_traces)
         recent = self._traces_at[-1] - self._traces_at[0]
@@ -91,7 +96,9 @@ class EngineChoice:
         `shadows` is how many have already trained, and must be kept.
         """
         if not self._may_switch(shadows):
-            raise IACVError(f"{error} {self._way_out(shadows)}") from error
+            # That names the ways that fit, and as many shadows would not fit under `refit`.
+            way_out = "" if isinstance(error.__cause__, TooLarge) else f" {self._way_out(shadows)}"
+            raise IACVError(f"{error}{way_out}") from error
         self._traces, self._checked = False, None
         self.reason = re.split(r"(?<=\.)\s+(?=[A-Z])", str(error), maxsplit=1)[0]
         cause = error.__cause__

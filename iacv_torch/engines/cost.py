@@ -26,6 +26,7 @@ _BACKBONE = 1e6  # less frozen work is only the preparing of inputs
 # What the default's shadows may add, in plain steps. Cross-validation by hand adds five, and the
 # rest is left for the checks and the evaluations.
 ALLOWANCE = 2
+MOST_ADDED = 2 * ALLOWANCE  # after an unfreezing, before the run goes on with its spare folds
 FEWEST_FOLDS = ALLOWANCE + 1  # under `refit`, the shadows of K folds take K − 1 steps
 
 MOST_SHADOWS_TO_SWITCH = 64  # to `refit` in mid-run, where each costs a training step

@@ -50,6 +50,14 @@ class Engine(Protocol):
     ) -> int:
         """How many folds "auto" should take: up to `most`, and `fewest` whatever they cost."""
 
+    def is_too_costly(
+        self, readings: list[Any], memory: ShadowMemory, shadows: int, unfrozen: bool
+    ) -> bool:
+        """Whether this many shadows, which are more than the fewest, are far beyond "auto"'s means.
+
+        With `unfrozen`, the question is whether they would be if every weight were trained.
+        """
+
     def method_for(self, readings: list[Any], memory: ShadowMemory, folds: int) -> str:
         """The rule that the settings ask for, or that suits this many folds."""
 

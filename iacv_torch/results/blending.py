@@ -19,11 +19,13 @@ _ROUNDS = 10
 
 def blend_of(record: Record) -> dict[str, Any]:
     """The "shares" of the chosen settings, and the "samples" with their averaged predictions."""
-    if record.blend is None:
+
+    def blend() -> dict[str, Any]:
         picks = _picks(record)
         shares = {setting: count / len(picks) for setting, count in Counter(picks).items()}
-        record.blend = {"shares": shares, "samples": _averaged(record, picks)}
-    return record.blend
+        return {"shares": shares, "samples": _averaged(record, picks)}
+
+    return record.derive("blend", blend)
 
 
 def _picks(record: Record) -> list[int]:

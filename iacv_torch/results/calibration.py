@@ -68,14 +68,8 @@ class Calibration:
         return scaled + along(axis, self.intercepts, logits) if self.intercepts else scaled
 
 
-def calibration_of(samples: dict[str, Any]) -> Calibration:
-    """That of one evaluation. It is fitted on first use, and then kept with the evaluation."""
-    if "calibration" not in samples:
-        samples["calibration"] = vars(_fitted(HeldOut(samples)))
-    return Calibration(**samples["calibration"])
-
-
-def _fitted(held_out: HeldOut) -> Calibration:
+def fit_calibration(held_out: HeldOut) -> Calibration:
+    """Fit a temperature to the held-out logits, and intercepts if they are worth their price."""
     logits, target = held_out.classes()
     assert held_out.link
     temperature, intercepts = fit_temperature(logits, target), list[float]()

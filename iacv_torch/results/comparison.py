@@ -37,6 +37,7 @@ def compare(first: Results, second: Results, metric: str = "loo_loss") -> Compar
     records = record_of(first), record_of(second)
     plans, samples = [], []
     for record in records:
+        record.require_samples()
         found = record.best or record.latest
         if not found or not record.plan or record.failure:
             why = record.failure or "Train it first."
@@ -50,12 +51,10 @@ def compare(first: Results, second: Results, metric: str = "loo_loss") -> Compar
             "same order, and to have scored the same ones. These differ."
         )
     units = _common_units(plans, samples)
-    names = [measure_name(metric, record.chosen) for record in records]
+    names = [measure_name(metric, found["row"]) for found in samples]
     one, other = (
-        Measure(name, record.chosen, found, settings_of(results))
-        for name, record, found, results in zip(
-            names, records, samples, (first, second), strict=True
-        )
+        Measure(name, found["row"], found, settings_of(results))
+        for name, found, results in zip(names, samples, (first, second), strict=True)
     )
     influence = samples[0]["influence"] - samples[1]["influence"]
     if names[0] == "loss":

@@ -1,25 +1,25 @@
-"""Estimates how the best evaluation's model does on new data, with an interval.
+"""Estimates how an evaluation's model does on new data, with an interval.
 
 The best of many noisy values is too good, because it was chosen on the samples that it is measured
 on. So the choice is repeated on each of many bootstrap draws, and measured on the samples that the
 draw left out (Tsamardinos, Greasidou and Borboudakis, 2018). The spread of those values gives the
 interval. Their mean is compared with that of the best evaluation on the same samples, so that with
 nothing to choose from, the estimate is exactly the curve's value. In a search, the choice is among
-the evaluations of all settings.
+the evaluations of all settings. Any other evaluation than the best was not chosen by the samples.
 """
 
 from __future__ import annotations
 
 import math
 from numbers import Real
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from iacv_torch.errors import IACVError
 from iacv_torch.results.pooling import units_of
-from iacv_torch.results.record import Record
+from iacv_torch.results.record import Held, Record, place_of
 from iacv_torch.results.resampling import Measure, draws, measure_name, unit_numbers
 from iacv_torch.sandbox.progress import progress
 from iacv_torch.settings import Settings
@@ -42,23 +42,26 @@ def check_level(level: float) -> None:
         raise ValueError(f"confidence_level must lie between 0 and 1, as 0.9 does, not {level!r}.")
 
 
-def estimate(record: Record, settings: Settings, key: str, level: float) -> Estimate:
-    """Of the loss or the metric that is logged as `key`. The record must have a best evaluation."""
+def estimate(record: Record, held: Held, settings: Settings, key: str, level: float) -> Estimate:
+    """Of the loss or the metric that is logged as `key`, for the model of a `held` evaluation."""
     check_level(level)
-    name = measure_name(key, record.chosen)
-    known = record.estimates = record.estimates or {}
-    if (name, level) not in known:
-        known[name, level] = _estimate(record, settings, name, level)
-    return known[name, level]
+    name = measure_name(key, held["row"])
+    spread = record.derive(
+        ("estimate", name, *place_of(held)), lambda: _spread(record, held, settings, name)
+    )
+    return _at_level(level, **spread)
 
 
-def _estimate(record: Record, settings: Settings, name: str, level: float) -> Estimate:
-    assert record.plan and record.best
-    contenders = [
-        (one["index"], own.history[one["index"]], one)
-        for own in record.searched or [record]
-        for one in own.candidates or ()
-    ]
+def _spread(record: Record, held: Held, settings: Settings, name: str) -> dict[str, Any]:
+    """Run the bootstrap, and return what `_at_level` needs of it."""
+    assert record.plan
+    contenders = [(0, held["row"], held)]
+    if record.is_best(held):
+        contenders = [
+            (one["index"], own.history[one["index"]], one)
+            for own in record.searched or [record]
+            for one in own.candidates or ()
+        ]
     if not contenders:
         raise IACVError(
             "This run began under an earlier release, which kept too little of each evaluation to "
@@ -69,9 +72,9 @@ def _estimate(record: Record, settings: Settings, name: str, level: float) -> Es
     def measures(name: str) -> list[Measure]:
         return [Measure(name, row, samples, settings) for _, row, samples in contenders]
 
-    reported, judges = measures(name), measures(record.monitor)
-    best = Measure(name, record.chosen, record.best, settings)
-    units = unit_numbers(record.best["influence"], units_of(record.plan, record.best))
+    reported, judges = measures(name), measures(record.monitor) if contenders[1:] else []
+    best = Measure(name, held["row"], held, settings)
+    units = unit_numbers(held["influence"], units_of(record.plan, held))
     count = DRAWS_FOR_LOSS if name == record.monitor == "loss" else DRAWS_FOR_METRIC
     parts = []
     with progress("estimating", count) as advance:
@@ -82,7 +85,7 @@ def _estimate(record: Record, settings: Settings, name: str, level: float) -> Es
                 of_winner[winners == winner] = reported[winner](left_out[winners == winner])
             parts.append(torch.stack([of_winner, best(left_out), best.classes_in(left_out)], 1))
             advance(len(drawn))
-    return _from_draws(torch.cat(parts), best, level, int(units.max()) + 1)
+    return _from_draws(torch.cat(parts), best, int(units.max()) + 1)
 
 
 def _winners(judges: list[Measure], drawn: Tensor, record: Record) -> Tensor:
@@ -95,18 +98,27 @@ def _winners(judges: list[Measure], drawn: Tensor, record: Record) -> Tensor:
     return winners
 
 
-def _from_draws(table: Tensor, best: Measure, level: float, units: int) -> Estimate:
+def _from_draws(table: Tensor, best: Measure, units: int) -> dict[str, Any]:
     """`table` has a row for each draw: its winner's value, the best's, and its count of classes."""
+    spread = {"value": best.value, "drawn": [], "units": units, "classifies": best.classifies}
     table = table[table.isfinite().all(1)]
     if not len(table):
-        return Estimate(best.value, -math.inf, math.inf)
+        return spread
     # An AUROC, say, means nothing on samples that lack a class.
     of_winner, of_best, _ = table[table[:, 2] >= table[:, 2].median()].T
     value = best.value + float((of_winner - of_best).mean())
-    if units < _FEWEST_UNITS:
+    # Sorted, since in the order of the draws they could be solved for each sample's loss.
+    return spread | {"value": value, "drawn": sorted(of_winner.tolist())}
+
+
+def _at_level(
+    level: float, value: float, drawn: list[float], units: int, classifies: bool
+) -> Estimate:
+    if not drawn or units < _FEWEST_UNITS:
         return Estimate(value, -math.inf, math.inf)
-    low, high = of_winner.quantile(of_winner.new_tensor([1 - level, 1 + level]) / 2).tolist()
-    if best.classifies and 0 <= value <= 1 + SAME_VALUE:
+    values = torch.tensor(drawn, dtype=torch.float64)
+    low, high = values.quantile(values.new_tensor([1 - level, 1 + level]) / 2).tolist()
+    if classifies and 0 <= value <= 1 + SAME_VALUE:
         # Without any error among the samples, all draws agree. Yet this share of new ones may be
         # unlike all that were seen, which gives a proportion its exact binomial bound.
         unseen = 1 - ((1 - level) / 2) ** (1 / units)

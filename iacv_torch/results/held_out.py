@@ -58,12 +58,17 @@ def predictions_of(samples: dict[str, Any]) -> Tensor:
     return samples["predictions"]
 
 
-def refuse_probabilities(given: Tensor, samples: dict[str, Any]) -> None:
-    """Raise if `given` is a softmax of the outputs, where the loss took the outputs themselves."""
+def takes_logits(samples: dict[str, Any]) -> bool:
+    """Whether the loss takes the softmax of outputs that can't be probabilities themselves."""
     labels = samples.get("labels")
-    if not labels or labels["link"] != "softmax" or torch.compiler.is_compiling():
-        return
-    if _are_probabilities(given) and not bool((predictions_of(samples).nan_to_num(0) >= 0).all()):
+    if not labels or labels["link"] != "softmax":
+        return False
+    return not bool((predictions_of(samples).nan_to_num(0) >= 0).all())
+
+
+def refuse_probabilities(given: Tensor) -> None:
+    """Raise if `given` is a softmax of the outputs. Call it where the loss `takes_logits`."""
+    if _are_probabilities(given):
         raise IACVError(
             "These are probabilities, but the loss takes logits. Pass what the module returns: "
             "under skorch that is net.forward(X), and not net.predict_proba(X)."

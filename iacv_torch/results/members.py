@@ -1,8 +1,9 @@
 """Makes modules of the shadows that a saved state holds: the members of the ensemble.
 
-A member is a deep copy of the user's module with one shadow's weights and carried state. Frozen
-weights are shared among the members, and are not saved with the shadows. So the module must be the
-one that was trained, which is checked against sketches of those weights.
+A member is a deep copy of the user's module with one shadow's weights and carried state, or with
+the mean of several shadows' (see `pools`). Frozen weights are shared among the members, and are not
+saved with the shadows. So the module must be the one that was trained, which is checked against
+sketches of those weights.
 """
 
 import copy
@@ -17,7 +18,6 @@ from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 from torch.overrides import TorchFunctionMode
 
-from iacv_torch.data.folds import USUAL_FOLDS
 from iacv_torch.errors import IACVError
 from iacv_torch.sandbox.places import places_in, state_tables
 from iacv_torch.sandbox.step_state import LARGEST_COPIED
@@ -46,11 +46,16 @@ def plain_name(name: str) -> str:
 
 @torch.no_grad()
 def make_members(
-    module: nn.Module, each: list[dict[str, Any]], frozen: dict[str, Tensor], omitted: Iterable[Any]
+    module: nn.Module,
+    each: list[dict[str, Any]],
+    pools: list[list[int]],
+    frozen: dict[str, Tensor],
+    omitted: Iterable[Any],
 ) -> list[list[nn.Module]]:
     """Copies of `module` that share its frozen weights, and hold None in place of `omitted`.
 
-    There is a list of them for `each` setting's kept model and shadows.
+    There is a list of them for `each` setting's kept model and shadows, with a member for each of
+    the `pools`. Those list places among the run's `member_folds`.
     """
     _require_same_model(module, each[0]["weights"], frozen)
     memo: Memo = dict.fromkeys(map(id, omitted))
@@ -63,22 +68,27 @@ def make_members(
     shared = {id(part): part for part in memo.values() if _is_bulk(part) and id(part) not in own}
     attributes = (value for layer in base.modules() for value in vars(layer).values())
     shared |= {id(value): value for value in attributes if _is_long_table(value)}
-    most = max(USUAL_FOLDS, MOST_MEMBERS // len(each))
-    return [_members_of(kept, base, shared, names, most) for kept in each]
+    return [_members_of(kept, base, shared, names, pools) for kept in each]
 
 
 def _members_of(
-    kept: dict[str, Any], base: nn.Module, shared: Memo, own: set[str], most: int
+    kept: dict[str, Any], base: nn.Module, shared: Memo, own: set[str], pools: list[list[int]]
 ) -> list[nn.Module]:
     """What a member has of its `own` may still have been frozen at this setting's best."""
     shadows, members = kept["shadows"][0], []
     model = {n: t for n, t in (kept["weights"] | kept["buffers"]).items() if plain_name(n) in own}
-    for shadow in member_folds(count_in(shadows), most):
-        one = take(shadows, slice(shadow, shadow + 1))
-        values = weights_in(one, kept["weights"]) | one["buffers"]
+    rows = torch.tensor(member_folds(count_in(shadows)))  # a run that restores has kept all shadows
+    for pool in pools:
+        some = take(shadows, rows[pool])
+        values = weights_in(some, kept["weights"]) | some["buffers"]
         members.append(member := _copy(base, dict(shared)))
-        _load(member, model | {name: stack[0] for name, stack in values.items()})
+        _load(member, model | {name: _mean(stack) for name, stack in values.items()})
     return members
+
+
+def _mean(stack: Tensor) -> Tensor:
+    """Over the shadows. A count, such as BatchNorm's of its batches, is the first one's."""
+    return stack.mean(0) if stack.is_floating_point() else stack[0]
 
 
 def _require_same_model(
@@ -86,7 +96,7 @@ def _require_same_model(
 ) -> None:
     named = *module.named_parameters(), *module.named_buffers(remove_duplicate=False)
     present = {plain_name(name): tensor for name, tensor in named}
-    for name, value in (weights | frozen).items():
+    for name, value in (frozen | weights).items():
         if (weight := present.get(plain_name(name))) is None:
             if name.removeprefix("optimizer.").isdigit():  # it never was in the module
                 continue

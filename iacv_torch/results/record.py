@@ -2,18 +2,23 @@
 
 The record outlives the run, and is all that most results need. It is saved in checkpoints, so it
 holds only plain data that loads under `weights_only`, and a new field needs a default.
+
+Of most evaluations only the row is kept. The latest and the best are *held*: each is a dict with
+what is known of every sample, its "row", and sketches of the "weights" that it has scored.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 from iacv_torch.data.folds import Plan
+from iacv_torch.errors import IACVError
 from iacv_torch.results.candidates import Candidate, with_candidate
-from iacv_torch.settings import Settings
+from iacv_torch.settings import Options, Settings
 
 Row = dict[str, Any]
+Held = dict[str, Any]  # a held evaluation
 
 AUDIT_LIMIT = 0.1  # the relative gap at which an audit fails
 
@@ -29,11 +34,11 @@ class Record:
     plan: Plan | None = None
     fingerprint: list[float] = field(default_factory=list)  # of the data set
     batch_norm: bool = False  # it began in format 1, with left-out inputs in batch statistics
-    # What is known of each sample, at the latest evaluation and at the best.
-    latest: dict[str, Any] | None = None
-    best: dict[str, Any] | None = None
+    latest: Held | None = None
+    best: Held | None = None
     best_index: int | None = None
-    restored: bool = False
+    restored: bool = False  # whether the run has ended by restoring the best weights
+    model_has: str | None = None  # the evaluation whose weights it had when last seen, by name
     restarted_at: int = 0  # the evaluation after which training went on from the best weights
     stop_reason: str | None = None
     failure: str | None = None
@@ -49,17 +54,24 @@ class Record:
     # In a search, a record for each setting of the plan. Its `failure` says why it dropped out.
     searched: Sequence["Record"] = ()
     slowdown: float | None = None  # of the latest fit, as measured up to its last evaluation
-    # What `estimate` has found since the last evaluation, by its arguments. Not saved.
-    estimates: dict[Any, Any] | None = field(default=None, init=False)
-    blend: dict[str, Any] | None = field(default=None, init=False)  # likewise; see `blending`
+    withheld: str | None = None  # why it has no plan and nothing of the samples; see `outline`
+    # What `derive` has computed since the last evaluation. Only an outline saves it.
+    derived: dict[Any, Any] = field(default_factory=dict)
     reserved: int = field(default=0, init=False)  # bytes on each rank, in this fit; not saved
 
     @property
     def estimate(self) -> str:
         """What people call this kind of held-out estimate."""
+        if self.withheld:
+            return self.derived["name"]
         if self.plan is None or not self.plan.is_cross_validation:
             return "held-out"
         return "LOO" if self.plan.count == self.plan.samples else f"{self.plan.count}-fold CV"
+
+    @property
+    def search(self) -> tuple[Options, ...]:
+        """Each setting of a search, the optimizer's own first."""
+        return self.plan.search if self.plan else self.derived.get("search", ())
 
     @property
     def chosen(self) -> Row:
@@ -76,10 +88,42 @@ class Record:
         """The setting of the best evaluation, in a search."""
         return None if self.best_index is None else self.chosen.get("setting")
 
+    def held(self) -> dict[str, Held]:
+        """The held evaluations, by name. In a search, the real model has had its own best too."""
+        own = self.searched[0].best if self.searched else None
+        named = {"best": self.best, "latest": self.latest, "own best": own}
+        return {name: held for name, held in named.items() if held}
+
     @property
-    def samples(self) -> dict[str, Any] | None:
-        """What is known of each sample, at the evaluation whose weights the model has."""
-        return self.best if self.restored else self.latest
+    def has_just_improved(self) -> bool:
+        """Whether the last evaluation of the history is the best."""
+        return self.best_index == len(self.history) - 1
+
+    def is_best(self, held: Held) -> bool:
+        return self.best is not None and place_of(held) == place_of(self.best)
+
+    def is_latest(self, held: Held) -> bool:
+        return self.latest is not None and place_of(held) == place_of(self.latest)
+
+    def require_samples(self) -> None:
+        if self.withheld:
+            raise IACVError(self.withheld)
+
+    def derive(self, key: Any, compute: Callable[[], Any]) -> Any:
+        """Return what `compute` makes of the samples' results, or raise its refusal.
+
+        Either is kept under `key`, so an outline can give it again without the samples.
+        """
+        if key not in self.derived:
+            self.require_samples()
+            try:
+                self.derived[key] = {"value": compute()}
+            except IACVError as error:
+                self.derived[key] = {"refusal": str(error)}
+                raise
+        if "refusal" in self.derived[key]:
+            raise IACVError(self.derived[key]["refusal"])
+        return self.derived[key]["value"]
 
     def add(
         self,
@@ -87,25 +131,24 @@ class Record:
         samples: dict[str, Any],
         scored_as: str,
         settings: Settings,
-        may_be_best: bool = True,
+        is_best: bool | None = None,
     ) -> bool:
-        """Append an evaluation, and say whether it is the best so far."""
+        """Append an evaluation, and say whether it is the best so far, unless that is given."""
         self.history.append(row)
-        self.estimates = self.blend = None
+        self.derived = {}
         self.latest, self.restored, self.scored_as = samples, False, scored_as
         self.monitor, self.maximize = settings.monitor, settings.maximize
         self.min_delta = settings.min_delta
         score = score_of(row, settings)
-        if len(self.history) <= settings.warmup or not math.isfinite(score) or not may_be_best:
+        if len(self.history) <= settings.warmup or not math.isfinite(score):
             return False
         index, best = len(self.history) - 1, self.best_index
-        is_best = (
-            best is None or score < score_of(self.history[best], settings) - settings.min_delta
-        )
+        if is_best is None:
+            lowest = math.inf if best is None else score_of(self.history[best], settings)
+            is_best = score < lowest - settings.min_delta
         if is_best:
             self.best_index, self.best = index, samples
-        if self.candidates is not None and not self.searched:
-            assert self.best_index is not None
+        if self.candidates is not None and not self.searched and self.best_index is not None:
             self.candidates = with_candidate(
                 self.candidates, index, score, samples, self.best_index, settings
             )
@@ -120,7 +163,7 @@ class Record:
     def start_afresh(self) -> None:
         """No evaluation so far can be compared with the coming ones."""
         self.best_index = self.best = None
-        self.candidates = ()
+        self.candidates, self.derived = (), {}
         for record in self.searched:
             record.start_afresh()
 
@@ -133,7 +176,9 @@ class Record:
 
     def out_of_patience(self, settings: Settings) -> str | None:
         """Why the run should stop now, if it should."""
-        if settings.patience is None or self.best_index is None or self.failure:
+        if settings.patience is not None and self.failure:
+            return "the curve has ended"
+        if settings.patience is None or self.best_index is None:
             return None
         waited = len(self.history) - 1 - max(self.best_index, self.restarted_at)
         if waited < settings.patience or not math.isfinite(score_of(self.history[-1], settings)):
@@ -141,6 +186,11 @@ class Record:
         margin = f" by more than {settings.min_delta:g}" if settings.min_delta else ""
         evaluations = "1 evaluation" if waited == 1 else f"{waited} evaluations"
         return f"{self.monitor_name} has not improved{margin} in {evaluations}"
+
+
+def place_of(held: Held) -> tuple[int, int]:
+    """The step and the setting of an evaluation, which tell it from all others."""
+    return held["row"]["step"], held["row"].get("setting", 0)
 
 
 def with_metric_columns(row: Row) -> Row:

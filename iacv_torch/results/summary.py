@@ -1,17 +1,17 @@
 """Describes a run in a few lines of text.
 
-The summary gives the best epoch, what to expect of it on new data, and a verdict on how far that
-can be trusted, with every warning that bears on it. All text comes from the `Record` and the
-settings, so a run that was loaded from a checkpoint can be summarized too.
+The summary gives the best epoch, what to expect of the model's weights on new data, and a verdict
+on how far that can be trusted, with every warning that bears on it. All text comes from the
+`Record` and the settings, so a run that was loaded from a checkpoint can be summarized too.
 """
 
 import math
 from contextlib import suppress
 
 from iacv_torch.errors import IACVError
-from iacv_torch.results.calibration import calibration_of
 from iacv_torch.results.estimate import estimate
-from iacv_torch.results.record import Record, Row, fails_audit
+from iacv_torch.results.fitted import Fitted
+from iacv_torch.results.record import Held, Record, Row, fails_audit
 from iacv_torch.settings import Options, Settings
 
 Lines = list[tuple[str, str]]  # each a label and its text
@@ -33,32 +33,31 @@ class Printed(str):
         pass
 
 
-def summarize(record: Record, settings: Settings) -> str:
-    """Return the text of `Results.summary`: aligned lines, each with a label and a value."""
+def summarize(record: Record, held: Held | None, settings: Settings | None) -> str:
+    """Return the text of `Results.summary`: aligned lines, each with a label and a value.
+
+    `held` is the evaluation whose weights the model has. Without `settings`, the text lacks the
+    estimate and the temperature, which take time.
+    """
+    if record.withheld:
+        return record.derived["summary"]
     if not record.history or not record.plan:
         return f"IACV has no evaluation. {record.failure or _NOT_RUN}"
-    chosen, kind, doubts = record.chosen, record.estimate, _doubts(record)
-    whose = ""
-    if record.searched:
-        whose = f", under your own {in_words(record, 0)}; with patience they are the winner's"
-    lines = [
-        ("Last epoch" if record.best_index is None else "Best epoch", _when(chosen)),
-        *_search(record),
-        (f"{kind} loss", f"{chosen['loo_loss']:.4g} ± {chosen['loo_stderr']:.2g} (standard error)"),
-        ("Training loss", f"{chosen['train_loss']:.4g}"),
-        *((f"{kind} {name}", f"{value:.4g}") for name, value in chosen["metrics"].items()),
-        *_estimate(record, settings),
-        ("Method", record.plan.describe()),
-        ("Stopped", _ending(record)),
-        *_trend(record),
-        ("Weights", "the best epoch's" if record.restored else f"the latest{whose}"),
-        *_cost(record),
-        *_calibration(record),
-    ]
+    doubts = _doubts(record)
+    lines = [*_best(record, held), *_search(record), ("Weights", _weights(record, held))]
+    if held:
+        lines += _values(record, held["row"])
+    if held and settings:
+        lines += _estimate(record, held, settings)
+    lines += [("Method", record.plan.describe()), ("Stopped", _ending(record))]
+    lines += [*_trend(record), *_cost(record)]
+    if held and settings:
+        lines += _calibration(record, held)
     if unscored := _unscored(record):
         why = "whose labels are ignored or whose loss is not finite"
         lines.append(("Unscored", f"{unscored} of the samples in the folds, {why}"))
-    lines += [("Reliability", _verdict(record, chosen, len(doubts))), *doubts]
+    row = held["row"] if held and "audit_error" in held["row"] else record.chosen
+    lines += [("Reliability", _verdict(record, held, row, len(doubts))), *doubts]
     width = max(len(label) for label, _ in lines)
     return "\n".join(f"{label:<{width}}  {text}" for label, text in lines)
 
@@ -77,11 +76,39 @@ def closing_line(record: Record, settings: Settings) -> str:
 
 def in_words(record: Record, setting: int) -> str:
     """One setting of the search, such as "lr=0.01, weight_decay=0.3"."""
-    assert record.plan
     return ", ".join(
         f"{key}={value:.4g}" if isinstance(value, float) else f"{key}={value}"
-        for key, value in record.plan.search[setting].items()
+        for key, value in record.search[setting].items()
     )
+
+
+def _best(record: Record, held: Held | None) -> Lines:
+    """The best epoch, with its value unless the lines that follow are about it."""
+    if record.best_index is None:
+        return [("Last epoch", _when(record.chosen))]
+    value = f", with {record.monitor_name} {record.best_score:.4g}"
+    return [("Best epoch", _when(record.chosen) + ("" if held and record.is_best(held) else value))]
+
+
+def _weights(record: Record, held: Held | None) -> str:
+    if held is None:
+        return "those of no evaluation that is kept, so only results with best=True apply"
+    if record.is_best(held):
+        return "the best epoch's"
+    which = "the latest, of epoch" if record.is_latest(held) else "those of epoch"
+    text = f"{which} {_when(held['row'])}"
+    if record.searched:
+        text += f", under your own {in_words(record, 0)}; with patience they are the winner's"
+    return text
+
+
+def _values(record: Record, row: Row) -> Lines:
+    kind = record.estimate
+    return [
+        (f"{kind} loss", f"{row['loo_loss']:.4g} ± {row['loo_stderr']:.2g} (standard error)"),
+        ("Training loss", f"{row['train_loss']:.4g}"),
+        *((f"{kind} {name}", f"{value:.4g}") for name, value in row["metrics"].items()),
+    ]
 
 
 def _search(record: Record) -> Lines:
@@ -114,12 +141,10 @@ def _cost(record: Record) -> Lines:
     return [("Cost", f"the fit took {record.slowdown:.1f} times as long as its own training did")]
 
 
-def _estimate(record: Record, settings: Settings) -> Lines:
+def _estimate(record: Record, held: Held, settings: Settings) -> Lines:
     """Of what is monitored."""
-    if record.best_index is None or record.failure:
-        return []
     try:
-        value, low, high = estimate(record, settings, record.monitor, 0.95)
+        value, low, high = estimate(record, held, settings, record.monitor, 0.95)
     except IACVError as error:
         return [("Estimate", f"none. {error}")]
     interval = f"95% interval {low:.4g} to {high:.4g}"
@@ -133,25 +158,26 @@ def _estimate(record: Record, settings: Settings) -> Lines:
 def _trend(record: Record) -> Lines:
     """A line if the best evaluation lies in the last tenth of a run that `patience` didn't end."""
     last = len(record.history) - 1
-    if record.stop_reason or not record.best_index or record.best_index < last - last // 10:
+    if record.stop_reason or record.failure:
+        return []
+    if not record.best_index or record.best_index < last - last // 10:
         return []
     way = "rising" if record.maximize else "falling"
     return [("Curve", f"still {way} at the end, so more epochs may give a better model")]
 
 
-def _calibration(record: Record) -> Lines:
+def _calibration(record: Record, held: Held) -> Lines:
     """A line for a badly calibrated classifier."""
-    if record.samples and not record.failure:
-        with suppress(IACVError):  # the model is no classifier, or its logits were not kept
-            found = calibration_of(record.samples)
-            value, faults = found.temperature, []
-            if max(value, 1 / value) >= _FAR_FROM_ONE:
-                faults.append("are too sure" if value > 1 else "are not sure enough")
-            if found.intercepts:
-                faults.append("overrate some classes")
-            if faults:
-                text = f"{value:.3g}: these weights {' and '.join(faults)}; use calibrate()"
-                return [("Temperature", text)]
+    with suppress(IACVError):  # the model is no classifier, or its logits were not kept
+        found = Fitted.of(record, held).calibration()
+        value, faults = found.temperature, []
+        if max(value, 1 / value) >= _FAR_FROM_ONE:
+            faults.append("are too sure" if value > 1 else "are not sure enough")
+        if found.intercepts:
+            faults.append("overrate some classes")
+        if faults:
+            text = f"{value:.3g}: these weights {' and '.join(faults)}; use calibrate()"
+            return [("Temperature", text)]
     return []
 
 
@@ -173,7 +199,8 @@ def _doubts(record: Record) -> Lines:
 
 def _rarest_class(record: Record) -> float:
     """Its count, if the run has metrics and each sample has one class. Otherwise infinity."""
-    labels = record.samples and record.samples.get("labels")
+    held = record.latest or record.best
+    labels = held and held.get("labels")
     if not labels or not labels["link"] or not record.chosen["metrics"]:
         return math.inf
     target = labels["target"].double()
@@ -184,9 +211,9 @@ def _rarest_class(record: Record) -> float:
 
 
 def _unscored(record: Record) -> int:
-    if not record.samples or not record.plan:
+    if not (held := record.latest or record.best) or not record.plan:
         return 0
-    return int((record.samples["losses"].isnan() & (record.plan.fold_ids >= 0)).sum())
+    return int((held["losses"].isnan() & (record.plan.fold_ids >= 0)).sum())
 
 
 def _when(row: Row) -> str:
@@ -200,7 +227,7 @@ def _ending(record: Record) -> str:
     return f"not by IACV; the last evaluation was at epoch {last}"
 
 
-def _verdict(record: Record, chosen: Row, doubts: int) -> str:
+def _verdict(record: Record, held: Held | None, chosen: Row, doubts: int) -> str:
     """Return the "Reliability" line, from the audit and the number of `doubts` that follow it.
 
     The verdict is "unreliable" if the audit fails at the `chosen` evaluation. It is "doubtful" if
@@ -208,7 +235,8 @@ def _verdict(record: Record, chosen: Row, doubts: int) -> str:
     """
     assert record.plan
     if record.failure:
-        return f"unreliable: tracking ended early. {record.failure}"
+        verdict = "doubtful" if held else "unreliable"  # what is held came before the fault
+        return f"{verdict}: tracking ended early. {record.failure}"
     verdict = "doubtful: see below" if doubts else "good: no check has found a fault"
     if not len(record.plan.audited):
         if record.plan.method in ("exact", "refit"):

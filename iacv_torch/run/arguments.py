@@ -47,6 +47,7 @@ class Arguments:
         max_shadows: int | None = None,
         init_fn: Callable[[], nn.Module] | None = None,
         prefix: str = "iacv",
+        embed_state: bool = False,
     ) -> None:
         """With no arguments, IACV watches and logs, and changes nothing.
 
@@ -73,6 +74,8 @@ class Arguments:
             max_shadows: Follow only this many of the folds. The other samples are never held out.
             init_fn: `() -> a new module`. Each shadow starts from its own, which helps `ensemble`.
             prefix: The start of each logged key.
+            embed_state: Keep the state that a resume needs inside checkpoints and pickles, and not
+                in a file of its own. They then give away the training labels, and more.
         """
         if not _is_number(min_delta) or not 0 <= min_delta < math.inf:
             raise ValueError(f"min_delta must be a number, zero or more, not {min_delta!r}.")
@@ -82,6 +85,7 @@ class Arguments:
             raise ValueError(f'prefix must be a name such as "iacv", not {prefix!r}.')
         _one_of("method", method, ["auto", "hessian", "linearized", "exact", "refit"])
         _one_of("restore_best_weights", restore_best_weights, [True, False])
+        _one_of("embed_state", embed_state, [True, False])
         folds, groups = folds_and_groups(folds, groups)
         named_metrics = _metrics(metrics)
         monitored = _monitor(monitor, named_metrics)
@@ -105,6 +109,7 @@ class Arguments:
             init_fn=_init_fn(init_fn, method),
             every_n_steps=_positive_or_none("every_n_steps", every_n_steps),
             prefix=prefix.rstrip("/"),
+            embed_state=embed_state,
         )
         self._set_up()
 

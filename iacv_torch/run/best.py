@@ -4,7 +4,7 @@ Only tracked weights and small buffers are copied. Frozen weights and large buff
 stay as they are, and sketches of them are saved so that `ensemble` can tell if they haven't.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
@@ -16,7 +16,7 @@ from iacv_torch.sandbox.tracked import TrackedModel
 from iacv_torch.settings import Settings
 from iacv_torch.shadows.groups import FullCopy, ShadowGroup, ShadowStack
 from iacv_torch.shadows.ranks import Ranks
-from iacv_torch.shadows.states import as_saved, take
+from iacv_torch.shadows.states import as_saved, join, take
 from iacv_torch.signatures import sketch
 
 _UNASKED_SHARE = 1 / 16  # of max_memory, for members that no setting has made room for
@@ -34,22 +34,24 @@ class BestWeights:
         self._buffers: dict[str, Tensor] = {}
         self._shadows: list[dict[str, Any]] = []
         self._members: dict[str, Any] = {}
+        self._confirmed: tuple[dict[str, Tensor], dict[str, Tensor]] = {}, {}  # weights, buffers
 
-    def save(self, groups: list[ShadowGroup], stacks: list[ShadowStack], reserved: int) -> None:
-        """Keep the module as it is now, and the `stacks` that were scored, one for each group.
+    def save(self, stacks: dict[ShadowGroup, ShadowStack], reserved: int) -> None:
+        """Keep the module as it is now, and the `stacks` that were scored.
 
         `reserved` is what the run takes of `max_memory`. All ranks call this.
         """
         self.forget()  # before the new copies are made
         if self._settings.restores:
             self.save_model(None)
-            self._shadows = [self._copied(stack, torch.clone) for stack in stacks]
+            self._shadows = [self._copied(stack, torch.clone) for stack in stacks.values()]
             return
-        each = sum(values[:1].nbytes for values in (*stacks[0].weights, *stacks[0].buffers))
-        limit, count = self._settings.max_memory, len(_member_rows(groups[0])) + 1
+        group, stack = next(iter(stacks.items()))
+        each = sum(values[:1].nbytes for values in (*stack.weights, *stack.buffers))
+        limit, count = self._settings.max_memory, len(_member_rows(group)) + 1
         large = each * count > min(limit - reserved, limit * _UNASKED_SHARE)
         if self._settings.keeps_best or not self._ranks.any(large):
-            self.save_members(groups[0], stacks[0])
+            self.save_members(group, stack)
 
     def save_model(self, centre: FullCopy | None) -> None:
         """Keep, for `restore`, the module as it is now, or else this full copy."""
@@ -73,45 +75,67 @@ class BestWeights:
     def forget(self) -> None:
         self.weights, self._buffers, self._shadows, self._members = {}, {}, [], {}
 
-    def add_unfrozen(self) -> None:
-        """Call before an update. A weight that was frozen at the best epoch still has its value."""
-        kept, weights = self.weights or self._members.get("weights"), self._model.weights
-        if kept and len(kept) < len(weights):
-            kept = _copies({name: weights[name] for name in weights.keys() - kept.keys()}) | kept
-            if self._members:
-                self._members["weights"] = kept
-            else:
-                self.weights = kept
+    def confirm(self) -> None:
+        """Keep the model's best weights so far for `go_back`, whatever is saved later."""
+        self._confirmed = self.weights, self._buffers
 
-    def state(self, groups: list[ShadowGroup], everywhere: bool) -> dict[str, Any]:
-        """Its part of the saved state. Without `groups`, that has no shadows."""
-        members = self.members(groups[0], everywhere) if groups else {}
-        pairs = zip(groups, self._shadows, strict=False)
-        shadows = [group.gathered(part, everywhere) for group, part in pairs]
+    def go_back(self) -> None:
+        """Take the weights of the last `confirm` for the best. Their shadows are gone."""
+        self.forget()
+        self.weights, self._buffers = self._confirmed
+
+    def add_unfrozen(self, weights: Mapping[str, Tensor]) -> None:
+        """Call before `weights` change. Those frozen at the best epoch still have their values."""
+        copies: dict[str, Tensor] = {}
+
+        def completed(kept: dict[str, Tensor]) -> dict[str, Tensor]:
+            if not kept or not (new := weights.keys() - kept.keys()):
+                return kept
+            copies.update(_copies({name: weights[name] for name in new - copies.keys()}))
+            return {name: copies[name] for name in new} | kept
+
+        self.weights = completed(self.weights)
+        self._confirmed = completed(self._confirmed[0]), self._confirmed[1]
+        if self._members:
+            self._members["weights"] = completed(self._members["weights"])
+
+    def state(self, with_shadows: bool, everywhere: bool) -> dict[str, Any]:
+        """Its part of the saved state, with the shadows of all ranks on rank 0 or `everywhere`."""
+        members = self.members(everywhere) if with_shadows else {}
+        shadows = [self._gathered(part, everywhere) for part in self._shadows if with_shadows]
         best = {"weights": self.weights, "buffers": self._buffers, "shadows": shadows}
         return {"members": members, "frozen": self._frozen(), "best": best}
 
-    def members(self, group: ShadowGroup, everywhere: bool) -> dict[str, Any]:
+    def members(self, everywhere: bool) -> dict[str, Any]:
         """What `save_members` has kept, gathered from all ranks."""
         if not self._members:
             return {}
-        return self._members | {
-            "shadows": [group.gathered(self._members["shadows"][0], everywhere)]
-        }
+        shadows = self._gathered(self._members["shadows"][0], everywhere)
+        return self._members | {"shadows": [shadows]}
 
     def load(self, state: dict[str, Any], groups: list[ShadowGroup]) -> None:
+        """There are no `groups` once the curve has ended. Rank 0 then takes all that was kept."""
         best = state["best"]
         self.weights, self._buffers = best["weights"], best["buffers"]
-        pairs = zip(groups, best["shadows"], strict=False)
-        self._shadows = [group.local_part(part) for group, part in pairs]
-        self.load_members(state["members"], groups[0])
+        self._shadows = [
+            take(part, groups[number].shard if groups else self._all_or_none())
+            for number, part in enumerate(best["shadows"])
+        ]
+        self.load_members(state["members"], groups[0] if groups else None)
 
-    def load_members(self, members: dict[str, Any], group: ShadowGroup) -> None:
-        self._members = {}
-        if members:
+    def load_members(self, members: dict[str, Any], group: ShadowGroup | None) -> None:
+        self._members, mine = {}, self._all_or_none()
+        if members and group:
             first = sum(fold < group.shard.start for fold in member_folds(group.fold_count))
-            mine = take(members["shadows"][0], slice(first, first + len(_member_rows(group))))
-            self._members = members | {"shadows": [mine]}
+            mine = slice(first, first + len(_member_rows(group)))
+        if members:
+            self._members = members | {"shadows": [take(members["shadows"][0], mine)]}
+
+    def _all_or_none(self) -> slice:
+        return slice(0 if self._ranks.rank else None)
+
+    def _gathered(self, part: dict[str, Any], everywhere: bool) -> dict[str, Any]:
+        return join(self._ranks.gather(part, everywhere))
 
     def _frozen(self) -> dict[str, Tensor]:
         """Sketches of the tensors that the members take from the model."""
@@ -128,10 +152,16 @@ class BestWeights:
 
     @torch.no_grad()
     def restore(self) -> None:
-        parameters, places = self._model.weights, self._model.state_places()
+        model = self._model
+        parameters = dict(model.module.named_parameters()) | model.optimized() | model.weights
+        places = model.state_places()
         for name, value in self.weights.items():
             parameters[name].copy_(value)
         for name, value in self._buffers.items():
+            if name not in places:  # it has become a weight, or is gone
+                if name in parameters:
+                    parameters[name].copy_(value)
+                continue
             table, key = places[name]
             if table[key].shape != value.shape:
                 table[key] = value.to(table[key].device, copy=True)

@@ -5,25 +5,26 @@ belongs to, and decides which shadows suit the model that is being resumed: it m
 weights, the restored best ones, or their average. With any others the state doesn't apply.
 """
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 
 from iacv_torch.blame import raise_unless_the_users
 from iacv_torch.checks.standard import StandardChecks
 from iacv_torch.data.fingerprint import same_data
 from iacv_torch.errors import IACVError
+from iacv_torch.results.recognition import evaluation_with
 from iacv_torch.results.record import Record
 from iacv_torch.run import saved
 from iacv_torch.run.averaged import AveragedModel
-from iacv_torch.run.best import BestWeights
-from iacv_torch.run.saved import State
-from iacv_torch.run.search import Search
+from iacv_torch.run.curve import Curve
+from iacv_torch.run.migrations import FORMAT, State
 from iacv_torch.run.shadows import Shadows
 from iacv_torch.run.training_set import TrainingSet
 from iacv_torch.sandbox.tracked import TrackedModel
 from iacv_torch.settings import Settings
-from iacv_torch.shadows.states import stacks_in, weights_in
+from iacv_torch.shadows.states import optimizer_state_in, stacks_in, weights_in
 
 _OTHER_WEIGHTS = "other weights than the model has now"
+_OTHER_OPTIMIZER = "another optimizer, or another state of this one"
 
 
 @dataclass
@@ -33,25 +34,38 @@ class Checkpointer:
     data: TrainingSet
     shadows: Shadows
     checks: StandardChecks
-    best: BestWeights
     averaged: AveragedModel
-    search: Search
+    _without_optimizer: State | None = None  # a state that was loaded while the optimizer had none
 
-    def state(self, record: Record, everywhere: bool, with_shadows: bool) -> State:
+    def state(self, curves: list[Curve], everywhere: bool, with_shadows: bool) -> State:
+        """`curves` are the run's, and that of any spare folds."""
         average = self.averaged.average()
+        own, *spare = (curve.state(everywhere, with_shadows) for curve in curves)
         return {
-            "format": saved.FORMAT,
+            "format": FORMAT,
             "samples": self.data.source.size,
             "monitor": self.settings.monitor,
-            "record": saved.record_to_state(record),
             "largest_loss": self.checks.blow_up.largest_loss,
+            "largest": asdict(self.model.largest),
             "exposure": self.checks.earlier_training.state(),
             "weights": dict(self.checks.anchor.weights),
             "average": {n: average[n].clone() for n in self.model.weights if n in average},
             **self.shadows.state(everywhere, with_shadows),
-            **self.search.state(everywhere, with_shadows),
-            **self.best.state(self.shadows.groups if with_shadows else [], everywhere),
+            **own,
+            "spare": spare[0] if spare else None,
         }
+
+    def goes_on_from(self, entry: State, with_history: bool) -> bool:
+        """Whether a new fit would need the shadows that `entry` lacks."""
+        record = saved.record_from_state(entry)
+        if not same_data(record.fingerprint, self.data.fingerprint):
+            return False
+        record.model_has = None  # a model without any of its weights is another one
+        return with_history or bool(evaluation_with(record, self.model.trainable()))
+
+    def has_ended_here(self, state: State) -> bool:
+        """Whether `state` is of a curve over these samples that has ended, and so stays ended."""
+        return bool(state["record"]["failure"]) and not self._obstacle(state)
 
     def applies(self, state: State, with_history: bool) -> bool:
         """Whether a new fit goes on with the data and the weights that `state` ended on."""
@@ -59,11 +73,43 @@ class Checkpointer:
         # The settings differ if the new optimizer starts with other options.
         if not with_history and searched != self.shadows.search:
             return False
+        # An ended curve has only its best shadows left, and those without an optimizer.
+        is_new_start = not with_history and not self._has_stepped() and self._at_best(state)
+        if state["record"]["failure"] and not is_new_start:
+            return False
         return bool(state["weights"]) and not self._obstacle(state)
 
-    def load(self, state: State, resumes: bool, with_history: bool) -> Record:
-        """Give each part its state, and return the record to go on with."""
-        record = saved.record_from_state(state)
+    def load(self, state: State, curves: list[Curve], resumes: bool, with_history: bool) -> None:
+        """Give each part its state. There is one of `curves` for each that the state has."""
+        parts = [state, state["spare"]][: len(curves)]
+        record, *_ = records = list(map(saved.record_from_state, parts))
+        self._require_same_run(state, record)
+        record.fingerprint = self.data.fingerprint
+        vars(self.model.largest).update(state["largest"])
+        self.shadows.load_starts(state)
+        if record.plan and not (record.failure and resumes):
+            self._load_shadows(state, records, resumes)
+        for is_spare, (curve, part, own) in enumerate(zip(curves, parts, records, strict=True)):
+            groups = self.shadows.groups_of(bool(is_spare))
+            curve.record = own if with_history else _without_history(own)
+            curve.search.load(part, curve.record, groups)
+            if with_history:
+                curve.best.load(part, groups)
+        if with_history:
+            self.checks.blow_up.resume(state["largest_loss"])
+        record = curves[0].record
+        record.restored, record.stop_reason, record.model_has = False, None, None
+        record.model_has = evaluation_with(record, self.model.weights)
+
+    def catch_up_with_optimizer(self) -> None:
+        """Call before a step. A plain loop may load its optimizer after the IACV state."""
+        state, self._without_optimizer = self._without_optimizer, None
+        if not state or not self._has_stepped():
+            return
+        if self._has_other_optimizer(state) or not self._load_optimizer(state):
+            raise _from_another_run(state, _OTHER_OPTIMIZER)
+
+    def _require_same_run(self, state: State, record: Record) -> None:
         obstacle = self._obstacle(state)
         if obstacle == _OTHER_WEIGHTS and record.searched and record.restored:
             raise IACVError(
@@ -71,61 +117,79 @@ class Checkpointer:
                 "with. Resume from a checkpoint of the last epoch, or start anew with best_params."
             )
         if obstacle:
-            raise IACVError(
-                f"The saved IACV state comes from a run with {obstacle}. {saved.START_AGAIN}"
-            )
-        record.fingerprint = self.data.fingerprint
-        if not record.plan or record.failure:
-            return record
-        if not state["shadows"]:
+            raise _from_another_run(state, obstacle)
+
+    def _load_shadows(self, state: State, records: list[Record], resumes: bool) -> None:
+        """Make the shadows that go with the model's weights."""
+        latest, record = state["shadows"], records[0]
+        at_best = [
+            one for part in (state, state["spare"]) if part for one in part["best"]["shadows"]
+        ]
+        if record.failure:
+            latest = [best | {"averages": {}} for best in at_best]
+        if not latest:
             raise IACVError(
                 f"The saved run was interrupted in the middle of a step, or not on all ranks at "
                 f"once, so it has no shadows. Try an earlier checkpoint. {saved.START_AGAIN}"
             )
-        shadows = state["shadows"]
-        at_latest = saved.holds(self.model, state["weights"])
+        shadows = latest
+        at_latest = not record.failure and saved.holds(self.model, state["weights"])
         if not at_latest and self._at_best(state):
-            pairs = zip(shadows, state["best"]["shadows"], strict=True)
+            pairs = zip(latest, at_best, strict=True)
             shadows = [_at(*pair, state["best"]["weights"]) for pair in pairs]
             record.latest = record.best
-            stays_stopped = resumes and record.out_of_patience(self.settings)
-            if not stays_stopped:
-                record.restarted_at = len(record.history) - 1
+            if not (resumes and record.out_of_patience(self.settings)):  # else it stays stopped
+                for one in records:
+                    one.restarted_at = len(one.history) - 1
         elif not at_latest:
-            shadows = [_at_average(group, state["weights"]) for group in shadows]
-        weights, carried = list(stacks_in(state["shadows"][0])), list(shadows[0]["buffers"])
+            shadows = [_at_average(group, state["weights"]) for group in latest]
+        weights, carried = list(stacks_in(latest[0])), list(shadows[0]["buffers"])
         self.model.track(weights, carried, known_before=True)
         self.checks.anchor.resume()
         self.checks.null_shadow.forget()
         self.checks.earlier_training.resume()
-        self.shadows.resume(record.plan, state["own_starts"])
+        self.shadows.resume([one.plan for one in records if one.plan])
         self.shadows.load(shadows, self.checks.anchor.weights, resumes or self._has_stepped())
-        if not with_history:
-            new = Record(plan=record.plan, fingerprint=record.fingerprint, notes=record.notes)
-            new.searched = [Record(failure=one.failure) for one in record.searched]
-            self.search.load(state, new)
-            return new
-        self.best.load(state, self.shadows.groups)
-        self.search.load(state, record)
-        self.checks.blow_up.resume(state["largest_loss"])
-        record.restored, record.stop_reason = False, None
-        return record
+        # Where the real optimizer starts afresh, the shadows' does too.
+        if self._has_stepped():
+            if not self._load_optimizer(state):
+                raise _from_another_run(state, _OTHER_OPTIMIZER)
+        elif resumes and any(optimizer_state_in(latest[0]).values()):
+            self._without_optimizer = state
+        elif resumes and not self.model.has_optimizer_state:  # it may keep some in its groups
+            self._load_optimizer(state)
+
+    def _load_optimizer(self, state: State) -> bool:
+        return self.shadows.load_optimizer(state["shadows"])
 
     def _has_stepped(self) -> bool:
-        """Whether a new fit goes on with the earlier one's optimizer. A new one may have state."""
+        """Whether the real optimizer goes on from earlier steps. A new one may have state too."""
         states = [one for optimizer in self.model.optimizers for one in optimizer.state.values()]
         return any(state and float(state.get("step", 1)) > 0 for state in states)
+
+    def _has_other_optimizer(self, state: State) -> bool:
+        """Whether the real one has other entries than the saved shadows', or another count."""
+        if not state["shadows"] or not self._has_stepped():
+            return False
+        real = {p: own for one in self.model.optimizers for p, own in one.state.items()}
+        parameters = self.model.optimized()
+        return any(
+            _outline(real.get(parameters[name], {})) != _outline(entries)
+            for name, entries in optimizer_state_in(state["shadows"][0]).items()
+            if name in parameters
+        )
 
     def _obstacle(self, state: State) -> str | None:
         """What the saved run had that this one lacks, as words for a message."""
         size, fingerprint = self.data.source.size, self._fingerprint_like(state)
         if other := saved.difference(state, self.settings, size, fingerprint):
             return other
-        if saved.holds(self.model, state["weights"]) or self._at_best(state):
+        if state["record"]["failure"]:  # the model has gone on without its shadows
             return None
-        if state["average"] and saved.holds(self.model, state["average"]):
-            return None
-        return _OTHER_WEIGHTS
+        is_averaged = bool(state["average"]) and saved.holds(self.model, state["average"])
+        if not (saved.holds(self.model, state["weights"]) or self._at_best(state) or is_averaged):
+            return _OTHER_WEIGHTS
+        return _OTHER_OPTIMIZER if self._has_other_optimizer(state) else None
 
     def _fingerprint_like(self, state: State) -> list[float]:
         """This data set's, computed as the state's was."""
@@ -140,6 +204,27 @@ class Checkpointer:
 
     def _at_best(self, state: State) -> bool:
         return bool(state["best"]["shadows"]) and saved.holds(self.model, state["best"]["weights"])
+
+
+def _from_another_run(state: State, obstacle: str) -> IACVError:
+    where = f" in {state['read']}" if "read" in state else ""
+    return IACVError(
+        f"The saved IACV state{where} comes from a run with {obstacle}. {saved.START_AGAIN}"
+    )
+
+
+def _outline(entries: State) -> tuple[set[str], float]:
+    """The keys of one weight's optimizer state, and its count of steps."""
+    keys = {key for key, value in entries.items() if value is not None}
+    return keys, float(entries.get("step", 0))
+
+
+def _without_history(record: Record) -> Record:
+    """The record for a new fit that goes on with the same shadows."""
+    searched = [Record(failure=one.failure) for one in record.searched]
+    return Record(
+        plan=record.plan, fingerprint=record.fingerprint, notes=record.notes, searched=searched
+    )
 
 
 def _at(latest: State, best: State, weights: State) -> State:

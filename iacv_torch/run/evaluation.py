@@ -40,43 +40,49 @@ class Evaluation:
 class Evaluator:
     """All ranks call it together, and inside `isolated`."""
 
-    def __init__(
-        self, engines: EngineChoice, checks: Checks, settings: Settings, ranks: Ranks
-    ) -> None:
-        self._engines, self._checks, self._settings, self._ranks = engines, checks, settings, ranks
+    def __init__(self, engines: EngineChoice, settings: Settings, ranks: Ranks) -> None:
+        self._engines, self._settings, self._ranks = engines, settings, ranks
         self._sandbox, self._model = engines.reruns.sandbox, engines.reruns.model
         self._pool: Pool | None = None
 
     def __call__(
-        self, step: Step, stacks: list[ShadowStack], record: Record, epoch: int, counts: bool
+        self,
+        step: Step,
+        stacks: list[ShadowStack],
+        record: Record,
+        checks: Checks | None = None,
+        epoch: int = 0,
+        counts: bool = False,
     ) -> Evaluation:
-        """Score this rank's `stacks`, one for each group. The `record` is not changed."""
-        sheets = self._scored(step, stacks)
-        sheet = sheets[stacks[0].plan.name]
+        """Score this rank's `stacks`: those of one setting's folds, and of any audit of them.
+
+        Any `checks` see the scores, with `epoch` and `counts`. The `record` is not changed.
+        """
+        sheet, *_ = sheets = self._scored(step, stacks)
+        audit = [
+            one for one, s in zip(sheets, stacks, strict=True) if s.plan.name.endswith("audit")
+        ]
         pool, held_out, train_loss = self._pooled(sheet)
-        scores = Scores(
-            self._engines.engine,
-            step,
-            record,
-            epoch,
-            counts,
-            loo_loss=pool.mean(held_out),
-            train_loss=train_loss,
-            audit_error=_audit_error(pool, held_out, sheets.get("audit")),
-            scored_as=self._scored_as(sheet.batches, pool),
-        )
-        restarts = self._checks.run(lambda check: check.at_evaluation(scores))
+        audit_error = _audit_error(pool, held_out, audit[0]) if audit else None
+        restarts = False
+        if checks:
+            scores = Scores(
+                self._engines.engine,
+                step,
+                record,
+                epoch,
+                counts,
+                loo_loss=pool.mean(held_out),
+                train_loss=train_loss,
+                audit_error=audit_error,
+                scored_as=self._scored_as(sheet.batches, pool),
+            )
+            restarts = checks.run(lambda check: check.at_evaluation(scores))
         found = self._described(sheet, pool, held_out, train_loss, record)
-        if scores.audit_error is not None:
-            found.values["audit_error"] = scores.audit_error
+        if audit_error is not None:
+            found.values["audit_error"] = audit_error
         found.restarts = restarts
         return found
-
-    def unchecked(self, step: Step, stack: ShadowStack, record: Record) -> Evaluation:
-        """Score another setting of a search, once the user's own has passed the checks."""
-        sheet = self._scored(step, [stack])[stack.plan.name]
-        pool, held_out, train_loss = self._pooled(sheet)
-        return self._described(sheet, pool, held_out, train_loss, record)
 
     def isolated(self) -> AbstractContextManager[Any]:
         return self._sandbox.isolated(*self._engines.reruns.data.roots)
@@ -106,20 +112,20 @@ class Evaluator:
         }
         return Evaluation(values, samples, self._scored_as(sheet.batches, pool))
 
-    def _scored(self, step: Step, stacks: list[ShadowStack]) -> dict[str, Scoresheet]:
-        """The batches of all ranks, by the name of their group."""
+    def _scored(self, step: Step, stacks: list[ShadowStack]) -> list[Scoresheet]:
+        """The batches of all ranks, for each stack."""
         ranks, model = self._ranks, self._model
         if ranks.count > 1:  # the model that the user gets has rank 0's buffers
             first = ranks.gather(model.buffer_values())[0]
             for (table, key), value in zip(model.carried.values(), first, strict=True):
                 self._sandbox.put((table, key), value.to(table[key].device))
-        # Only the group that gives the curve needs predictions.
-        sheets = {stack.plan.name: Scoresheet({}, room=0) for stack in stacks}
         room = self._settings.max_memory / _SHARE_FOR_PREDICTIONS / self._engines.reruns.data.size
         room *= self._settings.keeps_predictions / (1 + len(self._settings.search))
-        sheets[stacks[0].plan.name] = Scoresheet(self._settings.metrics, room)
-        for stack in stacks:
-            self._fill(sheets[stack.plan.name], step, stack, room)
+        # Only the group that gives the curve needs predictions.
+        sheets = [Scoresheet(self._settings.metrics, room)]
+        sheets += [Scoresheet({}, room=0) for _ in stacks[1:]]
+        for sheet, stack in zip(sheets, stacks, strict=True):
+            self._fill(sheet, step, stack, room)
         return sheets
 
     def _fill(self, sheet: Scoresheet, step: Step, stack: ShadowStack, room: float) -> None:
@@ -157,10 +163,8 @@ class Evaluator:
         }
 
 
-def _audit_error(pool: Pool, held_out: Tensor, audit: Scoresheet | None) -> float | None:
+def _audit_error(pool: Pool, held_out: Tensor, audit: Scoresheet) -> float:
     """How far the held-out loss of the audited samples is from the audit's, relative to that."""
-    if not audit:
-        return None
     audited = Pool(audit.batches)
     exact = audited.mean(audited.values([batch.held_out for batch in audit.batches]))
     ours = pool.mean(held_out, among=torch.isin(pool.indices, audited.indices))

@@ -3,13 +3,21 @@
 Users' checkpoints and schedulers monitor these keys, so they must not change.
 """
 
+import math
 import re
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 from torch import Tensor
 
 from iacv_torch.results.record import Row
+
+# Where early stopping, checkpoints and schedulers keep scores, in Lightning and the others.
+_REMEMBERED = {
+    *("best_score", "best_model_score", "kth_value", "best_k_models"),
+    *("best", "best_metric", "dynamic_threshold_"),
+}
 
 
 def logged_values(row: Row, prefix: str) -> dict[str, float]:
@@ -23,6 +31,37 @@ def flat_values(row: Row, prefix: str) -> dict[str, float]:
     start = "" if prefix == "iacv" else f"{prefix}_"
     values = logged_values(row, prefix)
     return {start + key.removeprefix(f"{prefix}/"): value for key, value in values.items()}
+
+
+@dataclass(frozen=True)
+class Rescoring:
+    """The history under the folds that a run has given up, and under those that it goes on with.
+
+    Fewer folds give a higher loss. A monitor that remembers its best value would take that step for
+    a turn of the curve, so it is given the new folds' value for the same evaluation.
+    """
+
+    old: list[Row]
+    new: list[Row]
+
+    def apply(self, monitor: Any, key: str) -> None:
+        """Update what a trainer's object remembers of the value that it knows as `key`."""
+        names = [name for name in (self.old[0] if self.old else ()) if key.endswith(name)]
+        if not names:
+            return
+        name = max(names, key=len)
+        for attribute in _REMEMBERED & vars(monitor).keys():
+            known = getattr(monitor, attribute)
+            if isinstance(known, dict):
+                known.update({at: self._moved(value, name) for at, value in known.items()})
+            elif known is not None:
+                setattr(monitor, attribute, self._moved(known, name))
+
+    def _moved(self, value: Any, name: str) -> Any:
+        pairs = [(old[name], new[name]) for old, new in zip(self.old, self.new, strict=True)]
+        pairs = [pair for pair in pairs if math.isfinite(sum(pair))]
+        old, new = min(pairs, key=lambda pair: abs(pair[0] - float(value)), default=(0, 0))
+        return value - old + new
 
 
 def lay_out_charts(writer: Any, estimates: Mapping[str, str]) -> None:

@@ -22,6 +22,33 @@ def first_line(record: Record, weights: int, ranks: int, averaged: str, why: str
     )
 
 
+def spare_line(spare: Plan) -> str:
+    return f"In case the frozen weights are trained later, {spare.count} spare folds run too."
+
+
+def switch_line(record: Record, steps: int, before: str) -> str:
+    assert record.plan
+    return (
+        f"IACV goes on with its {record.plan.count} spare folds after {steps} steps, since "
+        f"{before} has become too costly. The whole history is now the {record.estimate} loss."
+    )
+
+
+def ending_line(record: Record, settings: Settings, steps: int, can_restore: bool) -> str:
+    """The warning that the curve has ended, with what follows from that."""
+    what = "Its values are NaN from here on."
+    if settings.patience is not None:
+        what = "The run stops here, on its last weights."
+    if can_restore:
+        what = f"The run stops here, and ends on the weights of epoch {record.chosen['epoch']}."
+    return f"IACV has stopped tracking after {steps} steps. {what} {record.failure}"
+
+
+def stays_stopped_line(record: Record, settings: Settings) -> str:
+    way_out = "Train from the start" if record.failure else "To train on, raise patience"
+    return f"IACV: this run stays stopped, since {record.out_of_patience(settings)}. {way_out}."
+
+
 def search_caveats(training: Training, settings: Settings) -> list[str]:
     """What the trainer does for the real model, and a user may take to hold for the winner."""
     found = []

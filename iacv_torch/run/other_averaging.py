@@ -1,6 +1,7 @@
 """Finds weight averaging that a front end can't follow, by its names and by what it holds.
 
-It is a guess, and only ever leads to a warning: such an average may overwrite the restored weights.
+It is a guess. A callback that averages usually loads its average at the end, over any restored
+weights. An average on the module may well be a teacher, and only leads to a warning.
 """
 
 import re
@@ -19,10 +20,10 @@ _ATTRIBUTE = re.compile(
 )
 
 
-def other_averagers(module: nn.Module, optimizer: Optimizer, callbacks: list[Any]) -> list[Any]:
-    """Those of the user's objects, and of the module's, that seem to average weights."""
+def averaging_among(objects: list[Any], module: nn.Module) -> list[Any]:
+    """Those of the user's `objects`, such as callbacks, that seem to average weights."""
     found = []
-    for user in (*callbacks, optimizer):
+    for user in objects:
         holds_one = any(
             _ATTRIBUTE.search(name) or isinstance(value, AveragedModel) or _is_named(value)
             for name, value in vars(user).items()
@@ -30,6 +31,12 @@ def other_averagers(module: nn.Module, optimizer: Optimizer, callbacks: list[Any
         )
         if holds_one or _is_named(user):
             found.append(user)
+    return found
+
+
+def other_averagers(module: nn.Module, optimizer: Optimizer, callbacks: list[Any]) -> list[Any]:
+    """Those of the user's objects, and of the module's, that seem to average weights."""
+    found = averaging_among([*callbacks, optimizer], module)
     trained = {p for group in optimizer.param_groups for p in group["params"]}
     for layer in module.modules():
         for value in (*layer.children(), *vars(layer).values()):

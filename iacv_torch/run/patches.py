@@ -29,6 +29,14 @@ class Patches:
         wrapped = _Wrapped(target, name, then_act)
         self._undo.append(wrapped.remove)
 
+    def hide_from_pickles(self, target: Any) -> None:
+        """Have `target` pickled as it would be without any `wrap`."""
+
+        def state(method: Callable[[], Any] | None) -> dict[str, Any]:
+            return _without_wrappers(method() if method else vars(target))
+
+        self.wrap(target, "__getstate__", state)
+
     def on_undo(self, action: Callable[[], None]) -> None:
         self._undo.append(action)
 
@@ -41,7 +49,7 @@ class Patches:
             self._undo.pop()()
 
 
-def without_wrappers(attributes: dict[str, Any]) -> dict[str, Any]:
+def _without_wrappers(attributes: dict[str, Any]) -> dict[str, Any]:
     """An object's attributes as they would be without any `Patches.wrap`, for pickling it."""
     plain = dict(attributes)
     for name in attributes:
@@ -58,7 +66,9 @@ class _Wrapped:
 
     def __init__(self, target: Any, name: str, wrapper: Callable[..., Any]) -> None:
         self._target, self._name, self._wrapper = target, name, wrapper
-        self.inner, self.was_set = getattr(target, name), name in vars(target)
+        is_optional = name == "__getstate__"  # objects lack it before Python 3.11
+        self.inner: Any = getattr(target, name, None) if is_optional else getattr(target, name)
+        self.was_set = name in vars(target)
         self.active = True
         setattr(target, name, self)
 

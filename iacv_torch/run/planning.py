@@ -2,6 +2,10 @@
 
 The engine says how many folds it can afford, and under which rule. All else follows from the user's
 arguments and from the targets, so both engines deal the samples alike.
+
+A head on a frozen backbone can afford many folds, and the whole network can't. Shadows can't be
+made later, and nothing says whether the backbone will be unfrozen. So such a run also gets three
+*spare folds*, which cost little while it stays frozen.
 """
 
 from __future__ import annotations
@@ -44,7 +48,7 @@ def fewest_shadows(settings: Settings, rows: Tensor) -> tuple[int, int]:
 
 
 class Planner:
-    """Makes one plan, from the engine's `readings` of the first update."""
+    """Makes the plans of one run, from the engine's `readings` of the first update."""
 
     def __init__(
         self, engines: EngineChoice, data: TrainingSet, readings: list[Any], memory: ShadowMemory
@@ -56,12 +60,32 @@ class Planner:
         self._groups = _groups_among(self._settings, self._rows)
         self._ranking_metric = ranking_metric(self._settings.metrics)
 
-    def plan(self, search: tuple[Options, ...]) -> Plan:
+    def plans(self, search: tuple[Options, ...]) -> list[Plan]:
+        """The run's plan, and that of its spare folds if it needs any."""
+        plan = self._plan(search)
+        if self._may_outgrow(plan):
+            self._memory = replace(self._memory, spare=FEWEST_FOLDS)
+            plan = self._plan(search)
+        if self._may_outgrow(plan):
+            return [plan, self._plan(search, most=FEWEST_FOLDS)]
+        return [plan]
+
+    def _may_outgrow(self, plan: Plan) -> bool:
+        """Whether "auto" has taken more folds than it could keep if all weights were trained."""
+        model, folds = self._memory.model, self._settings.folds
+        is_auto = isinstance(folds, str) and folds == "auto"
+        if not is_auto or plan.count <= _fewest_folds(self._settings):
+            return False
+        if not model.frozen_count:
+            return False
+        return self._engine.is_too_costly(self._readings, self._memory, plan.count, unfrozen=True)
+
+    def _plan(self, search: tuple[Options, ...], most: int | None = None) -> Plan:
         settings, folds = self._settings, self._settings.folds
         if isinstance(folds, Splits):
             fold_ids, unused = self._split(folds)
         else:
-            fold_ids = torch.full((self._size,), -1).index_copy_(0, self._rows, self._dealt())
+            fold_ids = torch.full((self._size,), -1).index_copy_(0, self._rows, self._dealt(most))
             unused = None
         count = int(fold_ids.max()) + 1
         plan = Plan(
@@ -105,8 +129,8 @@ class Planner:
             targets = found.values if found else None
             return splits.assign(self._rows, self._size, targets, self._settings.groups)
 
-    def _dealt(self) -> Tensor:
-        """The fold of each sample that the loader draws."""
+    def _dealt(self, most: int | None) -> Tensor:
+        """The fold of each sample that the loader draws. "auto" takes up to `most`, if given."""
         folds, samples = self._settings.folds, len(self._rows)
         if isinstance(folds, Tensor):
             return numbered(folds[self._rows])
@@ -114,7 +138,7 @@ class Planner:
             return self._deal(folds, None)
         if folds == "loo":
             return torch.arange(samples)
-        count = self._affordable_count()
+        count = most or self._affordable_count()
         if self._ranking_metric:
             return self._dealt_for_ranking(count)
         return self._deal(count, self._classes if count < samples else None)

@@ -8,18 +8,20 @@ checked, and just afterwards the shadows take their step.
         │                          │               │
         └──────────▶ ENDED ◀───────┴───────────────┘
 
-While it is starting, an error refuses the run. Later, an error ends the curve with a warning, and
-the training goes on. Under DDP all ranks call every method, and so change phase together.
+While it is starting, an error refuses the run. Later, an error ends the curve with a warning. With
+`patience` the front end then stops the training, and `finish` restores the best weights from before
+the fault. Under DDP all ranks call every method, and so change phase together.
 """
 
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from dataclasses import replace
 from enum import Enum, auto
-from functools import partial
 from typing import Any, TypeVar
 
 import torch
+from torch.optim import Optimizer
 
 from iacv_torch._torch import without_vmap_warnings
 from iacv_torch.blame import explained, is_our_bug, is_strict
@@ -30,19 +32,20 @@ from iacv_torch.checks.support import check_model
 from iacv_torch.data.indexing import as_index_tensor
 from iacv_torch.engines.choice import EngineChoice
 from iacv_torch.engines.protocol import Rehearsal, StepReading
-from iacv_torch.errors import IACVError, IACVWarning, NotFinite, Untraceable
-from iacv_torch.results.record import Record, Row, with_metric_columns
+from iacv_torch.errors import IACVError, IACVWarning, NotFinite, Untraceable, was_found_late
+from iacv_torch.intervals import GrowingIntervals
+from iacv_torch.results.recognition import sketches_of
+from iacv_torch.results.record import Record, Row
 from iacv_torch.results.summary import closing_line
 from iacv_torch.run import messages
 from iacv_torch.run.averaged import AveragedModel
-from iacv_torch.run.best import BestWeights
 from iacv_torch.run.checkpoints import Checkpointer
-from iacv_torch.run.evaluation import Evaluation, Evaluator
+from iacv_torch.run.curve import Moment
+from iacv_torch.run.curves import Curves
 from iacv_torch.run.hooks import UpdateHooks
 from iacv_torch.run.noted import Noted, NotedBatches, NotedStep
 from iacv_torch.run.reading import UpdateReader
-from iacv_torch.run.saved import State, current
-from iacv_torch.run.search import Search
+from iacv_torch.run.saved import State, current, is_entry
 from iacv_torch.run.shadows import Gradients, Shadows
 from iacv_torch.run.stopwatch import Stopwatch
 from iacv_torch.run.training import Batch, Training
@@ -52,8 +55,8 @@ from iacv_torch.sandbox.sandbox import Sandbox
 from iacv_torch.sandbox.tracked import TrackedModel
 from iacv_torch.settings import Settings
 from iacv_torch.shadows.clipping import Clipping
-from iacv_torch.shadows.groups import ShadowStack
 from iacv_torch.shadows.ranks import Ranks
+from iacv_torch.shadows.schedule_free import is_schedule_free
 from iacv_torch.step.outputs import Step
 from iacv_torch.step.rerun import Reruns
 
@@ -83,12 +86,13 @@ class Run:
         self._hooks = UpdateHooks(model.optimizers, self._before_update, self._after_update)
         self._step: Step | None = None  # the latest that gave a loss
         self._open: tuple[NotedStep, ExitStack] | None = None  # a step without a loss so far
-        self.phase, self.record = Phase.STARTING, Record()
+        self.phase = Phase.STARTING
         self.steps, self.epoch = 0, -1
-        self._is_epoch_of_best = False  # whether the best weights are the present ones
+        self.is_sequel = False  # whether it has taken over from another in the middle of a fit
+        self._trainer_lead = 0  # of the trainer's count of steps over ours
+        self._thorough_updates = GrowingIntervals()  # at which the costly checks run too
         with self._guarded():
             self._data = data = TrainingSet(sandbox, ranks, training, settings)
-            self.record.fingerprint = data.fingerprint
             reruns = Reruns(sandbox, data.source, slack=_slack(settings))
             self._engines = engines = EngineChoice(reruns, settings, data.layout)
             self._batches = NotedBatches(engines, ranks)
@@ -99,20 +103,26 @@ class Run:
                 engines, settings, ranks, known, self._shadows.are_on_host
             )
             self._reader = UpdateReader(engines, checks, ranks)
-            self._evaluator = Evaluator(engines, checks, settings, ranks)
-            new_keeper = partial(BestWeights, model, settings, ranks)
-            self._best = new_keeper()
-            self._search = Search(self._shadows, checks.blow_up, settings, ranks, new_keeper)
-            parts = data, self._shadows, checks, self._best, self._averaged, self._search
+            self._curves = Curves(engines, self._shadows, checks, settings, ranks)
+            self.record.fingerprint = data.fingerprint
+            parts = data, self._shadows, checks, self._averaged
             self._checkpointer = Checkpointer(model, settings, *parts)
         if training.averaging:
             training.averaging.connect(self._before_averaging, self._begin_statistics_pass)
         for caveat in (*training.caveats, *messages.search_caveats(training, settings)):
             self._warn(caveat)
 
+    @property
+    def record(self) -> Record:
+        return self._curves.own.record
+
     def batch(self, batch: Batch) -> Any:
         """Take the real step, note it for the coming update, and return its output."""
-        self.epoch, self._is_epoch_of_best = batch.epoch, False
+        self.epoch = batch.epoch
+        self._curves.leave_epoch_of_best()
+        if self.phase is Phase.STARTING:
+            with self._guarded():
+                self._checkpointer.catch_up_with_optimizer()
         if self._hooks.recover():
             self._batches.forget()
         self._hooks.stay_last()
@@ -122,6 +132,7 @@ class Run:
                 if self._data.renew(batch):
                     self._engines.rebuild(self._data.layout)
         if self.phase is Phase.ENDED:
+            self._keep_what_may_train()
             return batch.take_step()
         real = None
         with self._stopwatch.counting(), self._batches.keeping_errors():
@@ -162,6 +173,24 @@ class Run:
             with self._guarded():
                 raise error
 
+    def with_optimizers(self, optimizers: tuple[Optimizer, ...]) -> "Run":
+        """Return the run that goes on under other optimizers, as if resumed. Call between updates.
+
+        If there can be none, the curve ends, and this run is returned.
+        """
+        if self.phase is Phase.ENDED or optimizers == self._training.optimizers:
+            return self
+        with self._guarded():
+            if self._settings.search:
+                raise IACVError("The optimizer was replaced, and a search is of one optimizer.")
+            training = replace(self._training, optimizers=optimizers, caveats=())
+            sequel = Run(training, self._settings)
+            sequel.load(self.save(everywhere=True))
+            sequel.is_sequel = self.phase is not Phase.STARTING or self.is_sequel
+            self.close()
+            return sequel
+        return self
+
     def skip_update(self) -> None:
         """Drop any batches since the last update, whose own was skipped, as by a GradScaler."""
         self._batches.forget()
@@ -174,7 +203,7 @@ class Run:
         self._refuse_an_unfinished_update()
         if self.phase in (Phase.STARTING, Phase.ENDED):
             return None
-        row = None
+        row, self._trainer_lead = None, step - self.steps
         with self._guarded():
             row = self._evaluate(step, epoch, counts)
         self.record.slowdown = self._stopwatch.slowdown()
@@ -184,7 +213,7 @@ class Run:
     def end_epoch(self) -> None:
         """Call after the user's hooks, which may compute buffers from the weights just scored."""
         self._keep_late_buffers()
-        self._is_epoch_of_best = False
+        self._curves.leave_epoch_of_best()
 
     def finish(
         self, stopped: bool, restoring: Callable[[Row], AbstractContextManager[Any]] = nullcontext
@@ -198,15 +227,19 @@ class Run:
         if settings.restores and self.phase is not Phase.ENDED:
             with self._guarded():
                 self._checks.pruning.check()
-        record.stop_reason = record.out_of_patience(settings) if stopped else None
-        record.restored = settings.restores and bool(self._best.weights)
         self.end_epoch()
+        if not self._can_restore():
+            self._evaluate_last_weights()
+        record.stop_reason = record.out_of_patience(settings) if stopped else None
+        record.restored = self._can_restore()
         self._let_go()
         if record.restored:
+            record.model_has = "best"
             with restoring(record.chosen), undisturbed(), self._averaged.restoring():
-                self._best.restore()
+                self._checks.pruning.undo()
+                self._curves.own.best.restore()
         self._checks.earlier_training.note()
-        if settings.patience is not None and record.best_index is not None and not record.failure:
+        if settings.patience is not None and record.best_index is not None:
             self._say(closing_line(record, settings))
 
     def close(self) -> None:
@@ -225,8 +258,12 @@ class Run:
         is_whole = interrupted is None or self._ranks.count == 1
         if not is_whole and isinstance(interrupted, SystemExit | KeyboardInterrupt):
             is_whole = self._ranks.all_arrive(f"interrupted at {self.steps}")
-        state = self._checkpointer.state(self.record, everywhere, is_whole)
+        state = self._checkpointer.state(list(self._curves), everywhere, is_whole)
         return state | {"at": [self.steps, self.epoch]}
+
+    def save_alone(self) -> State:
+        """As `save`, for a caller on one rank. With several ranks the state has no shadows."""
+        return self.save(interrupted=InterruptedError())
 
     def load(self, state: State, resumes: bool = True, with_history: bool = True) -> None:
         """Go on from a saved state, whose model and optimizer have been loaded.
@@ -236,12 +273,21 @@ class Run:
         """
         with self._guarded():
             state = current(state)
+            if is_entry(state):
+                if resumes or self._checkpointer.goes_on_from(state, with_history):
+                    raise IACVError(
+                        f"IACV can't go on with this run. {state['record']['withheld']} To train "
+                        "these weights further all the same, remove the callback."
+                    )
+                return
+            resumes = resumes or (with_history and self._checkpointer.has_ended_here(state))
             if not resumes and not self._checkpointer.applies(state, with_history):
                 data = Data(state["samples"], state["record"]["fingerprint"])
                 self._checks.earlier_training.recall(data, state["exposure"])
                 return
             notes = self.record.notes
-            self.record = self._checkpointer.load(state, resumes, with_history)
+            self._curves.reset(has_spare=bool(state["spare"]))
+            self._checkpointer.load(state, list(self._curves), resumes, with_history)
             for note in notes:
                 self.record.note(note)
             self._batches.watch_new_state()
@@ -267,12 +313,13 @@ class Run:
             else:
                 noted = self._batches.take()
                 update, gradients = self._on_either_engine(lambda: self._gradients(noted))
-                if self.phase is Phase.STARTING and self._shadows.reserved:
+                if self.phase is Phase.STARTING and self._shadows.reserved and not self.is_sequel:
                     self._announce()
-                self._best.add_unfrozen()
-                self._search.add_unfrozen()
+                self._curves.add_unfrozen(self._model.weights)
                 with self._ranks.together():
                     self._checks.run(lambda check: check.before_step(update))
+                if self._thorough_updates.is_due():
+                    self._curves.confirm()
                 self._shadows.prepare_step(gradients, update, self._averaged.repeats_last_step)
                 self._hooks.begin_update()
         self._pass_on_warnings()
@@ -299,13 +346,23 @@ class Run:
     def _prepare_shadows(self, noted: Noted, readings: Sequence[StepReading], clips: bool) -> None:
         self._batches.share_edits(noted.steps)
         self._step = noted.steps[-1].step if noted.steps else self._step
+        if self._shadows.have_outgrown(readings, clips):
+            self._take_spare()
         self._shadows.make_room(readings, clips)
-        self.record.plan, self.record.reserved = self._shadows.plan, self._shadows.reserved
-        if self.record.plan and not self.record.searched:
-            self.record.searched = [Record() for _ in self.record.plan.search]
+        self._curves.note_plans()
+
+    def _take_spare(self) -> None:
+        before = self.record.estimate
+        self._training.rescore(self._curves.take_spare())
+        self._say(messages.switch_line(self.record, self.steps, before))
+
+    def _keep_what_may_train(self) -> None:
+        """Once the curve has ended, no update says which weights begin to train."""
+        if self.record.failure and self.record.best:
+            self._curves.add_unfrozen(self._model.trainable())
 
     def _after_update(self, was_followed: bool) -> None:
-        self.steps += 1
+        self.steps, self.record.model_has = self.steps + 1, None
         if self.phase is Phase.ENDED or not was_followed:
             return
         with self._guarded():
@@ -318,6 +375,7 @@ class Run:
             self.phase = Phase.FOLLOWING
 
     def _before_averaging(self) -> None:
+        self.record.model_has = None
         if self.phase is not Phase.ENDED:
             with self._guarded():
                 self._checks.anchor.check()
@@ -333,53 +391,46 @@ class Run:
     # An evaluation
 
     def _evaluate(self, number: int, epoch: int, counts: bool) -> Row:
-        record, groups, step = self.record, self._shadows.groups, self._step
+        step, first = self._step, self._shadows.groups[0]
         assert step
         with self._ranks.together():
-            self._checks.run(lambda check: check.before_evaluation(step, groups[0].stack()))
+            self._checks.run(lambda check: check.before_evaluation(step, first.stack()))
         if self._data.has_changed(thorough=self._engines.engine.keeps_samples()):
             self._engines.engine.forget_samples()
-        with self._averaged.for_scoring(groups) as stacks:
-            stacks = [group.for_scoring(one) for group, one in zip(groups, stacks, strict=True)]
-            found = self._on_either_engine(lambda: self._scores(step, stacks, epoch, counts))
-            when = {"step": number, "epoch": epoch}
-            rows = {n: with_metric_columns(when | one.values) for n, one in found.items()}
-            leader = self._search.leader(rows)
-            # Only the user's own setting is audited.
-            row = rows[0] | rows[leader] | {"setting": leader} if record.searched else rows[0]
-            if found[0].restarts:
-                record.start_afresh()
-                self._best.forget()
-                self._search.forget()
-            if counts and record.searched:
-                winner = self._search.add(record, row, rows, found, stacks)
-                if winner and self._settings.restores:
-                    self._best.save_model(winner.centre)
-                    self._is_epoch_of_best = leader == 0
-            elif counts and record.add(row, found[0].samples, found[0].scored_as, self._settings):
-                self._best.save(groups, stacks, record.reserved)
-                self._is_epoch_of_best = True
+        # Under a schedule-free optimizer, the user may leave the model in either mode.
+        is_free = is_schedule_free(self._model.optimizer)
+        now = Moment(number, epoch, counts, [sketches_of(self._model.weights)] if is_free else [])
+        row = self._on_either_engine(lambda: self._score_and_enter(step, now))
         self._tell_of_drop_outs()
         return row
 
-    def _scores(
-        self, step: Step, stacks: list[ShadowStack], epoch: int, counts: bool
-    ) -> dict[int, Evaluation]:
-        """Score each setting that is still in the running, by its number. The user's own is 0."""
-        own = [stack for stack in stacks if not stack.plan.setting]
-        with self._evaluator.isolated():
-            found = self._evaluator(step, own, self.record, epoch, counts)
-            return {0: found} | self._search.scores(
-                self._evaluator, step, stacks, self.record, found
-            )
+    def _score_and_enter(self, step: Step, now: Moment) -> Row:
+        groups = self._shadows.groups
+        with self._averaged.for_scoring(groups) as averaged:
+            now = replace(now, weights=[sketches_of(self._model.weights), *now.weights])
+            stacks = {g: g.for_scoring(stack) for g, stack in zip(groups, averaged, strict=True)}
+            return self._curves.evaluate(step, stacks, now)
+
+    def _evaluate_last_weights(self) -> None:
+        """Hold an evaluation of the weights that the run ends on, if it has trained since one."""
+        if self.phase in (Phase.STARTING, Phase.ENDED) or self.record.model_has:
+            return
+        if self.is_mid_update or self._ranks.any(not self._checks.anchor.holds()):
+            return  # or other weights have been loaded
+        with self._guarded():
+            self._evaluate(self.steps + self._trainer_lead, self.epoch, counts=False)
+        self._pass_on_warnings()
+
+    def _can_restore(self) -> bool:
+        return self._settings.restores and bool(self._curves.own.best.weights)
 
     def _tell_of_drop_outs(self) -> None:
-        for text in self._search.note_drop_outs(self.record):
+        for text in self._curves.note_drop_outs():
             self._say(text)
 
     def _keep_late_buffers(self) -> None:
-        if self._is_epoch_of_best and not self._averaged.extra_copies:
-            self._best.save_buffers()
+        if not self._averaged.extra_copies:
+            self._curves.keep_late_buffers()
 
     def _rehearse(self) -> None:
         """Evaluate once now, so that what can't be scored is refused at the first step."""
@@ -387,8 +438,9 @@ class Run:
         stack, monitor = self._shadows.groups[0].stack(), self._settings.monitor
         if not self._shadows.have_moved:
             stack = Rehearsal(**vars(stack))
-        with self._evaluator.isolated():
-            found = self._evaluator(self._step, [stack], self.record, self.epoch, counts=False)
+        evaluator = self._curves.own.evaluator
+        with evaluator.isolated():
+            found = evaluator(self._step, [stack], self.record, self._checks, self.epoch)
         if monitor != "loss" and monitor not in found.values["metrics"]:
             raise IACVError(
                 f"The metric {monitor} gives several values. Monitor one that gives one."
@@ -400,6 +452,8 @@ class Run:
         record.copies = self._data.census.share_of_copies(record.plan.fold_ids)
         details = self._ranks.count, self._averaged.describe(), engines.reason
         line = messages.first_line(record, self._model.weight_count, *details)
+        for spare in self._shadows.plans[1:]:
+            line += f" {messages.spare_line(spare)}"
         self._say(f"{line} To save time, {engines.advice}." if engines.advice else line)
         few = messages.too_few_scored(record.plan, len(self._data.source.rows))
         if few and self._settings.patience:
@@ -416,12 +470,15 @@ class Run:
         try:
             return action()
         except Untraceable as error:
+            # Under `refit`, each shadow would run the frozen part for itself.
+            if self._curves.spare and self._shadows.have_moved and self._settings.method == "auto":
+                self._take_spare()
             warning = self._shadows.fall_back(error)
-        self.record.plan = self._shadows.plan
+        self._curves.note_plans()
         if warning:
             self._engines.warnings.append(warning)
         result = action()
-        if self.phase is not Phase.STARTING:
+        if self.phase is not Phase.STARTING or self.is_sequel:
             reason = self._engines.reason
             self._say(f"IACV goes on with the refit engine after {self.steps} steps. {reason}")
         return result
@@ -440,31 +497,34 @@ class Run:
         except Exception as error:
             explanation = explained(error)
             # A resumed run may have more shadows than the engine that it now needs can take.
-            has_outgrown = bool(self.record.history) and isinstance(error.__cause__, Untraceable)
-            is_soft = (
-                self.phase is not Phase.STARTING or has_outgrown or isinstance(error, NotFinite)
-            )
+            has_outgrown = isinstance(error.__cause__, Untraceable) and self._has_history()
+            is_under_way = self.phase is not Phase.STARTING or self.is_sequel
+            is_soft = is_under_way or has_outgrown or isinstance(error, NotFinite)
             if is_soft and not (is_strict() and is_our_bug(error)):
                 # Pruning trips other checks, whose words would mislead.
-                pruned = self.phase is not Phase.STARTING and self._checks.pruning.cause()
-                self._fail(pruned or str(explanation))
+                pruned = is_under_way and self._checks.pruning.cause()
+                self._fail(pruned or str(explanation), was_found_late(error))
                 return
             self._let_go()
             if explanation is error:
                 raise
             raise explanation from error
 
-    def _fail(self, cause: str) -> None:
+    def _has_history(self) -> bool:
+        return hasattr(self, "_curves") and bool(self.record.history)  # as in `_let_go`
+
+    def _fail(self, cause: str, is_late: bool = False) -> None:
+        """End the curve. A fault that `is_late` may have touched the recent evaluations."""
         self.phase, self.record.failure = Phase.ENDED, cause
+        self._curves.leave_epoch_of_best()
+        if is_late:
+            self._curves.own.go_back()
+        self._keep_what_may_train()
         self._shadows.drop()
         self._checks.null_shadow.forget()
         self._batches.forget()
-        self._best.forget()
-        self._search.forget()
-        self._warn(
-            f"IACV has stopped tracking after {self.steps} steps. Training goes on, and IACV "
-            f"will neither stop it nor restore weights. {cause}"
-        )
+        can_restore = self._can_restore()
+        self._warn(messages.ending_line(self.record, self._settings, self.steps, can_restore))
 
     def _let_go(self) -> None:
         self.phase = Phase.ENDED

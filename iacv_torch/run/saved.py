@@ -1,11 +1,13 @@
 """The saved state: its format, and whether it belongs to the run at hand.
 
-A state is a dict of plain data, which loads under `weights_only`. Every format that was ever
-released must still open. To change it, raise `FORMAT`, add a migration from the last one to
-`current`, and add a fixture of the new one to the tests.
+A state is a dict of plain data, which loads under `weights_only`. A *whole* one has all that a
+resume needs. An *entry* is what goes into a model's file: it has only the record's outline and, if
+the whole state was written to a file, that file's path.
 """
 
 import dataclasses
+import reprlib
+from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -16,30 +18,18 @@ from iacv_torch.data.batches import map_tensors, tensors_in
 from iacv_torch.data.fingerprint import same_data
 from iacv_torch.data.folds import Plan, numbered
 from iacv_torch.errors import IACVError
-from iacv_torch.results.record import AS_BATCHES, AS_TERMS, Record, with_metric_columns
+from iacv_torch.results.outline import outline_of
+from iacv_torch.results.record import Record
+from iacv_torch.run.migrations import FORMAT, State, migrated
 from iacv_torch.sandbox.tracked import TrackedModel
 from iacv_torch.settings import Settings
 from iacv_torch.shadows.overrides import competitors
 from iacv_torch.shadows.schedule_free import only_switched_mode
 from iacv_torch.splits import Splits
 
-FORMAT = 6
-
-State = dict[str, Any]
 _LARGE_PREDICTIONS = 16 << 20  # bytes
-
-# What format 2 added, with the values that a state of format 1 stands for.
-_NEW_IN_STATE: State = {
-    "average": {},
-    "exposure": {},
-    "old_fingerprint": True,
-    "own_starts": False,
-    "members": {},
-    "frozen": {},
-}
-_NEW_IN_RECORD: State = {"copies": 0.0}
-_NEW_IN_PLAN: State = {"unfollowed": 0}
-_NEW_IN_SHADOWS: State = {"averages": {}}
+# The keys that a whole state has in every format.
+_IN_EVERY_STATE = {"record", "samples", "monitor", "weights", "shadows", "best", "at"}
 
 START_AGAIN = (
     "The shadows can't be rebuilt, since they depend on every step so far. Resume with what the "
@@ -48,8 +38,8 @@ START_AGAIN = (
 
 
 def _fields_of(value: Record | Plan) -> State:
-    """What its constructor takes, and so nothing that it has cached."""
-    return {f.name: getattr(value, f.name) for f in dataclasses.fields(value) if f.init}
+    """What its constructor takes, of which an object from an old pickle may lack some."""
+    return {f.name: getattr(value, f.name, None) for f in dataclasses.fields(value) if f.init}
 
 
 def record_to_state(record: Record) -> State:
@@ -60,6 +50,7 @@ def record_to_state(record: Record) -> State:
         "best": _as_bits(record.best),
         "candidates": _as_bits(record.candidates),
         "searched": list(map(record_to_state, record.searched)),
+        "derived": dict(record.derived) if record.withheld else {},
     }
 
 
@@ -92,6 +83,8 @@ def without_large_predictions(state: State, keeps_best: bool) -> State:
     A resumed run can score its latest weights again, but not its best ones. So if it `keeps_best`,
     that evaluation stays whole, for calibration and intervals.
     """
+    if is_entry(state):
+        return state
     record = dict(state["record"])
     for key in ("latest",) if keeps_best else ("latest", "best"):
         size = sum(t.nbytes for t in tensors_in(record[key] and record[key]["predictions"]))
@@ -104,54 +97,49 @@ def on_host(state: State) -> State:
     return map_tensors(lambda tensor: tensor.cpu(), state)
 
 
-def current(state: State) -> State:
+def entry_of(record: Record, settings: Settings | None, file: str | None) -> State:
+    """Return what a model's file keeps of a run. `settings` are as in `outline_of`."""
+    return {"format": FORMAT, "record": record_to_state(outline_of(record, settings)), "file": file}
+
+
+def is_entry(state: State) -> bool:
+    return "file" in state
+
+
+def current(state: Any) -> State:
     """A state of any known format, loaded onto any device, in today's format and on the host."""
-    if state.get("format") not in range(1, FORMAT + 1):
+    if not isinstance(state, Mapping) or not isinstance(state.get("format"), int):
+        raise IACVError(f"An IACV state was expected, and this is {_described(state)}")
+    if state["format"] not in range(1, FORMAT + 1):
         raise IACVError(
-            f"This IACV state has format {state.get('format')!r}, and this release reads formats "
-            f"up to {FORMAT}. Upgrade iacv-torch."
+            f"This IACV state has format {state['format']}, and this release reads formats up to "
+            f"{FORMAT}. Upgrade iacv-torch."
         )
-    migrations = _from_format_1, _from_format_2, _from_format_3, _from_format_4, _from_format_5
-    for migrate in migrations[state["format"] - 1 :]:
-        state = migrate(state)
-    return on_host(state)
+    if lacking := ({"record"} if "file" in state else _IN_EVERY_STATE) - state.keys():
+        raise IACVError(
+            f"This IACV state lacks {', '.join(sorted(lacking))}. Pass all that state_dict() gave."
+        )
+    return on_host(migrated(dict(state)))
 
 
-def _from_format_1(state: State) -> State:
-    record = _NEW_IN_RECORD | state["record"]
-    record["plan"] = record["plan"] and _NEW_IN_PLAN | record["plan"]
-    shadows = [_NEW_IN_SHADOWS | group for group in state["shadows"]]
-    return _NEW_IN_STATE | state | {"format": 2, "record": record, "shadows": shadows}
+def _described(given: Any) -> str:
+    """Say what was given in place of a state, and how to get the state."""
+    if not isinstance(given, Mapping):
+        what = f"the {type(given).__name__} {reprlib.repr(given)}"
+        return f"{what}. Pass the dict that state_dict() gave, as torch.load returns it."
+    what = f"a dict with the keys {reprlib.repr(list(given))}"
+    if keys := _way_to_a_state(given, depth=2):
+        return f"{what}. Pass its part {''.join(f'[{key!r}]' for key in keys)}."
+    return f"{what}, which holds none. Pass what the callback's or the tracker's state_dict() gave."
 
 
-def _from_format_2(state: State) -> State:
-    """It kept offsets under every optimizer."""
-
-    def widened(holder: State) -> State:
-        return holder and holder | {"shadows": [c | {"weights": {}} for c in holder["shadows"]]}
-
-    kept = {part: widened(state[part]) for part in ("best", "members")}
-    return widened(state) | kept | {"format": 3}
-
-
-def _from_format_3(state: State) -> State:
-    """It didn't say how its scores were made, and `refit` scored every loss by batches."""
-    plan = state["record"]["plan"]
-    scored_as = AS_BATCHES if plan and plan["method"] == "refit" else AS_TERMS
-    return state | {"format": 4, "record": state["record"] | {"scored_as": scored_as}}
-
-
-def _from_format_4(state: State) -> State:
-    """It kept no evaluations for `estimate`, and had metrics only in a row's inner dict."""
-    record = state["record"]
-    history = list(map(with_metric_columns, record["history"]))
-    news = {"history": history, "monitor": state["monitor"], "candidates": None if history else ()}
-    return state | {"format": 5, "record": record | news}
-
-
-def _from_format_5(state: State) -> State:
-    """It had no search."""
-    return state | {"format": 6, "record": state["record"] | {"searched": []}, "searched": []}
+def _way_to_a_state(given: Any, depth: int) -> list[Any]:
+    for key, value in given.items() if isinstance(given, Mapping) and depth else ():
+        if isinstance(value, Mapping) and {"format", "record"} <= value.keys():
+            return [key]
+        if rest := _way_to_a_state(value, depth - 1):
+            return [key, *rest]
+    return []
 
 
 def record_from_state(state: State) -> Record:
@@ -163,6 +151,7 @@ def _record(fields: State) -> Record:
     samples: State = {key: _from_bits(fields[key]) for key in ("latest", "best", "candidates")}
     searched = list(map(_record, fields["searched"]))
     parts: State = {"history": list(fields["history"]), "plan": plan, "searched": searched}
+    parts["derived"] = dict(fields.get("derived", {}))
     return Record(**fields | samples | parts)
 
 

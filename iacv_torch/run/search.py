@@ -6,8 +6,10 @@ All ranks call the methods together.
 """
 
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
+
+from torch import Tensor
 
 from iacv_torch.checks.scores import BlowUpCheck
 from iacv_torch.errors import NotFinite
@@ -41,19 +43,19 @@ class Search:
         self,
         evaluator: Evaluator,
         step: Step,
-        stacks: list[ShadowStack],
+        stacks: dict[ShadowGroup, ShadowStack],
         record: Record,
         own: Evaluation,
     ) -> dict[int, Evaluation]:
-        """Score the other settings that have not dropped out. `stacks` has one for each group."""
+        """Score the other settings that have not dropped out."""
         found = {}
-        for group, stack in zip(self._shadows.groups, stacks, strict=True):
+        for group, stack in stacks.items():
             if not group.plan.setting or group.failure:
                 continue
             with self._shadows.may_drop_out(group):
                 with self._ranks.together():
                     self._blow_up.before_evaluation(step, stack)
-                scored = evaluator.unchecked(step, stack, record)
+                scored = evaluator(step, [stack], record)
                 self._blow_up.check_loss(scored.values["loo_loss"], scored.values["train_loss"])
                 if scored.samples["losses"].isnan().sum() > own.samples["losses"].isnan().sum():
                     raise NotFinite("It gives no finite loss on some samples.")
@@ -68,59 +70,68 @@ class Search:
         self,
         record: Record,
         leading: Row,
-        rows: dict[int, Row],
         found: dict[int, Evaluation],
-        stacks: list[ShadowStack],
+        stacks: dict[ShadowGroup, ShadowStack],
+        like: Record | None,
     ) -> ShadowStack | None:
         """Enter each setting's row into its own record, and the `leading` one into the run's.
 
-        Returns the leader's stack if this evaluation is the run's best so far.
+        Returns the leader's stack if this evaluation is the run's best so far. With `like`, that
+        record's choices stand.
         """
-        stack_of = {stack.plan.setting: stack for stack in reversed(stacks)}  # not the audit's
-        improves = {}
-        for setting, row in rows.items():
-            own, scored = record.searched[setting], found[setting]
-            improves[setting] = own.add(row, scored.samples, scored.scored_as, self._settings)
+        groups, improves = _by_setting(stacks), {}
+        for setting, scored in found.items():
+            own, group = record.searched[setting], groups[setting]
+            row = {key: value for key, value in scored.samples["row"].items() if key != "setting"}
+            given = like.searched[setting].has_just_improved if like else None
+            improves[setting] = own.add(
+                row, scored.samples, scored.scored_as, self._settings, given
+            )
             if improves[setting]:
-                self._kept[setting].save_members(self._groups()[setting], stack_of[setting])
+                self._kept[setting].save_members(group, stacks[group])
             own.latest = None  # only the real model is ever left at its latest weights
         leader = leading["setting"]
         # Under `min_delta` the leader may be off its own best, where no separate fit would end.
         samples, scored_as = found[leader].samples, found[0].scored_as
-        is_best = record.add(leading, samples, scored_as, self._settings, improves[leader])
-        record.latest = found[0].samples  # those of the weights that the model has
-        return stack_of[leader] if is_best else None
+        given = improves[leader] and (like.has_just_improved if like else None)
+        is_best = record.add(leading, samples, scored_as, self._settings, given)
+        return stacks[groups[leader]] if is_best else None
 
-    def note_drop_outs(self, record: Record) -> list[str]:
+    def note_drop_outs(self, record: Record, groups: list[ShadowGroup]) -> list[str]:
         """Bring the `record` up to date, and return a line on each setting that is newly out."""
         lines = []
-        for number, (group, own) in enumerate(zip(self._groups(), record.searched, strict=False)):
-            if group.failure and not own.failure:
+        for number, group in _by_setting(groups).items() if record.searched else ():
+            if group.failure and not (own := record.searched[number]).failure:
                 own.failure = group.failure
                 lines.append(
                     f"IACV drops {in_words(record, number)} from the search. {own.failure}"
                 )
         return lines
 
-    def add_unfrozen(self) -> None:
+    def add_unfrozen(self, weights: Mapping[str, Tensor]) -> None:
         for kept in self._kept.values():
-            kept.add_unfrozen()
+            kept.add_unfrozen(weights)
 
     def forget(self) -> None:
         self._kept.clear()
 
-    def state(self, everywhere: bool, with_shadows: bool) -> dict[str, Any]:
-        """Its part of the saved state: the members of each setting."""
-        groups = self._groups() if with_shadows and self._settings.search else []
-        return {"searched": [self._kept[n].members(g, everywhere) for n, g in enumerate(groups)]}
+    def state(self, settings: int, everywhere: bool) -> dict[str, Any]:
+        """Its part of the saved state: the members of this many `settings`."""
+        return {"searched": [self._kept[number].members(everywhere) for number in range(settings)]}
 
-    def load(self, state: dict[str, Any], record: Record) -> None:
-        for number, (group, own) in enumerate(zip(self._groups(), record.searched, strict=False)):
-            group.failure = own.failure
-            if own.history:
+    def load(self, state: dict[str, Any], record: Record, groups: list[ShadowGroup]) -> None:
+        """There are no `groups` once the curve has ended."""
+        by_setting = _by_setting(groups)
+        for number, own in enumerate(record.searched):
+            if group := by_setting.get(number):
+                group.failure = own.failure
+            if own.history and state["searched"]:
                 self._kept[number].load_members(state["searched"][number], group)
 
-    def _groups(self) -> list[ShadowGroup]:
-        """One for each setting."""
-        groups = self._shadows.groups
-        return [*groups[:1], *(group for group in groups if group.plan.setting)]
+
+def _by_setting(groups: Iterable[ShadowGroup]) -> dict[int, ShadowGroup]:
+    """The first group of each setting, which is not an audit."""
+    found: dict[int, ShadowGroup] = {}
+    for group in groups:
+        found.setdefault(group.plan.setting, group)
+    return found

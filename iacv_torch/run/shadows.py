@@ -2,7 +2,7 @@
 
 They are planned at the first batch with samples, when the engine has seen what a step costs. Until
 they have taken a step they are copies of the real model, and a change of engine may plan them anew.
-From then on the folds are fixed.
+From then on the folds are fixed, but may be given up for the spare ones.
 
 `gradients` changes nothing, and may be repeated. Only `step` and its kin move the shadows.
 """
@@ -30,12 +30,12 @@ from iacv_torch.run.starts import Starts
 from iacv_torch.run.training_set import TrainingSet
 from iacv_torch.settings import Settings
 from iacv_torch.shadows.clipping import Clipping
-from iacv_torch.shadows.groups import ShadowGroup, ShadowStack, Tensors, groups_of
+from iacv_torch.shadows.groups import GroupPlan, ShadowGroup, ShadowStack, Tensors, groups_of
 from iacv_torch.shadows.joined import JoinedGroups
 from iacv_torch.shadows.memory import ShadowMemory
 from iacv_torch.shadows.overrides import competitors, own_setting, require_valid
 from iacv_torch.shadows.ranks import Ranks
-from iacv_torch.shadows.states import count_in
+from iacv_torch.shadows.states import count_in, join
 from iacv_torch.shadows.twin import settings_of
 
 Gradients = dict[ShadowGroup, tuple[Tensors, Tensors]]  # with the new carried state
@@ -61,25 +61,27 @@ class Shadows:
         for optimizer in self._model.optimizers:
             require_valid(settings.search, optimizer)
         self._reserved_for: tuple[Any, int] | None = None  # an engine, and a version of the model
+        self._first_weights = 0  # how many were tracked when this fit first made room
         self._on_host = False
         self._joined: tuple[Any, JoinedGroups] | None = None  # with what they were made for
         self._prepared: dict[ShadowGroup, Callable[[], None]] = {}
-        self.plan: Plan | None = None
+        self.plans: list[Plan] = []  # the run's, and that of any spare folds
         self.note: str | None = None  # for the user, on a plan that this fit has made
         self.reserved = 0  # bytes, once this fit has read a batch with samples
-        self.groups: list[ShadowGroup] = []  # the first gives the curve
+        self.groups: list[ShadowGroup] = []  # of each plan in turn
         self.have_moved = False  # in this fit or an earlier one
+
+    @property
+    def plan(self) -> Plan | None:
+        return self.plans[0] if self.plans else None
 
     def before_reading(self, noted: Noted) -> None:
         """Raise `Untraceable` if the other engine is the cheaper, and track what `init_fn` sets."""
-        plan = self.plan
         with self._ranks.together():
-            if noted.steps and not noted.error and plan:
-                counts = plan.count, plan.count + plan.unfollowed
-                self._engines.require_the_cheaper(noted.steps[0], *counts, is_first=False)
-            elif noted.steps and not noted.error:
-                counts = fewest_shadows(self._settings, self._data.source.rows)
-                self._engines.require_the_cheaper(noted.steps[0], *counts, is_first=True)
+            if noted.steps and not noted.error:
+                counts = [(plan.count, plan.count + plan.unfollowed) for plan in self.plans]
+                counts = counts or [fewest_shadows(self._settings, self._data.source.rows)]
+                self._engines.require_the_cheaper(noted.steps[0], counts, is_first=not self.plans)
         self._starts.prepare(noted.steps)
 
     def make_room(self, readings: Sequence[StepReading], clips: bool) -> None:
@@ -90,20 +92,37 @@ class Shadows:
         carried = model.buffer_values()
         if readings:  # the shadows have yet to take these steps
             carried = list(map(readings[0].real.start.value_or_present, model.carried.values()))
-        has_samples = any(len(reading.real.indices) for reading in readings)
-        if not ranks.any(not has_samples):
-            plan = self.plan or self._new_plan(list(readings), clips)
+        if self._all_have_samples(readings):
+            plans = self.plans or self._new_plans(list(readings), clips)
             with ranks.together():
-                self.reserved = engine.reserve(list(readings), self._memory(clips), plan)
+                self.reserved = engine.reserve(list(readings), self._memory(clips, plans), plans[0])
             self._reserved_for = engine, model.version
+            self._first_weights = self._first_weights or model.weight_count
             if self._settings.memory_is_fixed:
                 left = self._settings.max_memory - self.reserved
                 self._engines.reruns.sandbox.lower_allowance(left)
             if self.plan is None:
-                self._make_groups(plan, carried)
+                self._make_groups(plans, carried)
                 self._engines.warnings += self._starts.give(self.groups)
         for group in self.groups:
             group.track(carried)
+
+    def have_outgrown(self, readings: Sequence[StepReading], clips: bool) -> bool:
+        """Whether so much more is tracked that the run must take its spare folds."""
+        engine = self._engines.engine
+        if len(self.plans) < 2 or self._reserved_for == (engine, self._model.version):
+            return False
+        if not self._all_have_samples(readings):
+            return False
+        memory, count = self._memory(clips, self.plans), self.plans[0].count
+        return self._ranks.any(engine.is_too_costly(list(readings), memory, count, unfrozen=False))
+
+    def take_spare(self) -> None:
+        """Go on with the spare folds alone."""
+        self.plans = self.plans[1:]
+        self.groups = self.groups_of(is_spare=True)
+        self._reserved_for = self._joined = None
+        self._replan_groups()
 
     def are_on_host(self) -> bool:
         return self._on_host
@@ -119,6 +138,10 @@ class Shadows:
             with self.may_drop_out(group):
                 found[group] = group.gradients(compute)
         return found
+
+    def groups_of(self, is_spare: bool) -> list[ShadowGroup]:
+        """Those of the run's own folds, or of the spare ones."""
+        return [group for group in self.groups if group.plan.is_spare == is_spare]
 
     def competing(self) -> list[ShadowGroup]:
         return [group for group in self.groups if not group.failure]
@@ -167,11 +190,10 @@ class Shadows:
         plan = self.plan if self.have_moved else None
         warning = self._engines.fall_back(error, plan.count if plan else 0)
         if plan is None:
-            self.plan, self.reserved, self.groups = None, 0, []
+            self.plans, self.reserved, self.groups = [], 0, []
             return warning
-        self.plan = self._engines.adopt(plan)
-        for group, group_plan in zip(self.groups, groups_of(self.plan), strict=True):
-            group.use_method(group_plan.method)
+        self.plans = list(map(self._engines.adopt, self.plans))
+        self._replan_groups()
         return warning
 
     def drop(self) -> None:
@@ -180,21 +202,21 @@ class Shadows:
     def state(self, everywhere: bool, whole: bool) -> dict[str, Any]:
         """Their part of the saved state. Unless it is `whole`, it lacks the shadows themselves."""
         groups = self.groups if whole else []
-        states = [group.gathered(group.bank.state_dict(), everywhere) for group in groups]
-        return {"shadows": states, "own_starts": self._starts.given}
+        states = [join(self._ranks.gather(g.bank.state_dict(), everywhere)) for g in groups]
+        return {"shadows": states, **self._starts.state()}
 
-    def resume(self, plan: Plan, own_starts: bool) -> None:
-        """Make the groups of a saved plan, as copies of the real model, for `load` to fill."""
-        plan = self._engines.adopt(plan)
-        self._on_host = self._needs_host(plan, clips=False)
-        self._make_groups(plan, self._model.buffer_values())
-        self._starts.resume(own_starts)
+    def resume(self, plans: list[Plan]) -> None:
+        """Make the groups of saved plans, as copies of the real model, for `load` to fill."""
+        plans = list(map(self._engines.adopt, plans))
+        self._on_host = self._needs_host(plans, clips=False)
+        self._make_groups(plans, self._model.buffer_values())
         self.have_moved = True
 
-    def load(
-        self, states: list[dict[str, Any]], real: dict[str, Any], with_optimizer: bool
-    ) -> None:
-        """`real` are the weights that offsets are measured from."""
+    def load_starts(self, state: dict[str, Any]) -> None:
+        self._starts.load(state)
+
+    def load(self, states: list[dict[str, Any]], real: dict[str, Any], with_averages: bool) -> None:
+        """Take all but the optimizer's state. Offsets are measured from the `real` weights."""
         pairs = list(zip(self.groups, states, strict=True))
         if self._ranks.any(any(count_in(state) != group.total for group, state in pairs)):
             raise IACVError(
@@ -202,7 +224,20 @@ class Shadows:
                 "save that one, and load it on every rank."
             )
         for group, state in pairs:
-            group.bank.load_state_dict(group.local_part(state), real, with_optimizer)
+            group.bank.load_state_dict(group.local_part(state), real, with_averages)
+
+    def load_optimizer(self, states: list[dict[str, Any]]) -> bool:
+        """Take the saved optimizer's state. Returns False if it is of another kind than ours."""
+        pairs = list(zip(self.groups, states, strict=True))
+        if not all(group.bank.can_load_optimizer(state) for group, state in pairs):
+            return False
+        for group, state in pairs:
+            group.bank.load_optimizer(group.local_part(state))
+        return True
+
+    def _all_have_samples(self, readings: Sequence[StepReading]) -> bool:
+        """Whether this update has any on every rank."""
+        return not self._ranks.any(not any(len(reading.real.indices) for reading in readings))
 
     def _joined_groups(self, groups: list[ShadowGroup]) -> JoinedGroups:
         made_for = groups, self._reserved_for
@@ -210,29 +245,38 @@ class Shadows:
             self._joined = made_for, JoinedGroups(groups)
         return self._joined[1]
 
-    def _new_plan(self, readings: list[StepReading], clips: bool) -> Plan:
-        """Rank 0's, since another rank's batch may suggest another."""
+    def _new_plans(self, readings: list[StepReading], clips: bool) -> list[Plan]:
+        """Choose the folds on rank 0, since another rank's batch may suggest others."""
         with self._ranks.together():
-            planner = Planner(self._engines, self._data, readings, self._memory(clips))
-            plan = planner.plan(self.search)
-            self.note = planner.note_on_ranking(plan)
-        plan = Plan(**self._ranks.gather(asdict(plan))[0])
-        self._on_host = self._needs_host(plan, clips)
-        return plan
+            planner = Planner(self._engines, self._data, readings, self._memory(clips, []))
+            plans = planner.plans(self.search)
+            self.note = planner.note_on_ranking(plans[0])
+        plans = [Plan(**fields) for fields in self._ranks.gather(list(map(asdict, plans)))[0]]
+        self._on_host = self._needs_host(plans, clips)
+        return plans
 
-    def _needs_host(self, plan: Plan, clips: bool) -> bool:
-        return self._engines.engine.can_use_host and self._memory(clips).needs_host(plan.count)
+    def _needs_host(self, plans: list[Plan], clips: bool) -> bool:
+        memory = self._memory(clips, plans)
+        return self._engines.engine.can_use_host and memory.needs_host(plans[0].count)
 
-    def _make_groups(self, plan: Plan, carried: Tensors) -> None:
-        self.plan = plan
+    def _make_groups(self, plans: list[Plan], carried: Tensors) -> None:
+        self.plans = plans
         self.groups = [
             ShadowGroup(group_plan, plan.count, self._model, self._ranks, self._on_host)
-            for group_plan in groups_of(plan)
+            for plan, group_plan in self._group_plans()
         ]
         for group in self.groups:
             group.track(carried)
 
-    def _memory(self, clips: bool) -> ShadowMemory:
+    def _replan_groups(self) -> None:
+        for group, (_, group_plan) in zip(self.groups, self._group_plans(), strict=True):
+            group.plan = group_plan
+
+    def _group_plans(self) -> list[tuple[Plan, GroupPlan]]:
+        plans = enumerate(self.plans)
+        return [(plan, one) for at, plan in plans for one in groups_of(plan, is_spare=at > 0)]
+
+    def _memory(self, clips: bool, plans: list[Plan]) -> ShadowMemory:
         settings, samples = self._settings, len(self._data.source.rows)
         ranks, copies = self._ranks.count, self._extra_copies
         return ShadowMemory(
@@ -245,7 +289,9 @@ class Shadows:
             self._on_host,
             self._ranks.on_this_machine,
             self._engines.reruns.sandbox.copied_bytes,
-            len((self.plan.search if self.plan else self.search)[1:]),
+            len((plans[0].search if plans else self.search)[1:]),
+            spare=sum(plan.count for plan in plans[1:]),
+            is_unfreezing=self._first_weights not in (0, self._model.weight_count),
         )
 
     def _on_this_rank(

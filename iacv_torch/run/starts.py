@@ -44,11 +44,12 @@ class Starts:
         self._model, self._init_fn, self._ranks = model, settings.init_fn, ranks
         self._others: list[str] | None = None  # the tensors that init_fn gives other values
         self._caveat: str | None = None
-        self.given = False  # in this fit or an earlier one
+        self._given = False  # in this fit or an earlier one
+        self._differ = False  # whether the shadows' starts do
 
     def prepare(self, noted: Sequence[RealStep]) -> None:
         """Call before a step is read. A weight with its own start differs before it trains."""
-        if self._init_fn is None or self.given or self._others is not None:
+        if self._init_fn is None or self._given or self._others is not None:
             return
         model = self._model
         with self._ranks.together():
@@ -70,17 +71,21 @@ class Starts:
                     "shadows share the model's. Have init_fn load it or reuse the model's, or let "
                     "the optimizer train it."
                 )
-            for fold in groups[0].folds:
+            for fold in sorted({fold for group in groups for fold in group.folds}):
                 with self._made(fold) as values:
                     values = {n: v.detach().clone() for n, v in values.items() if n in tracked}
                 for group in groups:
                     if fold in group.folds:
                         self._place(values, group, group.folds.index(fold))
-        self.given, caveat, self._caveat = True, self._caveat, None
+        self._given, self._differ = True, self._caveat != _ALL_ALIKE
+        caveat, self._caveat = self._caveat, None
         return [caveat] if caveat else []
 
-    def resume(self, given: bool) -> None:
-        self.given = given
+    def state(self) -> dict[str, bool]:
+        return {"own_starts": self._given, "starts_differ": self._differ}
+
+    def load(self, state: dict[str, bool]) -> None:
+        self._given, self._differ = state["own_starts"], state["starts_differ"]
 
     def _place(self, values: dict[str, Tensor], group: ShadowGroup, shadow: int) -> None:
         for name, value in values.items():

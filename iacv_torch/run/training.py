@@ -9,6 +9,7 @@ from torch import nn
 from torch.optim import Optimizer
 from torch.utils.data import DataLoader
 
+from iacv_torch.run.logs import Rescoring
 from iacv_torch.shadows.averaging import Averaging
 from iacv_torch.shadows.clipping import Clip
 from iacv_torch.step.outputs import Step
@@ -30,6 +31,10 @@ class Training:
     repeat_edits: Callable[[], None] | None = None
     averaging: Averaging | None = None  # of the weights over time
     caveats: tuple[str, ...] = ()  # warnings about the set-up
+    callbacks: tuple[Any, ...] = ()  # the trainer's, except one whose `averaging` is followed
+    rivals: tuple[str, ...] = ()  # in words, what else the trainer does to set the final weights
+    # Is called when the curve changes to other folds, for what remembers its earlier values.
+    rescore: Callable[[Rescoring], None] = lambda rescoring: None
     # What a search must warn of.
     saves_by_curve: bool = False  # whether the trainer keeps the model that our keys call best
     has_own_plateau: bool = False  # whether a scheduler reacts to any other monitored value

@@ -35,6 +35,11 @@ from iacv_torch.shadows.ranks import Ranks
 
 _PROBED_ROWS, _PROBED_SEEDS = 8, 16
 _UNLIKE_IN_A_ROW = 3
+_EDITED = (
+    "The batch that the step gets is not what the loader gives for these samples, so IACV would "
+    "score other inputs than the model trains on. Make the change inside the step function, or in "
+    "the loader's collate_fn."
+)
 
 
 class TrainingSet:
@@ -113,15 +118,14 @@ class TrainingSet:
         """Raise if the step gets other data than the loader gives, and that can't be repeated."""
         is_edited = batch.is_edited
         if is_edited is False and self.source.loader.num_workers and not self._repeats_edits:
-            self._refuse_other_samples_in_workers(batch.data, indices)
-        if is_edited is None:
-            is_edited = self._loader_checks.is_due() and not self._gives(batch.data, indices)
+            with self._loader_checks.checking():
+                self._refuse_other_samples_in_workers(batch.data, indices)
+        if is_edited is None and self._loader_checks.is_due() and not self._repeats_edits:
+            with self._loader_checks.checking():
+                if not self._gives(batch.data, indices):
+                    raise IACVError(_EDITED)
         if is_edited and not self._repeats_edits:
-            raise IACVError(
-                "The batch that the step gets is not what the loader gives for these samples, so "
-                "IACV would score other inputs than the model trains on. Make the change inside "
-                "the step function, or in the loader's collate_fn."
-            )
+            raise IACVError(_EDITED)
 
     def _refuse_other_samples_in_workers(self, batch: Any, indices: Tensor) -> None:
         """Several batches in a row must differ, since one may do so by a rare augmentation.

@@ -13,10 +13,12 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.parameter import is_lazy
 from torch.optim import Optimizer
 
 from iacv_torch.sandbox.places import buffer_tables, places_in, state_tables
 from iacv_torch.sandbox.step_state import Place
+from iacv_torch.tolerances import Largest
 
 
 class TrackedModel:
@@ -26,6 +28,7 @@ class TrackedModel:
         self.module, self.optimizers = module, optimizers  # each has weights of its own
         self.weights: dict[str, nn.Parameter] = {}
         self.carried: dict[str, Place] = {}
+        self.largest = Largest()  # by which all checks judge the rounding of values near zero
 
     @property
     def optimizer(self) -> Optimizer:
@@ -53,6 +56,20 @@ class TrackedModel:
     @property
     def weight_count(self) -> int:
         return sum(weight.numel() for weight in self.weights.values())
+
+    @property
+    def frozen_count(self) -> int:
+        """The elements of the module's parameters that aren't tracked, and may be later."""
+        tracked = set(self.weights.values())
+        frozen = (one for one in self.module.parameters() if one not in tracked)
+        return sum(one.numel() for one in frozen if one.is_floating_point() and not is_lazy(one))
+
+    def trainable(self) -> dict[str, nn.Parameter]:
+        """The `weights`, and every other parameter that an optimizer could move now."""
+        tracked = set(self.weights.values())
+        named = dict(self.module.named_parameters()) | self.optimized()
+        others = {n: p for n, p in named.items() if p.requires_grad and not is_lazy(p)}
+        return {name: one for name, one in others.items() if one not in tracked} | self.weights
 
     def optimized(self) -> dict[str, nn.Parameter]:
         """Every parameter that the optimizer holds, also those that are frozen or unused."""

@@ -145,23 +145,29 @@ class Bank:
         return self.tensors() | {"averages": self.averages} | self._replay.state_dict()
 
     def load_state_dict(
-        self, state: dict[str, Any], real: Mapping[str, Tensor], with_optimizer: bool
+        self, state: dict[str, Any], real: Mapping[str, Tensor], with_averages: bool
     ) -> None:
-        """`real` are the weights that offsets are measured from."""
+        """Take all but the optimizer's state. Offsets are measured from the `real` weights."""
         for name, saved in stacks_in(state).items():
             stack = self.weights[name].copy_(saved)
             if bool(state["offsets"]) != self.relative:
                 stack.add_(real[name].to(stack), alpha=-1 if self.relative else 1)
         for name, saved in state["buffers"].items():
             self.buffers[name].copy_(saved)
-        if with_optimizer:
-            self._replay.load_state_dict(state, own_options=bool(self._overridden))
-            if self._overridden:  # a scheduler may have moved on, so the next step sets these anew
-                for group in self._settings:
-                    for key in (*SCHEDULED, *self._overridden.values):
-                        group.pop(key, None)
+        if with_averages:
             like = self.weights | self._narrow | self.buffers
             self.averages = {n: a.to(like[n], copy=True) for n, a in state["averages"].items()}
+
+    def can_load_optimizer(self, state: dict[str, Any]) -> bool:
+        """Whether the saved shadows were stepped in the way that these are."""
+        return self._replay.state_dict().keys() <= state.keys()
+
+    def load_optimizer(self, state: dict[str, Any]) -> None:
+        self._replay.load_state_dict(state, own_options=bool(self._overridden))
+        if self._overridden:  # a scheduler may have moved on, so the next step sets these anew
+            for group in self._settings:
+                for key in (*SCHEDULED, *self._overridden.values):
+                    group.pop(key, None)
 
     def _present_settings(self) -> Settings:
         return self._overridden(settings_of(*self._optimizers))

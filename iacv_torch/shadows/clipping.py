@@ -50,8 +50,9 @@ class Clipping:
         """Clip each shadow's gradient. `gradients` has a (shadows, *shape) stack per weight."""
         assert self.model
         by_weight = dict(zip(self.model.weights.values(), gradients, strict=True))
+        stepped = [weight for weight in by_weight if weight.grad is not None]  # not frozen again
         for clip in self.clips:
-            covered = [w for w in by_weight if clip.parameters is None or w in clip.parameters]
+            covered = [w for w in stepped if clip.parameters is None or w in clip.parameters]
             by_weight.update(zip(covered, clip([by_weight[w] for w in covered]), strict=True))
         return list(by_weight.values())
 

@@ -4,7 +4,8 @@ A *group* is some shadows under one rule and one set of optimizer settings. Each
 rows that it trains on and rows that it is scored on. A run always has the group "folds", which
 gives the curve, and has the group "audit" if one was asked for. A search adds a group for each
 other setting, whose last shadow is its *full copy*: that leaves nothing out, and is to the others
-what the real model is to "folds". `groups_of` is the one place that says which groups there are.
+what the real model is to "folds". Spare folds have all of these groups again. `groups_of` is the
+one place that says which groups there are.
 
 A *stack* is consecutive shadows of one group, with each tensor as (shadows, *shape). That is what
 an engine gets.
@@ -23,7 +24,7 @@ from iacv_torch.sandbox.tracked import TrackedModel
 from iacv_torch.shadows.bank import Bank
 from iacv_torch.shadows.overrides import Overrides
 from iacv_torch.shadows.ranks import Ranks
-from iacv_torch.shadows.states import join, take
+from iacv_torch.shadows.states import take
 
 Tensors = Sequence[Tensor]
 
@@ -42,10 +43,11 @@ class GroupPlan:
     unused: Tensor | None = None  # (shadows, samples): such as the future, under forward validation
     overrides: Overrides = field(default_factory=Overrides)
     setting: int = 0  # its number in a search. All but the user's own, 0, have a full copy
+    is_spare: bool = False  # whether it belongs to the spare folds
 
 
-def groups_of(plan: Plan) -> list[GroupPlan]:
-    """The groups that a run with this plan has. The first gives the curve."""
+def groups_of(plan: Plan, is_spare: bool = False) -> list[GroupPlan]:
+    """The groups that these folds have. The first gives their curve."""
     groups = [GroupPlan("folds", plan.method, torch.arange(plan.count), plan.fold_ids, plan.unused)]
     if len(plan.audited):
         part = plan.only(plan.audited)
@@ -55,6 +57,8 @@ def groups_of(plan: Plan) -> list[GroupPlan]:
     for number, values in enumerate(plan.search[1:], 1):
         overrides = Overrides(values, plan.search[0], plan.undecayed)
         groups.append(_of_setting(groups[0], number, overrides))
+    if is_spare:
+        return [replace(group, name=f"spare {group.name}", is_spare=True) for group in groups]
     return groups
 
 
@@ -138,9 +142,6 @@ class ShadowGroup:
         self.fold_count = self.total - bool(plan.setting)
         self.failure: str | None = None  # why it has dropped out of a search
 
-    def use_method(self, method: str) -> None:
-        self.plan = replace(self.plan, method=method)
-
     def track(self, buffers: Tensors) -> None:
         """Give the shadows what has become tracked. `buffers` are the carried state's values."""
         model = self._model
@@ -193,10 +194,6 @@ class ShadowGroup:
             if error:
                 raise error
         return mine
-
-    def gathered(self, state: dict[str, Any], everywhere: bool) -> dict[str, Any]:
-        """The whole group's state from each rank's: on rank 0, or `everywhere`."""
-        return join(self._ranks.gather(state, everywhere))
 
     def local_part(self, state: dict[str, Any]) -> dict[str, Any]:
         """This rank's share of the whole group's state."""

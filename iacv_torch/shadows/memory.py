@@ -14,13 +14,15 @@ import torch
 from torch import Tensor, optim
 
 from iacv_torch.data.folds import USUAL_FOLDS
-from iacv_torch.errors import IACVError, format_bytes
+from iacv_torch.errors import TooLarge, format_bytes
 from iacv_torch.optim import ProximalSGD
 from iacv_torch.sandbox.tracked import TrackedModel
 from iacv_torch.settings import Settings
 from iacv_torch.shadows.machine import spare_bytes
 
 _RESULTS_PER_SAMPLE = 640  # bytes
+_FEW_FOLDS = 3
+WORKING_COPIES = 3  # under `refit`: the real weights set aside, their gradient, and a shadow's
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,8 @@ class ShadowMemory:
     ranks_here: int = 1  # those that share this machine's memory
     copied: int = 0  # the bytes of the sandbox's copies, which give way to the shadows alone
     other_settings: int = 0  # in a search; each has the shadows again, and a full copy
+    spare: int = 0  # the spare folds, which have all of that again
+    is_unfreezing: bool = False  # whether more weights have begun to train during the fit
 
     @property
     def weight_bytes(self) -> int:
@@ -62,15 +66,14 @@ class ShadowMemory:
         buffers = sum(value.nbytes for value in self.model.buffer_values())
         each = copies * self.weight_bytes + (2 + best) * buffers
         each += self.extra_copies * (self.weight_bytes + buffers)
-        count = self.on_one_rank(shadows) + self.on_one_rank(min(self.settings.audit, shadows))
-        count += self.other_settings * (self.on_one_rank(shadows) + 1)
-        # The checks keep copies of the real weights and their gradient, and the null shadow.
-        for_checks = (6 + in_optimizer) * self.weight_bytes
-        return (
-            count * each
-            + for_checks
-            + _RESULTS_PER_SAMPLE * self.samples * (1 + self.other_settings)
-        )
+        # The checks keep copies of the real weights and their gradient, the null shadow, and the
+        # best weights as of their last thorough look.
+        total = (6 + in_optimizer + self.settings.restores) * self.weight_bytes
+        for folds in filter(None, (shadows, self.spare)):
+            count = self.on_one_rank(folds) + self.on_one_rank(min(self.settings.audit, folds))
+            count += self.other_settings * (self.on_one_rank(folds) + 1)
+            total += count * each + _RESULTS_PER_SAMPLE * self.samples * (1 + self.other_settings)
+        return total
 
     def limit(self, shadows: int) -> int:
         """Return the bytes that one rank may use for this many shadows.
@@ -78,12 +81,9 @@ class ShadowMemory:
         The limit is `max_memory`. If the user has not set that, and there are at most
         `USUAL_FOLDS` shadows, the limit rises to what the machine can spare.
         """
-        settings, device = self.settings, self.model.device
-        if settings.memory_is_fixed or shadows > USUAL_FOLDS:
-            return settings.max_memory
-        spare = spare_bytes(torch.device("cpu") if self.on_host else device)
-        sharing = self.ranks_here if device.type == "cpu" else 1
-        return max(settings.max_memory, spare // sharing)
+        if self.settings.memory_is_fixed or shadows > USUAL_FOLDS:
+            return self.settings.max_memory
+        return max(self.settings.max_memory, self._free_bytes())
 
     def needs_host(self, shadows: int) -> bool:
         """Whether to keep the shadows in CPU memory, because they don't fit on the model's device.
@@ -95,7 +95,7 @@ class ShadowMemory:
         return not self.settings.memory_is_fixed and self.held(shadows) > self.limit(shadows)
 
     def require(self, least: int, shadows: int) -> None:
-        """Raise IACVError, with ways to fit, if `least` bytes exceed the limit for `shadows`.
+        """Raise `TooLarge`, with ways to fit, if `least` bytes exceed the limit for `shadows`.
 
         `least` is all that the run needs: `held(shadows)` plus the engine's working memory.
         """
@@ -104,26 +104,40 @@ class ShadowMemory:
         limit = self.limit(shadows)
         if least <= limit:
             return
-        working = least - self.held(shadows)
-        fewer = (k for k in range(shadows - 1, 0, -1) if self.held(k) + working <= self.limit(k))
-        ways = ["freeze the backbone and train the head"]
-        if self.other_settings:
-            ways.insert(0, "search fewer settings")
+        bound = "max_memory is" if limit == self.settings.max_memory else "the machine can spare"
+        each = f" in each of {1 + self.other_settings} settings" if self.other_settings else ""
+        raise TooLarge(
+            f"IACV needs {format_bytes(least)} for {shadows} shadows of "
+            f"{self.model.weight_count:,} parameters{each}, but {bound} {format_bytes(limit)}. To "
+            f"fit, {', or '.join(self._ways_to_fit(least, shadows))}."
+        )
+
+    def _ways_to_fit(self, least: int, shadows: int) -> list[str]:
+        """What has begun to unfreeze may go on to, so the advice then allows for every weight."""
+        model, ways = self.model, []
+        growth = 1 + model.frozen_count / model.weight_count if self.is_unfreezing else 1
+        free = self._free_bytes()
+        if not free or least * growth <= free:  # some devices can't tell
+            ways.append(f'set max_memory="{math.ceil(least * growth / (1 << 20))}MiB"')
+        # With few shadows the run may take the other engine.
+        working = max(least - self.held(shadows), WORKING_COPIES * self.weight_bytes)
+        most = min(shadows - 1, _FEW_FOLDS) if self.is_unfreezing else shadows - 1
+        fewer = (k for k in range(most, 0, -1) if self.held(k) + working <= self.limit(k))
         if count := next(fewer, 0):
             way = f"use folds={count}" if count > 1 else "use max_shadows=1"
             if count > 1 and isinstance(self.settings.folds, Tensor):
                 way += " with the labels as groups"
-            ways.insert(0, way)
-        bound = f"the machine can spare {format_bytes(limit)}"
-        if limit == self.settings.max_memory:
-            bound = f"max_memory is {format_bytes(limit)}"
-            ways.insert(0, f'set max_memory="{math.ceil(least / (1 << 20))}MiB"')
-        each = f" in each of {1 + self.other_settings} settings" if self.other_settings else ""
-        raise IACVError(
-            f"IACV needs {format_bytes(least)} for {shadows} shadows of "
-            f"{self.model.weight_count:,} parameters{each}, but {bound}. To fit, "
-            f"{', or '.join(ways)}."
-        )
+            ways.append(way)
+        if self.other_settings:
+            ways.append("search fewer settings")
+        if len({name.rpartition(".")[0] for name in model.weights}) > 1:
+            ways.append("freeze the backbone and train the head")
+        return ways or ["train fewer weights"]
+
+    def _free_bytes(self) -> int:
+        device = self.model.device
+        free = spare_bytes(torch.device("cpu") if self.on_host else device)
+        return free // (self.ranks_here if device.type == "cpu" else 1)
 
 
 def free_device(device: torch.device) -> None:

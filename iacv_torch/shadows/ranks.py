@@ -21,7 +21,7 @@ from torch import Tensor
 from iacv_torch import errors
 from iacv_torch._torch import default_store
 from iacv_torch.data.batches import map_tensors
-from iacv_torch.errors import IACVError
+from iacv_torch.errors import IACVError, was_found_late
 from iacv_torch.sandbox.exchanges import among_ranks
 
 MEETING_SECONDS = 10.0
@@ -95,12 +95,16 @@ class Ranks:
         if self.any(error is not None):
             # The other ranks raise the same class of IACVError, so that all handle it alike.
             kind = type(error) if isinstance(error, IACVError) else IACVError
-            reports = self.gather((kind.__name__, str(error)) if error else None)
+            reports = self.gather(
+                (kind.__name__, str(error), was_found_late(error)) if error else None
+            )
             rank = next(rank for rank, report in enumerate(reports) if report is not None)
             if rank == self.rank and error:
                 raise error
-            name, message = reports[rank]
-            raise getattr(errors, name, IACVError)(f"On rank {rank}: {message}")
+            name, message, is_late = reports[rank]
+            echo = getattr(errors, name, IACVError)(f"On rank {rank}: {message}")
+            echo.is_late = is_late
+            raise echo
 
     def all_arrive(self, place: str) -> bool:
         """Whether all ranks call this with the same `place`, within a few seconds of each other.

@@ -42,8 +42,8 @@ def weights_in(state: dict[str, Any], real: Mapping[str, Tensor]) -> dict[str, T
     return {name: stack + real[name].to(stack) for name, stack in state["offsets"].items()}
 
 
-def take(state: dict[str, Any], part: slice) -> dict[str, Any]:
-    """Return the state of the shadows in `part`. Its stacks are views of those in `state`."""
+def take(state: dict[str, Any], part: slice | Tensor) -> dict[str, Any]:
+    """Return the state of the shadows in `part`. For a slice, its stacks are views."""
     return {key: value if _is_shared(key) else _take(value, part) for key, value in state.items()}
 
 
@@ -56,11 +56,22 @@ def join(states: list[dict[str, Any]]) -> dict[str, Any]:
     }
 
 
+def optimizer_state_in(state: dict[str, Any]) -> dict[str, dict[str, Any]]:
+    """Return each weight's entries in the optimizer, as stacks or as the first shadow's."""
+    found: dict[str, dict[str, Any]] = {}
+    for key, part in state.items():
+        if key.startswith(("stacked", "shared", "each")):
+            by_name = part[0]["state"] if key.startswith("each") else part
+            for name, entries in by_name.items():
+                found[name] = found.get(name, {}) | entries
+    return found
+
+
 def _is_shared(key: str) -> bool:
     return key.startswith("shared")  # each of several optimizers has one
 
 
-def _take(value: Any, part: slice) -> Any:
+def _take(value: Any, part: slice | Tensor) -> Any:
     return {k: _take(v, part) for k, v in value.items()} if isinstance(value, dict) else value[part]
 
 

@@ -19,15 +19,19 @@ from iacv_torch.data.edits import Delivery
 from iacv_torch.data.indexing import BatchIndices
 from iacv_torch.errors import IACVError
 from iacv_torch.intervals import GrowingIntervals
+from iacv_torch.run import files
 from iacv_torch.run._wrappers import WrappedLoader, WrappedModel, backward_scale, inner_optimizer
 from iacv_torch.run.front_end import FrontEnd
+from iacv_torch.run.messages import stays_stopped_line
 from iacv_torch.run.run import Phase, Run
+from iacv_torch.run.saved import current
 from iacv_torch.run.training import Batch, Training
 from iacv_torch.shadows.clipping import Clip
 from iacv_torch.shadows.memory import free_device
 from iacv_torch.tracker.skips import SkippedUpdates
 
 _runs: WeakValueDictionary[int, Run] = WeakValueDictionary()  # by the id of their optimizer
+_OF_THE_RESULTS = {"_settings", "_state", "_has_given_ensemble"}
 
 
 class IACVTracker(FrontEnd):
@@ -44,6 +48,9 @@ class IACVTracker(FrontEnd):
         clip_norm, clip_value: The limit at which the loop clips gradients, if it does.
         settings: As for `IACVCallback`, without `every_n_steps` and `prefix`.
     """
+
+    _is_mid_epoch = False
+    _stopped_at: int | None = None  # the step of a loaded run that had run out of patience
 
     def __init__(
         self,
@@ -91,12 +98,21 @@ class IACVTracker(FrontEnd):
         self._delivery_checks = GrowingIntervals()
 
     def batches(self) -> Iterator[Any]:
-        """One epoch of the loader's batches. `step` then knows which samples each holds."""
-        self._epoch += 1
-        with self._loader.routed(self._indices) as loader:
-            for batch in loader:
-                self._given = self._indices.pop(), Delivery(batch, self._delivery_checks.is_due())
-                yield batch
+        """One epoch of the loader's batches. `step` then knows which samples each holds.
+
+        There are none for a run that was loaded after `patience` had run out.
+        """
+        if self._stays_stopped():
+            return
+        self._epoch, self._is_mid_epoch = self._epoch + 1, True
+        try:
+            with self._loader.routed(self._indices) as loader:
+                for batch in loader:
+                    is_thorough = self._delivery_checks.is_due()
+                    self._given = self._indices.pop(), Delivery(batch, is_thorough)
+                    yield batch
+        finally:
+            self._is_mid_epoch = False
 
     def step(self, batch: Any, indices: Any = None, scale: float = 1.0) -> Any:
         """Run the step on `batch`, and return what it returns.
@@ -134,11 +150,13 @@ class IACVTracker(FrontEnd):
 
     def evaluate(self) -> dict[str, Any] | None:
         """Score the shadows, and add a row to `history`. None if there are no shadows."""
+        if self._stays_stopped():
+            return None if self._record.failure else self.history[-1]
         return self._run.evaluate(self._run.steps, max(self._epoch, 0)) if self._run else None
 
     @property
     def should_stop(self) -> bool:
-        """Whether `patience` has run out. It turns false again if the loss recovers."""
+        """Whether `patience` has run out, or the curve has ended. The loss may yet recover."""
         return self._record.out_of_patience(self._settings) is not None
 
     def finish(self) -> None:
@@ -151,8 +169,28 @@ class IACVTracker(FrontEnd):
             free_device(self._optimizer.param_groups[0]["params"][0].device)
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        """Go on from a saved state. Load the model's and the optimizer's first."""
+        """Go on from a saved state. Load the model's first."""
+        if not hasattr(self, "_optimizer"):  # it comes from a pickle, and takes it for the results
+            return super().load_state_dict(state)
         if self._run is None:
             raise IACVError("This tracker has finished. Load the state into a new one.")
-        self._run.load(state)
+        state = current(state)
+        self._run.load(files.state_of(state, None) if state.get("file") else state)
         self._record, self._epoch = self._run.record, self._run.epoch
+        self._stopped_at = self._run.steps if self.should_stop else None
+        if self.should_stop:
+            print(stays_stopped_line(self._record, self._settings))
+
+    def _stays_stopped(self) -> bool:
+        return self._run is not None and self._run.steps == self._stopped_at
+
+    def _is_training(self) -> bool:
+        """Between epochs the loop may be over, since it need never call `finish`."""
+        return self._is_mid_epoch
+
+    def _attributes(self, whole: bool) -> dict[str, Any]:
+        """The loader holds the samples, so without them a copy has only the results."""
+        attributes = super()._attributes(whole)
+        if whole:
+            return attributes | {"_module": self._module}
+        return {key: attributes[key] for key in attributes.keys() & _OF_THE_RESULTS}

@@ -64,7 +64,9 @@ def test_the_best_checkpoint_holds_the_best_weights(best, saver, options, files)
     module, callback, trainer = run(saver=saver, **options)
     path = trainer.checkpoint_callback.best_model_path
     assert Path(path).stem == saver.get("filename", "best-epoch=1-step=4")
-    assert sum(file.exists() for file in Path("saved").iterdir()) == files
+    assert sum(file.exists() for file in Path("saved").glob("*.ckpt")) == files
+    states = 0 if "save_weights_only" in saver else files - (saver.get("save_last") == "link")
+    assert len(list(Path("saved").glob("_iacv/*"))) == states
     close(torch.load(path, weights_only=True)["state_dict"], best, 0)
     for serve in (trainer.test, trainer.validate, trainer.predict):
         serve(dataloaders=LOADER)
@@ -100,5 +102,5 @@ def test_a_checkpoint_saved_after_the_fit_stays_stopped(best):
 
 def test_a_monitor_of_the_users_own_decides():
     trainer = run(saver={"monitor": "step", "mode": "max"})[2]
-    assert [file.name for file in Path("saved").iterdir()] == ["epoch=3-step=8.ckpt"]
+    assert [file.name for file in Path("saved").glob("*.ckpt")] == ["epoch=3-step=8.ckpt"]
     assert trainer.checkpoint_callback.best_model_path.endswith("epoch=3-step=8.ckpt")

@@ -241,7 +241,7 @@ def test_precision(precision, tolerance, net, method):
 
 
 def test_a_callback_can_be_copied_and_pickled_at_any_time():
-    callback, copies = IACVCallback(), []
+    callback, copies = IACVCallback(embed_state=True), []
     copying = LambdaCallback(on_train_epoch_end=lambda *_: copies.append(copy.deepcopy(callback)))
     fit(*overfitting(), callback, copying)
     assert copies[0].history == callback.history[:1]

@@ -3,7 +3,6 @@
 import copy
 import io
 import os
-import pickle
 import subprocess
 import sys
 from collections import namedtuple
@@ -174,7 +173,7 @@ def test_a_resumed_run_and_a_checkpoint_give_the_same_ensemble():
     for ensemble in (resumed.ensemble(), loaded.ensemble(Net())):
         close(ensemble(x), whole.ensemble()(x))
     with pytest.raises(IACVError, match=r"ensemble\(model\)"):
-        pickle.loads(pickle.dumps(whole)).ensemble()
+        copy.deepcopy(whole).ensemble()
     with pytest.raises(IACVError, match="not what the shadows trained with"):
         loaded.ensemble(Net(mlp(5)))
 

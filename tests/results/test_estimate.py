@@ -59,14 +59,19 @@ def test_the_estimate_chooses_again_on_each_draw(size):
     losses = torch.stack([losses for losses, _ in callback.kept]).numpy()
     counts = torch.cat(list(draws(groups, 2000))).numpy()
     assert (counts.sum(1) == 80).all() and (counts[:, ::size] == counts[:, size - 1 :: size]).all()
-    estimate = callback.estimate(confidence_level=0.8)
+    estimate = callback.estimate(confidence_level=0.8, best=True)
     close(tuple(estimate), tuple(map(float, bootstrap(losses, counts, 0.8))))
     assert callback.best_score == min(curve(callback)) < estimate.value
-    assert callback.best_epoch == losses.mean(1).argmin()
+    assert callback.best_epoch == losses.mean(1).argmin() < 11
+    of_the_model = tuple(map(float, bootstrap(losses[-1:], counts, 0.8)))
+    close(tuple(callback.estimate(confidence_level=0.8)), of_the_model)
 
 
 def test_the_estimate_of_a_monitored_metric():
-    data, callback = noise(64), Keeping(folds=4, metrics=ACCURACY, monitor="loo_accuracy")
+    data, callback = (
+        noise(64),
+        Keeping(folds=4, metrics=ACCURACY, monitor="loo_accuracy", patience=9),
+    )
     fit(Module(mlp(), optimizer=jumpy), shuffled(data, 16), callback, epochs=6)
     right = torch.stack([p.argmax(1) == data.tensors[1] for _, p in callback.kept]).double()
     counts = torch.cat(list(draws(torch.arange(64), 300))).numpy()

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import pytorch_lightning as pl
 import torch
-from pytorch_lightning.callbacks import EarlyStopping, LambdaCallback, ModelCheckpoint
+from pytorch_lightning.callbacks import LambdaCallback, ModelCheckpoint
 from pytorch_lightning.loggers import CSVLogger
 from torch import nn
 from torch.nn import functional as F
@@ -171,7 +171,7 @@ MISHAPS = {
 
 
 @pytest.mark.parametrize("name", MISHAPS)
-def test_training_goes_on_when_tracking_fails(name):
+def test_a_run_that_only_watches_goes_on_when_tracking_fails(name):
     mishap, message = MISHAPS[name]
 
     def run(callback):
@@ -190,9 +190,7 @@ def test_training_goes_on_when_tracking_fails(name):
 
         torch.manual_seed(0)
         module = Module(mlp(), optimizer=optimizer)
-        watchers = (
-            [callback, EarlyStopping("iacv/loo_loss", patience=2), checkpoint] if callback else []
-        )
+        watchers = [callback, checkpoint] if callback else []
         hook = LambdaCallback(on_train_epoch_start=interfere)
         fit(
             module,
@@ -204,7 +202,7 @@ def test_training_goes_on_when_tracking_fails(name):
         )
         return module.state_dict()
 
-    callback, checkpoint = IACVCallback(patience=2), ModelCheckpoint(".", monitor="iacv/loo_loss")
+    callback, checkpoint = IACVCallback(), ModelCheckpoint(".", monitor="iacv/loo_loss")
     with pytest.warns(IACVWarning, match=message) as caught:
         weights = run(callback)
     assert sum(issubclass(warning.category, IACVWarning) for warning in caught) == 1
@@ -218,7 +216,7 @@ def test_a_diverging_run_only_warns():
         return cross_entropy(module, batch) * (torch.nan if module.global_step == 5 else 1)
 
     with pytest.warns(IACVWarning, match="not finite"):
-        trainer = fit(Module(mlp(), step), shuffled(classes()), IACVCallback(patience=1), epochs=3)
+        trainer = fit(Module(mlp(), step), shuffled(classes()), IACVCallback(), epochs=3)
     assert trainer.global_step == 12
 
 

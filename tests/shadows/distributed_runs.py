@@ -106,6 +106,35 @@ def searching(run, *name, **options):
     return {"curves": curves, "members": members, "state": found["state"]}
 
 
+class Transfer(Module):
+    """A wide backbone that starts to train at epoch 2, in a way that DDP follows or doesn't."""
+
+    def __init__(self, is_followed):
+        torch.manual_seed(0)
+        layers = nn.Linear(4, 400), nn.Tanh(), nn.Linear(400, 100), nn.Linear(100, 3)
+        super().__init__(nn.Sequential(*layers), optimizer=adam)
+        self.net[:3].requires_grad_(is_followed)
+
+    def on_train_epoch_start(self):
+        if self.current_epoch == 2:
+            self.requires_grad_(True)
+
+    def training_step(self, batch, batch_idx):
+        with torch.set_grad_enabled(self.current_epoch >= 2):
+            features = self.net[:3](batch[0])
+        return F.cross_entropy(self.net[3](features), batch[1])
+
+
+def unfreezing(ranks, is_followed=True):
+    """The ranks share the spare folds out otherwise than the first ones."""
+    callback, options = IACVCallback(patience=9), {"epochs": 3, "precision": "64-true"}
+    if ranks > 1:
+        strategy = DDPStrategy(start_method="fork", find_unused_parameters=True)
+        options |= {"devices": ranks, "strategy": strategy}
+    fit(module := Transfer(is_followed).double(), problem(ranks)[1], callback, **options)
+    return record_of(callback).failure or results(callback, module)
+
+
 def coupled_on_rank_one(module, batch):
     loss = cross_entropy(module, batch)
     return loss.sqrt() if module.global_rank == 1 and module.current_epoch == 2 else loss
@@ -146,6 +175,8 @@ def main():
         "default on two": two_ranks("default", IACVCallback(), **extras),
         "averaged on two": averaged(two_ranks, "averaged"),
         "search on two": searching(two_ranks, "search"),
+        "unfreezing on two": unfreezing(2),
+        "unfreezing past DDP": unfreezing(2, is_followed=False),
         "failing": two_ranks(
             "failing", IACVCallback(patience=1), step=coupled_on_rank_one, epochs=4
         ),
@@ -159,6 +190,7 @@ def main():
     found["one"] = one_rank(stopper(), saving("one"), **keep)
     found["default on one"] = one_rank(IACVCallback(), **extras)
     found["averaged on one"] = averaged(one_rank)
+    found["unfreezing on one"] = unfreezing(1)
     found["search on one"] = searching(one_rank)
     found["two to one"] = one_rank(stopper(), ckpt_path="two/epoch=1.ckpt")
     found["one to two"] = two_ranks(

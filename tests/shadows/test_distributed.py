@@ -32,6 +32,7 @@ def load(tmp_path_factory):
         ("two", "one"),
         ("default on two", "default on one"),
         ("averaged on two", "averaged on one"),
+        ("unfreezing on two", "unfreezing on one"),
         ("two to one", "one"),
         ("one to two", "one"),
     ],
@@ -60,14 +61,19 @@ def test_a_search_gives_the_curves_and_the_models_of_one_process(load):
     assert list(map(len, two["curves"])) == [3, 3, 0]
 
 
+def test_an_unfreezing_takes_the_spare_folds_unless_ddp_misses_it(load):
+    assert len(load("found")["unfreezing on two"]["shadows"]["net.0.bias"]) == 3
+    assert "ranks have different gradients" in load("found")["unfreezing past DDP"]
+
+
 def test_a_plain_loop_under_ddp(load):
     for rank in (0, 1):
         close(load(f"plain-{rank}-of-2"), load("plain-0-of-1"), 1e-7)
 
 
-def test_a_failure_on_one_rank_ends_the_curve_on_all(load):
+def test_a_failure_on_one_rank_stops_all(load):
     for note in (load("failing-0"), load("failing-1")):
-        assert note["epoch"] == 4 and "couples samples" in note["failure"]
+        assert note["epoch"] == 3 and "couples samples" in note["failure"]
 
 
 def test_batch_norm_shadows_keep_the_statistics_of_rank_zero(load):

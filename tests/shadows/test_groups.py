@@ -21,8 +21,8 @@ UNUSED = torch.arange(12) > torch.tensor([[5], [8], [11]])
 
 
 def with_group(monkeypatch, **changes):
-    def groups(plan):
-        (first,) = groups_of(plan)
+    def groups(plan, is_spare):
+        (first,) = groups_of(plan, is_spare)
         return [first, replace(first, name="further", **changes)]
 
     monkeypatch.setattr("iacv_torch.run.shadows.groups_of", groups)

@@ -26,7 +26,7 @@ from iacv_torch.results.scoresheet import Scoresheet
 from iacv_torch.sandbox.lazy import is_unborn
 from iacv_torch.settings import Settings
 from iacv_torch.shadows.groups import ShadowStack, Tensors
-from iacv_torch.shadows.memory import ShadowMemory
+from iacv_torch.shadows.memory import WORKING_COPIES, ShadowMemory
 from iacv_torch.step.carried_state import StateTrial, follows_the_batch
 from iacv_torch.step.learned import LearnedLoss
 from iacv_torch.step.learning import relearning
@@ -36,7 +36,6 @@ from iacv_torch.step.rerun import times, with_zeros
 from iacv_torch.tolerances import TF32, TOLERANCES, coarsest, gradient_gap
 
 _LONGEST_INTERVAL = 64
-_WORKING_COPIES = 3  # of the weights: the real ones set aside, their gradient, and a shadow's
 
 
 class RefitEngine:
@@ -102,11 +101,17 @@ class RefitEngine:
             most = min(most, memory.samples // 2)
         return max(2, min(fewest, most))
 
+    def is_too_costly(
+        self, readings: list[StepReading], memory: ShadowMemory, shadows: int, unfrozen: bool
+    ) -> bool:
+        """Always, since each shadow costs a training step."""
+        return True
+
     def method_for(self, readings: list[StepReading], memory: ShadowMemory, folds: int) -> str:
         return "refit"
 
     def reserve(self, readings: list[StepReading], memory: ShadowMemory, plan: Plan) -> int:
-        total = memory.held(plan.count) + _WORKING_COPIES * memory.weight_bytes
+        total = memory.held(plan.count) + WORKING_COPIES * memory.weight_bytes
         memory.require(total, plan.count)
         return total
 
@@ -204,8 +209,8 @@ class RefitEngine:
         # If they differ, something outside the step adds to its gradient, and the run will see it.
         # A rerun that gives the very same loss has taken the same kernels, also in 16 bits.
         bits = max(TF32, reproduction.bits) if exactly else reproduction.bits
-        differ = gradient_gap(ours, theirs, loss) > TOLERANCES[bits].gradient.largest
-        return total if differ else tapped
+        gap = gradient_gap(ours, theirs, loss, model.largest)
+        return total if gap > TOLERANCES[bits].gradient.largest else tapped
 
     def _warn_of_a_broadcast(self, real: RealStep) -> None:
         watch = BroadcastWatch(len(real.indices))

@@ -37,7 +37,7 @@ class Reproduction:
 
     def __init__(self, model: TrackedModel, reruns: Reruns, loss_fn: LossFunction | None) -> None:
         self._model, self._reruns, self._loss_fn = model, reruns, loss_fn
-        self._tolerance = Tolerance()
+        self._tolerance = Tolerance(model.largest)
         self.bits = 32  # of the coarsest type in the step
         self.same_draws = True  # false where the real step's draws can't be had, as when compiled
         self.same_bits = True  # whether the rerun gave exactly the real loss

@@ -17,7 +17,12 @@ from iacv_torch.engines.traced.joining import ReadBatch
 from iacv_torch.engines.traced.memory import Budget, TracedMemory
 from iacv_torch.engines.traced.objective.reader import Capture, Reader, Reading, precision
 from iacv_torch.engines.traced.objective.trace import Trace
-from iacv_torch.engines.traced.planning import affordable_folds, method_for, suits_hessian
+from iacv_torch.engines.traced.planning import (
+    affordable_folds,
+    is_too_costly,
+    method_for,
+    suits_hessian,
+)
 from iacv_torch.engines.traced.rules.choice import rule_for, working_bytes
 from iacv_torch.engines.traced.rules.loss_scale import (
     scaled_gradients,
@@ -51,7 +56,8 @@ class TracedEngine:
         self._data = loss.reruns.data
         self._reader = Reader(self._sandbox, loss.layout, settings.loss_fn)
         self._budget: Budget | None = None
-        self._scoring_set: ScoringSet | None = None
+        self._scoring_sets: dict[bool, ScoringSet] = {}  # by whether it serves the spare folds
+        self._has_spare = False
 
     def watch(self, real: RealStep) -> Capture:
         return self._reader.capture(real.step, real.batch, len(real.indices), real.start)
@@ -68,13 +74,18 @@ class TracedEngine:
     ) -> int:
         return affordable_folds(TracedMemory(memory, _largest_trace(readings)), fewest, most)
 
+    def is_too_costly(
+        self, readings: list[TracedReading], memory: ShadowMemory, shadows: int, unfrozen: bool
+    ) -> bool:
+        return is_too_costly(TracedMemory(memory, _largest_trace(readings)), shadows, unfrozen)
+
     def method_for(self, readings: list[TracedReading], memory: ShadowMemory, folds: int) -> str:
         return method_for(TracedMemory(memory, _largest_trace(readings)), folds)
 
     def reserve(self, readings: list[TracedReading], memory: ShadowMemory, plan: Plan) -> int:
         traced = TracedMemory(memory, _largest_trace(readings))
         budget = traced.budget(plan.method, plan.count, self._data.batch_size)
-        self._budget, self._scoring_set = budget, None
+        self._budget, self._scoring_sets, self._has_spare = budget, {}, bool(memory.spare)
         return budget.total
 
     def gradients(
@@ -101,7 +112,8 @@ class TracedEngine:
         """The first group that is scored must hold the samples of all later ones."""
         buffers = [value.clone() for value in self._model.buffer_values()]
         samples = self._samples_of(stack)
-        if stack.centre and samples.kept:  # which the user's own setting has just found true
+        # The first group has just found these true.
+        if (stack.centre or stack.plan.is_spare != samples.is_spare) and samples.kept:
             return self._fill(sheet, samples, samples.kept, buffers, stack)
         with self._loss.scoring.learner.evaluating():
             batches = samples.batches(step, self._reader.revision)
@@ -110,15 +122,15 @@ class TracedEngine:
             self._fill(sheet, samples, batches, buffers, stack)
 
     def loss_revision(self) -> int:
-        return self._scoring_set.made_at if self._scoring_set else 0
+        return self._scoring_sets[False].made_at if self._scoring_sets else 0
 
     def keeps_samples(self) -> bool:
         return bool(self._budget and self._budget.caches)
 
     def forget_samples(self) -> None:
         """Samples or labels have changed, so the next evaluation loads them again."""
-        if self._scoring_set:
-            self._scoring_set.forget()
+        for samples in self._scoring_sets.values():
+            samples.forget()
 
     def _fill(
         self,
@@ -138,10 +150,15 @@ class TracedEngine:
 
     def _samples_of(self, stack: ShadowStack) -> ScoringSet:
         assert self._budget
-        if self._scoring_set is None or self._scoring_set.form is not self._loss.scoring.form:
-            joins = not self._settings.audit
-            self._scoring_set = ScoringSet(self._loss, stack, self._budget, joins)
-        return self._scoring_set
+        sets, is_spare = self._scoring_sets, stack.plan.is_spare
+        if is_spare in sets and sets[is_spare].form is self._loss.scoring.form:
+            return sets[is_spare]
+        if is_spare and sets[False].can_serve(stack):  # which spares a backbone a second pass
+            sets[True] = sets[False]
+        else:
+            joins = not self._settings.audit and not self._has_spare
+            sets[is_spare] = ScoringSet(self._loss, stack, self._budget, joins)
+        return sets[is_spare]
 
     def _chunk(
         self, readings: list[TracedReading], stack: ShadowStack

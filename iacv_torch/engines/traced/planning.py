@@ -15,6 +15,7 @@ from iacv_torch.engines.traced.rules.choice import (
 from iacv_torch.shadows.stacked import ELEMENTWISE
 
 _MANY_FOLDS = 32
+_MARGIN = 1.25  # for the activations that unfrozen layers will keep
 SAMPLES_PER_WEIGHT = 5  # below this, `hessian` strays from exact leave-one-out
 
 
@@ -35,10 +36,28 @@ def method_for(memory: TracedMemory, count: int) -> str:
 def _added_steps(memory: TracedMemory, method: str, shadows: int) -> float:
     """What the shadows cost, in plain training steps."""
     trace, model = memory.trace, memory.shadows.model
-    work: float = step_work(method, trace, shadows)
-    is_stacked = all(type(optimizer) in ELEMENTWISE for optimizer in model.optimizers)
-    work += cost.update_work(model.weight_count, shadows, is_stacked)
+    work = step_work(method, trace, shadows) + _update_work(memory, model.weight_count, shadows)
     return cost.in_plain_steps(work, forward_size(trace).work, trace.size)
+
+
+def _update_work(memory: TracedMemory, weights: int, shadows: int) -> float:
+    optimizers = memory.shadows.model.optimizers
+    return cost.update_work(weights, shadows, all(type(one) in ELEMENTWISE for one in optimizers))
+
+
+def is_too_costly(memory: TracedMemory, shadows: int, unfrozen: bool) -> bool:
+    """See `Engine.is_too_costly`."""
+    method, model = method_for(memory, shadows), memory.shadows.model
+    steps, size = _added_steps(memory, method, shadows), float(memory.least(method, shadows))
+    if unfrozen:
+        size *= _MARGIN * (1 + model.frozen_count / model.weight_count)
+    if unfrozen and model.frozen_count > model.weight_count:  # a smaller part can't cost much more
+        now = forward_size(memory.trace).work
+        whole = cost.ForwardWork(now.tracked + now.frozen)
+        work: float = cost.rule_work("exact", whole, shadows)
+        work += _update_work(memory, model.weight_count + model.frozen_count, shadows)
+        steps = cost.in_plain_steps(work, whole, memory.trace.size)
+    return steps > cost.MOST_ADDED or size > memory.shadows.limit(shadows)
 
 
 def affordable_folds(memory: TracedMemory, fewest: int, most: int) -> int:

@@ -8,6 +8,7 @@ import math
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
+import torch
 from torch import Tensor
 
 from iacv_torch.engines.traced.joining import ReadBatch
@@ -62,7 +63,7 @@ def worth_rehearsing(batches: Iterable[ReadBatch]) -> Iterator[ReadBatch]:
 
 
 # A range of the stack, and each row's shadow within it. Or else joined batches, each with its own.
-_Shadows = tuple[int, int, Tensor] | SideBySide
+_Shadows = tuple[int, int, Tensor | None] | SideBySide
 
 
 def _scores(
@@ -91,7 +92,9 @@ def _shadows_of(stack: ShadowStack, batch: ReadBatch) -> tuple[_Shadows, Tensor 
     first, last = int(of_row[has_shadow].min()), int(of_row.max())
     if len(of_row) == 1:
         of_row = of_row.repeat(trace.size)
-    one_each = Scorer.of(trace).scores_by_row and last + 1 - first == len(of_row)
+    in_order = torch.equal(of_row, torch.arange(first, last + 1))
+    one_each = Scorer.of(trace).scores_by_row and in_order
     if batch.stacked and not one_each:
         return SideBySide(batch.reading, batch.stacked, of_row.view(-1, trace.size), device), None
-    return (first, last + 1, (of_row - first).clamp(min=0).to(device)), some_rows
+    within = None if one_each else (of_row - first).clamp(min=0).to(device)
+    return (first, last + 1, within), some_rows

@@ -54,7 +54,8 @@ class ScoringSet:
         self._freed = loss.reruns.freed
         self.form = loss.scoring.form  # that the batches are read under
         self._samples, self._budget = stack.scored_samples(), budget
-        self.size = len(self._samples)
+        self.size, self.is_spare = len(self._samples), stack.plan.is_spare
+        self._pools_rows = False  # whether a sample's score depends on the others in its batch
         self._fold_sizes = stack.positions(self._samples).unique(return_counts=True)[1].tolist()
         self._joins, self._count = joins, stack.count
         self._shadow_of = stack.plan.scored_by
@@ -89,6 +90,11 @@ class ScoringSet:
         # At zero weights any constant gives the same loss, so the first pass trusts none.
         self._trusts_outside_tensors = True
 
+    def can_serve(self, stack: ShadowStack) -> bool:
+        """Whether shadows of other folds get the right scores from these batches, once read."""
+        same = torch.equal(stack.scored_samples().sort().values, self._samples.sort().values)
+        return same and not self._pools_rows
+
     def forget(self) -> None:
         self.kept, self._sentinel = [], None
 
@@ -116,8 +122,9 @@ class ScoringSet:
         """The samples of each batch."""
         rows = min(self._data.batch_size, self._budget.scoring_rows)
         parts = [self._samples]
-        pools = any(pools_rows(node, trace.rows) for node in ancestors([trace.original_loss]))
-        if pools and min(self._fold_sizes) > 1:
+        nodes = ancestors([trace.original_loss])
+        self._pools_rows = any(pools_rows(node, trace.rows) for node in nodes)
+        if self._pools_rows and min(self._fold_sizes) > 1:
             # BatchNorm without running statistics takes them from the fold, as in validation.
             parts, rows = list(self._samples.split(self._fold_sizes)), self._data.batch_size
         return [batch for part in parts for batch in part.tensor_split(-(-len(part) // rows))]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -12,12 +13,15 @@ from transformers import Trainer, TrainerCallback
 from iacv_torch.errors import IACVError
 from iacv_torch.integrations.huggingface.checkpoints import Checkpoints, saved_state
 from iacv_torch.integrations.huggingface.steps import Steps
-from iacv_torch.integrations.huggingface.support import check_setup
+from iacv_torch.integrations.huggingface.support import check_setup, rival_in
 from iacv_torch.results.record import Row
 from iacv_torch.run.front_end import FrontEnd
-from iacv_torch.run.logs import flat_values
+from iacv_torch.run.logs import Rescoring, flat_values
 from iacv_torch.run.patches import Patches
+from iacv_torch.run.saved import State
 from iacv_torch.run.timetable import Timetable
+from iacv_torch.run.training import Training
+from iacv_torch.settings import Settings
 
 
 class IACVCallback(FrontEnd, TrainerCallback):
@@ -36,7 +40,7 @@ class IACVCallback(FrontEnd, TrainerCallback):
         self._abandon(InterruptedError())  # no hook tells of an exception that ended an earlier run
         self._close()
         trainer, checkpoint = _running_trainer()
-        check_setup(trainer, self._settings)
+        check_setup(trainer)
         if checkpoint:
             self.load_state_dict(saved_state(checkpoint, self._settings.prefix))
         self._module = trainer.model
@@ -45,14 +49,18 @@ class IACVCallback(FrontEnd, TrainerCallback):
         settings = replace(
             self._settings, keeps_predictions=not generates, undecayed=_undecayed_groups(trainer)
         )
-        self._fit = fit = _Fit(trainer, self._settings.every_n_steps, self._settings.prefix)
+        self._fit = fit = _Fit(trainer, self._settings, self._state_for_checkpoint)
         try:
-            run = self._begin(fit.steps.training(), state.global_step, bool(checkpoint), settings)
+            run = self._begin(fit.training(), state.global_step, bool(checkpoint), settings)
         except BaseException:
             self._close()
             raise
         fit.steps.follow(run)
         fit.patches.wrap(trainer, "evaluate", self._with_our_values)
+        if checkpoint and self._record.out_of_patience(self._settings):
+            # The Trainer takes a step before it first looks whether it should stop.
+            fit.patches.wrap(trainer, "_run_epoch", lambda *_, **__: None)
+            control.should_training_stop = fit.has_stopped = True
 
     def on_epoch_begin(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
         if self._fit:
@@ -61,34 +69,56 @@ class IACVCallback(FrontEnd, TrainerCallback):
     def on_step_end(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
         if self._fit and self._run:
             self._run.skip_update()
-            # A checkpoint of an epoch's last step is written before that epoch's hook.
-            if self._fit.timetable.is_due(state.global_step, float(state.epoch).is_integer()):
-                self._evaluate(control)
+            self._evaluate_if_due(control)
+            if self._record.failure:
+                self._fit.note(None)
+                self._stop_if_due(control)
 
     def on_epoch_end(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
-        if self._fit and self._fit.timetable.goes_by_epochs:
+        if self._fit and self._fit.timetable.goes_by_epochs and not self._fit.is_preempted:
             self._evaluate(control)
+        if self._fit and self._record.failure:
+            self._stop_if_due(control)
 
     def on_save(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
         if self._fit:
-            self._fit.checkpoints.write(self.state_dict())
+            self._fit.checkpoints.remove_stale()
 
     def on_train_end(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
         self._end(stopped=bool(self._fit and self._fit.has_stopped))
+        if self._fit:
+            self._fit.checkpoints.remove_stale()
         self._close()
 
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_fit": None, "_run": None, "_module": None}
+    def _state_for_checkpoint(self, everywhere: bool) -> State:
+        """The checkpoint on SIGTERM may come before our own `on_step_end`."""
+        assert self._fit
+        self._evaluate_if_due(self._fit.trainer.control)
+        return self._state_to_save(everywhere)
+
+    def _evaluate_if_due(self, control: Any) -> None:
+        """A checkpoint of an epoch's last step is written before that epoch's hook."""
+        assert self._fit
+        state = self._fit.trainer.state
+        if self._fit.timetable.is_due(state.global_step, float(state.epoch or 0).is_integer()):
+            self._evaluate(control)
 
     def _evaluate(self, control: Any) -> None:
         assert self._fit and self._run
         fit, step = self._fit, self._fit.trainer.state.global_step
         if not fit.timetable.claim(step, counts=True):
             return
-        if row := self._run.evaluate(step, fit.steps.epoch):
+        row = self._run.evaluate(step, fit.steps.epoch)
+        if row or self._record.failure:
             fit.log(row, control)
+        self._stop_if_due(control)
+
+    def _stop_if_due(self, control: Any) -> None:
+        assert self._fit
         if self._record.out_of_patience(self._settings):
-            control.should_training_stop = fit.has_stopped = True
+            control.should_training_stop = self._fit.has_stopped = True
+            if self._record.failure:  # these weights may be NaN, and would rotate sound ones out
+                control.should_save = False
 
     def _with_our_values(self, evaluate: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         """What the Trainer's own evaluation returns decides its best checkpoint, or a search."""
@@ -114,27 +144,47 @@ class IACVCallback(FrontEnd, TrainerCallback):
 class _Fit:
     """What belongs to one call of `Trainer.train`."""
 
-    def __init__(self, trainer: Any, every_n_steps: int | None, prefix: str) -> None:
-        self.trainer, self._prefix, self.patches = trainer, prefix, Patches()
+    def __init__(self, trainer: Any, settings: Settings, state: Callable[[bool], State]) -> None:
+        self.trainer, self._settings, self.patches = trainer, settings, Patches()
         self.steps = Steps(trainer, self.patches)
-        self.checkpoints = Checkpoints(trainer, prefix, self.patches)
-        self.timetable = Timetable(every_n_steps, trainer.state.global_step)
+        self.checkpoints = Checkpoints(trainer, settings, self.patches, state)
+        self.timetable = Timetable(settings.every_n_steps, trainer.state.global_step)
         self.values: dict[str, float] = {}  # the latest, by their logged keys
         self.has_stopped = False
         best_by = trainer.args.metric_for_best_model or ""
         searches = trainer.state.is_hyper_param_search and trainer.eval_dataset is None
         self.is_monitored = "loo_" in best_by or searches
 
+    @property
+    def is_preempted(self) -> bool:
+        """Whether SIGTERM has cut the epoch short, which the resumed run will finish."""
+        return self.checkpoints.is_preempted
+
+    def training(self) -> Training:
+        """The fit, described for a run."""
+        rival = rival_in(self.trainer, self._settings)
+        return replace(
+            self.steps.training(),
+            callbacks=tuple(self.trainer.callback_handler.callbacks),
+            rivals=(rival,) if rival else (),
+            rescore=self._rescore,
+        )
+
     def note(self, row: Row | None) -> None:
         """Without a row, tracking has ended, and nothing may go by the last values."""
-        if row is None:
-            self.values = dict.fromkeys(self.values, float("nan"))
-        else:
-            self.values = {
-                f"eval_{key}": value for key, value in flat_values(row, self._prefix).items()
-            }
+        settings = self._settings
+        unknown = dict.fromkeys((f"loo_{name}" for name in ("loss", *settings.metrics)), math.nan)
+        values = flat_values(row or unknown, settings.prefix)
+        self.values = dict.fromkeys(self.values, math.nan)
+        self.values |= {f"eval_{key}": value for key, value in values.items()}
 
-    def log(self, row: Row, control: Any) -> None:
+    def _rescore(self, rescoring: Rescoring) -> None:
+        if "loo_" in (key := self.trainer.args.metric_for_best_model or ""):
+            scheduler = self.trainer.lr_scheduler
+            for monitor in (self.trainer.state, getattr(scheduler, "scheduler", scheduler)):
+                rescoring.apply(monitor, key)
+
+    def log(self, row: Row | None, control: Any) -> None:
         trainer, logs_itself = self.trainer, control.should_log
         self.note(row)
         # Not a subclass's `log`, which may take and clear the metrics that it has gathered.

@@ -1,65 +1,102 @@
 """Keeps a run's state in a file with each of the Trainer's checkpoints.
 
-The state holds the training labels, so it must not reach the Hub. The Trainer uploads no folder of
-a checkpoint, unless `hub_strategy` asks for that. In that case the file goes into a folder beside
-it whose name begins with an underscore, which every upload passes over.
+The state is written before any file of the Trainer's, to `_iacv/` beside the checkpoint. So if that
+fails, the Trainer has neither begun a new folder nor rotated an old one out. It then moves into the
+folder, unless `hub_strategy` uploads that: every upload passes over a name with an underscore.
 """
 
 from __future__ import annotations
 
 import shutil
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-import torch
-
+from iacv_torch.errors import IACVError
+from iacv_torch.run import files
 from iacv_torch.run.patches import Patches
-from iacv_torch.run.saved import State
+from iacv_torch.run.saved import START_AGAIN, State
+from iacv_torch.settings import Settings
+from iacv_torch.shadows.ranks import Ranks
 
-_UNSHARED = "_iacv"
+# The hooks in which the Trainer looks whether SIGTERM has asked for a checkpoint.
+_SIGNAL_HOOKS = ("on_step_begin", "on_pre_optimizer_step", "on_step_end", "on_epoch_end")
 
 
 def saved_state(checkpoint: str, prefix: str) -> State:
-    """The state that was saved with this checkpoint. It is empty if there is none."""
-    for path in _places(Path(checkpoint), prefix):
-        if path.exists():
-            return torch.load(path, map_location="cpu", weights_only=True)
-    return {}
+    """Return the state that was saved with this checkpoint."""
+    inside, beside = _places(Path(checkpoint), prefix)
+    if not inside.exists() and not beside.exists():
+        raise IACVError(
+            f"There is no IACV state for this checkpoint: {inside} is missing. The run began "
+            f"without this callback or with another prefix, or the file was lost. {START_AGAIN}"
+        )
+    return files.read(str(inside if inside.exists() else beside))
 
 
 class Checkpoints:
-    def __init__(self, trainer: Any, prefix: str, patches: Patches) -> None:
-        self._trainer, self._prefix = trainer, prefix
-        self._folder = Path(trainer.args.output_dir)  # of the latest checkpoint
-        patches.wrap(trainer, "save_model", self._note_folder)  # no hook is told it
+    """`state` gives the run's state, whole on rank 0 or, if it is told so, on every rank."""
 
-    def write(self, state: State) -> None:
-        """Call when the Trainer has saved a checkpoint."""
-        args = self._trainer.args
-        if not self._trainer.is_world_process_zero():
-            return
-        inside, beside = _places(self._folder, self._prefix)
-        is_uploaded = args.push_to_hub and args.hub_strategy in ("checkpoint", "all_checkpoints")
-        path = beside if is_uploaded else inside
-        path.parent.mkdir(parents=True, exist_ok=True)
-        torch.save(state, path)
-        for folder in beside.parent.parent.glob("checkpoint-*"):
-            if not (self._folder.parent / folder.name).exists():  # the Trainer has rotated it out
-                shutil.rmtree(folder)
-
-    def _note_folder(
-        self,
-        save_model: Callable[..., None],
-        output_dir: str | None = None,
-        *args: Any,
-        **kwargs: Any,
+    def __init__(
+        self, trainer: Any, settings: Settings, patches: Patches, state: Callable[[bool], State]
     ) -> None:
-        if output_dir and Path(output_dir).name == f"checkpoint-{self._trainer.state.global_step}":
-            self._folder = Path(output_dir)
-        save_model(output_dir, *args, **kwargs)
+        self._trainer, self._settings, self._state = trainer, settings, state
+        self._output = Path(trainer.args.output_dir)  # that has the latest checkpoint
+        self.is_preempted = False  # whether SIGTERM has had its checkpoint, and ends the training
+        # No hook is told the folder, and none is called for the checkpoint on SIGTERM.
+        patches.wrap(trainer, "save_model", self._save_model)
+        for callback in trainer.callback_handler.callbacks:
+            if manager := getattr(callback, "jit_manager", None):
+                self._ranks = Ranks(trainer.args.world_size > 1, trainer.args.device)
+                for hook in _SIGNAL_HOOKS:
+                    patches.wrap(callback, hook, self._once_any_rank_asks(manager))
+
+    def remove_stale(self) -> None:
+        """Delete the states that lie beside checkpoints which the Trainer has rotated out."""
+        if not self._trainer.args.should_save:
+            return
+        for folder in (self._output / files.FOLDER).glob("checkpoint-*/"):
+            is_gone = not (self._output / folder.name).exists()
+            if folder.is_dir() and (is_gone or not any(folder.iterdir())):
+                shutil.rmtree(folder, ignore_errors=True)  # another node may be at it too
+        with suppress(OSError):  # it is in use, or was never made
+            (self._output / files.FOLDER).rmdir()
+
+    def _save_model(
+        self, save: Callable[..., None], output_dir: Any = None, *args: Any, **kwargs: Any
+    ) -> None:
+        options, name = self._trainer.args, f"checkpoint-{self._trainer.state.global_step}"
+        if not (output_dir and Path(output_dir).name == name and kwargs.get("_internal_call")):
+            return save(output_dir, *args, **kwargs)
+        state, self._output = self._state(options.save_on_each_node), Path(output_dir).parent
+        if not options.should_save:
+            return save(output_dir, *args, **kwargs)
+        inside, beside = _places(Path(output_dir), self._settings.prefix)
+        unfinished = beside.with_suffix(f".rank{options.process_index}")
+        files.write(str(unfinished), state)
+        save(output_dir, *args, **kwargs)
+        is_uploaded = options.hub_strategy in ("checkpoint", "all_checkpoints")
+        if options.push_to_hub and is_uploaded and not self._settings.embed_state:
+            inside.unlink(missing_ok=True)
+            unfinished.replace(beside)
+        else:
+            inside.parent.mkdir(exist_ok=True)
+            unfinished.replace(inside)
+
+    def _once_any_rank_asks(self, manager: Any) -> Callable[..., None]:
+        """The signal reaches each rank at another moment, and all must save together."""
+
+        def hook(original: Callable[..., None], *args: Any, **kwargs: Any) -> None:
+            if self._ranks.any(manager.is_checkpoint_requested):
+                manager.is_checkpoint_requested = True
+                original(*args, **kwargs)
+                self.is_preempted = True
+                self.remove_stale()
+
+        return hook
 
 
 def _places(checkpoint: Path, prefix: str) -> tuple[Path, Path]:
     name = f"{prefix.replace('/', '_')}_state.pt"
-    return checkpoint / name, checkpoint.parent / _UNSHARED / checkpoint.name / name
+    return checkpoint / name, checkpoint.parent / files.FOLDER / checkpoint.name / name

@@ -3,10 +3,11 @@
 from typing import Any
 
 from iacv_torch.errors import IACVError
+from iacv_torch.run.logs import flat_values
 from iacv_torch.settings import Settings
 
 
-def check_setup(trainer: Any, settings: Settings) -> None:
+def check_setup(trainer: Any) -> None:
     args, problems = trainer.args, []
     if any(kind.__module__.startswith("setfit") for kind in type(trainer).__mro__):
         problems.append(
@@ -25,11 +26,36 @@ def check_setup(trainer: Any, settings: Settings) -> None:
             f"optim={args.optim.value!r} changes the weights during the backward pass, which the "
             "shadows can't follow. Take another optimizer."
         )
-    best_by = args.metric_for_best_model or ""
-    if settings.restores and args.load_best_model_at_end and "loo_" not in best_by:
-        problems.append(
-            f"patience restores the best weights by IACV's curve, and load_best_model_at_end by "
-            f"{best_by}. Drop one of them, or pass restore_best_weights=False."
-        )
     if problems:
         raise IACVError("\n".join(problems))
+
+
+def rival_in(trainer: Any, settings: Settings) -> str | None:
+    """Say how `load_best_model_at_end` could choose other weights than `patience`, if it could."""
+    args = trainer.args
+    if not args.load_best_model_at_end:
+        return None
+    (key,) = flat_values({f"loo_{settings.monitor}": 0.0}, settings.prefix)
+    best_by = (args.metric_for_best_model or "").removeprefix("eval_")
+    if best_by != key or bool(args.greater_is_better) != settings.maximize:
+        way = "highest" if args.greater_is_better else "lowest"
+        return f"load_best_model_at_end those with the {way} {best_by}"
+    if settings.min_delta or settings.warmup or settings.search:
+        return "load_best_model_at_end knows nothing of min_delta, warmup or search"
+    if not _saves_at_our_evaluations(trainer, settings.every_n_steps):
+        return "load_best_model_at_end chooses among other steps than IACV evaluates at"
+    return None
+
+
+def _saves_at_our_evaluations(trainer: Any, every_n_steps: int | None) -> bool:
+    """Whether the Trainer evaluates exactly when we do, and saves the best of those."""
+    args, state = trainer.args, trainer.state
+    if args.eval_strategy == "no":  # then we ask it to
+        return trainer.eval_dataset is None and args.save_strategy == "best"
+    if args.eval_delay:
+        return False
+    if args.eval_strategy == "epoch":
+        return every_n_steps is None
+    saves_each = args.save_strategy == "best" or state.save_steps == state.eval_steps
+    # It also evaluates after the last step.
+    return saves_each and state.eval_steps == every_n_steps and not state.max_steps % every_n_steps

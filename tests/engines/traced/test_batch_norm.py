@@ -106,7 +106,7 @@ def test_a_checkpoint_without_a_frozen_layers_statistics_resumes():
     def problem():
         return Module(frozen(mlp(4, 3, nn.BatchNorm1d(6)))), DataLoader(classes(24), 8)
 
-    fit(*problem(), IACVCallback(folds=3, patience=9)).save_checkpoint("old.ckpt")
+    fit(*problem(), IACVCallback(folds=3, patience=9, embed_state=True)).save_checkpoint("old.ckpt")
     checkpoint = torch.load("old.ckpt", weights_only=False)
     state = checkpoint["callbacks"]["IACVCallback[iacv]"]
     for shadows in (*state["shadows"], *state["best"]["shadows"]):

@@ -115,7 +115,7 @@ class Reader:
         self._version = model.version
         self._taps: set[Tap] = set()
         self._taps_work = True
-        self._tolerance = Tolerance()
+        self._tolerance = Tolerance(model.largest)
         self.revision = 0  # grows whenever a kept trace no longer gives the step's loss
 
     def capture(self, step: Step, batch: Any, size: int, start: StepState) -> Capture:

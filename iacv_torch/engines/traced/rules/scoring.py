@@ -61,12 +61,15 @@ class Scorer:
         real_buffers: Tensors,
         shadows: Tensors,
         buffers: Tensors,
-        shadow_of_row: Tensor,
+        shadow_of_row: Tensor | None,
         relative: bool,
     ) -> Scores:
-        """`shadow_of_row` is sorted, and names a shadow of the stack for each row."""
+        """`shadow_of_row` names a shadow of the stack for each row.
+
+        Where it `scores_by_row`, None stands for shadow i in row i.
+        """
         count, real = len(shadows[0]), (reading.weights, reading.constants)
-        if self._head and count == len(shadow_of_row):
+        if shadow_of_row is None:
             (results,) = self._replayed(self._each_row, relative)(None, shadows, *real)
         else:
             by_shadow = self._replayed(self._each_shadow, relative)

@@ -1,4 +1,4 @@
-"""The front end for skorch.
+"""One fit: translates what the net does into calls of the `Run`.
 
 No hook of skorch's sees the loader or the moment between the loss and its backward pass. So for the
 length of a fit, a few of the net's methods are wrapped. One is `notify`, so that the curve is
@@ -7,103 +7,48 @@ recorded before any callback reads it, wherever ours is listed.
 
 from __future__ import annotations
 
-import functools
-import inspect
 from collections.abc import Callable
 from typing import Any
 
-from skorch.callbacks import Callback, Checkpoint, GradientNormClipping, LRScheduler
+from skorch.callbacks import Checkpoint, GradientNormClipping, LRScheduler
 from skorch.dataset import unpack_data
 from torch import nn
 
 from iacv_torch.data.indexing import BatchIndices, checked_loader
 from iacv_torch.errors import IACVError
-from iacv_torch.run.arguments import Arguments
-from iacv_torch.run.front_end import FrontEnd
-from iacv_torch.run.logs import flat_values
-from iacv_torch.run.patches import Patches, without_wrappers
+from iacv_torch.run.logs import Rescoring, flat_values
+from iacv_torch.run.patches import Patches
 from iacv_torch.run.run import Run
 from iacv_torch.run.timetable import Timetable
 from iacv_torch.run.training import Batch, Training
 from iacv_torch.settings import Settings
 from iacv_torch.shadows.clipping import Clip
 
-__all__ = ["IACVCallback"]
 
-_DEFAULTS = dict(inspect.getfullargspec(Arguments.__init__).kwonlydefaults or {})
+class Fit:
+    """One call of `fit` or `partial_fit`.
 
-
-class IACVCallback(FrontEnd, Callback):
-    """Tracks the held-out loss of a net without a validation split, and can stop the fit.
-
-    It records `loo_loss` and `loo_<metric>` in `net.history`, and otherwise has the arguments and
-    the results of `iacv_torch.IACVCallback`. Give the net `train_split=None`.
+    It calls `start`, which also says whether the run has already stopped. When the loop is over it
+    calls `finish`, and `close` after the last hook. An exception is passed to `close` at once.
     """
-
-    _fit: _Fit | None = None
-
-    def __init__(self, **arguments: Any) -> None:
-        super().__init__(**arguments)
-        for name, value in (_DEFAULTS | arguments).items():  # as given, for scikit-learn to clone
-            setattr(self, name, value)
-
-    functools.update_wrapper(__init__, Arguments.__init__)  # for editors and `help`
-
-    def _get_param_names(self) -> list[str]:
-        return list(_DEFAULTS)
-
-    def set_params(self, **params: Any) -> IACVCallback:
-        """Change arguments. The results so far stay, and the next fit takes them up if it can."""
-        if params:
-            Callback.set_params(self, **params)
-            self._settings = type(self)(**self.get_params(deep=False))._settings  # noqa: SLF001
-        return self
-
-    def on_train_begin(self, net: Any, **kwargs: Any) -> None:
-        self._close()
-        self._fit = _Fit(net, self._settings, self._start, self._finish, self._close)
-
-    def __getstate__(self) -> dict[str, Any]:
-        """In the middle of a fit too, since skorch's Checkpoint may pickle the whole net."""
-        state = self.state_dict() if self._run else self._state
-        return vars(self) | {"_fit": None, "_run": None, "_module": None, "_state": state}
-
-    def _start(self, net: Any, training: Training) -> Run:
-        key = next(iter(flat_values({"loo_loss": 0.0}, self._settings.prefix)))
-        goes_on = bool(net.history) and key in net.history[-1]
-        self._module = net.module_
-        return self._begin(training, steps_taken=len(net.history) if goes_on else 0)
-
-    def _finish(self, stopped: bool) -> None:
-        self._end(stopped)
-        self._close()
-
-    def _close(self, cause: BaseException | None = None) -> None:
-        self._abandon(cause)
-        if self._fit:
-            self._fit.patches.undo()
-        self._fit = None
-
-
-class _Fit:
-    """One call of `fit` or `partial_fit`. It calls `start`, and then `finish` or `abandon`."""
 
     def __init__(
         self,
         net: Any,
         settings: Settings,
-        start: Callable[[Any, Training], Run],
+        start: Callable[[Any, Training], tuple[Run, bool]],
         finish: Callable[[bool], None],
-        abandon: Callable[[BaseException], None],
+        close: Callable[[BaseException | None], None],
     ) -> None:
         self._net, self._settings = net, settings
-        self._start, self._finish, self._abandon = start, finish, abandon
+        self._start, self._finish, self._close = start, finish, close
         self._run: Run | None = None
         self._has_stopped = False
         self.patches = Patches()
         self.patches.wrap(net, "fit_loop", self._fit_loop)
         self.patches.wrap(net, "get_iterator", self._get_iterator)
-        self.patches.wrap(net, "__getstate__", lambda state: without_wrappers(state()))
+        self.patches.wrap(net, "notify", self._notify)
+        self.patches.hide_from_pickles(net)
 
     def _fit_loop(self, fit_loop: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         """skorch takes Ctrl-C for a normal end, and tells no callback of any other exception."""
@@ -113,7 +58,7 @@ class _Fit:
             self._finish(self._has_stopped)
             raise
         except BaseException as error:
-            self._abandon(error)
+            self._close(error)
             raise
         self._finish(self._has_stopped)
         return self._net
@@ -143,15 +88,35 @@ class _Fit:
             distributed=False,
             roots=(net,),
             clips=self._clips,
+            callbacks=tuple(callbacks),
+            rivals=tuple(filter(None, map(self._rival, callbacks))),
+            rescore=self._rescore,
             saves_by_curve=any(map(_saves_by_curve, callbacks)),
             has_own_plateau=any(map(_is_own_plateau, callbacks)),
         )
-        self._run = self._start(net, training_of_net)
+        self._run, self._has_stopped = self._start(net, training_of_net)
         self._timetable = Timetable(self._settings.every_n_steps, self._run.steps)
         self.patches.wrap(net, "train_step_single", self._take_step)
         self.patches.wrap(net, "get_loss", self._note_loss)
-        self.patches.wrap(net, "notify", self._notify)
+        if self._has_stopped:
+            raise KeyboardInterrupt  # the way to stop skorch
         return self._indices.loader
+
+    def _rival(self, callback: Any) -> str | None:
+        """Say how a callback could load other weights at the end than `patience`, if it could."""
+        monitor, settings = getattr(callback, "monitor", None), self._settings
+        if not getattr(callback, "load_best", False) or monitor is None:
+            return None
+        our_choice = flat_values({f"loo_{settings.monitor}_best": True}, settings.prefix)
+        is_of_an_epoch = settings.every_n_steps is None and not settings.search
+        if isinstance(callback, Checkpoint) and monitor in our_choice and is_of_an_epoch:
+            return None
+        return f"the load_best of {type(callback).__name__} chooses by a rule of its own"
+
+    def _rescore(self, rescoring: Rescoring) -> None:
+        for _, callback in self._net.callbacks_:
+            if "loo_" in (key := str(getattr(callback, "monitor", ""))):
+                rescoring.apply(getattr(callback, "lr_scheduler_", None) or callback, key)
 
     def _clips(self) -> list[Clip]:
         return [
@@ -193,7 +158,13 @@ class _Fit:
         return loss
 
     def _notify(self, notify: Callable[..., None], hook: str, **kwargs: Any) -> None:
-        assert self._run
+        if hook == "on_train_end":  # at which other callbacks save, or load their best weights
+            try:
+                return notify(hook, **kwargs)
+            finally:
+                self._close(None)
+        if not self._run:
+            return notify(hook, **kwargs)
         ends_epoch = hook == "on_epoch_end"
         ends_step = hook == "on_batch_end" and kwargs["training"]
         if (ends_epoch or ends_step) and self._timetable.is_due(self._run.steps, ends_epoch):
@@ -203,8 +174,10 @@ class _Fit:
         notify(hook, **kwargs)
         if ends_epoch:
             self._run.end_epoch()
+        if ends_epoch and self._run.record.failure:
+            self._has_stopped = self._settings.patience is not None
         if ends_epoch and self._has_stopped:
-            raise KeyboardInterrupt  # the way to stop skorch, once the epoch has been printed
+            raise KeyboardInterrupt  # once the epoch has been printed
 
     def _evaluate(self) -> None:
         assert self._run

@@ -1,0 +1,120 @@
+"""Brings a saved state of any earlier format to today's.
+
+Every format that was ever released must still open. To change the state, raise `FORMAT`, add a
+migration from the last format, and add a fixture of the new one to the tests.
+"""
+
+from typing import Any
+
+from iacv_torch.results.recognition import sketches_of
+from iacv_torch.results.record import AS_BATCHES, AS_TERMS, with_metric_columns
+
+FORMAT = 7
+
+State = dict[str, Any]
+
+# What format 2 added, with the values that a state of format 1 stands for.
+_NEW_IN_STATE: State = {
+    "average": {},
+    "exposure": {},
+    "old_fingerprint": True,
+    "own_starts": False,
+    "members": {},
+    "frozen": {},
+}
+_NEW_IN_RECORD: State = {"copies": 0.0}
+_NEW_IN_PLAN: State = {"unfollowed": 0}
+_NEW_IN_SHADOWS: State = {"averages": {}}
+_SAME_STARTS = "init_fn gives the same weights"  # how format 6 noted that
+
+
+def migrated(state: State) -> State:
+    """Return a state of a known format in today's."""
+    for migrate in _MIGRATIONS[state["format"] - 1 :]:
+        state = migrate(state)
+    return state
+
+
+def state_around(record: State) -> State:
+    """Return a state for a bare record, which is all that a pickle made in mid-fit used to hold."""
+    empty: State = {"weights": {}, "shadows": [], "searched": [], "largest_loss": 0.0}
+    best: State = {"weights": {}, "buffers": {}, "shadows": []}
+    known = {"format": 6, "samples": 0, "at": [0, -1], "monitor": record["monitor"]}
+    return _NEW_IN_STATE | empty | known | {"record": record, "best": best}
+
+
+def _from_format_1(state: State) -> State:
+    record = _NEW_IN_RECORD | state["record"]
+    record["plan"] = record["plan"] and _NEW_IN_PLAN | record["plan"]
+    shadows = [_NEW_IN_SHADOWS | group for group in state["shadows"]]
+    return _NEW_IN_STATE | state | {"format": 2, "record": record, "shadows": shadows}
+
+
+def _from_format_2(state: State) -> State:
+    """It kept offsets under every optimizer."""
+
+    def widened(holder: State) -> State:
+        return holder and holder | {"shadows": [c | {"weights": {}} for c in holder["shadows"]]}
+
+    kept = {part: widened(state[part]) for part in ("best", "members")}
+    return widened(state) | kept | {"format": 3}
+
+
+def _from_format_3(state: State) -> State:
+    """It didn't say how its scores were made, and `refit` scored every loss by batches."""
+    plan = state["record"]["plan"]
+    scored_as = AS_BATCHES if plan and plan["method"] == "refit" else AS_TERMS
+    return state | {"format": 4, "record": state["record"] | {"scored_as": scored_as}}
+
+
+def _from_format_4(state: State) -> State:
+    """It kept no evaluations for `estimate`, and had metrics only in a row's inner dict."""
+    record = state["record"]
+    history = list(map(with_metric_columns, record["history"]))
+    news = {"history": history, "monitor": state["monitor"], "candidates": None if history else ()}
+    return state | {"format": 5, "record": record | news}
+
+
+def _from_format_5(state: State) -> State:
+    """It had no search."""
+    return state | {"format": 6, "record": state["record"] | {"searched": []}, "searched": []}
+
+
+def _from_format_6(state: State) -> State:
+    """It had no spare folds, and a held evaluation had neither its row nor its weights."""
+
+    def held(samples: State | None, row: State, kept: State) -> State | None:
+        weights = [sketches_of(kept["weights"])] if kept.get("weights") else []
+        return samples and samples | {"row": row, "weights": weights}
+
+    def with_best(record: State, kept: State) -> State:
+        row = record["best"] and record["history"][record["best_index"]]
+        return record | {"best": held(record["best"], row, kept)}
+
+    record = state["record"]
+    members = dict(enumerate(state["searched"]))  # by setting
+    searched = [with_best(own, members.get(at, {})) for at, own in enumerate(record["searched"])]
+    record = with_best(record, state["best"] if state["best"]["weights"] else state["members"])
+    if record["latest"]:
+        row = (searched[0] if searched else record)["history"][-1]
+        scored = {} if record["failure"] else {"weights": state["average"] or state["weights"]}
+        record["latest"] = held(record["latest"], row, scored)
+    model_has = "best" if record["restored"] else None if record["failure"] else "latest"
+    are_alike = any(note.startswith(_SAME_STARTS) for note in record.get("notes", ()))
+    return state | {
+        "format": 7,
+        "record": record | {"searched": searched, "model_has": model_has},
+        "largest": {"loss": state["largest_loss"], "gradient": 0.0},
+        "starts_differ": state["own_starts"] and not are_alike,
+        "spare": None,
+    }
+
+
+_MIGRATIONS = (
+    _from_format_1,
+    _from_format_2,
+    _from_format_3,
+    _from_format_4,
+    _from_format_5,
+    _from_format_6,
+)
