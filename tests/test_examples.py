@@ -40,6 +40,15 @@ def test_fine_tuning_scores_every_review(monkeypatch):
     assert len(iacv.history) == 1 and iacv.loo_losses.isfinite().sum() == 8
 
 
+def test_transfer_learning_keeps_its_curve_through_the_unfreezing(monkeypatch, capsys):
+    names = run("transfer", 2, monkeypatch, "--frozen-epochs", "1", "--images", "12")
+    iacv, trained, loaded = names["iacv"], names["model"], names["loaded"]
+    assert "goes on with its 3 spare folds" in capsys.readouterr().out
+    assert len(iacv.history) == 2 and iacv.loo_losses.isfinite().all()
+    assert "refit engine, 3 folds" in iacv.summary()
+    close(loaded.state_dict(), trained.state_dict(), 0)
+
+
 def test_lora_under_the_trainer_saves_its_adapter(monkeypatch, tmp_path):
     pytest.importorskip("transformers", "5.27")
     iacv = run("trainer_lora", 1, monkeypatch, "--reviews", "6")["iacv"]
@@ -90,7 +99,7 @@ def test_ddp():
     assert "on each rank" in printed and len(re.findall("Best epoch +1 ", printed)) == 1
 
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def python_blocks(page):
@@ -111,7 +120,7 @@ def test_code_in_the_docs_runs(page):
     names = {"__name__": "__main__"}
     if page.name == "trainers.md":
         pytest.importorskip("transformers", "5.27")
-    if page.name in ("README.md", "api.md"):
+    if page.name in ("README.md", "api.md", "resume.md"):
         data = classes(32)
         names |= {
             "Model": Model,
