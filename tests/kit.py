@@ -2,6 +2,7 @@
 
 import json
 from pathlib import Path
+from unittest import mock
 
 import pytest
 import pytorch_lightning as pl
@@ -11,6 +12,7 @@ from torch.nn import functional as F
 from torch.utils.data import DataLoader, TensorDataset
 
 from iacv_torch import IACVCallback
+from iacv_torch.run.planning import Planner
 
 ROOT = Path(__file__).parent.parent
 QUIET = {
@@ -113,3 +115,8 @@ def reference_curve(method, optimizer):
 
 def close(actual, expected, tolerance=1e-9):
     torch.testing.assert_close(actual, expected, rtol=tolerance, atol=tolerance, equal_nan=True)
+
+
+def unstratified():
+    """Inside, a count deals its folds without regard to class, as when the fixtures were made."""
+    return mock.patch.object(Planner, "_classes", None)

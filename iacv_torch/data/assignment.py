@@ -13,7 +13,7 @@ from torch import Tensor
 
 
 def random_folds(samples: int, count: int) -> Tensor:
-    """`count` folds whose sizes differ by at most one. Users pin curves by it, so it must stay."""
+    """`count` folds whose sizes differ by at most one. Saved runs are recognized by it."""
     if count == samples:
         return torch.arange(samples)
     return _shuffled(samples) % count

@@ -134,12 +134,10 @@ class Planner:
         folds, samples = self._settings.folds, len(self._rows)
         if isinstance(folds, Tensor):
             return numbered(folds[self._rows])
-        if isinstance(folds, int):
-            return self._deal(folds, None)
         if folds == "loo":
             return torch.arange(samples)
-        count = most or self._affordable_count()
-        if self._ranking_metric:
+        count = folds if isinstance(folds, int) else most or self._affordable_count()
+        if self._ranking_metric and folds == "auto":
             return self._dealt_for_ranking(count)
         return self._deal(count, self._classes if count < samples else None)
 

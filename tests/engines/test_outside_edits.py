@@ -66,8 +66,10 @@ def test_a_pass_in_train_mode_does_not_hand_over_the_real_statistics():
         if m.current_epoch:
             m.net(classes(24).tensors[0])
 
-    module, callback = Editing(each_epoch=forward), IACVCallback(method="refit", folds=3)
-    quiet, reference = copy.deepcopy(module), IACVCallback(method="refit", folds=3)
+    # Each shadow must have rows of every batch, or the pass would fade more slowly in one of them.
+    settings = {"method": "refit", "folds": torch.arange(24) % 3}
+    module, callback = Editing(each_epoch=forward), IACVCallback(**settings)
+    quiet, reference = copy.deepcopy(module), IACVCallback(**settings)
     quiet.each_epoch = None
     fit(module, loader(), callback)
     fit(quiet, loader(), reference)

@@ -7,12 +7,18 @@ import torch
 
 from iacv_torch import IACVError
 from tests import stored
-from tests.kit import ROOT, Module, adam, classes, close, curve, fit
+from tests.kit import ROOT, Module, adam, classes, close, curve, fit, unstratified
 
 FIXTURES = ROOT / "tests" / "fixtures"
 X, Y = classes(stored.N).tensors
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*Checkpoint directory.*", "ignore:.*dirpath has.*")
+
+
+@pytest.fixture(autouse=True)
+def folds_of_the_fixtures():
+    with unstratified():
+        yield
 
 
 def unpickled(name):

@@ -5,6 +5,7 @@ import pytest
 import torch
 from torch import nn
 from torch.nn import functional as F
+from torch.utils.data import TensorDataset
 from torchmetrics import MeanMetric
 from torchmetrics.classification import BinaryAUROC
 
@@ -126,3 +127,9 @@ def test_a_plan_past_max_memory_is_refused_before_anything_is_allocated(monkeypa
     message = r"needs [\d.]+ MiB for 256 shadows of 4,810 parameters, but max_memory is 1 MiB"
     with pytest.raises(IACVError, match=message):
         watched(Module(wide()), shuffled(classes(256, (64,))), folds="loo", max_memory="1MiB")
+
+
+def test_a_count_of_folds_stratifies():
+    data = TensorDataset(torch.randn(15, 4), torch.arange(15) // 5)
+    fold_ids = watched(Module(mlp()), shuffled(data), 1, folds=5).fold_ids
+    assert fold_ids.view(3, 5).sort().values.tolist() == [[0, 1, 2, 3, 4]] * 3

@@ -27,6 +27,7 @@ from tests.kit import (
     fit,
     mlp,
     sgd,
+    unstratified,
     watched,
 )
 from tests.oracle import Diary, entropies, lookup, mean_of, refit
@@ -149,8 +150,9 @@ def test_a_checkpoint_of_a_later_format_still_resumes(number):
     path = ROOT / "tests" / "fixtures" / f"format_{number}.ckpt"
     saved = torch.load(path, weights_only=True)["callbacks"]["IACVCallback[refit]"]
     assert saved["format"] == number and ("file" in saved) == (number >= 7)
-    runs = as_in_the_fixtures(4, path)[1], as_in_the_fixtures(4)[1]
-    for resumed, whole in zip(*runs, strict=True):
+    with unstratified():  # the resumed run must keep those folds by itself
+        wholes = as_in_the_fixtures(4)[1]
+    for resumed, whole in zip(as_in_the_fixtures(4, path)[1], wholes, strict=True):
         assert len(resumed.history) == 4
         close(curve(resumed), curve(whole), 1e-5)
         close(resumed.shadow_parameters(), whole.shadow_parameters(), 1e-4)

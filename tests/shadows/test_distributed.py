@@ -9,7 +9,7 @@ import pytest
 import torch
 from torch import nn
 
-from iacv_torch.data.assignment import random_folds
+from iacv_torch.data.assignment import stratified_folds
 from tests.kit import ROOT, adam, classes, close
 from tests.oracle import entropies
 from tests.shadows.distributed_runs import ORDER, SAMPLES, problem
@@ -78,7 +78,8 @@ def test_a_failure_on_one_rank_stops_all(load):
 
 def test_batch_norm_shadows_keep_the_statistics_of_rank_zero(load):
     module = problem(1, layers=[nn.BatchNorm1d(6)])[0]
-    (x, y), left_out = classes(SAMPLES).tensors, random_folds(SAMPLES, 3) == 2
+    x, y = classes(SAMPLES).tensors
+    left_out = stratified_folds(y, 3) == 2
     optimizer, x = adam(module), x.double()
     for batch in torch.tensor(ORDER * 2).split(8):
         optimizer.zero_grad()
