@@ -150,8 +150,6 @@ def _estimate(record: Record, held: Held, settings: Settings) -> Lines:
     interval = f"95% interval {low:.4g} to {high:.4g}"
     if math.isinf(high):
         interval = "too few samples or groups for an interval"
-    elif record.plan and record.plan.unused is not None:
-        interval += ", which is too narrow if neighbours in time are alike"
     return [("Estimate", f"{record.monitor} {value:.4g} on new data ({interval})")]
 
 

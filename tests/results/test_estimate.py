@@ -9,6 +9,7 @@ import torch
 from IPython.core.formatters import DisplayFormatter
 from scipy.stats import binomtest
 from sklearn.metrics import roc_auc_score
+from sklearn.model_selection import TimeSeriesSplit
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 from torchmetrics.classification import MulticlassAccuracy, MulticlassAUROC
@@ -180,3 +181,13 @@ def test_the_summary_doubts_a_metric_on_a_very_rare_class():
     loader = shuffled(TensorDataset(torch.randn(30, 4), (torch.arange(30) < 2).long()), 15)
     text = watched(Module(mlp()), loader, 1, folds=2, metrics=ACCURACY).summary()
     assert "doubtful" in text and "only 2 of the scored samples" in text
+
+
+def test_forward_splits_go_by_blocks_of_neighbours():
+    callback = watched(Module(mlp()), shuffled(classes(48)), 1, folds=TimeSeriesSplit(3))
+    losses = callback.loo_losses[12:].numpy()
+    error = losses.reshape(6, 6).mean(1).std(ddof=1) / 6**0.5
+    assert callback.history[-1]["loo_stderr"] == pytest.approx(error)
+    counts = torch.cat(list(draws(torch.arange(36) // 6, 2000))).numpy()
+    means = [losses[times == 0].mean() for times in counts if (times == 0).any()]
+    assert callback.estimate()[1:] == pytest.approx(np.quantile(means, [0.025, 0.975]))
