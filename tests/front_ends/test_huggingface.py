@@ -288,3 +288,20 @@ def test_a_search_warns_that_the_best_checkpoint_is_not_the_winner():
     iacv = IACVCallback(folds=2, search={"lr": [0.01]})
     with pytest.warns(IACVWarning, match="trained under your own setting"):
         train(bert(), samples(), iacv, save_strategy="best", metric_for_best_model="loo_loss")
+
+
+def test_a_causal_loss_function_is_scored_as_the_models_own_loss():
+    def own(outputs, labels, num_items_in_batch):
+        logits, labels = outputs.logits[:, :-1].flatten(0, 1), labels[:, 1:].flatten()
+        total = torch.nn.functional.cross_entropy(logits, labels, reduction="sum")
+        return total / num_items_in_batch
+
+    def last_loss(**options):
+        torch.manual_seed(0)
+        model = hf.LlamaForCausalLM(hf.LlamaConfig(vocab_size=VOCABULARY, **BERT))
+        data = [{"input_ids": ids, "labels": ids} for ids in torch.randint(VOCABULARY, (N, 5))]
+        callback, args = IACVCallback(folds=2), training_arguments(num_train_epochs=1)
+        hf.Trainer(model, args, train_dataset=data, callbacks=[callback], **options).train()
+        return curve(callback)[-1]
+
+    assert last_loss(compute_loss_func=own) == pytest.approx(last_loss(), rel=1e-5)

@@ -120,7 +120,10 @@ class Steps:
             return None
         # The Trainer multiplies the loss by the number of ranks that the count is over.
         ranks = args.world_size if args.average_tokens_across_devices else 1
-        return (inputs["labels"] != _IGNORED).sum() * ranks
+        labels = inputs["labels"]
+        if self._trainer._loss_shifts_labels:  # noqa: SLF001 (nothing predicts the first token)
+            labels = labels[..., 1:]
+        return (inputs.get("shift_labels", labels) != _IGNORED).sum() * ranks
 
     def _scale(self, count: Any) -> float:
         """What `training_step` multiplies the loss by. The real gradient will confirm it."""
