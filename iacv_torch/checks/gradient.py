@@ -61,6 +61,12 @@ class GradientCheck(Check):
         measured = self._take_prefetched(update) or self._measure(update.clip.one(update.gradient))
         if ranks.any(not self._passes(measured, loss, bits, update.fresh)):
             self._refuse_unshared_gradients()
+            if not ranks.any(bool(readings)):
+                raise IACVError(
+                    "The optimizer has a gradient, but IACV has seen no loss since the last "
+                    "update. In a plain loop, take each loss from tracker.step(batch), and call "
+                    "zero_grad after each update."
+                )
             raise update.engine.other_gradient(self._worst) if update.fresh else StaleReading
         gap, size = self._gap_and_size(measured, loss)
         if ranks.any(not self._is_within(TOLERANCES[bits].split, gap, size)):

@@ -11,11 +11,12 @@ import sys
 import threading
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from iacv_torch.sandbox.signals import SignalHold
 
+_EVENT_WRITERS = ("torch.utils.tensorboard.writer", "tensorboardX.writer")
 _turn = [threading.RLock()]
 if hasattr(os, "register_at_fork"):  # the thread whose turn it was doesn't exist in the child
     os.register_at_fork(after_in_child=lambda: _turn.insert(0, threading.RLock()))
@@ -59,7 +60,10 @@ def silenced() -> Iterator[None]:
     try:
         filters.insert(0, ignore)
         vars(sys).update({name: one for name, one in streams.items() if one.stream is not None})
-        with replaced(logging.Logger, "handle", lambda *_: None):
+        with replaced(logging.Logger, "handle", _drop), ExitStack() as writers:
+            for module in map(sys.modules.get, _EVENT_WRITERS):
+                if file_writer := getattr(module, "FileWriter", None):  # if the user has it
+                    writers.enter_context(replaced(file_writer, "add_event", _drop))
             yield
     finally:
         filters[:] = [entry for entry in filters if entry is not ignore]
@@ -67,6 +71,10 @@ def silenced() -> Iterator[None]:
             stand_in.end()
             if getattr(sys, name) is stand_in:
                 setattr(sys, name, stand_in.stream)
+
+
+def _drop(*args: Any, **kwargs: Any) -> None:
+    pass
 
 
 def real_stderr() -> Any:

@@ -28,6 +28,7 @@ from iacv_torch.run.saved import current
 from iacv_torch.run.training import Batch, Training
 from iacv_torch.shadows.clipping import Clip
 from iacv_torch.shadows.memory import free_device
+from iacv_torch.tracker.idle import IdleOptimizer
 from iacv_torch.tracker.skips import SkippedUpdates
 
 _runs: WeakValueDictionary[int, Run] = WeakValueDictionary()  # by the id of their optimizer
@@ -91,7 +92,7 @@ class IACVTracker(FrontEnd):
             )
         )
         _runs.update(dict.fromkeys(map(id, optimizers), run))
-        self._skips = SkippedUpdates(optimizers)
+        self._skips, self._idle = SkippedUpdates(optimizers), IdleOptimizer(self._module)
         self._indices = BatchIndices(self._loader.inner)
         self._epoch = -1
         self._given: tuple[Any, Delivery] | None = None  # the last of `batches`, with its indices
@@ -139,6 +140,8 @@ class IACVTracker(FrontEnd):
             with torch.autocast(kind, dtype) if enabled else nullcontext():
                 return self._step(self._wrapped.for_reruns, batch)
 
+        if run.phase is Phase.STARTING and (error := self._idle.error(run.steps)):
+            run.refuse(error)
         if self._skips.happened(run.steps):
             run.skip_update()
         scale *= backward_scale(self._optimizer)

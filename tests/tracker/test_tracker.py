@@ -4,6 +4,7 @@ import io
 import re
 import subprocess
 import sys
+from contextlib import nullcontext
 
 import pytest
 import torch
@@ -161,3 +162,66 @@ def test_a_collate_function_may_work_in_inference_mode(method):
         return tracker.evaluate()["loo_loss"]
 
     close(held_out_loss(torch.inference_mode()(default_collate)), held_out_loss(default_collate))
+
+
+def test_a_loop_that_bypasses_the_trackers_step_is_told_so():
+    tracker, model, optimizer = start()
+    cross_entropy(model, next(tracker.batches())).backward()
+    with pytest.raises(IACVError, match=r"tracker\.step"):
+        optimizer.step()
+
+
+def test_a_loop_that_trains_with_another_optimizer_is_told_so():
+    tracker, model, _ = start()
+    with pytest.raises(IACVError, match="optimizer never steps"):
+        train(tracker, model, adam(model), 2)
+
+
+def test_clamping_the_weights_within_the_first_update_is_not_another_optimizer():
+    tracker, model, _ = start()
+    for batch in tracker.batches():
+        tracker.step(batch).backward()
+        model.net[0].weight.data.clamp_(-0.1, 0.1)
+    assert tracker.evaluate() is None
+
+
+def test_the_users_summary_writer_gets_one_point_for_each_step(tmp_path):
+    from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+    from torch.utils.tensorboard import SummaryWriter
+
+    def step(model, batch):
+        loss = cross_entropy(model, batch)
+        writer.add_scalar("loss", loss.item())
+        return loss
+
+    def points(folder):
+        return [event.value for event in EventAccumulator(str(folder)).Reload().Scalars("loss")]
+
+    model, loader = problem()
+    optimizer, losses = adam(model), []
+    with SummaryWriter(tmp_path) as writer:
+        tracker = IACVTracker(model, optimizer, step, loader, folds=3)
+        for batch in tracker.batches():
+            optimizer.zero_grad()
+            losses.append(tracker.step(batch))
+            losses[-1].backward()
+            optimizer.step()
+        assert tracker.evaluate()
+    assert points(tmp_path) == [loss.item() for loss in losses]
+
+
+def test_shadows_ignore_casts_that_autocast_has_cached():
+    def last_loss(around_update):
+        made_early = torch.autocast("cpu", torch.bfloat16)
+        model, loader = problem()
+        optimizer = adam(model)
+        step = made_early(cross_entropy)
+        tracker = IACVTracker(model, optimizer, step, loader, folds=3, method="refit")
+        for batch in tracker.batches():
+            with torch.autocast("cpu", torch.bfloat16) if around_update else nullcontext():
+                optimizer.zero_grad()
+                tracker.step(batch).backward()
+                optimizer.step()
+        return tracker.evaluate()["loo_loss"]
+
+    assert last_loss(around_update=True) == last_loss(around_update=False)
