@@ -101,10 +101,11 @@ def test_min_epochs_hold_and_what_trains_meanwhile_is_restored():
 
 
 def test_early_stopping_acts_as_on_any_nan():
-    for options, epochs in (({}, 4), ({"check_finite": False, "min_delta": -9}, 5)):
+    """Under this `min_delta` every finite value improves, so only the NaN can stop the run."""
+    for options, epochs in (({}, 4), ({"check_finite": False}, 5)):
         callback, stopper = (
             IACVCallback(folds=2),
-            EarlyStopping("iacv/loo_loss", patience=2, **options),
+            EarlyStopping("iacv/loo_loss", patience=2, min_delta=-9, **options),
         )
         with pytest.warns(IACVWarning, match="NaN from here on"):
             _, trainer = run(callback, stopper, mishap=clamp)
