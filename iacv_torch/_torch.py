@@ -330,6 +330,15 @@ def reroute_loader(
     return routed
 
 
+def is_loader_iterator(kind: type) -> bool:
+    return issubclass(kind, torch.utils.data.dataloader._BaseDataLoaderIter)
+
+
+def batches_yielded(iterator: Any) -> int:
+    """How many batches a DataLoader's iterator has given in this epoch."""
+    return iterator._num_yielded
+
+
 class StartedIterator:
     """A DataLoader's iterator that has yielded nothing, though its workers may be loading."""
 

@@ -14,7 +14,7 @@ import traceback
 
 import torch
 
-from iacv_torch.errors import IACVError, InternalError
+from iacv_torch.errors import IACVError, InternalError, RunChanged
 from iacv_torch.lines import at, raised_at
 
 # On the CPU and on MPS, a lack of memory is a plain RuntimeError with one of these texts.
@@ -43,7 +43,7 @@ def is_out_of_memory(error: Exception) -> bool:
 
 def raise_unless_the_users(error: Exception) -> None:
     """Raise an error from a call of the user's code again, if it says nothing about that code."""
-    if isinstance(error, InternalError) or is_out_of_memory(error) or _arose_in_our_code(error):
+    if isinstance(error, IACVError) or is_out_of_memory(error) or _arose_in_our_code(error):
         raise error
 
 
@@ -55,6 +55,11 @@ def is_our_bug(error: Exception) -> bool:
         return True
     in_a_replay = any(module.startswith(_REPLAYS) for module in _modules(error))
     return raised_at(error) is None and not (in_a_replay and isinstance(error, _FROM_OPERATORS))
+
+
+def is_fatal(error: Exception) -> bool:
+    """Whether this error must be raised even where others only end a curve."""
+    return isinstance(error, RunChanged) or (is_strict() and is_our_bug(error))
 
 
 def explained(error: Exception) -> IACVError:

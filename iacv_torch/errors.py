@@ -28,6 +28,14 @@ class Untraceable(IACVError):
     """The traced engine can't follow this step, though `refit` may."""
 
 
+class Leak(IACVError):
+    """Held-out samples reach the shadows. Until the curve has begun, this refuses the run."""
+
+
+class RunChanged(IACVError):
+    """A rerun has changed something that can't be put back. This is raised in every phase."""
+
+
 class InternalError(IACVError):
     """A bug in this package. `blame.py` tells it from a fault of the user's code."""
 

@@ -11,6 +11,8 @@ from contextlib import contextmanager
 
 from iacv_torch.errors import IACVError
 
+LONGEST_INTERVAL = 64  # updates, for a check whose fault no other check would show
+
 
 class GrowingIntervals:
     """A schedule for one check, with at most `longest` updates from one check to the next."""

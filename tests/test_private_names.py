@@ -274,6 +274,13 @@ def test_a_started_iterator_is_handed_on():
     assert next(iterator).tolist() == [2, 3] and _torch.StartedIterator.of(iterator) is None
 
 
+def test_a_loaders_iterator_counts_its_batches():
+    iterator = iter(DataLoader(range(4), 2))
+    assert _torch.is_loader_iterator(type(iterator)) and _torch.batches_yielded(iterator) == 0
+    next(iterator)
+    assert _torch.batches_yielded(iterator) == 1
+
+
 def test_lightnings_averaging_and_checkpoints():
     swa = pl.callbacks.StochasticWeightAveraging(0.1, 1)
     trainer = fit(Module(mlp()), shuffled(classes()), swa, epochs=1)

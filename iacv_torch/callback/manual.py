@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable
+from contextvars import ContextVar
 from typing import Any
 
 import torch
@@ -35,11 +36,43 @@ _CLIPS_LATE = (
 )
 
 
+# A rerun passes through the wrappers of every callback, and none may take it for the real step.
+_is_rerun = ContextVar("is_rerun", default=False)
+
+
 class _LossIsKnown(BaseException):
     """Leaves a rerun. The user's `except Exception` lets it pass."""
 
     def __init__(self, loss: Tensor) -> None:
         self.loss = loss
+
+
+class _Windows:
+    """Tells whether the step divides its loss to accumulate a *window*: one update's batches."""
+
+    def __init__(self) -> None:
+        self._update, self._epoch_length = -1, 0.0
+        self._divisors: list[float] = []  # of each loss in the latest window
+        self._lengths: set[int] = set()  # of the windows before it
+
+    def note(self, update: int, divisor: float, epoch_length: float) -> None:
+        if update != self._update:
+            self._lengths.add(len(self._divisors))
+            self._update, self._divisors = update, []
+        self._divisors.append(divisor)
+        self._epoch_length = epoch_length
+
+    def count(self) -> int:
+        """Return the N by which the latest window's losses were divided for accumulation, or 1.
+
+        A window may be short. So N may be the length of any, or more if one is a whole epoch.
+        """
+        length = len(self._divisors)
+        count = round(self._divisors[-1]) if length and math.isfinite(self._divisors[-1]) else 1
+        is_cut_short = 1 < length == self._epoch_length < count
+        is_count = count == length or count in self._lengths or is_cut_short
+        is_divided = all(math.isclose(one, count, rel_tol=1e-6) for one in self._divisors)
+        return count if is_count and is_divided else 1
 
 
 class ManualOptimization:
@@ -48,12 +81,10 @@ class ManualOptimization:
     def __init__(self, trainer: Any, run: Run, patches: Patches) -> None:
         self._trainer, self._run = trainer, run
         self.clips: list[Clip] = []
-        self._is_rerun = False
         self._batches = 0
         self._passes = 0  # backward ones, in this batch
         self._norm_type = 2.0
-        self._first_update = run.steps
-        self._divisors: list[float] = []  # of the losses in the first update
+        self._windows = _Windows()
         patches.wrap(trainer.strategy, "backward", self._backward)
         optimizers = trainer.lightning_module.optimizers()
         for optimizer in optimizers if isinstance(optimizers, list) else [optimizers]:
@@ -70,39 +101,37 @@ class ManualOptimization:
         """The step as a function from a batch to its loss, or to None if it makes no pass."""
 
         def rerun(batch: Any) -> Tensor | None:
+            outer = _is_rerun.set(True)
             try:
-                self._is_rerun = True
                 step(batch)
             except _LossIsKnown as known:
                 return known.loss if self._trainer.training else self._undivided(known.loss)
             finally:
-                self._is_rerun = False
+                _is_rerun.reset(outer)
             return None
 
         return rerun
 
     def _undivided(self, loss: Tensor) -> Tensor:
         """For scoring. A step that accumulates N batches divides each one's loss by N."""
-        count = len(self._divisors)
-        is_divided = all(math.isclose(one, count, rel_tol=1e-6) for one in self._divisors)
-        return loss * count if count > 1 and is_divided else loss
+        count = self._windows.count()
+        return loss * count if count > 1 else loss
 
     def _backward(
         self, backward: Callable[..., Any], loss: Tensor, *args: Any, **kwargs: Any
     ) -> Any:
-        if self._is_rerun:
+        if _is_rerun.get():
             raise _LossIsKnown(loss)
         self._passes += 1
         if self._passes > 1:
             self._refuse(_SEVERAL_PASSES)
-        if self._run.steps == self._first_update:
-            self._divisors.append(final_divisor(loss))
+        self._windows.note(self._run.steps, final_divisor(loss), self._trainer.num_training_batches)
         self.clips = []
         self._run.end_step(loss)
         return backward(loss, *args, **kwargs)
 
     def _step_optimizer(self, step: Callable[..., Any], closure: Any = None, **kwargs: Any) -> Any:
-        if self._is_rerun:
+        if _is_rerun.get():
             return closure and closure()
         if closure is None and not self._passes:
             self._refuse(_NO_PASS)

@@ -1,11 +1,15 @@
-"""Warns if new shadows start from weights that have already trained on these samples.
+"""Refuses new shadows on weights that have already trained on these samples.
 
-Such shadows have seen their folds, and nothing in the curve would show it. So the process
-remembers, for each parameter, which data sets it has trained on, and sketches of where that began
-and ended. The memory is a weak map, which leaves no mark on the model. Weights that have been reset
-since are told by their sketches.
+Such shadows have seen their folds, and nothing in the curve would show it. So the process remembers
+its runs, which leaves no mark on a model, and recognizes their weights in two ways:
+
+- A parameter is still *near* where its last training ended. Sketches of where that began and ended
+  tell it from one that has been reset.
+- A parameter has *exactly* the values of some evaluation, as after loading the best checkpoint.
+  That holds for a copy of the model too.
 """
 
+from collections import deque
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import cache
@@ -14,15 +18,18 @@ import numpy as np
 from torch import Tensor, nn
 
 from iacv_torch._torch import WeakTensorMap
-from iacv_torch.checks.protocol import Check, Notice
+from iacv_torch.checks.protocol import Check
 from iacv_torch.data.fingerprint import same_data
+from iacv_torch.errors import Leak
+from iacv_torch.results.recognition import Sketches, sketches_of
 from iacv_torch.shadows.groups import ShadowStack
-from iacv_torch.signatures import sketch, sketches
+from iacv_torch.signatures import digest, sketch, sketches
 from iacv_torch.step.outputs import Step
 
 _SKETCHED = 256  # elements of each parameter
 _GROWTH = 1.1  # of the count of updates, from one note to the next
-_TELLING_SHARE = 0.1  # of all weights or samples; a few may look familiar by chance
+_TELLING_SHARE = 0.1  # of the trained weights or the samples; a few may look familiar by chance
+_REMEMBERED_RUNS = 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +62,8 @@ class _Past:
 
 
 _pasts = WeakTensorMap()  # by parameter
+# Of each run, its data and the digests of the weights that it has scored.
+_scored: deque[tuple[Data, set[int]]] = deque(maxlen=_REMEMBERED_RUNS)
 
 
 def note_weights(parameters: Iterable[Tensor]) -> None:
@@ -68,6 +77,8 @@ class EarlierTrainingCheck(Check):
     def __init__(self, module: nn.Module, data: Data) -> None:
         self._module, self._data = module, data
         self._pasts: dict[Tensor, _Past] = {}  # with this run's data, from its first update on
+        self._first: set[int] = set()  # the digests of the weights that this run began with
+        self._scored: set[int] = set()  # and of those that it has scored since
         self._continues = False
         self._updates = self._noted_at = 0
 
@@ -93,20 +104,28 @@ class EarlierTrainingCheck(Check):
             n: [self._pasts[p].start, end] for (n, p), end in zip(named.items(), ends, strict=True)
         }
 
-    def before_update(self) -> Notice | None:
+    def before_update(self) -> None:
         if self._pasts:
             self._updates += 1
             self._note_now_and_then()
-            return None
-        if not self._begin() or self._continues:
-            return None
-        return Notice(
-            "IACV is starting new shadows on a model that has already trained on these samples. "
-            "Every shadow has thus seen its fold, and the curve will be too low. Start from fresh "
-            "weights, or go on with the earlier shadows: keep the same callback (in a plain loop, "
-            "load the earlier tracker's state_dict), the data in its order, and the weights as "
-            "they ended."
-        )
+            return
+        self._first = _digests(sketches_of(dict(self._module.named_parameters())))
+        runs = [data for data, scored in _scored if not scored.isdisjoint(self._first)]
+        has_trained = self._begin() or any(map(self._data.overlaps, runs))
+        if has_trained and not self._continues:
+            self._pasts = {}  # this run adds nothing to their past
+            raise Leak(
+                "This model has already trained on these samples, so every new shadow would have "
+                "seen its fold. Start from fresh weights, or go on with the earlier shadows: keep "
+                "the same callback (in a plain loop, load the earlier tracker's state_dict), the "
+                "data in its order, and the weights as it left them. To train on without a curve, "
+                "remove IACV."
+            )
+        _scored.append((self._data, self._scored))
+
+    def note_scored(self, weights: list[Sketches]) -> None:
+        """Remember the weights of an evaluation, which the user may load again."""
+        self._scored.update(*(_digests(one) - self._first for one in weights))
 
     def before_evaluation(self, step: Step, shadows: ShadowStack) -> None:
         self._note_now_and_then()
@@ -137,4 +156,10 @@ class EarlierTrainingCheck(Check):
             if parameter.requires_grad:
                 past = replace(past, data=[*past.data, self._data])
             self._pasts[parameter] = past
-        return seen > _TELLING_SHARE * sum(parameter.numel() for parameter in parameters)
+        return seen > _TELLING_SHARE * sum(p.numel() for p in parameters if p.requires_grad)
+
+
+def _digests(weights: Sketches) -> set[int]:
+    """Return a digest of each. One of few values, as of zeros, could recur by chance."""
+    varied = (one for one in weights.values() if len(set(one.tolist())) > max(1, len(one) / 2))
+    return set(map(digest, varied))

@@ -1,4 +1,4 @@
-"""Notices a loss whose scores can't be taken at face value.
+"""Finds a loss whose scores can't be taken at face value.
 
 Both checks run the step on one small batch, and compare its value and the operators of its backward
 pass: between training and eval mode, or between evaluations at fixed weights.
@@ -14,6 +14,7 @@ from torch import Tensor
 from iacv_torch.blame import raise_unless_the_users
 from iacv_torch.checks.protocol import Check, Notice, Scores, Update
 from iacv_torch.data.batches import copy_batch
+from iacv_torch.errors import IACVError
 from iacv_torch.sandbox.step_state import StepState
 from iacv_torch.settings import Settings
 from iacv_torch.shadows.ranks import Ranks
@@ -23,6 +24,7 @@ from iacv_torch.tolerances import SAME_VALUE, TINY
 
 _ROWS = 16
 _SQUASHES = ("SoftmaxBackward0", "SigmoidBackward0")
+_LAYERS = ("Addmm", "Mm", "Bmm", "Convolution")
 # Relative changes: of the training loss, which prompts a trial; and of the loss at fixed weights.
 _WORTH_A_TRIAL, _WITH_OTHER_OPERATORS, _BY_ITS_FACTORS = 0.02, 0.01, 0.1
 
@@ -30,6 +32,7 @@ _WORTH_A_TRIAL, _WITH_OTHER_OPERATORS, _BY_ITS_FACTORS = 0.02, 0.01, 0.1
 class _Outcome(NamedTuple):
     value: float
     operators: Counter[str]
+    last: Counter[str]  # those of them that come after the last layer
     trainable: int  # parameters; unfreezing adds operators to the backward pass
     slope: float  # the size of the last weight's gradient
 
@@ -61,10 +64,15 @@ class _SmallBatch:
         if loss is None or not math.isfinite(loss.item()):
             return None
         trainable = sum(parameter.requires_grad for parameter in model.module.parameters())
-        operators = Counter(node.name() for node in backward_nodes(loss))
+        nodes = backward_nodes(loss)
+        layers = {node for node in nodes if node.name().startswith(_LAYERS)}
+        operators, last = (
+            Counter(node.name() for node in found)
+            for found in (nodes, backward_nodes(loss, layers))
+        )
         (gradient,) = reruns.gradient(loss, 1.0, [*model.weights.values()][-1:])
         slope = math.nan if gradient is None else gradient.norm().item()
-        return _Outcome(loss.item(), operators, trainable, slope)
+        return _Outcome(loss.item(), operators, last, trainable, slope)
 
 
 class SquashingCheck(Check):
@@ -73,23 +81,22 @@ class SquashingCheck(Check):
     def __init__(self, reruns: Reruns, settings: Settings) -> None:
         self._reruns, self._settings = reruns, settings
 
-    def at_start(self, step: Step) -> Notice | None:
+    def at_start(self, step: Step) -> None:
         batch = _SmallBatch(self._reruns, self._settings)
         with self._reruns.session():
             start = self._reruns.sandbox.step_state()
             training = batch.run(step, start, {}, evaluating=False)
             scoring = batch.run(step, start, {}, evaluating=True)
         if not training or not scoring:
-            return None
-        more = [name for name in _SQUASHES if scoring.operators[name] > training.operators[name]]
+            return
+        more = [name for name in _SQUASHES if scoring.last[name] > training.last[name]]
         if not more or math.isclose(training.value, scoring.value, rel_tol=SAME_VALUE):
-            return None
+            return
         function = more[0].removesuffix("Backward0").lower()
-        return Notice(
+        raise IACVError(
             f"This step applies {function} before the loss in eval mode, but not in training. IACV "
-            "scores in eval mode, so the curve is not the loss that you train on, and its best "
-            f"epoch can be wrong. Apply {function} in predict_step, or pass a loss_fn that takes "
-            "the logits."
+            "scores in eval mode, so the curve would not be the loss that you train on. Apply "
+            f"{function} in predict_step, or pass a loss_fn that takes the logits."
         )
 
 

@@ -4,6 +4,7 @@
                       → before_step → (the real model and the shadows step) → after_step
     the first also:   at_start
     each evaluation:  before_evaluation → (the shadows are scored) → at_evaluation
+    the run's end:    before_finish
 
 An update may be read several times, so the first three must be safe to repeat. Every rank calls
 every hook. One that finds something on one rank alone must let all ranks know: see `Ranks`.
@@ -24,7 +25,7 @@ from iacv_torch.step.real import RealStep
 
 @dataclass(frozen=True)
 class Notice:
-    """A warning for the user. Each check gets to give one."""
+    """A warning about a curve that is still right. Each check gets to give one."""
 
     text: str
     restarts: bool = False  # whether earlier evaluations can't be compared with this one
@@ -64,7 +65,7 @@ class Check:
     """A subclass overrides the hooks that it needs."""
 
     def at_start(self, step: Step) -> Notice | None:
-        """The shadows have been made or loaded, and are about to take this fit's first step."""
+        """The shadows are about to take this fit's first step. It runs inside `Ranks.together`."""
         return None
 
     def prefetch(self, reals: Sequence[RealStep], clip: Clipping) -> list[Numbers]:
@@ -90,6 +91,10 @@ class Check:
         return None
 
     def at_evaluation(self, scores: Scores) -> Notice | None:
+        return None
+
+    def before_finish(self, step: Step) -> Notice | None:
+        """The training is over, and its results are about to be handed over."""
         return None
 
 

@@ -9,72 +9,95 @@ No hook runs between those two, where in the real run one may clear what the ste
 a finding waits for the next real step, whose start shows what has been cleared.
 """
 
-from iacv_torch.checks.protocol import Check, Notice, Update
+from iacv_torch.checks.protocol import Check, Update
+from iacv_torch.data.subsets import Subsets
 from iacv_torch.engines.choice import EngineChoice
-from iacv_torch.intervals import GrowingIntervals
+from iacv_torch.errors import Leak
+from iacv_torch.intervals import LONGEST_INTERVAL, GrowingIntervals
+from iacv_torch.sandbox.step_state import Modes, set_modes
 from iacv_torch.step.carried_state import StateTrial
+from iacv_torch.step.outputs import Step
 from iacv_torch.step.real import RealStep
 
 _MOST_NAMED = 4
-_WAY_OUT = (
-    "It has seen the held-out samples, so the curve may be too low. Keep it in a buffer of a fixed "
-    "shape, and each shadow gets its own. If the step reads that only after a warm-up, also pass "
-    'method="refit".'
-)
 
 
 class RememberingCheck(Check):
-    """Warns of such state. It looks at growing intervals, and when something new has changed."""
+    """Refuses such state. It looks at intervals, when something new changes, and at the end."""
 
     def __init__(self, engines: EngineChoice) -> None:
         self._engines, self._reruns = engines, engines.reruns
         self._sandbox, self._model = engines.reruns.sandbox, engines.reruns.model
-        self._trials = GrowingIntervals()
+        self._trials = GrowingIntervals(LONGEST_INTERVAL)
         self._discoveries = 0  # the sandbox's, at the last trial
         self._shared: set[str] = set()  # tensors that steps wrote to, and that were not carried
-        self._suspected: str | None = None  # the finding of the last update
-        self._has_found = False
+        self._unread: Modes = {}  # those of a step that wrote state, and did not read it back
+        self.suspected: Leak | None = None  # the finding of the last update
 
-    def before_step(self, update: Update) -> Notice | None:
-        if self._has_found or not update.readings:
-            return None
+    def before_step(self, update: Update) -> None:
+        is_due = self._trials.is_due()
+        if not update.readings:
+            return
         real = update.readings[-1].real
-        if suspected := self._suspected:
-            self._suspected = None
-            return self._confirmed(real, suspected)
         carried_late = sorted(self._shared & self._model.carried.keys())
-        is_new = self._discoveries != self._sandbox.discoveries
-        if not (self._trials.is_due() or is_new or carried_late):
-            return None
-        self._shared |= set(self._sandbox.changed_since(real.start))
-        self._shared -= self._model.carried.keys()
-        notice = self._tried(real, carried_late) if real.start.changes() else None
+        if self.suspected:
+            self._raise_unless_cleared(real, self.suspected)
+        elif is_due or carried_late or self._discoveries != self._sandbox.discoveries:
+            self._shared |= set(self._sandbox.changed_since(real.start))
+            self._shared -= self._model.carried.keys()
+            if real.start.changes():
+                self._try(real, carried_late)
+        else:
+            return
         self._discoveries = self._sandbox.discoveries
-        return notice
 
-    def _tried(self, real: RealStep, carried_late: list[str]) -> Notice | None:
+    def before_finish(self, step: Step) -> None:
+        """Try once more, since the step may have begun to read its state after the last trial."""
+        if not self._unread:
+            return
+        reruns, data = self._reruns, self._reruns.data
+        with reruns.session():
+            set_modes(self._unread)
+            subsets = Subsets.loaded(
+                data, self._engines.loss.layout, data.spread(data.batch_size), 0
+            )
+            real = RealStep(step, None, subsets.indices, 1.0, self._sandbox.step_state(), 0)
+            if StateTrial(self._model, reruns, real, subsets).remembers():
+                raise self._shared_state(real)
+
+    def _try(self, real: RealStep, carried_late: list[str]) -> None:
         with self._reruns.session():
             trial = self._trial(real)
             if name := trial.first_that_learns(carried_late):
-                return self._found(f"has begun to read {name}, which all shadows have shared")
+                raise _leak(f"has begun to read {name}, which all shadows have shared")
             remembers = trial.remembers()
-        if remembers:
-            names = self._sandbox.attributes_changed_since(real.start)
-            where = " or ".join(names[:_MOST_NAMED]) or "a value outside the module's attributes"
-            self._suspected = f"updates {where} and reads it back, and all shadows share that"
-        return None
+        self.suspected = self._shared_state(real) if remembers else None
+        self._unread = (
+            {} if remembers else dict(zip(real.start.modules, real.start.modes, strict=True))
+        )
 
-    def _confirmed(self, real: RealStep, finding: str) -> Notice | None:
-        """Warn of the last update's `finding`, unless a hook has since cleared that state."""
+    def _raise_unless_cleared(self, real: RealStep, finding: Leak) -> None:
+        """Raise the last update's `finding`, unless a hook has since cleared that state."""
         with self._reruns.session():
             trial = self._trial(real)
-            is_cleared = trial.remembers() and not trial.remembers(clearing=True)
-        self._discoveries = self._sandbox.discoveries
-        return None if is_cleared else self._found(finding)
+            if not trial.remembers() or trial.remembers(clearing=True):
+                raise finding
+        self.suspected = None
 
     def _trial(self, real: RealStep) -> StateTrial:
         return StateTrial(self._model, self._reruns, real, self._engines.loss.trials(real).subsets)
 
-    def _found(self, finding: str) -> Notice:
-        self._has_found = True
-        return Notice(f"The step {finding}. {_WAY_OUT}")
+    def _shared_state(self, real: RealStep) -> Leak:
+        names = self._sandbox.attributes_changed_since(real.start)
+        where = " or ".join(names[:_MOST_NAMED]) or "a value outside the module's attributes"
+        return _leak(f"updates {where} and reads it back, and all shadows share that")
+
+
+def _leak(finding: str) -> Leak:
+    leak = Leak(
+        f"The step {finding}. It has seen the held-out samples, so the curve would be too low. "
+        "Keep it in a buffer of a fixed shape, and each shadow gets its own. If the step reads "
+        'that only after a warm-up, also pass method="refit".'
+    )
+    leak.is_late = True
+    return leak

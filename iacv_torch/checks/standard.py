@@ -3,12 +3,12 @@
 from collections.abc import Callable
 
 from iacv_torch.checks.anchor import Anchor
-from iacv_torch.checks.caveats import CudnnDropoutCheck, NewSamplesCheck
 from iacv_torch.checks.earlier_training import Data, EarlierTrainingCheck
 from iacv_torch.checks.exchanges import ExchangeCheck
 from iacv_torch.checks.gradient import GradientCheck
 from iacv_torch.checks.leaks import ScoredStateCheck, SharedStateCheck
 from iacv_torch.checks.loss_changes import LossChangeCheck, SquashingCheck
+from iacv_torch.checks.new_samples import NewSamplesCheck
 from iacv_torch.checks.null_shadow import NullShadow
 from iacv_torch.checks.positions import PositionCheck
 from iacv_torch.checks.protocol import Checks
@@ -36,6 +36,7 @@ class StandardChecks(Checks):
         self.pruning = PruningCheck(model.module)
         self.anchor = Anchor(model)
         self.null_shadow = NullShadow(model, self.anchor, on_host)
+        self._remembering, self._ranks = RememberingCheck(engines), ranks
         self.blow_up = BlowUpCheck(model, settings)
         super().__init__(
             [
@@ -47,10 +48,9 @@ class StandardChecks(Checks):
                 ExchangeCheck(reruns),
                 PositionCheck(engines),
                 NewSamplesCheck(reruns.data),
-                RememberingCheck(engines),
+                self._remembering,
                 SharedStateCheck(reruns),
                 ScoredStateCheck(engines),
-                CudnnDropoutCheck(model),
                 SquashingCheck(reruns, settings),
                 self.blow_up,
                 AuditCheck(),
@@ -58,6 +58,10 @@ class StandardChecks(Checks):
                 MeaningCheck(settings),
             ]
         )
+
+    def have_a_suspicion(self) -> bool:
+        """Whether a finding waits for the next update to confirm it. All ranks call this."""
+        return self._ranks.any(self._remembering.suspected is not None)
 
     def take_up_weights(self) -> None:
         """Call when the real weights and the shadows have both been given new values."""

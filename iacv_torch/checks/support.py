@@ -29,8 +29,23 @@ def check_model(model: TrackedModel) -> None:
             )
     if len(model.optimizers) > 1:
         problems += _problems_of_several(model)
+    if rnn := _rnn_with_cudnn_dropout(model):
+        problems.append(
+            f"cuDNN keeps the dropout state of {rnn} where IACV can't put it back, so watching "
+            "would change this run. Stack RNNs of one layer, with nn.Dropout between them, or set "
+            "torch.backends.cudnn.enabled = False."
+        )
     if problems:
         raise IACVError("\n".join(problems))
+
+
+def _rnn_with_cudnn_dropout(model: TrackedModel) -> str | None:
+    if model.device.type != "cuda" or not torch.backends.cudnn.enabled:
+        return None
+    for name, layer in model.module.named_modules():
+        if isinstance(layer, torch.nn.RNNBase) and layer.dropout and layer.num_layers > 1:
+            return name or type(layer).__name__
+    return None
 
 
 def _problems_of_several(model: TrackedModel) -> list[str]:

@@ -30,6 +30,8 @@ def folds_of_groups(groups: Tensor, strata: Tensor | None, count: int) -> Tensor
     Groups are placed one at a time, the weightiest first, in the fold that has least of what they
     bring. `groups` and `strata` are numbered from 0.
     """
+    if count == int(groups.max()) + 1:
+        return groups
     strata = torch.zeros_like(groups) if strata is None else strata
     shares = _table(groups, strata)  # (groups, strata)
     shares /= shares.sum(0).clip(min=1)
@@ -70,6 +72,20 @@ def ranking_bias(fold_ids: Tensor, classes: Tensor) -> float:
         if hits.any() and others.any():
             areas.append(hits @ (others.cumsum() - others / 2) / hits.sum() / others.sum())
     return 0.5 - float(np.mean(areas)) if areas else 0.0
+
+
+def share_of_unseen_classes(fold_ids: Tensor, unused: Tensor | None, classes: Tensor) -> float:
+    """Return the share of the scored samples whose shadow trains on none of their class.
+
+    >>> share_of_unseen_classes(torch.tensor([0, 0, 1, 1]), None, torch.tensor([0, 1, 1, 1]))
+    0.25
+    """
+    scored = fold_ids >= 0
+    held_out = _table(fold_ids + 1, classes)[1:]  # (folds, classes)
+    trained = classes.bincount().numpy() - held_out
+    for line, is_unused in zip(trained, () if unused is None else unused, strict=False):
+        line -= classes[is_unused].bincount(minlength=len(line)).numpy()
+    return float(held_out[trained <= 0].sum() / int(scored.sum()))
 
 
 def _table(first: Tensor, second: Tensor) -> np.ndarray:

@@ -11,6 +11,7 @@ seed, and only the fields that a seed reproduces are compared over time.
 
 from collections import Counter
 from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -28,6 +29,22 @@ _SEEDS = 3  # under each of which the probed indices must collide, to be suspect
 _REPEATS = 128  # fetches of one index, to count how many samples it can give
 _MOST_CATEGORIES = 128
 _LEAKS = "so every shadow would train on the samples that it is scored on."
+
+
+class Column(NamedTuple):
+    """One field of the samples that the loader draws."""
+
+    digests: np.ndarray
+    is_input: bool  # it is the largest
+    is_measurement: bool  # one real number, as a regression's target is
+
+    def tells_views(self, samples: np.ndarray) -> bool:
+        """Whether other samples that have these ones' values, in order, are likely their copies.
+
+        That doesn't hold for a constant, nor for a field that only numbers the samples.
+        """
+        distinct = len(np.unique(self.digests[samples]))
+        return distinct > 1 and (distinct < len(samples) or self.is_input or self.is_measurement)
 
 
 class Census:
@@ -103,24 +120,27 @@ class Census:
             return np.empty(0, np.int64)
         return np.unique(self._known[self._data.rows.numpy()][:, self._repeatable].sum(1))
 
-    def share_of_copies(self, fold_ids: Tensor) -> float:
-        """Of the scored samples, the share that has an exact copy outside its fold.
+    def columns(self) -> list[Column]:
+        """Return each field that a seed reproduces."""
+        known, largest = self._known[self._data.rows.numpy()], self._sizes.max()
+        return [
+            Column(digests, size > 1 and size == largest, size == 1 and not is_label)
+            for digests, size, is_label, repeats in zip(
+                known.T, self._sizes, self._is_label, self._repeatable, strict=True
+            )
+            if repeats
+        ]
 
-        `fold_ids` is that of `Plan`. Fields that only number the samples, such as an index or a
-        file's name, are ignored. Returns 0 if a seed does not reproduce the largest field.
+    def contents(self) -> np.ndarray | None:
+        """Return a digest of each drawn sample. None if a seed doesn't reproduce the largest field.
+
+        Fields that only number the samples, such as an index or a file's name, are ignored.
         """
-        drawn = self._data.rows.numpy()
-        known, folds = self._known[drawn], fold_ids.numpy()[drawn]
-        numbering = self._is_label & [len(np.unique(column)) == len(drawn) for column in known.T]
+        known = self._known[self._data.rows.numpy()]
+        numbering = self._is_label & [len(np.unique(column)) == len(known) for column in known.T]
         if not self._repeatable[np.argmax(self._sizes)] or numbering.all():
-            return 0.0
-        keys = known[:, self._repeatable & ~numbering].sum(1)
-        kinds = np.unique(keys, return_inverse=True)[1]
-        # Equal samples are of one kind, which spans folds if its lowest and highest fold differ.
-        lowest, highest = np.full(len(drawn), len(fold_ids)), np.full(len(drawn), -1)
-        np.minimum.at(lowest, kinds, folds)
-        np.maximum.at(highest, kinds, folds)
-        return float((lowest != highest)[kinds][folds >= 0].mean())
+            return None
+        return known[:, self._repeatable & ~numbering].sum(1)
 
     def _refuse_random_draws(self, other: np.ndarray, random: np.ndarray) -> None:
         if self._ignores_index() or self._draws_other_samples(other, random):

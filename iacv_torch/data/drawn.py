@@ -17,6 +17,7 @@ from torch.utils.data import (
     DistributedSampler,
     RandomSampler,
     SequentialSampler,
+    SubsetRandomSampler,
     WeightedRandomSampler,
 )
 
@@ -49,6 +50,16 @@ def drawn_samples(loader: DataLoader, size: int) -> Tensor | None:
     else:
         found = _fixed_subset(sampler, size)
     return torch.tensor(sorted(found)) if found and len(found) < size else None
+
+
+def shuffles(loader: DataLoader) -> bool:
+    """Whether the loader is known to put its samples into batches in a random order."""
+    if type(loader.batch_sampler) is not BatchSampler:
+        return False
+    sampler = loader.batch_sampler.sampler
+    if type(sampler) is DistributedSampler:
+        return sampler.shuffle
+    return type(sampler) in (RandomSampler, SubsetRandomSampler, WeightedRandomSampler)
 
 
 def _fixed_subset(sampler: Any, size: int) -> Any:

@@ -27,7 +27,7 @@ class Plan:
     grouped: bool  # whether each fold is one of the user's groups
     audited: Tensor  # the folds that get a second shadow, under `audit_method`
     unfollowed: int = 0  # further folds, which have no shadow
-    groups: Tensor | None = None  # (samples,): the user's, where a fold may hold several
+    groups: Tensor | None = None  # (samples,): the user's, or copies; a fold may hold several
     splits: str | None = None  # the signature of the user's splits, if the folds are those
     unused: Tensor | None = None  # (folds, samples): what a split neither trains on nor scores
     search: tuple[Options, ...] = ()  # each setting of a search, the optimizer's own first
@@ -45,7 +45,7 @@ class Plan:
 
     @property
     def group_ids(self) -> Tensor | None:
-        """Each sample's group, if the user has said which samples belong together."""
+        """Each sample's group, if some samples are known to belong together."""
         return self.fold_ids if self.grouped else self.groups
 
     @property
@@ -107,6 +107,17 @@ def check_folds(settings: Settings, size: int, rows: Tensor) -> None:
         raise IACVError(
             f"{folds} folds need at least {folds} {'samples' if labels is None else 'groups'}, "
             f'but the training set has {count}. Use fewer folds, or folds="loo".'
+        )
+
+
+def check_copies(settings: Settings, copies: Tensor) -> None:
+    """Raise an `IACVError` if the drawn samples, with these numbers, are too few for the folds."""
+    count, folds = len(copies.unique()), settings.folds if isinstance(settings.folds, int) else 2
+    if count < folds:
+        raise IACVError(
+            f"{folds} folds need at least {folds} distinct samples, but the {len(copies)} of the "
+            f"training set are copies of {count}. Use fewer folds. If they are no copies, pass "
+            "groups=range(len(dataset))."
         )
 
 

@@ -9,6 +9,7 @@ on. A trace that passes therefore gives the shadows that `refit` would.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -43,23 +44,27 @@ class Comparison:
     trials: Trials
     learner: LossLearner
 
-    def require(self, strict: bool) -> None:
+    def require(self, every_row: bool = False) -> None:
         """Raise an `IACVError` that names the likely line, if the trace and the step differ.
 
-        A `strict` comparison also leaves rows out, and allows only the usual rounding.
+        It leaves out a third of the rows or, for `every_row`, each third in turn. A statistic such
+        as the batch's maximum depends on one row alone.
         """
         tight, loose = TOLERANCES[precision(self.reading.trace)].gradient
-        tests = [self._whole_batch, self._without_rows] if strict else [self._whole_batch]
+        tests: list[Callable[[], float | None]] = [self._whole_batch]
+        tests += [
+            partial(self._without_rows, third) for third in ((1, 0, 2) if every_row else (1,))
+        ]
         try:
             for test in tests:
                 gap = self._gap(test, seed=0)
-                if strict and tight < gap <= loose:  # a unit may sit at a kink
+                if tight < gap <= loose:  # a unit may sit at a kink
                     gap = self._gap(test, seed=1)
-                if not gap <= (tight if strict else loose):
+                if not gap <= tight:
                     raise IACVError(culprit(self.trials.reruns, self._loss, test is not tests[0]))
         finally:
             self.trials.reruns.weights.leave()
-        if strict and self.reading.trace.reads_values and (line := deciding_line(self._loss)):
+        if self.reading.trace.reads_values and (line := deciding_line(self._loss)):
             raise IACVError(f"The step decides by a value that depends on the weights{at(line)}.")
 
     def _gap(self, test: Callable[[], float | None], seed: int) -> float:
@@ -83,12 +88,12 @@ class Comparison:
             return math.inf
         return gradient_gap(traced[1], eager[1], eager[0], largest)
 
-    def _without_rows(self) -> float | None:
-        """The gap between the gradients without every third row."""
+    def _without_rows(self, third: int) -> float | None:
+        """The gap between the gradients without every third row, from row `third` on."""
         trace, subsets = self.reading.trace, self.trials.subsets
         rows = list(range(trace.size))
-        kept = [row for row in rows if row % 3 != 1]
-        if kept == rows or not trace.terms.nodes:
+        kept = [row for row in rows if row % 3 != third]
+        if kept == rows or not kept or not trace.terms.nodes:
             return 0.0
         with EvenDraws(), plain_kernels():
             if not subsets.slices:  # the kept rows will be loaded again, so all must be

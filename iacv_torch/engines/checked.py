@@ -11,11 +11,12 @@ from dataclasses import replace
 from functools import partial
 from weakref import WeakSet
 
-from iacv_torch.blame import explained, is_our_bug, is_strict
+from iacv_torch.blame import explained, is_fatal
 from iacv_torch.data.batches import copy_batch
 from iacv_torch.data.folds import Plan
 from iacv_torch.engines.agreement import Comparison
 from iacv_torch.engines.refit.engine import RefitEngine
+from iacv_torch.engines.refit.scoring import refuse_to_score
 from iacv_torch.engines.traced.engine import TracedEngine, TracedReading
 from iacv_torch.engines.traced.objective.reader import Reader
 from iacv_torch.engines.traced.objective.trace import Trace
@@ -47,8 +48,6 @@ class CheckedEngine:
         self._agreed: WeakSet[Trace] = WeakSet()
         self._changed: set[str] = set()  # the places of the module's state that steps wrote to
         self.new_traces = 0
-        # A named rule keeps its meaning: left-out samples stay in statistics of the data.
-        self._strict = settings.method == "auto"
 
     def watch(self, real: RealStep) -> Listener:
         return self._traced.watch(real)
@@ -90,7 +89,7 @@ class CheckedEngine:
         return self._traced.method_for(readings, memory, folds)
 
     def reserve(self, readings: list[TracedReading], memory: ShadowMemory, plan: Plan) -> int:
-        with _as_untraceable() if self._strict else nullcontext():  # `refit` needs less memory
+        with _as_untraceable():  # `refit` needs less memory
             return self._traced.reserve(readings, memory, plan)
 
     def gradients(
@@ -103,9 +102,11 @@ class CheckedEngine:
 
     def scores(self, step: Step, stack: ShadowStack, sheet: Scoresheet) -> None:
         def compute() -> None:
-            self._traced.scores(step, stack, sheet)
-            if self._strict and self._loss.scoring.form.couples:
+            if not self._loss.scoring.learner.is_learned:
+                refuse_to_score(self._loss.scoring.learner.errors)
+            if self._loss.scoring.form.couples:
                 raise IACVError("A sample's loss depends on the others in its batch.")
+            self._traced.scores(step, stack, sheet)
 
         with _as_untraceable():
             self._loss.scoring.prepare(step)
@@ -130,14 +131,13 @@ class CheckedEngine:
     def _check(self, reading: TracedReading, thorough: bool) -> None:
         """Hold a training trace to the step. A `thorough` check does the same in eval mode."""
         model, real, reruns = self._model, reading.real, self._reruns
-        changed = reruns.sandbox.changed_since(real.start) if self._strict else []
+        changed = reruns.sandbox.changed_since(real.start)
         trials, learner = self._loss.trials(real), self._loss.training
-        if self._strict:
-            learner.prepare(trials)
+        learner.prepare(trials)
         if thorough:
             self._loss.scoring.prepare(real.step)
         with reruns.session():
-            Comparison(reading.values, trials, learner).require(self._strict)
+            Comparison(reading.values, trials, learner).require(every_row=thorough)
             if shared := [name for name in changed if name not in model.carried]:
                 trial = StateTrial(model, reruns, real, trials.subsets)
                 if name := trial.first_that_learns(shared):
@@ -158,7 +158,7 @@ class CheckedEngine:
             if capture.loss is not None:
                 trials = replace(self._loss.trials(real), step_for=step_for, start=start)
                 reading = self._eval_reader.read(capture)
-                Comparison(reading, trials, scoring.learner).require(self._strict)
+                Comparison(reading, trials, scoring.learner).require()
 
 
 @contextmanager
@@ -169,6 +169,6 @@ def _as_untraceable() -> Iterator[None]:
     except (NotFinite, Untraceable):
         raise
     except Exception as error:
-        if is_our_bug(error) and is_strict():
+        if is_fatal(error):
             raise
         raise Untraceable(str(explained(error))) from error

@@ -83,7 +83,10 @@ def culprit(
     for line, values in list(real.exits.items())[:_MOST_LINES]:
         if _outcome(run, _ExitLog(line, values)) != usual:
             return f"A value that depends on the weights leaves torch{at(line)}."
-    return custom or f"At other weights, the step{at(real.first)} does other than its recording."
+    return custom or (
+        f"At other weights, the step{at(real.first)} does other than its recording, as under a "
+        "gradient hook."
+    )
 
 
 def _custom_backward(loss: Tensor | None) -> str | None:

@@ -18,7 +18,7 @@ import torch
 from torch import Tensor
 
 from iacv_torch.errors import IACVError
-from iacv_torch.results.pooling import units_of
+from iacv_torch.results.pooling import FEWEST_UNITS, units_of
 from iacv_torch.results.record import Held, Record, place_of
 from iacv_torch.results.resampling import Measure, draws, measure_name, unit_numbers
 from iacv_torch.sandbox.progress import progress
@@ -26,7 +26,6 @@ from iacv_torch.settings import Settings
 from iacv_torch.tolerances import SAME_VALUE
 
 DRAWS_FOR_LOSS, DRAWS_FOR_METRIC = 2000, 300
-_FEWEST_UNITS = 5  # for an interval
 
 
 class Estimate(NamedTuple):
@@ -114,7 +113,7 @@ def _from_draws(table: Tensor, best: Measure, units: int) -> dict[str, Any]:
 def _at_level(
     level: float, value: float, drawn: list[float], units: int, classifies: bool
 ) -> Estimate:
-    if not drawn or units < _FEWEST_UNITS:
+    if not drawn or units < FEWEST_UNITS:
         return Estimate(value, -math.inf, math.inf)
     values = torch.tensor(drawn, dtype=torch.float64)
     low, high = values.quantile(values.new_tensor([1 - level, 1 + level]) / 2).tolist()

@@ -19,7 +19,7 @@ from torch import Tensor
 
 from iacv_torch.data.folds import Plan
 
-_FEWEST_BLOCKS = 5  # as an interval needs
+FEWEST_UNITS = 5  # for an interval
 
 
 @dataclass(frozen=True)
@@ -183,21 +183,26 @@ def units_of(plan: Plan, samples: dict[str, Any]) -> Tensor | None:
     """Each sample's independent unit, for one evaluation. None if each sample is its own.
 
     Units are the user's groups, or else the batches, if a loss couples their samples. Where such
-    batches cut across groups, only the folds are independent. Without either, splits that
+    batches cut across groups, only the folds are independent. Without groups, splits that
     skip rows, as forward ones do, go by blocks: they say that neighbours are alike.
     """
     groups, batches = plan.group_ids, samples.get("units")
-    if groups is None and batches is None and plan.unused is not None:
-        return _blocks(plan.fold_ids >= 0)
-    if groups is None:
+    if groups is not None:
+        return groups if batches is None else plan.fold_ids
+    if plan.unused is None:
         return batches
-    return groups if batches is None else plan.fold_ids
+    blocks = _blocks(plan.fold_ids >= 0)
+    if batches is None:
+        return blocks
+    # A batch can't be split, so all of it goes to the block of its last sample.
+    last = batches.new_zeros(int(batches.max()) + 1).scatter_reduce(0, batches, blocks, "amax")
+    return torch.where(blocks < 0, -1, last[batches])
 
 
 def _blocks(is_scored: Tensor) -> Tensor:
     """Number about √n blocks of neighbours among the n scored samples. The others get -1."""
     samples = int(is_scored.count_nonzero())
-    count = min(samples, max(_FEWEST_BLOCKS, math.isqrt(samples)))
+    count = min(samples, max(FEWEST_UNITS, math.isqrt(samples)))
     return ((is_scored.cumsum(0) - 1) * count // samples).masked_fill_(~is_scored, -1)
 
 

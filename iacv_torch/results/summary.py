@@ -20,7 +20,12 @@ _OLD_BATCH_NORM = (
     "This run began under an earlier release. Its earlier steps had left-out inputs in "
     "BatchNorm's batch statistics, which can raise the curve and bring its minimum forward."
 )
-_MANY_COPIES = 0.1  # the share of duplicated samples from which the summary mentions them
+AUGMENTED = "the samples are scored with their random augmentation, so clean ones may do better"
+_CHECKED = (
+    "the shadows follow the real updates, and no leak was found through copies, the step's state "
+    "or earlier training; samples that are only related, as one patient's are, can't be checked"
+)
+_MANY_COPIES = 0.1  # the share of samples with a copy in another fold, from which there's a warning
 _FEW_OF_A_CLASS = 5
 _FAR_FROM_ONE = 1.25  # the summary mentions a temperature that is off by this factor or more
 _NOT_RUN = "Train first. If a framework ran a copy of this object elsewhere, ask that copy."
@@ -56,6 +61,8 @@ def summarize(record: Record, held: Held | None, settings: Settings | None) -> s
     if unscored := _unscored(record):
         why = "whose labels are ignored or whose loss is not finite"
         lines.append(("Unscored", f"{unscored} of the samples in the folds, {why}"))
+    if AUGMENTED in record.notes:
+        lines.append(("Augmented", AUGMENTED))
     row = held["row"] if held and "audit_error" in held["row"] else record.chosen
     lines += [("Reliability", _verdict(record, held, row, len(doubts))), *doubts]
     width = max(len(label) for label, _ in lines)
@@ -72,6 +79,16 @@ def closing_line(record: Record, settings: Settings) -> str:
     if settings.restores and not record.restored:
         weights = "; its weights were not kept, since the run had no patience then"
     return f"{reason} The best epoch is {_when(record.chosen)}, with {value}{weights}."
+
+
+def copies_warning(record: Record) -> str | None:
+    """Return a warning if many copies lie in several folds, as they may in the user's own."""
+    if record.copies < _MANY_COPIES:
+        return None
+    return (
+        f"{record.copies:.0%} of the samples have a copy in another of these folds, so the curve "
+        "is too low. Start anew with a count of folds and no groups, which keeps copies together."
+    )
 
 
 def in_words(record: Record, setting: int) -> str:
@@ -180,18 +197,13 @@ def _calibration(record: Record, held: Held) -> Lines:
 
 
 def _doubts(record: Record) -> Lines:
-    lines = [("Warning", note) for note in record.notes]
+    warnings = dict.fromkeys(filter(None, (*record.notes, copies_warning(record))))
+    lines = [("Warning", text) for text in warnings if text != AUGMENTED]
     if (rarest := _rarest_class(record)) < _FEW_OF_A_CLASS:
         text = f"A class has only {rarest:.0f} of the scored samples, so the metrics are unsure."
         lines.append(("Rare class", text))
     if record.batch_norm:
         lines.append(("Caveat", _OLD_BATCH_NORM))
-    if record.copies >= _MANY_COPIES:
-        text = (
-            f"{record.copies:.0%} of the samples have an exact copy in another fold, so the curve "
-            "may be too low. Pass groups, with one label for all copies of a sample."
-        )
-        lines.append(("Duplicates", text))
     return lines
 
 
@@ -235,7 +247,7 @@ def _verdict(record: Record, held: Held | None, chosen: Row, doubts: int) -> str
     if record.failure:
         verdict = "doubtful" if held else "unreliable"  # what is held came before the fault
         return f"{verdict}: tracking ended early. {record.failure}"
-    verdict = "doubtful: see below" if doubts else "good: no check has found a fault"
+    verdict = "doubtful: see below" if doubts else f"checked: {_CHECKED}"
     if not len(record.plan.audited):
         if record.plan.method in ("exact", "refit"):
             return f"{verdict}; not audited, since the shadows take their true gradients"

@@ -182,7 +182,9 @@ class Checkpointer:
     def _obstacle(self, state: State) -> str | None:
         """What the saved run had that this one lacks, as words for a message."""
         size, fingerprint = self.data.source.size, self._fingerprint_like(state)
-        if other := saved.difference(state, self.settings, size, fingerprint):
+        if other := saved.difference(
+            state, self.settings, size, fingerprint, self.data.groups_copies
+        ):
             return other
         if state["record"]["failure"]:  # the model has gone on without its shadows
             return None

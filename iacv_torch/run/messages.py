@@ -1,5 +1,7 @@
 """What a run says at its first step: its plan, its memory, and any doubts."""
 
+from torch import Tensor
+
 from iacv_torch.data.folds import Plan
 from iacv_torch.errors import format_bytes
 from iacv_torch.results.record import Record
@@ -19,6 +21,15 @@ def first_line(record: Record, weights: int, ranks: int, averaged: str, why: str
         f"{format_bytes(record.reserved)}{' on each rank' if ranks > 1 else ''}. "
         f"The curve is the {record.estimate} loss{averaged}."
         f"{' Why refit: ' + why if why else ''}"
+    )
+
+
+def copies_line(groups: Tensor) -> str:
+    sizes = groups.unique(return_counts=True)[1]
+    repeated = sizes[sizes > 1]
+    return (
+        f"{int(repeated.sum())} of the samples are copies or views of {len(repeated)}, and all of "
+        "one share a fold."
     )
 
 

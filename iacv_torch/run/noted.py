@@ -5,6 +5,7 @@ Nothing is raised in between, since under DDP the other ranks would wait for thi
 error that is met while noting is kept with the batches, and raised at the update.
 """
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -47,6 +48,7 @@ class NotedStep(RealStep):
     def finish(self, output: Any) -> None:
         self.watch.note()
         super().finish(output)
+        self.start.refuse_moved_iterators()
         if _versions(self.model) != self.versions and (loss := loss_of(output)) is not None:
             self._refuse_written_weights(loss)
 
@@ -126,6 +128,16 @@ class NotedBatches:
     def forget(self) -> None:
         """Drop the noted steps, whose update will not come. Their edits still count."""
         self._edits[:0] = [edit for step in self.take().steps for edit in step.edits]
+
+    def take_for_update(self) -> Noted:
+        """Those noted since the last update. One without a backward pass trains no shadow."""
+        for step in self._steps:
+            if step.loss is not None and not step.seeds:
+                step.scale = 0.0  # it has still moved BatchNorm's statistics, if in train mode
+                may_write = any(step.start.modes) and self._sandbox.changed_since(step.start)
+                if not may_write or not math.isfinite(step.loss_value):
+                    step.loss = None
+        return self.take()
 
     def take(self) -> Noted:
         """Those noted since the last update."""

@@ -30,12 +30,13 @@ from iacv_torch.splits import Splits
 from iacv_torch.step.targets import TargetReader
 
 _MOST_RANKED_FOLDS = 32
+_MANY_UNSEEN = 0.1  # of the scored samples
 _SMALL_BIAS, _NOTABLE_BIAS = 0.02, 0.1  # of an AUROC: what "auto" accepts, and what gets a note
 
 
-def fewest_shadows(settings: Settings, rows: Tensor) -> tuple[int, int]:
+def fewest_shadows(settings: Settings, data: TrainingSet) -> tuple[int, int]:
     """The shadows and the folds that the settings ask for, or the fewest that they allow."""
-    folds, groups = settings.folds, _groups_among(settings, rows)
+    folds, groups, rows = settings.folds, _drawn_groups(data), data.source.rows
     units = len(rows) if groups is None else int(groups.max()) + 1
     count = min(_fewest_folds(settings), units)
     if isinstance(folds, Splits):
@@ -57,7 +58,8 @@ class Planner:
         self._settings, self._sandbox = memory.settings, engines.reruns.sandbox
         self._census, self._rows, self._size = data.census, data.source.rows, data.source.size
         self._targets = TargetReader(engines.loss, readings[0].real.step)
-        self._groups = _groups_among(self._settings, self._rows)
+        self._groups = _drawn_groups(data)
+        self._plans_groups = data.copies if data.groups_copies else self._settings.groups
         self._ranking_metric = ranking_metric(self._settings.metrics)
 
     def plans(self, search: tuple[Options, ...]) -> list[Plan]:
@@ -93,7 +95,7 @@ class Planner:
             fold_ids,
             grouped=isinstance(folds, Tensor),
             audited=torch.empty(0),
-            groups=settings.groups,
+            groups=self._plans_groups,
             splits=folds.signature if isinstance(folds, Splits) else None,
             unused=unused,
             search=search,
@@ -122,6 +124,23 @@ class Planner:
             'folds="auto" avoids that.'
         )
 
+    def warning_on_classes(self, plan: Plan) -> str | None:
+        """What to tell a user whose own folds score many samples on a class never trained on."""
+        settings = self._settings
+        if settings.labels is None and not isinstance(settings.folds, Splits):
+            return None
+        if (classes := self._classes) is None:
+            return None
+        unused = None if plan.unused is None else plan.unused[:, self._rows]
+        share = assignment.share_of_unseen_classes(plan.fold_ids[self._rows], unused, classes)
+        if share < _MANY_UNSEEN:
+            return None
+        return (
+            f"{share:.0%} of the scored samples are of a class that their shadow never trains on, "
+            "so the results describe new classes, and not new samples of the known ones. For "
+            "those, give each fold some of each class, as StratifiedKFold and a count of folds do."
+        )
+
     def _split(self, splits: Splits) -> tuple[Tensor, Tensor | None]:
         found = self._targets.read(self._rows) if splits.splitter is not None else None
         with self._sandbox.isolated():
@@ -135,7 +154,7 @@ class Planner:
         if isinstance(folds, Tensor):
             return numbered(folds[self._rows])
         if folds == "loo":
-            return torch.arange(samples)
+            return torch.arange(samples) if self._groups is None else self._groups
         count = folds if isinstance(folds, int) else most or self._affordable_count()
         if self._ranking_metric and folds == "auto":
             return self._dealt_for_ranking(count)
@@ -173,7 +192,8 @@ class Planner:
         folds = self._settings.folds
         if isinstance(folds, int) or (isinstance(folds, str) and folds == "auto"):
             return torch.arange(shadows)
-        return assignment.drawn(shadows, count, self._classes if isinstance(folds, str) else None)
+        one_each = isinstance(folds, str) and self._groups is None
+        return assignment.drawn(shadows, count, self._classes if one_each else None)
 
     @cached_property
     def _classes(self) -> Tensor | None:
@@ -185,5 +205,5 @@ def _fewest_folds(settings: Settings) -> int:
     return USUAL_FOLDS if settings.max_shadows else FEWEST_FOLDS
 
 
-def _groups_among(settings: Settings, rows: Tensor) -> Tensor | None:
-    return None if settings.labels is None else numbered(settings.labels[rows])
+def _drawn_groups(data: TrainingSet) -> Tensor | None:
+    return None if data.groups is None else numbered(data.groups[data.source.rows])

@@ -10,7 +10,8 @@ checked, and just afterwards the shadows take their step.
 
 While it is starting, an error refuses the run. Later, an error ends the curve with a warning. With
 `patience` the front end then stops the training, and `finish` restores the best weights from before
-the fault. Under DDP all ranks call every method, and so change phase together.
+the fault. `RunChanged` is always raised. Under DDP all ranks call every method, and so change phase
+together.
 """
 
 import warnings
@@ -24,19 +25,20 @@ import torch
 from torch.optim import Optimizer
 
 from iacv_torch._torch import without_vmap_warnings
-from iacv_torch.blame import explained, is_our_bug, is_strict
+from iacv_torch.blame import explained, is_fatal
 from iacv_torch.checks.earlier_training import Data
 from iacv_torch.checks.protocol import Update
 from iacv_torch.checks.standard import StandardChecks
 from iacv_torch.checks.support import check_model
+from iacv_torch.data.copies import share_across_folds
 from iacv_torch.data.indexing import as_index_tensor
 from iacv_torch.engines.choice import EngineChoice
 from iacv_torch.engines.protocol import Rehearsal, StepReading
-from iacv_torch.errors import IACVError, IACVWarning, NotFinite, Untraceable, was_found_late
+from iacv_torch.errors import IACVError, IACVWarning, Leak, NotFinite, Untraceable, was_found_late
 from iacv_torch.intervals import GrowingIntervals
 from iacv_torch.results.recognition import sketches_of
 from iacv_torch.results.record import Record, Row
-from iacv_torch.results.summary import closing_line
+from iacv_torch.results.summary import AUGMENTED, closing_line, copies_warning
 from iacv_torch.run import messages
 from iacv_torch.run.averaged import AveragedModel
 from iacv_torch.run.checkpoints import Checkpointer
@@ -227,6 +229,9 @@ class Run:
         if settings.restores and self.phase is not Phase.ENDED:
             with self._guarded():
                 self._checks.pruning.check()
+        if self.phase is Phase.FOLLOWING and record.history and (step := self._step):
+            with self._guarded(), self._ranks.together():
+                self._checks.run(lambda check: check.before_finish(step))
         self.end_epoch()
         if not self._can_restore():
             self._evaluate_last_weights()
@@ -235,6 +240,8 @@ class Run:
         self._let_go()
         if record.restored:
             record.model_has = "best"
+            if record.searched and record.best:  # the winner's weights were never the real ones
+                self._checks.earlier_training.note_scored(record.best["weights"])
             with restoring(record.chosen), undisturbed(), self._averaged.restoring():
                 self._checks.pruning.undo()
                 self._curves.own.best.restore()
@@ -311,14 +318,14 @@ class Run:
                 self._shadows.prepare_repeat(clip)
                 self._hooks.begin_update()
             else:
-                noted = self._batches.take()
+                noted = self._batches.take_for_update()
                 update, gradients = self._on_either_engine(lambda: self._gradients(noted))
                 if self.phase is Phase.STARTING and self._shadows.reserved and not self.is_sequel:
                     self._announce()
                 self._curves.add_unfrozen(self._model.weights)
                 with self._ranks.together():
                     self._checks.run(lambda check: check.before_step(update))
-                if self._thorough_updates.is_due():
+                if self._thorough_updates.is_due() and not self._checks.have_a_suspicion():
                     self._curves.confirm()
                 self._shadows.prepare_step(gradients, update, self._averaged.repeats_last_step)
                 self._hooks.begin_update()
@@ -408,6 +415,7 @@ class Run:
         groups = self._shadows.groups
         with self._averaged.for_scoring(groups) as averaged:
             now = replace(now, weights=[sketches_of(self._model.weights), *now.weights])
+            self._checks.earlier_training.note_scored(now.weights)
             stacks = {g: g.for_scoring(stack) for g, stack in zip(groups, averaged, strict=True)}
             return self._curves.evaluate(step, stacks, now)
 
@@ -449,19 +457,32 @@ class Run:
     def _announce(self) -> None:
         record, engines, step = self.record, self._engines, self._step
         assert record.plan and step
-        record.copies = self._data.census.share_of_copies(record.plan.fold_ids)
         details = self._ranks.count, self._averaged.describe(), engines.reason
         line = messages.first_line(record, self._model.weight_count, *details)
         for spare in self._shadows.plans[1:]:
             line += f" {messages.spare_line(spare)}"
+        if self._data.groups_copies and record.plan.groups is not None:
+            line += f" {messages.copies_line(record.plan.groups[self._data.source.rows])}"
         self._say(f"{line} To save time, {engines.advice}." if engines.advice else line)
+        self._note_doubts()
+        with self._ranks.together():
+            self._checks.run(lambda check: check.at_start(step))
+
+    def _note_doubts(self) -> None:
+        """Tell the user what the folds and the data mean for the curve."""
+        record, engines, data = self.record, self._engines, self._data
+        assert record.plan
+        if data.copies is not None:
+            record.copies = share_across_folds(data.copies, record.plan.fold_ids, data.source.rows)
+        engines.warnings += filter(None, (copies_warning(record), self._shadows.warning))
+        if data.is_augmented:
+            record.note(AUGMENTED)
         few = messages.too_few_scored(record.plan, len(self._data.source.rows))
         if few and self._settings.patience:
             engines.warnings.append(few)
         for note in (self._shadows.note, few):
             if note and record.note(note):
                 self._say(note)
-        self._checks.run(lambda check: check.at_start(step))
 
     # When something goes wrong
 
@@ -499,8 +520,10 @@ class Run:
             # A resumed run may have more shadows than the engine that it now needs can take.
             has_outgrown = isinstance(error.__cause__, Untraceable) and self._has_history()
             is_under_way = self.phase is not Phase.STARTING or self.is_sequel
+            if isinstance(error, Leak):  # it takes two steps, or an evaluation, to find some
+                is_under_way = is_under_way and self._has_history() and self.steps > 1
             is_soft = is_under_way or has_outgrown or isinstance(error, NotFinite)
-            if is_soft and not (is_strict() and is_our_bug(error)):
+            if is_soft and not is_fatal(error):
                 # Pruning trips other checks, whose words would mislead.
                 pruned = is_under_way and self._checks.pruning.cause()
                 self._fail(pruned or str(explanation), was_found_late(error))
@@ -508,7 +531,9 @@ class Run:
             self._let_go()
             if explanation is error:
                 raise
-            raise explanation from error
+            # A context manager would raise a StopIteration in place of the error that it caused,
+            # and the trainer would take that for the end of the epoch.
+            raise explanation from (None if isinstance(error, StopIteration) else error)
 
     def _has_history(self) -> bool:
         return hasattr(self, "_curves") and bool(self.record.history)  # as in `_let_go`

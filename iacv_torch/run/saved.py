@@ -156,9 +156,12 @@ def _record(fields: State) -> Record:
 
 
 def difference(
-    state: State, settings: Settings, samples: int, fingerprint: list[float]
+    state: State, settings: Settings, samples: int, fingerprint: list[float], has_copies: bool
 ) -> str | None:
-    """How the saved run differs from this one, if it does."""
+    """How the saved run differs from this one, if it does.
+
+    `has_copies` says that this one would group copies. It keeps the saved folds all the same.
+    """
     if state["samples"] != samples:
         return f"a data set of {state['samples']} samples, and this one has {samples}"
     if not same_data(state["record"]["fingerprint"], fingerprint):
@@ -178,12 +181,14 @@ def difference(
     total, most = plan.count + plan.unfollowed, settings.max_shadows
     if plan.count != min(most or total, total):
         return f"max_shadows={plan.count if plan.unfollowed else None}"
-    return None if _has_same_folds(plan, settings) else f"other folds ({plan.describe()})"
+    return (
+        None if _has_same_folds(plan, settings, has_copies) else f"other folds ({plan.describe()})"
+    )
 
 
-def _has_same_folds(plan: Plan, settings: Settings) -> bool:
+def _has_same_folds(plan: Plan, settings: Settings, has_copies: bool) -> bool:
     folds, groups = settings.folds, settings.groups
-    if (groups is None) != (plan.groups is None):
+    if (groups is None) != (plan.groups is None) and not has_copies:
         return False
     if groups is not None and plan.groups is not None and not torch.equal(groups, plan.groups):
         return False
@@ -193,7 +198,8 @@ def _has_same_folds(plan: Plan, settings: Settings) -> bool:
     fold_ids, total = plan.fold_ids[scored], plan.count + plan.unfollowed
     if isinstance(folds, Tensor):
         return plan.grouped and torch.equal(numbered(folds[scored]), fold_ids)
-    if folds == "loo" and plan.count != plan.samples:
+    units = plan.samples if plan.groups is None else len(plan.groups[scored].unique())
+    if folds == "loo" and plan.count != units:
         return False
     if isinstance(folds, int) and folds != total:
         return False

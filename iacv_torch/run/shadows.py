@@ -17,7 +17,7 @@ from typing import Any
 import torch
 
 from iacv_torch._torch import copy_each
-from iacv_torch.blame import is_our_bug, is_strict
+from iacv_torch.blame import is_fatal
 from iacv_torch.checks.protocol import Update
 from iacv_torch.data.folds import Plan
 from iacv_torch.engines.choice import EngineChoice
@@ -67,6 +67,7 @@ class Shadows:
         self._prepared: dict[ShadowGroup, Callable[[], None]] = {}
         self.plans: list[Plan] = []  # the run's, and that of any spare folds
         self.note: str | None = None  # for the user, on a plan that this fit has made
+        self.warning: str | None = None  # likewise
         self.reserved = 0  # bytes, once this fit has read a batch with samples
         self.groups: list[ShadowGroup] = []  # of each plan in turn
         self.have_moved = False  # in this fit or an earlier one
@@ -80,7 +81,7 @@ class Shadows:
         with self._ranks.together():
             if noted.steps and not noted.error:
                 counts = [(plan.count, plan.count + plan.unfollowed) for plan in self.plans]
-                counts = counts or [fewest_shadows(self._settings, self._data.source.rows)]
+                counts = counts or [fewest_shadows(self._settings, self._data)]
                 self._engines.require_the_cheaper(noted.steps[0], counts, is_first=not self.plans)
         self._starts.prepare(noted.steps)
 
@@ -155,7 +156,7 @@ class Shadows:
         try:
             yield
         except Exception as error:
-            if not group.plan.setting or (is_strict() and is_our_bug(error)):
+            if not group.plan.setting or is_fatal(error):
                 raise
             cause = error.__cause__ if isinstance(error, Untraceable) else error
             group.failure = str(cause) if isinstance(cause, IACVError) else repr(cause or error)
@@ -249,11 +250,21 @@ class Shadows:
         """Choose the folds on rank 0, since another rank's batch may suggest others."""
         with self._ranks.together():
             planner = Planner(self._engines, self._data, readings, self._memory(clips, []))
+            if any("initial_lr" in group for group in self._model.param_groups):
+                self._read_scheduled_rate()
             plans = planner.plans(self.search)
+            self.warning = planner.warning_on_classes(plans[0])
             self.note = planner.note_on_ranking(plans[0])
         plans = [Plan(**fields) for fields in self._ranks.gather(list(map(asdict, plans)))[0]]
         self._on_host = self._needs_host(plans, clips)
         return plans
+
+    def _read_scheduled_rate(self) -> None:
+        """Read the search's own rate again, since a plain loop may make its scheduler after us."""
+        search = self._settings.search
+        own = own_setting(search, settings_of(*self._model.optimizers))
+        if "lr" in own:
+            self.search = competitors(self.search[0] | {"lr": own["lr"]}, search)
 
     def _needs_host(self, plans: list[Plan], clips: bool) -> bool:
         memory = self._memory(clips, plans)

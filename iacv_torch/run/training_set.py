@@ -14,13 +14,15 @@ from torch.utils.data import DataLoader
 
 from iacv_torch.blame import raise_unless_the_users
 from iacv_torch.data.batches import tensors_in
+from iacv_torch.data.caches import refuse_cached_draws
 from iacv_torch.data.census import Census
 from iacv_torch.data.changes import SampleChanges
+from iacv_torch.data.copies import copy_groups
 from iacv_torch.data.digests import fields
 from iacv_torch.data.drawn import drawn_samples
 from iacv_torch.data.edits import same_values
 from iacv_torch.data.fingerprint import fingerprint, share_a_tensor
-from iacv_torch.data.folds import check_folds
+from iacv_torch.data.folds import check_copies, check_folds
 from iacv_torch.data.indexing import checked_loader
 from iacv_torch.data.layout import UNMAPPED
 from iacv_torch.data.probing import probe_layout
@@ -32,6 +34,7 @@ from iacv_torch.sandbox.holders import is_user_module
 from iacv_torch.sandbox.sandbox import Sandbox
 from iacv_torch.settings import Settings
 from iacv_torch.shadows.ranks import Ranks
+from iacv_torch.splits import Splits
 
 _PROBED_ROWS, _PROBED_SEEDS = 8, 16
 _UNLIKE_IN_A_ROW = 3
@@ -43,6 +46,8 @@ _EDITED = (
 
 
 class TrainingSet:
+    """`groups` are the user's labels or, where it `groups_copies`, the numbers of its `copies`."""
+
     def __init__(
         self, sandbox: Sandbox, ranks: Ranks, training: Training, settings: Settings
     ) -> None:
@@ -62,11 +67,20 @@ class TrainingSet:
         self._reloaded = False
         self._preparation: list[int | None] = []
         with self._isolated():  # the many inside it cost less
+            refuse_cached_draws(source, self._isolated)
             self.layout = probe_layout(source, self._isolated)
             with self._isolated():
                 self.fingerprint = fingerprint(source)
             self.census = Census(source, self._isolated, settings.labels)
+            # A number for each index, which the copies of a sample share.
+            self.copies = copy_groups(source, self.census, self._isolated)
+            self.is_augmented = self._scores_vary()
             self._start_watching()
+        is_left_to_us = settings.labels is None and not isinstance(settings.folds, Splits)
+        self.groups_copies = is_left_to_us and self.copies is not None
+        self.groups = self.copies if self.groups_copies else settings.labels
+        if self.groups_copies and self.copies is not None:
+            check_copies(settings, self.copies[source.rows])
 
     def note(self, batch: Any, indices: Tensor) -> None:
         self._changes.note(batch, indices)
@@ -179,6 +193,19 @@ class TrainingSet:
         """As states of format 1 have it."""
         with self._isolated():
             return fingerprint(self.source, at_once=True)
+
+    def _scores_vary(self) -> bool:
+        """Whether samples are still augmented when they are loaded for scoring."""
+        source = self.source
+        indices = source.spread(min(_PROBED_ROWS, source.batch_size))
+        try:
+            with self._isolated(), self._sandbox.evaluating():
+                seeds = range(1 + _PROBED_SEEDS // len(indices))
+                first, *others = (fields(source.load(indices, seed)) for seed in seeds)
+        except Exception as error:  # it needs more samples, which scoring will report
+            raise_unless_the_users(error)
+            return False
+        return any(other != first for other in others)
 
     def _start_watching(self) -> None:
         self._changes = SampleChanges(self.census, self.layout, self.source.size)

@@ -16,6 +16,7 @@ Start at `sandbox`. From the top down:
     holders              which kind of record an object gets, and which objects are left alone
     copies, threads      which memory gets a copy; what other threads write to
     records, values      the record of one Python object; of one tensor or array
+    iterators            the record of an iterator's position
     randomness, lazy     random generators; lazy layers
     signals, process     what is prevented, since it can't be undone: handlers that run, output
     exchanges            and messages to other ranks

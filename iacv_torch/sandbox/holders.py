@@ -15,13 +15,13 @@ Trainer. How far it goes depends on the module that defines an object's type or 
 
 import dis
 import functools
-import itertools
+import gc
 import site
 import sys
 import sysconfig
 import threading
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from types import (
     BuiltinMethodType,
     CellType,
@@ -38,9 +38,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
-from torch.utils.data import DataLoader, Dataset
+from torch.utils.data import Dataset
 
 from iacv_torch._torch import script_attributes
+from iacv_torch.sandbox.iterators import is_library_iterator, record_position
 from iacv_torch.sandbox.lazy import Uninitialized, is_unborn
 from iacv_torch.sandbox.randomness import GENERATORS, has_separate_state
 from iacv_torch.sandbox.records import (
@@ -48,9 +49,7 @@ from iacv_torch.sandbox.records import (
     Bindings,
     ClassAttributes,
     Contents,
-    CountPosition,
     GeneratorState,
-    IteratorPosition,
     ObjectRecord,
     entry,
     slot,
@@ -72,14 +71,14 @@ _FOREIGN_IN_TORCH = ("torch.distributed", "torch._", "torch.utils.tensorboard")
 _ALWAYS_SEARCHED = (nn.Module, Dataset, torch.optim.lr_scheduler.LRScheduler)
 _NEVER_SEARCHED = (ModuleType, threading.Thread)
 _INSTALLED = (sysconfig.get_path("stdlib"), site.getusersitepackages(), *site.getsitepackages())
-_REWINDABLE_ITERATORS = {type(iter(items)) for items in ([0], (0,), range(1), np.empty(1))}
 # Types that only pass on to other objects, each with a function that lists those objects.
 _WRAPPERS: dict[Any, Callable[[Any], list[Any]]] = {
     tuple | frozenset: list,
     functools.partial | functools.partialmethod: lambda f: [f.func, *f.args, *f.keywords.values()],
     MethodType: lambda method: [method.__self__, method.__func__],
     BuiltinMethodType | MethodWrapperType: lambda method: [method.__self__],
-    staticmethod | classmethod | type(functools.cache(int)): lambda wrapper: [wrapper.__wrapped__],
+    staticmethod | classmethod: lambda wrapper: [wrapper.__wrapped__],
+    type(functools.cache(int)): lambda cache: [cache.__wrapped__, *_entries_of(cache)],
     property: lambda getter: [getter.fget, getter.fset],
     np.random.Generator: lambda generator: [generator.bit_generator],
 }
@@ -108,10 +107,8 @@ def record_object(value: Any) -> ObjectRecord:
         if is_user_module(value.__module__):
             return ClassAttributes(value, value.__bases__)
         return ObjectRecord(value)
-    if kind in _REWINDABLE_ITERATORS:
-        return IteratorPosition(value)
-    if kind is itertools.count:
-        return CountPosition(value)
+    if is_library_iterator(kind):
+        return record_position(value)
     for kinds, held in _WRAPPERS.items():
         if issubclass(kind, kinds):
             return ObjectRecord(value, held(value))
@@ -136,6 +133,13 @@ def has_values(value: Tensor | np.ndarray) -> bool:
         return False
     odd = value.is_meta or value.is_nested or value.is_quantized
     return value.layout == torch.strided and not odd
+
+
+def _entries_of(cache: Any) -> list[dict[Any, Any]]:
+    """Return the dict behind a `functools.cache` of the user's. One with a maxsize has more."""
+    if cache.cache_parameters()["maxsize"] is not None or not is_user_module(cache.__module__):
+        return []
+    return [held for held in gc.get_referents(cache) if type(held) is dict]
 
 
 def _tensor_record(tensor: Tensor) -> ObjectRecord:
@@ -216,9 +220,8 @@ def is_searched(kind: type) -> bool:
     """Whether the attributes of this type's instances are recorded and rolled back."""
     if issubclass(kind, _ALWAYS_SEARCHED):
         return True
-    # Rewinding a loader's iterator would leave it waiting for a batch that has come and gone.
-    loads = issubclass(kind, Iterator) and kind.__module__ == DataLoader.__module__
-    return not (loads or issubclass(kind, _NEVER_SEARCHED) or _is_foreign(kind.__module__))
+    is_closed = is_library_iterator(kind) or issubclass(kind, _NEVER_SEARCHED)
+    return not (is_closed or _is_foreign(kind.__module__))
 
 
 def _is_foreign(module_name: Any) -> bool:

@@ -128,6 +128,12 @@ def same_state(first: Any, second: Any) -> bool:
     return np.array_equal(first, second) if isinstance(first, np.ndarray) else first == second
 
 
+def next_draws(device: torch.device) -> list[float]:
+    """Draw once from each generator that `RandomState` saves, which shows where it stands."""
+    in_torch = (torch.rand((), device=at).item() for at in ("cpu", device))
+    return [*in_torch, np.random.rand(), random.random()]
+
+
 def seed_all(seed: int, device: torch.device) -> None:
     """Seed what `RandomState` saves. `torch.manual_seed` would touch other devices too."""
     torch.default_generator.manual_seed(seed)

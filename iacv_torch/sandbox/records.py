@@ -1,9 +1,9 @@
 """What one Python object held at one moment, and how to put that back.
 
 There is one class of record for each way of keeping state: items, slots, class attributes, a
-generator's state, an iterator's position. Tensors and arrays are in `values`. A record is shallow.
-It remembers which objects its target held, compares them by identity, and leaves their contents to
-their own records.
+generator's state. Tensors and arrays are in `values`, and iterators in `iterators`. A record is
+shallow. It remembers which objects its target held, compares them by identity, and leaves their
+contents to their own records.
 
 Undoing works in place, so that all references to the target stay valid. It goes past the user's
 overrides, such as `__setitem__` or `__setattr__`, which could have side effects.
@@ -318,41 +318,6 @@ class GeneratorState(ObjectRecord):
 
     def undo(self) -> None:
         self._rewind(self._state)
-
-
-class IteratorPosition(ObjectRecord):
-    """The position of an iterator over a list, tuple, range or array.
-
-    It is read and set as `pickle` does it. Once the iterator has run out it can't go back.
-    """
-
-    def __init__(self, target: Any) -> None:
-        self._reduced = target.__reduce__()  # (iter, (sequence,), position)
-        super().__init__(target, self._reduced[1])
-
-    def changed(self) -> bool:
-        return self.target.__reduce__()[2:] != self._reduced[2:]
-
-    def undo(self) -> None:
-        self.target.__setstate__(*self._reduced[2:])
-
-
-class CountPosition(ObjectRecord):
-    """The position of an `itertools.count`.
-
-    A count can't be set, so `Snapshot.undo` gives its holders a new one, made by `as_it_was`.
-    """
-
-    def __init__(self, target: Any) -> None:
-        super().__init__(target)
-        self._text = repr(target)  # the only reading that doesn't advance it
-
-    def changed(self) -> bool:
-        return repr(self.target) != self._text
-
-    def as_it_was(self) -> Any:
-        numbers = self._text.removeprefix("count(").removesuffix(")").split(", ")
-        return itertools.count(*(int(n) if n.lstrip("-").isdigit() else float(n) for n in numbers))
 
 
 def identical(first: Iterable[Any], second: Iterable[Any]) -> bool:

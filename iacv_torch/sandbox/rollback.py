@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from iacv_torch._torch import silence_metric
+from iacv_torch.errors import IACVError, RunChanged
 from iacv_torch.sandbox.bulk import record_all
 from iacv_torch.sandbox.randomness import RandomState
 from iacv_torch.sandbox.snapshot import Snapshot
@@ -54,7 +55,7 @@ def rolled_back(
     """On exit, restore `snapshot`, the parameters' gradients and the global random state.
 
     `others` are further objects to restore, with all that they hold. Inside, the parameters start
-    without gradients, which saves copying those.
+    without gradients, which saves copying those. What can't be restored raises `RunChanged`.
     """
     parameters: list[Tensor] = [p for special in snapshot.special for p in special.parameters]
     gradients = [parameter.grad for parameter in parameters]
@@ -67,6 +68,8 @@ def rolled_back(
     finally:
         try:
             watcher.restore(snapshot)
+        except IACVError as error:
+            raise RunChanged(str(error)) from None
         finally:
             for record in [record for record in records.values() if record.changed()]:
                 record.undo()

@@ -14,6 +14,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from itertools import chain, compress, islice
 from operator import is_not
+from types import FrameType
 from typing import Any
 
 import numpy as np
@@ -22,13 +23,13 @@ from torch import Tensor, nn
 from torchmetrics import Metric
 
 from iacv_torch._torch import call
+from iacv_torch.sandbox.iterators import CountPosition, OneWayPosition, SequencePosition, used_up
 from iacv_torch.sandbox.lazy import Uninitialized
 from iacv_torch.sandbox.nested import NestedContents
 from iacv_torch.sandbox.records import (
     Bindings,
     BulkMarker,
     Contents,
-    CountPosition,
     GeneratorState,
     ObjectRecord,
     identical,
@@ -103,8 +104,8 @@ class RecordSet:
 class SpecialObjects:
     """The objects among some records that need more than a rollback.
 
-    A trace replays torch's `generators`, reruns reset `lazy_layers`, `metrics` are muted, and the
-    gradients of `parameters` are restored.
+    A trace replays torch's `generators`, reruns reset `lazy_layers`, `metrics` are muted, the
+    gradients of `parameters` are restored, and a step must not move the `one_way` iterators.
     """
 
     def __init__(self, records: Iterable[ObjectRecord]) -> None:
@@ -112,10 +113,13 @@ class SpecialObjects:
         self.lazy_layers: list[nn.Module] = []
         self.metrics: list[Metric] = []
         self.parameters: list[Tensor] = []
+        self.one_way: list[ObjectRecord] = []
         for record in records:
             kind, target = type(record), record.target
             if kind is GeneratorState and isinstance(target, torch.Generator):
                 self.generators.append(record)
+            elif kind is OneWayPosition:
+                self.one_way.append(record)
             elif kind is Uninitialized:
                 if isinstance(target, nn.Module):
                     self.lazy_layers.append(target)
@@ -189,6 +193,7 @@ class Snapshot:
     verified: set[int]  # the bulks that were compared in full, and will be again on restoring
     ends: dict[int, Any]  # for the first and last items of a log and all they hold, that log
     special: tuple[SpecialObjects, SpecialObjects]  # among the steady, and among the moving
+    frames: list[FrameType]  # that other threads were running
 
     def has(self, value: Any) -> bool:
         """Whether `value` is among the objects outside bulk."""
@@ -217,16 +222,21 @@ class Snapshot:
         return ordinary, in_bulk
 
     def undo(self, records: list[ObjectRecord]) -> None:
-        """Undo these records. An `itertools.count` is replaced in every object that holds it."""
+        """Undo these records. Those that can't be undone come last, since they raise."""
+        for record in sorted(
+            records, key=lambda one: type(one) in (UncopiedValues, OneWayPosition)
+        ):
+            record.undo()
         for record in records:
-            if type(record) is not UncopiedValues:
-                record.undo()
-        for count in (record for record in records if isinstance(record, CountPosition)):
-            again = count.as_it_was()
-            in_bulk = (bulk.record_set.records for bulk in self.bulks.values())
-            tables = self.steady.records, self.moving, *in_bulk
-            for holder in chain.from_iterable(table.values() for table in tables):
-                holder.replace(count.target, again)
-        for record in records:
-            if type(record) is UncopiedValues:
-                record.undo()  # last, since it raises
+            if isinstance(record, CountPosition | SequencePosition) and record.changed():
+                self._replace(record.target, record.as_it_was())
+
+    def _replace(self, iterator: Any, again: Any) -> None:
+        """Give every object that holds `iterator`, which can't be set back, a new one."""
+        in_bulk = (bulk.record_set.records for bulk in self.bulks.values())
+        tables = self.steady.records, self.moving, *in_bulk
+        for holder in chain.from_iterable(table.values() for table in tables):
+            is_immutable = type(holder) is ObjectRecord  # a tuple, say, or a bound method
+            if is_immutable and any(held is iterator for held in holder.held):
+                raise used_up(iterator)
+            holder.replace(iterator, again)

@@ -24,6 +24,7 @@ from iacv_torch.sandbox.watcher import Watcher
 
 Table = dict[Any, Any]  # a layer's buffers, parameters or plain attributes
 Place = tuple[Table, Any]  # a table, and a key in it
+Modes = dict[nn.Module, bool]  # each layer's `training` flag
 
 # Elements. Other packages take an untracked tensor up to this size for a setting, such as class
 # weights, and copy it. Nothing in the sandbox is limited by it.
@@ -96,6 +97,10 @@ class StepState:
         """The records of the objects that have changed since, apart from the tracked weights."""
         return self._watcher.changes(self.snapshot, by_step=True)
 
+    def refuse_moved_iterators(self) -> None:
+        """Call just after the real step. Raises if it took from an iterator that can't go back."""
+        self._watcher.refuse_moved_iterators(self.snapshot)
+
     def rewind_generators(self) -> None:
         """Put the user's own random generators back, and nothing else. Use it inside a sandbox."""
         for record in self.changes():
@@ -145,6 +150,13 @@ class StepState:
                 if layer not in self._initialized and not is_unborn(layer):
                     self._initialized[layer] = InitializedLayer(layer)
         return self._initialized
+
+
+def set_modes(modes: Modes) -> None:
+    """Put each layer into its mode, without its own `train`. Use it inside a sandbox."""
+    for module, training in modes.items():
+        if getattr(module, "training", training) != training:  # setting an attribute is slow
+            module.training = training
 
 
 def _is_blank(value: Any) -> bool:

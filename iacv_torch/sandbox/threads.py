@@ -10,7 +10,7 @@ import dis
 import functools
 import sys
 import threading
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from types import CodeType, FrameType, FunctionType, MethodType
@@ -18,6 +18,7 @@ from typing import Any
 
 from iacv_torch.sandbox.bulk import is_bulk
 from iacv_torch.sandbox.holders import ATOMS, CONTAINERS, is_searched, is_user_module
+from iacv_torch.sandbox.iterators import is_library_iterator
 from iacv_torch.sandbox.records import Bindings, ObjectRecord
 from iacv_torch.sandbox.snapshot import Snapshot
 
@@ -55,16 +56,16 @@ class _Sparing(ObjectRecord):
 
 
 class OtherThreads:
-    """What the threads that are running now write to, among the objects in `snapshot`."""
+    """What the code in other threads' `frames` writes to, among the objects in `snapshot`."""
 
-    def __init__(self, snapshot: Snapshot) -> None:
+    def __init__(self, snapshot: Snapshot, frames: list[FrameType]) -> None:
         self._names = _Names()
         self._written: dict[int, Any] = {}  # by id
         self._owners: dict[int, Any] = {}  # the instances that they reach, and their `__dict__`
         self._seen: set[int] = set()
         self._variables: list[Mapping[str, Any]] = []
         self._modules: set[str] = set()  # the libraries whose code they run
-        for frame in _frames_of_other_threads():
+        for frame in dict.fromkeys(frames):
             module = frame.f_globals.get("__name__") or ""
             if is_user_module(module) or snapshot.has(_instance_of(frame)):
                 self._modules.add(module)
@@ -102,7 +103,7 @@ class OtherThreads:
             return
         is_new = key not in self._seen
         self._seen.add(key)
-        if is_written:
+        if is_written or is_library_iterator(kind):  # to read one is to move it
             self._written[key] = value
         if issubclass(kind, (*CONTAINERS, tuple)):
             items = (
@@ -134,16 +135,19 @@ class OtherThreads:
         self._variables += [cells, function.__globals__]
 
 
-def _frames_of_other_threads() -> Iterator[FrameType]:
-    for thread, frame in sys._current_frames().items():  # noqa: SLF001 (it is documented)
-        if thread == threading.get_ident():
-            continue
+def frames_of_other_threads() -> list[FrameType]:
+    """Return the frames that other threads are running. Each keeps its variables after it ends."""
+    frames: list[FrameType] = []
+    latest = sys._current_frames()  # noqa: SLF001 (it is documented)
+    del latest[threading.get_ident()]  # a frame that holds itself keeps all its callers alive
+    for thread, frame in latest.items():
         stack = [frame]
         while stack[-1].f_back:
             stack.append(stack[-1].f_back)
         # The main thread has started this one, so its names lead to all that the fit uses.
         if thread != threading.main_thread().ident or not any(map(_waits, stack)):
-            yield from (one for one in stack if one.f_code.co_name != "<module>")
+            frames += [one for one in stack if one.f_code.co_name != "<module>"]
+    return frames
 
 
 def _waits(frame: FrameType) -> bool:

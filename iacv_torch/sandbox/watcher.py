@@ -29,7 +29,6 @@ What is learned affects only the cost, with two exceptions: between full compari
 bulk can pass its spot check, and a write to an item in the middle of a log is not seen.
 """
 
-import threading
 from collections.abc import Container, Iterable, Sequence
 from typing import Any
 
@@ -38,6 +37,7 @@ from torch import Tensor, nn
 from iacv_torch.sandbox.bulk import ends_of, is_bulk, is_log, record_all
 from iacv_torch.sandbox.copies import Copies
 from iacv_torch.sandbox.holders import ATOMS, has_values, record_object
+from iacv_torch.sandbox.iterators import OneWayPosition, used_up
 from iacv_torch.sandbox.records import (
     Bindings,
     BulkMarker,
@@ -54,7 +54,7 @@ from iacv_torch.sandbox.snapshot import (
     Snapshot,
     SpecialObjects,
 )
-from iacv_torch.sandbox.threads import OtherThreads
+from iacv_torch.sandbox.threads import OtherThreads, frames_of_other_threads
 from iacv_torch.sandbox.values import TensorMemory
 
 _RESET_INTERVAL = 256  # snapshots, after which what has stopped changing counts as steady again
@@ -187,7 +187,9 @@ class Watcher:
             self._bulks = bulks
             self._resizing = _among(self._resizing, moving)
         special = self._steady.special, SpecialObjects(moving.values())
-        return Snapshot(self._steady, moving, bulks, verified, ends, special)
+        return Snapshot(
+            self._steady, moving, bulks, verified, ends, special, frames_of_other_threads()
+        )
 
     def changes(self, snapshot: Snapshot, by_step: bool) -> list[ObjectRecord]:
         """The records in `snapshot` whose targets have changed. Later snapshots expect them to.
@@ -223,16 +225,26 @@ class Watcher:
     def restore(self, snapshot: Snapshot, by_step: bool = False) -> list[ObjectRecord]:
         """Undo the `changes` since `snapshot`, and return their records."""
         records = self._our_own(self.changes(snapshot, by_step), snapshot)
+        if by_step:  # a hook may have moved these since, and the step is known not to need them
+            records = [record for record in records if type(record) is not OneWayPosition]
         snapshot.undo(records)
         if by_step:  # what the step has left alone, its reruns need not compare again
             snapshot.verified &= self._written_bulk.keys()
         return records
 
+    def refuse_moved_iterators(self, snapshot: Snapshot) -> None:
+        """Raise if this thread has moved an iterator that can't go back, since `snapshot`."""
+        steady, moving = (special.one_way for special in snapshot.special)
+        records = [record for record in steady if id(record.target) not in snapshot.moving] + moving
+        if moved := self._our_own([record for record in records if record.changed()], snapshot):
+            raise used_up(moved[0].target)
+
     def _our_own(self, records: list[ObjectRecord], snapshot: Snapshot) -> list[ObjectRecord]:
         """The records, without what other threads write to."""
-        if not records or threading.active_count() == 1:
+        # A thread may have ended since the snapshot, or begun.
+        if not records or not (frames := [*snapshot.frames, *frames_of_other_threads()]):
             return records
-        others = OtherThreads(snapshot)
+        others = OtherThreads(snapshot, frames)
         return [
             others.sparing(record)
             for record in records

@@ -84,8 +84,8 @@ class Ranks:
     def together(self) -> Iterator[None]:
         """If the body raises on any rank, raise on all, so that none waits for it for ever.
 
-        The lowest rank that failed raises its original error. The others raise an IACVError that
-        names that rank.
+        The lowest rank that failed raises its original error, with `RunChanged` before any other
+        kind. The others raise an IACVError that names that rank.
         """
         error = None
         try:
@@ -98,7 +98,8 @@ class Ranks:
             reports = self.gather(
                 (kind.__name__, str(error), was_found_late(error)) if error else None
             )
-            rank = next(rank for rank, report in enumerate(reports) if report is not None)
+            failed = [rank for rank, report in enumerate(reports) if report is not None]
+            rank = min(failed, key=lambda rank: reports[rank][0] != errors.RunChanged.__name__)
             if rank == self.rank and error:
                 raise error
             name, message, is_late = reports[rank]

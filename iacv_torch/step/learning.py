@@ -30,7 +30,7 @@ from iacv_torch.step.listener import Key, LossListener, Rewrite, Site, call_at
 from iacv_torch.step.loss_form import LossForm
 from iacv_torch.step.outputs import StepFor
 from iacv_torch.step.parts import Trial
-from iacv_torch.step.probe import Finding, growth_of_coupled, probe, probe_single_rows
+from iacv_torch.step.probe import Finding, is_a_noisy_sum, probe, probe_single_rows
 from iacv_torch.step.rerun import Reruns, backward_nodes
 from iacv_torch.step.trials import Mode, Trials
 from iacv_torch.step.widening import Widened
@@ -167,7 +167,7 @@ class LossLearner:
         self._loops |= finding.loops
 
     def _couple(self) -> None:
-        self.form = LossForm(sums=self.form.sums, doubles=self.form.sums, ordered=self.form.ordered)
+        self.form = LossForm(sums=self.form.sums, ordered=self.form.ordered)
         self._is_certain = True
 
     def _other_batches(self, step_for: StepFor, start: StepState) -> Iterator[Rows]:
@@ -239,8 +239,8 @@ class LossLearner:
             rows = [rows[0], rows[0], rows[1], rows[1]]
             finding = probe(on_rows(evened), 2, at_other_weights) or finding
         if finding and finding.form.couples:
-            sums, doubles = growth_of_coupled(lambda seed: replace(evened, seed=seed), rows[:half])
-            finding = replace(finding, form=replace(finding.form, sums=sums, doubles=doubles))
+            sums = is_a_noisy_sum(lambda seed: replace(evened, seed=seed), rows[:half])
+            finding = replace(finding, form=replace(finding.form, sums=sums))
         return finding
 
 

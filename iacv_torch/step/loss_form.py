@@ -74,7 +74,6 @@ class LossForm:
     has_penalty: bool = False
     has_constant: bool = False
     sums: bool = False  # whether it is a plain sum over samples, which is scored per sample
-    doubles: bool = False  # of a coupled loss: whether taking each row twice doubles it
     ordered: bool = False  # whether the predictions' rows are in the order of the samples
 
     @property

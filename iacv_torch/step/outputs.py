@@ -96,9 +96,8 @@ def mismatch(real: float, found: Sequence[float], of_loss_fn: bool) -> str:
         )
     return (
         f"IACV can't reproduce this step: the real loss is {real:.8g}, but running the step again "
-        f"gives {values}. It may use randomness that no seed repeats, a clock, a Python generator "
-        "or another loader's iterator. Draw from a seeded generator, and take all data from the "
-        "batch."
+        f"gives {values}. It may use randomness that no seed repeats, a clock, a queue or a file. "
+        "Draw from a seeded generator, and fetch other data before the step, into an attribute."
     )
 
 

@@ -103,23 +103,18 @@ def probe_single_rows(trial: Trial, at_other_weights: Trial) -> Finding | None:
     return Finding(form, first.keys(), certain=True, loops=loop_sites(first, second))
 
 
-def growth_of_coupled(
-    trial_with_seed: Callable[[int], Trial], rows: list[int]
-) -> tuple[bool, bool]:
-    """`LossForm.sums` and `LossForm.doubles`, for a loss that `probe` could not split.
-
-    It counts as a sum only if it may be one that is hidden by noise from outside torch.
-    """
+def is_a_noisy_sum(trial_with_seed: Callable[[int], Trial], rows: list[int]) -> bool:
+    """Whether a loss that `probe` could not split may be a sum, hidden by noise outside torch."""
 
     def loss(rows: list[int], seed: int) -> float:
         heard = trial_with_seed(seed)(rows, Rewrite())
         return loss_value(heard) if heard else math.nan
 
-    is_steady = math.isclose(loss(rows, 0), loss(rows, 1), rel_tol=SAME_STEP.largest)
-    seeds = range(1 if is_steady else _NOISY_TRIALS)
+    if math.isclose(loss(rows, 0), loss(rows, 1), rel_tol=SAME_STEP.largest):
+        return False
+    seeds = range(_NOISY_TRIALS)
     once, twice = (sum(loss(batch, seed) for seed in seeds) for batch in (rows, rows * 2))
-    doubles = bool(once) and 1.5 < twice / once < 2.5
-    return doubles and not is_steady, doubles
+    return bool(once) and 1.5 < twice / once < 2.5
 
 
 def _keeps_order(trial: Trial, rows: list[int], whole: LossListener) -> bool:

@@ -18,7 +18,7 @@ from iacv_torch.sandbox.process import replaced
 from iacv_torch.sandbox.randomness import seed_all
 from iacv_torch.sandbox.sandbox import Sandbox
 from iacv_torch.sandbox.signals import SignalHold
-from iacv_torch.sandbox.step_state import StepState
+from iacv_torch.sandbox.step_state import StepState, set_modes
 from iacv_torch.shadows.groups import Tensors
 from iacv_torch.shadows.machine import FreedMemory
 from iacv_torch.step.outputs import Step
@@ -73,11 +73,9 @@ class Reruns:
         SignalHold.stop_if_interrupted()
         self.freed.give_back()
         model = self.model
-        modes = [] if seed is None else [(m, m.training) for m in start.modules]
+        modes = {} if seed is None else {module: module.training for module in start.modules}
         start.install()
-        for module, training in modes:
-            if module.training != training:  # setting a module's attribute is slow
-                module.training = training
+        set_modes(modes)
         if carried:
             are_tracked = carried.keys() <= model.carried.keys()
             places = model.carried if are_tracked else model.state_places()

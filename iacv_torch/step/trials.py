@@ -15,7 +15,6 @@ from torch import Tensor
 
 from iacv_torch.blame import raise_unless_the_users
 from iacv_torch.data.subsets import Subsets
-from iacv_torch.errors import IACVError
 from iacv_torch.sandbox.step_state import StepState
 from iacv_torch.step.listener import LossListener, Rewrite
 from iacv_torch.step.outputs import StepFor, under
@@ -49,8 +48,6 @@ class Trials:
                 step = under(mode(), step)
             try:
                 self.reruns.run(step, make_batch(rows), self.start, self.carried, self.seed)
-            except IACVError:
-                raise
             except Exception as error:
                 raise_unless_the_users(error)
                 traceback.clear_frames(error.__traceback__)  # they hold the step's tensors

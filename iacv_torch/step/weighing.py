@@ -82,18 +82,13 @@ class ScoringBatch:
         """The batch itself, for a step to run on."""
         return self._trials.subsets.take(self._rows)
 
-    def weighing(self, heard: LossListener, splits_anyway: bool = False) -> Weighing:
-        """From a run of the step on the whole batch.
-
-        `splits_anyway` is for a caller that has each row's share even of a coupled loss, as a named
-        rule has where the rows share only a statistic of the data.
-        """
+    def weighing(self, heard: LossListener) -> Weighing:
+        """From a run of the step on the whole batch."""
         form, size = self._form, self.size
         self._learner.check(heard, self._trials, self._rows)
         if form.couples:
-            sums = form.doubles if splits_anyway else form.sums
             ones = torch.ones(1, self.count, dtype=torch.float64)
-            return Weighing(("loss",), ones, ones * (1 if sums else size))
+            return Weighing(("loss",), ones, ones * (1 if form.sums else size))
         found = [term_weights(term, heard, size, form.sums) for term in form.terms]
         weights = self._sample_weights(found, heard)
         factors = list(map(self._factor, form.terms, found))

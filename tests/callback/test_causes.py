@@ -6,6 +6,7 @@ import pytest
 import pytorch_lightning as pl
 import torch
 from pytorch_lightning.callbacks import EarlyStopping, LambdaCallback, ModelPruning
+from torch import nn
 from torch.nn.utils import prune
 from torch.utils.data import DataLoader, IterableDataset, WeightedRandomSampler
 
@@ -87,7 +88,7 @@ def test_a_copy_reports_to_its_original_unless_that_has_run():
     assert len(mine.history) == 3
 
 
-def test_new_shadows_on_a_trained_model_are_warned_of():
+def test_new_shadows_on_a_trained_model_are_refused():
     module = Module(mlp(), optimizer=adam)
     start = copy.deepcopy(module.state_dict())
     callback = watched(module, LOADER, folds=2)
@@ -99,7 +100,7 @@ def test_new_shadows_on_a_trained_model_are_warned_of():
         (module, callback),
         (module, IACVCallback(folds=2)),
     ]:
-        with pytest.warns(IACVWarning, match="already trained on these samples"):
+        with pytest.raises(IACVError, match="already trained on these samples"):
             fit(model, LOADER, again)
     watched(module, DataLoader(classes(12, seed=2), 6), folds=2)
 
@@ -107,7 +108,7 @@ def test_new_shadows_on_a_trained_model_are_warned_of():
     module.zero_grad()
     tracker = IACVTracker(module, optimizer, cross_entropy, LOADER, folds=2)
     tracker.step(next(tracker.batches())).backward()
-    with pytest.warns(IACVWarning, match="already trained on these samples"):
+    with pytest.raises(IACVError, match="already trained on these samples"):
         optimizer.step()
     tracker.finish()
 
@@ -116,6 +117,29 @@ def test_new_shadows_on_a_trained_model_are_warned_of():
     for layer in (module.net[0], module.net[2]):
         layer.reset_parameters()
     watched(module, LOADER, folds=2)
+
+
+def test_a_copy_of_any_evaluations_weights_is_refused():
+    module, states = Module(mlp(), optimizer=adam), []
+    keeper = pl.callbacks.LambdaCallback(
+        on_train_epoch_end=lambda *_: states.append(copy.deepcopy(module.state_dict()))
+    )
+    fit(module, LOADER, IACVCallback(folds=2), keeper, epochs=30)
+    for model in (module, Module(mlp())):
+        model.load_state_dict(states[0])
+        with pytest.raises(IACVError, match="already trained on these samples"):
+            watched(model, LOADER, folds=2)
+    assert watched(model, DataLoader(classes(12, seed=2), 6), folds=2).history
+
+
+def test_a_small_head_that_has_trained_is_refused():
+    backbone = nn.Sequential(nn.Linear(4, 64), nn.Linear(64, 4)).requires_grad_(False)
+    module = Module(nn.Sequential(backbone, nn.Linear(4, 3)))
+    watched(module, LOADER, folds=2)
+    module.net[1].weight.data.mul_(0.999)
+    module.net[1].bias.data.mul_(0.999)
+    with pytest.raises(IACVError, match="already trained on these samples"):
+        watched(module, LOADER, folds=2)
 
 
 def test_monitors_wait_while_the_scaler_skips_every_update():

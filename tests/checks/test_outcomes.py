@@ -97,7 +97,8 @@ def test_a_loop_goes_on_after_the_optimizer_has_raised(method, monkeypatch):
 
 def through_a_buffer(module, batch):
     hidden = module.net[0](batch[0]) + module.last[: len(batch[0])].clone()
-    module.last[: len(hidden)] = hidden.detach()
+    if module.training:
+        module.last[: len(hidden)] = hidden.detach()
     return F.cross_entropy(module.net[1:](hidden), batch[1])
 
 
@@ -109,13 +110,13 @@ def through_halves(module, batch):
     return cross_entropy(module, (x, batch[1]))
 
 
-@pytest.mark.filterwarnings("ignore:The step's loss changes when", "ignore:.*in eval mode too")
 @pytest.mark.parametrize("step", [through_a_buffer, through_halves])
 def test_a_shadow_does_not_depend_on_what_it_leaves_out(step):
     start, data, found = Module(mlp(), step), classes(16), []
     start.register_buffer("last", torch.zeros(8, 6))
     for _ in range(2):
-        callback = watched(copy.deepcopy(start), DataLoader(data, 8), folds=3)
+        torch.manual_seed(0)
+        callback = watched(copy.deepcopy(start), DataLoader(data, 8, shuffle=True), folds=3)
         found.append(callback.shadow_parameters()["net.2.weight"][callback.fold_ids[2]])
         data.tensors[0][2] += 3
     close(*found, 1e-6)  # under SGD a shadow is the real weights plus an offset, which rounds
@@ -133,12 +134,25 @@ def test_a_step_that_needs_an_even_batch_equals_refits():
     )
 
 
-def test_rows_with_roles_by_their_place_get_a_warning():
+def test_rows_with_roles_by_their_place_are_refused():
     def step(module, batch):
         return cross_entropy(module, (batch[0][:3], batch[1][:3]))
 
-    with pytest.warns(IACVWarning, match="reordered"):
+    with pytest.raises(IACVError, match="reordered"):
         watched(Module(mlp(), step), DataLoader(classes(24), 6), folds=2)
+    assert watched(Module(mlp(), step), DataLoader(classes(24), 6, shuffle=True), folds=2).history
+
+
+@pytest.mark.parametrize("method", ["hessian", "linearized", "exact"])
+@pytest.mark.parametrize(
+    "pooled", [lambda x, y: x - x.mean(0), lambda x, y: x / x.abs().max(), lambda x, y: x * y.sum()]
+)
+def test_a_named_rule_refuses_statistics_of_the_batch(pooled, method):
+    def step(module, batch):
+        return cross_entropy(module, (pooled(*batch) if module.training else batch[0], batch[1]))
+
+    with pytest.raises(IACVError, match='method="refit"'):
+        watched(Module(mlp(), step), DataLoader(classes(24), 8), folds=2, method=method)
 
 
 def test_one_label_that_is_nan_costs_one_sample():
@@ -224,9 +238,9 @@ class Prototypes(Module):
 
 
 @pytest.mark.parametrize("method", ["auto", "refit"])
-def test_state_that_has_seen_the_held_out_samples_is_named(method):
+def test_state_that_has_seen_the_held_out_samples_is_refused(method):
     loader = DataLoader(classes(24), 8)
     assert len(watched(Prototypes("training"), loader, method=method, folds=3).history) == 2
     for when, words in (("hook", "reads means, which all"), ("step", "updates means in eval")):
-        with pytest.warns(IACVWarning, match=words):
+        with pytest.raises(IACVError, match=words):
             watched(Prototypes(when), loader, method=method, folds=3)

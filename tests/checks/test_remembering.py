@@ -1,4 +1,4 @@
-"""What a step keeps for the next is each shadow's own, or else the user is told."""
+"""What a step keeps for the next is each shadow's own, or else the curve gives no number."""
 
 from collections import deque
 from types import SimpleNamespace
@@ -9,8 +9,8 @@ import torch
 from torch.nn import functional as F
 from torch.utils.data import DataLoader
 
-from iacv_torch import IACVWarning
-from tests.kit import Module, adam, classes, mlp, watched
+from iacv_torch import IACVError, IACVWarning
+from tests.kit import Module, adam, classes, close, mlp, watched
 from tests.oracle import check_against_cross_validation
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -70,9 +70,30 @@ SHARED = {
 
 @both
 @pytest.mark.parametrize("kind", SHARED)
-def test_what_no_shadow_can_own_is_named(kind, method):
-    with pytest.warns(IACVWarning, match="updates kept and reads it back"):
+def test_what_no_shadow_can_own_is_refused(kind, method):
+    with pytest.raises(IACVError, match="updates kept and reads it back"):
         watched(Centring(*SHARED[kind]()), DataLoader(classes(16), 8), method=method, folds=2)
+
+
+def test_it_is_refused_too_if_each_step_is_an_epoch():
+    with pytest.raises(IACVError, match="updates kept and reads it back"):
+        watched(Centring(*SHARED["bank"]()), DataLoader(classes(16), 16), 3, folds=2)
+
+
+@both
+@pytest.mark.parametrize(("epochs", "found_after"), [(6, 24), (20, 65)])
+def test_a_late_memory_ends_on_weights_from_before_it(epochs, found_after, method):
+    def fitted(epochs):
+        torch.manual_seed(0)
+        module = Centring(*SHARED["number"](), reads_from=18)
+        settings = {"method": method, "folds": 2, "patience": 99}
+        return module, watched(module, DataLoader(classes(16), 4), epochs, **settings)
+
+    with pytest.warns(IACVWarning, match=f"after {found_after} steps.*reads it back"):
+        module, callback = fitted(epochs)
+    sound, expected = fitted(4)
+    close(module.state_dict(), sound.state_dict(), 0)
+    assert callback.estimate() == expected.estimate()
 
 
 @both

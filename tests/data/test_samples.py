@@ -275,11 +275,3 @@ def test_a_data_set_that_reshuffles_itself_ends_the_curve(item, method):
     with pytest.warns(IACVWarning, match="moved its samples"):
         fit(seeded(), DataLoader(dataset, 15), callback, shuffling, epochs=3)
     assert len(callback.history) == 1
-
-
-def test_the_summary_tells_of_copies_in_other_folds():
-    x, y = (torch.cat([part, part[:5]]) for part in classes(15).tensors)
-    loader = DataLoader(TensorDataset(x, y, torch.arange(20)), 10)
-    assert "50% of the samples have an exact copy" in watched(seeded(), loader, 1).summary()
-    groups = [*range(15), *range(5)]
-    assert "copy" not in watched(seeded(), loader, 1, folds=groups).summary()

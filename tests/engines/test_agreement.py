@@ -21,11 +21,11 @@ def read(loss):
     return case, reader.read(capture)
 
 
-def compare(loss, strict):
+def compare(loss):
     case, reading = read(loss)
     case.form()
     with case.reruns.session():
-        Comparison(reading, case.trials, case.learned.training).require(strict)
+        Comparison(reading, case.trials, case.learned.training).require()
     return reading
 
 
@@ -65,7 +65,7 @@ def test_a_loss_that_is_not_linear_in_its_rows_has_no_terms():
 
 
 def test_a_true_trace_agrees():
-    assert len(compare(two_terms, strict=True).trace.terms.nodes) == 2
+    assert len(compare(two_terms).trace.terms.nodes) == 2
 
 
 def test_a_value_that_left_torch_is_found_at_other_weights():
@@ -74,13 +74,12 @@ def test_a_value_that_left_torch_is_found_at_other_weights():
         return (losses * torch.from_numpy(losses.detach().numpy())).mean()
 
     with pytest.raises(IACVError, match=r"leaves torch at test_agreement\.py"):
-        compare(loss, strict=False)
+        compare(loss)
 
 
-def test_a_statistic_of_the_batch_is_found_only_without_some_rows():
+def test_a_statistic_of_the_batch_is_found_without_some_rows():
     def loss(net, batch):
         return entropies(net, (batch[0] - batch[0].mean(0), batch[1])).mean()
 
-    compare(loss, strict=False)
     with pytest.raises(IACVError, match="Left-out samples would reach the others"):
-        compare(loss, strict=True)
+        compare(loss)

@@ -60,6 +60,37 @@ def test_it_gives_the_shadows_of_automatic_optimization(training_step, batches, 
     close(ours.history, expected.history)
 
 
+WINDOWS = {  # for each of an epoch's four batches, its divisor and whether an update follows
+    "a short first one": [(3, True), (3, False), (3, False), (3, True)],
+    "a short last one": [(3, False), (3, False), (3, True), (3, True)],
+    "a last one with its own divisor": [(3, False), (3, False), (3, True), (1, True)],
+    "longer than the epoch": [(8, False), (8, False), (8, False), (8, True)],
+}
+
+
+@pytest.mark.parametrize("method", ["exact", "refit"])
+@pytest.mark.parametrize("name", WINDOWS)
+def test_the_curve_is_undivided_whatever_the_windows(name, method):
+    def training_step(self, batch, batch_idx):
+        divisor, updates = WINDOWS[name][batch_idx]
+        self.manual_backward(step(self.net, batch) / divisor)
+        if updates:
+            self.optimizers().step()
+            self.optimizers().zero_grad()
+
+    module = written(training_step, Automatic)(mlp())
+    callback = watched(module, loader(), method=method, folds=3)
+    close(callback.history[-1]["train_loss"], step(module.net, loader().dataset.tensors).item())
+
+
+def test_two_callbacks_get_what_each_gets_alone():
+    start = written(accumulating, Automatic)(mlp())
+    callbacks = [IACVCallback(folds=count, prefix=f"cv{count}") for count in (2, 3)]
+    fit(copy.deepcopy(start), loader(), *callbacks)
+    for count, callback in zip((2, 3), callbacks, strict=True):
+        close(callback.history, watched(copy.deepcopy(start), loader(), folds=count).history)
+
+
 @pytest.mark.parametrize("kind", [Manual, written(with_the_bare_optimizer, Automatic)])
 def test_it_resumes_and_evaluates_by_updates(kind):
     start, settings = kind(mlp()), {"folds": 3, "every_n_steps": 3}

@@ -12,7 +12,7 @@ from skorch import NeuralNetBinaryClassifier, NeuralNetClassifier, NeuralNetRegr
 from skorch.callbacks import Checkpoint, EarlyStopping, LRScheduler
 from torch import nn
 
-from iacv_torch import IACVWarning
+from iacv_torch import IACVError, IACVWarning
 from iacv_torch.integrations.skorch import IACVCallback
 from tests.kit import classes, close, curve, mlp
 
@@ -73,10 +73,10 @@ def test_partial_fit_goes_on_with_the_curve_also_from_a_pickle_made_in_mid_fit()
 
 
 @pytest.mark.parametrize("rows", [slice(29, None, -1), slice(None)], ids=["reordered", "grown"])
-def test_partial_fit_on_some_of_the_same_rows_warns(rows):
+def test_partial_fit_on_some_of_the_same_rows_is_refused(rows):
     x, y = data()
     net = made(epochs=1).fit(x[:30], y[:30])
-    with pytest.warns(IACVWarning, match="already trained on these samples"):
+    with pytest.raises(IACVError, match="already trained on these samples"):
         net.partial_fit(x[rows].copy(), y[rows].copy())
 
 

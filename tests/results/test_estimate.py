@@ -154,15 +154,16 @@ def test_comparing_by_a_metric():
     assert stderr == pytest.approx(spread, rel=0.25)
 
 
-def test_the_summary_tells_a_leaked_run_from_a_sound_one():
-    module, loader = Module(mlp(), optimizer=adam), shuffled(classes(40), 20)
-    sound = watched(module, loader, 4, folds=2).summary()
-    assert "still falling" in sound and "good" in sound and "Warning" not in sound
-    with pytest.warns(IACVWarning, match="already trained"):
-        leaked = watched(module, loader, folds=2)
+def test_the_summary_tells_a_doubtful_run_from_a_sound_one():
+    data = classes(40)
+    sound = watched(Module(mlp(), optimizer=adam), shuffled(data, 20), 4, folds=2).summary()
+    assert "still falling" in sound and "no leak was found" in sound and "Warning" not in sound
+    assert "Augmented" not in sound
+    with pytest.warns(IACVWarning, match="100% of the scored samples are of a class that"):
+        by_class = watched(Module(mlp()), shuffled(data, 20), folds=data.tensors[1])
     loaded = IACVCallback()
-    loaded.load_state_dict(leaked.state_dict())
-    assert "doubtful" in loaded.summary() and "already trained" in loaded.summary()
+    loaded.load_state_dict(by_class.state_dict())
+    assert "doubtful" in loaded.summary() and "never trains on" in loaded.summary()
     assert "still" not in watched(Module(mlp(), optimizer=adam), shuffled(noise(20)), 25).summary()
 
 

@@ -187,7 +187,7 @@ def test_audit_is_quiet_on_logistic_regression():
     expected = (callback.loo_losses[audited].sum() / exact.loo_losses[audited].sum() - 1).abs()
     close(trainer.callback_metrics["iacv/audit_error"], expected)
     assert len(audited) == 5 and 0 < max(curve(callback, "audit_error")) < 0.01
-    assert "good" in callback.summary()
+    assert "no leak was found" in callback.summary()
 
 
 def test_audit_flags_hessian_drifting_on_a_network():
@@ -202,7 +202,7 @@ def test_audit_flags_hessian_drifting_on_a_network():
             audit=4,
         )
     assert sum("audit" in str(warning.message) for warning in caught) == 1
-    assert "good" not in callback.summary()
+    assert "no leak was found" not in callback.summary()
 
 
 def test_summary_and_plot(capsys):

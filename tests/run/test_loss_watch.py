@@ -1,13 +1,14 @@
-"""Warnings about losses whose curve can't be taken at face value."""
-
-from contextlib import nullcontext
+"""Losses whose curve can't be taken at face value."""
 
 import pytest
+import torch
 from torch import nn
 from torch.nn import functional as F
+from torch.utils.data import DataLoader
 
-from iacv_torch import IACVWarning
+from iacv_torch import IACVError, IACVWarning
 from tests.kit import Module, classes, close, cross_entropy, curve, mlp, shuffled, watched
+from tests.oracle import check_against_cross_validation
 
 pytestmark = pytest.mark.usefixtures("float64")
 both = pytest.mark.parametrize("method", ["auto", "refit"])
@@ -19,8 +20,25 @@ def test_softmax_only_in_eval_mode(method):
         scores = m.net(b[0])
         return F.cross_entropy(scores if m.training else scores.softmax(1), b[1])
 
-    with pytest.warns(IACVWarning, match="applies softmax before the loss in eval mode"):
+    with pytest.raises(IACVError, match="applies softmax before the loss in eval mode"):
         watched(Module(mlp(), step), shuffled(classes()), 1, method=method)
+
+    def on_logits(m, b):
+        return F.cross_entropy(m.net(b[0]), b[1], reduction="none")
+
+    module, data = Module(mlp(), step), classes()
+    callback = watched(module, shuffled(data), 1, method=method, loss_fn=on_logits)
+    close(callback.history[-1]["train_loss"], cross_entropy(module, data.tensors).item())
+
+
+def test_a_gate_that_is_soft_only_in_eval_mode_is_fine():
+    def step(m, b):
+        gate = (m.gate > 0) + m.gate - m.gate.detach() if m.training else m.gate.sigmoid()
+        return cross_entropy(m, (b[0] * gate, b[1]))
+
+    module = Module(mlp(), step)
+    module.gate = nn.Parameter(torch.ones(4))
+    assert watched(module, shuffled(classes()), 1, folds=2).history
 
 
 def test_softmax_for_a_metric_in_eval_mode_is_fine():
@@ -65,17 +83,63 @@ def test_unfreezing_and_a_gentle_schedule_are_no_other_loss():
     assert watched(Thawing(mlp(), step), shuffled(classes()), 4, folds=2, patience=9).history
 
 
-@pytest.mark.parametrize("read", [False, True])
-def test_a_teacher_that_a_hook_updates_is_reported_if_the_step_reads_it(read):
-    class Teaching(Module):
-        def on_train_batch_end(self, *_):
-            for old, new in zip(self.teacher.parameters(), self.net.parameters(), strict=True):
-                old.data.lerp_(new.data, 0.05)
+class Teaching(Module):
+    """Its teacher lies in a list, and in the module too if it is `registered`."""
+
+    def __init__(self, read_from, registered=True, in_step=False):
+        super().__init__(mlp())
+        self.teachers, self.read_from, self.in_step = (
+            [mlp().requires_grad_(False)],
+            read_from,
+            in_step,
+        )
+        self.teacher = self.teachers[0] if registered else None
+
+    def average(self):
+        for old, new in zip(self.teachers[0].parameters(), self.net.parameters(), strict=True):
+            old.data.lerp_(new.data, 0.05)
+
+    def on_train_batch_end(self, *_):
+        if not self.in_step:
+            self.average()
+
+    def training_step(self, batch, batch_idx):
+        loss = cross_entropy(self, batch)
+        if self.training and self.in_step:
+            self.average()
+        if self.training and self.current_epoch >= self.read_from:
+            loss = loss + F.mse_loss(self.net(batch[0]), self.teachers[0](batch[0]))
+        return loss
+
+
+@pytest.mark.parametrize(
+    ("registered", "name"), [(True, "teacher.0.weight"), (False, "a parameter")]
+)
+def test_a_teacher_that_a_hook_updates_is_refused_if_the_step_reads_it(registered, name):
+    assert len(watched(Teaching(9, registered), shuffled(classes()), folds=2).history) == 2
+    with pytest.raises(IACVError, match=f"reads {name}"):
+        watched(Teaching(0, registered), shuffled(classes()), folds=2)
+    with pytest.warns(IACVWarning, match=f"stopped tracking.*reads {name}"):
+        assert len(watched(Teaching(2, registered), shuffled(classes()), 4, folds=2).history) == 2
+
+
+@both
+def test_a_teacher_that_the_step_updates_equals_refits(method):
+    module = Teaching(0, in_step=True)
+    check_against_cross_validation(module, DataLoader(classes(12), 6), method=method, folds=2)
+
+
+@pytest.mark.parametrize("where", ["a loss", "an attribute"])
+def test_class_weights_on_a_schedule_are_no_teacher(where):
+    class Reweighting(Module):
+        def on_train_epoch_start(self):
+            holder = self.criterion if where == "a loss" else self
+            holder.weight = torch.tensor([1.0, 1.0, 1.0 + 0.01 * self.current_epoch])
 
     def step(m, b):
-        return cross_entropy(m, b) + (F.mse_loss(m.net(b[0]), m.teacher(b[0])) if read else 0)
+        holder = m.criterion if where == "a loss" else m
+        return F.cross_entropy(m.net(b[0]), b[1], holder.weight)
 
-    module = Teaching(mlp(), step)
-    module.teacher = mlp().requires_grad_(False)
-    with pytest.warns(IACVWarning, match="reads teacher.0.weight") if read else nullcontext():
-        assert len(watched(module, shuffled(classes()), folds=2).history) == 2
+    module = Reweighting(mlp(), step)
+    module.criterion = nn.CrossEntropyLoss(torch.ones(3))
+    assert len(watched(module, shuffled(classes()), 3, folds=2).history) == 3

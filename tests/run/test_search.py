@@ -109,8 +109,10 @@ def test_under_min_delta_the_winner_is_restored_at_its_own_best():
 def test_a_second_fit_under_another_rate_does_not_pass_for_the_first():
     module, run = searched(mlp(), adamw, classes(24), {"lr": [0.01]}, folds=2)
     module.make_optimizer = partial(adamw, lr=1e-3)
-    with pytest.warns(IACVWarning, match="already trained"):
+    with pytest.raises(IACVError, match="already trained"):
         fit(module, DataLoader(classes(24), 8), run)
+    module.net = mlp()
+    fit(module, DataLoader(classes(24), 8), run)
     assert [result["lr"] for result in run.search_results] == [1e-3, 0.01]
 
 

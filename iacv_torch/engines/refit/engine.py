@@ -21,7 +21,7 @@ from iacv_torch.engines.refit.gradients import ShadowGradients
 from iacv_torch.engines.refit.reproduction import Reproduction
 from iacv_torch.engines.refit.scoring import refuse_to_score, score_folds
 from iacv_torch.errors import IACVError
-from iacv_torch.intervals import GrowingIntervals
+from iacv_torch.intervals import LONGEST_INTERVAL, GrowingIntervals
 from iacv_torch.results.scoresheet import Scoresheet
 from iacv_torch.sandbox.lazy import is_unborn
 from iacv_torch.settings import Settings
@@ -35,8 +35,6 @@ from iacv_torch.step.real import RealStep
 from iacv_torch.step.rerun import times, with_zeros
 from iacv_torch.tolerances import TF32, TOLERANCES, coarsest, gradient_gap
 
-_LONGEST_INTERVAL = 64
-
 
 class RefitEngine:
     """See `Engine` for what each method does."""
@@ -49,7 +47,7 @@ class RefitEngine:
         self._model, self._data = loss.reruns.model, loss.reruns.data
         self._reproduction = Reproduction(self._model, loss.reruns, settings.loss_fn)
         self._gradients = ShadowGradients(loss)
-        self._checks = GrowingIntervals(_LONGEST_INTERVAL)
+        self._checks = GrowingIntervals(LONGEST_INTERVAL)
         self._looks_for_broadcasts = True
         self._tap: GradientTap | None = None
         self._changed: set[str] = set()  # the places of the module's state that steps wrote to
@@ -70,9 +68,10 @@ class RefitEngine:
         model, heard = self._model, [real.listener for real in reals]
         listeners = [listener for listener in heard if isinstance(listener, StepListener)]
         changed = {name for listener in listeners for name in listener.changed}
-        tapped = None
+        # The hooks can't tell the batches of one update apart, so one stands for all.
+        leader, tapped = next((real for real in reals if real.scale), reals[0]), None
         if len(listeners) == len(reals) and not fresh:
-            tapped, scale = listeners[0].tap.totals, reals[0].loss_scale
+            tapped, scale = listeners[0].tap.totals, leader.loss_scale
             tapped = tapped if scale == 1 else {name: g / scale for name, g in tapped.items()}
             if not tapped.keys() <= model.weights.keys():
                 model.track(list(tapped), [])
@@ -84,13 +83,12 @@ class RefitEngine:
             bits = bits if gradient is tapped else self._reproduction.bits
         assert gradient is not None
         weights = model.weight_values()
-        # The hooks can't tell the batches of one update apart, so the first stands for all.
         total = with_zeros([gradient.get(name) for name in model.weights], weights)
-        first = total if reals[0].scale == 1 else [part / reals[0].scale for part in total]
+        whole = total if leader.scale in (0, 1) else [part / leader.scale for part in total]
         nothing = [weight.new_zeros(()).expand_as(weight) for weight in weights if reals[1:]]
         return [
-            StepReading(real, real.loss_value, nothing if number else first, bits)
-            for number, real in enumerate(reals)
+            StepReading(real, real.loss_value, whole if real is leader else nothing, bits)
+            for real in reals
         ]
 
     def affordable_folds(
@@ -206,10 +204,14 @@ class RefitEngine:
         loss = sum(abs(real.loss_value) for real in reals)
         if not repeats or not weights:
             return tapped
-        # If they differ, something outside the step adds to its gradient, and the run will see it.
+        # If they differ, something outside the step adds to its gradient.
         # A rerun that gives the very same loss has taken the same kernels, also in 16 bits.
         bits = max(TF32, reproduction.bits) if exactly else reproduction.bits
         gap = gradient_gap(ours, theirs, loss, model.largest)
+        if exactly and reproduction.bits > 16 and gap > TOLERANCES[bits].split:
+            gaps = [float(one.dist(other)) for one, other in zip(ours, theirs, strict=True)]
+            with self._checks.checking():
+                raise edited_gradient(names[gaps.index(max(gaps))])
         return total if gap > TOLERANCES[bits].gradient.largest else tapped
 
     def _warn_of_a_broadcast(self, real: RealStep) -> None:

@@ -16,7 +16,7 @@ from torch.nn.parameter import is_lazy
 from iacv_torch._torch import DispatchMode
 from iacv_torch.blame import raise_unless_the_users
 from iacv_torch.data.batches import copy_batch, tensors_in
-from iacv_torch.errors import IACVError
+from iacv_torch.errors import IACVError, RunChanged
 from iacv_torch.sandbox.tracked import TrackedModel
 from iacv_torch.settings import LossFunction
 from iacv_torch.step.outputs import (
@@ -98,12 +98,17 @@ class Reproduction:
         self.same_bits = loss == again
         self.same_draws = real.repeatable and self._agree(loss, again)
         if real.repeatable and not self.same_draws:
-            repeats = self._agree(again, self._loss(real.step, real).item())
+            third = self._loss(real.step, real).item()
+            repeats = self._agree(again, third)
             if not repeats or self._agree(again, self._loss(real.step, real, seed=0).item()):
                 with self._reruns.sandbox.exchanges.with_other_answers():
                     if repeats and not self._agree(again, self._loss(real.step, real).item()):
                         raise needs_other_ranks()
-                raise IACVError(mismatch(loss, [again], of_loss_fn=False))
+                # If reruns differ from each other, each may have used something up.
+                kind = (
+                    IACVError if math.isclose(again, third, rel_tol=SAME_STEP.usual) else RunChanged
+                )
+                raise kind(mismatch(loss, [again], of_loss_fn=False))
         if self._loss_fn:
             steps = steps_from(self._loss_fn, self._model.module, len(real.indices))
             found = [self._loss(step, real).item() for step in steps]

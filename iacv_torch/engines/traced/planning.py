@@ -15,6 +15,7 @@ from iacv_torch.engines.traced.rules.choice import (
 from iacv_torch.shadows.stacked import ELEMENTWISE
 
 _MANY_FOLDS = 32
+_NEARLY_ALL = 0.95  # as many folds count as leave-one-out, since a few copies may share one
 _MARGIN = 1.25  # for the activations that unfrozen layers will keep
 SAMPLES_PER_WEIGHT = 5  # below this, `hessian` strays from exact leave-one-out
 
@@ -28,7 +29,7 @@ def method_for(memory: TracedMemory, count: int) -> str:
     if memory.shadows.settings.method != "auto":
         return memory.shadows.settings.method
     plenty = memory.shadows.samples >= SAMPLES_PER_WEIGHT * memory.shadows.model.weight_count
-    near = count == memory.shadows.samples and memory.shadows.settings.init_fn is None
+    near = count >= _NEARLY_ALL * memory.shadows.samples and memory.shadows.settings.init_fn is None
     # Not `linearized`: it is no cheaper than `exact`, and strays on networks that fit their data.
     return "hessian" if near and plenty and suits_hessian(memory.trace) else "exact"
 

@@ -18,12 +18,9 @@ from torch import Tensor
 from iacv_torch.blame import raise_unless_the_users
 from iacv_torch.data.batches import copy_batch
 from iacv_torch.data.samples import evenly
-from iacv_torch.engines.traced.graph.nodes import ancestors
 from iacv_torch.engines.traced.joining import ReadBatch, joined
 from iacv_torch.engines.traced.memory import Budget
 from iacv_torch.engines.traced.objective.reader import Reader, Reading
-from iacv_torch.engines.traced.objective.statistics import pools_rows
-from iacv_torch.engines.traced.objective.trace import Trace
 from iacv_torch.engines.traced.rules.choice import forward_size, working_bytes
 from iacv_torch.engines.traced.rules.scoring import Scorer
 from iacv_torch.errors import IACVError
@@ -55,11 +52,11 @@ class ScoringSet:
         self.form = loss.scoring.form  # that the batches are read under
         self._samples, self._budget = stack.scored_samples(), budget
         self.size, self.is_spare = len(self._samples), stack.plan.is_spare
-        self._pools_rows = False  # whether a sample's score depends on the others in its batch
-        self._fold_sizes = stack.positions(self._samples).unique(return_counts=True)[1].tolist()
         self._joins, self._count = joins, stack.count
         self._shadow_of = stack.plan.scored_by
-        self._one_each = len(self._samples) == stack.count == len(self._fold_sizes)
+        self._one_each = (
+            len(self._samples) == stack.count == len(stack.positions(self._samples).unique())
+        )
         self._reader = Reader(self._sandbox, loss.layout, loss_fn=None, scoring=True)
         self.kept: list[ReadBatch] = []
         self._sentinel: tuple[Any, Reading] | None = None  # the small batch, and its reading
@@ -92,8 +89,7 @@ class ScoringSet:
 
     def can_serve(self, stack: ShadowStack) -> bool:
         """Whether shadows of other folds get the right scores from these batches, once read."""
-        same = torch.equal(stack.scored_samples().sort().values, self._samples.sort().values)
-        return same and not self._pools_rows
+        return torch.equal(stack.scored_samples().sort().values, self._samples.sort().values)
 
     def forget(self) -> None:
         self.kept, self._sentinel = [], None
@@ -113,21 +109,10 @@ class ScoringSet:
         return min(max(self._count, _FEWEST_AT_ONCE), budget.workspace // each) // shadows
 
     def _loaded(self, step: Step, start: StepState) -> Iterator[ReadBatch]:
-        assert self._sentinel
-        for seed, indices in enumerate(self._cut(self._sentinel[1].trace)):
+        rows = min(self._data.batch_size, self._budget.scoring_rows)
+        for seed, indices in enumerate(self._samples.tensor_split(-(-self.size // rows))):
             self._freed.give_back()
             yield self._read(step, indices, start, seed)[1]
-
-    def _cut(self, trace: Trace) -> list[Tensor]:
-        """The samples of each batch."""
-        rows = min(self._data.batch_size, self._budget.scoring_rows)
-        parts = [self._samples]
-        nodes = ancestors([trace.original_loss])
-        self._pools_rows = any(pools_rows(node, trace.rows) for node in nodes)
-        if self._pools_rows and min(self._fold_sizes) > 1:
-            # BatchNorm without running statistics takes them from the fold, as in validation.
-            parts, rows = list(self._samples.split(self._fold_sizes)), self._data.batch_size
-        return [batch for part in parts for batch in part.tensor_split(-(-len(part) // rows))]
 
     def _read_sentinel(self, step: Step, start: StepState) -> Reading:
         count = max(1, min(_SENTINEL_ROWS, self._data.batch_size // 2))
@@ -142,8 +127,7 @@ class ScoringSet:
         trace = reading.trace
         node = trace.terms.hidden_constant([node for term in trace.term_scalars for node in term])
         (value,) = trace.function([node])([], reading.weights, reading.buffers, reading.constants)
-        sums = self.form.sums or self.form.doubles
-        return value.nan_to_num(0).item() / (trace.size if sums else 1)
+        return value.nan_to_num(0).item() / (trace.size if self.form.sums else 1)
 
     def _still_true(self, step: Step, start: StepState) -> bool:
         """A loss weight or frozen statistics may have changed. `start` must be the present."""
@@ -173,8 +157,6 @@ class ScoringSet:
         try:
             with capture.listening(), torch.enable_grad():
                 output = listened(batch.copy())
-        except IACVError:
-            raise
         except Exception as error:
             raise_unless_the_users(error)
             raise IACVError(
@@ -188,7 +170,7 @@ class ScoringSet:
                 "The step returned None for a batch that IACV must score. Pass a loss_fn that "
                 "gives the per-sample losses of any batch."
             )
-        weighing = batch.weighing(output.heard, splits_anyway=True)
+        weighing = batch.weighing(output.heard)
         reading = self._reader.read(capture, trusts_outside_tensors=self._trusts_outside_tensors)
         return batch, ReadBatch(indices, reading, weighing)
 

@@ -280,7 +280,7 @@ def test_hugging_face_classifier_with_its_own_loss():
 
 def test_python_values_branches_and_a_loss_weight_that_changes():
     def per_sample(module, batch):
-        x = batch[0] * 2 if batch[1].sum() % 2 and module.training else batch[0]
+        x = batch[0] * 2 if module.epoch % 2 and module.training else batch[0]
         weights = torch.from_numpy(batch[1].numpy() + 1.0)
         return entropies(module, (x, batch[1])) * weights * (1 + module.epoch)
 

@@ -140,7 +140,7 @@ def test_a_linear_models_batches_are_scored_together_as_they_are_apart(reduction
 def test_batch_norm_without_running_statistics_is_scored_on_each_fold():
     module = Module(mlp(4, 3, nn.BatchNorm1d(6, track_running_stats=False)))
     loader, loss = DataLoader(classes(12), 6), without_the_fold(entropies)
-    check_against_refits(module, loader, loss, entropies, settings={"folds": 3})
+    check_against_refits(module, loader, loss, entropies, settings={"folds": 3, "method": "auto"})
 
 
 def test_a_pool_of_some_samples_is_in_ascending_order():

@@ -170,13 +170,6 @@ class KeptStatistics:
         return Node(_has_enough, self._keep, torch.stack(self._counts))
 
 
-def pools_rows(node: Node, rows: Rows) -> bool:
-    """Whether `node` is a BatchNorm that takes its statistics from several rows."""
-    if node.name != "native_batch_norm" or (owner := rows.owner(node.args[0])) is None:
-        return False
-    return not is_per_row(pool(owner, [axis for axis in range(owner.dim()) if axis != 1]))
-
-
 def _averages_instances(node: Node, rows: Rows) -> bool:
     """Whether the mean `node` is the one in InstanceNorm's update of its running statistics.
 

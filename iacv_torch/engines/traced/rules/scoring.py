@@ -165,8 +165,6 @@ def _with_a_line_for_each_term(trace: Trace, keep: Node) -> Node:
     def masking(line: int) -> Callable[[Node], Node]:
         return partial(trace.masked, keep=Node(aten.select.int, keep, 0, line))
 
-    if not trace.term_scalars:  # the form couples samples, and a named rule goes by the graph
-        return trace.terms.rebuild(masking(0), penalty=False)
     parts, earlier = [], list[Node]()
     for line, scalars in enumerate(trace.term_scalars):
         parts.append(trace.terms.rebuild_through(scalars, earlier, masking(line)))
