@@ -5,6 +5,8 @@ while it is scored the step may update state from the very samples that it score
 prevented, and IACV can't see what that state is computed from. So it goes by where it is kept.
 """
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor, nn
 
@@ -12,6 +14,7 @@ from iacv_torch.blame import raise_unless_the_users
 from iacv_torch.checks.protocol import Check, Update
 from iacv_torch.engines.choice import EngineChoice
 from iacv_torch.errors import Leak
+from iacv_torch.sandbox.snapshot import SpecialObjects
 from iacv_torch.sandbox.step_state import Modes, StepState, set_modes
 from iacv_torch.shadows.groups import ShadowStack
 from iacv_torch.signatures import sketches
@@ -19,24 +22,25 @@ from iacv_torch.step.outputs import Step, loss_of
 from iacv_torch.step.rerun import Reruns
 
 _SKETCHED, _ROWS = 16, 8
-_OUTSIDE = "a parameter outside the module"
 
 
 class SharedStateCheck(Check):
-    """Finds shared parameters and buffers that change between evaluations, and that steps read."""
+    """Finds shared parameters and buffers that hooks change, and that the step reads."""
 
     def __init__(self, reruns: Reruns) -> None:
         self._model, self._reruns = reruns.model, reruns
-        self._sketches: dict[str, Tensor] = {}
         self._modes: Modes = {}  # in which the step trains
-        self._parameters: list[Tensor] = []  # all that the step can reach
+        self._reachable: Sequence[SpecialObjects] = ()  # from the latest step
+        self._written: set[str] = set()  # by steps, which is for `remembering` to judge
+        self._known: dict[str, tuple[Tensor, Tensor]] | None = None  # each with its sketch
 
     def at_update(self, update: Update) -> None:
-        if update.readings and not self._modes:
-            start = update.readings[0].real.start
-            self._modes = dict(zip(start.modules, start.modes, strict=True))
-            found = (one for special in start.snapshot.special for one in special.parameters)
-            self._parameters = [one for one in found if isinstance(one, nn.Parameter)]
+        for real in (reading.real for reading in update.readings):
+            self._written.update(real.changed)
+            self._reachable = real.start.snapshot.special
+            self._modes = self._modes or dict(
+                zip(real.start.modules, real.start.modes, strict=True)
+            )
 
     def at_start(self, step: Step) -> None:
         self._compare(step)
@@ -45,24 +49,23 @@ class SharedStateCheck(Check):
         self._compare(step)
 
     def _compare(self, step: Step) -> None:
-        shared, before = self._shared(), self._sketches
-        self._sketches = dict(zip(shared, sketches(list(shared.values()), _SKETCHED), strict=True))
-        moved = {
-            name: shared[name]
-            for name, now in self._sketches.items()
-            if len(before.get(name, ())) and not torch.equal(before[name], now)
-        }
+        shared, before = self._shared(), self._known
+        found = sketches(list(shared.values()), _SKETCHED)
+        self._known = dict(zip(shared, zip(shared.values(), found, strict=True), strict=True))
+        if before is None:
+            return
+        moved = {n: new[0] for n, new in self._known.items() if _has_moved(before.get(n), *new)}
         if moved and (name := self._first_that_is_read(step, moved)):
             raise Leak(
-                f"The step reads {name.partition('#')[0]}, which all shadows share "
-                "although a hook changes it. An averaged teacher or class prototypes have thus "
-                "seen every fold. Keep it in the module and update it inside the step, from the "
-                "first batch on and under `if self.training`, and each shadow gets its own. If it "
-                "only follows a schedule, keep it in a plain attribute."
+                f"The step reads {name.partition('#')[0]}, which all shadows share although a hook "
+                "changes it. An averaged teacher or class prototypes have thus seen every fold. "
+                "Keep it in the module and update it inside the step, from the first batch on and "
+                "under `if self.training`, and each shadow gets its own. If it only follows a "
+                "schedule, keep it in a plain attribute."
             )
 
     def _shared(self) -> dict[str, Tensor]:
-        """Return what may have learned from the samples.
+        """Return what may have learned from the samples, and no shadow has a copy of.
 
         A buffer of one number, of whole numbers, or of one of torch's losses is taken for a count
         or a schedule.
@@ -74,16 +77,17 @@ class SharedStateCheck(Check):
         found = {
             name: buffer
             for name, (table, key) in model.buffer_places().items()
-            if (buffer := table[key]).is_floating_point()
-            and buffer.numel() > 1
-            and buffer not in class_weights
+            if (buffer := table[key]).is_floating_point() and buffer.numel() > 1
+            if buffer not in class_weights and name not in self._written
         }
         found |= dict(model.module.named_parameters())
-        own = {*found.values(), *model.weights.values()}
-        outside = {f"{_OUTSIDE}#{number}": one for number, one in enumerate(self._parameters)}
-        found |= {name: one for name, one in outside.items() if one not in own}
-        tracked = model.weights.keys() | model.carried.keys()
-        return {name: value for name, value in found.items() if name not in tracked}
+        own = set(found.values())
+        for one in (one for special in self._reachable for one in special.parameters):
+            if isinstance(one, nn.Parameter) and one not in own:
+                found[f"a parameter outside the module#{id(one)}"] = one
+        trained = {one for one in model.optimized().values() if one.requires_grad}
+        trained.update(model.weights.values())
+        return {n: one for n, one in found.items() if one not in trained and n not in model.carried}
 
     def _first_that_is_read(self, step: Step, moved: dict[str, Tensor]) -> str | None:
         reruns = self._reruns
@@ -91,25 +95,29 @@ class SharedStateCheck(Check):
             set_modes(self._modes)
             start = reruns.sandbox.step_state()
             usual = _loss(reruns, step, start)
-            # What the step itself updates is for `remembering` to judge.
-            updated = set(reruns.sandbox.changed_since(start)) & self._model.buffer_places().keys()
             written = {id(record.target) for record in start.changes()}
-            names = [
-                n for n, value in moved.items() if n not in updated and id(value) not in written
-            ]
+            moved = {name: one for name, one in moved.items() if id(one) not in written}
+            values = {one: one.data for one in moved.values()}
 
             def on_other_values(batch: object) -> object:
-                for name in names:
-                    moved[name].data = moved[name].detach() * 2 + 0.1
+                for one, value in values.items():
+                    one.data = value * 2 + 0.1
                 return step(batch)
 
-            values = {name: moved[name].data for name in names}
             try:
-                is_read = bool(names) and _loss(reruns, on_other_values, start) != usual
+                is_read = bool(moved) and _loss(reruns, on_other_values, start) != usual
             finally:
-                for name, value in values.items():
-                    moved[name].data = value
-        return names[0] if is_read else None
+                for one, value in values.items():
+                    one.data = value
+        return next(iter(moved)) if is_read else None
+
+
+def _has_moved(before: tuple[Tensor, Tensor] | None, tensor: Tensor, sketch: Tensor) -> bool:
+    """A new parameter may be a copy of the model. A new or resized buffer is taken for a cache."""
+    if before is None:
+        return isinstance(tensor, nn.Parameter) and len(sketch) > 0
+    is_comparable = len(before[1]) > 0 and before[0].shape == tensor.shape
+    return is_comparable and not torch.equal(before[1], sketch)
 
 
 class ScoredStateCheck(Check):

@@ -43,7 +43,7 @@ class RememberingCheck(Check):
         if self.suspected:
             self._raise_unless_cleared(real, self.suspected)
         elif is_due or carried_late or self._discoveries != self._sandbox.discoveries:
-            self._shared |= set(self._sandbox.changed_since(real.start))
+            self._shared |= set(real.changed)
             self._shared -= self._model.carried.keys()
             if real.start.changes():
                 self._try(real, carried_late)

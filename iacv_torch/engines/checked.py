@@ -56,7 +56,7 @@ class CheckedEngine:
         with _as_untraceable():
             version = self._model.version
             # A write leaves the loss as it is, so a kept trace would pass without it.
-            changed = set(self._reruns.sandbox.changed_since(reals[0].start) if reals else ())
+            changed = {name for real in reals for name in real.changed}
             fresh = fresh or not changed <= self._changed
             self._changed |= changed
             readings = [self._traced.read(real, fresh) for real in reals]
@@ -131,14 +131,13 @@ class CheckedEngine:
     def _check(self, reading: TracedReading, thorough: bool) -> None:
         """Hold a training trace to the step. A `thorough` check does the same in eval mode."""
         model, real, reruns = self._model, reading.real, self._reruns
-        changed = reruns.sandbox.changed_since(real.start)
         trials, learner = self._loss.trials(real), self._loss.training
         learner.prepare(trials)
         if thorough:
             self._loss.scoring.prepare(real.step)
         with reruns.session():
             Comparison(reading.values, trials, learner).require(every_row=thorough)
-            if shared := [name for name in changed if name not in model.carried]:
+            if shared := [name for name in real.changed if name not in model.carried]:
                 trial = StateTrial(model, reruns, real, trials.subsets)
                 if name := trial.first_that_learns(shared):
                     raise IACVError(f"The step updates {name}, and each shadow needs its own.")

@@ -18,6 +18,7 @@ from iacv_torch._torch import version
 from iacv_torch.data.batches import copy_batch
 from iacv_torch.engines.choice import EngineChoice
 from iacv_torch.run.edits import Edits, EditWatch, PendingEdits
+from iacv_torch.sandbox.sandbox import Sandbox
 from iacv_torch.sandbox.tracked import TrackedModel
 from iacv_torch.shadows.ranks import Ranks
 from iacv_torch.shadows.schedule_free import is_schedule_free
@@ -32,10 +33,14 @@ _UNBORN = -1  # in place of the version of a lazy parameter
 @dataclass(kw_only=True)
 class NotedStep(RealStep):
     watch: EditWatch
-    model: TrackedModel
+    sandbox: Sandbox
     versions: list[int]  # of the optimizer's parameters, before the step
     known_edits: Edits = field(default_factory=list)
     pending: PendingEdits | None = None  # on a device, those that have not been read yet
+
+    @property
+    def model(self) -> TrackedModel:
+        return self.sandbox.model
 
     @property
     def edits(self) -> Edits:
@@ -49,6 +54,8 @@ class NotedStep(RealStep):
         self.watch.note()
         super().finish(output)
         self.start.refuse_moved_iterators()
+        if self.loss is not None:
+            self.changed = self.sandbox.changed_since(self.start)
         if _versions(self.model) != self.versions and (loss := loss_of(output)) is not None:
             self._refuse_written_weights(loss)
 
@@ -110,7 +117,7 @@ class NotedBatches:
             start,
             update,
             watch=self._watch,
-            model=self._model,
+            sandbox=self._sandbox,
             versions=_versions(self._model),
         )
         real.pending = self._watch.pending()
@@ -133,9 +140,8 @@ class NotedBatches:
         """Those noted since the last update. One without a backward pass trains no shadow."""
         for step in self._steps:
             if step.loss is not None and not step.seeds:
-                step.scale = 0.0  # it has still moved BatchNorm's statistics, if in train mode
-                may_write = any(step.start.modes) and self._sandbox.changed_since(step.start)
-                if not may_write or not math.isfinite(step.loss_value):
+                step.scale = 0.0  # it may still have moved BatchNorm's statistics
+                if not step.changed or not math.isfinite(step.loss_value):
                     step.loss = None
         return self.take()
 

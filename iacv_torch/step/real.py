@@ -54,6 +54,7 @@ class RealStep:
     loss: Tensor | None = None
     listener: Listener | None = None
     seeds: list[Tensor] = field(default_factory=list)  # what the backward pass brought to the loss
+    changed: list[str] = field(default_factory=list)  # the places of the state that it wrote to
     repeatable: bool = True  # whether a rerun from `start` makes the same draws
 
     def finish(self, output: Any) -> None:

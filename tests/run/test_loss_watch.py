@@ -1,5 +1,7 @@
 """Losses whose curve can't be taken at face value."""
 
+import copy
+
 import pytest
 import torch
 from torch import nn
@@ -121,6 +123,36 @@ def test_a_teacher_that_a_hook_updates_is_refused_if_the_step_reads_it(registere
         watched(Teaching(0, registered), shuffled(classes()), folds=2)
     with pytest.warns(IACVWarning, match=f"stopped tracking.*reads {name}"):
         assert len(watched(Teaching(2, registered), shuffled(classes()), 4, folds=2).history) == 2
+
+
+@pytest.mark.parametrize("registered", [True, False])
+def test_a_teacher_that_is_copied_once_ends_the_curve(registered):
+    class Distilling(Teaching):
+        def on_train_batch_end(self, *_):
+            pass
+
+        def on_train_epoch_start(self):
+            if self.current_epoch == 2:
+                self.teachers = [copy.deepcopy(self.net).requires_grad_(False)]
+                self.later = self.teachers[0] if registered else None
+
+    with pytest.warns(IACVWarning, match="stopped tracking.*all shadows share"):
+        assert len(watched(Distilling(2), shuffled(classes()), 4, folds=2).history) == 2
+
+
+@both
+@pytest.mark.parametrize("grows", [False, True])
+def test_a_cache_in_a_buffer_is_no_teacher(grows, method):
+    def step(m, b):
+        if m.made_for != m.current_epoch:
+            size, m.made_for = 4 + m.current_epoch * grows, m.current_epoch
+            m.angles = torch.arange(size).div(100 + m.current_epoch).cos()
+        return cross_entropy(m, (b[0] * m.angles[:4], b[1]))
+
+    module = Module(mlp(), step)
+    module.made_for = 0
+    module.register_buffer("angles", torch.ones(4))
+    assert len(watched(module, shuffled(classes()), 4, folds=2, method=method).history) == 4
 
 
 @both

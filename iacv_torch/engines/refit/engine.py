@@ -60,14 +60,14 @@ class RefitEngine:
             self._tap = GradientTap(self._model, last=self._tap)
         self._lazy = list(filter(is_unborn, self._lazy))
         real.repeatable = not self._lazy  # taking shape draws random numbers
-        return StepListener(self.reruns.sandbox, real, self._tap)
+        return StepListener(self._model, real, self._tap)
 
     def read(self, reals: list[RealStep], fresh: bool) -> list[StepReading]:
         if not reals:
             return []
         model, heard = self._model, [real.listener for real in reals]
         listeners = [listener for listener in heard if isinstance(listener, StepListener)]
-        changed = {name for listener in listeners for name in listener.changed}
+        changed = {name for real in reals for name in real.changed}
         # The hooks can't tell the batches of one update apart, so one stands for all.
         leader, tapped = next((real for real in reals if real.scale), reals[0]), None
         if len(listeners) == len(reals) and not fresh:

@@ -13,7 +13,6 @@ from torch import Tensor
 from torch.nn.parameter import is_lazy
 from torch.utils.hooks import RemovableHandle, unserializable_hook
 
-from iacv_torch.sandbox.sandbox import Sandbox
 from iacv_torch.sandbox.tracked import TrackedModel
 from iacv_torch.step.outputs import loss_of
 from iacv_torch.step.readback import Numbers
@@ -62,10 +61,9 @@ class GradientTap:
 class StepListener:
     """The `Listener` of `refit`. The steps of one update share a `tap`."""
 
-    def __init__(self, sandbox: Sandbox, real: RealStep, tap: GradientTap) -> None:
-        self._sandbox, self._start, self.tap = sandbox, real.start, tap
+    def __init__(self, model: TrackedModel, real: RealStep, tap: GradientTap) -> None:
+        self._model, self.tap = model, tap
         self._real = weakref.proxy(real)  # which holds this listener
-        self.changed: list[str] = []  # the places of the module's state that the step wrote to
 
     def listening(self) -> AbstractContextManager[None]:
         return nullcontext()
@@ -73,10 +71,9 @@ class StepListener:
     def finish(self, output: Any) -> None:
         if loss_of(output) is not None:
             self.tap.open()  # only now, since a step may take gradients for its own use
-            self.changed = self._sandbox.changed_since(self._start)
 
     def forecast(self) -> tuple[list[Numbers], list[Tensor] | None]:
-        totals, weights = self.tap.totals, self._sandbox.model.weights
+        totals, weights = self.tap.totals, self._model.weights
         is_complete = totals.keys() == weights.keys()
         return [self._real.numbers], [totals[name] for name in weights] if is_complete else None
 

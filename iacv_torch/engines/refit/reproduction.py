@@ -106,7 +106,7 @@ class Reproduction:
                         raise needs_other_ranks()
                 # If reruns differ from each other, each may have used something up.
                 kind = (
-                    IACVError if math.isclose(again, third, rel_tol=SAME_STEP.usual) else RunChanged
+                    RunChanged if abs(again - third) > SAME_STEP.usual * abs(again) else IACVError
                 )
                 raise kind(mismatch(loss, [again], of_loss_fn=False))
         if self._loss_fn:
