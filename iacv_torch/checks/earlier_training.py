@@ -5,7 +5,7 @@ its runs, which leaves no mark on a model, and recognizes their weights in two w
 
 - A parameter is still *near* where its last training ended. Sketches of where that began and ended
   tell it from one that has been reset.
-- A parameter has *exactly* the values of some evaluation, as after loading the best checkpoint.
+- A parameter has *exactly* the values of some evaluation or checkpoint, as after loading the best.
   That holds for a copy of the model too.
 """
 
@@ -19,7 +19,7 @@ from torch import Tensor, nn
 
 from iacv_torch._torch import WeakTensorMap
 from iacv_torch.checks.protocol import Check
-from iacv_torch.data.fingerprint import same_data
+from iacv_torch.data.fingerprint import same_but_for_one, same_data
 from iacv_torch.errors import Leak
 from iacv_torch.results.recognition import Sketches, sketches_of
 from iacv_torch.shadows.groups import ShadowStack
@@ -39,12 +39,23 @@ class Data:
     size: int
     fingerprint: list[float]
     digests: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))
+    has_labels: bool = False
 
     def overlaps(self, earlier: "Data") -> bool:
         if self.size == earlier.size and same_data(self.fingerprint, earlier.fingerprint):
             return True
+        if self.is_transformed(earlier.size, earlier.fingerprint):
+            return True
         known = np.isin(self.digests, earlier.digests).sum()
         return bool(known > _TELLING_SHARE * len(self.digests))
+
+    def is_transformed(self, size: int, fingerprint: list[float]) -> bool:
+        """Whether these are an earlier set's samples in their order, with other inputs."""
+        return (
+            self.has_labels
+            and self.size == size
+            and same_but_for_one(self.fingerprint, fingerprint)
+        )
 
 
 @dataclass(frozen=True)
@@ -75,7 +86,7 @@ def note_weights(parameters: Iterable[Tensor]) -> None:
 
 class EarlierTrainingCheck(Check):
     def __init__(self, module: nn.Module, data: Data) -> None:
-        self._module, self._data = module, data
+        self._module, self.data = module, data
         self._pasts: dict[Tensor, _Past] = {}  # with this run's data, from its first update on
         self._first: set[int] = set()  # the digests of the weights that this run began with
         self._scored: set[int] = set()  # and of those that it has scored since
@@ -109,23 +120,24 @@ class EarlierTrainingCheck(Check):
             self._updates += 1
             self._note_now_and_then()
             return
-        self._first = _digests(sketches_of(dict(self._module.named_parameters())))
-        runs = [data for data, scored in _scored if not scored.isdisjoint(self._first)]
-        has_trained = self._begin() or any(map(self._data.overlaps, runs))
-        if has_trained and not self._continues:
+        digests = _digests(sketches_of(dict(self._module.named_parameters())))
+        self._first = set(digests)
+        runs = [(data, scored & self._first) for data, scored in _scored]
+        exact = [digests[min(found)] for data, found in runs if found and self.data.overlaps(data)]
+        if (trained := self._begin() or exact) and not self._continues:
             self._pasts = {}  # this run adds nothing to their past
             raise Leak(
-                "This model has already trained on these samples, so every new shadow would have "
-                "seen its fold. Start from fresh weights, or go on with the earlier shadows: keep "
-                "the same callback (in a plain loop, load the earlier tracker's state_dict), the "
-                "data in its order, and the weights as it left them. To train on without a curve, "
-                "remove IACV."
+                f"This model has already trained on these samples ({trained[0]} has, for one), so "
+                "every new shadow would have seen its fold. Start from fresh weights, or go on "
+                "with the earlier shadows: keep the same callback (in a plain loop, load the "
+                "earlier tracker's state_dict), the data in its order, and the weights as it left "
+                "them, which under patience are the best. To train on without a curve, remove IACV."
             )
-        _scored.append((self._data, self._scored))
+        _scored.append((self.data, self._scored))
 
     def note_scored(self, weights: list[Sketches]) -> None:
-        """Remember the weights of an evaluation, which the user may load again."""
-        self._scored.update(*(_digests(one) - self._first for one in weights))
+        """Remember the weights of an evaluation or a checkpoint, which the user may load again."""
+        self._scored.update(*(_digests(one).keys() - self._first for one in weights))
 
     def before_evaluation(self, step: Step, shadows: ShadowStack) -> None:
         self._note_now_and_then()
@@ -143,23 +155,29 @@ class EarlierTrainingCheck(Check):
             for parameter, past in self._pasts.items():
                 _pasts[parameter] = replace(past, end=sketch(parameter, _SKETCHED))
 
-    def _begin(self) -> bool:
-        """Add this run to each parameter's past, and say whether its data was there already."""
-        parameters, seen = list(self._module.parameters()), 0
-        overlaps = cache(self._data.overlaps)
+    def _begin(self) -> list[str]:
+        """Add this run to each parameter's past. Returns those that have had its data, if many."""
+        named = {parameter: name for name, parameter in self._module.named_parameters()}
+        parameters, seen = list(named), []
+        overlaps = cache(self.data.overlaps)
         for parameter, now in zip(parameters, sketches(parameters, _SKETCHED), strict=True):
             past = _pasts.get(parameter)
             if past is None or not past.lingers_in(now):
                 past = _Past([], now, now)
             if any(map(overlaps, past.data)):
-                seen += parameter.numel()
+                seen.append(parameter)
             if parameter.requires_grad:
-                past = replace(past, data=[*past.data, self._data])
+                past = replace(past, data=[*past.data, self.data])
             self._pasts[parameter] = past
-        return seen > _TELLING_SHARE * sum(p.numel() for p in parameters if p.requires_grad)
+        trained = sum(parameter.numel() for parameter in parameters if parameter.requires_grad)
+        is_telling = sum(parameter.numel() for parameter in seen) > _TELLING_SHARE * trained
+        return [named[parameter] for parameter in seen if is_telling]
 
 
-def _digests(weights: Sketches) -> set[int]:
-    """Return a digest of each. One of few values, as of zeros, could recur by chance."""
-    varied = (one for one in weights.values() if len(set(one.tolist())) > max(1, len(one) / 2))
-    return set(map(digest, varied))
+def _digests(weights: Sketches) -> dict[int, str]:
+    """Return the names by their digests. One of few values, as of zeros, could recur by chance."""
+    return {
+        digest(one): name
+        for name, one in weights.items()
+        if len(set(one.tolist())) > max(1, len(one) / 2)
+    }

@@ -5,6 +5,8 @@ If the step takes the first rows for the labelled ones, say, both then use the w
 
 Such a loss changes when its batch is rotated. So does one that mixes each row with a neighbour,
 but that treats all places alike: among copies of another sample, a sample can stand anywhere.
+A loss that needs only its rows' order, as Cox's on sorted data does, keeps its meaning without some
+rows. It has no roles: each place gives another loss.
 """
 
 import math
@@ -19,6 +21,9 @@ from iacv_torch.step.draws import EvenDraws
 from iacv_torch.step.listener import Rewrite
 from iacv_torch.step.parts import loss_value, near
 from iacv_torch.step.trials import Trials
+from iacv_torch.tolerances import coarsest
+
+_SAME_ROLE = 1e-3  # of the difference that the two ends make
 
 
 class PositionCheck(Check):
@@ -42,9 +47,7 @@ class PositionCheck(Check):
         with self._reruns.session(), scoring.learner.evaluating():
             start, step_for = self._reruns.sandbox.step_state(), scoring.step_for(real.step)
             trials = Trials(self._reruns, step_for, subsets, start, seed=0, modes=(EvenDraws,))
-            copies = [1] * (len(rows) - 1)
-            orders = (rows, [*rows[1:], 0]), ([0, *copies], [*copies, 0])
-            if not subsets.slices or not all(self._differ(trials, *pair) for pair in orders):
+            if not subsets.slices or not self._has_roles(trials, len(rows)):
                 return
         with self._trials.checking():
             raise IACVError(
@@ -54,13 +57,29 @@ class PositionCheck(Check):
                 "ignored label."
             )
 
-    def _differ(self, trials: Trials, rows: list[int], other_rows: list[int]) -> bool:
-        """False also if the step draws at random, since its draws then fall on other samples."""
-        device = self._reruns.model.device
-        seed_all(0, device)
-        undrawn = next_draws(device)
-        first, second = trials(rows, Rewrite()), trials(other_rows, Rewrite())
-        if first is None or second is None or next_draws(device) != undrawn:
+    def _has_roles(self, trials: Trials, size: int) -> bool:
+        """Whether the batch's two ends differ, while a place near either does what that does."""
+        rows, device = list(range(size)), self._reruns.model.device
+
+        def loss(rows: list[int]) -> float:
+            """NaN also if the step draws at random, since its draws fall on other samples."""
+            seed_all(0, device)
+            undrawn = next_draws(device)
+            heard = trials(rows, Rewrite())
+            return loss_value(heard) if heard and next_draws(device) == undrawn else math.nan
+
+        def alone_at(place: int) -> float:
+            return loss([int(row != place) for row in rows])
+
+        def differ(one: float, other: float) -> bool:
+            bits = coarsest(weight.dtype for weight in self._reruns.model.weights.values())
+            return math.isfinite(one + other) and not near(one, other, abs(one), min(bits, 32))
+
+        if not differ(loss(rows), loss([*rows[1:], 0])):
             return False
-        one, other = loss_value(first), loss_value(second)
-        return math.isfinite(one + other) and not near(one, other, abs(one), first.bits)
+        first, last = alone_at(0), alone_at(size - 1)
+        if not differ(first, last):
+            return False
+        step = min(max(2, size // 8 * 2), size - 1)  # even, since roles may alternate
+        gaps = abs(alone_at(step) - first), abs(alone_at(size - 1 - step) - last)
+        return size < 4 or any(gap < _SAME_ROLE * abs(first - last) for gap in gaps)

@@ -6,7 +6,6 @@ from iacv_torch.checks.anchor import Anchor
 from iacv_torch.checks.earlier_training import Data, EarlierTrainingCheck
 from iacv_torch.checks.exchanges import ExchangeCheck
 from iacv_torch.checks.gradient import GradientCheck
-from iacv_torch.checks.leaks import ScoredStateCheck, SharedStateCheck
 from iacv_torch.checks.loss_changes import LossChangeCheck, SquashingCheck
 from iacv_torch.checks.new_samples import NewSamplesCheck
 from iacv_torch.checks.null_shadow import NullShadow
@@ -14,7 +13,9 @@ from iacv_torch.checks.positions import PositionCheck
 from iacv_torch.checks.protocol import Checks
 from iacv_torch.checks.pruning import PruningCheck
 from iacv_torch.checks.remembering import RememberingCheck
+from iacv_torch.checks.scored_state import ScoredStateCheck
 from iacv_torch.checks.scores import AuditCheck, BlowUpCheck, MeaningCheck
+from iacv_torch.checks.shared_state import SharedStateCheck
 from iacv_torch.engines.choice import EngineChoice
 from iacv_torch.settings import Settings
 from iacv_torch.shadows.ranks import Ranks

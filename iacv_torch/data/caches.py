@@ -6,37 +6,36 @@ draws none after the sandbox has closed.
 """
 
 from iacv_torch.blame import raise_unless_the_users
-from iacv_torch.data.probing import OpenSandbox
 from iacv_torch.data.samples import SampleSource
 from iacv_torch.errors import RunChanged
 from iacv_torch.sandbox.randomness import next_draws, seed_all
+from iacv_torch.sandbox.records import GeneratorState
+from iacv_torch.sandbox.sandbox import Sandbox
 
-_PROBED = 4
+_PROBED = 3
 _REPEATS = 8  # an unseeded coin may decide whether a sample draws
 
 
-def refuse_cached_draws(data: SampleSource, sandbox: OpenSandbox) -> None:
+def refuse_cached_draws(data: SampleSource, sandbox: Sandbox) -> None:
     """Call it before any other load."""
 
-    def draws_after(indices: list[int]) -> dict[int, list[float]]:
-        found = {}
-        with sandbox():
-            for index in indices:
-                seed_all(0, data.device)
-                data.fetch([index])
-                found[index] = next_draws(data.device)
-        return found
+    def draws(index: int) -> tuple[list[float], int]:
+        """Return where a fetch leaves the global generators, and how many others it has moved."""
+        with sandbox.isolated(*data.roots):
+            seed_all(0, data.device)
+            start = sandbox.step_state()
+            data.fetch([index])
+            changed, _ = start.snapshot.changed()
+            return next_draws(data.device), sum(type(one) is GeneratorState for one in changed)
 
-    indices = data.spread(_PROBED)
+    def is_cached(index: int) -> bool:
+        first, again = draws(index), draws(index)
+        return first != again and all(draws(index) == again for _ in range(_REPEATS))
+
+    first, *others = data.spread(_PROBED)
     try:
-        first = draws_after(indices)
-        # The latest come first, for a small cache. The very first may have drawn to set itself up.
-        again = draws_after(indices[:0:-1])
-        cached = next((index for index in again if again[index] != first[index]), None)
-        if cached is None:
-            return
-        _, *later = (draws_after([cached])[cached] for _ in range(_REPEATS))
-        if any(draws != again[cached] for draws in later):
+        draws(first)  # which may draw to set the data set up
+        if not any(map(is_cached, others)):
             return
     except Exception as error:  # it may give only whole batches; `probing` says what is wrong
         raise_unless_the_users(error)

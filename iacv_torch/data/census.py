@@ -31,20 +31,19 @@ _MOST_CATEGORIES = 128
 _LEAKS = "so every shadow would train on the samples that it is scored on."
 
 
-class Column(NamedTuple):
-    """One field of the samples that the loader draws."""
+class Label(NamedTuple):
+    """A field of the drawn samples that may be their target."""
 
     digests: np.ndarray
-    is_input: bool  # it is the largest
     is_measurement: bool  # one real number, as a regression's target is
 
     def tells_views(self, samples: np.ndarray) -> bool:
-        """Whether other samples that have these ones' values, in order, are likely their copies.
+        """Whether other samples that have these ones' labels, in order, are likely their copies.
 
         That doesn't hold for a constant, nor for a field that only numbers the samples.
         """
         distinct = len(np.unique(self.digests[samples]))
-        return distinct > 1 and (distinct < len(samples) or self.is_input or self.is_measurement)
+        return distinct > 1 and (distinct < len(samples) or self.is_measurement)
 
 
 class Census:
@@ -120,16 +119,16 @@ class Census:
             return np.empty(0, np.int64)
         return np.unique(self._known[self._data.rows.numpy()][:, self._repeatable].sum(1))
 
-    def columns(self) -> list[Column]:
-        """Return each field that a seed reproduces."""
-        known, largest = self._known[self._data.rows.numpy()], self._sizes.max()
-        return [
-            Column(digests, size > 1 and size == largest, size == 1 and not is_label)
-            for digests, size, is_label, repeats in zip(
-                known.T, self._sizes, self._is_label, self._repeatable, strict=True
-            )
-            if repeats
+    def labels(self) -> list[Label]:
+        """Return the fields of one element, or else the last, that vary and that a seed repeats."""
+        known, is_single = self._known[self._data.rows.numpy()], self._sizes == 1
+        fields = is_single.nonzero()[0] if is_single.any() else range(self._width)[1:][-1:]
+        found = [
+            Label(known[:, at], bool(is_single[at] and not self._is_label[at]))
+            for at in fields
+            if self._repeatable[at]
         ]
+        return [label for label in found if label.tells_views(np.arange(len(known)))]
 
     def contents(self) -> np.ndarray | None:
         """Return a digest of each drawn sample. None if a seed doesn't reproduce the largest field.

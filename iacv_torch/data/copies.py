@@ -4,8 +4,8 @@ A shadow that trains on a copy of a sample has seen that sample. There are three
 
 - *The data set's structure.* `Subset` and `ConcatDataset` lead to the same index of the same data
   set, as in `ConcatDataset([d, d])`.
-- *Labels that agree by position*, between equally long parts or stretches. Those are views of one
-  set, as in `ConcatDataset([d, Augmented(d)])`.
+- *Labels that agree by position*, between equally long parts or within one. Those are views of
+  one set, as in `ConcatDataset([d, Augmented(d)])` or `torch.cat([y, y])`.
 - *Equal contents* under one seed, as with `index % n`, unless they are equal by chance.
 
 Each sign gives a *link*: some samples, each with a key. Samples with the same key are copies.
@@ -22,12 +22,13 @@ from torch.utils.data import ConcatDataset, Subset
 
 from iacv_torch.blame import raise_unless_the_users
 from iacv_torch.data.batches import tensors_in
-from iacv_torch.data.census import Census, Column
+from iacv_torch.data.census import Census, Label
 from iacv_torch.data.probing import OpenSandbox
 from iacv_torch.data.samples import SampleSource, evenly
 from iacv_torch.signatures import digest
 
-_SHORTEST_PART, _SHORTEST_STRETCH = 8, 16  # in which labels agree by more than chance
+_SHORTEST_PART, _SHORTEST_VIEW = 8, 16  # in which labels agree by more than chance
+_SPARSEST = 0.05  # the share of a part that must be drawn, for a search within it
 _MOST_SETS = 256  # of one length whose views are sought, since each is compared with all parts
 _TRIED, _COMPARED = 32, 512  # samples that have an equal, and others to compare their halves with
 
@@ -39,13 +40,13 @@ class Link(NamedTuple):
 
 def copy_groups(data: SampleSource, census: Census, sandbox: OpenSandbox) -> Tensor | None:
     """Return a number for each index, which copies share. None if there are no copies."""
-    rows, columns = data.rows.numpy(), census.columns()
+    rows, labels, keys = data.rows.numpy(), census.labels(), census.contents()
     parts = list(_parts(data.dataset, Link(np.arange(len(rows)), rows)))
-    links = [*_same_indices(parts), *_views_among(parts, columns)]
-    if len(rows) == data.size:
-        links += _repeated_stretches(columns)
+    links = [*_same_indices(parts), *_views_among(parts, labels)]
+    for dataset, link in parts if labels else ():
+        if hasattr(dataset, "__len__") and len(link.samples) >= _SPARSEST * len(dataset):
+            links += _views_within(_by_index(link, len(dataset)), labels)
     first = _first_copies(len(rows), links)
-    keys = census.contents()
     if keys is not None and _are_copies(keys, first, data, sandbox):
         first = _first_copies(len(rows), [*links, Link(np.arange(len(rows)), keys)])
     if (first == np.arange(len(rows))).all():
@@ -102,48 +103,73 @@ def _same_indices(parts: list[tuple[Any, Link]]) -> list[Link]:
     return list(map(_joined, uses.values()))
 
 
-def _views_among(parts: list[tuple[Any, Link]], columns: list[Column]) -> Iterator[Link]:
+def _views_among(parts: list[tuple[Any, Link]], labels: list[Label]) -> Iterator[Link]:
     """Yield a link for each part, and the equally long ones whose labels agree with it."""
     by_length = defaultdict(list)
     for dataset, link in parts[1:]:
         if hasattr(dataset, "__len__") and len(dataset) >= _SHORTEST_PART:
             by_length[len(dataset)].append(link)
     for length, links in by_length.items():
-        # Each part's sample at each index, or -1 where the loader draws none.
-        table = np.full((len(links), length), -1)
-        for line, (samples, indices) in zip(table, links, strict=True):
-            line[indices] = samples
+        table = np.stack([_by_index(link, length) for link in links])
         for _ in range(_MOST_SETS):
             if len(table) < 2:
                 break
-            agree = np.array([True, *_agree(table[0], table[1:], columns)])
-            drawn = table[agree] >= 0
-            yield Link(table[agree][drawn], drawn.nonzero()[1])
+            agree = np.array([True, *_agree(table[0], table[1:], labels)])
+            yield _by_column(table[agree])
             table = table[~agree]
 
 
-def _agree(first: np.ndarray, others: np.ndarray, columns: list[Column]) -> np.ndarray:
-    """Return for each of the `others` whether some telling field equals that of the `first`."""
-    both = (first >= 0) & (others >= 0)
-    found = np.zeros(len(others), bool)
-    for column in columns:
-        if column.tells_views(first[first >= 0]):
-            found |= ((column.digests[first] == column.digests[others]) | ~both).all(1)
+def _agree(first: np.ndarray, others: np.ndarray, labels: list[Label]) -> np.ndarray:
+    """Return for each of the `others` whether its labels equal those of the `first`."""
+    both, own = (first >= 0) & (others >= 0), first[first >= 0]
+    telling = [label.digests for label in labels if label.tells_views(own)]
+    found = np.full(len(others), bool(telling))
+    for digests in telling:
+        found &= ((digests[first] == digests[others]) | ~both).all(1)
     # A part shares samples with the data set that it is taken from, and is no view of that.
-    is_apart = ~np.isin(others, first[first >= 0]).any(1)
+    is_apart = ~np.isin(others, own).any(1)
     return found & is_apart & (both.sum(1) >= _SHORTEST_PART)
 
 
-def _repeated_stretches(columns: list[Column]) -> Iterator[Link]:
-    """Yield a link for each field that starts over and over again, as after a `torch.cat`."""
-    for column in columns:
-        digests, samples = column.digests, np.arange(len(column.digests))
-        lengths = samples[1:][len(samples) % samples[1:] == 0]
-        length = next((n for n in lengths if (digests[n:] == digests[:-n]).all()), 0)
-        # Many short stretches of labels are more likely a pattern, such as classes in turn.
-        shortest = max(_SHORTEST_STRETCH, 0 if column.is_input else len(samples) // (length or 1))
-        if length >= shortest and column.tells_views(samples[:length]):
-            yield Link(samples, samples % length)
+def _views_within(line: np.ndarray, labels: list[Label]) -> Iterator[Link]:
+    """Yield a link if a data set's labels start over, or if each comes several times in a row.
+
+    Either way the samples make a table, with a line for each view and one label in each column.
+    """
+    keys = np.sum([label.digests for label in labels], 0)
+    counts = np.arange(2, len(line) + 1)
+    for layout in (lambda views: line.reshape(views, -1), lambda views: line.reshape(-1, views).T):
+        # The most views come first, so that a pattern such as classes in turn shows as too short.
+        tables = map(layout, counts[len(line) % counts == 0][::-1])
+        table = next((one for one in tables if _has_even_columns(one, keys)), None)
+        if table is None:
+            continue
+        view = table.max(0)[(table >= 0).any(0)]
+        repeats = (table >= 0).sum() - len(view)
+        if len(view) < max(_SHORTEST_VIEW, len(table)) or repeats < _SHORTEST_VIEW:
+            continue
+        if table.flags.c_contiguous:
+            is_telling = all(label.tells_views(view) for label in labels)
+        else:  # sorted labels come in rows too, but seldom change and never come back
+            changes = np.count_nonzero(np.diff(keys[view]))
+            is_telling = changes >= max(_SHORTEST_VIEW, len(np.unique(keys[view])))
+        if is_telling:
+            yield _by_column(table)
+
+
+def _has_even_columns(table: np.ndarray, keys: np.ndarray) -> bool:
+    return bool(((keys[table] == keys[table.max(0)]) | (table < 0)).all())
+
+
+def _by_index(link: Link, length: int) -> np.ndarray:
+    """Return a part's sample at each of its indices, or -1 where the loader draws none."""
+    line = np.full(length, -1)
+    line[link.keys] = link.samples
+    return line
+
+
+def _by_column(table: np.ndarray) -> Link:
+    return Link(table[table >= 0], (table >= 0).nonzero()[1])
 
 
 def _joined(links: list[Link]) -> Link:
@@ -156,10 +182,11 @@ def _are_copies(
     """Whether there are equal samples beyond the known copies, and they aren't so by chance.
 
     Where whole rows are equal by chance, as in a table of flags, half rows are far more often so.
-    A true copy has a half that no other sample has.
+    A true copy has a half of its own, or has more copies than other samples share either half.
     """
     originals = np.unique(first)
     _, distinct, counts = np.unique(keys[originals], return_index=True, return_counts=True)
+    count_of = dict(zip(distinct.tolist(), counts.tolist(), strict=True))
     repeated, distinct = np.sort(distinct[counts > 1]), np.sort(distinct)
     if not len(repeated):
         return False
@@ -171,9 +198,17 @@ def _are_copies(
     except Exception as error:  # it makes no batch of one, and grouping is the safe side
         raise_unless_the_users(error)
         return True
-    seen = Counter(half for pair in halves.values() for half in pair)
-    has_own_half = [any(seen[half] == 1 for half in halves[at]) for at in tried]
-    return 2 * sum(has_own_half) > len(tried)
+    sharing = Counter[tuple[int, int]]()
+    for at, pair in halves.items():
+        sharing.update(dict.fromkeys(pair, count_of[at]))
+
+    def is_copied(at: int) -> bool:
+        others = [
+            (sharing[half] - count_of[at]) * len(distinct) / len(compared) for half in halves[at]
+        ]
+        return bool(others) and (min(others) == 0 or max(others) < count_of[at] - 1)
+
+    return 2 * sum(map(is_copied, tried)) > len(tried)
 
 
 def _halves(batch: Any) -> list[tuple[int, int]]:

@@ -49,6 +49,15 @@ def share_a_tensor(first: list[float], second: list[float]) -> bool:
     return not first or not second or any(same_data([a], [b]) for a in first for b in second)
 
 
+def same_but_for_one(first: list[float], second: list[float]) -> bool:
+    """Whether two fingerprints agree in some number, and each has at most one other.
+
+    Among samples with varied labels, that means the same ones under another transform.
+    """
+    shared = sum(any(same_data([a], [b]) for b in second) for a in first)
+    return shared >= max(1, len(first) - 1, len(second) - 1)
+
+
 def _sums(data: SampleSource, batches: list[list[int]]) -> list[float]:
     """Each tensor's weighted sum, as if its versions in all batches were laid end to end."""
     lengths: Counter[int] = Counter()

@@ -11,7 +11,7 @@ from iacv_torch.blame import raise_unless_the_users
 from iacv_torch.checks.standard import StandardChecks
 from iacv_torch.data.fingerprint import same_data
 from iacv_torch.errors import IACVError
-from iacv_torch.results.recognition import evaluation_with
+from iacv_torch.results.recognition import evaluation_with, sketches_of
 from iacv_torch.results.record import Record
 from iacv_torch.run import saved
 from iacv_torch.run.averaged import AveragedModel
@@ -40,6 +40,7 @@ class Checkpointer:
     def state(self, curves: list[Curve], everywhere: bool, with_shadows: bool) -> State:
         """`curves` are the run's, and that of any spare folds."""
         average = self.averaged.average()
+        self.checks.earlier_training.note_scored([sketches_of(self.checks.anchor.weights)])
         own, *spare = (curve.state(everywhere, with_shadows) for curve in curves)
         return {
             "format": FORMAT,
@@ -66,6 +67,15 @@ class Checkpointer:
     def has_ended_here(self, state: State) -> bool:
         """Whether `state` is of a curve over these samples that has ended, and so stays ended."""
         return bool(state["record"]["failure"]) and not self._obstacle(state)
+
+    def as_of_this_data(self, state: State) -> State:
+        """Return `state` with this fingerprint, if only the transform of its samples differs."""
+        record = state["record"]
+        if not self.checks.earlier_training.data.is_transformed(
+            state["samples"], record["fingerprint"]
+        ):
+            return state
+        return state | {"record": record | {"fingerprint": self.data.fingerprint}}
 
     def applies(self, state: State, with_history: bool) -> bool:
         """Whether a new fit goes on with the data and the weights that `state` ended on."""

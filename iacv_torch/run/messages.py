@@ -28,7 +28,7 @@ def copies_line(groups: Tensor) -> str:
     sizes = groups.unique(return_counts=True)[1]
     repeated = sizes[sizes > 1]
     return (
-        f"{int(repeated.sum())} of the samples are copies or views of {len(repeated)}, and all of "
+        f"{int(repeated.sum())} of the samples are taken for copies of {len(repeated)}, and all of "
         "one share a fold."
     )
 

@@ -100,7 +100,9 @@ class Run:
             self._batches = NotedBatches(engines, ranks)
             self._averaged = AveragedModel(sandbox, training.averaging)
             self._shadows = Shadows(engines, data, settings, ranks, self._averaged.extra_copies)
-            known = Data(data.source.size, data.fingerprint, data.census.digests_of_samples())
+            known = Data(
+                data.source.size, data.fingerprint, data.digests(), bool(data.census.labels())
+            )
             self._checks = checks = StandardChecks(
                 engines, settings, ranks, known, self._shadows.are_on_host
             )
@@ -287,6 +289,7 @@ class Run:
                         "these weights further all the same, remove the callback."
                     )
                 return
+            state = state if resumes or with_history else self._checkpointer.as_of_this_data(state)
             resumes = resumes or (with_history and self._checkpointer.has_ended_here(state))
             if not resumes and not self._checkpointer.applies(state, with_history):
                 data = Data(state["samples"], state["record"]["fingerprint"])

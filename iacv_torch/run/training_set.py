@@ -8,6 +8,7 @@ and their layout at the start, and tells before each evaluation whether any of t
 from contextlib import AbstractContextManager
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.utils.data import DataLoader
@@ -38,6 +39,7 @@ from iacv_torch.splits import Splits
 
 _PROBED_ROWS, _PROBED_SEEDS = 8, 16
 _UNLIKE_IN_A_ROW = 3
+_MOSTLY = 0.95
 _EDITED = (
     "The batch that the step gets is not what the loader gives for these samples, so IACV would "
     "score other inputs than the model trains on. Make the change inside the step function, or in "
@@ -67,7 +69,7 @@ class TrainingSet:
         self._reloaded = False
         self._preparation: list[int | None] = []
         with self._isolated():  # the many inside it cost less
-            refuse_cached_draws(source, self._isolated)
+            refuse_cached_draws(source, sandbox)
             self.layout = probe_layout(source, self._isolated)
             with self._isolated():
                 self.fingerprint = fingerprint(source)
@@ -81,6 +83,12 @@ class TrainingSet:
         self.groups = self.copies if self.groups_copies else settings.labels
         if self.groups_copies and self.copies is not None:
             check_copies(settings, self.copies[source.rows])
+
+    def digests(self) -> np.ndarray:
+        """Return one for each distinct sample. Empty if samples are often equal by chance."""
+        found, rows = self.census.digests_of_samples(), self.source.rows
+        distinct = len(rows if self.copies is None else self.copies[rows].unique())
+        return found if len(found) > _MOSTLY * distinct else found[:0]
 
     def note(self, batch: Any, indices: Tensor) -> None:
         self._changes.note(batch, indices)

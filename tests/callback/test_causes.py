@@ -8,11 +8,11 @@ import torch
 from pytorch_lightning.callbacks import EarlyStopping, LambdaCallback, ModelPruning
 from torch import nn
 from torch.nn.utils import prune
-from torch.utils.data import DataLoader, IterableDataset, WeightedRandomSampler
+from torch.utils.data import DataLoader, IterableDataset, TensorDataset, WeightedRandomSampler
 
 from iacv_torch import IACVCallback, IACVError, IACVTracker, IACVWarning
 from tests.kit import Module, adam, classes, close, cross_entropy, curve, fit, mlp, watched
-from tests.oracle import check_against_refits, entropies, mean_of
+from tests.oracle import check_against_refits, entropies, mean_of, refitted
 
 LOADER = DataLoader(classes(12), 6)
 
@@ -130,6 +130,36 @@ def test_a_copy_of_any_evaluations_weights_is_refused():
         with pytest.raises(IACVError, match="already trained on these samples"):
             watched(model, LOADER, folds=2)
     assert watched(model, DataLoader(classes(12, seed=2), 6), folds=2).history
+
+
+def test_a_copy_of_a_checkpoint_from_mid_epoch_is_refused():
+    saver = pl.callbacks.ModelCheckpoint(".", "{step}", every_n_train_steps=1, save_top_k=-1)
+    fit(Module(mlp()), LOADER, IACVCallback(folds=2), saver, enable_checkpointing=True)
+    (loaded := Module(mlp())).load_state_dict(torch.load("step=1.ckpt")["state_dict"])
+    with pytest.raises(IACVError, match=r"already trained on these samples \(net"):
+        watched(loaded, LOADER, folds=2)
+
+
+@pytest.mark.usefixtures("float64")
+def test_a_second_stage_under_another_transform_keeps_its_shadows():
+    (x, y), start = classes(12).tensors, Module(mlp())
+    loaders = [DataLoader(TensorDataset(x * scale, y), 6) for scale in (1, 1.05)]
+    module, callback = copy.deepcopy(start), IACVCallback(folds=2)
+    for loader in loaders:
+        fit(module, loader, callback)
+    left_out = callback.fold_ids == 0
+    for loader in loaders:
+        start = refitted(start, loader, left_out, 2)
+    close(callback.shadow_parameters()["net.0.weight"][0], start.net[0].weight.detach())
+    with pytest.raises(IACVError, match="already trained on these samples"):
+        watched(module, DataLoader(TensorDataset(x * 2, y), 6), folds=2)
+
+
+def test_another_table_of_flags_is_other_samples():
+    module = Module(mlp())
+    for _ in range(2):
+        table = TensorDataset(torch.randint(2, (60, 4)).float(), torch.randint(3, (60,)))
+        assert watched(module, DataLoader(table, 30), folds=2).history
 
 
 def test_a_small_head_that_has_trained_is_refused():

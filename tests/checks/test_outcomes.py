@@ -143,6 +143,14 @@ def test_rows_with_roles_by_their_place_are_refused():
     assert watched(Module(mlp(), step), DataLoader(classes(24), 6, shuffle=True), folds=2).history
 
 
+def test_a_loss_on_sorted_rows_has_no_roles():
+    def cox(module, batch):
+        risks = module.net(batch[0])[:, 0]
+        return (risks.logcumsumexp(0) - risks).mean()
+
+    assert watched(Module(mlp(), cox), DataLoader(classes(48), 16), 7, folds=2).history[6:]
+
+
 @pytest.mark.parametrize("method", ["hessian", "linearized", "exact"])
 @pytest.mark.parametrize(
     "pooled", [lambda x, y: x - x.mean(0), lambda x, y: x / x.abs().max(), lambda x, y: x * y.sum()]

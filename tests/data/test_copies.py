@@ -18,6 +18,7 @@ from tests.oracle import check_against_cross_validation
 
 N = 24
 EACH, TWICE = torch.arange(N), torch.arange(2 * N) % N
+PAIRS = torch.arange(2 * N) // 2
 OVERSAMPLED = torch.tensor([*range(N), 3, 3, 3, 7, 7, 20])
 
 
@@ -71,6 +72,11 @@ COPIES = {  # how to make the set from distinct samples, and the sample behind e
     "a multiplied length": (lambda d: Changed(d, noisy, 2), TWICE),
     "a length that is no multiple": (lambda d: Changed(d, noisy, 1.5), TWICE[:36]),
     "joined tensors": (lambda d: joined(d, noisy), TWICE),
+    "a subset of joined tensors": (lambda d: Subset(joined(d, noisy), SOME), TWICE[SOME]),
+    "views in a row": (
+        lambda d: Changed(TensorDataset(noisy(d[PAIRS][0]), EACH[PAIRS] % 3), torch.clone),
+        PAIRS,
+    ),
 }
 
 
@@ -89,7 +95,7 @@ def test_copies_share_a_fold(name, capsys):
     assert torch.equal(alike(groups_of(callback)), alike(behind))
     assert alike(callback.fold_ids)[alike(behind)].all()
     assert (
-        f"{int((alike(behind).sum(1) > 1).sum())} of the samples are copies"
+        f"{int((alike(behind).sum(1) > 1).sum())} of the samples are taken for copies"
         in capsys.readouterr().out
     )
 
@@ -115,6 +121,14 @@ NO_COPIES = {
     "categories that decide the label": one_hot,
     "blank samples": with_blanks,
     "classes in turn": lambda: TensorDataset(torch.randn(60, 4), torch.arange(60) % 3),
+    "many classes in turn, one-hot": lambda: TensorDataset(
+        torch.randn(200, 4), torch.arange(200) % 3, F.one_hot(torch.arange(200) % 20).float()
+    ),
+    "replicates of doses": lambda: TensorDataset(
+        torch.randn(16, 4).repeat(10, 1), torch.randint(3, (160,)), torch.randn(160)
+    ),
+    "a tiled time": lambda: TensorDataset(*classes(160).tensors, torch.rand(16).repeat(10)),
+    "sorted classes": lambda: TensorDataset(torch.randn(96, 4), torch.arange(96) // 32),
     "equally long sets": lambda: classes(N) + classes(N, seed=2),
     "a set for each class": lambda: ConcatDataset(
         [TensorDataset(torch.randn(N, 4), torch.full((N,), label)) for label in range(3)]
@@ -133,6 +147,13 @@ def test_other_samples_are_not_grouped(name):
     data = NO_COPIES[name]()
     module = Module(nn.Linear(len(data[0][0]), 3))
     assert groups_of(watched(module, shuffled(data, 50), 1, folds=4)) is None
+
+
+def test_oversampled_rows_of_flags_are_grouped():
+    data = flags(14, 120)
+    behind = torch.cat([torch.arange(120), torch.arange(20).repeat(8)])
+    loader = shuffled(TensorDataset(*data[behind]), 70)
+    assert alike(watched(Module(nn.Linear(14, 2)), loader, 1).fold_ids)[alike(behind)].all()
 
 
 def test_a_table_of_flags_that_is_given_twice_is_grouped_by_position():

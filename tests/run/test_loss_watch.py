@@ -1,6 +1,8 @@
 """Losses whose curve can't be taken at face value."""
 
 import copy
+import random
+from contextlib import nullcontext
 
 import pytest
 import torch
@@ -161,17 +163,51 @@ def test_a_teacher_that_the_step_updates_equals_refits(method):
     check_against_cross_validation(module, DataLoader(classes(12), 6), method=method, folds=2)
 
 
-@pytest.mark.parametrize("where", ["a loss", "an attribute"])
-def test_class_weights_on_a_schedule_are_no_teacher(where):
-    class Reweighting(Module):
+SCHEDULES = {
+    "class weights": lambda epoch: torch.tensor([1.0, 1.0, 1.0, 1.0 + 0.01 * epoch]),
+    "a mask": lambda epoch: (torch.arange(8).view(2, 4) < 7 - epoch % 2).float(),
+    "a temperature": lambda epoch: nn.Parameter(torch.tensor(1 + 0.01 * epoch), False),
+}
+
+
+@pytest.mark.parametrize("name", SCHEDULES)
+def test_a_schedule_is_no_teacher(name):
+    class Scheduled(Module):
         def on_train_epoch_start(self):
-            holder = self.criterion if where == "a loss" else self
-            holder.weight = torch.tensor([1.0, 1.0, 1.0 + 0.01 * self.current_epoch])
+            self.factor = SCHEDULES[name](self.current_epoch)
+
+    module = Scheduled(mlp(), lambda m, b: cross_entropy(m, (b[0] * m.factor.mean(), b[1])))
+    if name != "a temperature":
+        module.register_buffer("factor", SCHEDULES[name](0))
+    assert len(watched(module, shuffled(classes()), 3, folds=2).history) == 3
+
+
+def test_prototypes_in_a_plain_attribute_are_refused():
+    class Centring(Module):
+        def on_train_batch_end(self, output, batch, _):
+            self.means = self.means.index_add(0, batch[1], self.net(batch[0]).detach(), alpha=0.1)
+
+    module = Centring(mlp(4, 5), lambda m, b: F.cross_entropy(m.net(b[0]) @ m.means.T, b[1]))
+    module.means = torch.randn(3, 5)
+    with pytest.raises(IACVError, match="reads means, which all"):
+        watched(module, shuffled(classes()), folds=2)
+
+
+@pytest.mark.parametrize("read", [False, True])
+@pytest.mark.parametrize("kept", [2, 99])
+def test_a_replay_memory_that_a_hook_fills_is_refused_if_the_step_reads_it(kept, read):
+    class Replaying(Module):
+        def on_train_batch_end(self, output, batch, _):
+            self.memory.append([part.clone() for part in batch])
+            del self.memory[:-kept]
 
     def step(m, b):
-        holder = m.criterion if where == "a loss" else m
-        return F.cross_entropy(m.net(b[0]), b[1], holder.weight)
+        is_replayed = read and m.training and m.memory
+        return cross_entropy(m, b) + (
+            cross_entropy(m, random.choice(m.memory)) if is_replayed else 0
+        )
 
-    module = Reweighting(mlp(), step)
-    module.criterion = nn.CrossEntropyLoss(torch.ones(3))
-    assert len(watched(module, shuffled(classes()), 3, folds=2).history) == 3
+    module = Replaying(mlp(), step)
+    module.memory = []
+    with pytest.raises(IACVError, match="not in its batch") if read else nullcontext():
+        assert len(watched(module, shuffled(classes(48)), folds=2).history) == 2

@@ -147,10 +147,25 @@ def test_a_cache_leaves_the_run_as_it_was(data):
     close(trained(lambda: Module(mlp()), IACVCallback(folds=2), data=data), plain, 0)
 
 
+def test_a_generator_that_is_seeded_on_first_use_is_no_cache():
+    def data():
+        def shift(_):
+            held[:] = held or [torch.Generator().manual_seed(int(torch.randint(99, ())))]
+            return torch.randn(4, generator=held[0])
+
+        held = []
+        return Shifted(shift)
+
+    plain = trained(lambda: Module(mlp()), data=data)
+    close(trained(lambda: Module(mlp()), IACVCallback(folds=2), data=data), plain, 0)
+
+
+@pytest.mark.parametrize("generator", [None, torch.Generator()])
 @pytest.mark.parametrize("size", [1, 128])
-def test_draws_in_a_cache_that_cannot_be_put_back_are_refused(size):
+def test_draws_in_a_cache_that_cannot_be_put_back_are_refused(size, generator):
+    data = cached(size, lambda _: torch.randn(4, generator=generator))
     with pytest.raises(IACVError, match="keeps random draws in a cache"):
-        trained(lambda: Module(mlp()), IACVCallback(folds=2), data=cached(size))
+        trained(lambda: Module(mlp()), IACVCallback(folds=2), data=data)
 
 
 def test_a_stop_iteration_does_not_end_the_epoch():
