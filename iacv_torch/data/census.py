@@ -17,7 +17,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from iacv_torch.data.digests import Field, fields, table_digests
+from iacv_torch.data.digests import Field, combined, fields, table_digests
 from iacv_torch.data.probing import OpenSandbox
 from iacv_torch.data.samples import SampleSource
 from iacv_torch.errors import IACVError
@@ -117,7 +117,7 @@ class Census:
         """One for each distinct sample. Empty if a seed does not reproduce the largest field."""
         if not self._repeatable[np.argmax(self._sizes)]:
             return np.empty(0, np.int64)
-        return np.unique(self._known[self._data.rows.numpy()][:, self._repeatable].sum(1))
+        return np.unique(combined(self._known[self._data.rows.numpy()][:, self._repeatable]))
 
     def labels(self) -> list[Label]:
         """Return the fields of one element, or else the last, that vary and that a seed repeats."""
@@ -139,7 +139,7 @@ class Census:
         numbering = self._is_label & [len(np.unique(column)) == len(known) for column in known.T]
         if not self._repeatable[np.argmax(self._sizes)] or numbering.all():
             return None
-        return known[:, self._repeatable & ~numbering].sum(1)
+        return combined(known[:, self._repeatable & ~numbering])
 
     def _refuse_random_draws(self, other: np.ndarray, random: np.ndarray) -> None:
         if self._ignores_index() or self._draws_other_samples(other, random):

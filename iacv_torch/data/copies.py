@@ -23,6 +23,7 @@ from torch.utils.data import ConcatDataset, Subset
 from iacv_torch.blame import raise_unless_the_users
 from iacv_torch.data.batches import tensors_in
 from iacv_torch.data.census import Census, Label
+from iacv_torch.data.digests import combined
 from iacv_torch.data.probing import OpenSandbox
 from iacv_torch.data.samples import SampleSource, evenly
 from iacv_torch.signatures import digest
@@ -136,7 +137,7 @@ def _views_within(line: np.ndarray, labels: list[Label]) -> Iterator[Link]:
 
     Either way the samples make a table, with a line for each view and one label in each column.
     """
-    keys = np.sum([label.digests for label in labels], 0)
+    keys = combined(np.stack([label.digests for label in labels], 1))
     counts = np.arange(2, len(line) + 1)
     for layout in (lambda views: line.reshape(views, -1), lambda views: line.reshape(-1, views).T):
         # The most views come first, so that a pattern such as classes in turn shows as too short.
@@ -151,7 +152,7 @@ def _views_within(line: np.ndarray, labels: list[Label]) -> Iterator[Link]:
         if table.flags.c_contiguous:
             is_telling = all(label.tells_views(view) for label in labels)
         else:  # sorted labels come in rows too, but seldom change and never come back
-            changes = np.count_nonzero(np.diff(keys[view]))
+            changes = int(np.count_nonzero(np.diff(keys[view])))
             is_telling = changes >= max(_SHORTEST_VIEW, len(np.unique(keys[view])))
         if is_telling:
             yield _by_column(table)

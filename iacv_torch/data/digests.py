@@ -65,6 +65,11 @@ def _collect(sample: Any, found: list[Field], depth: int) -> None:
             _collect(part, found, depth + 1)
 
 
+def combined(digests: np.ndarray) -> np.ndarray:
+    """Reduce (samples, fields) to one digest for each sample, in which the fields' order counts."""
+    return digests @ (2 * np.arange(digests.shape[1]) + 1)
+
+
 def table_digests(dataset: Any, indices: list[int]) -> np.ndarray | None:
     """The digests that `fields` would give for these samples, as (indices, fields), but faster.
 

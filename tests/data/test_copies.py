@@ -128,6 +128,9 @@ NO_COPIES = {
         torch.randn(16, 4).repeat(10, 1), torch.randint(3, (160,)), torch.randn(160)
     ),
     "a tiled time": lambda: TensorDataset(*classes(160).tensors, torch.rand(16).repeat(10)),
+    "fields that swap their values": lambda: TensorDataset(
+        (x := torch.randn(N, 4)), torch.minimum(EACH, N - 1 - EACH) % 3, x.flip(0)
+    ),
     "sorted classes": lambda: TensorDataset(torch.randn(96, 4), torch.arange(96) // 32),
     "equally long sets": lambda: classes(N) + classes(N, seed=2),
     "a set for each class": lambda: ConcatDataset(
