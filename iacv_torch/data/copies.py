@@ -193,12 +193,18 @@ def _are_copies(
         return False
     tried = repeated[evenly(_TRIED, len(repeated))].tolist()
     compared = {*tried, *distinct[evenly(_COMPARED, len(distinct))].tolist()}
+    halves, are_flags = {}, True
     try:
         with sandbox():
-            halves = {at: _halves(data.load([int(data.rows[originals[at]])], 0)) for at in compared}
+            for at in compared:
+                values = _input_of(data.load([int(data.rows[originals[at]])], seed=0))
+                halves[at] = _halves(values)
+                are_flags = are_flags and len(values.unique()) <= 2
     except Exception as error:  # it makes no batch of one, and grouping is the safe side
         raise_unless_the_users(error)
         return True
+    if are_flags and len(distinct) < _SHORTEST_VIEW:  # as one category has them
+        return False
     sharing = Counter[tuple[int, int]]()
     for at, pair in halves.items():
         sharing.update(dict.fromkeys(pair, count_of[at]))
@@ -212,11 +218,15 @@ def _are_copies(
     return 2 * sum(map(is_copied, tried)) > len(tried)
 
 
-def _halves(batch: Any) -> list[tuple[int, int]]:
-    """Return digests of the even and of the odd elements of one sample's input, unless blank."""
+def _input_of(batch: Any) -> Tensor:
+    """Return the numbers in a batch of one, without its labels if it has more than those."""
     tensors = [tensor.to_dense().cpu().flatten().double() for tensor in tensors_in(batch)]
     inputs = [tensor for tensor in tensors if len(tensor) > 1] or tensors
-    values = torch.cat(inputs) if inputs else torch.tensor([hash(repr(batch))])
+    return torch.cat(inputs) if inputs else torch.tensor([hash(repr(batch))])
+
+
+def _halves(values: Tensor) -> list[tuple[int, int]]:
+    """Return digests of the even and of the odd elements, unless the sample is blank."""
     if len(values) > 1 and values.min() == values.max():
         return []
     return [(start, digest(values[start::2])) for start in (0, 1)]

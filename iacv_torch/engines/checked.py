@@ -105,7 +105,10 @@ class CheckedEngine:
             if not self._loss.scoring.learner.is_learned:
                 refuse_to_score(self._loss.scoring.learner.errors)
             if self._loss.scoring.form.couples:
-                raise IACVError("A sample's loss depends on the others in its batch.")
+                raise IACVError(
+                    "A sample's loss depends on the others in its batch, or the step "
+                    "works for one batch size, and not for any batch size."
+                )
             self._traced.scores(step, stack, sheet)
 
         with _as_untraceable():

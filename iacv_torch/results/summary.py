@@ -23,7 +23,7 @@ _OLD_BATCH_NORM = (
 AUGMENTED = "the samples are scored with their random augmentation, so clean ones may do better"
 _CHECKED = (
     "the shadows follow the real updates, and no leak was found through copies, the step's state "
-    "or earlier training; samples that are only related, as one patient's are, can't be checked"
+    "or earlier training; samples that are only related, as by their source, can't be checked"
 )
 _MANY_COPIES = 0.1  # the share of samples with a copy in another fold, from which there's a warning
 _FEW_OF_A_CLASS = 5

@@ -30,7 +30,7 @@ from iacv_torch.splits import Splits
 from iacv_torch.step.targets import TargetReader
 
 _MOST_RANKED_FOLDS = 32
-_MANY_UNSEEN = 0.1  # of the scored samples
+_MANY_UNSEEN, _FEWEST_UNSEEN = 0.1, 5  # as a share of the scored samples, and as a count
 _SMALL_BIAS, _NOTABLE_BIAS = 0.02, 0.1  # of an AUROC: what "auto" accepts, and what gets a note
 
 
@@ -133,7 +133,7 @@ class Planner:
             return None
         unused = None if plan.unused is None else plan.unused[:, self._rows]
         share = assignment.share_of_unseen_classes(plan.fold_ids[self._rows], unused, classes)
-        if share < _MANY_UNSEEN:
+        if share < _MANY_UNSEEN or share * plan.samples < _FEWEST_UNSEEN:
             return None
         return (
             f"{share:.0%} of the scored samples are of a class that their shadow never trains on, "

@@ -43,6 +43,14 @@ from iacv_torch.sandbox.watcher import Watcher
 _STEPS_WORTH_A_FULL_SNAPSHOT = 8
 
 
+_isolated: set[nn.Module] = set()  # the modules that some sandbox is open for
+
+
+def is_isolated(module: nn.Module) -> bool:
+    """Whether what runs on this module now is a rerun, by whichever callback."""
+    return module in _isolated
+
+
 class _Scope(NamedTuple):
     """One open sandbox."""
 
@@ -225,7 +233,11 @@ class Sandbox:
             yield
             return
         with undisturbed(), silenced(), self.exchanges.kept_local():
-            yield
+            try:
+                _isolated.add(self.model.module)
+                yield
+            finally:
+                _isolated.discard(self.model.module)
 
     @contextmanager
     def _scope(self, roots: tuple[Any, ...], full: bool) -> Iterator[None]:

@@ -130,7 +130,8 @@ def test_no_file_of_skorchs_holds_a_sample(argument, by_net):
     for path in filter(Path.is_file, Path("out").iterdir()):
         assert not leaks(bytes_of(path), callback, y), path
     refitted = clone(pickle.loads(Path("out/final.pickle").read_bytes()))
-    refitted.set_params(module=mlp(4, 1)).fit(x, y[:, None])
+    refitted.module.load_state_dict(mlp(4, 1).state_dict())  # a clone has the trained weights
+    refitted.fit(x, y[:, None])
     assert torch.equal(refitted.callbacks[0].fold_ids, callback.fold_ids)
 
 

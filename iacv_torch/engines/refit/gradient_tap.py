@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.nn.parameter import is_lazy
 from torch.utils.hooks import RemovableHandle, unserializable_hook
 
+from iacv_torch.sandbox.sandbox import is_isolated
 from iacv_torch.sandbox.tracked import TrackedModel
 from iacv_torch.step.outputs import loss_of
 from iacv_torch.step.readback import Numbers
@@ -44,9 +45,11 @@ class GradientTap:
 
     def _adder(self, name: str) -> Callable[[Tensor], None]:
         def add(gradient: Tensor | None) -> None:
-            if gradient is not None and name in self.totals:
+            if gradient is None or is_isolated(self._model.module):
+                return
+            if name in self.totals:
                 self.totals[name].add_(gradient.detach())
-            elif gradient is not None:
+            else:
                 self.totals[name] = self._copy(name, gradient.detach().to_dense())
 
         return unserializable_hook(add)  # type: ignore[no-any-return]

@@ -12,7 +12,12 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from iacv_torch.results.pooling import Pool, ScoredBatch
 from tests.kit import Module, classes, close, mlp, watched
-from tests.oracle import check_against_refits, entropies, mean_of, without_the_fold
+from tests.oracle import (
+    check_against_cross_validation,
+    check_against_refits,
+    entropies,
+    mean_of,
+)
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -139,8 +144,7 @@ def test_a_linear_models_batches_are_scored_together_as_they_are_apart(reduction
 
 def test_batch_norm_without_running_statistics_is_scored_on_each_fold():
     module = Module(mlp(4, 3, nn.BatchNorm1d(6, track_running_stats=False)))
-    loader, loss = DataLoader(classes(12), 6), without_the_fold(entropies)
-    check_against_refits(module, loader, loss, entropies, settings={"folds": 3, "method": "auto"})
+    check_against_cross_validation(module, DataLoader(classes(12), 6), folds=torch.arange(12) % 3)
 
 
 def test_a_pool_of_some_samples_is_in_ascending_order():
