@@ -330,6 +330,12 @@ def reroute_loader(
     return routed
 
 
+def is_view_of(tensor: torch.Tensor, other: torch.Tensor) -> bool:
+    """Whether both are one tensor, or views of one."""
+    first, second = (one if one._base is None else one._base for one in (tensor, other))
+    return first is second
+
+
 def is_loader_iterator(kind: type) -> bool:
     return issubclass(kind, torch.utils.data.dataloader._BaseDataLoaderIter)
 

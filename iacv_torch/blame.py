@@ -26,7 +26,7 @@ _FROM_OPERATORS = (RuntimeError, ValueError, IndexError, TypeError)
 # Where the user's recorded operators run, without any frame of the user's.
 _REPLAYS = (
     "iacv_torch.engines.traced.graph.program",
-    "iacv_torch.engines.traced.objective.rows",
+    "iacv_torch.engines.traced.objective.survey",
     "torch._functorch",
 )
 

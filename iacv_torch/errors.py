@@ -20,10 +20,6 @@ class NotFinite(IACVError):
     """The run or its shadows have diverged. This ends the curve, and never refuses a run."""
 
 
-class AccidentalBroadcast(IACVError):
-    """The loss pairs each sample with every other, through shapes such as (n, 1) and (n,)."""
-
-
 class Untraceable(IACVError):
     """The traced engine can't follow this step, though `refit` may."""
 

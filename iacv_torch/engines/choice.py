@@ -16,12 +16,12 @@ from torch.nn.parameter import is_lazy
 from iacv_torch.blame import is_our_bug
 from iacv_torch.data.folds import Plan
 from iacv_torch.data.layout import Layout
-from iacv_torch.engines.checked import CheckedEngine
 from iacv_torch.engines.cost import MOST_SHADOWS_AGAINST_RETRACING, MOST_SHADOWS_TO_SWITCH
 from iacv_torch.engines.protocol import Engine
 from iacv_torch.engines.refit.engine import RefitEngine
 from iacv_torch.engines.sizing import shapes_vary, step_size
-from iacv_torch.errors import AccidentalBroadcast, IACVError, TooLarge, Untraceable
+from iacv_torch.engines.traced.engine import TracedEngine
+from iacv_torch.errors import IACVError, TooLarge, Untraceable
 from iacv_torch.sandbox.tracked import TrackedModel
 from iacv_torch.settings import Settings
 from iacv_torch.step.learned import LearnedLoss
@@ -53,20 +53,20 @@ class EngineChoice:
 
     @property
     def engine(self) -> Engine:
-        return self._checked or self._refit
+        return self._traced or self._refit
 
     def rebuild(self, layout: Layout) -> None:
         """Start the engines afresh, for batches of this layout."""
         self.loss = LearnedLoss(self.reruns, layout, self._settings.loss_fn)
         self._refit = RefitEngine(self.loss, self._settings, self.warnings.append)
-        self._checked: CheckedEngine | None = None
+        self._traced: TracedEngine | None = None
         if self._traces:
-            self._checked = CheckedEngine(self.loss, self._settings, self._refit)
+            self._traced = TracedEngine(self.loss, self._settings, self._refit)
 
     def adopt(self, plan: Plan) -> Plan:
         """Go on with a plan, and return it with the method that will follow it."""
         if plan.method == "refit":
-            self._traces, self._checked = False, None
+            self._traces, self._traced = False, None
         return plan if self._traces else replace(plan, method="refit")
 
     def require_the_cheaper(self, real: RealStep, plans: Sequence[Counts], is_first: bool) -> None:
@@ -77,7 +77,7 @@ class EngineChoice:
         is before they are traced, which takes long for a backbone.
         """
         (shadows, _), under_refit = plans[0], plans[-1]
-        if self._checked is None or not self._may_switch(0 if is_first else under_refit[0]):
+        if self._traced is None or not self._may_switch(0 if is_first else under_refit[0]):
             return
         groups = self._model.param_groups
         training = sum(p.grad is not None for group in groups for p in group["params"])
@@ -85,7 +85,7 @@ class EngineChoice:
             self._sized_for = training
             self._compare_costs(real, *under_refit, is_first)
             return
-        self._traces_at.append(self._checked.new_traces)
+        self._traces_at.append(self._traced.new_traces)
         recent = self._traces_at[-1] - self._traces_at[0]
         if shadows <= MOST_SHADOWS_AGAINST_RETRACING and recent >= _MANY_TRACES:
             raise Untraceable("The step changes from batch to batch.")
@@ -99,12 +99,9 @@ class EngineChoice:
             # That names the ways that fit, and as many shadows would not fit under `refit`.
             way_out = "" if isinstance(error.__cause__, TooLarge) else f" {self._way_out(shadows)}"
             raise IACVError(f"{error}{way_out}") from error
-        self._traces, self._checked = False, None
+        self._traces, self._traced = False, None
         self.reason = re.split(r"(?<=\.)\s+(?=[A-Z])", str(error), maxsplit=1)[0]
         cause = error.__cause__
-        if isinstance(cause, AccidentalBroadcast):
-            self._refit.skip_broadcast_warning()
-            return f"{cause} IACV follows the loss as it is written."
         if isinstance(cause, Exception) and is_our_bug(cause):
             return f"IACV goes on with the refit engine, which is slower. {error}"
         return None

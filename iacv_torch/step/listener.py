@@ -27,12 +27,15 @@ from torch import Tensor
 from torch.nn import functional
 from torch.overrides import TorchFunctionMode
 
+from iacv_torch._torch import is_view_of
+from iacv_torch.data.batches import tensors_in
 from iacv_torch.step.outputs import Step, loss_of
 from iacv_torch.step.predictions import LINKS
 from iacv_torch.tolerances import coarsest
 
-_TOTALS = {"sum", "nansum", "mean", "nanmean", "count_nonzero", "norm", "var", "std"}
-_TOTALS |= {"linalg_norm", "linalg_vector_norm"}
+_NORMS, _EUCLIDEAN = {"norm", "linalg_norm", "linalg_vector_norm"}, (None, 2, "fro")
+_TOTALS = _NORMS | {"sum", "nansum", "mean", "nanmean", "count_nonzero", "var", "std"}
+_SUBTRACTING = {"sub", "__sub__", "subtract"}
 _MULTIPLYING = {"mul", "mul_", "__mul__", "__rmul__", "__imul__"}
 _DIVIDING = {"div", "div_", "true_divide", "__truediv__", "__itruediv__"}
 _SCALING = _MULTIPLYING | _DIVIDING
@@ -101,6 +104,9 @@ class LossListener(TorchFunctionMode):
         self.adds_number = False  # whether a Python number was added to a scalar
         self.output: Any = None
         self.loss: Tensor | None = None
+        self.differences: list[Call] = []  # of an output and one of the batch's own tensors
+        self._batch: list[Tensor] = []
+        self._norms: dict[Any, Tensor] = {}  # what each 2-norm was taken of, by its autograd node
         self._heard: set[Any] = set()  # the autograd nodes of the scalars so far
         self._dtypes: set[torch.dtype] = set()
 
@@ -108,6 +114,7 @@ class LossListener(TorchFunctionMode):
         """The step with this listener on."""
 
         def listened(batch: Any) -> Any:
+            self._batch = tensors_in(batch)
             with self:
                 output = step(batch)
             if (loss := loss_of(output)) is not None:
@@ -142,7 +149,11 @@ class LossListener(TorchFunctionMode):
         self._dtypes.add(result.dtype)
         if func in LINKS and len(args) >= 2:
             self.loss_calls.append(Call((RETURNED, 0), func, args, kwargs, result))
+        if name in _SUBTRACTING and result.requires_grad and self._has_a_target(args, result):
+            self.differences.append(Call((RETURNED, 0), func, args, kwargs, result))
         if _is_scalar(result):
+            if _is_square(name, args) and (vector := self._norms.get(args[0].grad_fn)) is not None:
+                func, args, kwargs = torch.sum, (vector.square(),), {}  # which is a sum over rows
             # One line may reduce twice, as in `x.mean(1).mean()`. In a batch of one both give one
             # element, and only their axes tell them apart.
             is_weighted = kwargs.get("weight") is not None
@@ -150,9 +161,17 @@ class LossListener(TorchFunctionMode):
             result = self._scalar(site, func, args, kwargs, result)
             if func in LINKS and len(args) >= 2:
                 self.loss_calls[-1].result = self.scalars[site][-1].result
+            if name in _NORMS and (*args[1:2], kwargs.get("p", kwargs.get("ord")))[0] in _EUCLIDEAN:
+                self._norms[result.grad_fn] = args[0]
         elif name in _TOTALS and args and not result.requires_grad:
             result = self._total(func, args, kwargs, result)
         return result
+
+    def _has_a_target(self, args: tuple[Any, ...], result: Tensor) -> bool:
+        """Whether one of two operands is a tensor of the batch, or a view of one."""
+        if not all(isinstance(arg, Tensor) and arg.shape == result.shape for arg in args[:2]):
+            return False
+        return any(is_view_of(arg, given) for arg in args[:2] for given in self._batch)
 
     def _scalar(self, site: Site, func: Any, args: Any, kwargs: Any, result: Tensor) -> Tensor:
         call = Call((site, len(self.scalars[site])), func, args, kwargs, result)
@@ -233,6 +252,12 @@ def call_at(calls: dict[Site, list[Call]], key: Key) -> Call | None:
 
 def _is_scalar(tensor: Tensor) -> bool:
     return tensor.grad_fn is not None and tensor.numel() == 1
+
+
+def _is_square(name: str, args: tuple[Any, ...]) -> bool:
+    numbers = [arg for arg in args if not isinstance(arg, Tensor)]
+    is_power = name in ("pow", "__pow__") and numbers == [2] and isinstance(args[0], Tensor)
+    return is_power or (name == "square" and len(args) == 1)
 
 
 def _is_whole_number(value: Any) -> bool:

@@ -1,7 +1,8 @@
 """Finds the prediction and the target in a step, for metrics and calibration.
 
 They are the first two arguments of the one loss of torch's that the step uses, or else what the
-step returns as "preds" and "target".
+step returns as "preds" and "target". In a loss written by hand they are the operands of the one
+subtraction that takes a tensor of the batch.
 """
 
 from collections.abc import Mapping, Sequence
@@ -56,11 +57,12 @@ class Predictions:
 
 
 def called_pair(func: Any, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Pair[Tensor]:
-    """That of a call of one of the losses in `LINKS`."""
+    """That of a call of one of the losses in `LINKS`, or else of a subtraction."""
     prediction, target = args[:2]
-    if func in SYMMETRIC and target.requires_grad and not prediction.requires_grad:
+    is_symmetric = func in SYMMETRIC or func not in LINKS
+    if is_symmetric and target.requires_grad and not prediction.requires_grad:
         prediction, target = target, prediction
-    return Pair(prediction, target, LINKS[func], kwargs.get("ignore_index"))
+    return Pair(prediction, target, LINKS.get(func), kwargs.get("ignore_index"))
 
 
 def named_pair(output: Any) -> Pair[Tensor] | None:

@@ -13,7 +13,7 @@ from iacv_torch.step.listener import Call
 
 _MEANS = {"mean", "nanmean"}
 _SUMS = {"sum", "nansum"}
-_PRODUCTS = {"dot", "inner", "matmul", "__matmul__"}
+_PRODUCTS = {"dot", "inner", "matmul", "__matmul__", "mm"}
 _OF_LABELS = (functional.cross_entropy, functional.nll_loss)
 _OF_WEIGHTED_ERRORS = (functional.mse_loss, functional.l1_loss)
 
@@ -58,12 +58,11 @@ def counts_by_row(call: Call, size: int) -> Tensor | None:
     if (weights := _element_weights(call)) is not None:
         return row_sums(weights, size)
     shape = shape_of(call)
-    if not _has_rows(shape, size):
+    if not has_rows(shape, size):
         return None
     return torch.full((size,), shape.numel() / size, dtype=torch.float64)
 
 
-@torch.no_grad()
 def elements_of(call: Call) -> Tensor | None:
     """The values that the call has added up, if it is known to do that."""
     name, args = _name(call), call.args
@@ -74,20 +73,33 @@ def elements_of(call: Call) -> Tensor | None:
         return elements
     if not args:
         return None
-    if name in _PRODUCTS and len(args) == 2 and args[0].shape == args[1].shape:
-        return args[0] * args[1]
+    if name in _PRODUCTS and len(args) == 2 and args[0].numel() == args[1].numel():
+        return args[0].reshape(-1) * args[1].reshape(-1)  # as in `r @ r`, or `r.T @ r`
     if name == "count_nonzero":
         return args[0] != 0
     if name.endswith("norm") and 1 in (*args[1:2], call.kwargs.get("p"), call.kwargs.get("ord")):
         return args[0].abs()
-    return args[0].detach() if name in _MEANS | _SUMS else None
+    return args[0] if name in _MEANS | _SUMS else None
 
 
 def row_sums(elements: Tensor | None, size: int) -> Tensor | None:
     """(size,), on the host in float64. None unless the first axis divides into `size` rows."""
-    if elements is None or not _has_rows(elements.shape, size):
+    if elements is None or not has_rows(elements.shape, size):
         return None
     return elements.detach().cpu().double().reshape(size, -1).nansum(1)
+
+
+def row_totals(call: Call, elements: Tensor, size: int) -> tuple[Tensor, Tensor | int | None]:
+    """Return each row's sum of the call's `elements`, and any count that it divides by."""
+    wide = elements.to(torch.promote_types(elements.dtype, torch.float32)).reshape(size, -1)
+    totals = wide.nansum(1) if _name(call).startswith("nan") else wide.sum(1)
+    if not is_mean(call):
+        return totals, None
+    if (weights := _element_weights(call)) is not None:
+        return totals, weights.sum()
+    return totals, len(elements) if call.kwargs.get(
+        "reduction"
+    ) == "batchmean" else elements.numel()
 
 
 def _called_again(call: Call, reduction: str) -> Tensor:
@@ -100,7 +112,7 @@ def _called_again(call: Call, reduction: str) -> Tensor:
     return call.func(*args, **kwargs)
 
 
-def _has_rows(shape: torch.Size, size: int) -> bool:
+def has_rows(shape: torch.Size, size: int) -> bool:
     return bool(shape and shape[0] and shape[0] % size == 0)
 
 

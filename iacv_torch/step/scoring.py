@@ -6,7 +6,6 @@ values of such a run.
 """
 
 from functools import partial
-from typing import Any
 
 from torch import Tensor
 
@@ -14,19 +13,11 @@ from iacv_torch.data.layout import Layout
 from iacv_torch.sandbox.step_state import StepState
 from iacv_torch.settings import LossFunction
 from iacv_torch.step.learning import ScoringLearner
-from iacv_torch.step.listener import Call, LossListener
-from iacv_torch.step.loss_form import AtSize, LossForm, OnlyConstant, Term
+from iacv_torch.step.loss_form import LossForm, OnlyConstant
+from iacv_torch.step.masking import masked
 from iacv_torch.step.outputs import Step, StepFor, scoring_step, under
 from iacv_torch.step.rerun import Reruns
 from iacv_torch.step.weighing import BatchFindings, ScoringBatch
-
-
-class ListenedOutput(dict[str, Any]):
-    """A step's output, with what was `heard` of it and, for each term, the scalars that it has."""
-
-    def __init__(self, heard: LossListener, size: int, term_scalars: list[list[Tensor]]) -> None:
-        super().__init__(loss=heard.loss)
-        self.heard, self.size, self.term_scalars = heard, size, term_scalars
 
 
 class ScoringStep:
@@ -69,22 +60,15 @@ class ScoringStep:
         trials = trials.under(*self.learner.modes)
         return ScoringBatch(self.learner, self._findings, trials, samples)
 
-    def listened(self, step: Step, size: int) -> Step:
-        """The step for `size` rows, for a caller that runs it. It returns a `ListenedOutput`."""
-        form, scored = self.form, self.step_for(step)(size)
-
-        def listened(batch: Any) -> ListenedOutput:
-            noting = _NotingTerms(form, size, self._data.batch_size)
-            listener = LossListener(noting, keeps_values=False)
-            self._inside_modes(listener.around(scored))(batch)
-            return ListenedOutput(listener, size, list(noting.scalars.values()))
-
-        return listened
+    def masked(self, step: Step, size: int) -> Step:
+        """The step for `size` rows, for a caller that runs it. It returns a `MaskedOutput`."""
+        like, scored = self._reruns.model.weight_values()[0], self.step_for(step)(size)
+        return self._inside_modes(masked(scored, self.form, size, like, self._data.batch_size))
 
     def unlistened(self, step: Step, size: int) -> Step:
-        """A step with the same loss as `listened`, which is usually faster."""
+        """A step with the same loss as `masked`, which is usually faster."""
         if self.form.size_numbers:
-            return self.listened(step, size)
+            return self.masked(step, size)
         return self._inside_modes(self.step_for(step)(size))
 
     def constant(self, step: Step, start: StepState) -> float:
@@ -110,17 +94,3 @@ class ScoringStep:
         for mode in self.learner.modes:
             step = under(mode(), step)
         return step
-
-
-class _NotingTerms(AtSize):
-    """Keeps each term's scalars. The step gets copies, which it may change in place."""
-
-    def __init__(self, form: LossForm, size: int, loader_size: int) -> None:
-        super().__init__(form, size, loader_size)
-        self.scalars: dict[Term, list[Tensor]] = {term: [] for term in form.terms}
-
-    def scalar(self, call: Call) -> Tensor:
-        if (term := self._form.term_at(call.key)) is None:
-            return call.result
-        self.scalars[term].append(call.result)
-        return call.result.clone()

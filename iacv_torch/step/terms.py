@@ -14,7 +14,14 @@ from torch import Tensor
 from iacv_torch.step import reductions
 from iacv_torch.step.listener import RETURNED, Call, LossListener, call_at
 from iacv_torch.step.loss_form import Term
-from iacv_torch.step.predictions import Pair, Predictions, called_pair, choose_pair, predictions_in
+from iacv_torch.step.predictions import (
+    Pair,
+    Predictions,
+    called_pair,
+    choose_pair,
+    named_pair,
+    predictions_in,
+)
 
 
 @dataclass
@@ -85,6 +92,8 @@ def term_weights(term: Term, heard: LossListener, size: int, sums: bool) -> Term
 def pair_of(heard: LossListener, size: int) -> Pair[Tensor] | None:
     """The prediction and the target of a run on `size` rows, if it shows them."""
     calls = heard.loss_calls
+    if not calls and named_pair(heard.output) is None:  # it is a loss written by hand
+        calls = heard.differences
     if heard.loss is not None and heard.loss.requires_grad:
         slopes = slopes_of(heard, calls)
         calls = [call for call, slope in zip(calls, slopes, strict=True) if slope is not None]
@@ -138,7 +147,8 @@ def _loop_shares(values: list[float], size: int) -> Tensor | None:
 
 
 def _element_shares(call: Call, value: float, size: int) -> Tensor | None:
-    sums = reductions.row_sums(reductions.elements_of(call), size)
+    with torch.no_grad():
+        sums = reductions.row_sums(reductions.elements_of(call), size)
     if sums is None:
         return None
     total = float(sums.sum())

@@ -4,9 +4,10 @@ import pytest
 import torch
 from torch.nn import functional as F
 
-from iacv_torch.engines.agreement import Comparison
+from iacv_torch.engines.traced.agreement import Comparison
 from iacv_torch.engines.traced.objective.reader import Reader
 from iacv_torch.errors import IACVError
+from iacv_torch.step.masking import masked
 from tests.kit import classes, close, mlp
 from tests.step.bench import Bench
 
@@ -15,15 +16,17 @@ pytestmark = pytest.mark.usefixtures("float64")
 
 def read(loss):
     case = Bench(mlp(), loss, classes(16))
-    reader = Reader(case.sandbox, case.layout, loss_fn=None)
-    capture = reader.capture(case.step, case.batch, 8, case.real.start)
+    reader, step = (
+        Reader(case.sandbox, case.layout),
+        masked(case.step, case.form(), 8, torch.ones(())),
+    )
+    capture = reader.capture(lambda: [step], case.batch, 8, case.real.start)
     capture.finish(case.step(case.batch))
     return case, reader.read(capture)
 
 
 def compare(loss):
     case, reading = read(loss)
-    case.form()
     with case.reruns.session():
         Comparison(reading, case.trials, case.learned.training).require()
     return reading
@@ -48,24 +51,24 @@ def test_masking_the_terms_leaves_the_divisors_and_the_penalty():
         [keep], reading.weights, [], reading.constants
     )
     values = entropies(case.net, case.batch) / 8 + 0.1 * case.net(case.batch[0]).square().sum(1)
-    assert len(trace.terms.nodes) == 2
+    assert len(trace.terms) == 2
     close(found, (1 + values @ keep + ridge(case.net)).detach())
 
 
-def test_terms_can_be_rebuilt_without_the_penalty():
+def test_without_its_terms_the_loss_is_its_penalty_and_its_constant():
     case, reading = read(two_terms)
-    loss = reading.trace.terms.rebuild(lambda term: term, penalty=False)
-    (found,) = reading.trace.function([loss])([], reading.weights, [], reading.constants)
-    close(found, (two_terms(case.net, case.batch) - ridge(case.net)).detach())
+    penalty = reading.trace.function([reading.trace.loss], reading.trace.terms)
+    (found,) = penalty([torch.zeros(8)] * 2, reading.weights, [], reading.constants)
+    close(found, 1 + ridge(case.net).detach())
 
 
 def test_a_loss_that_is_not_linear_in_its_rows_has_no_terms():
-    with pytest.raises(IACVError, match=r"couples samples at test_agreement\.py"):
+    with pytest.raises(IACVError, match=r"A part of the loss at test_agreement\.py"):
         read(lambda net, batch: entropies(net, batch).mean().sqrt())
 
 
 def test_a_true_trace_agrees():
-    assert len(compare(two_terms).trace.terms.nodes) == 2
+    assert len(compare(two_terms).trace.terms) == 2
 
 
 def test_a_value_that_left_torch_is_found_at_other_weights():
@@ -73,13 +76,28 @@ def test_a_value_that_left_torch_is_found_at_other_weights():
         losses = entropies(net, batch)
         return (losses * torch.from_numpy(losses.detach().numpy())).mean()
 
-    with pytest.raises(IACVError, match=r"leaves torch at test_agreement\.py"):
+    with pytest.raises(IACVError, match="leaves torch"):
         compare(loss)
 
 
-def test_a_statistic_of_the_batch_is_found_without_some_rows():
+@pytest.mark.parametrize(
+    "mixed",
+    [
+        lambda x: x + 0 * x.mean(0),
+        lambda x: x + 0 * x.roll(1, 0),
+        lambda x: x + 0 * x.cumsum(0),
+        lambda x: (x.view(-1, 2, 4) + 0 * x.view(-1, 2, 4).flip(1)).flatten(0, 1),
+    ],
+)
+def test_rows_that_mix_behind_a_factor_of_zero_are_found(mixed):
+    with pytest.raises(IACVError, match=r"would reach the others at test_agreement\.py"):
+        read(lambda net, batch: entropies(net, (mixed(batch[0]), batch[1])).mean())
+
+
+def test_so_are_whole_numbers():
     def loss(net, batch):
-        return entropies(net, (batch[0] - batch[0].mean(0), batch[1])).mean()
+        codes = F.one_hot(batch[1], 4).double()
+        return entropies(net, (batch[0] + 0 * codes.mean(0), batch[1])).mean()
 
-    with pytest.raises(IACVError, match="Left-out samples would reach the others"):
-        compare(loss)
+    with pytest.raises(IACVError, match="would reach the others"):
+        read(loss)

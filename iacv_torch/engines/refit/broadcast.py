@@ -12,7 +12,7 @@ from torch.overrides import TorchFunctionMode
 from iacv_torch.lines import at, users_line
 from iacv_torch.step.predictions import SYMMETRIC
 
-_DIFFERENCES = {"sub", "__sub__", "__rsub__", *(loss.__name__ for loss in SYMMETRIC)}
+_PAIRING = {"add", "sub", "mul", "div", *(loss.__name__ for loss in SYMMETRIC)}
 
 
 class BroadcastWatch(TorchFunctionMode):
@@ -26,7 +26,7 @@ class BroadcastWatch(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         pair, size = [arg for arg in args[:2] if isinstance(arg, Tensor)], self._size
         if (
-            getattr(func, "__name__", "") in _DIFFERENCES
+            getattr(func, "__name__", "") in _PAIRING
             and size > 1
             and {tuple(tensor.shape) for tensor in pair} == {(size, 1), (size,)}
             and pair[0].requires_grad != pair[1].requires_grad

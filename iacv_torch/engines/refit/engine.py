@@ -48,7 +48,6 @@ class RefitEngine:
         self._reproduction = Reproduction(self._model, loss.reruns, settings.loss_fn)
         self._gradients = ShadowGradients(loss)
         self._checks = GrowingIntervals(LONGEST_INTERVAL)
-        self._looks_for_broadcasts = True
         self._tap: GradientTap | None = None
         self._changed: set[str] = set()  # the places of the module's state that steps wrote to
         self._made: set[str] = set()  # those among them that a step has made or reshaped
@@ -156,10 +155,6 @@ class RefitEngine:
     def other_gradient(self, name: str) -> IACVError:
         return edited_gradient(name)
 
-    def skip_broadcast_warning(self) -> None:
-        """The user has already been told."""
-        self._looks_for_broadcasts = False
-
     def _reproduced(
         self, reals: list[RealStep], changed: set[str], tapped: dict[str, Tensor] | None
     ) -> dict[str, Tensor]:
@@ -182,7 +177,7 @@ class RefitEngine:
                 exactly &= reproduction.same_bits
         model.track(list(total), [])
         self._changed |= changed | reproduction.changed
-        if not self._vetted and self._looks_for_broadcasts:
+        if not self._vetted:
             self._warn_of_a_broadcast(largest)
         with self.reruns.session():
             subsets = self._loss.trials(largest).subsets

@@ -1,19 +1,27 @@
 """The traced engine: reads each real step as a trace, and runs that for a whole stack at once.
 
-Shadows are taken in chunks that fit the workspace. Nothing here checks that a trace is true away
-from the real weights: `engines.checked` wraps this class, and does that.
+Shadows are taken in chunks that fit the workspace. Each new trace is held to the user's own step
+before any shadow trains on it (see `agreement`), and so is the step in eval mode, at growing
+intervals. Whatever this engine can't do, or would do otherwise than `refit`, raises `Untraceable`,
+on which the run may change engines.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
+from weakref import WeakSet, proxy
 
 import torch
 from torch import Tensor
 
+from iacv_torch.blame import explained, is_fatal
+from iacv_torch.data.batches import copy_batch
 from iacv_torch.data.folds import Plan
 from iacv_torch.engines.protocol import Rehearsal, StepReading
-from iacv_torch.engines.traced.joining import ReadBatch
+from iacv_torch.engines.refit.engine import RefitEngine
+from iacv_torch.engines.refit.scoring import refuse_to_score
+from iacv_torch.engines.traced.agreement import Comparison
 from iacv_torch.engines.traced.memory import Budget, TracedMemory
 from iacv_torch.engines.traced.objective.reader import Capture, Reader, Reading, precision
 from iacv_torch.engines.traced.objective.trace import Trace
@@ -31,17 +39,27 @@ from iacv_torch.engines.traced.rules.loss_scale import (
 )
 from iacv_torch.engines.traced.rules.rule import LeftOut, plus
 from iacv_torch.engines.traced.scored import scored_batch, worth_rehearsing
-from iacv_torch.engines.traced.scoring_set import ScoringSet
+from iacv_torch.engines.traced.scoring_set import ReadBatch, ScoringSet
+from iacv_torch.errors import IACVError, NotFinite, Untraceable
+from iacv_torch.intervals import GrowingIntervals
 from iacv_torch.results.scoresheet import Scoresheet
 from iacv_torch.sandbox.progress import progress
+from iacv_torch.sandbox.randomness import seed_all
 from iacv_torch.settings import Settings
 from iacv_torch.shadows.groups import FullCopy, ShadowStack, Tensors
 from iacv_torch.shadows.memory import ShadowMemory
+from iacv_torch.step.carried_state import StateTrial
 from iacv_torch.step.learned import LearnedLoss
+from iacv_torch.step.learning import relearning
+from iacv_torch.step.masking import masked, masked_loss_fn
 from iacv_torch.step.outputs import Step
 from iacv_torch.step.real import RealStep
 
 _Apply = Callable[[Reading], tuple[Tensors, Tensors]]  # a rule, with its stack and rows
+_COUPLES = (
+    "The loss couples samples, as a contrastive one does, or as shapes (n, 1) and (n,) do when "
+    "they broadcast. If it is a sum or mean of per-sample terms after all, give those as loss_fn."
+)
 
 
 @dataclass
@@ -50,24 +68,49 @@ class TracedReading(StepReading):
 
 
 class TracedEngine:
-    def __init__(self, loss: LearnedLoss, settings: Settings) -> None:
-        self._loss, self._settings = loss, settings
+    """See `Engine` for what each method does."""
+
+    can_use_host = False
+
+    def __init__(self, loss: LearnedLoss, settings: Settings, refit: RefitEngine) -> None:
+        self._loss, self._settings, self._refit = loss, settings, refit
         self._sandbox, self._model = loss.reruns.sandbox, loss.reruns.model
         self._data = loss.reruns.data
-        self._reader = Reader(self._sandbox, loss.layout, settings.loss_fn)
+        self._reader = Reader(self._sandbox, loss.layout)
+        self._eval_reader = Reader(self._sandbox, loss.layout, scoring=True)
         self._budget: Budget | None = None
         self._scoring_sets: dict[bool, ScoringSet] = {}  # by whether it serves the spare folds
-        self._has_spare = False
+        self._checks = GrowingIntervals()
+        self._agreed: WeakSet[Trace] = WeakSet()
+        self._changed: set[str] = set()  # the places of the module's state that steps wrote to
+        self.new_traces = 0
 
     def watch(self, real: RealStep) -> Capture:
-        return self._reader.capture(real.step, real.batch, len(real.indices), real.start)
+        steps = partial(self._masked_steps, proxy(real))  # which holds the capture
+        return self._reader.capture(steps, real.batch, len(real.indices), real.start)
 
-    def read(self, real: RealStep, fresh: bool) -> TracedReading:
-        assert isinstance(real.listener, Capture)
-        values = self._reader.read(real.listener, fresh)
-        if values.trace.loss_scale:
-            values = with_scaled_gradient(values, real.loss_scale)
-        return TracedReading(real, values.loss, values.gradient, precision(values.trace), values)
+    def read(self, reals: list[RealStep], fresh: bool) -> list[TracedReading]:
+        with _as_untraceable():
+            version = self._model.version
+            # A write leaves the loss as it is, so a kept trace would pass without it.
+            changed = {name for real in reals for name in real.changed}
+            fresh = fresh or not changed <= self._changed
+            self._changed |= changed
+            readings = [relearning(partial(self._read, real, fresh)) for real in reals]
+            if len(readings) > 1 and version != self._model.version:
+                # The first ones lack what the last made tracked, and are read again.
+                return readings
+            with_samples = [reading for reading in readings if len(reading.real.indices)]
+            due = bool(with_samples and self._model.weights) and self._checks.is_due()
+            for number, reading in enumerate(with_samples if self._model.weights else ()):
+                thorough = due and not number
+                is_new = reading.values.trace not in self._agreed
+                self.new_traces += is_new
+                if thorough or is_new:
+                    with nullcontext() if is_new else self._checks.checking():
+                        relearning(partial(self._compare, reading, thorough))
+                    self._agreed.add(reading.values.trace)
+            return readings
 
     def affordable_folds(
         self, readings: list[TracedReading], memory: ShadowMemory, fewest: int, most: int
@@ -84,11 +127,20 @@ class TracedEngine:
 
     def reserve(self, readings: list[TracedReading], memory: ShadowMemory, plan: Plan) -> int:
         traced = TracedMemory(memory, _largest_trace(readings))
-        budget = traced.budget(plan.method, plan.count, self._data.batch_size)
-        self._budget, self._scoring_sets, self._has_spare = budget, {}, bool(memory.spare)
-        return budget.total
+        with _as_untraceable():  # `refit` needs less memory
+            self._budget = traced.budget(plan.method, plan.count, self._data.batch_size)
+        self._scoring_sets = {}
+        return self._budget.total
 
     def gradients(
+        self, readings: list[TracedReading], stack: ShadowStack
+    ) -> tuple[Tensors, Tensors]:
+        if stack.plan.method == "refit":  # an audit
+            return self._refit.gradients(list(readings), stack, real_draws=True)
+        with _as_untraceable():
+            return self._in_chunks(readings, stack)
+
+    def _in_chunks(
         self, readings: list[TracedReading], stack: ShadowStack
     ) -> tuple[Tensors, Tensors]:
         workspace = self._budget.workspace if self._budget else self._settings.max_memory // 16
@@ -110,6 +162,12 @@ class TracedEngine:
 
     def scores(self, step: Step, stack: ShadowStack, sheet: Scoresheet) -> None:
         """The first group that is scored must hold the samples of all later ones."""
+        with _as_untraceable():
+            self._loss.scoring.prepare(step)
+            relearning(partial(self._score, step, stack, sheet))
+
+    def _score(self, step: Step, stack: ShadowStack, sheet: Scoresheet) -> None:
+        self._require_scoring_by_row()
         buffers = [value.clone() for value in self._model.buffer_values()]
         samples = self._samples_of(stack)
         # The first group has just found these true.
@@ -131,6 +189,81 @@ class TracedEngine:
         """Samples or labels have changed, so the next evaluation loads them again."""
         for samples in self._scoring_sets.values():
             samples.forget()
+        self._refit.forget_samples()
+
+    def other_gradient(self, name: str) -> IACVError:
+        return Untraceable(
+            f"The gradient that the optimizer got for {name} is not that of the step's loss as "
+            "recorded, because of a gradient hook or a custom backward, say."
+        )
+
+    def _read(self, real: RealStep, fresh: bool) -> TracedReading:
+        assert isinstance(real.listener, Capture)
+        values = self._reader.read(real.listener, fresh)
+        if values.trace.loss_scale:
+            values = with_scaled_gradient(values, real.loss_scale)
+        return TracedReading(real, values.loss, values.gradient, precision(values.trace), values)
+
+    def _masked_steps(self, real: RealStep) -> list[Step]:
+        """Return what to record in place of the real step."""
+        model, learner, trials = self._model, self._loss.training, self._loss.trials(real)
+        if not model.weights:  # the probe moves them
+            model.track([name for name, p in model.optimized().items() if p.grad is not None], [])
+        size, like = len(real.indices), next(iter((model.weights or model.optimized()).values()))
+        learner.prepare(trials)
+        if loss_fn := self._settings.loss_fn:
+            return masked_loss_fn(loss_fn, model.module, size, like.detach())
+        if learner.form.couples:
+            raise IACVError(_COUPLES)
+        step = masked(real.step, learner.form, size, like.detach())
+
+        def checked(batch: object) -> object:
+            output = step(batch)
+            if output.heard.loss is not None:
+                learner.check(output.heard, trials, list(range(size)))
+            return output
+
+        return [checked]
+
+    def _compare(self, reading: TracedReading, thorough: bool) -> None:
+        """Hold a training trace to the step. A `thorough` comparison does so in eval mode too."""
+        model, real, reruns = self._model, reading.real, self._loss.reruns
+        trials, learner = self._loss.trials(real), self._loss.training
+        if thorough:
+            learner.prepare(trials)
+            self._loss.scoring.prepare(real.step)
+        with reruns.session():
+            Comparison(reading.values, trials, learner).require(every_row=thorough)
+            if shared := [name for name in real.changed if name not in model.carried]:
+                trial = StateTrial(model, reruns, real, trials.subsets)
+                if name := trial.first_that_learns(shared):
+                    raise IACVError(f"The step updates {name}, and each shadow needs its own.")
+            if thorough:
+                self._compare_in_eval_mode(real)
+
+    def _compare_in_eval_mode(self, real: RealStep) -> None:
+        self._require_scoring_by_row()
+        scoring, size = self._loss.scoring, len(real.indices)
+        step_for, rows = scoring.step_for(real.step), list(range(size))
+        real.start.install()
+        with scoring.learner.evaluating():
+            seed_all(0, self._model.device)
+            start = self._sandbox.step_state()
+            trials = replace(self._loss.trials(real), step_for=step_for, start=start)
+            step = masked(step_for(size), scoring.form, size, self._model.weight_values()[0])
+            capture = self._eval_reader.capture(lambda: [step], real.batch, size, start)
+            with capture.listening(), torch.enable_grad():
+                capture.finish(output := step(copy_batch(real.batch)))
+            if capture.loss is not None:
+                scoring.learner.check(output.heard, trials, rows)
+                Comparison(self._eval_reader.read(capture), trials, scoring.learner).require()
+
+    def _require_scoring_by_row(self) -> None:
+        learner = self._loss.scoring.learner
+        if not learner.is_learned:
+            refuse_to_score(learner.errors)
+        if learner.form.couples:
+            raise IACVError("In eval mode, a sample's loss depends on the others in its batch.")
 
     def _fill(
         self,
@@ -156,8 +289,7 @@ class TracedEngine:
         if is_spare and sets[False].can_serve(stack):  # which spares a backbone a second pass
             sets[True] = sets[False]
         else:
-            joins = not self._settings.audit and not self._has_spare
-            sets[is_spare] = ScoringSet(self._loss, stack, self._budget, joins)
+            sets[is_spare] = ScoringSet(self._loss, stack, self._budget)
         return sets[is_spare]
 
     def _chunk(
@@ -187,6 +319,19 @@ class TracedEngine:
         # A linear head becomes a network when its backbone is unfrozen.
         chosen = self._settings.method == "auto" and stack.plan.method == "hessian"
         return "exact" if chosen and trace.size and not suits_hessian(trace) else stack.plan.method
+
+
+@contextmanager
+def _as_untraceable() -> Iterator[None]:
+    """Turn any failure of this engine into `Untraceable`, with that failure as its cause."""
+    try:
+        yield
+    except (NotFinite, Untraceable):
+        raise
+    except Exception as error:
+        if is_fatal(error):
+            raise
+        raise Untraceable(str(explained(error))) from error
 
 
 def _around(centre: FullCopy, apply: _Apply, reading: Reading) -> tuple[Tensors, Tensors]:

@@ -11,9 +11,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from iacv_torch.engines.traced.joining import ReadBatch
 from iacv_torch.engines.traced.rules.scoring import Scorer, Scores
-from iacv_torch.engines.traced.side_by_side import SideBySide
+from iacv_torch.engines.traced.scoring_set import ReadBatch
 from iacv_torch.results.pooling import PredictionForm, ScoredBatch
 from iacv_torch.shadows.groups import ShadowStack, Tensors
 
@@ -39,11 +38,10 @@ def scored_batch(
         return scored.rows(some_rows)
     if (pair := Scorer.of(trace).pair) and scores.predictions is not None:
         target = batch.reading.constants[trace.constants.index(pair.target)]
-        target = target.flatten(0, 1) if batch.stacked else target
-        shape = trace.rows.shapes[pair.prediction]
+        shape = trace.survey.shapes[pair.prediction]
         form = PredictionForm(pair.link, pair.ignored_label, flattened=shape[0] != trace.size)
         predictions = scores.predictions[:count].reshape(count * shape[0] // trace.size, *shape[1:])
-        target = target[: count * trace.rows.shapes[pair.target][0] // trace.size]
+        target = target[: count * trace.survey.shapes[pair.target][0] // trace.size]
         scored.set_predictions(predictions, target, form)
     return scored
 
@@ -55,15 +53,13 @@ def worth_rehearsing(batches: Iterable[ReadBatch]) -> Iterator[ReadBatch]:
     """
     tried = set()
     for batch in batches:
-        kind = batch.reading.trace, batch.stacked is None
-        if kind not in tried or not math.isfinite(batch.reading.loss):
+        if batch.reading.trace not in tried or not math.isfinite(batch.reading.loss):
             yield batch
         if batch.weighing.sample_weights.any():
-            tried.add(kind)
+            tried.add(batch.reading.trace)
 
 
-# A range of the stack, and each row's shadow within it. Or else joined batches, each with its own.
-_Shadows = tuple[int, int, Tensor | None] | SideBySide
+_Shadows = tuple[int, int, Tensor | None]  # a range of the stack, and each row's shadow within it
 
 
 def _scores(
@@ -72,12 +68,8 @@ def _scores(
     reading = batch.reading
     if stack.centre:
         reading, real_buffers = replace(reading, weights=stack.centre.weights), stack.centre.buffers
-    if isinstance(shadows, SideBySide):
-        return shadows.scores(stack, reading.weights, real_buffers)
     scorer, (first, stop, of_row) = Scorer.of(reading.trace), shadows
     part = stack.part(first, stop) if stop - first < stack.count else stack
-    if batch.stacked:
-        return scorer.of_joined(reading, batch.stacked, part.weights, part.relative)
     return scorer(reading, real_buffers, part.weights, part.buffers, of_row, part.relative)
 
 
@@ -94,7 +86,5 @@ def _shadows_of(stack: ShadowStack, batch: ReadBatch) -> tuple[_Shadows, Tensor 
         of_row = of_row.repeat(trace.size)
     in_order = torch.equal(of_row, torch.arange(first, last + 1))
     one_each = Scorer.of(trace).scores_by_row and in_order
-    if batch.stacked and not one_each:
-        return SideBySide(batch.reading, batch.stacked, of_row.view(-1, trace.size), device), None
     within = None if one_each else (of_row - first).clamp(min=0).to(device)
     return (first, last + 1, within), some_rows

@@ -58,6 +58,7 @@ NETWORKS = {
     "running instances": (lambda: instances(track_running_stats=True), (3, 4)),
     "frozen instances": (lambda: frozen(instances(track_running_stats=True)), (3, 4)),
 }
+FOR_REFIT = ("rows last", "running instances", "frozen instances")
 # Of batches of four, the first shadow keeps none, one, and all rows.
 FOLDS = [0, 0, 0, 0, 0, 0, 0, 1, 1, 2, 2, 1]
 
@@ -67,7 +68,8 @@ def test_shadows_equal_refits_without_the_fold(name, float64):
     make, shape = NETWORKS[name]
     module = Module(make().double(), optimizer=momentum)
     loader, loss = DataLoader(classes(12, shape), 4), without_the_fold(entropies)
-    check_against_refits(module, loader, loss, entropies, settings={"folds": FOLDS})
+    settings = {"folds": FOLDS, "method": "auto" if name in FOR_REFIT else "exact"}
+    check_against_refits(module, loader, loss, entropies, settings=settings)
 
 
 def test_a_last_batch_of_one_image(float64):
@@ -76,7 +78,7 @@ def test_a_last_batch_of_one_image(float64):
     check_against_refits(module, loader, without_the_fold(entropies), entropies)
 
 
-@pytest.mark.parametrize("name", ["2d", "on the inputs", "frozen", "running instances"])
+@pytest.mark.parametrize("name", ["2d", "on the inputs", "frozen", "instances"])
 def test_approximate_rules_use_the_kept_rows(name, float64):
     make, shape = NETWORKS[name]
     start = Module(make(), optimizer=lambda m: torch.optim.SGD(m.parameters(), 1e-4))

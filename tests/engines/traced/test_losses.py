@@ -217,6 +217,7 @@ def test_per_token_loss_is_a_mean_over_tokens(form):
         shuffled(TensorDataset(x, y), 5),
         lambda m, b, keep: tokens(m, b).sum(1) @ keep / (b[1] >= 0).sum(),
         lambda m, b: tokens(m, b).sum(1) / (b[1] >= 0).sum(1),
+        settings={"method": "auto", "folds": "loo"} if form == "selected" else None,
     )
     close(curve(callback)[-1], ((callback.loo_losses * lengths).sum() / lengths.sum()).item())
 

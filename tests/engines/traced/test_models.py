@@ -171,7 +171,6 @@ def test_approximate_rules_are_right_to_first_order(name):
     [
         (lambda: nn.Sequential(nn.Embedding(7, 3), nn.Flatten(), nn.LazyLinear(3)), "lazy layer"),
         (lambda: torch.jit.script(nn.Embedding(7, 3)), "TorchScript"),
-        (lambda: nn.EmbeddingBag(7, 3), r"couples samples at \w+\.py:\d+"),
         (lambda: nn.Sequential(nn.Embedding(7, 3, max_norm=0.1), nn.Flatten()), "in place"),
     ],
 )
@@ -298,13 +297,20 @@ def test_python_values_branches_and_a_loss_weight_that_changes():
 
 @pytest.mark.filterwarnings("ignore:.*returned `None`.*")
 def test_steps_that_return_none():
-    def skipping(loss):
-        return lambda m, b, *keep: None if m.training and b[1].sum() % 3 == 0 else loss(m, b, *keep)
+    def step(module, batch):
+        is_skipped = module.training and module.current_epoch % 2
+        return None if is_skipped else entropies(module, batch).mean()
 
-    module = Module(mlp(), skipping(lambda m, b: entropies(m, b).mean()), adam)
-    check_against_refits(
-        module, shuffled(classes(9), 3), skipping(mean_of(entropies)), entropies, epochs=4
-    )
+    def by_hand(module, batch, keep):
+        return None if module.epoch % 2 else mean_of(entropies)(module, batch, keep)
+
+    module = Module(mlp(), step, adam)
+    check_against_refits(module, shuffled(classes(9), 3), by_hand, entropies, epochs=3)
+
+
+def test_an_embedding_bag_equals_refits():
+    module, loader = Module(nn.EmbeddingBag(7, 3)), shuffled(words())
+    check_against_refits(module, loader, mean_of(entropies), entropies)
 
 
 def test_padded_batches_keep_a_bounded_number_of_traces(monkeypatch):

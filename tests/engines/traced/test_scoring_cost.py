@@ -9,7 +9,6 @@ from torch.utils.data import DataLoader
 
 from iacv_torch import IACVCallback, IACVError, IACVWarning
 from iacv_torch.engines.traced import engine
-from iacv_torch.engines.traced.side_by_side import SideBySide
 from tests.kit import Module, classes, close, fit, mlp, watched
 from tests.oracle import check_against_refits, entropies, mean_of
 
@@ -32,13 +31,9 @@ def cnn():
         (cnn, (1, 4, 4)),
     ],
 )
-def test_batches_side_by_side_score_as_refits_do(make, shape):
+def test_small_batches_score_as_refits_do(make, shape):
     loader, loss = DataLoader(classes(50, shape), 5), mean_of(entropies)
-    with spy_on(SideBySide, "scores") as spy:
-        check_against_refits(
-            Module(make()), loader, loss, entropies, epochs=1, settings={"folds": 7}
-        )
-    assert spy.called
+    check_against_refits(Module(make()), loader, loss, entropies, epochs=1, settings={"folds": 7})
 
 
 @pytest.mark.parametrize("make", [mlp, lambda: nn.Linear(4, 3)])
@@ -49,13 +44,11 @@ def test_batches_with_a_shadow_for_each_row_score_as_refits_do(make, folds):
     check_against_refits(Module(make()), loader, loss, entropies, epochs=1, settings=settings)
 
 
-def test_batches_side_by_side_keep_their_class_weights():
+def test_small_batches_keep_their_class_weights():
     data = classes(48)
     module = Module(mlp(), lambda m, b: m.loss(m.net(b[0]), b[1]))
     module.loss = nn.CrossEntropyLoss(torch.tensor([1.0, 3.0, 0.5]))
-    with spy_on(SideBySide, "scores") as spy:
-        callback = watched(module, DataLoader(data, 4), 1, folds=8)
-    assert spy.called
+    callback = watched(module, DataLoader(data, 4), 1, folds=8)
     close(callback.history[-1]["train_loss"], module.step(module, data.tensors).item())
 
 

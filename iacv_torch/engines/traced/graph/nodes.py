@@ -17,6 +17,11 @@ import torch
 from iacv_torch._torch import Operator
 from iacv_torch.lines import Line, at
 
+# Some kinds of operator, by `Node.name`.
+CASTS = {"_to_copy", "cast", "clone", "alias"}  # which at most change a type or a device
+VIEWS = {"reshape", "t", "transpose", "permute", "squeeze", "unsqueeze", "select", "slice"}
+PRODUCTS = {"mm", "bmm", "mv", "addmm", "baddbmm", "addmv"}
+
 _counter = itertools.count()
 
 

@@ -13,10 +13,10 @@ from contextlib import nullcontext
 import torch
 from torch import Tensor, nn
 
-from iacv_torch.engines.traced.graph.nodes import Node, ancestors, descendants
+from iacv_torch.engines.traced.graph.nodes import Node, ancestors, descendants, find
 from iacv_torch.engines.traced.graph.program import Program
 from iacv_torch.engines.traced.objective.recording import Recording
-from iacv_torch.engines.traced.objective.rows import Rows
+from iacv_torch.engines.traced.objective.survey import Survey
 from iacv_torch.engines.traced.objective.taps import Tap
 from iacv_torch.sandbox.step_state import LARGEST_COPIED, StepState
 
@@ -25,20 +25,20 @@ class FrozenPart:
     """Computes the constants that the shadows share, from the real step's outputs if it can.
 
     It has two programs: one from the batch alone, and a shorter one that also takes the tensors of
-    `self.taps`. Both give the constants, followed by the values of the guards of `rows`.
+    `self.taps`. Both give the constants, followed by the values of the survey's guards.
     """
 
-    def __init__(self, recording: Recording, constants: list[Node], rows: Rows) -> None:
-        outputs = [*constants, *rows.guards]
+    def __init__(self, recording: Recording, constants: list[Node], survey: Survey) -> None:
+        outputs = [*constants, *survey.guards]
         self._constant_count = len(constants)
         self.draws = bool(recording.random)  # whether the step draws at random
-        self._guard_values = list(rows.guards.values())
+        self._guard_values = list(survey.guards.values())
         # A tap is worth its copy if it holds rows and comes after a product or a convolution.
-        costly = descendants(rows.multiplications, ancestors(outputs))
-        useful = {n for n in recording.taps if n in costly and rows.owner(n) is not None}
+        costly = descendants(survey.multiplications, ancestors(outputs))
+        useful = {n for n in recording.taps if n in costly and n in survey.with_rows}
         cut = [node for node in ancestors(outputs, stop=useful) if node in useful]
         self.taps = [recording.taps[node] for node in cut]
-        self._tapped_shapes = [rows.shapes[node] for node in cut]
+        self._tapped_shapes = [survey.shapes[node] for node in cut]
         # A tensor with a place in a module is looked up at each step. Any other is kept as it is.
         needed = set(ancestors([*outputs, *recording.random]))
         self._places = {n: place for n, place in recording.places.items() if n in needed}
@@ -58,7 +58,7 @@ class FrozenPart:
 
         `batch` lists the batch's tensors, and `start` is the state in which the step began. `heard`
         has the tensors that taps took from the real step, and may be empty. None means that a guard
-        has another value than in the recording, so that the trace's owners don't hold.
+        has another value than in the recording, so that the survey doesn't hold.
         """
         inputs = [*batch, *self._outside(start)]
         tapped = [heard[tap] for tap in self.taps if tap in heard]
@@ -68,7 +68,8 @@ class FrozenPart:
             inputs = inputs + tapped
         with start.same_draws() if draws else nullcontext():
             values = program(inputs)
-        if not all(map(torch.equal, values[self._constant_count :], self._guard_values)):
+        picks = [find(Tensor, value)[-1] for value in values[self._constant_count :]]
+        if not all(map(torch.equal, picks, self._guard_values)):
             return None
         return [value.detach() for value in values[: self._constant_count]]
 

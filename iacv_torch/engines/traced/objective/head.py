@@ -16,8 +16,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from iacv_torch.engines.traced.graph.nodes import Node, ancestors
-from iacv_torch.engines.traced.objective.flow import CASTS, PRODUCTS, VIEWS
+from iacv_torch.engines.traced.graph.nodes import CASTS, PRODUCTS, VIEWS, Node, ancestors
 from iacv_torch.engines.traced.objective.trace import Trace, once_per_trace
 from iacv_torch.shadows.groups import Tensors
 
@@ -57,8 +56,8 @@ class LinearHead:
         self._blocks = blocks
         self._size = trace.size
         self.outputs = [block.output for block in blocks]
-        self._shapes = [trace.rows.shapes[node] for node in self.outputs]
-        self._dtypes = [trace.rows.dtypes[node] for node in self.outputs]
+        self._shapes = [trace.survey.shapes[node] for node in self.outputs]
+        self._dtypes = [trace.survey.dtypes[node] for node in self.outputs]
         self._counts = [shape.numel() // trace.size for shape in self._shapes]
         self._widths = {block.features: block.width for block in blocks}
         self._positions = [trace.constants.index(node) for node in self._widths]
@@ -69,10 +68,11 @@ class LinearHead:
         parts = [node for block in blocks for node in (block.weight, *block.biases)]
         self._parts = trace.function([_uncast(node) for node in parts])
         self._outputs = trace.function(self.outputs)
-        tail = [n for n in ancestors([trace.loss], {*self.outputs}) if n in trace.rows.tracked]
+        tail = [n for n in ancestors([trace.loss], {*self.outputs}) if n in trace.survey.tracked]
         # Only then does the Hessian at the real weights tell how the gradient changes nearby.
         self.is_smooth = not any(
-            node.name in _KINKS or (node in trace.rows.multiplications and node not in self.outputs)
+            node.name in _KINKS
+            or (node in trace.survey.multiplications and node not in self.outputs)
             for node in tail
         )
 
@@ -126,15 +126,16 @@ def linear_head(trace: Trace) -> LinearHead | None:
 
 def _find(trace: Trace) -> LinearHead | None:
     readers = defaultdict(list)
-    nodes = ancestors([trace.original_loss])
+    nodes = ancestors([trace.recorded_loss])
     for node in nodes:
         for source in node.inputs:
             readers[source].append(node)
     blocks = [block for node in nodes if (block := _block(node, trace, readers))]
     for block in blocks:
         _absorb_bias(block, trace, readers)
-    without_penalty = trace.terms.rebuild(lambda term: term, penalty=False)
-    if not blocks or trace.reads_weights([without_penalty], [block.output for block in blocks]):
+    if not blocks or trace.reads_weights(
+        trace.without_penalty(), [block.output for block in blocks]
+    ):
         return None
     return LinearHead(trace, blocks)
 
@@ -144,28 +145,28 @@ def _block(node: Node, trace: Trace, readers: dict[Node, list[Node]]) -> Block |
 
     The product is a matrix product, or the `mul` of `(features * weight).sum(-1)`.
     """
-    rows = trace.rows
+    survey = trace.survey
     biases: list[Node] = []
-    if node not in rows.tracked or node.kwargs:
+    if node not in survey.tracked or node.kwargs:
         return None
     if node.name in PRODUCTS:
         *biases, features, weight = node.args
-        biases = [bias for bias in biases if bias in rows.tracked]
+        biases = [bias for bias in biases if bias in survey.tracked]
     elif node.name == "mul" and len(node.inputs) == 2 and len(readers[node]) == 1:
         # The untracked operand sorts first.
-        features, weight = sorted(node.inputs, key=lambda source: source in rows.tracked)
+        features, weight = sorted(node.inputs, key=lambda source: source in survey.tracked)
         node = readers[node][0]
-        summed = node.name == "sum" and rows.size(node) == trace.size
-        if not summed or rows.shapes[weight][-1:] != (rows.size(weight),):
+        summed = node.name == "sum" and survey.size(node) == trace.size
+        if not summed or survey.shapes[weight][-1:] != (survey.size(weight),):
             return None
     else:
         return None
-    if features in rows.tracked or not rows.shapes[features]:
+    if features in survey.tracked or not survey.shapes[features]:
         return None
-    width = rows.shapes[features][-1]
-    count = rows.size(node) // trace.size  # of outputs for each row
-    fits = rows.size(features) == trace.size * width and rows.size(weight) == width * count
-    fits = fits and trace.in_row_order(features) and trace.in_row_order(node)
+    width = survey.shapes[features][-1]
+    count = survey.size(node) // trace.size  # of outputs for each row
+    fits = survey.size(features) == trace.size * width and survey.size(weight) == width * count
+    fits = fits and trace.survey.in_row_order(features) and trace.survey.in_row_order(node)
     if fits and _is_weight(weight, trace) and all(_is_bias(b, count, node, trace) for b in biases):
         return Block(node, features, weight, width, biases)
     return None
@@ -173,14 +174,14 @@ def _block(node: Node, trace: Trace, readers: dict[Node, list[Node]]) -> Block |
 
 def _absorb_bias(block: Block, trace: Trace, readers: dict[Node, list[Node]]) -> None:
     """Take in a bias that is added after the product, as in `x @ w + b`."""
-    node, rows = block.output, trace.rows
+    node, survey = block.output, trace.survey
     while len(readers[node]) == 1:
         reader = readers[node][0]
-        if rows.size(reader) != rows.size(node):
+        if survey.size(reader) != survey.size(node):
             return
         others = [source for source in reader.inputs if source is not node]
         if reader.name == "add" and len(others) == 1 and not reader.kwargs:
-            if not _is_bias(others[0], rows.size(node) // trace.size, reader, trace):
+            if not _is_bias(others[0], survey.size(node) // trace.size, reader, trace):
                 return
             block.output = reader
             block.biases.append(others[0])
@@ -207,7 +208,9 @@ def _uncast(node: Node) -> Node:
 
 def _is_bias(node: Node, count: int, output: Node, trace: Trace) -> bool:
     """Whether `node` is a tracked parameter with one number, or one for each of `count` outputs."""
-    rows = trace.rows
-    size = rows.size(node)
-    per_output = size == count and rows.shapes[node][-1:] == rows.shapes[output][-1:] == (count,)
+    survey = trace.survey
+    size = survey.size(node)
+    per_output = size == count and survey.shapes[node][-1:] == survey.shapes[output][-1:] == (
+        count,
+    )
     return _is_weight(node, trace) and (size == 1 or per_output)

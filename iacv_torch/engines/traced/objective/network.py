@@ -10,41 +10,37 @@ differs between shadows without a derivative to show it: a detached value, or ca
 
 import operator
 
-from iacv_torch.engines.traced.graph.nodes import Node, ancestors, descendants
-from iacv_torch.engines.traced.objective.flow import PRODUCTS, is_unknown
-from iacv_torch.engines.traced.objective.trace import Trace
+import torch
 
-LAYERS = PRODUCTS | {
-    *("convolution", "embedding", "native_batch_norm", "native_layer_norm", "native_group_norm"),
-    "kept_batch_norm",
-}
+from iacv_torch.engines.traced.graph.nodes import Node, ancestors, descendants
+from iacv_torch.engines.traced.objective.trace import Trace
 
 
 def network_outputs(trace: Trace, outputs: list[Node]) -> list[Node]:
     """The network's floating-point values that the rest of the way to `outputs` reads.
 
-    They come in running order, and there are none if `outputs` depend on no layer. A layer is an
-    operator in `LAYERS`, or an unknown one, that applies tracked weights to rows.
+    They come in running order, and there are none if `outputs` depend on no layer. A layer is any
+    operator but an elementwise one that applies tracked weights to rows.
     """
-    rows = trace.rows
-    nodes = ancestors([trace.original_loss])
-    detached = [node for node in nodes if node.name == "detach" and node in rows.tracked]
-    opaque = descendants([*detached, *trace.buffers], nodes)
+    survey = trace.survey
+    nodes = ancestors([trace.recorded_loss])
+    detached = [node for node in nodes if node.name == "detach" and node in survey.tracked]
+    opaque = descendants([*detached, *trace.buffers, *trace.terms], nodes)
     weighted = descendants(trace.weights, nodes)
     layers = [
         node
         for node in nodes
-        if (node.name in LAYERS or is_unknown(node))
+        if not node.has_tag(torch.Tag.pointwise)
         and node not in opaque
-        and rows.owner(node) is not None
-        and any(source in weighted and rows.owner(source) is None for source in node.inputs)
+        and node in survey.with_rows
+        and any(source in weighted and source not in survey.with_rows for source in node.inputs)
     ]
-    network = {n for n in ancestors(layers) if n in weighted and rows.owner(n) is not None}
+    network = {n for n in ancestors(layers) if n in weighted and n in survey.with_rows}
     # A layer that returns several tensors is read through `getitem`.
     network |= {node for node in nodes if node.op is operator.getitem and node.args[0] in network}
-    reached = ancestors(outputs, stop=network & rows.shapes.keys())
+    reached = ancestors(outputs, stop=network & survey.shapes.keys())
     return [
         node
         for node in reached
-        if node in network and node in rows.shapes and rows.dtypes[node].is_floating_point
+        if node in network and node in survey.shapes and survey.dtypes[node].is_floating_point
     ]

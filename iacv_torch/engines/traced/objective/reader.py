@@ -8,7 +8,7 @@ and the real carried state. Otherwise the step is recorded again.
 
 import math
 from collections import OrderedDict
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -25,9 +25,8 @@ from iacv_torch.engines.traced.objective.trace import Trace, once_per_trace
 from iacv_torch.errors import IACVError
 from iacv_torch.sandbox.sandbox import Sandbox
 from iacv_torch.sandbox.step_state import Place, StepState
-from iacv_torch.settings import LossFunction
 from iacv_torch.shadows.groups import Tensors
-from iacv_torch.step.outputs import Step, loss_of, mismatch, steps_from
+from iacv_torch.step.outputs import Step, loss_of, mismatch
 from iacv_torch.step.readback import Numbers
 from iacv_torch.tolerances import Tolerance, coarsest, same_update
 
@@ -44,7 +43,7 @@ class Capture:
     """One real step, with all that is needed to run it again."""
 
     reader: "Reader"
-    step: Step
+    masked: Callable[[], list[Step]]  # gives the steps to record, of which one must be this
     batch: Any
     size: int
     start: StepState
@@ -105,11 +104,10 @@ class Reader:
         self,
         sandbox: Sandbox,
         layout: Layout,
-        loss_fn: LossFunction | None,
         scoring: bool = False,
     ) -> None:
         self._sandbox, model = sandbox, sandbox.model
-        self._model, self._layout, self._loss_fn = model, layout, loss_fn
+        self._model, self._layout = model, layout
         self._scoring = scoring
         self._traces: OrderedDict[Hashable, Trace] = OrderedDict()
         self._version = model.version
@@ -118,10 +116,12 @@ class Reader:
         self._tolerance = Tolerance(model.largest)
         self.revision = 0  # grows whenever a kept trace no longer gives the step's loss
 
-    def capture(self, step: Step, batch: Any, size: int, start: StepState) -> Capture:
-        """Call just before the real step, which `step` can repeat on a copy of `batch`."""
+    def capture(
+        self, masked: Callable[[], list[Step]], batch: Any, size: int, start: StepState
+    ) -> Capture:
+        """Call just before the real step, with a copy of its `batch`."""
         carried = [] if self._scoring else list(self._model.carried.values())
-        return Capture(self, step, batch, size, start, frozenset(self._taps), carried)
+        return Capture(self, masked, batch, size, start, frozenset(self._taps), carried)
 
     def attempt(self, capture: Capture) -> Attempt | None:
         """Do what `read` would try first, up to where it reads from the device."""
@@ -156,8 +156,8 @@ class Reader:
                     self.revision += 1
                 elif all(same_buffers):
                     return attempt.reading
-        found = []
-        for step in self._steps(capture):
+        found, steps = [], capture.masked()
+        for step in steps:
             trace = self._trace(step, batch, capture)
             if attempt := self._run(trace, batch, capture):
                 real, attempt.reading.loss, *_ = attempt.numbers.read()
@@ -165,8 +165,7 @@ class Reader:
                     self._keep(key, trace)
                     return attempt.reading
                 found.append(attempt.reading.loss)
-        of_loss_fn = bool(self._loss_fn) and not self._scoring
-        raise IACVError(mismatch(capture.loss.item(), found, of_loss_fn))
+        raise IACVError(mismatch(capture.loss.item(), found, of_loss_fn=len(steps) > 1))
 
     def still_agrees(self, reading: Reading, real: float) -> bool:
         """Whether an earlier reading's constants give `real` at the present weights."""
@@ -184,11 +183,6 @@ class Reader:
             return not math.isfinite(reading.loss)
         difference = abs(reading.loss - real)
         return self._tolerance.accepts(difference, abs(real), precision(reading.trace), fresh)
-
-    def _steps(self, capture: Capture) -> list[Step]:
-        if self._loss_fn is None or self._scoring:
-            return [capture.step]
-        return steps_from(self._loss_fn, self._model.module, capture.size)
 
     def _trace(self, step: Step, batch: list[Tensor], capture: Capture) -> Trace:
         model, start = self._model, capture.start
@@ -239,13 +233,12 @@ def _same_buffers(reading: Reading, capture: Capture) -> list[Tensor]:
 @once_per_trace
 def precision(trace: Trace) -> int:
     """The bits of the coarsest type in the trace."""
-    return coarsest(set(trace.rows.dtypes.values()))
+    return coarsest(set(trace.survey.dtypes.values()))
 
 
 def _at_real_weights(trace: Trace, gradient: bool) -> Replayed:
     step = trace.function([trace.loss, *trace.new_buffers], [trace.keep])
-    device = trace.rows.devices[trace.original_loss]
-    keep = torch.ones(trace.size, device=device)
+    keep = trace.keep_all()
 
     def run(weights: Tensors, buffers: Tensors, constants: Tensors) -> list[Tensors]:
         def value(weights: Tensors) -> tuple[Tensor, Tensors]:

@@ -16,17 +16,16 @@ from iacv_torch.data.batches import copy_batch, tensors_in
 from iacv_torch.engines.traced.graph.nodes import Node, ancestors, descendants
 from iacv_torch.engines.traced.graph.recorder import Recorder
 from iacv_torch.engines.traced.objective.fused import RefuseFusedDropout
-from iacv_torch.engines.traced.objective.rewrites import rewrites_for
+from iacv_torch.engines.traced.objective.rewrites import expand_squared_norms, rewrites_for
 from iacv_torch.engines.traced.objective.taps import Tap, listening, tappable
-from iacv_torch.engines.traced.objective.terms import expand_squared_norms
 from iacv_torch.errors import IACVError
 from iacv_torch.lines import at
 from iacv_torch.sandbox.sandbox import Sandbox
 from iacv_torch.sandbox.step_state import Place, StepState
 from iacv_torch.sandbox.tracked import TrackedModel
+from iacv_torch.step.masking import MaskedOutput
 from iacv_torch.step.outputs import Step, loss_of, under
 from iacv_torch.step.predictions import Pair
-from iacv_torch.step.scoring import ListenedOutput
 from iacv_torch.step.terms import pair_of
 
 
@@ -42,9 +41,10 @@ class Recording:
     reshaped: set[str]  # the buffers that the step has given another shape
     random: list[Node]
     taps: dict[Node, Tap]
-    # Only of a scoring step that was listened to:
-    pair: Pair[Node] | None
-    term_scalars: list[list[Node]]  # for each term of the loss's form
+    keep: Node  # this and the next two are those of the step's `Mask`
+    terms: list[Node]
+    divisors: set[Node]
+    pair: Pair[Node] | None  # only of a step that scores
     reads_values: bool  # whether a tensor's value reached Python
 
     def differing(self, model: TrackedModel) -> tuple[list[str], list[str]]:
@@ -66,6 +66,7 @@ class Recording:
 
 
 def record(sandbox: Sandbox, step: Step, batch: Any, start: StepState) -> Recording:
+    """Record a step that is `masked`."""
     model = sandbox.model
     _refuse_narrow_weights(model)
     recorder = Recorder(rewrites_for(model.module), follow_autograd=True)
@@ -105,12 +106,15 @@ def record(sandbox: Sandbox, step: Step, batch: Any, start: StepState) -> Record
     candidates = model.weights | model.optimized()
     weights = {name: nodes[id(p)] for name, p in candidates.items() if id(p) in nodes}
     _refuse_writes(weights, recorder)
-    pair, term_scalars = None, []
-    if isinstance(output, ListenedOutput):
-        term_scalars = [list(map(recorder.node, scalars)) for scalars in output.term_scalars]
-        if found := pair_of(output.heard, output.size):
-            prediction, target = recorder.node(found.prediction), recorder.node(found.target)
-            pair = Pair(prediction, target, found.link, found.ignored_label)
+    assert isinstance(output, MaskedOutput)
+    mask, pair = output.mask, None
+    if (
+        output.heard
+        and mask.keep.dim() == 2
+        and (found := pair_of(output.heard, mask.keep.shape[1]))
+    ):
+        prediction, target = recorder.node(found.prediction), recorder.node(found.target)
+        pair = Pair(prediction, target, found.link, found.ignored_label)
     return Recording(
         loss=loss_node,
         batch=inputs,
@@ -124,7 +128,9 @@ def record(sandbox: Sandbox, step: Step, batch: Any, start: StepState) -> Record
         taps=taps,
         reads_values=recorder.read_values,
         pair=pair,
-        term_scalars=term_scalars,
+        keep=recorder.node(mask.keep),
+        terms=list(map(recorder.node, mask.terms)),
+        divisors=set(map(recorder.node, mask.divisors)),
     )
 
 

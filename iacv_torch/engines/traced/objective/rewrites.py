@@ -1,6 +1,6 @@
 """Operators that are recorded as several plainer ones.
 
-A fused loss hides its per-sample terms, and several lack the derivatives that the rules take.
+Several fused operators lack the derivatives that the rules take, or are slow under `vmap`.
 """
 
 from collections.abc import Callable, Sequence
@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from iacv_torch._torch import Operator, schema
+from iacv_torch.engines.traced.graph.nodes import Node, ancestors
 from iacv_torch.engines.traced.graph.recorder import Recorder
 from iacv_torch.engines.traced.objective.fused import OFF_THE_CPU
 from iacv_torch.engines.traced.objective.statistics import running_average
@@ -92,18 +93,6 @@ def _logistic(
     # torch.func would expand the fused loss into five times as many operators.
     losses = torch.nn.functional.softplus(input, threshold=40) - target * input
     return _reduce(losses, rest[2] if rest[2:] else MEAN)
-
-
-def _dot(_: Recorder, op: Operator, left: Tensor, right: Tensor) -> Tensor:
-    return (left * right).sum()
-
-
-def _product(_: Recorder, op: Operator, left: Tensor, right: Tensor, *rest: Any) -> Tensor:
-    """A row times a column may be a sum over samples, as in `r.T @ r`."""
-    result = op(left, right, *rest)
-    if result.numel() != 1 or not (left.requires_grad and right.requires_grad):
-        return result
-    return (left.reshape(-1) * right.reshape(-1)).sum().reshape(result.shape).clone()
 
 
 def _at_one_precision(_: Recorder, op: Operator, input: Tensor, *rest: Any) -> tuple[Tensor, ...]:
@@ -195,6 +184,19 @@ def _pack(
     return padded.flatten(0, 1).index_select(0, index), op(input, lengths, batch_first)[1]
 
 
+def expand_squared_norms(outputs: list[Node]) -> None:
+    """Turn ‖x‖² into Σx², which has a second derivative at zero."""
+    for node in ancestors(outputs):
+        squared = node.name == "pow" and node.args[1] == 2
+        if squared and isinstance(norm := node.args[0], Node) and norm.name == "linalg_vector_norm":
+            defaults: list[Any] = [None, 2, None, False]
+            source, order, axes, keep = list(norm.args) + defaults[len(norm.args) :]
+            if order == 2 and not norm.kwargs.get("dtype"):
+                squares = Node(aten.mul.Tensor, source, source)
+                squares.order = norm.order
+                node.become(aten.sum.dim_IntList, squares, axes, keep)
+
+
 def rewrites_for(module: nn.Module) -> dict[str, Callable[..., Any]]:
     layers = (nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm)
     cumulative = [m for m in module.modules() if isinstance(m, layers) and m.momentum is None]
@@ -212,9 +214,6 @@ _REWRITES: dict[str, Callable[..., Any]] = {
     "soft_margin_loss": _reduced_apart,
     "multi_margin_loss": _reduced_apart,
     "multilabel_margin_loss_forward": _reduced_apart,
-    "dot": _dot,
-    "mm": _product,
-    "mv": _product,
     "_weight_norm_interface": _weight_norm,
     "native_layer_norm": _at_one_precision,
     "native_group_norm": _at_one_precision,

@@ -14,12 +14,8 @@ zeros and ones, and `keep[owner]` broadcasts to the activations. Other modules m
 import torch
 from torch import Tensor
 
-from iacv_torch.engines.traced.graph.nodes import Node, made_at
-from iacv_torch.engines.traced.objective.owners import MIXED, compact, is_per_row, pool
-from iacv_torch.engines.traced.objective.rows import Rows
-from iacv_torch.errors import IACVError
-
-aten = torch.ops.aten
+from iacv_torch.engines.traced.graph.nodes import Node
+from iacv_torch.engines.traced.objective.survey import Survey
 
 # Up to this many values in a channel, the kept ones may lie so close that the others need a bound.
 _FEW_VALUES = 64
@@ -71,12 +67,6 @@ def kept_batch_norm(
     return (centred * scale + shift).to(input.dtype), mean.flatten(), inverse.flatten()
 
 
-def kept_mean(values: Tensor, keep: Tensor, owner: Tensor) -> Tensor:
-    """The mean of `values` over their first axis, of the kept rows only. Zero if none is kept."""
-    mask = keep.to(values)[owner]
-    return (values * mask).sum(0) / mask.sum(0).clamp(min=1)
-
-
 def _widened(values: Tensor) -> Tensor:
     return values.to(torch.promote_types(values.dtype, torch.float32))
 
@@ -111,10 +101,10 @@ def _has_enough(keep: Tensor, counts: Tensor) -> Tensor:
 
 
 class KeptStatistics:
-    """Makes the nodes that pool rows read `keep`, as `Rows` comes to them.
+    """Makes BatchNorm's nodes read `keep`, as the `Survey` comes to them.
 
-    `keep` is the trace's input node for the mask, and `size` the number of rows. Pass `restrict` to
-    `Rows`, and call `step_runs` afterwards.
+    `keep` is the trace's node for the mask, and `size` the number of rows. Pass `restrict` to the
+    survey, and call `step_runs` afterwards.
     """
 
     def __init__(self, keep: Node, size: int) -> None:
@@ -122,36 +112,23 @@ class KeptStatistics:
         self._size = size
         self._counts: list[Tensor] = []  # of each row's values in a channel, layer by layer
 
-    def restrict(self, node: Node, rows: Rows) -> bool:
-        """If `node` takes a norm's statistics over rows, make it read `keep`, and return True."""
-        if node.name == "mean" and _averages_instances(node, rows):
-            source = node.args[0]
-            owner = rows.owner(source)
-            assert owner is not None
-            node.become(kept_mean, source, self._keep, owner.long().to(rows.devices[source]))
-            return True
-        if node.name not in ("native_batch_norm", "running_average"):
+    def restrict(self, node: Node, survey: Survey) -> bool:
+        """If `node` takes a norm's statistics over rows, make it read `keep`, and return True.
+
+        The rows are taken to lie along the first axis. Where they don't, as in InstanceNorm, the
+        node stays as it is, and the comparison with the step shows whether that is right.
+        """
+        if node.name not in ("native_batch_norm", "running_average") or not self._size:
             return False
         source = node.args[1] if node.name == "running_average" else node.args[0]
-        owner = rows.owner(source)
-        if owner is None:
+        shape, device = survey.shapes[source], survey.devices[source]
+        if source not in survey.with_rows or shape[0] % self._size:
             return False
-        shape, device = rows.shapes[source], rows.devices[source]
-        axes = [axis for axis in range(len(shape)) if axis != 1]
-        if is_per_row(pool(owner, axes)):  # InstanceNorm, or a batch of one
-            if node.name == "running_average":
-                # Two values for each row make `_has_enough` ask for just one kept row.
-                self._counts.append(torch.full((self._size,), 2, device=device))
-            return False
-        owner = _assign_unowned(compact(owner)).long()
-        if not is_per_row(owner) or owner.shape[1] > 1:
-            raise IACVError(
-                f"The loss couples samples{made_at(node)}. Some values that BatchNorm gets there "
-                "belong to no single sample."
-            )
-        repeats = shape.numel() // shape[1] // owner.numel()
-        self._counts.append((owner.flatten().bincount(minlength=self._size) * repeats).to(device))
-        kept = self._keep, owner.to(device)
+        self._counts.append(
+            torch.full((self._size,), shape.numel() // shape[1] // self._size, device=device)
+        )
+        owner = torch.arange(shape[0], device=device) * self._size // shape[0]
+        kept = self._keep, owner.reshape(-1, *[1] * (len(shape) - 1))
         if node.name == "running_average":
             node.become(running_average, *node.args, *kept)
         else:
@@ -168,30 +145,3 @@ class KeptStatistics:
         if not self._counts:
             return None
         return Node(_has_enough, self._keep, torch.stack(self._counts))
-
-
-def _averages_instances(node: Node, rows: Rows) -> bool:
-    """Whether the mean `node` is the one in InstanceNorm's update of its running statistics.
-
-    That layer updates a copy of them for each row, and takes the mean of the copies.
-    """
-    origin = source = node.args[0]
-    while origin.name in ("reshape", "expand", "cast", "detach"):
-        origin = origin.args[0]
-    over_rows = list(node.args[1:2]) == [[0]] and is_per_row(rows.owner(source))
-    return origin.name == "running_average" and over_rows
-
-
-def _assign_unowned(owner: Tensor) -> Tensor:
-    """Give each element from no row, such as a class token, to the row that it lies in.
-
-    It is then left out with that row. The owner comes back unchanged if no single axis runs over
-    the rows.
-    """
-    if is_per_row(owner) or bool((owner == MIXED).any()):
-        return owner
-    for axis in range(owner.dim()):
-        pooled = pool(owner, [other for other in range(owner.dim()) if other != axis])
-        if pooled is not None and is_per_row(pooled):
-            return pooled
-    return owner

@@ -13,17 +13,14 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor, nn
 
-from iacv_torch.data.layout import Layout
+from iacv_torch.data.layout import SHARED, Layout
 from iacv_torch.engines.traced.graph.nodes import Node, ancestors, descendants, made_at
 from iacv_torch.engines.traced.graph.program import Program
 from iacv_torch.engines.traced.graph.recorder import cast
 from iacv_torch.engines.traced.objective.frozen import FrozenPart
-from iacv_torch.engines.traced.objective.inputs import batch_owners
-from iacv_torch.engines.traced.objective.owners import compact, in_full, is_leading
 from iacv_torch.engines.traced.objective.recording import Recording
-from iacv_torch.engines.traced.objective.rows import Rows
 from iacv_torch.engines.traced.objective.statistics import KeptStatistics
-from iacv_torch.engines.traced.objective.terms import Terms
+from iacv_torch.engines.traced.objective.survey import Survey
 from iacv_torch.errors import IACVError
 from iacv_torch.sandbox.step_state import StepState
 from iacv_torch.sandbox.tracked import TrackedModel
@@ -31,6 +28,7 @@ from iacv_torch.shadows.groups import Tensors
 
 aten = torch.ops.aten
 T = TypeVar("T")
+_ADDING = {"add", "sub", "rsub", "stack", "cat"}
 
 # (given, weights, buffers, constants) -> outputs
 Function = Callable[[Tensors, Tensors, Tensors, Tensors], list[Tensor]]
@@ -38,6 +36,8 @@ Function = Callable[[Tensors, Tensors, Tensors, Tensors], list[Tensor]]
 
 class Trace:
     """`loss` is the step's loss with each row's terms multiplied by its entry of `keep`.
+
+    `terms` are those products. For scoring, `keep` has a line for each term of the loss's form.
 
     In training, BatchNorm reads `keep` too. Where it keeps too little for that layer, `runs` is
     false: the loss is zero, and the buffers stay.
@@ -60,46 +60,44 @@ class Trace:
             old if scoring else recording.new_buffers.get(name, old)
             for name, old in zip(model.carried, self.buffers, strict=True)
         ]
-        self.term_scalars = recording.term_scalars
+        self.keep, self.terms = recording.keep, recording.terms
         self.reads_values = recording.reads_values
-        self.batch, self.original_loss = recording.batch, recording.loss
+        self.recorded_loss = recording.loss
         outputs = [recording.loss, *(n for n in self.new_buffers if n not in self.buffers)]
         outputs += [self.pair.prediction, self.pair.target] if self.pair else []
         needed = set(ancestors(outputs))
         values = {node: tensor.detach() for node, tensor in recording.outside.items()}
-        values |= {node: t.detach() for node, t in zip(self.batch, batch, strict=True)}
-        owners = batch_owners(layout, self.batch, batch, size, needed)
-        self.keep = Node()
+        values |= {node: t.detach() for node, t in zip(recording.batch, batch, strict=True)}
         statistics = KeptStatistics(self.keep, size)
         with start.same_draws():
-            self.rows = Rows(
-                [*outputs, *recording.random],
+            self.survey = survey = Survey(
+                [*outputs, self.keep, *recording.random],
                 values,
-                owners,
-                [*self.weights, *self.buffers],
+                _axes_of_rows(layout, recording.batch, batch, size, needed),
+                size,
+                [*self.weights, *self.buffers, self.keep],
+                recording.divisors,
                 None if scoring else statistics.restrict,
             )
+        self.terms = [term for term in self.terms if term in needed]
+        self._refuse_unmasked_rows()
+        self._refuse_own_draws(recording)
+        self.loss, device = recording.loss, survey.devices[recording.loss]
         self.loss_scale: Node | None = None  # a constant, which is one unless a caller replaces it
-        if not scoring and torch.float16 in self.rows.dtypes.values():
-            device = self.rows.devices[recording.loss]
+        if not scoring and torch.float16 in survey.dtypes.values():
             self.loss_scale = Node(aten.ones.default, [], dtype=torch.float32, device=device)
-        self.terms = Terms(recording.loss, self.rows, self.loss_scale)
-        self._check(recording)
-        self.loss = self.terms.rebuild(lambda term: self.masked(term, self.keep))
+            self.loss = Node(aten.mul.Tensor, self.loss, self.loss_scale)
         self.runs = statistics.step_runs()
         if self.runs:
-            runs = Node(cast, self.runs, torch.bool, self.rows.devices[recording.loss])
+            runs = Node(cast, self.runs, torch.bool, device)
             self.loss = Node(aten.mul.Tensor, self.loss, runs)
             self.new_buffers = [
                 old if new is old else Node(aten.where.self, self.runs, new, old)
                 for new, old in zip(self.new_buffers, self.buffers, strict=True)
             ]
         outputs[0] = self.loss
-        if scoring and not self.pair:  # any small tensor of the batch may turn out to be the target
-            largest = max(map(self.rows.size, self.terms.nodes), default=0)
-            outputs += [n for n in self.batch if n in needed and self.rows.size(n) <= largest]
         self.constants = self._frontier([*outputs, *filter(None, [self.loss_scale])])
-        self.frozen = FrozenPart(recording, self.constants, self.rows)
+        self.frozen = FrozenPart(recording, self.constants, survey)
         # Tensors made outside torch's sight, say through NumPy, may belong to this batch alone.
         self.reads_outside_tensors = any(
             node in needed and node not in recording.places and not isinstance(t, nn.Parameter)
@@ -125,21 +123,18 @@ class Trace:
         needed = set(ancestors(outputs, stop=set(given)))
         return [position for position, node in enumerate(self.weights) if node in needed]
 
-    def in_row_order(self, node: Node) -> bool:
-        """Whether `node`, reshaped to (rows, -1), has row i of the batch in its line i."""
-        owner = in_full(self.rows.owner(node), self.rows.shapes[node])
-        return is_leading(compact(owner.reshape(self.size, -1)), self.size)
+    def without_penalty(self) -> list[Node]:
+        """Return the `terms`, and whatever multiplies them on their way to the loss."""
+        above = descendants(self.terms, ancestors([self.recorded_loss])) - set(self.terms)
+        scaling = (node for node in above if node.name not in _ADDING)
+        return [*self.terms, *(n for node in scaling for n in node.inputs if n not in above)]
 
-    def masked(self, term: Node, keep: Node) -> Node:
-        """`term` times the entry of `keep` for each element's row."""
-        owner = self.rows.owner(term)
-        assert owner is not None
-        factor = Node(cast, keep, self.rows.dtypes[term], self.rows.devices[term])
-        if is_leading(owner := compact(owner), self.size):
-            factor = Node(aten.reshape.default, factor, list(owner.shape))
-        else:
-            factor = Node(aten.index.Tensor, factor, [owner.long().to(self.rows.devices[term])])
-        return Node(aten.mul.Tensor, term, factor)
+    def keep_all(self) -> Tensor:
+        """Return the value of `keep` in the real step."""
+        survey, keep = self.survey, self.keep
+        return torch.ones(
+            survey.shapes[keep], dtype=survey.dtypes[keep], device=survey.devices[keep]
+        )
 
     def _frontier(self, outputs: list[Node]) -> list[Node]:
         nodes = ancestors(outputs)
@@ -147,19 +142,62 @@ class Trace:
         read = {source for node in live for source in node.inputs}.union(outputs)
         return [node for node in nodes if node in read and node not in live]
 
-    def _check(self, recording: Recording) -> None:
+    def _refuse_unmasked_rows(self) -> None:
+        """Raise if a row can move a weight other than through its own entry of `keep`."""
+        survey, loss = self.survey, self.recorded_loss
+        if strays := [term for term in self.terms if term in survey.strays]:
+            first = next(node for node in ancestors(strays) if node in survey.strays)
+            raise IACVError(f"Left-out samples would reach the others{made_at(first)}.")
+        nodes = ancestors([loss], stop=set(self.terms))
+        masked, weighted = (
+            descendants(self.terms, nodes),
+            descendants(self.weights, ancestors([loss])),
+        )
+        unmasked = [n for n in nodes if n in weighted and n in survey.with_rows and n not in masked]
+        if self.size and unmasked:
+            raise IACVError(
+                f"A part of the loss{made_at(unmasked[-1])} doesn't add up one value for each "
+                "sample, in the order of the batch."
+            )
+        if self.size and loss in weighted and not survey.with_rows.intersection(self.terms):
+            raise IACVError(
+                f"No tensor of the batch reaches the loss{made_at(loss)}. Compute it from the "
+                "batch with torch operators, not through NumPy or Python numbers."
+            )
+
+    def _refuse_own_draws(self, recording: Recording) -> None:
         for node in recording.random:
-            if node in self.rows.tracked:
+            if node in self.survey.tracked:
                 raise IACVError(
                     "The step draws from a distribution that depends on the weights"
                     f"{made_at(node)}. Each shadow would need its own draw. Draw the noise "
                     "alone and transform it, as in mean + std * torch.randn_like(std)."
                 )
-        if self.size and not self.terms.nodes and recording.loss in self.rows.tracked:
+
+
+def _axes_of_rows(
+    layout: Layout, nodes: list[Node], tensors: list[Tensor], size: int, needed: set[Node]
+) -> dict[Node, int]:
+    """Return the axis of rows in each of the batch's tensors. Raises if a `needed` one has none."""
+    if len(tensors) != len(layout.axes):
+        raise IACVError(
+            f"This batch holds {len(tensors)} tensors, where others hold {len(layout.axes)}. "
+            "Have the collate function give the same structure each time."
+        )
+    axes = {}
+    for node, tensor, axis in zip(nodes, tensors, layout.axes, strict=True):
+        if node in needed and axis >= 0 and tensor.shape[axis : axis + 1] == (size,):
+            axes[node] = axis
+        elif node in needed and axis != SHARED:
+            readers = (reader for reader in needed if node in reader.inputs)
+            first = min(readers, key=lambda reader: reader.order, default=node)
             raise IACVError(
-                f"No tensor of the batch reaches the loss{made_at(recording.loss)}. Compute it "
-                "from the batch with torch operators, not through NumPy or Python numbers."
+                f"The rows of the batch don't map to samples in the tensor of shape "
+                f"{tuple(tensor.shape)} that the step reads{made_at(first)}. Have the collate "
+                f"function and any transfer hook keep one row for each of the {size} samples, in "
+                "the sampler's order."
             )
+    return axes
 
 
 def once_per_trace(function: Callable[[Trace], T]) -> Callable[[Trace], T]:

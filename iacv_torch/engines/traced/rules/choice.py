@@ -7,8 +7,7 @@ To add a rule, write it for one shadow (see `rule.OneShadow`), and enter it in `
 from dataclasses import dataclass
 
 from iacv_torch.engines import cost
-from iacv_torch.engines.traced.graph.nodes import ancestors, descendants
-from iacv_torch.engines.traced.objective.flow import VIEWS
+from iacv_torch.engines.traced.graph.nodes import VIEWS, ancestors, descendants
 from iacv_torch.engines.traced.objective.head import LinearHead, linear_head
 from iacv_torch.engines.traced.objective.trace import Trace, once_per_trace
 from iacv_torch.engines.traced.rules.exact import exact
@@ -53,24 +52,24 @@ class Forward:
 
 @once_per_trace
 def forward_size(trace: Trace) -> Forward:
-    rows = trace.rows
-    nodes = [n for n in ancestors([trace.original_loss]) if n.op and n.name not in _FREE]
-    work = {n: rows.multiplications.get(n, 0) + cost.ELEMENT * rows.size(n) for n in nodes}
+    survey = trace.survey
+    nodes = [n for n in ancestors([trace.recorded_loss]) if n.op and n.name not in _FREE]
+    work = {n: survey.multiplications.get(n, 0) + cost.ELEMENT * survey.size(n) for n in nodes}
     norms = [node for node in nodes if node.name == "kept_batch_norm"]
-    work |= {node: _NORM_PASSES * cost.ELEMENT * rows.size(node.args[0]) for node in norms}
-    weighted = descendants(trace.weights, ancestors([trace.original_loss]))
+    work |= {node: _NORM_PASSES * cost.ELEMENT * survey.size(node.args[0]) for node in norms}
+    weighted = descendants(trace.weights, ancestors([trace.recorded_loss]))
     tracked = [node for node in nodes if node in weighted]
     # Frozen layers behind a BatchNorm run for each shadow, but only forward.
-    forward_only = [node for node in nodes if node in rows.tracked and node not in weighted]
+    forward_only = [node for node in nodes if node in survey.tracked and node not in weighted]
     tracked_work = sum(work[node] for node in tracked)
     tracked_work += sum(work[node] for node in forward_only) // cost.EAGER_PASSES
-    frozen_work = sum(work[node] for node in nodes if node not in rows.tracked)
+    frozen_work = sum(work[node] for node in nodes if node not in survey.tracked)
     held = [*tracked, *(node.args[0] for node in norms if node in weighted)]
-    constants = [n for n in trace.constants if n in rows.shapes and rows.owner(n) is not None]
+    constants = [n for n in trace.constants if n in survey.shapes and n in survey.with_rows]
     return Forward(
         cost.ForwardWork(tracked_work, frozen_work),
-        sum(map(rows.bytes, held)) + 2 * max(map(rows.bytes, forward_only), default=0),
-        sum(map(rows.bytes, constants)),
+        sum(map(survey.bytes, held)) + 2 * max(map(survey.bytes, forward_only), default=0),
+        sum(map(survey.bytes, constants)),
     )
 
 

@@ -27,10 +27,12 @@ def multiplications(head: LinearHead, rows: int, shadows: int) -> tuple[int, int
 class Kernel:
     def __init__(self, trace: Trace, head: LinearHead, relative: bool) -> None:
         self._head, self._relative = head, relative
-        terms = trace.terms
-        self._data_loss = trace.function([terms.rebuild(lambda t: t, penalty=False)], head.outputs)
-        penalty = terms.rebuild(lambda term: terms.filled_like(term, 0))
-        self._penalty = trace.function([penalty]) if trace.reads_weights([penalty]) else None
+        self._keep, survey = trace.keep_all(), trace.survey
+        self._loss = trace.function([trace.loss], [trace.keep, *head.outputs])
+        # Without its terms, the loss is its penalty.
+        self._no_terms = [self._keep.new_zeros(survey.shapes[term]) for term in trace.terms]
+        has_penalty = trace.reads_weights([trace.loss], trace.terms)
+        self._penalty = trace.function([trace.loss], trace.terms) if has_penalty else None
         self._derivatives = Replayed(self._derivatives_at_outputs)
         self._pack, self._unpack = Replayed(self._as_matrices), Replayed(self._as_gradients)
 
@@ -52,9 +54,11 @@ class Kernel:
     def _derivatives_at_outputs(self, weights: Tensors, constants: Tensors) -> list[Tensors]:
         head = self._head
         outputs = head.real_outputs(weights, constants)
-        slope_at = torch.func.grad(
-            lambda z: self._data_loss(head.split(z), weights, [], constants)[0].reshape(())
-        )
+
+        @torch.func.grad
+        def slope_at(z: Tensor) -> Tensor:
+            return self._loss([self._keep, *head.split(z)], weights, [], constants)[0].reshape(())
+
         slopes, times_curvature = torch.func.vjp(slope_at, outputs)[:2]
         # Rows don't interact, so one product per output gives that column for every row.
         basis = torch.eye(head.output_count, dtype=outputs.dtype, device=outputs.device)
@@ -71,7 +75,9 @@ class Kernel:
         pull_back = torch.func.vjp(lambda w: self._head.matrix(w, constants), weights)[1]
         (gradients,) = torch.func.vmap(pull_back)(change[0])
         if (penalty := self._penalty) is not None:
-            slope_at = torch.func.grad(lambda w: penalty([], w, [], constants)[0].reshape(()))
+            slope_at = torch.func.grad(
+                lambda w: penalty(self._no_terms, w, [], constants)[0].reshape(())
+            )
             times_hessian = torch.func.vjp(slope_at, weights)[1]
             gradients = plus(gradients, torch.func.vmap(times_hessian)(offsets)[0])
         return [gradients if self._relative else plus(gradients, real)]

@@ -7,23 +7,20 @@ that can be cut short: each row is computed under its own shadow alone.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial, reduce
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from iacv_torch.engines.traced.graph.nodes import Node, ancestors
+from iacv_torch.engines.traced.graph.nodes import Node
 from iacv_torch.engines.traced.graph.replay import Replayed
 from iacv_torch.engines.traced.objective.head import linear_head
-from iacv_torch.engines.traced.objective.network import network_outputs
 from iacv_torch.engines.traced.objective.reader import Reading
 from iacv_torch.engines.traced.objective.trace import Trace
 from iacv_torch.engines.traced.rules.rule import minus, plus
 from iacv_torch.shadows.groups import Tensors
 from iacv_torch.step.predictions import Pair
-
-aten = torch.ops.aten
 
 
 @dataclass
@@ -35,13 +32,11 @@ class Scores:
 
 class Scorer:
     def __init__(self, trace: Trace) -> None:
-        self._trace = trace
-        keep = Node()
-        loss = _with_a_line_for_each_term(trace, keep)
-        self.pair = _usable_pair(trace)
-        outputs = [loss, self.pair.prediction] if self.pair else [loss]
-        head = linear_head(trace)
-        self._head = head if head and not trace.reads_weights(outputs, head.outputs) else None
+        self._trace, self._keep = trace, trace.keep_all()
+        keep, self.pair = trace.keep, _usable_pair(trace)
+        predictions = [self.pair.prediction] if self.pair else []
+        outputs, head = [trace.loss, *predictions], linear_head(trace)
+        self._head = head if head and not trace.reads_weights(predictions, head.outputs) else None
         self._whole = trace.function(outputs, [keep])
         self._from_outputs = trace.function(outputs, [keep, *(head.outputs if head else ())])
         self._replays: dict[tuple[Any, ...], Replayed] = {}
@@ -76,21 +71,10 @@ class Scorer:
             (results,) = by_shadow(count, shadows, buffers, [shadow_of_row], real_buffers, *real)
         return Scores(results[1], results[0], results[2] if self.pair else None)
 
-    def of_joined(
-        self, reading: Reading, stacked: tuple[bool, ...], shadows: Tensors, relative: bool
-    ) -> Scores:
-        """Row i under shadow i, in several batches. `stacked` says which constants differ."""
-        by_batch = self._replayed(self._each_batch, stacked, relative)
-        (results,) = by_batch(len(shadows[0]), shadows, reading.weights, reading.constants)
-        return Scores(results[1], results[0], results[2] if self.pair else None)
-
     def _replayed(self, method: Callable[..., list[Tensors]], *settings: Any) -> Replayed:
         if (key := (method.__name__, *settings)) not in self._replays:
             self._replays[key] = Replayed(partial(method, *settings))
         return self._replays[key]
-
-    def _keep_all(self, weights: Tensors) -> Tensor:
-        return weights[0].new_ones(len(self._trace.term_scalars) or 1, self._trace.size)
 
     def _parts(
         self, outputs: Tensors, weights: Tensors, buffers: Tensors, constants: Tensors
@@ -102,7 +86,7 @@ class Scorer:
             by_row = [p.reshape(self._trace.size, -1).to(keep.device) for p in predictions]
             return value.reshape(()), by_row
 
-        parts, predictions = torch.func.grad(loss, has_aux=True)(self._keep_all(weights))
+        parts, predictions = torch.func.grad(loss, has_aux=True)(self._keep)
         return [parts, *predictions]
 
     def _each_shadow(
@@ -142,64 +126,15 @@ class Scorer:
         trained = self._parts(head.split(real), weights, [], constants)[0]
         return [[trained, *self._parts(head.split(moved), weights, [], constants)]]
 
-    def _each_batch(
-        self,
-        stacked: tuple[bool, ...],
-        relative: bool,
-        shadows: Tensors,
-        weights: Tensors,
-        constants: Tensors,
-    ) -> list[Tensors]:
-        by_batch = [stack.unflatten(0, (-1, self._trace.size)) for stack in shadows]
-        axes = None, 0, None, [0 if differs else None for differs in stacked]
-        (results,) = torch.func.vmap(self._each_row, axes)(
-            relative, by_batch, weights, list(constants)
-        )
-        parts = [part.transpose(0, 1).flatten(1) for part in results[:2]]
-        return [[*parts, *(predictions.flatten(0, 1) for predictions in results[2:])]]
-
-
-def _with_a_line_for_each_term(trace: Trace, keep: Node) -> Node:
-    """The loss without its penalty, where `keep[t, row]` multiplies that row's share of term t."""
-
-    def masking(line: int) -> Callable[[Node], Node]:
-        return partial(trace.masked, keep=Node(aten.select.int, keep, 0, line))
-
-    parts, earlier = [], list[Node]()
-    for line, scalars in enumerate(trace.term_scalars):
-        parts.append(trace.terms.rebuild_through(scalars, earlier, masking(line)))
-        earlier += scalars
-    return reduce(partial(Node, aten.add.Tensor), parts)
-
 
 def _usable_pair(trace: Trace) -> Pair[Node] | None:
-    pair, rows = trace.pair, trace.rows
-    if pair is None:
-        # A loss written by hand: one output of the network, and one more tensor of the batch.
-        outputs = network_outputs(trace, [trace.loss])
-        rest = set(ancestors([trace.loss], stop=set(outputs)))
-        targets = [node for node in trace.batch if node in rest and node in trace.constants]
-        if len(outputs) != 1 or len(targets) != 1 or not _compared_directly(trace, outputs[0]):
-            return None
-        pair = Pair(outputs[0], targets[0])
+    """Return the prediction and the target, if each has the rows in their order."""
+    pair, survey = trace.pair, trace.survey
+    if pair is None or pair.target in survey.tracked:
+        return None
     for node in (pair.prediction, pair.target):
-        if not rows.shapes[node] or rows.shapes[node][0] % trace.size:
+        if not survey.shapes[node] or survey.shapes[node][0] % trace.size:
             return None
-        if not trace.in_row_order(node):
+        if not survey.in_row_order(node):
             return None
-    return None if pair.target in rows.tracked else pair
-
-
-def _compared_directly(trace: Trace, output: Node) -> bool:
-    """Whether the target is subtracted from the output itself, which is then the prediction."""
-    nodes = ancestors([trace.original_loss])
-    while len(readers := [node for node in nodes if output in node.inputs]) == 1:
-        if (output := readers[0]).name not in ("reshape", "squeeze", "select"):
-            return output.name == "sub" and any(_is_batch(trace, n) for n in output.inputs)
-    return False
-
-
-def _is_batch(trace: Trace, node: Node) -> bool:
-    while node.name in ("reshape", "squeeze", "unsqueeze", "_to_copy"):
-        node = node.args[0]
-    return node in trace.batch
+    return pair

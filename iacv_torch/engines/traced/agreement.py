@@ -16,8 +16,7 @@ from torch import Tensor
 
 from iacv_torch._torch import plain_kernels
 from iacv_torch.data.batches import tensors_in
-from iacv_torch.engines.culprit import culprit
-from iacv_torch.engines.decisions import deciding_line
+from iacv_torch.engines.traced.decisions import deciding_line
 from iacv_torch.engines.traced.objective.reader import Reading, precision
 from iacv_torch.errors import IACVError
 from iacv_torch.lines import at
@@ -32,6 +31,14 @@ from iacv_torch.tolerances import TOLERANCES, gradient_gap, same_loss, same_upda
 
 # A backward pass that clips its slopes shows itself only where they are large.
 _LARGE_SEED = 64.0
+_ON_THE_WHOLE_BATCH = (
+    "At other weights the step does other than its recording, as with a value that leaves torch, a "
+    "custom backward pass or a gradient hook."
+)
+_WITHOUT_ROWS = (
+    "Left-out samples would reach the others, as through a statistic of the batch or a custom "
+    "backward pass."
+)
 
 _Result = tuple[float, list[Tensor]]  # a loss and its gradient
 
@@ -45,7 +52,7 @@ class Comparison:
     learner: LossLearner
 
     def require(self, every_row: bool = False) -> None:
-        """Raise an `IACVError` that names the likely line, if the trace and the step differ.
+        """Raise an `IACVError` that names the likely causes, if the trace and the step differ.
 
         It leaves out a third of the rows or, for `every_row`, each third in turn. A statistic such
         as the batch's maximum depends on one row alone.
@@ -61,7 +68,7 @@ class Comparison:
                 if tight < gap <= loose:  # a unit may sit at a kink
                     gap = self._gap(test, seed=1)
                 if not gap <= tight:
-                    raise IACVError(culprit(self.trials.reruns, self._loss, test is not tests[0]))
+                    raise IACVError(_ON_THE_WHOLE_BATCH if test is tests[0] else _WITHOUT_ROWS)
         finally:
             self.trials.reruns.weights.leave()
         if self.reading.trace.reads_values and (line := deciding_line(self._loss)):
@@ -93,7 +100,7 @@ class Comparison:
         trace, subsets = self.reading.trace, self.trials.subsets
         rows = list(range(trace.size))
         kept = [row for row in rows if row % 3 != third]
-        if kept == rows or not kept or not trace.terms.nodes:
+        if kept == rows or not kept or not trace.terms:
             return 0.0
         with EvenDraws(), plain_kernels():
             if not subsets.slices:  # the kept rows will be loaded again, so all must be
