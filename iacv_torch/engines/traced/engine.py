@@ -58,7 +58,8 @@ from iacv_torch.step.real import RealStep
 _Apply = Callable[[Reading], tuple[Tensors, Tensors]]  # a rule, with its stack and rows
 _COUPLES = (
     "The loss couples samples, as a contrastive one does, or as shapes (n, 1) and (n,) do when "
-    "they broadcast. If it is a sum or mean of per-sample terms after all, give those as loss_fn."
+    "they broadcast. If it is a sum or mean of per-sample terms after all, give those as "
+    "loss_fn, and see that the step runs on any batch size."
 )
 
 
