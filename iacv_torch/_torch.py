@@ -232,7 +232,7 @@ def final_divisor(loss: torch.Tensor) -> float:
 
 def has_hook_tables(optimizer: Any) -> bool:
     """Whether `Optimizer.__init__` has run on this very object, which wrappers tend to skip."""
-    return "_optimizer_step_pre_hooks" in vars(optimizer)
+    return isinstance(vars(optimizer).get("_optimizer_step_pre_hooks"), OrderedDict)
 
 
 def register_first_post_hook(optimizer: Optimizer, hook: Callable[..., None]) -> Any:

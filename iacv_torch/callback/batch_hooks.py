@@ -10,15 +10,15 @@ from typing import Any
 
 from iacv_torch.callback._lightning import sibling, transferred
 from iacv_torch.data.edits import Delivery
-from iacv_torch.intervals import GrowingIntervals
 from iacv_torch.run.patches import Patches
+from iacv_torch.schedule import Schedule
 
 _NOT_THE_USERS = ("pytorch_lightning", "lightning", "iacv_torch")
 
 
 class BatchHooks:
-    def __init__(self, trainer: Any, patches: Patches) -> None:
-        self._trainer, self._checks = trainer, GrowingIntervals()
+    def __init__(self, trainer: Any, patches: Patches, schedule: Schedule) -> None:
+        self._trainer, self._schedule = trainer, schedule
         self._preparing = False
         self._delivery: Delivery | None = None
         self._batch_index = 0
@@ -60,7 +60,7 @@ class BatchHooks:
         batch = transfer(*arguments, **options)
         if self._trainer.training and not self._repeated and not self._preparing:
             on_host = self._trainer.strategy.root_device.type == "cpu"  # where comparing is cheap
-            self._delivery = Delivery(batch, thorough=on_host or self._checks.is_due())
+            self._delivery = Delivery(batch, thorough=on_host or self._schedule.is_thorough)
         return batch
 
 

@@ -26,6 +26,7 @@ from iacv_torch.run.patches import Patches
 from iacv_torch.run.run import Run
 from iacv_torch.run.timetable import Timetable
 from iacv_torch.run.training import Batch, Training
+from iacv_torch.schedule import Schedule
 from iacv_torch.settings import Settings
 from iacv_torch.shadows.clipping import Clip
 
@@ -73,7 +74,8 @@ class Fit:
     def training(self) -> Training:
         """The fit, described for a run."""
         trainer, self._has_started = self._trainer, True
-        self._hooks = BatchHooks(trainer, self._patches)
+        schedule = Schedule()
+        self._hooks = BatchHooks(trainer, self._patches, schedule)
         self._averaging, unfollowed = averaging_of(trainer, self._patches, self._outdate)
         followed = self._averaging and self._averaging.callback
         return Training(
@@ -87,6 +89,7 @@ class Fit:
             clips=lambda: self._manual.clips if self._manual else self._clips,
             repeat_edits=self._hooks.repeat if self._hooks.exist else None,
             averaging=self._averaging,
+            schedule=schedule,
             caveats=tuple(filter(None, (unfollowed, pruning_caveat(trainer, self._settings)))),
             callbacks=tuple(one for one in trainer.callbacks if one is not followed),
             rescore=self._publisher.rescore,

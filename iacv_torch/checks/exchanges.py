@@ -4,9 +4,10 @@ In a rerun a collective is answered by this rank alone (see `sandbox.exchanges`)
 matters is told by trial: the step is given other answers, and its loss must stay the same.
 """
 
+from contextlib import nullcontext
+
 from iacv_torch.checks.protocol import Check, Update
 from iacv_torch.data.batches import copy_batch
-from iacv_torch.intervals import GrowingIntervals
 from iacv_torch.step.outputs import loss_of, needs_other_ranks
 from iacv_torch.step.real import RealStep
 from iacv_torch.step.rerun import Reruns
@@ -17,11 +18,16 @@ class ExchangeCheck(Check):
     def __init__(self, reruns: Reruns) -> None:
         self._reruns, self._exchanges = reruns, reruns.sandbox.exchanges
         self._known = 0
-        self._trials = GrowingIntervals()
+        self._has_tried = False
 
     def before_step(self, update: Update) -> None:
-        if self._exchanges.count != self._known and self._trials.is_due():
-            with self._trials.checking(), self._reruns.session():
+        schedule = self._reruns.schedule
+        if self._exchanges.count != self._known and (schedule.is_thorough or not self._has_tried):
+            lateness, self._has_tried = (
+                schedule.checking() if self._has_tried else nullcontext(),
+                True,
+            )
+            with lateness, self._reruns.session():
                 for reading in update.readings:
                     self._try_other_answers(reading.real)
         self._known = self._exchanges.count

@@ -17,7 +17,6 @@ from iacv_torch.checks.protocol import Check, StaleReading, Update
 from iacv_torch.data.batches import copy_batch
 from iacv_torch.engines.protocol import edited_gradient
 from iacv_torch.errors import IACVError, NotFinite
-from iacv_torch.intervals import GrowingIntervals
 from iacv_torch.shadows.clipping import Clipping
 from iacv_torch.shadows.groups import Tensors
 from iacv_torch.shadows.ranks import Ranks
@@ -40,7 +39,7 @@ class GradientCheck(Check):
     def __init__(self, reruns: Reruns, ranks: Ranks) -> None:
         self._reruns, self._model, self._ranks = reruns, reruns.model, ranks
         self._tolerance = Tolerance(reruns.model.largest, gradient=True)
-        self._repeats = GrowingIntervals()  # over the updates that have a gap
+        self._has_seen_a_gap = False
         self._worst = ""  # the weight with the largest gap
         self._prefetched: tuple[list[Tensor], Numbers] | None = None  # gradients, and their measure
 
@@ -70,10 +69,10 @@ class GradientCheck(Check):
             raise update.engine.other_gradient(self._worst) if update.fresh else StaleReading
         gap, size = self._gap_and_size(measured, loss)
         if ranks.any(not self._is_within(TOLERANCES[bits].split, gap, size)):
-            is_due = self._repeats.is_due()
-            if is_due or update.fresh:
-                # A gap that has made the reading stale is new, whatever came before.
-                with nullcontext() if update.fresh else self._repeats.checking():
+            # A gap that has made the reading stale is new, whatever came before.
+            is_new, self._has_seen_a_gap = update.fresh or not self._has_seen_a_gap, True
+            if is_new or self._reruns.schedule.is_thorough:
+                with nullcontext() if is_new else self._reruns.schedule.checking():
                     self._require_rounding(update, loss, min(ranks.gather(bits)))
 
     def _refuse_unshared_gradients(self) -> None:

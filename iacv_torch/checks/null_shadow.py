@@ -17,8 +17,8 @@ from torch import Tensor
 from iacv_torch.checks.anchor import Anchor
 from iacv_torch.checks.protocol import Check, Update
 from iacv_torch.errors import IACVError
-from iacv_torch.intervals import GrowingIntervals
 from iacv_torch.sandbox.tracked import TrackedModel
+from iacv_torch.schedule import Schedule
 from iacv_torch.shadows.bank import Bank
 from iacv_torch.shadows.clipping import Clipping
 from iacv_torch.shadows.groups import ShadowStack
@@ -32,12 +32,13 @@ from iacv_torch.tolerances import rounding_of_steps
 class NullShadow(Check):
     """It comes after the `anchor` among the checks. `on_host` says where shadows are kept."""
 
-    def __init__(self, model: TrackedModel, anchor: Anchor, on_host: Callable[[], bool]) -> None:
+    def __init__(
+        self, model: TrackedModel, anchor: Anchor, on_host: Callable[[], bool], schedule: Schedule
+    ) -> None:
         self._model, self._anchor, self._on_host = model, anchor, on_host
         self._bank: Bank | None = None
         self._step: Callable[[], None] | None = None
-        self._comparisons = GrowingIntervals()
-        self._is_due = False
+        self._schedule = schedule
         self._steps = 0  # since the last comparison
         self._largest = 0.0  # of the weights' norms so far
 
@@ -47,9 +48,9 @@ class NullShadow(Check):
 
     def before_step(self, update: Update) -> None:
         model = self._model
-        self._is_due = self._comparisons.is_due()
+        is_due = self._schedule.is_thorough
         # Without any state in the optimizer, there is nothing to follow between comparisons.
-        if not model.weights or not (self._bank or self._is_due or model.has_optimizer_state):
+        if not model.weights or not (self._bank or is_due or model.has_optimizer_state):
             return
         if self._bank is None:
             self._bank = Bank(
@@ -66,7 +67,7 @@ class NullShadow(Check):
         if step:
             step()
             self._steps += 1
-        if self._is_due:
+        if self._schedule.is_thorough:
             self._compare()
 
     def before_evaluation(self, step: Step, shadows: ShadowStack) -> None:

@@ -15,7 +15,6 @@ from iacv_torch.checks.protocol import Check, Update
 from iacv_torch.data.drawn import shuffles
 from iacv_torch.engines.choice import EngineChoice
 from iacv_torch.errors import IACVError
-from iacv_torch.intervals import GrowingIntervals
 from iacv_torch.sandbox.randomness import next_draws, seed_all
 from iacv_torch.step.draws import EvenDraws
 from iacv_torch.step.listener import Rewrite
@@ -31,11 +30,10 @@ class PositionCheck(Check):
 
     def __init__(self, engines: EngineChoice) -> None:
         self._engines, self._reruns = engines, engines.reruns
-        self._trials = GrowingIntervals()
 
     def before_step(self, update: Update) -> None:
         scoring = self._engines.loss.scoring
-        if not self._trials.is_due() or not update.readings:
+        if not self._reruns.schedule.is_thorough or not update.readings:
             return
         if shuffles(self._reruns.data.loader):  # then no sample has a place of its own
             return
@@ -49,7 +47,7 @@ class PositionCheck(Check):
             trials = Trials(self._reruns, step_for, subsets, start, seed=0, modes=(EvenDraws,))
             if not subsets.slices or not self._has_roles(trials, len(rows)):
                 return
-        with self._trials.checking():
+        with self._reruns.schedule.checking():
             raise IACVError(
                 "The step's loss changes when the rows of its batch are reordered. IACV drops rows "
                 "and scores in batches of its own, so a row's place can't give it a role, such as "

@@ -13,6 +13,7 @@ Those named `before_…` and `after_…` may simply raise, since they run inside
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from typing import Concatenate, ParamSpec
 
 from iacv_torch.engines.protocol import Engine, StepReading
 from iacv_torch.results.record import Record
@@ -21,6 +22,8 @@ from iacv_torch.shadows.groups import ShadowStack, Tensors
 from iacv_torch.step.outputs import Step
 from iacv_torch.step.readback import Numbers
 from iacv_torch.step.real import RealStep
+
+P = ParamSpec("P")
 
 
 @dataclass(frozen=True)
@@ -102,21 +105,35 @@ class Checks:
     """Calls each of some checks in their order, and keeps their warnings until they are taken."""
 
     def __init__(self, checks: Iterable[Check]) -> None:
-        self._checks = list(checks)
+        checks = list(checks)
+        # For each of `Check`'s hooks, the methods that override it.
+        self._methods = {
+            hook: [
+                getattr(check, name) for check in checks if getattr(type(check), name) is not hook
+            ]
+            for name, hook in vars(Check).items()
+            if callable(hook)
+        }
         self._have_warned: set[Check] = set()
         self._waiting: list[str] = []
 
     def prefetch(self, reals: Sequence[RealStep], clip: Clipping) -> list[Numbers]:
-        return [numbers for check in self._checks for numbers in check.prefetch(reals, clip)]
+        methods = self._methods[Check.prefetch]
+        return [numbers for method in methods for numbers in method(reals, clip)]
 
-    def run(self, hook: Callable[[Check], Notice | None]) -> bool:
-        """Call `hook` with each check, and say whether any asks for a restart."""
+    def run(
+        self,
+        hook: Callable[Concatenate[Check, P], Notice | None],
+        *args: P.args,
+        **kwargs: P.kwargs,
+    ) -> bool:
+        """Call a `hook` such as `Check.at_update` on each. Says whether any asks for a restart."""
         restarts = False
-        for check in self._checks:
-            if notice := hook(check):
+        for method in self._methods[hook]:
+            if notice := method(*args, **kwargs):
                 restarts |= notice.restarts
-                if check not in self._have_warned:
-                    self._have_warned.add(check)
+                if method.__self__ not in self._have_warned:
+                    self._have_warned.add(method.__self__)
                     self._waiting.append(notice.text)
         return restarts
 

@@ -13,7 +13,6 @@ from iacv_torch.checks.protocol import Check, Update
 from iacv_torch.data.subsets import Subsets
 from iacv_torch.engines.choice import EngineChoice
 from iacv_torch.errors import Leak
-from iacv_torch.intervals import LONGEST_INTERVAL, GrowingIntervals
 from iacv_torch.sandbox.step_state import Modes, set_modes
 from iacv_torch.step.carried_state import StateTrial
 from iacv_torch.step.outputs import Step
@@ -28,14 +27,13 @@ class RememberingCheck(Check):
     def __init__(self, engines: EngineChoice) -> None:
         self._engines, self._reruns = engines, engines.reruns
         self._sandbox, self._model = engines.reruns.sandbox, engines.reruns.model
-        self._trials = GrowingIntervals(LONGEST_INTERVAL)
         self._discoveries = 0  # the sandbox's, at the last trial
         self._shared: set[str] = set()  # tensors that steps wrote to, and that were not carried
         self._unread: Modes = {}  # those of a step that wrote state, and did not read it back
         self.suspected: Leak | None = None  # the finding of the last update
 
     def before_step(self, update: Update) -> None:
-        is_due = self._trials.is_due()
+        is_due = self._reruns.schedule.is_due
         if not update.readings:
             return
         real = update.readings[-1].real

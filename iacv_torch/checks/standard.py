@@ -36,7 +36,7 @@ class StandardChecks(Checks):
         self.earlier_training = EarlierTrainingCheck(model.module, data)
         self.pruning = PruningCheck(model.module)
         self.anchor = Anchor(model)
-        self.null_shadow = NullShadow(model, self.anchor, on_host)
+        self.null_shadow = NullShadow(model, self.anchor, on_host, reruns.schedule)
         self._remembering, self._ranks = RememberingCheck(engines), ranks
         self.blow_up = BlowUpCheck(model, settings)
         super().__init__(

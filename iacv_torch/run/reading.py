@@ -7,7 +7,7 @@ all that happens in here must be safe to repeat, and the shadows are not touched
 
 from dataclasses import dataclass
 
-from iacv_torch.checks.protocol import Checks, StaleReading, Update
+from iacv_torch.checks.protocol import Check, Checks, StaleReading, Update
 from iacv_torch.engines.choice import EngineChoice
 from iacv_torch.engines.protocol import StepReading
 from iacv_torch.run.noted import Noted
@@ -44,7 +44,7 @@ class UpdateReader:
             with ranks.together():
                 if noted.error:
                     raise noted.error
-                self.checks.run(lambda check: check.before_update())
+                self.checks.run(Check.before_update)
                 readings = list(self.engines.engine.read(list(noted.steps), fresh))
             if not ranks.any(model.version != version):
                 return readings
@@ -59,5 +59,5 @@ class UpdateReader:
         gradients = [reading.gradient for reading in readings]
         total = self.ranks.mean(total_gradient(self.engines.reruns.model, noted.steps, gradients))
         update = Update(self.engines.engine, readings, total, clip, fresh)
-        self.checks.run(lambda check: check.at_update(update))
+        self.checks.run(Check.at_update, update)
         return update

@@ -27,7 +27,7 @@ from torch.optim import Optimizer
 from iacv_torch._torch import without_vmap_warnings
 from iacv_torch.blame import explained, is_fatal
 from iacv_torch.checks.earlier_training import Data
-from iacv_torch.checks.protocol import Update
+from iacv_torch.checks.protocol import Check, Update
 from iacv_torch.checks.standard import StandardChecks
 from iacv_torch.checks.support import check_model
 from iacv_torch.data.copies import share_across_folds
@@ -35,7 +35,6 @@ from iacv_torch.data.indexing import as_index_tensor
 from iacv_torch.engines.choice import EngineChoice
 from iacv_torch.engines.protocol import Rehearsal, StepReading
 from iacv_torch.errors import IACVError, IACVWarning, Leak, NotFinite, Untraceable, was_found_late
-from iacv_torch.intervals import GrowingIntervals
 from iacv_torch.results.recognition import sketches_of
 from iacv_torch.results.record import Record, Row
 from iacv_torch.results.summary import AUGMENTED, closing_line, copies_warning
@@ -75,7 +74,7 @@ class Phase(Enum):
 
 
 class Run:
-    """A front end may read `phase`, `record`, `steps` and `epoch`, and writes to none of them."""
+    """A front end may read `phase`, `record`, `schedule`, `steps` and `epoch`, but sets none."""
 
     def __init__(self, training: Training, settings: Settings) -> None:
         self._training, self._settings, self._stopwatch = training, settings, Stopwatch()
@@ -91,11 +90,12 @@ class Run:
         self.phase = Phase.STARTING
         self.steps, self.epoch = 0, -1
         self.is_sequel = False  # whether it has taken over from another in the middle of a fit
+        self._had_samples = False  # in the latest update
         self._trainer_lead = 0  # of the trainer's count of steps over ours
-        self._thorough_updates = GrowingIntervals()  # at which the costly checks run too
+        self.schedule = training.schedule
         with self._guarded():
             self._data = data = TrainingSet(sandbox, ranks, training, settings)
-            reruns = Reruns(sandbox, data.source, slack=_slack(settings))
+            reruns = Reruns(sandbox, data.source, self.schedule, slack=_slack(settings))
             self._engines = engines = EngineChoice(reruns, settings, data.layout)
             self._batches = NotedBatches(engines, ranks)
             self._averaged = AveragedModel(sandbox, training.averaging)
@@ -233,7 +233,7 @@ class Run:
                 self._checks.pruning.check()
         if self.phase is Phase.FOLLOWING and record.history and (step := self._step):
             with self._guarded(), self._ranks.together():
-                self._checks.run(lambda check: check.before_finish(step))
+                self._checks.run(Check.before_finish, step)
         self.end_epoch()
         if not self._can_restore():
             self._evaluate_last_weights()
@@ -323,12 +323,15 @@ class Run:
             else:
                 noted = self._batches.take_for_update()
                 update, gradients = self._on_either_engine(lambda: self._gradients(noted))
+                self._had_samples = self._ranks.any(
+                    bool(update.readings and self._shadows.reserved)
+                )
                 if self.phase is Phase.STARTING and self._shadows.reserved and not self.is_sequel:
                     self._announce()
                 self._curves.add_unfrozen(self._model.weights)
                 with self._ranks.together():
-                    self._checks.run(lambda check: check.before_step(update))
-                if self._thorough_updates.is_due() and not self._checks.have_a_suspicion():
+                    self._checks.run(Check.before_step, update)
+                if self.schedule.is_thorough and not self._checks.have_a_suspicion():
                     self._curves.confirm()
                 self._shadows.prepare_step(gradients, update, self._averaged.repeats_last_step)
                 self._hooks.begin_update()
@@ -378,9 +381,11 @@ class Run:
         with self._guarded():
             self._shadows.step()
             with self._ranks.together():
-                self._checks.run(lambda check: check.after_step())
+                self._checks.run(Check.after_step)
             self._batches.watch_new_state()
             self._tell_of_drop_outs()
+        if self._had_samples:
+            self.schedule.advance()
         if self.phase is Phase.STARTING and self._shadows.reserved:
             self.phase = Phase.FOLLOWING
 
@@ -404,7 +409,7 @@ class Run:
         step, first = self._step, self._shadows.groups[0]
         assert step
         with self._ranks.together():
-            self._checks.run(lambda check: check.before_evaluation(step, first.stack()))
+            self._checks.run(Check.before_evaluation, step, first.stack())
         if self._data.has_changed(thorough=self._engines.engine.keeps_samples()):
             self._engines.engine.forget_samples()
         # Under a schedule-free optimizer, the user may leave the model in either mode.
@@ -469,7 +474,7 @@ class Run:
         self._say(f"{line} To save time, {engines.advice}." if engines.advice else line)
         self._note_doubts()
         with self._ranks.together():
-            self._checks.run(lambda check: check.at_start(step))
+            self._checks.run(Check.at_start, step)
 
     def _note_doubts(self) -> None:
         """Tell the user what the folds and the data mean for the curve."""

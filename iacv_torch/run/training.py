@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from torch import nn
@@ -10,6 +10,7 @@ from torch.optim import Optimizer
 from torch.utils.data import DataLoader
 
 from iacv_torch.run.logs import Rescoring
+from iacv_torch.schedule import Schedule
 from iacv_torch.shadows.averaging import Averaging
 from iacv_torch.shadows.clipping import Clip
 from iacv_torch.step.outputs import Step
@@ -30,6 +31,7 @@ class Training:
     # Makes `prepare` repeat what hooks do to a batch. Without it, an edited batch is refused.
     repeat_edits: Callable[[], None] | None = None
     averaging: Averaging | None = None  # of the weights over time
+    schedule: Schedule = field(default_factory=Schedule)  # of the costly checks
     caveats: tuple[str, ...] = ()  # warnings about the set-up
     callbacks: tuple[Any, ...] = ()  # the trainer's, except one whose `averaging` is followed
     rivals: tuple[str, ...] = ()  # in words, what else the trainer does to set the final weights

@@ -29,7 +29,6 @@ from iacv_torch.data.layout import UNMAPPED
 from iacv_torch.data.probing import probe_layout
 from iacv_torch.data.samples import SampleSource
 from iacv_torch.errors import IACVError
-from iacv_torch.intervals import GrowingIntervals
 from iacv_torch.run.training import Batch, Training
 from iacv_torch.sandbox.holders import is_user_module
 from iacv_torch.sandbox.sandbox import Sandbox
@@ -57,7 +56,7 @@ class TrainingSet:
         self._model, self._ranks = model, ranks
         self._loader, self._repeat_edits = training.loader, training.repeat_edits
         self._repeats_edits = False
-        self._loader_checks = GrowingIntervals()
+        self._schedule = training.schedule
         self._unlike_batches = 0
         loader = checked_loader(training.loader)
         self.source = source = SampleSource(loader, model.device, training.prepare)
@@ -140,10 +139,10 @@ class TrainingSet:
         """Raise if the step gets other data than the loader gives, and that can't be repeated."""
         is_edited = batch.is_edited
         if is_edited is False and self.source.loader.num_workers and not self._repeats_edits:
-            with self._loader_checks.checking():
+            with self._schedule.checking():
                 self._refuse_other_samples_in_workers(batch.data, indices)
-        if is_edited is None and self._loader_checks.is_due() and not self._repeats_edits:
-            with self._loader_checks.checking():
+        if is_edited is None and self._schedule.is_thorough and not self._repeats_edits:
+            with self._schedule.checking():
                 if not self._gives(batch.data, indices):
                     raise IACVError(_EDITED)
         if is_edited and not self._repeats_edits:
@@ -154,7 +153,7 @@ class TrainingSet:
 
         The first is enough where workers have a set-up of the user's own.
         """
-        if not self._unlike_batches and not self._loader_checks.is_due():
+        if not self._unlike_batches and not self._schedule.is_thorough:
             return
         self._unlike_batches = 0 if self._gives(batch, indices) else self._unlike_batches + 1
         set_up = self.source.loader.worker_init_fn

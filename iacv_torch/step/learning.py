@@ -23,7 +23,6 @@ from iacv_torch._torch import plain_kernels
 from iacv_torch.blame import raise_unless_the_users
 from iacv_torch.data.layout import Layout
 from iacv_torch.data.subsets import Subsets
-from iacv_torch.intervals import GrowingIntervals
 from iacv_torch.sandbox.step_state import StepState
 from iacv_torch.step.draws import EvenDraws
 from iacv_torch.step.listener import Key, LossListener, Rewrite, Site, call_at
@@ -40,7 +39,6 @@ Rows = tuple[Trials, list[int]]  # some rows of one batch
 
 _PROBED = 16  # rows, at first
 _ATTEMPTS = 8  # batches, since a loss may need rare labels
-_LONGEST_INTERVAL = 64  # between probes of a form that is still uncertain
 # How far the weights are scattered: at zero weights, all samples may have the same loss.
 _SCATTERS, _OTHER_SCATTER = (0.3, 0.0), 1.0
 
@@ -73,7 +71,7 @@ class LossLearner:
         self._is_certain = False
         self._keys: set[Key] = set()
         self._loops: set[Site] = set()
-        self._probes = GrowingIntervals(_LONGEST_INTERVAL)
+        self._probed_in = 0  # the schedule's round
 
     def check(self, heard: LossListener, trials: Trials, rows: list[int]) -> None:
         """Raise `OutdatedForm` if the run on these rows has a part that no probe has met."""
@@ -123,8 +121,10 @@ class LossLearner:
 
     def _refresh(self, batches: Callable[[], Iterator[Rows]]) -> None:
         """Probe if the form is unknown, and now and then while it is uncertain."""
-        if self._is_certain or (not self._probes.is_due() and self.is_learned):
+        now = self._reruns.schedule.rounds
+        if self._is_certain or (self.is_learned and self._probed_in == now):
             return
+        self._probed_in = now
         finding = self._search(batches, set())
         if finding and (finding.certain or self.form.couples):
             self._adopt(finding)

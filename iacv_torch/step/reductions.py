@@ -91,8 +91,11 @@ def row_sums(elements: Tensor | None, size: int) -> Tensor | None:
 
 def row_totals(call: Call, elements: Tensor, size: int) -> tuple[Tensor, Tensor | int | None]:
     """Return each row's sum of the call's `elements`, and any count that it divides by."""
-    wide = elements.to(torch.promote_types(elements.dtype, torch.float32)).reshape(size, -1)
-    totals = wide.nansum(1) if _name(call).startswith("nan") else wide.sum(1)
+    totals = elements.to(torch.promote_types(elements.dtype, torch.float32))
+    if _name(call).startswith("nan"):
+        totals = totals.reshape(size, -1).nansum(1)
+    elif totals.shape != (size,):
+        totals = totals.reshape(size, -1).sum(1)
     if not is_mean(call):
         return totals, None
     if (weights := _element_weights(call)) is not None:

@@ -19,6 +19,7 @@ from iacv_torch.sandbox.randomness import seed_all
 from iacv_torch.sandbox.sandbox import Sandbox
 from iacv_torch.sandbox.signals import SignalHold
 from iacv_torch.sandbox.step_state import StepState, set_modes
+from iacv_torch.schedule import Schedule
 from iacv_torch.shadows.groups import Tensors
 from iacv_torch.shadows.machine import FreedMemory
 from iacv_torch.step.outputs import Step
@@ -31,7 +32,10 @@ class Reruns:
     Freed memory goes back to the system whenever the process has grown by `slack` bytes.
     """
 
-    def __init__(self, sandbox: Sandbox, data: SampleSource, slack: int = sys.maxsize) -> None:
+    def __init__(
+        self, sandbox: Sandbox, data: SampleSource, schedule: Schedule, slack: int = sys.maxsize
+    ) -> None:
+        self.schedule = schedule
         self.freed = FreedMemory(slack)
         self.sandbox, self.model, self.data = sandbox, sandbox.model, data
         self.weights = Weights(self.model)

@@ -18,7 +18,6 @@ from torch.utils.data import DataLoader
 from iacv_torch.data.edits import Delivery
 from iacv_torch.data.indexing import BatchIndices
 from iacv_torch.errors import IACVError
-from iacv_torch.intervals import GrowingIntervals
 from iacv_torch.run import files
 from iacv_torch.run._wrappers import WrappedLoader, WrappedModel, backward_scale, inner_optimizer
 from iacv_torch.run.front_end import FrontEnd
@@ -96,7 +95,7 @@ class IACVTracker(FrontEnd):
         self._indices = BatchIndices(self._loader.inner)
         self._epoch = -1
         self._given: tuple[Any, Delivery] | None = None  # the last of `batches`, with its indices
-        self._delivery_checks = GrowingIntervals()
+        self._schedule = run.schedule
 
     def batches(self) -> Iterator[Any]:
         """One epoch of the loader's batches. `step` then knows which samples each holds.
@@ -109,7 +108,7 @@ class IACVTracker(FrontEnd):
         try:
             with self._loader.routed(self._indices) as loader:
                 for batch in loader:
-                    is_thorough = self._delivery_checks.is_due()
+                    is_thorough = self._schedule.is_thorough
                     self._given = self._indices.pop(), Delivery(batch, is_thorough)
                     yield batch
         finally:

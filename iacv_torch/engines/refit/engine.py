@@ -21,7 +21,6 @@ from iacv_torch.engines.refit.gradients import ShadowGradients
 from iacv_torch.engines.refit.reproduction import Reproduction
 from iacv_torch.engines.refit.scoring import refuse_to_score, score_folds
 from iacv_torch.errors import IACVError
-from iacv_torch.intervals import LONGEST_INTERVAL, GrowingIntervals
 from iacv_torch.results.scoresheet import Scoresheet
 from iacv_torch.sandbox.lazy import is_unborn
 from iacv_torch.settings import Settings
@@ -47,7 +46,6 @@ class RefitEngine:
         self._model, self._data = loss.reruns.model, loss.reruns.data
         self._reproduction = Reproduction(self._model, loss.reruns, settings.loss_fn)
         self._gradients = ShadowGradients(loss)
-        self._checks = GrowingIntervals(LONGEST_INTERVAL)
         self._tap: GradientTap | None = None
         self._changed: set[str] = set()  # the places of the module's state that steps wrote to
         self._made: set[str] = set()  # those among them that a step has made or reshaped
@@ -77,7 +75,8 @@ class RefitEngine:
         gradient, bits = tapped, coarsest(weight.dtype for weight in model.weights.values())
         # State that the step has just made may begin to learn only in the next.
         look_again, self._has_new_state = self._has_new_state, not changed <= self._changed
-        if self._checks.is_due() or tapped is None or self._has_new_state or look_again:
+        is_due = self.reruns.schedule.is_due or not self._vetted
+        if is_due or tapped is None or self._has_new_state or look_again:
             gradient = self._reproduced(reals, changed, tapped)
             bits = bits if gradient is tapped else self._reproduction.bits
         assert gradient is not None
@@ -205,7 +204,7 @@ class RefitEngine:
         gap = gradient_gap(ours, theirs, loss, model.largest)
         if exactly and reproduction.bits > 16 and gap > TOLERANCES[bits].split:
             gaps = [float(one.dist(other)) for one, other in zip(ours, theirs, strict=True)]
-            with self._checks.checking():
+            with self.reruns.schedule.checking():
                 raise edited_gradient(names[gaps.index(max(gaps))])
         return total if gap > TOLERANCES[bits].gradient.largest else tapped
 

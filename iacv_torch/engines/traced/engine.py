@@ -41,7 +41,6 @@ from iacv_torch.engines.traced.rules.rule import LeftOut, plus
 from iacv_torch.engines.traced.scored import scored_batch, worth_rehearsing
 from iacv_torch.engines.traced.scoring_set import ReadBatch, ScoringSet
 from iacv_torch.errors import IACVError, NotFinite, Untraceable
-from iacv_torch.intervals import GrowingIntervals
 from iacv_torch.results.scoresheet import Scoresheet
 from iacv_torch.sandbox.progress import progress
 from iacv_torch.sandbox.randomness import seed_all
@@ -81,7 +80,7 @@ class TracedEngine:
         self._eval_reader = Reader(self._sandbox, loss.layout, scoring=True)
         self._budget: Budget | None = None
         self._scoring_sets: dict[bool, ScoringSet] = {}  # by whether it serves the spare folds
-        self._checks = GrowingIntervals()
+        self._schedule = loss.reruns.schedule
         self._agreed: WeakSet[Trace] = WeakSet()
         self._changed: set[str] = set()  # the places of the module's state that steps wrote to
         self.new_traces = 0
@@ -102,14 +101,14 @@ class TracedEngine:
                 # The first ones lack what the last made tracked, and are read again.
                 return readings
             with_samples = [reading for reading in readings if len(reading.real.indices)]
-            due = bool(with_samples and self._model.weights) and self._checks.is_due()
+            due = self._schedule.is_thorough or not self.new_traces
             for number, reading in enumerate(with_samples if self._model.weights else ()):
                 thorough = due and not number
                 is_new = reading.values.trace not in self._agreed
-                self.new_traces += is_new
                 if thorough or is_new:
-                    with nullcontext() if is_new else self._checks.checking():
+                    with nullcontext() if is_new else self._schedule.checking():
                         relearning(partial(self._compare, reading, thorough))
+                    self.new_traces += is_new
                     self._agreed.add(reading.values.trace)
             return readings
 
