@@ -1,4 +1,8 @@
-"""Early stopping without a validation set: leave-one-out loss, tracked while you train."""
+"""Early stopping without a validation set: leave-one-out loss, tracked while you train.
+
+The method itself is in `rules`, with the paper's rule in `rules/hessian.py`. `tracker/tracker.py`
+is the smallest way into the rest.
+"""
 
 from typing import TYPE_CHECKING, Any
 

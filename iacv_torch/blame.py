@@ -25,8 +25,8 @@ _LACK_OF_MEMORY = ("can't allocate memory", "not enough memory", "out of memory"
 _FROM_OPERATORS = (RuntimeError, ValueError, IndexError, TypeError)
 # Where the user's recorded operators run, without any frame of the user's.
 _REPLAYS = (
-    "iacv_torch.engines.traced.graph.program",
-    "iacv_torch.engines.traced.objective.survey",
+    "iacv_torch.trace.graph.program",
+    "iacv_torch.trace.survey",
     "torch._functorch",
 )
 

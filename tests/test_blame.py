@@ -10,7 +10,7 @@ from tests.kit import Module, classes, close, cross_entropy, curve, mlp, shuffle
 pytestmark = pytest.mark.usefixtures("float64")
 
 # Each makes code of ours look up a name that is gone.
-IN_THE_TRACER = "iacv_torch.engines.traced.objective.trace._axes_of_rows"
+IN_THE_TRACER = "iacv_torch.trace.trace._axes_of_rows"
 IN_THE_LISTENER = "iacv_torch.step.listener._is_scalar"
 AT_AN_EVALUATION = "iacv_torch.results.record.score_of"
 

@@ -17,10 +17,10 @@ from iacv_torch.blame import raise_unless_the_users
 from iacv_torch.data.batches import copy_batch, tensors_in
 from iacv_torch.data.samples import SampleSource
 from iacv_torch.engines import cost
-from iacv_torch.engines.traced.graph.nodes import PRODUCTS
 from iacv_torch.sandbox.tracked import TrackedModel
 from iacv_torch.step.real import RealStep
 from iacv_torch.step.rerun import Reruns
+from iacv_torch.trace.graph.nodes import PRODUCTS
 
 _OTHER_BATCHES = 3
 

@@ -5,9 +5,9 @@ import torch
 from torch.nn import functional as F
 
 from iacv_torch.engines.traced.agreement import Comparison
-from iacv_torch.engines.traced.objective.reader import Reader
 from iacv_torch.errors import IACVError
 from iacv_torch.step.masking import masked
+from iacv_torch.trace.reader import Reader
 from tests.kit import classes, close, mlp
 from tests.step.bench import Bench
 

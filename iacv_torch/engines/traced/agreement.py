@@ -17,7 +17,6 @@ from torch import Tensor
 from iacv_torch._torch import plain_kernels
 from iacv_torch.data.batches import tensors_in
 from iacv_torch.engines.traced.decisions import deciding_line
-from iacv_torch.engines.traced.objective.reader import Reading, precision
 from iacv_torch.errors import IACVError
 from iacv_torch.lines import at
 from iacv_torch.shadows.groups import Tensors
@@ -28,6 +27,7 @@ from iacv_torch.step.outputs import Step, loss_of
 from iacv_torch.step.rerun import with_zeros
 from iacv_torch.step.trials import Trials
 from iacv_torch.tolerances import TOLERANCES, gradient_gap, same_loss, same_update
+from iacv_torch.trace.reader import Reading, precision
 
 # A backward pass that clips its slopes shows itself only where they are large.
 _LARGE_SEED = 64.0

@@ -22,26 +22,24 @@ from iacv_torch.engines.protocol import Rehearsal, StepReading
 from iacv_torch.engines.refit.engine import RefitEngine
 from iacv_torch.engines.refit.scoring import refuse_to_score
 from iacv_torch.engines.traced.agreement import Comparison
+from iacv_torch.engines.traced.loss_scale import (
+    scaled_gradients,
+    whole_gradient,
+    with_scaled_gradient,
+)
 from iacv_torch.engines.traced.memory import Budget, TracedMemory
-from iacv_torch.engines.traced.objective.reader import Capture, Reader, Reading, precision
-from iacv_torch.engines.traced.objective.trace import Trace
 from iacv_torch.engines.traced.planning import (
     affordable_folds,
     is_too_costly,
     method_for,
     suits_hessian,
 )
-from iacv_torch.engines.traced.rules.choice import rule_for, working_bytes
-from iacv_torch.engines.traced.rules.loss_scale import (
-    scaled_gradients,
-    whole_gradient,
-    with_scaled_gradient,
-)
-from iacv_torch.engines.traced.rules.rule import LeftOut, plus
+from iacv_torch.engines.traced.rule_choice import rule_for, working_bytes
 from iacv_torch.engines.traced.scored import scored_batch, worth_rehearsing
 from iacv_torch.engines.traced.scoring_set import ReadBatch, ScoringSet
 from iacv_torch.errors import IACVError, NotFinite, Untraceable
 from iacv_torch.results.scoresheet import Scoresheet
+from iacv_torch.rules.rule import LeftOut, plus
 from iacv_torch.sandbox.progress import progress
 from iacv_torch.sandbox.randomness import seed_all
 from iacv_torch.settings import Settings
@@ -53,6 +51,8 @@ from iacv_torch.step.learning import relearning
 from iacv_torch.step.masking import masked, masked_loss_fn
 from iacv_torch.step.outputs import Step
 from iacv_torch.step.real import RealStep
+from iacv_torch.trace.reader import Capture, Reader, Reading, precision
+from iacv_torch.trace.trace import Trace
 
 _Apply = Callable[[Reading], tuple[Tensors, Tensors]]  # a rule, with its stack and rows
 _COUPLES = (

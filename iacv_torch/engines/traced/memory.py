@@ -7,10 +7,10 @@ take their gradients in one chunk.
 
 from dataclasses import dataclass
 
-from iacv_torch.engines.traced.objective.head import linear_head
-from iacv_torch.engines.traced.objective.trace import Trace
-from iacv_torch.engines.traced.rules.choice import fixed_bytes, forward_size, working_bytes
+from iacv_torch.engines.traced.rule_choice import fixed_bytes, forward_size, working_bytes
 from iacv_torch.shadows.memory import ShadowMemory
+from iacv_torch.trace.head import linear_head
+from iacv_torch.trace.trace import Trace
 
 LARGEST_WORKSPACE = 128 << 20  # larger chunks are no faster
 # Rows that are scored in one call. Only a linear model's may span several loaded batches.

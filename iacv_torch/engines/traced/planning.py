@@ -6,13 +6,13 @@ that is known to be close to exact leave-one-out. Only sizes and structure count
 
 from iacv_torch.engines import cost
 from iacv_torch.engines.traced.memory import TracedMemory
-from iacv_torch.engines.traced.objective.trace import Trace
-from iacv_torch.engines.traced.rules.choice import (
+from iacv_torch.engines.traced.rule_choice import (
     forward_size,
     kernel_head,
     step_work,
 )
 from iacv_torch.shadows.stacked import ELEMENTWISE
+from iacv_torch.trace.trace import Trace
 
 _MANY_FOLDS = 32
 _NEARLY_ALL = 0.95  # as many folds count as leave-one-out, since a few copies may share one

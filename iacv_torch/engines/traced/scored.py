@@ -11,7 +11,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from iacv_torch.engines.traced.rules.scoring import Scorer, Scores
+from iacv_torch.engines.traced.scorer import Scorer, Scores
 from iacv_torch.engines.traced.scoring_set import ReadBatch
 from iacv_torch.results.pooling import PredictionForm, ScoredBatch
 from iacv_torch.shadows.groups import ShadowStack, Tensors

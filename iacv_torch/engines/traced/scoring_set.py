@@ -19,7 +19,6 @@ from iacv_torch.blame import raise_unless_the_users
 from iacv_torch.data.batches import copy_batch
 from iacv_torch.data.samples import evenly
 from iacv_torch.engines.traced.memory import Budget
-from iacv_torch.engines.traced.objective.reader import Reader, Reading
 from iacv_torch.errors import IACVError
 from iacv_torch.lines import at, raised_at
 from iacv_torch.sandbox.randomness import seed_all
@@ -28,6 +27,7 @@ from iacv_torch.shadows.groups import ShadowStack
 from iacv_torch.step.learned import LearnedLoss
 from iacv_torch.step.outputs import Step, loss_of
 from iacv_torch.step.weighing import ScoringBatch, Weighing
+from iacv_torch.trace.reader import Reader, Reading
 
 _SENTINEL_ROWS = 8
 _readings = itertools.count(1)

@@ -16,7 +16,7 @@ from torch.utils.data import DataLoader, TensorDataset
 from transformers import BertConfig, BertForSequenceClassification
 
 from iacv_torch import IACVCallback, IACVError
-from iacv_torch.engines.traced.objective import reader
+from iacv_torch.trace import reader
 from tests.kit import Module, adam, classes, close, curve, fit, mlp, shuffled, watched
 from tests.oracle import check_against_refits, entropies, mean_of
 

@@ -4,8 +4,8 @@ import pytest
 import torch
 from torch import nn
 
-from iacv_torch.engines.traced.graph import kernels
-from iacv_torch.engines.traced.graph.replay import Replayed
+from iacv_torch.trace.graph import kernels
+from iacv_torch.trace.graph.replay import Replayed
 from tests.kit import Module, classes, close, shuffled, watched
 
 pytestmark = pytest.mark.usefixtures("float64")

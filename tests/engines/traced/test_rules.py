@@ -11,7 +11,8 @@ from torch.nn.utils import parameters_to_vector
 from torch.utils.data import DataLoader, TensorDataset
 
 from iacv_torch import IACVCallback
-from iacv_torch.engines.traced.rules import choice, kernel
+from iacv_torch.engines.traced import rule_choice
+from iacv_torch.rules import kernel
 from tests.kit import (
     Module,
     adam,
@@ -153,8 +154,8 @@ def test_kernel_equals_the_general_rule(name, form, folds, batch_size, monkeypat
         return watched(module, shuffled(dataset, batch_size), 3, method="hessian", folds=folds)
 
     fast, steps = run(), len(calls)
-    monkeypatch.setattr(choice, "linear_head", lambda trace: None)
-    monkeypatch.setattr("iacv_torch.engines.traced.rules.scoring.linear_head", lambda trace: None)
+    monkeypatch.setattr(rule_choice, "linear_head", lambda trace: None)
+    monkeypatch.setattr("iacv_torch.engines.traced.scorer.linear_head", lambda trace: None)
     general = run()
     assert len(calls) == steps == 3 * -(-24 // batch_size)
     close(fast.shadow_parameters(), general.shadow_parameters())

@@ -36,10 +36,10 @@ from iacv_torch._torch import (
     composite_form,
     schema,
 )
-from iacv_torch.engines.traced.graph.aliases import Slot, unreadable
-from iacv_torch.engines.traced.graph.nodes import Node, find, substitute
 from iacv_torch.errors import IACVError
 from iacv_torch.lines import Line, at, users_line
+from iacv_torch.trace.graph.aliases import Slot, unreadable
+from iacv_torch.trace.graph.nodes import Node, find, substitute
 
 aten = torch.ops.aten
 

@@ -13,12 +13,12 @@ from contextlib import nullcontext
 import torch
 from torch import Tensor, nn
 
-from iacv_torch.engines.traced.graph.nodes import Node, ancestors, descendants, find
-from iacv_torch.engines.traced.graph.program import Program
-from iacv_torch.engines.traced.objective.recording import Recording
-from iacv_torch.engines.traced.objective.survey import Survey
-from iacv_torch.engines.traced.objective.taps import Tap
 from iacv_torch.sandbox.step_state import LARGEST_COPIED, StepState
+from iacv_torch.trace.graph.nodes import Node, ancestors, descendants, find
+from iacv_torch.trace.graph.program import Program
+from iacv_torch.trace.recording import Recording
+from iacv_torch.trace.survey import Survey
+from iacv_torch.trace.taps import Tap
 
 
 class FrozenPart:

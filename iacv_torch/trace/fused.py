@@ -16,9 +16,9 @@ import torch
 from torch import Tensor
 
 from iacv_torch._torch import DispatchMode, Operator, schema
-from iacv_torch.engines.traced.graph.recorder import Recorder
 from iacv_torch.errors import IACVError
 from iacv_torch.lines import at, users_line
+from iacv_torch.trace.graph.recorder import Recorder
 
 _ALIGNMENT = 16  # elements; no kernel loads more at once
 

@@ -14,17 +14,17 @@ import torch
 from torch import Tensor, nn
 
 from iacv_torch.data.layout import SHARED, Layout
-from iacv_torch.engines.traced.graph.nodes import Node, ancestors, descendants, made_at
-from iacv_torch.engines.traced.graph.program import Program
-from iacv_torch.engines.traced.graph.recorder import cast
-from iacv_torch.engines.traced.objective.frozen import FrozenPart
-from iacv_torch.engines.traced.objective.recording import Recording
-from iacv_torch.engines.traced.objective.statistics import KeptStatistics
-from iacv_torch.engines.traced.objective.survey import Survey
 from iacv_torch.errors import IACVError
 from iacv_torch.sandbox.step_state import StepState
 from iacv_torch.sandbox.tracked import TrackedModel
 from iacv_torch.shadows.groups import Tensors
+from iacv_torch.trace.frozen import FrozenPart
+from iacv_torch.trace.graph.nodes import Node, ancestors, descendants, made_at
+from iacv_torch.trace.graph.program import Program
+from iacv_torch.trace.graph.recorder import cast
+from iacv_torch.trace.recording import Recording
+from iacv_torch.trace.statistics import KeptStatistics
+from iacv_torch.trace.survey import Survey
 
 aten = torch.ops.aten
 T = TypeVar("T")

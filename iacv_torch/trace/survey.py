@@ -18,7 +18,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from iacv_torch.engines.traced.graph.nodes import (
+from iacv_torch.errors import IACVError
+from iacv_torch.trace.graph.nodes import (
     PRODUCTS,
     Node,
     ancestors,
@@ -27,8 +28,7 @@ from iacv_torch.engines.traced.graph.nodes import (
     made_at,
     substitute,
 )
-from iacv_torch.engines.traced.graph.program import default_dtype
-from iacv_torch.errors import IACVError
+from iacv_torch.trace.graph.program import default_dtype
 
 # The operators whose results' shapes depend on their arguments' values, and those that may put
 # rows into another order for each batch.

@@ -13,8 +13,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from iacv_torch.engines.traced.graph import kernels
-from iacv_torch.engines.traced.graph.nodes import Node
+from iacv_torch.trace.graph import kernels
+from iacv_torch.trace.graph.nodes import Node
 
 aten = torch.ops.aten
 

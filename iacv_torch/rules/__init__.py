@@ -1,4 +1,4 @@
-"""Each rule gives the gradients of a stack of shadows. Scoring gives their held-out losses.
+"""The paper's rule, and its two relatives. Each gives the gradients of a stack of shadows.
 
 With θ the real weights, d a shadow's offset from them, and L₋ the loss without the shadow's fold:
 
@@ -7,6 +7,6 @@ With θ the real weights, d a shadow's offset from them, and L₋ the loss witho
     linearized    Jᵀ·ℓ′(f + J·d), where f and J are the network's output and Jacobian at θ
 
 Each is written for one shadow, as a pure function built from a trace, and is then run for the stack
-under `vmap`. For a model that is linear in its tracked weights, `hessian` also has a closed form.
-At d = 0 and with all rows kept, each rule must give the real gradient.
+under `vmap`. For a model that is linear in its tracked weights, `hessian` has the closed form in
+`kernel`. At d = 0 and with all rows kept, each rule must give the real gradient.
 """

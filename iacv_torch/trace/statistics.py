@@ -14,8 +14,8 @@ zeros and ones, and `keep[owner]` broadcasts to the activations. Other modules m
 import torch
 from torch import Tensor
 
-from iacv_torch.engines.traced.graph.nodes import Node
-from iacv_torch.engines.traced.objective.survey import Survey
+from iacv_torch.trace.graph.nodes import Node
+from iacv_torch.trace.survey import Survey
 
 # Up to this many values in a channel, the kept ones may lie so close that the others need a bound.
 _FEW_VALUES = 64

@@ -7,12 +7,12 @@ the shadow's gradient is the real one plus  Σᵣ Wᵣ·D·xᵣ xᵣᵀ − Σ_l
 import torch
 from torch import Tensor
 
-from iacv_torch.engines.traced.graph.replay import Replayed
-from iacv_torch.engines.traced.objective.head import LinearHead
-from iacv_torch.engines.traced.objective.reader import Reading
-from iacv_torch.engines.traced.objective.trace import Trace
-from iacv_torch.engines.traced.rules.rule import LeftOut, minus, plus
+from iacv_torch.rules.rule import LeftOut, minus, plus
 from iacv_torch.shadows.groups import Tensors
+from iacv_torch.trace.graph.replay import Replayed
+from iacv_torch.trace.head import LinearHead
+from iacv_torch.trace.reader import Reading
+from iacv_torch.trace.trace import Trace
 
 MOST_OUTPUTS = 32  # each row's curvature holds outputs² numbers
 _BLOCKS, _ROWS_WORTH_BLOCKS = 8, 4096

@@ -15,7 +15,7 @@ from typing import Any
 import torch
 
 from iacv_torch._torch import kernel
-from iacv_torch.engines.traced.graph.nodes import Node, ancestors, find
+from iacv_torch.trace.graph.nodes import Node, ancestors, find
 
 aten = torch.ops.aten
 

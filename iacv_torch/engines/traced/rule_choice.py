@@ -7,14 +7,14 @@ To add a rule, write it for one shadow (see `rule.OneShadow`), and enter it in `
 from dataclasses import dataclass
 
 from iacv_torch.engines import cost
-from iacv_torch.engines.traced.graph.nodes import VIEWS, ancestors, descendants
-from iacv_torch.engines.traced.objective.head import LinearHead, linear_head
-from iacv_torch.engines.traced.objective.trace import Trace, once_per_trace
-from iacv_torch.engines.traced.rules.exact import exact
-from iacv_torch.engines.traced.rules.hessian import hessian
-from iacv_torch.engines.traced.rules.kernel import MOST_OUTPUTS, Kernel, multiplications
-from iacv_torch.engines.traced.rules.linearized import linearized
-from iacv_torch.engines.traced.rules.rule import Rule, over_shadows
+from iacv_torch.rules.exact import exact
+from iacv_torch.rules.hessian import hessian
+from iacv_torch.rules.kernel import MOST_OUTPUTS, Kernel, multiplications
+from iacv_torch.rules.linearized import linearized
+from iacv_torch.rules.rule import Rule, over_shadows
+from iacv_torch.trace.graph.nodes import VIEWS, ancestors, descendants
+from iacv_torch.trace.head import LinearHead, linear_head
+from iacv_torch.trace.trace import Trace, once_per_trace
 
 GENERAL_RULES = {"hessian": hessian, "linearized": linearized, "exact": exact}
 

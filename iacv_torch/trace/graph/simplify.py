@@ -20,8 +20,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from iacv_torch.engines.traced.graph import kernels
-from iacv_torch.engines.traced.graph.nodes import Node, ancestors, find
+from iacv_torch.trace.graph import kernels
+from iacv_torch.trace.graph.nodes import Node, ancestors, find
 
 aten = torch.ops.aten
 

@@ -13,11 +13,6 @@ from torch import Tensor, nn
 
 from iacv_torch._torch import plain_kernels
 from iacv_torch.data.batches import copy_batch, tensors_in
-from iacv_torch.engines.traced.graph.nodes import Node, ancestors, descendants
-from iacv_torch.engines.traced.graph.recorder import Recorder
-from iacv_torch.engines.traced.objective.fused import RefuseFusedDropout
-from iacv_torch.engines.traced.objective.rewrites import expand_squared_norms, rewrites_for
-from iacv_torch.engines.traced.objective.taps import Tap, listening, tappable
 from iacv_torch.errors import IACVError
 from iacv_torch.lines import at
 from iacv_torch.sandbox.sandbox import Sandbox
@@ -27,6 +22,11 @@ from iacv_torch.step.masking import MaskedOutput
 from iacv_torch.step.outputs import Step, loss_of, under
 from iacv_torch.step.predictions import Pair
 from iacv_torch.step.terms import pair_of
+from iacv_torch.trace.fused import RefuseFusedDropout
+from iacv_torch.trace.graph.nodes import Node, ancestors, descendants
+from iacv_torch.trace.graph.recorder import Recorder
+from iacv_torch.trace.rewrites import expand_squared_norms, rewrites_for
+from iacv_torch.trace.taps import Tap, listening, tappable
 
 
 @dataclass

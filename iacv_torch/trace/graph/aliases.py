@@ -14,9 +14,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from iacv_torch.engines.traced.graph.nodes import Node
 from iacv_torch.errors import IACVError
 from iacv_torch.lines import Line, at
+from iacv_torch.trace.graph.nodes import Node
 
 aten = torch.ops.aten
 

@@ -13,10 +13,10 @@ from dataclasses import replace
 
 import torch
 
-from iacv_torch.engines.traced.graph.replay import Replayed
-from iacv_torch.engines.traced.objective.reader import Reading
-from iacv_torch.engines.traced.objective.trace import Trace, once_per_trace
 from iacv_torch.shadows.groups import Tensors
+from iacv_torch.trace.graph.replay import Replayed
+from iacv_torch.trace.reader import Reading
+from iacv_torch.trace.trace import Trace, once_per_trace
 
 # What the scale is divided by after an overflow. A power of two adds no rounding, and a large one
 # needs few retries.

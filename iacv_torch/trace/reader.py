@@ -18,10 +18,6 @@ from torch import Tensor
 
 from iacv_torch.data.batches import end_to_end, tensors_in
 from iacv_torch.data.layout import Layout
-from iacv_torch.engines.traced.graph.replay import Replayed
-from iacv_torch.engines.traced.objective.recording import record
-from iacv_torch.engines.traced.objective.taps import Tap, listening
-from iacv_torch.engines.traced.objective.trace import Trace, once_per_trace
 from iacv_torch.errors import IACVError
 from iacv_torch.sandbox.sandbox import Sandbox
 from iacv_torch.sandbox.step_state import Place, StepState
@@ -29,6 +25,10 @@ from iacv_torch.shadows.groups import Tensors
 from iacv_torch.step.outputs import Step, loss_of, mismatch
 from iacv_torch.step.readback import Numbers
 from iacv_torch.tolerances import Tolerance, coarsest, same_update
+from iacv_torch.trace.graph.replay import Replayed
+from iacv_torch.trace.recording import record
+from iacv_torch.trace.taps import Tap, listening
+from iacv_torch.trace.trace import Trace, once_per_trace
 
 MOST_TRACES = 128
 _OUTDATED = (

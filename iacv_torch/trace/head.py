@@ -16,9 +16,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from iacv_torch.engines.traced.graph.nodes import CASTS, PRODUCTS, VIEWS, Node, ancestors
-from iacv_torch.engines.traced.objective.trace import Trace, once_per_trace
 from iacv_torch.shadows.groups import Tensors
+from iacv_torch.trace.graph.nodes import CASTS, PRODUCTS, VIEWS, Node, ancestors
+from iacv_torch.trace.trace import Trace, once_per_trace
 
 # Operators whose effect on the gradient at nearby weights a Hessian doesn't describe.
 _KINKS = {

@@ -12,12 +12,12 @@ from collections.abc import Callable, Hashable, Sequence
 
 from torch import Tensor
 
-from iacv_torch.engines.traced.graph.aliases import unreadable
-from iacv_torch.engines.traced.graph.nodes import ancestors
-from iacv_torch.engines.traced.graph.program import Program
-from iacv_torch.engines.traced.graph.recorder import Recorder
-from iacv_torch.engines.traced.graph.reuse import reuse_memory
-from iacv_torch.engines.traced.graph.simplify import Simplifier
+from iacv_torch.trace.graph.aliases import unreadable
+from iacv_torch.trace.graph.nodes import ancestors
+from iacv_torch.trace.graph.program import Program
+from iacv_torch.trace.graph.recorder import Recorder
+from iacv_torch.trace.graph.reuse import reuse_memory
+from iacv_torch.trace.graph.simplify import Simplifier
 
 Groups = Sequence[Sequence[Tensor]]
 # A program, the constants that follow its arguments, and the length of each group of results.

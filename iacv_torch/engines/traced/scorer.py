@@ -13,14 +13,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from iacv_torch.engines.traced.graph.nodes import Node
-from iacv_torch.engines.traced.graph.replay import Replayed
-from iacv_torch.engines.traced.objective.head import linear_head
-from iacv_torch.engines.traced.objective.reader import Reading
-from iacv_torch.engines.traced.objective.trace import Trace
-from iacv_torch.engines.traced.rules.rule import minus, plus
+from iacv_torch.rules.rule import minus, plus
 from iacv_torch.shadows.groups import Tensors
 from iacv_torch.step.predictions import Pair
+from iacv_torch.trace.graph.nodes import Node
+from iacv_torch.trace.graph.replay import Replayed
+from iacv_torch.trace.head import linear_head
+from iacv_torch.trace.reader import Reading
+from iacv_torch.trace.trace import Trace
 
 
 @dataclass

@@ -7,9 +7,9 @@ approximated, so on a plain mean or sum of per-sample terms this must equal the 
 import torch
 from torch import Tensor
 
-from iacv_torch.engines.traced.objective.trace import Trace
-from iacv_torch.engines.traced.rules.rule import OneShadow, Shadow
+from iacv_torch.rules.rule import OneShadow, Shadow
 from iacv_torch.shadows.groups import Tensors
+from iacv_torch.trace.trace import Trace
 
 
 def exact(trace: Trace) -> OneShadow:

@@ -11,11 +11,11 @@ first order too.
 import torch
 from torch import Tensor
 
-from iacv_torch.engines.traced.objective.network import network_outputs
-from iacv_torch.engines.traced.objective.trace import Trace
-from iacv_torch.engines.traced.rules.linearized import expanded
-from iacv_torch.engines.traced.rules.rule import OneShadow, Shadow, plus
+from iacv_torch.rules.linearized import expanded
+from iacv_torch.rules.rule import OneShadow, Shadow, plus
 from iacv_torch.shadows.groups import Tensors
+from iacv_torch.trace.network import network_outputs
+from iacv_torch.trace.trace import Trace
 
 
 def hessian(trace: Trace) -> OneShadow:

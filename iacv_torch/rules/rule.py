@@ -10,9 +10,9 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from iacv_torch.engines.traced.graph.replay import Replayed
-from iacv_torch.engines.traced.objective.reader import Reading
 from iacv_torch.shadows.groups import Tensors
+from iacv_torch.trace.graph.replay import Replayed
+from iacv_torch.trace.reader import Reading
 
 
 class Shadow(NamedTuple):

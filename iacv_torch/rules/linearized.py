@@ -15,11 +15,11 @@ import torch
 from torch import Tensor
 
 from iacv_torch._torch import load_forward_mode
-from iacv_torch.engines.traced.objective.network import network_outputs
-from iacv_torch.engines.traced.objective.trace import Trace
-from iacv_torch.engines.traced.rules.exact import exact
-from iacv_torch.engines.traced.rules.rule import OneShadow, Shadow, plus
+from iacv_torch.rules.exact import exact
+from iacv_torch.rules.rule import OneShadow, Shadow, plus
 from iacv_torch.shadows.groups import Tensors
+from iacv_torch.trace.network import network_outputs
+from iacv_torch.trace.trace import Trace
 
 
 def expanded(network: Callable[[Tensors], Tensors], weights: Tensors, offsets: Tensors) -> Tensors:

@@ -11,10 +11,10 @@ import torch
 from torch import Tensor, nn
 
 from iacv_torch._torch import Operator, schema
-from iacv_torch.engines.traced.graph.nodes import Node, ancestors
-from iacv_torch.engines.traced.graph.recorder import Recorder
-from iacv_torch.engines.traced.objective.fused import OFF_THE_CPU
-from iacv_torch.engines.traced.objective.statistics import running_average
+from iacv_torch.trace.fused import OFF_THE_CPU
+from iacv_torch.trace.graph.nodes import Node, ancestors
+from iacv_torch.trace.graph.recorder import Recorder
+from iacv_torch.trace.statistics import running_average
 
 aten = torch.ops.aten
 

@@ -12,8 +12,8 @@ import operator
 
 import torch
 
-from iacv_torch.engines.traced.graph.nodes import Node, ancestors, descendants
-from iacv_torch.engines.traced.objective.trace import Trace
+from iacv_torch.trace.graph.nodes import Node, ancestors, descendants
+from iacv_torch.trace.trace import Trace
 
 
 def network_outputs(trace: Trace, outputs: list[Node]) -> list[Node]:
