@@ -19,12 +19,11 @@ from iacv_torch.sandbox.step_state import StepState
 from iacv_torch.settings import Settings
 from iacv_torch.shadows.ranks import Ranks
 from iacv_torch.step.outputs import Step, loss_of, scoring_step
-from iacv_torch.step.rerun import Reruns, backward_nodes
+from iacv_torch.step.rerun import Reruns, backward_nodes, is_a_layer
 from iacv_torch.tolerances import SAME_VALUE, TINY
 
 _ROWS = 16
 _SQUASHES = ("SoftmaxBackward0", "SigmoidBackward0")
-_LAYERS = ("Addmm", "Mm", "Bmm", "Convolution")
 # Relative changes: of the training loss, which prompts a trial; and of the loss at fixed weights.
 _WORTH_A_TRIAL, _WITH_OTHER_OPERATORS, _BY_ITS_FACTORS = 0.02, 0.01, 0.1
 
@@ -65,7 +64,7 @@ class _SmallBatch:
             return None
         trainable = sum(parameter.requires_grad for parameter in model.module.parameters())
         nodes = backward_nodes(loss)
-        layers = {node for node in nodes if node.name().startswith(_LAYERS)}
+        layers = set(filter(is_a_layer, nodes))
         operators, last = (
             Counter(node.name() for node in found)
             for found in (nodes, backward_nodes(loss, layers))

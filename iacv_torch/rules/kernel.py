@@ -63,7 +63,7 @@ class Kernel:
         # Rows don't interact, so one product per output gives that column for every row.
         basis = torch.eye(head.output_count, dtype=outputs.dtype, device=outputs.device)
         columns = basis[:, None].expand(-1, *outputs.shape)
-        (curvatures,) = torch.func.vmap(times_curvature, out_dims=1)(columns)
+        curvatures = torch.func.vmap(times_curvature)(columns)[0].transpose(0, 1)
         return [[head.features(constants, outputs.dtype), slopes, curvatures]]
 
     def _as_matrices(self, offsets: Tensors, constants: Tensors) -> list[Tensors]:

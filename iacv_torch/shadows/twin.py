@@ -18,14 +18,12 @@ from iacv_torch._torch import copy_optimizer
 
 Settings = list[dict[str, Any]]  # each parameter group's options, such as lr, without "params"
 
+_MUTABLE = (Tensor, list, dict)
+
 
 def settings_of(*optimizers: Optimizer) -> Settings:
     """Return a copy of the options of each of the optimizers' parameter groups."""
-    return [
-        {key: _copied(value) for key, value in group.items() if key != "params"}
-        for optimizer in optimizers
-        for group in optimizer.param_groups
-    ]
+    return [_copied(group) for optimizer in optimizers for group in optimizer.param_groups]
 
 
 def changes(old: Settings, new: Settings) -> Settings:
@@ -37,7 +35,11 @@ def changes(old: Settings, new: Settings) -> Settings:
     """
     padded = old + [{}] * (len(new) - len(old))  # groups may have been added
     return [
-        {key: value for key, value in group.items() if not _same(before.get(key, ...), value)}
+        {
+            key: value
+            for key, value in group.items()
+            if (old_value := before.get(key, ...)) is not value and not _same(old_value, value)
+        }
         for before, group in zip(padded, new, strict=False)
     ]
 
@@ -68,7 +70,7 @@ class Twin:
         groups = self.optimizer.param_groups
         groups.extend({"params": []} for _ in settings[len(groups) :])
         for group, values in zip(groups, settings, strict=False):
-            group.update({key: _copied(value) for key, value in values.items()})
+            group.update(_copied(values))
 
     def add(self, parameter: Tensor, tensor: Tensor, state: dict[str, Any]) -> None:
         """Put `tensor` in the group that matches the real `parameter`'s, with this `state`."""
@@ -80,12 +82,17 @@ class Twin:
             self.optimizer.state[tensor] = state
 
 
-def _copied(value: Any) -> Any:
-    return copy.deepcopy(value) if isinstance(value, Tensor | list | dict) else value
+def _copied(group: dict[str, Any]) -> dict[str, Any]:
+    """Return a copy of a parameter group's options."""
+    return {
+        key: copy.deepcopy(value) if isinstance(value, _MUTABLE) else value
+        for key, value in group.items()
+        if key != "params"
+    }
 
 
 def _same(first: Any, second: Any) -> bool:
     """Whether two options are equal. An `==` that gives no plain bool counts as unequal."""
     if isinstance(first, Tensor) and isinstance(second, Tensor):
         return torch.equal(first, second)
-    return type(first) is type(second) and (first is second or (first == second) is True)
+    return type(first) is type(second) and (first == second) is True

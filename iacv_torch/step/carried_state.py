@@ -2,7 +2,18 @@
 
 A step may write to many tensors, but only those that it reads back matter: running statistics do,
 and an output that is kept for logging doesn't. That is told by trial. Each candidate is given other
-values, and counts if the loss then changes.
+values, and counts if the loss then changes. Take this step:
+
+    features = self.net(x)
+    self.last = features.detach()
+    loss = cross_entropy(features - self.centre, y)
+    self.centre = 0.9 * self.centre + 0.1 * features.detach().mean(0)
+    self.total = 0.9 * self.total + 0.1 * loss.item()
+
+It writes to the tensors `last` and `centre`. A rerun that starts from another `last` gives the same
+loss, so all shadows can share that. Another `centre` changes the loss, so `to_carry` returns it,
+and each shadow gets its own. `total` is a Python number, which no shadow can own. If the step read
+it back, `remembers` would show that: a second step's loss would depend on the first one's rows.
 """
 
 import math

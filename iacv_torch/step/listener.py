@@ -33,9 +33,13 @@ from iacv_torch.step.outputs import Step, loss_of
 from iacv_torch.step.predictions import LINKS
 from iacv_torch.tolerances import coarsest
 
-_NORMS, _EUCLIDEAN = {"norm", "linalg_norm", "linalg_vector_norm"}, (None, 2, "fro")
+_NORMS, _EUCLIDEAN = (
+    {"norm", "linalg_norm", "linalg_vector_norm", "linalg_matrix_norm"},
+    (None, 2, "fro"),
+)
 _TOTALS = _NORMS | {"sum", "nansum", "mean", "nanmean", "count_nonzero", "var", "std"}
 _SUBTRACTING = {"sub", "__sub__", "subtract"}
+_CASTING = {"to", "float", "double", "type", "type_as"}
 _MULTIPLYING = {"mul", "mul_", "__mul__", "__rmul__", "__imul__"}
 _DIVIDING = {"div", "div_", "true_divide", "__truediv__", "__itruediv__"}
 _SCALING = _MULTIPLYING | _DIVIDING
@@ -104,8 +108,8 @@ class LossListener(TorchFunctionMode):
         self.adds_number = False  # whether a Python number was added to a scalar
         self.output: Any = None
         self.loss: Tensor | None = None
-        self.differences: list[Call] = []  # of an output and one of the batch's own tensors
-        self._batch: list[Tensor] = []
+        self.differences: list[Call] = []  # between an output and data of its shape
+        self._batch: list[Tensor] = []  # its tensors, and their casts
         self._norms: dict[Any, Tensor] = {}  # what each 2-norm was taken of, by its autograd node
         self._heard: set[Any] = set()  # the autograd nodes of the scalars so far
         self._dtypes: set[torch.dtype] = set()
@@ -135,6 +139,10 @@ class LossListener(TorchFunctionMode):
         calls = (call for calls in self.scalars.values() for call in calls)
         return {call.key for call in calls if not call.result.dim()}
 
+    def is_of_the_batch(self, tensor: Tensor) -> bool:
+        """Whether this is one of the batch's tensors, merely viewed or cast."""
+        return any(is_view_of(tensor, given) for given in self._batch)
+
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
         name = getattr(func, "__name__", "")
@@ -149,8 +157,10 @@ class LossListener(TorchFunctionMode):
         self._dtypes.add(result.dtype)
         if func in LINKS and len(args) >= 2:
             self.loss_calls.append(Call((RETURNED, 0), func, args, kwargs, result))
-        if name in _SUBTRACTING and result.requires_grad and self._has_a_target(args, result):
+        elif name in _SUBTRACTING and _are_output_and_data(args):
             self.differences.append(Call((RETURNED, 0), func, args, kwargs, result))
+        elif name in _CASTING and self.is_of_the_batch(args[0]):
+            self._batch.append(result)
         if _is_scalar(result):
             if _is_square(name, args) and (vector := self._norms.get(args[0].grad_fn)) is not None:
                 func, args, kwargs = torch.sum, (vector.square(),), {}  # which is a sum over rows
@@ -166,12 +176,6 @@ class LossListener(TorchFunctionMode):
         elif name in _TOTALS and args and not result.requires_grad:
             result = self._total(func, args, kwargs, result)
         return result
-
-    def _has_a_target(self, args: tuple[Any, ...], result: Tensor) -> bool:
-        """Whether one of two operands is a tensor of the batch, or a view of one."""
-        if not all(isinstance(arg, Tensor) and arg.shape == result.shape for arg in args[:2]):
-            return False
-        return any(is_view_of(arg, given) for arg in args[:2] for given in self._batch)
 
     def _scalar(self, site: Site, func: Any, args: Any, kwargs: Any, result: Tensor) -> Tensor:
         call = Call((site, len(self.scalars[site])), func, args, kwargs, result)
@@ -252,6 +256,12 @@ def call_at(calls: dict[Site, list[Call]], key: Key) -> Call | None:
 
 def _is_scalar(tensor: Tensor) -> bool:
     return tensor.grad_fn is not None and tensor.numel() == 1
+
+
+def _are_output_and_data(args: tuple[Any, ...]) -> bool:
+    pair = [arg for arg in args[:2] if isinstance(arg, Tensor)]
+    is_pair = len(pair) == 2 and pair[0].shape == pair[1].shape
+    return is_pair and pair[0].requires_grad != pair[1].requires_grad
 
 
 def _is_square(name: str, args: tuple[Any, ...]) -> bool:

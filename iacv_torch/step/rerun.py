@@ -166,5 +166,10 @@ def backward_nodes(loss: Tensor, stop: Collection[Any] = ()) -> set[Any]:
     return found
 
 
+def is_a_layer(node: Any) -> bool:
+    """Whether this autograd node is that of a matrix product or a convolution."""
+    return bool(node.name().startswith(("Addmm", "Mm", "Mv", "Bmm", "Convolution")))
+
+
 def _is_reentrant(loss: Tensor) -> bool:
     return any("CheckpointFunction" in node.name() for node in backward_nodes(loss))

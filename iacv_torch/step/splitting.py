@@ -3,6 +3,18 @@
 A total divides a term if doubling it halves the term. With those divisors undone, the term's values
 on the halves must add up to its value on the whole, up to a power of the batch size, and the
 penalty must be the same on each. If no such form fits, the loss couples samples.
+
+Take `(errors * mask).sum() / mask.sum() + ridge`, on four rows:
+
+    rows       (errors * mask).sum()   mask.sum()   ridge   loss
+    0, 1                 3                  1        0.1    3.1
+    2, 3                 5                  2        0.1    2.6
+    all four             8                  3        0.1    2.77
+
+The first sum changes with the rows, so it may be a term. When the step is handed twice the value of
+`mask.sum()`, that term's part of the loss halves, so this total is its divisor. Times their
+divisors, the halves' parts are 3 and 5, which add up to the whole's 8. The ridge remains in all
+three runs, and is the penalty. Under a square root the parts would not add up.
 """
 
 import math

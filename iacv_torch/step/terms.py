@@ -22,6 +22,7 @@ from iacv_torch.step.predictions import (
     named_pair,
     predictions_in,
 )
+from iacv_torch.step.rerun import backward_nodes, is_a_layer
 
 
 @dataclass
@@ -91,14 +92,31 @@ def term_weights(term: Term, heard: LossListener, size: int, sums: bool) -> Term
 
 def pair_of(heard: LossListener, size: int) -> Pair[Tensor] | None:
     """The prediction and the target of a run on `size` rows, if it shows them."""
-    calls = heard.loss_calls
-    if not calls and named_pair(heard.output) is None:  # it is a loss written by hand
-        calls = heard.differences
-    if heard.loss is not None and heard.loss.requires_grad:
-        slopes = slopes_of(heard, calls)
-        calls = [call for call, slope in zip(calls, slopes, strict=True) if slope is not None]
+    calls = _reaching_the_loss(heard, heard.loss_calls)
+    if not heard.loss_calls and named_pair(heard.output) is None:
+        calls = _written_by_hand(heard)
     called = [called_pair(call.func, call.args, call.kwargs) for call in calls]
     return choose_pair(heard.output, called, size)
+
+
+def _reaching_the_loss(heard: LossListener, calls: list[Call]) -> list[Call]:
+    if heard.loss is None or not heard.loss.requires_grad:
+        return calls
+    slopes = slopes_of(heard, calls)
+    return [call for call, slope in zip(calls, slopes, strict=True) if slope is not None]
+
+
+def _written_by_hand(heard: LossListener) -> list[Call]:
+    """Return the one subtraction of a target through which all layers reach the loss, if any."""
+    calls = _reaching_the_loss(heard, heard.differences)
+    if (
+        heard.loss is None
+        or len(calls) != 1
+        or not any(map(heard.is_of_the_batch, calls[0].args[:2]))
+    ):
+        return []
+    others = backward_nodes(heard.loss, stop={calls[0].result.grad_fn})
+    return [] if any(map(is_a_layer, others)) else calls
 
 
 def predictions_of(heard: LossListener, size: int) -> Predictions | None:

@@ -1,14 +1,8 @@
 """Runs a recorded graph once, and notes what is known of each node.
 
-Beside the real values it runs a trial, in which some rows of the batch are NaN. That shows where a
-row goes, even behind a factor of zero. With `x` of shape (3, 2), and NaN in its row 0:
-
-    x @ w               NaN in row 0    the rows are apart, and in their order
-    x.flip(0)           NaN in row 2    they are apart, in another order
-    x + 0 * x.mean(0)   NaN in all      they mix, as soon as the factor grows
-
-Whole numbers can't be NaN. Those rows get another row's, and NaN begins at the first floats that
-then differ. Each value is freed after its last use.
+Two rows of the batch are marked, and `spread` follows the marks from node to node. A mark in any
+other row shows that rows mix there, or have changed their order. Each value is freed after its last
+use.
 """
 
 from collections import Counter
@@ -26,16 +20,13 @@ from iacv_torch.trace.graph.nodes import (
     descendants,
     find,
     made_at,
-    substitute,
 )
 from iacv_torch.trace.graph.program import default_dtype
+from iacv_torch.trace.spread import marks_of
 
 # The operators whose results' shapes depend on their arguments' values, and those that may put
 # rows into another order for each batch.
 _DECIDE_SHAPES, _ORDER = {"nonzero", "packing_index"}, {"sort", "topk", "randperm"}
-# These pass on the NaNs of their first argument unrun. BatchNorm gets a mask of its own, and the
-# loss would assert.
-_PASS_ON = {"native_batch_norm", "binary_cross_entropy"}
 
 
 class Survey:
@@ -67,12 +58,12 @@ class Survey:
         self.dtypes: dict[Node, torch.dtype] = {}
         self.devices: dict[Node, torch.device] = {}
         self.multiplications: dict[Node, int] = {}  # of matrix products and convolutions
-        self.strays: list[Node] = []  # which have a NaN outside the trial's rows, in running order
+        self.strays: list[Node] = []  # which have a mark in another row, in running order
         self._varying = descendants([*values, *(n for n in nodes if n.is_random)], nodes)
         self._marked = torch.tensor(sorted({0, size // 3}))  # no flip or shift maps these together
         self._values = values = dict(values)
-        self._trial: dict[Node, Any] = {
-            n: self._spoiled(values[n], axis) for n, axis in axes.items() if size > 1
+        self._marks: dict[Node, Any] = {
+            node: self._first_marks(values[node], axis) for node, axis in axes.items() if size > 1
         }
         readers = Counter(source for node in nodes for source in node.inputs)
         for node in nodes:
@@ -88,9 +79,9 @@ class Survey:
             for source in sources:
                 if not readers[source]:
                     values.pop(source, None)
-                    self._trial.pop(source, None)
+                    self._marks.pop(source, None)
         values.clear()
-        self._trial.clear()
+        self._marks.clear()
 
     def size(self, node: Node) -> int:
         """The number of elements, or 0 if `node` is not known to give a single tensor."""
@@ -104,15 +95,12 @@ class Survey:
         fits = self.size(node) > 0 and self.size(node) % self._size == 0
         return fits and node in self.with_rows and node not in self.strays
 
-    def _spoiled(self, tensor: Tensor, axis: int) -> Tensor:
-        rows, spoiled = self._marked.to(tensor.device), tensor.to_dense().clone()
-        if tensor.is_floating_point():
-            return spoiled.index_fill_(axis, rows, torch.nan)
-        spoiled.movedim(axis, 0)[rows] = spoiled.select(axis, -1).clone()
-        return spoiled
+    def _first_marks(self, tensor: Tensor, axis: int) -> Tensor:
+        marks = torch.zeros(tensor.shape, dtype=torch.bool, device=tensor.device)
+        return marks.index_fill_(axis, self._marked.to(tensor.device), True)
 
     def _run(self, node: Node) -> None:
-        """Compute the node's value, its cost and its value in the trial."""
+        """Compute the node's value, its cost and its marks."""
         args, kwargs = node.arguments(self._values.__getitem__)
         with default_dtype(node.default_dtype):
             result = self._values[node] = node.op(*args, **kwargs)
@@ -124,10 +112,10 @@ class Survey:
         orders = node.name in _ORDER and self._size > 1 and picks[0].shape == (self._size,)
         if node.name in _DECIDE_SHAPES or orders:
             self._guard(node, picks[0])
-        elif not (
-            node.is_random or node in self._divisors or self._trial.keys().isdisjoint(node.inputs)
-        ):
-            self._try(node, result)
+        elif node not in self._divisors and not self._marks.keys().isdisjoint(node.inputs):
+            marks = marks_of(node, self._values, self._marks)
+            if find(Tensor, marks):
+                self._marks[node] = marks
 
     def _guard(self, node: Node, picks: Tensor) -> None:
         if node in self.tracked:
@@ -139,41 +127,13 @@ class Survey:
         if node in self._varying:
             self.guards[node] = picks
 
-    def _try(self, node: Node, result: Any) -> None:
-        spoiled = [self._trial[source] for source in node.inputs if source in self._trial]
-        has_nan = any(tensor.is_floating_point() for tensor in find(Tensor, spoiled))
-        if node.name in _PASS_ON:
-            if (source := self._trial.get(node.args[0])) is not None:
-                first, *rest = find(Tensor, result)
-                first = first.masked_fill(source.isnan(), torch.nan)
-                self._trial[node] = (first, *rest) if rest else first
-            return
-        # An index that is computed from NaN could lie anywhere.
-        if has_nan and not any(part.is_floating_point() for part in find(Tensor, result)):
-            return
-        args, kwargs = node.arguments(lambda source: self._trial.get(source, self._values[source]))
-        with default_dtype(node.default_dtype):
-            found = node.op(*args, **kwargs)
-        real = iter(find(Tensor, result))
-
-        def marked(tensor: Tensor) -> Tensor:
-            clean = next(real)
-            if tensor.shape != clean.shape or (has_nan and not tensor.is_floating_point()):
-                return clean
-            is_first_float = tensor.is_floating_point() and not has_nan
-            return tensor.masked_fill(tensor != clean, torch.nan) if is_first_float else tensor
-
-        self._trial[node] = substitute(Tensor, marked, found)
-
     def _note(self, node: Node, value: Any) -> None:
         if not isinstance(value, Tensor):
             return
         self.shapes[node], self.dtypes[node] = value.shape, value.dtype
         self.devices[node] = value.device
-        tried = self._trial.get(node)
-        if tried is None or not tried.is_floating_point() or value.numel() % self._size:
-            return
-        if value.numel() and value.layout == torch.strided:
-            rows = (tried.isnan() & ~value.isnan()).reshape(self._size, -1).any(1).cpu()
+        marks = self._marks.get(node)
+        if marks is not None and value.numel() and value.numel() % self._size == 0:
+            rows = marks.reshape(self._size, -1).any(1).cpu()
             if rows.index_fill_(0, self._marked, False).any():
                 self.strays.append(node)

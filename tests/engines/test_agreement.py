@@ -86,6 +86,12 @@ def test_a_value_that_left_torch_is_found_at_other_weights():
         lambda x: x + 0 * x.mean(0),
         lambda x: x + 0 * x.roll(1, 0),
         lambda x: x + 0 * x.cumsum(0),
+        lambda x: x + 0 * (x < x.median()),
+        lambda x: x + 0 * x.argmax(0),
+        lambda x: x + 0 * x.nanmean(0),
+        lambda x: x + 0 * x.kthvalue(2, 0).values,
+        lambda x: x + 0 * x.mean(0).nan_to_num(),
+        lambda x: torch.where(x.abs() > 99, x.mean(0), x),
         lambda x: (x.view(-1, 2, 4) + 0 * x.view(-1, 2, 4).flip(1)).flatten(0, 1),
     ],
 )
@@ -94,10 +100,33 @@ def test_rows_that_mix_behind_a_factor_of_zero_are_found(mixed):
         read(lambda net, batch: entropies(net, (mixed(batch[0]), batch[1])).mean())
 
 
-def test_so_are_whole_numbers():
+@pytest.mark.parametrize(
+    "of_labels",
+    [
+        lambda y: F.one_hot(y, 4).double().mean(0),
+        lambda y: y.bincount(minlength=3)[y][:, None],
+        lambda y: (y == 9).sum(),
+    ],
+)
+def test_so_are_statistics_of_whole_numbers(of_labels):
     def loss(net, batch):
-        codes = F.one_hot(batch[1], 4).double()
-        return entropies(net, (batch[0] + 0 * codes.mean(0), batch[1])).mean()
+        return entropies(net, (batch[0] + 0 * of_labels(batch[1]), batch[1])).mean()
 
     with pytest.raises(IACVError, match="would reach the others"):
         read(loss)
+
+
+@pytest.mark.parametrize(
+    "within_rows",
+    [
+        lambda x, y: x.sort(1).values,
+        lambda x, y: x * (x > x.median(1, keepdim=True).values),
+        lambda x, y: x.gather(1, x.argsort(1)),
+        lambda x, y: x * F.one_hot(y, 4),
+        lambda x, y: x * torch.arange(3.0)[y, None],
+        lambda x, y: x + x[torch.arange(len(y)), y][:, None],
+        lambda x, y: torch.linalg.svdvals(x.view(-1, 2, 2)).repeat(1, 2),
+    ],
+)
+def test_what_stays_within_a_row_is_no_mixing(within_rows):
+    assert compare(lambda net, b: entropies(net, (within_rows(*b), b[1])).mean()).trace.terms
