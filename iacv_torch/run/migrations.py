@@ -4,8 +4,13 @@ Every format that was ever released must still open. To change the state, raise 
 migration from the last format, and add a fixture of the new one to the tests.
 """
 
+import sys
+from types import ModuleType, SimpleNamespace
 from typing import Any
 
+from iacv_torch import settings
+from iacv_torch.data import folds
+from iacv_torch.results import record as records
 from iacv_torch.results.recognition import sketches_of
 from iacv_torch.results.record import AS_BATCHES, AS_TERMS, with_metric_columns
 
@@ -26,6 +31,19 @@ _NEW_IN_RECORD: State = {"copies": 0.0}
 _NEW_IN_PLAN: State = {"unfollowed": 0}
 _NEW_IN_SHADOWS: State = {"averages": {}}
 _SAME_STARTS = "init_fn gives the same weights"  # how format 6 noted that
+
+
+# Modules that old pickles name. A pickle loads its front end first, and that imports this file.
+_intervals = ModuleType("intervals")
+vars(_intervals)["GrowingIntervals"] = SimpleNamespace  # an attribute of trackers, now unread
+sys.modules.update(
+    {
+        "iacv_torch.tracker.settings": settings,
+        "iacv_torch.tracker.plan": folds,
+        "iacv_torch.tracker.record": records,
+        "iacv_torch.intervals": _intervals,
+    }
+)
 
 
 def migrated(state: State) -> State:

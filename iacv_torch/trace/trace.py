@@ -157,7 +157,7 @@ class Trace:
         if self.size and unmasked:
             raise IACVError(
                 f"A part of the loss{made_at(unmasked[-1])} doesn't add up one value for each "
-                "sample, in the order of the batch."
+                "sample, in the order of the batch, or has a custom backward pass."
             )
         if self.size and loss in weighted and not survey.with_rows.intersection(self.terms):
             raise IACVError(

@@ -95,7 +95,6 @@ class IACVTracker(FrontEnd):
         self._indices = BatchIndices(self._loader.inner)
         self._epoch = -1
         self._given: tuple[Any, Delivery] | None = None  # the last of `batches`, with its indices
-        self._schedule = run.schedule
 
     def batches(self) -> Iterator[Any]:
         """One epoch of the loader's batches. `step` then knows which samples each holds.
@@ -108,7 +107,7 @@ class IACVTracker(FrontEnd):
         try:
             with self._loader.routed(self._indices) as loader:
                 for batch in loader:
-                    is_thorough = self._schedule.is_thorough
+                    is_thorough = self._run is not None and self._run.schedule.is_thorough
                     self._given = self._indices.pop(), Delivery(batch, is_thorough)
                     yield batch
         finally:

@@ -1,7 +1,5 @@
 """A new check needs only the protocol."""
 
-from unittest.mock import Mock
-
 import pytest
 
 from iacv_torch import IACVError, IACVWarning
@@ -16,13 +14,15 @@ def run_with(monkeypatch, check, **settings):
 
 
 def test_the_hooks_come_in_the_documented_order(monkeypatch):
-    check = Mock(wraps=Check())
-    run_with(monkeypatch, check)
+    calls = []
+    hooks = [name for name in vars(Check) if name.startswith(("at_", "before_", "after_"))]
+    noting = {name: lambda *_, name=name: calls.append(name) for name in hooks}
+    run_with(monkeypatch, type("Noting", (Check,), noting)())
     update, evaluation = ["before_update", "at_update"], ["before_evaluation", "at_evaluation"]
     rehearsal = ["at_evaluation"]
     step = ["before_step", "after_step"]
     expected = [*update, *rehearsal, "at_start", *step, *update, *step, *evaluation, *update]
-    assert [call[0] for call in check.method_calls][: len(expected)] == expected
+    assert calls[: len(expected)] == expected
 
 
 def test_a_notice_warns_once_and_restarts_each_time(monkeypatch):

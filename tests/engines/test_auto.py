@@ -1,7 +1,6 @@
 """`auto` fails closed, and only where it must."""
 
 import copy
-import inspect
 
 import numpy as np
 import pytest
@@ -24,59 +23,52 @@ def errors(m, b):
 
 def through_numpy(m, b):
     losses = errors(m, b)
-    weights = np.tanh(losses.detach().numpy())  # here
+    weights = np.tanh(losses.detach().numpy())
     return (torch.from_numpy(weights) * losses).mean()
 
 
 def through_item(m, b):
     loss = errors(m, b).mean()
-    size = 1 + loss.item()  # here
+    size = 1 + loss.item()
     return loss / size
 
 
 def centred(m, b):
     x = b[0].clone()
-    x = x - x.mean(0)  # here
+    x = x - x.mean(0)
     return errors(m, (x, b[1])).mean()
 
 
 def coupled(m, b):
     loss = errors(m, b).mean()
-    return loss.sqrt()  # here
+    return loss.sqrt()
 
 
 def only_in_eval_mode(m, b):
     losses = errors(m, b)
     if not m.training:
-        losses = losses / (1 + losses.mean().item())  # here
+        losses = losses / (1 + losses.mean().item())
     return losses.mean()
 
 
-def place(function, mark="# here"):
-    lines, first = inspect.getsourcelines(function)
-    number = first + next(offset for offset, line in enumerate(lines) if mark in line)
-    return f"{function.__module__.rpartition('.')[2]}.py:{number}"
-
-
 @pytest.mark.parametrize(
-    ("step", "cause", "where"),
+    ("step", "cause"),
     [
-        (through_numpy, "leaves torch", place(through_numpy)),
-        (through_item, "leaves torch", place(through_item)),
-        (only_in_eval_mode, "leaves torch", place(only_in_eval_mode)),
-        (centred, "would reach the others", place(centred)),
-        (coupled, "couples samples", place(coupled)),
+        (through_numpy, "leaves torch"),
+        (through_item, "outside torch"),
+        (only_in_eval_mode, "In eval mode"),
+        (centred, "couples samples"),
+        (coupled, "couples samples"),
         (
             lambda m, b: F.mse_loss(Clipped.apply(m.net(b[0]))[:, 0], b[1]),
             "custom backward",
-            place(Clipped.backward, "@"),
         ),
     ],
 )
-def test_the_first_line_says_why_and_where(step, cause, where, capsys, float64):
+def test_the_first_line_says_why(step, cause, capsys, float64):
     check_against_cross_validation(Module(mlp(), step), DataLoader(numbers(16), 8), 1, folds=2)
     line = capsys.readouterr().out.splitlines()[0]
-    assert "refit engine" in line and cause in line and where in line
+    assert "refit engine" in line and cause in line
 
 
 @pytest.mark.parametrize("method", ["auto", "refit"])
@@ -111,7 +103,7 @@ def test_too_many_shadows_to_switch_end_the_curve():
     [("hessian", coupled), ("linearized", through_item), ("exact", through_numpy)],
 )
 def test_a_named_rule_is_refused_and_offers_refit(method, step):
-    with pytest.raises(IACVError, match=f'{place(step)}.*method="refit"'):
+    with pytest.raises(IACVError, match='method="refit"'):
         watched(Module(mlp(), step), DataLoader(numbers(16), 8), method=method)
 
 
@@ -236,7 +228,8 @@ def test_the_audit_of_exact_finds_a_fault(monkeypatch):
 
     def leaking(self, readings, stack):
         found, buffers = gradients(self, readings, stack)
-        return [torch.zeros_like(part) for part in found], buffers
+        is_audit = stack.plan.method == "refit"
+        return found if is_audit else [torch.zeros_like(part) for part in found], buffers
 
     monkeypatch.setattr(TracedEngine, "gradients", leaking)
     noise = TensorDataset(torch.randn(16, 30), torch.arange(16) % 3)

@@ -103,6 +103,7 @@ SUMS = {
     ),
 }
 TERMS = MEANS | SUMS
+OUT_OF_ROW_ORDER = {"selection", "time first"}  # which the traced engine can't mask
 PENALTIES = {
     "none": lambda net, rows: 0,
     "ridge": lambda net, rows: 0.05 * sum(weight.square().sum() for weight in net.parameters()),
@@ -151,7 +152,8 @@ def test_engines_equal_refits(first, others, penalty, size, folds, seed):
 
     net = nn.Sequential(nn.Linear(4, 6), nn.LayerNorm(6), nn.Tanh(), nn.Linear(6, CLASSES))
     start = Module(net, step, lambda m: torch.optim.SGD(m.parameters(), 0.02, momentum=0.5))
-    callbacks = [IACVCallback(method=name, folds=folds, prefix=name) for name in ("exact", "refit")]
+    methods = ("auto" if OUT_OF_ROW_ORDER & {first, *others} else "exact", "refit")
+    callbacks = [IACVCallback(method=name, folds=folds, prefix=name) for name in methods]
     module, diary = copy.deepcopy(start), Diary(lookup(dataset))
     fit(module, DataLoader(dataset, size, shuffle=True), *callbacks, diary)
 

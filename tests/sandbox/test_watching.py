@@ -237,9 +237,9 @@ def from_outside(module, batch):
 UNREADABLE = {
     "custom backward": (
         lambda m, b: Reversal.apply(cross_entropy(m, b)),
-        "custom backward pass at test_watching.py",
+        "at test_watching.py.*custom backward pass",
     ),
-    "outside randomness": (from_outside, "can't reproduce this step"),
+    "outside randomness": (from_outside, "from outside torch"),
     "fixed batch size": (lambda m, b: cross_entropy(m, (b[0].view(4, 4), b[1])), "any batch size"),
     "mask from the output": (lambda m, b: (z := m.net(b[0]))[z > 0].sum(), "mask computed from"),
     "draw from the output": (
@@ -258,10 +258,12 @@ def test_unreadable_steps_are_refused_at_the_first_step(name):
     assert module.trainer.global_step == 0 and not leftovers(module.trainer)
 
 
-@pytest.mark.parametrize("name", ["outside randomness", "fixed batch size"])
-def test_what_no_engine_can_run_is_refused_at_the_first_step(name):
-    step, message = UNREADABLE[name]
-    module = Module(mlp(), step)
+@pytest.mark.parametrize(
+    ("name", "message"),
+    [("outside randomness", "can't reproduce this step"), ("fixed batch size", "any batch size")],
+)
+def test_what_no_engine_can_run_is_refused_at_the_first_step(name, message):
+    module = Module(mlp(), UNREADABLE[name][0])
     with pytest.raises(IACVError, match=message):
         watched(module, shuffled(classes(12)), method="refit")
     assert module.trainer.global_step == 0 and not leftovers(module.trainer)

@@ -18,6 +18,7 @@ from torch import Tensor
 from iacv_torch.blame import explained, is_fatal
 from iacv_torch.data.batches import copy_batch
 from iacv_torch.data.folds import Plan
+from iacv_torch.data.layout import UNMAPPED
 from iacv_torch.engines.protocol import Rehearsal, StepReading
 from iacv_torch.engines.refit.engine import RefitEngine
 from iacv_torch.engines.refit.scoring import refuse_to_score
@@ -56,9 +57,14 @@ from iacv_torch.trace.trace import Trace
 
 _Apply = Callable[[Reading], tuple[Tensors, Tensors]]  # a rule, with its stack and rows
 _COUPLES = (
-    "The loss couples samples, as a contrastive one does, or as shapes (n, 1) and (n,) do when "
-    "they broadcast. If it is a sum or mean of per-sample terms after all, give those as "
-    "loss_fn, and see that the step runs on any batch size."
+    "The loss couples samples, as a contrastive one does, or takes a value from outside torch. "
+    "Shapes (n, 1) and (n,) couple them too, when they broadcast. If the loss is a sum or mean of "
+    "per-sample terms after all, give those as loss_fn, and see that the step runs on any batch "
+    "size."
+)
+_MIXED_ROWS = (
+    "The loss couples samples, or the rows of the batch don't map to samples, as under mixup in "
+    "the collate function."
 )
 
 
@@ -214,7 +220,7 @@ class TracedEngine:
         if loss_fn := self._settings.loss_fn:
             return masked_loss_fn(loss_fn, model.module, size, like.detach())
         if learner.form.couples:
-            raise IACVError(_COUPLES)
+            raise IACVError(_MIXED_ROWS if UNMAPPED in self._loss.layout.axes else _COUPLES)
         step = masked(real.step, learner.form, size, like.detach())
 
         def checked(batch: object) -> object:

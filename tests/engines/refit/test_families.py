@@ -140,7 +140,8 @@ LOSSES = {
 def test_loss(name, method):
     module, loader = Module(mlp(), LOSSES[name], adam), DataLoader(numbers(20), 8)
     callback = check_against_cross_validation(module, loader, method=method)
-    assert "refit engine, 3 folds" in callback.summary()
+    is_traced = (name, method) == ("ctc", "auto")
+    assert ("exact rule, leave" if is_traced else "refit engine, 3 folds") in callback.summary()
 
 
 def ragged(n=20):
