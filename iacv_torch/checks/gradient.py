@@ -13,10 +13,11 @@ from operator import is_
 import torch
 from torch import Tensor
 
-from iacv_torch.checks.protocol import Check, StaleReading, Update
+from iacv_torch.checks.protocol import Check, Update
 from iacv_torch.data.batches import copy_batch
 from iacv_torch.engines.protocol import edited_gradient
 from iacv_torch.errors import IACVError, NotFinite
+from iacv_torch.retry import StartOver
 from iacv_torch.shadows.clipping import Clipping
 from iacv_torch.shadows.groups import Tensors
 from iacv_torch.shadows.ranks import Ranks
@@ -66,7 +67,9 @@ class GradientCheck(Check):
                     "update. In a plain loop, take each loss from tracker.step(batch), and call "
                     "zero_grad after each update."
                 )
-            raise update.engine.other_gradient(self._worst) if update.fresh else StaleReading
+            if update.fresh:
+                raise update.engine.other_gradient(self._worst)
+            raise StartOver(update.distrust)  # a step can keep its loss, and change its gradient
         gap, size = self._gap_and_size(measured, loss)
         if ranks.any(not self._is_within(TOLERANCES[bits].split, gap, size)):
             # A gap that has made the reading stale is new, whatever came before.

@@ -43,6 +43,7 @@ class Update:
     gradient: Tensors  # their total over all ranks, before clipping
     clip: Clipping
     fresh: bool  # whether they were read without any cache
+    distrust: Callable[[], None]  # has them read so, if the update starts over
 
 
 @dataclass(frozen=True)
@@ -58,10 +59,6 @@ class Scores:
     train_loss: float
     audit_error: float | None
     scored_as: str  # see `Record.scored_as`
-
-
-class StaleReading(Exception):
-    """Raised by `at_update` to have the update read again, without caches."""
 
 
 class Check:

@@ -84,6 +84,11 @@ class Noted:
 
     steps: list[NotedStep]
     error: Exception | None
+    needs_fresh_reading: bool = False
+
+    def distrust(self) -> None:
+        """Have the steps read without any cache from now on."""
+        self.needs_fresh_reading = True
 
     def unread_numbers(self) -> list[Numbers]:
         """What must be read from the device to know these steps' edits."""

@@ -38,6 +38,7 @@ from iacv_torch.errors import IACVError, IACVWarning, Leak, NotFinite, Untraceab
 from iacv_torch.results.recognition import sketches_of
 from iacv_torch.results.record import Record, Row
 from iacv_torch.results.summary import AUGMENTED, closing_line, copies_warning
+from iacv_torch.retry import StartOver, until_settled
 from iacv_torch.run import messages
 from iacv_torch.run.averaged import AveragedModel
 from iacv_torch.run.checkpoints import Checkpointer
@@ -155,7 +156,7 @@ class Run:
         if self.phase is Phase.STATISTICS_PASS:
             with self._guarded():
                 noted = self._batches.take()
-                self._on_either_engine(lambda: self._carry_state(noted))
+                self._until_settled(lambda: self._carry_state(noted))
         return output
 
     @property
@@ -322,7 +323,7 @@ class Run:
                 self._hooks.begin_update()
             else:
                 noted = self._batches.take_for_update()
-                update, gradients = self._on_either_engine(lambda: self._gradients(noted))
+                update, gradients = self._until_settled(lambda: self._gradients(noted))
                 self._had_samples = self._ranks.any(
                     bool(update.readings and self._shadows.reserved)
                 )
@@ -415,7 +416,7 @@ class Run:
         # Under a schedule-free optimizer, the user may leave the model in either mode.
         is_free = is_schedule_free(self._model.optimizer)
         now = Moment(number, epoch, counts, [sketches_of(self._model.weights)] if is_free else [])
-        row = self._on_either_engine(lambda: self._score_and_enter(step, now))
+        row = self._until_settled(lambda: self._score_and_enter(step, now))
         self._tell_of_drop_outs()
         return row
 
@@ -494,23 +495,29 @@ class Run:
 
     # When something goes wrong
 
-    def _on_either_engine(self, action: Callable[[], T]) -> T:
-        """The result of `action`, which is repeated with the other engine if this one gives up."""
-        try:
-            return action()
-        except Untraceable as error:
-            # Under `refit`, each shadow would run the frozen part for itself.
-            if self._curves.spare and self._shadows.have_moved and self._settings.method == "auto":
-                self._take_spare()
-            warning = self._shadows.fall_back(error)
-        self._curves.note_plans()
-        if warning:
-            self._engines.warnings.append(warning)
-        result = action()
-        if self.phase is not Phase.STARTING or self.is_sequel:
-            reason = self._engines.reason
+    def _until_settled(self, action: Callable[[], T]) -> T:
+        """Return the result of `action`, which also starts over if the engine gives up."""
+
+        def attempt() -> T:
+            try:
+                return action()
+            except Untraceable as error:
+                self._change_engine(error)
+            raise StartOver
+
+        before = self._engines.reason
+        result, reason = until_settled(attempt), self._engines.reason
+        if reason != before and (self.phase is not Phase.STARTING or self.is_sequel):
             self._say(f"IACV goes on with the refit engine after {self.steps} steps. {reason}")
         return result
+
+    def _change_engine(self, error: Untraceable) -> None:
+        # Under `refit`, each shadow would run the frozen part for itself.
+        if self._curves.spare and self._shadows.have_moved and self._settings.method == "auto":
+            self._take_spare()
+        if warning := self._shadows.fall_back(error):
+            self._engines.warnings.append(warning)
+        self._curves.note_plans()
 
     @contextmanager
     def _guarded(self) -> Iterator[None]:

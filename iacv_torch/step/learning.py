@@ -3,7 +3,7 @@
 A probe sees a few samples at one moment, and a step may have branches: a penalty that begins in the
 fifth epoch, a term for rare labels. So each run that is listened to is `check`ed. If its loss has a
 part that no probe has met, the work at hand is abandoned, the probe is repeated on the very rows
-that showed it, and the work starts over. `relearning` is that loop.
+that showed it, and the work starts over: see `retry`.
 
 What must stay true: no result rests on a run with parts that the form doesn't account for. If
 those can't be learned, the loss counts as coupled from then on, which needs no parts.
@@ -13,7 +13,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
 from functools import partial
-from typing import Any, NoReturn, TypeVar
+from typing import Any, NoReturn
 
 import torch
 from torch.nn import functional
@@ -23,6 +23,7 @@ from iacv_torch._torch import plain_kernels
 from iacv_torch.blame import raise_unless_the_users
 from iacv_torch.data.layout import Layout
 from iacv_torch.data.subsets import Subsets
+from iacv_torch.retry import StartOver
 from iacv_torch.sandbox.step_state import StepState
 from iacv_torch.step.draws import EvenDraws
 from iacv_torch.step.listener import Key, LossListener, Rewrite, Site, call_at
@@ -34,30 +35,12 @@ from iacv_torch.step.rerun import Reruns, backward_nodes
 from iacv_torch.step.trials import Mode, Trials
 from iacv_torch.step.widening import Widened
 
-T = TypeVar("T")
 Rows = tuple[Trials, list[int]]  # some rows of one batch
 
 _PROBED = 16  # rows, at first
 _ATTEMPTS = 8  # batches, since a loss may need rare labels
 # How far the weights are scattered: at zero weights, all samples may have the same loss.
 _SCATTERS, _OTHER_SCATTER = (0.3, 0.0), 1.0
-
-
-class OutdatedForm(Exception):
-    """A run doesn't fit the form. Call `learn` outside the rerun's session, and start over."""
-
-    def __init__(self, learn: Callable[[], None]) -> None:
-        self.learn = learn
-
-
-def relearning(action: Callable[[], T]) -> T:
-    """The result of `action`, which is repeated until it meets no outdated form."""
-    while True:
-        try:
-            return action()
-        except OutdatedForm as outdated:
-            learn = outdated.learn
-        learn()
 
 
 class LossLearner:
@@ -74,12 +57,12 @@ class LossLearner:
         self._probed_in = 0  # the schedule's round
 
     def check(self, heard: LossListener, trials: Trials, rows: list[int]) -> None:
-        """Raise `OutdatedForm` if the run on these rows has a part that no probe has met."""
+        """Raise `StartOver` if the run on these rows has a part that no probe has met."""
         # On one row, many values are scalars that otherwise are not.
         if self.form.couples or (len(rows) == 1 and self._data.batch_size > 1):
             return
         if not self.form.keeps_size_laws(heard, len(rows)):
-            raise OutdatedForm(partial(self._learn_of, set(), trials, rows, self.form))
+            raise StartOver(partial(self._learn_of, set(), trials, rows, self.form))
         new = {key for key in heard.keys() - self._keys if key[0] not in self._loops}
         if not new:
             return
@@ -89,7 +72,7 @@ class LossLearner:
         wanted = {call.key for call in calls if call.result.grad_fn in in_loss}
         self._keys |= new - wanted  # computed for a log, say
         if wanted:
-            raise OutdatedForm(partial(self._learn_of, wanted, trials, rows, None))
+            raise StartOver(partial(self._learn_of, wanted, trials, rows, None))
 
     def trials(
         self, step_for: StepFor, samples: list[int], start: StepState, seed: int
@@ -109,11 +92,11 @@ class LossLearner:
         def learn() -> None:
             self.form = self.form.as_uneven()
 
-        raise OutdatedForm(learn)
+        raise StartOver(learn)
 
     def give_up(self) -> NoReturn:
         """A run has shown that the loss couples samples after all."""
-        raise OutdatedForm(self._couple)
+        raise StartOver(self._couple)
 
     def _search(self, batches: Callable[[], Iterator[Rows]], wanted: set[Key]) -> Finding | None:
         """Probe in this learner's mode, until a finding has met the `wanted` scalars."""

@@ -18,7 +18,7 @@ from iacv_torch.step.trials import Trials
 
 
 class LeavingOut:
-    """For the batch of `trials`. Use it inside a session, and under `relearning`."""
+    """For the batch of `trials`. Use it inside a session, and under `until_settled`."""
 
     def __init__(self, learner: LossLearner, trials: Trials) -> None:
         self._learner, self._form, self._trials = learner, learner.form, trials

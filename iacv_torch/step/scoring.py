@@ -23,7 +23,7 @@ from iacv_torch.step.weighing import BatchFindings, ScoringBatch
 class ScoringStep:
     """The step that scores samples, which is `loss_fn` if there is one. Both engines share it.
 
-    Call `prepare` first, and the rest inside `learner.evaluating` and under `relearning`.
+    Call `prepare` first, and the rest inside `learner.evaluating` and under `until_settled`.
     """
 
     def __init__(self, reruns: Reruns, layout: Layout, loss_fn: LossFunction | None) -> None:

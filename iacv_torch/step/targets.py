@@ -13,9 +13,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from iacv_torch.retry import until_settled
 from iacv_torch.sandbox.progress import progress
 from iacv_torch.step.learned import LearnedLoss
-from iacv_torch.step.learning import relearning
 from iacv_torch.step.outputs import Step
 from iacv_torch.step.predictions import Predictions
 
@@ -40,7 +40,7 @@ class TargetReader:
         self._scoring.prepare(self._step)
         if not self._scoring.learner.is_learned:
             return None
-        return relearning(lambda: self._read(samples))
+        return until_settled(lambda: self._read(samples))
 
     def classes(self, categories: Iterable[Tensor]) -> Tensor | None:
         """Each drawn sample's class, numbered from 0. None if the loss shows no class labels.

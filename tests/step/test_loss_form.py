@@ -6,7 +6,7 @@ from torch import nn
 from torch.nn import functional as F
 from torch.utils.data import TensorDataset
 
-from iacv_torch.step.learning import OutdatedForm, relearning
+from iacv_torch.retry import StartOver, until_settled
 from iacv_torch.step.leaving_out import LeavingOut
 from tests.kit import classes, close, mlp
 from tests.step.bench import Bench
@@ -127,9 +127,9 @@ def test_a_part_that_no_probe_has_met_is_learned_before_it_is_used(later):
         with case.reruns.session():
             return LeavingOut(case.learned.training, case.trials).loss([0, 1, 2], {})
 
-    with pytest.raises(OutdatedForm):
+    with pytest.raises(StartOver):
         leave_out()
-    assert relearning(leave_out) is not None
+    assert until_settled(leave_out) is not None
     form = case.learned.training.form
     assert (form.has_penalty, form.couples) == (later == "penalty", later == "root")
 

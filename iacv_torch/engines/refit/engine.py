@@ -22,13 +22,13 @@ from iacv_torch.engines.refit.reproduction import Reproduction
 from iacv_torch.engines.refit.scoring import refuse_to_score, score_folds
 from iacv_torch.errors import IACVError
 from iacv_torch.results.scoresheet import Scoresheet
+from iacv_torch.retry import until_settled
 from iacv_torch.sandbox.lazy import is_unborn
 from iacv_torch.settings import Settings
 from iacv_torch.shadows.groups import ShadowStack, Tensors
 from iacv_torch.shadows.memory import WORKING_COPIES, ShadowMemory
 from iacv_torch.step.carried_state import StateTrial, follows_the_batch
 from iacv_torch.step.learned import LearnedLoss
-from iacv_torch.step.learning import relearning
 from iacv_torch.step.outputs import Step, under
 from iacv_torch.step.real import RealStep
 from iacv_torch.step.rerun import times, with_zeros
@@ -122,7 +122,7 @@ class RefitEngine:
             with self.reruns.session(points=not real_draws):
                 return self._gradients(reals, stack, real_draws)
 
-        gradients, buffers = relearning(compute)
+        gradients, buffers = until_settled(compute)
         for reading in readings if stack.relative else ():
             for total, real in zip(gradients, reading.gradient, strict=True):
                 total.sub_(real.to(total.device), alpha=reading.real.scale)
@@ -140,7 +140,7 @@ class RefitEngine:
             with self.reruns.session():
                 score_folds(self._loss, self._settings, step, stack, sheet)
 
-        relearning(compute)
+        until_settled(compute)
 
     def loss_revision(self) -> None:
         """It can't tell, since it keeps no record of the step."""

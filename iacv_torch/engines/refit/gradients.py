@@ -79,7 +79,7 @@ class _Tally:
 
 
 class ShadowGradients:
-    """Use it inside a session of the reruns, and under `relearning`."""
+    """Use it inside a session of the reruns, and under `until_settled`."""
 
     def __init__(self, loss: LearnedLoss) -> None:
         self._loss, self._reruns, self._model = loss, loss.reruns, loss.reruns.model

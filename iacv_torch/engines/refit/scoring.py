@@ -42,7 +42,7 @@ _Batches = list[tuple[_Loaded, RowValues | None]]  # each with its values, if it
 def score_folds(
     loss: LearnedLoss, settings: Settings, step: Step, stack: ShadowStack, sheet: Scoresheet
 ) -> None:
-    """Fill `sheet` with the samples that `stack` scores, in a session and under `relearning`."""
+    """Fill `sheet` with the samples that `stack` scores, in a session and under `until_settled`."""
     sheet.clear()
     if not stack.count:
         return

@@ -45,7 +45,7 @@ _Result = tuple[float, list[Tensor]]  # a loss and its gradient
 
 @dataclass
 class Comparison:
-    """One batch, as a `reading` and as `trials`. Use it inside a session, under `relearning`."""
+    """One batch, as a `reading` and as `trials`. Use it inside a session, under `until_settled`."""
 
     reading: Reading
     trials: Trials

@@ -40,6 +40,7 @@ from iacv_torch.engines.traced.scored import scored_batch, worth_rehearsing
 from iacv_torch.engines.traced.scoring_set import ReadBatch, ScoringSet
 from iacv_torch.errors import IACVError, NotFinite, Untraceable
 from iacv_torch.results.scoresheet import Scoresheet
+from iacv_torch.retry import until_settled
 from iacv_torch.rules.rule import LeftOut, plus
 from iacv_torch.sandbox.progress import progress
 from iacv_torch.sandbox.randomness import seed_all
@@ -48,7 +49,6 @@ from iacv_torch.shadows.groups import FullCopy, ShadowStack, Tensors
 from iacv_torch.shadows.memory import ShadowMemory
 from iacv_torch.step.carried_state import StateTrial
 from iacv_torch.step.learned import LearnedLoss
-from iacv_torch.step.learning import relearning
 from iacv_torch.step.masking import masked, masked_loss_fn
 from iacv_torch.step.outputs import Step
 from iacv_torch.step.real import RealStep
@@ -102,7 +102,7 @@ class TracedEngine:
             changed = {name for real in reals for name in real.changed}
             fresh = fresh or not changed <= self._changed
             self._changed |= changed
-            readings = [relearning(partial(self._read, real, fresh)) for real in reals]
+            readings = [until_settled(partial(self._read, real, fresh)) for real in reals]
             if len(readings) > 1 and version != self._model.version:
                 # The first ones lack what the last made tracked, and are read again.
                 return readings
@@ -113,7 +113,7 @@ class TracedEngine:
                 is_new = reading.values.trace not in self._agreed
                 if thorough or is_new:
                     with nullcontext() if is_new else self._schedule.checking():
-                        relearning(partial(self._compare, reading, thorough))
+                        until_settled(partial(self._compare, reading, thorough))
                     self.new_traces += is_new
                     self._agreed.add(reading.values.trace)
             return readings
@@ -170,7 +170,7 @@ class TracedEngine:
         """The first group that is scored must hold the samples of all later ones."""
         with _as_untraceable():
             self._loss.scoring.prepare(step)
-            relearning(partial(self._score, step, stack, sheet))
+            until_settled(partial(self._score, step, stack, sheet))
 
     def _score(self, step: Step, stack: ShadowStack, sheet: Scoresheet) -> None:
         self._require_scoring_by_row()

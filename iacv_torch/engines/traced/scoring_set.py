@@ -44,7 +44,7 @@ class ReadBatch:
 class ScoringSet:
     """The samples that `stack` scores. Any augmentation is drawn from fixed seeds.
 
-    Use it inside a sandbox, in the scoring mode, and under `relearning`. Other groups of shadows
+    Use it inside a sandbox, in the scoring mode, and under `until_settled`. Other groups of shadows
     can score any part of these samples.
     """
 
