@@ -19,6 +19,7 @@ from typing import Any
 import torch
 from torch import nn
 from torch._ops import OpOverload as Operator
+from torch.nn.parameter import is_lazy
 from torch.optim import Optimizer
 from torch.utils._python_dispatch import TorchDispatchMode as DispatchMode
 from torch.utils.data import DataLoader
@@ -93,6 +94,11 @@ version: Callable[[torch.Tensor], int] = operator.attrgetter("_version")
 address: Callable[[torch.Tensor], int] = torch._C._data_address  # type: ignore[attr-defined]
 
 
+def versions_of(parameters: Sequence[torch.Tensor]) -> list[int | None]:
+    """The `version` of each, or None for that of a lazy layer which has no shape yet."""
+    return [None if is_lazy(one) else version(one) for one in parameters]
+
+
 def version_if_any(tensor: torch.Tensor) -> int:
     """The `version`, or 0 for a tensor from inference mode, which can't be written outside it."""
     return 0 if tensor.is_inference() else version(tensor)
@@ -108,7 +114,9 @@ def raw_bytes(tensor: torch.Tensor) -> bytes:
 
 def same_raw_bytes(first: torch.Tensor, second: torch.Tensor) -> bool:
     """Whether two tensors of one size have the same `raw_bytes`. It copies nothing."""
-    return not _memcmp(first_byte(first), first_byte(second), first.nbytes)
+    size = first.itemsize  # `first_byte` is spelled out, since this runs many times in each step
+    one = address(first) + first.storage_offset() * size
+    return not _memcmp(one, address(second) + second.storage_offset() * size, first.nbytes)
 
 
 def first_byte(tensor: torch.Tensor) -> int:
@@ -292,7 +300,8 @@ def fused_adam_step(
 
     Each must have its gradient and its state.
     """
-    counts, means, squares = ([s[key] for s in states] for key in ("step", "exp_avg", "exp_avg_sq"))
+    entries = map(operator.itemgetter("step", "exp_avg", "exp_avg_sq"), states)
+    counts, means, squares = zip(*entries, strict=True)
     largest = [state["max_exp_avg_sq"] for state in states] if group["amsgrad"] else []
     first, second = map(float, group["betas"])
     options = {key: group[key] for key in ("amsgrad", "weight_decay", "eps", "maximize")}

@@ -6,7 +6,7 @@ repeats its action. So such an action must be safe to repeat, and must not move 
 
     found by         what is outdated           repeated by
     `LossLearner`    the form of the loss       the engine, on this rank alone
-    `UpdateReader`   the tracked tensors        the run, on all ranks
+    `Run._read`      the tracked tensors        the run, on all ranks
     `GradientCheck`  a kept trace or listening  the run, on all ranks
     `Run`            the choice of engine       the run, on all ranks
 """

@@ -57,7 +57,7 @@ TINY = 1e-300  # keeps a ratio of zeros from being NaN
 
 def coarsest(dtypes: Iterable[torch.dtype]) -> int:
     """The `bits` of a computation in these types: a key of `TOLERANCES`."""
-    bits = min((torch.finfo(t).bits for t in dtypes if t.is_floating_point), default=32)
+    bits = min([8 * t.itemsize for t in dtypes if t.is_floating_point], default=32)
     if bits == 32 and _rounds_products():
         return TF32
     return max(16, bits)

@@ -132,9 +132,6 @@ class IACVCallback(FrontEnd, Callback):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        if "_prefix" in state:  # an earlier release kept these two outside the settings
-            prefix, interval = vars(self).pop("_prefix"), vars(self).pop("_interval")
-            self._settings = replace(self._settings, prefix=prefix, every_n_steps=interval)
         self._originals = (*self._originals, self._home)
         self._home = handover.register(self._receive)
 

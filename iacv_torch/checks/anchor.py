@@ -5,24 +5,17 @@ after each update, and compared before the next and before each evaluation. Chec
 copy too, since shadows that are kept as offsets are measured from it.
 """
 
-from collections.abc import Sequence
-
 import torch
 from torch import Tensor
 
 from iacv_torch._torch import copy_each
-from iacv_torch.checks.protocol import Check
 from iacv_torch.errors import IACVError, NotFinite
 from iacv_torch.sandbox.tracked import TrackedModel
-from iacv_torch.shadows.clipping import Clipping
-from iacv_torch.shadows.groups import ShadowStack
 from iacv_torch.shadows.schedule_free import is_schedule_free, only_switched_mode, weights_in_mode
-from iacv_torch.step.outputs import Step
 from iacv_torch.step.readback import Numbers
-from iacv_torch.step.real import RealStep
 
 
-class Anchor(Check):
+class Anchor:
     """`weights` are the real ones after the last update."""
 
     def __init__(self, model: TrackedModel) -> None:
@@ -30,18 +23,16 @@ class Anchor(Check):
         self.weights: dict[str, Tensor] = {}
         self._moved: Numbers | None = None  # whether each has, if that was prefetched
 
-    def prefetch(self, reals: Sequence[RealStep], clip: Clipping) -> list[Numbers]:
+    def prefetch(self) -> Numbers:
+        """Return whether each weight has moved, for `before_update` to find already read."""
         now = self._model.weights
         self._moved = Numbers([(known != now[name]).any() for name, known in self.weights.items()])
-        return [self._moved]
+        return self._moved
 
     def before_update(self) -> None:
         moved, self._moved = self._moved, None
         if moved is None or any(moved.read()):
             self.check()
-
-    def before_evaluation(self, step: Step, shadows: ShadowStack) -> None:
-        self.check()
 
     def resume(self) -> None:
         """Take the weights of a model that has been loaded, as its optimizer will step them."""
@@ -49,9 +40,6 @@ class Anchor(Check):
         if is_schedule_free(self._model.optimizer):
             trained = weights_in_mode(self._model, "train")
             self.weights |= {name: trained[name] for name in self._model.weights if name in trained}
-
-    def after_step(self) -> None:
-        self.update()
 
     def update(self) -> None:
         """Take the present weights for the right ones."""

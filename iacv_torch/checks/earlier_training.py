@@ -18,13 +18,10 @@ import numpy as np
 from torch import Tensor, nn
 
 from iacv_torch._torch import WeakTensorMap
-from iacv_torch.checks.protocol import Check
 from iacv_torch.data.fingerprint import same_but_for_one, same_data
 from iacv_torch.errors import Leak
 from iacv_torch.results.recognition import Sketches, sketches_of
-from iacv_torch.shadows.groups import ShadowStack
 from iacv_torch.signatures import digest, sketch, sketches
-from iacv_torch.step.outputs import Step
 
 _SKETCHED = 256  # elements of each parameter
 _GROWTH = 1.1  # of the count of updates, from one note to the next
@@ -84,7 +81,7 @@ def note_weights(parameters: Iterable[Tensor]) -> None:
         _pasts[parameter] = replace(_pasts[parameter], end=now)
 
 
-class EarlierTrainingCheck(Check):
+class EarlierTrainingCheck:
     def __init__(self, module: nn.Module, data: Data) -> None:
         self._module, self.data = module, data
         self._pasts: dict[Tensor, _Past] = {}  # with this run's data, from its first update on
@@ -118,7 +115,7 @@ class EarlierTrainingCheck(Check):
     def before_update(self) -> None:
         if self._pasts:
             self._updates += 1
-            self._note_now_and_then()
+            self.note_now_and_then()
             return
         digests = _digests(sketches_of(dict(self._module.named_parameters())))
         self._first = set(digests)
@@ -139,17 +136,14 @@ class EarlierTrainingCheck(Check):
         """Remember the weights of an evaluation or a checkpoint, which the user may load again."""
         self._scored.update(*(_digests(one).keys() - self._first for one in weights))
 
-    def before_evaluation(self, step: Step, shadows: ShadowStack) -> None:
-        self._note_now_and_then()
-
     def note(self) -> None:
         """Remember that the present weights have trained on this data."""
         for parameter, past in self._pasts.items():
             _pasts[parameter] = past
         note_weights(self._pasts)
 
-    def _note_now_and_then(self) -> None:
-        """A plain loop may never say that it has ended. These sketches stay on the device."""
+    def note_now_and_then(self) -> None:
+        """Like `note`, at growing intervals, since a plain loop may never say that it has ended."""
         if self._updates > _GROWTH * self._noted_at:
             self._noted_at = self._updates
             for parameter, past in self._pasts.items():

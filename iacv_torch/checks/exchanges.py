@@ -6,30 +6,26 @@ matters is told by trial: the step is given other answers, and its loss must sta
 
 from contextlib import nullcontext
 
-from iacv_torch.checks.protocol import Check, Update
-from iacv_torch.data.batches import copy_batch
-from iacv_torch.step.outputs import loss_of, needs_other_ranks
+from iacv_torch.engines.protocol import Update
+from iacv_torch.step.outputs import needs_other_ranks
 from iacv_torch.step.real import RealStep
 from iacv_torch.step.rerun import Reruns
 from iacv_torch.tolerances import SAME_STEP
 
 
-class ExchangeCheck(Check):
+class ExchangeCheck:
     def __init__(self, reruns: Reruns) -> None:
         self._reruns, self._exchanges = reruns, reruns.sandbox.exchanges
         self._known = 0
         self._has_tried = False
 
-    def before_step(self, update: Update) -> None:
+    def check(self, update: Update) -> None:
         schedule = self._reruns.schedule
         if self._exchanges.count != self._known and (schedule.is_thorough or not self._has_tried):
-            lateness, self._has_tried = (
-                schedule.checking() if self._has_tried else nullcontext(),
-                True,
-            )
-            with lateness, self._reruns.session():
-                for reading in update.readings:
-                    self._try_other_answers(reading.real)
+            with schedule.checking() if self._has_tried else nullcontext(), self._reruns.session():
+                for real in update.steps:
+                    self._try_other_answers(real)
+            self._has_tried = True
         self._known = self._exchanges.count
 
     def _try_other_answers(self, real: RealStep) -> None:
@@ -40,5 +36,5 @@ class ExchangeCheck(Check):
             raise needs_other_ranks()
 
     def _loss(self, real: RealStep) -> float:
-        loss = loss_of(self._reruns.run(real.step, copy_batch(real.batch), real.start))
+        loss = self._reruns.repeat(real)
         return 0.0 if loss is None else loss.item()

@@ -13,18 +13,15 @@ from operator import is_
 import torch
 from torch import Tensor
 
-from iacv_torch.checks.protocol import Check, Update
-from iacv_torch.data.batches import copy_batch
-from iacv_torch.engines.protocol import edited_gradient
+from iacv_torch.engines.choice import EngineChoice
+from iacv_torch.engines.protocol import Update, edited_gradient
 from iacv_torch.errors import IACVError, NotFinite
 from iacv_torch.retry import StartOver
-from iacv_torch.shadows.clipping import Clipping
 from iacv_torch.shadows.groups import Tensors
 from iacv_torch.shadows.ranks import Ranks
-from iacv_torch.step.outputs import loss_of
 from iacv_torch.step.readback import Numbers
 from iacv_torch.step.real import RealStep, total_gradient
-from iacv_torch.step.rerun import Reruns, with_zeros
+from iacv_torch.step.rerun import with_zeros
 from iacv_torch.step.weights import is_large, is_large_copy
 from iacv_torch.tolerances import (
     FLOOR,
@@ -36,17 +33,21 @@ from iacv_torch.tolerances import (
 )
 
 
-class GradientCheck(Check):
-    def __init__(self, reruns: Reruns, ranks: Ranks) -> None:
+class GradientCheck:
+    def __init__(self, engines: EngineChoice, ranks: Ranks) -> None:
+        self._engines, reruns = engines, engines.reruns
         self._reruns, self._model, self._ranks = reruns, reruns.model, ranks
         self._tolerance = Tolerance(reruns.model.largest, gradient=True)
         self._has_seen_a_gap = False
         self._worst = ""  # the weight with the largest gap
         self._prefetched: tuple[list[Tensor], Numbers] | None = None  # gradients, and their measure
 
-    def prefetch(self, reals: Sequence[RealStep], clip: Clipping) -> list[Numbers]:
+    def prefetch(self, update: Update) -> list[Numbers]:
+        """Return the numbers that the engine and `check` will need, if all is as usual."""
+        reals, clip = update.steps, update.clip
         forecasts = [real.listener.forecast() for real in reals if real.listener]
-        wanted = [numbers for asked, _ in forecasts for numbers in asked]
+        wanted = [real.numbers for real in reals]
+        wanted += [numbers for asked, _ in forecasts for numbers in asked]
         expected = [gradient for _, gradient in forecasts if gradient]
         if len(expected) < len(reals):
             return wanted
@@ -54,12 +55,15 @@ class GradientCheck(Check):
         self._prefetched = [part for gradient in expected for part in gradient], measured
         return [*wanted, measured]
 
-    def at_update(self, update: Update) -> None:
+    def check(self, update: Update) -> None:
+        """Raise `StartOver` if the readings should be made afresh, and refuse if they have been."""
         readings, ranks = update.readings, self._ranks
-        loss = sum(reading.loss * reading.real.scale for reading in readings)
-        bits = min((reading.bits for reading in readings), default=32)
+        loss = sum([reading.loss * reading.real.scale for reading in readings])
+        bits = min([reading.bits for reading in readings], default=32)
         measured = self._take_prefetched(update) or self._measure(update.clip.one(update.gradient))
-        if ranks.any(not self._passes(measured, loss, bits, update.fresh)):
+        gap, size = self._gap_and_size(measured, loss)
+        passes = not self._has_strays() and self._tolerance.accepts(gap, size, bits, update.fresh)
+        if ranks.any(not passes):
             self._refuse_unshared_gradients()
             if not ranks.any(bool(readings)):
                 raise IACVError(
@@ -68,9 +72,8 @@ class GradientCheck(Check):
                     "zero_grad after each update."
                 )
             if update.fresh:
-                raise update.engine.other_gradient(self._worst)
-            raise StartOver(update.distrust)  # a step can keep its loss, and change its gradient
-        gap, size = self._gap_and_size(measured, loss)
+                raise self._engines.engine.other_gradient(self._worst)
+            raise StartOver(update.distrust_caches)  # a step can change its gradient alone
         if ranks.any(not self._is_within(TOLERANCES[bits].split, gap, size)):
             # A gap that has made the reading stale is new, whatever came before.
             is_new, self._has_seen_a_gap = update.fresh or not self._has_seen_a_gap, True
@@ -84,7 +87,7 @@ class GradientCheck(Check):
             return
         weights = self._model.weights.items()
         own = {
-            name: _norm(_real(weight)).item() for name, weight in weights if weight.grad is not None
+            name: weight.grad.norm().item() for name, weight in weights if weight.grad is not None
         }
         first, *others = self._ranks.gather(own)
         for name, norm in first.items():
@@ -107,21 +110,25 @@ class GradientCheck(Check):
 
     def _measure(self, read: Tensors) -> Numbers:
         """For each weight with a gradient, how far that is from `read`. Then their sizes."""
-        pairs = self._pairs(read).values()
-        gaps = (_distance(*pair) for pair in pairs)
-        return Numbers([*gaps, *(_norm(real) for real, _ in pairs)])
+        gaps, sizes = [], []
+        for real, ours in self._pairs(read):
+            if is_large(real) and real.is_contiguous() and real.element_size() >= 4:
+                # Both are twice as fast, and `refit` has the very bytes of the real gradient.
+                gaps.append(real.new_zeros(()) if is_large_copy(real, ours) else real.dist(ours))
+                sizes.append(real.view(-1).dot(real.view(-1)).sqrt())
+            else:
+                gaps.append(real.dist(ours))
+                sizes.append(torch.linalg.vector_norm(real))
+        return Numbers(gaps + sizes)
 
-    def _passes(self, measured: Numbers, loss: float, bits: int, fresh: bool) -> bool:
+    def _has_strays(self) -> bool:
+        """Whether the optimizer has a gradient for a weight that the engine has not found."""
         model = self._model
-        tracked = set(model.weights.values())
-        for group in model.param_groups:
-            for parameter in group["params"]:
-                is_stray = parameter.grad is not None and parameter not in tracked
-                if is_stray and _real(parameter).any():
-                    self._worst = next(n for n, p in model.optimized().items() if p is parameter)
-                    return False
-        gap, size = self._gap_and_size(measured, loss)
-        return self._tolerance.accepts(gap, size, bits, fresh)
+        for parameter in set(model.held()).difference(model.weights.values()):
+            if parameter.grad is not None and parameter.grad.to_dense().any():
+                self._worst = next(n for n, p in model.optimized().items() if p is parameter)
+                return True
+        return False
 
     def _require_rounding(self, update: Update, loss: float, bits: int) -> None:
         """A gap is about to be put down to rounding. Refuse if it has another cause.
@@ -129,7 +136,7 @@ class GradientCheck(Check):
         Other kernels can turn a deep network's gradient far, but hardly change its size. And the
         step itself, run again, takes the same kernels.
         """
-        ranks, reals = self._ranks, [reading.real for reading in update.readings]
+        ranks, reals = self._ranks, update.steps
         # DDP may compress what it sends.
         limit = TOLERANCES[bits].gradient.usual if ranks.count > 1 else TOLERANCES[bits].split
         limit = SAME_KERNELS if bits == 16 else limit
@@ -143,15 +150,13 @@ class GradientCheck(Check):
                 raise edited_gradient(self._worst)
         read = update.clip.one(update.gradient)
         _, size = self._gap_and_size(self._measure(read), loss)
-        norms = Numbers(
-            [part.norm() for pair in self._pairs(read).values() for part in pair]
-        ).read()
+        norms = Numbers([part.norm() for pair in self._pairs(read) for part in pair]).read()
         if ranks.any(
             not self._is_within(
                 SAME_KERNELS, abs(math.hypot(*norms[::2]) - math.hypot(*norms[1::2])), size
             )
         ):
-            raise update.engine.other_gradient(self._worst)
+            raise self._engines.engine.other_gradient(self._worst)
 
     def _is_within(self, limit: float, gap: float, size: float) -> bool:
         return gap <= limit * (size + FLOOR * self._model.largest.gradient)
@@ -162,7 +167,7 @@ class GradientCheck(Check):
         gradients: list[Tensors] = []
         with reruns.session():
             for real in reals:
-                loss = loss_of(reruns.run(real.step, copy_batch(real.batch), real.start))
+                loss = reruns.repeat(real)
                 if loss is None or loss.item() != real.loss_value:
                     return None
                 found = with_zeros(reruns.gradient(loss, real.loss_scale, weights), weights)
@@ -171,37 +176,22 @@ class GradientCheck(Check):
 
     def _gap_and_size(self, measured: Numbers, loss: float) -> tuple[float, float]:
         names = [name for name, weight in self._model.weights.items() if weight.grad is not None]
-        gaps, sizes = measured.read()[: len(names)], measured.read()[len(names) :]
+        numbers = measured.read()
+        gaps, sizes = numbers[: len(names)], numbers[len(names) :]
         if not math.isfinite(size := math.hypot(*sizes)):
             raise NotFinite(
                 "The real gradient is not finite. Check the batch for NaN, as from missing values "
                 "in the data. If the data is sound, lower the learning rate."
             )
         self._worst = max(zip(gaps, names, strict=True), default=(0, ""))[1]
-        return math.hypot(*gaps), size + (
-            LOSS_AS_GRADIENT * abs(loss) if math.isfinite(loss) else 0
-        )
+        least = LOSS_AS_GRADIENT * abs(loss) if math.isfinite(loss) else 0
+        return math.hypot(*gaps), size + least
 
-    def _pairs(self, read: Tensors) -> dict[str, tuple[Tensor, Tensor]]:
-        model = self._model
-        scale = getattr(model.optimizer, "grad_scale", None)  # left by a GradScaler, if fused
-        return {
-            name: (_real(parameter) if scale is None else _real(parameter) / scale, gradient)
-            for (name, parameter), gradient in zip(model.weights.items(), read, strict=True)
-            if parameter.grad is not None
-        }
-
-
-def _distance(first: Tensor, second: Tensor) -> Tensor:
-    return first.new_zeros(()) if is_large_copy(first, second) else torch.dist(first, second)
-
-
-def _norm(tensor: Tensor) -> Tensor:
-    if is_large(tensor) and tensor.is_contiguous() and tensor.element_size() >= 4:
-        return tensor.view(-1).dot(tensor.view(-1)).sqrt()  # twice as fast
-    return torch.linalg.vector_norm(tensor)
-
-
-def _real(parameter: Tensor) -> Tensor:
-    assert parameter.grad is not None
-    return parameter.grad.to_dense()
+    def _pairs(self, read: Tensors) -> list[tuple[Tensor, Tensor]]:
+        """Return each gradient that the optimizer has, beside its part of `read`."""
+        scale = getattr(self._model.optimizer, "grad_scale", None)  # left by a GradScaler, if fused
+        return [
+            (weight.grad.to_dense() if scale is None else weight.grad.to_dense() / scale, ours)
+            for weight, ours in zip(self._model.weights.values(), read, strict=True)
+            if weight.grad is not None
+        ]

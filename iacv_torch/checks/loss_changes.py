@@ -6,23 +6,19 @@ pass: between training and eval mode, or between evaluations at fixed weights.
 
 import math
 from collections import Counter
-from contextlib import nullcontext
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from torch import Tensor
 
-from iacv_torch.blame import raise_unless_the_users
-from iacv_torch.checks.protocol import Check, Notice, Scores, Update
-from iacv_torch.data.batches import copy_batch
+from iacv_torch.checks.scores import Scores
+from iacv_torch.checks.small_batch import SmallBatch
 from iacv_torch.errors import IACVError
-from iacv_torch.sandbox.step_state import StepState
 from iacv_torch.settings import Settings
 from iacv_torch.shadows.ranks import Ranks
-from iacv_torch.step.outputs import Step, loss_of, scoring_step
+from iacv_torch.step.outputs import Step, scoring_step
 from iacv_torch.step.rerun import Reruns, backward_nodes, is_a_layer
 from iacv_torch.tolerances import SAME_VALUE, TINY
 
-_ROWS = 16
 _SQUASHES = ("SoftmaxBackward0", "SigmoidBackward0")
 # Relative changes: of the training loss, which prompts a trial; and of the loss at fixed weights.
 _WORTH_A_TRIAL, _WITH_OTHER_OPERATORS, _BY_ITS_FACTORS = 0.02, 0.01, 0.1
@@ -36,102 +32,74 @@ class _Outcome(NamedTuple):
     slope: float  # the size of the last weight's gradient
 
 
-class _SmallBatch:
-    """Always the same few samples. Use it inside a session of `reruns`."""
+def _outcome(reruns: Reruns, loss: Tensor | None) -> _Outcome | None:
+    """Describe a loss and its backward pass. None unless it is finite."""
+    if loss is None or not math.isfinite(loss.item()):
+        return None
+    trainable = sum(parameter.requires_grad for parameter in reruns.model.module.parameters())
+    nodes = backward_nodes(loss)
+    after_layers = backward_nodes(loss, set(filter(is_a_layer, nodes)))
+    operators, last = (Counter(node.name() for node in found) for found in (nodes, after_layers))
+    (gradient,) = reruns.gradient(loss, 1.0, [*reruns.model.weights.values()][-1:])
+    slope = math.nan if gradient is None else gradient.norm().item()
+    return _Outcome(loss.item(), operators, last, trainable, slope)
 
-    def __init__(self, reruns: Reruns, settings: Settings) -> None:
-        self._reruns, self._loss_fn = reruns, settings.loss_fn
-        self._indices = reruns.data.spread(min(_ROWS, reruns.data.batch_size))
-        self._batch: Any = None
 
-    def run(
-        self, step: Step, start: StepState, carried: dict[str, Tensor], evaluating: bool
-    ) -> _Outcome | None:
-        """None if the step gives no finite loss."""
-        reruns, model = self._reruns, self._reruns.model
-        step = scoring_step(step, self._loss_fn, model.module, len(self._indices))
+def refuse_squashing(reruns: Reruns, settings: Settings, step: Step) -> None:
+    """Raise if the module applies a softmax or a sigmoid before the loss in eval mode alone."""
+    batch = SmallBatch(reruns)
+    step = scoring_step(step, settings.loss_fn, reruns.model.module, batch.size)
+    with reruns.session():
+        start = reruns.sandbox.step_state()
+        training = _outcome(reruns, batch.loss(step, start))
         start.install()
-        try:
-            with reruns.sandbox.evaluating() if evaluating else nullcontext():
-                if self._batch is None:
-                    self._batch = reruns.data.load(self._indices, seed=0)
-                output = reruns.run(step, copy_batch(self._batch), start, carried, seed=0)
-            loss = loss_of(output)
-        except Exception as error:  # scoring says what is wrong, if it meets this too
-            raise_unless_the_users(error)
-            return None
-        if loss is None or not math.isfinite(loss.item()):
-            return None
-        trainable = sum(parameter.requires_grad for parameter in model.module.parameters())
-        nodes = backward_nodes(loss)
-        layers = set(filter(is_a_layer, nodes))
-        operators, last = (
-            Counter(node.name() for node in found)
-            for found in (nodes, backward_nodes(loss, layers))
-        )
-        (gradient,) = reruns.gradient(loss, 1.0, [*model.weights.values()][-1:])
-        slope = math.nan if gradient is None else gradient.norm().item()
-        return _Outcome(loss.item(), operators, last, trainable, slope)
+        with reruns.sandbox.evaluating():
+            loss = batch.loss(step, start)
+        scoring = _outcome(reruns, loss)
+    if not training or not scoring:
+        return
+    more = [name for name in _SQUASHES if scoring.last[name] > training.last[name]]
+    if not more or math.isclose(training.value, scoring.value, rel_tol=SAME_VALUE):
+        return
+    function = more[0].removesuffix("Backward0").lower()
+    raise IACVError(
+        f"This step applies {function} before the loss in eval mode, but not in training. IACV "
+        "scores in eval mode, so the curve would not be the loss that you train on. Apply "
+        f"{function} in predict_step, or pass a loss_fn that takes the logits."
+    )
 
 
-class SquashingCheck(Check):
-    """Finds a softmax or a sigmoid that the module applies before the loss in eval mode alone."""
-
-    def __init__(self, reruns: Reruns, settings: Settings) -> None:
-        self._reruns, self._settings = reruns, settings
-
-    def at_start(self, step: Step) -> None:
-        batch = _SmallBatch(self._reruns, self._settings)
-        with self._reruns.session():
-            start = self._reruns.sandbox.step_state()
-            training = batch.run(step, start, {}, evaluating=False)
-            scoring = batch.run(step, start, {}, evaluating=True)
-        if not training or not scoring:
-            return
-        more = [name for name in _SQUASHES if scoring.last[name] > training.last[name]]
-        if not more or math.isclose(training.value, scoring.value, rel_tol=SAME_VALUE):
-            return
-        function = more[0].removesuffix("Backward0").lower()
-        raise IACVError(
-            f"This step applies {function} before the loss in eval mode, but not in training. IACV "
-            "scores in eval mode, so the curve would not be the loss that you train on. Apply "
-            f"{function} in predict_step, or pass a loss_fn that takes the logits."
-        )
-
-
-class LossChangeCheck(Check):
+class LossChangeCheck:
     """Finds that the same weights and samples give another loss than they did."""
 
     def __init__(self, reruns: Reruns, settings: Settings, ranks: Ranks) -> None:
         self._reruns, self._model = reruns, reruns.model
         self._settings, self._ranks = settings, ranks
-        self._batch = _SmallBatch(reruns, settings)
+        self._batch = SmallBatch(reruns)
         self._reference: dict[str, Tensor] = {}  # weights and carried state that stay fixed
         self._outcome: _Outcome | None = None  # at those
         self._tried_at = math.nan  # the training loss then
         self._revision: int | None = None
 
-    def at_update(self, update: Update) -> None:
-        # What is newly tracked must be copied while it still has its first value.
+    def note_tracked(self) -> None:
+        """Call at each update, to copy what is newly tracked while it has its first value."""
         model = self._model
         if self._outcome and len(self._reference) < len(model.weights) + len(model.carried):
             self._extend_reference()
 
-    def at_evaluation(self, scores: Scores) -> Notice | None:
-        if not scores.counts or self._settings.monitor != "loss":
-            return None
+    def change(self, scores: Scores) -> str | None:
+        """Return a warning if the loss has changed since the last evaluation."""
         if not self._ranks.any(self._has_changed(scores)) or not scores.record.history:
             return None
         afresh = " The best epoch and patience start afresh whenever it does."
-        return Notice(
+        return (
             f"The step's loss has changed by epoch {scores.epoch}, so the curve can't be compared "
             f"with its earlier values.{afresh if self._settings.patience else ''} To stop by one "
-            "measure throughout, monitor a metric.",
-            restarts=True,
+            "measure throughout, monitor a metric."
         )
 
     def _has_changed(self, scores: Scores) -> bool:
-        loss, revision = scores.train_loss, scores.engine.loss_revision()
+        loss, revision = scores.train_loss, scores.revision
         is_same_function = revision is not None and revision == self._revision
         if is_same_function or abs(loss - self._tried_at) <= _WORTH_A_TRIAL * abs(loss):
             return False
@@ -156,11 +124,14 @@ class LossChangeCheck(Check):
     def _at_reference(self, step: Step) -> _Outcome | None:
         model, reruns = self._model, self._reruns
         self._extend_reference()
+        step = scoring_step(step, self._settings.loss_fn, model.module, self._batch.size)
         with reruns.session():
             start = reruns.sandbox.step_state()
             reruns.weights.enter([self._reference[name] for name in model.weights])
             carried = {name: self._reference[name] for name in model.carried}
-            return self._batch.run(step, start, carried, evaluating=True)
+            with reruns.sandbox.evaluating():
+                loss = self._batch.loss(step, start, carried)
+            return _outcome(reruns, loss)
 
     def _extend_reference(self) -> None:
         model = self._model

@@ -15,22 +15,20 @@ import torch
 from torch import Tensor
 
 from iacv_torch.checks.anchor import Anchor
-from iacv_torch.checks.protocol import Check, Update
+from iacv_torch.engines.protocol import Update
 from iacv_torch.errors import IACVError
 from iacv_torch.sandbox.tracked import TrackedModel
 from iacv_torch.schedule import Schedule
 from iacv_torch.shadows.bank import Bank
 from iacv_torch.shadows.clipping import Clipping
-from iacv_torch.shadows.groups import ShadowStack
 from iacv_torch.shadows.overrides import Overrides
-from iacv_torch.step.outputs import Step
 from iacv_torch.step.readback import Numbers
 from iacv_torch.step.weights import is_large_copy
 from iacv_torch.tolerances import rounding_of_steps
 
 
-class NullShadow(Check):
-    """It comes after the `anchor` among the checks. `on_host` says where shadows are kept."""
+class NullShadow:
+    """It is compared with the weights of the `anchor`. `on_host` says where shadows are kept."""
 
     def __init__(
         self, model: TrackedModel, anchor: Anchor, on_host: Callable[[], bool], schedule: Schedule
@@ -46,7 +44,8 @@ class NullShadow(Check):
         """Start anew from the real weights and the real optimizer, at the next step."""
         self._bank, self._step, self._steps = None, None, 0
 
-    def before_step(self, update: Update) -> None:
+    def prepare_step(self, update: Update) -> None:
+        """Call just before the real optimizer steps, and `step` just after it."""
         model = self._model
         is_due = self._schedule.is_thorough
         # Without any state in the optimizer, there is nothing to follow between comparisons.
@@ -56,22 +55,20 @@ class NullShadow(Check):
             self._bank = Bank(
                 model.optimizers, 1, self._on_host(), Overrides(), may_use_offsets=False
             )
-        self._bank.track(model.weights, {})
+        if len(self._bank.weights) != len(model.weights):
+            self._bank.track(model.weights, {})
         stacks = self._bank.weights.values()
         triples = zip(model.weights.values(), stacks, update.gradient, strict=True)
         gradients = [self._gradient(weight, stack, read) for weight, stack, read in triples]
         self._step = self._bank.prepare_step(gradients, [], [], Clipping())
 
-    def after_step(self) -> None:
+    def step(self) -> None:
         step, self._step = self._step, None
         if step:
             step()
             self._steps += 1
         if self._schedule.is_thorough:
-            self._compare()
-
-    def before_evaluation(self, step: Step, shadows: ShadowStack) -> None:
-        self._compare()
+            self.compare()
 
     def _gradient(self, weight: Tensor, stack: Tensor, read: Tensor) -> Tensor:
         """A copy of the weight's gradient, as (1, *shape), since the optimizer may write to it.
@@ -86,7 +83,8 @@ class NullShadow(Check):
         gradient = weight.grad.to_dense()[None].to(stack, copy=True)
         return gradient if scale is None else gradient.div_(scale.to(gradient.device))
 
-    def _compare(self) -> None:
+    def compare(self) -> None:
+        """Raise if it has parted from the real weights."""
         if self._bank is None or not self._steps:
             return
         stacks = self._bank.weights

@@ -11,73 +11,65 @@ rows. It has no roles: each place gives another loss.
 
 import math
 
-from iacv_torch.checks.protocol import Check, Update
 from iacv_torch.data.drawn import shuffles
-from iacv_torch.engines.choice import EngineChoice
 from iacv_torch.errors import IACVError
 from iacv_torch.sandbox.randomness import next_draws, seed_all
 from iacv_torch.step.draws import EvenDraws
+from iacv_torch.step.learned import LearnedLoss
 from iacv_torch.step.listener import Rewrite
 from iacv_torch.step.parts import loss_value, near
+from iacv_torch.step.real import RealStep
 from iacv_torch.step.trials import Trials
 from iacv_torch.tolerances import coarsest
 
 _SAME_ROLE = 1e-3  # of the difference that the two ends make
 
 
-class PositionCheck(Check):
-    """Looks at a coupled loss in eval mode. The probe has already moved the rows of any other."""
-
-    def __init__(self, engines: EngineChoice) -> None:
-        self._engines, self._reruns = engines, engines.reruns
-
-    def before_step(self, update: Update) -> None:
-        scoring = self._engines.loss.scoring
-        if not self._reruns.schedule.is_thorough or not update.readings:
+def refuse_roles_by_place(loss: LearnedLoss, real: RealStep) -> None:
+    """Look at a coupled loss in eval mode. The probe has already moved the rows of any other."""
+    reruns, scoring, size = loss.reruns, loss.scoring, len(real.indices)
+    if not scoring.learner.is_learned or not scoring.form.couples or size < 2:
+        return
+    if shuffles(reruns.data.loader):  # then no sample has a place of its own
+        return
+    subsets = loss.trials(real).subsets
+    with reruns.session(), scoring.learner.evaluating():
+        start, step_for = reruns.sandbox.step_state(), scoring.step_for(real.step)
+        trials = Trials(reruns, step_for, subsets, start, seed=0, modes=(EvenDraws,))
+        if not subsets.slices or not _has_roles(trials, size):
             return
-        if shuffles(self._reruns.data.loader):  # then no sample has a place of its own
-            return
-        real = update.readings[0].real
-        rows = list(range(len(real.indices)))
-        if not scoring.learner.is_learned or not scoring.form.couples or len(rows) < 2:
-            return
-        subsets = self._engines.loss.trials(real).subsets
-        with self._reruns.session(), scoring.learner.evaluating():
-            start, step_for = self._reruns.sandbox.step_state(), scoring.step_for(real.step)
-            trials = Trials(self._reruns, step_for, subsets, start, seed=0, modes=(EvenDraws,))
-            if not subsets.slices or not self._has_roles(trials, len(rows)):
-                return
-        with self._reruns.schedule.checking():
-            raise IACVError(
-                "The step's loss changes when the rows of its batch are reordered. IACV drops rows "
-                "and scores in batches of its own, so a row's place can't give it a role, such as "
-                "being labelled. Give each sample its role in the data set, as a flag or an "
-                "ignored label."
-            )
+    with reruns.schedule.checking():
+        raise IACVError(
+            "The step's loss changes when the rows of its batch are reordered. IACV drops rows "
+            "and scores in batches of its own, so a row's place can't give it a role, such as "
+            "being labelled. Give each sample its role in the data set, as a flag or an "
+            "ignored label."
+        )
 
-    def _has_roles(self, trials: Trials, size: int) -> bool:
-        """Whether the batch's two ends differ, while a place near either does what that does."""
-        rows, device = list(range(size)), self._reruns.model.device
 
-        def loss(rows: list[int]) -> float:
-            """NaN also if the step draws at random, since its draws fall on other samples."""
-            seed_all(0, device)
-            undrawn = next_draws(device)
-            heard = trials(rows, Rewrite())
-            return loss_value(heard) if heard and next_draws(device) == undrawn else math.nan
+def _has_roles(trials: Trials, size: int) -> bool:
+    """Whether the batch's two ends differ, while a place near either does what that does."""
+    rows, device = list(range(size)), trials.reruns.model.device
 
-        def alone_at(place: int) -> float:
-            return loss([int(row != place) for row in rows])
+    def loss(rows: list[int]) -> float:
+        """NaN also if the step draws at random, since its draws fall on other samples."""
+        seed_all(0, device)
+        undrawn = next_draws(device)
+        heard = trials(rows, Rewrite())
+        return loss_value(heard) if heard and next_draws(device) == undrawn else math.nan
 
-        def differ(one: float, other: float) -> bool:
-            bits = coarsest(weight.dtype for weight in self._reruns.model.weights.values())
-            return math.isfinite(one + other) and not near(one, other, abs(one), min(bits, 32))
+    def alone_at(place: int) -> float:
+        return loss([int(row != place) for row in rows])
 
-        if not differ(loss(rows), loss([*rows[1:], 0])):
-            return False
-        first, last = alone_at(0), alone_at(size - 1)
-        if not differ(first, last):
-            return False
-        step = min(max(2, size // 8 * 2), size - 1)  # even, since roles may alternate
-        gaps = abs(alone_at(step) - first), abs(alone_at(size - 1 - step) - last)
-        return size < 4 or any(gap < _SAME_ROLE * abs(first - last) for gap in gaps)
+    def differ(one: float, other: float) -> bool:
+        bits = coarsest(weight.dtype for weight in trials.reruns.model.weights.values())
+        return math.isfinite(one + other) and not near(one, other, abs(one), min(bits, 32))
+
+    if not differ(loss(rows), loss([*rows[1:], 0])):
+        return False
+    first, last = alone_at(0), alone_at(size - 1)
+    if not differ(first, last):
+        return False
+    step = min(max(2, size // 8 * 2), size - 1)  # even, since roles may alternate
+    gaps = abs(alone_at(step) - first), abs(alone_at(size - 1 - step) - last)
+    return size < 4 or any(gap < _SAME_ROLE * abs(first - last) for gap in gaps)

@@ -7,10 +7,7 @@ Pruning also trips other checks, and `cause` then gives the better explanation.
 import torch
 from torch import Tensor, nn
 
-from iacv_torch.checks.protocol import Check
 from iacv_torch.errors import IACVError
-from iacv_torch.shadows.groups import ShadowStack
-from iacv_torch.step.outputs import Step
 
 WHY_NOT_PRUNING = (
     "Each shadow would need masks of its own, since those of the real model depend on every "
@@ -18,7 +15,7 @@ WHY_NOT_PRUNING = (
 )
 
 
-class PruningCheck(Check):
+class PruningCheck:
     def __init__(self, module: nn.Module) -> None:
         self._module = module
         self._masks = {name: mask.bool() for name, mask in _masks(module).items()}
@@ -30,9 +27,6 @@ class PruningCheck(Check):
             if name not in now or name not in before or not _same(now[name], before[name]):
                 return f"The pruning of {name} changed during training. {WHY_NOT_PRUNING}"
         return None
-
-    def before_evaluation(self, step: Step, shadows: ShadowStack) -> None:
-        self.check()
 
     @torch.no_grad()
     def undo(self) -> None:

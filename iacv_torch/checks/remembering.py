@@ -9,7 +9,6 @@ No hook runs between those two, where in the real run one may clear what the ste
 a finding waits for the next real step, whose start shows what has been cleared.
 """
 
-from iacv_torch.checks.protocol import Check, Update
 from iacv_torch.data.subsets import Subsets
 from iacv_torch.engines.choice import EngineChoice
 from iacv_torch.errors import Leak
@@ -21,7 +20,7 @@ from iacv_torch.step.real import RealStep
 _MOST_NAMED = 4
 
 
-class RememberingCheck(Check):
+class RememberingCheck:
     """Refuses such state. It looks at intervals, when something new changes, and at the end."""
 
     def __init__(self, engines: EngineChoice) -> None:
@@ -32,11 +31,9 @@ class RememberingCheck(Check):
         self._unread: Modes = {}  # those of a step that wrote state, and did not read it back
         self.suspected: Leak | None = None  # the finding of the last update
 
-    def before_step(self, update: Update) -> None:
+    def check(self, real: RealStep) -> None:
+        """Call at each update, with its last step."""
         is_due = self._reruns.schedule.is_due
-        if not update.readings:
-            return
-        real = update.readings[-1].real
         carried_late = sorted(self._shared & self._model.carried.keys())
         if self.suspected:
             self._raise_unless_cleared(real, self.suspected)
@@ -49,8 +46,8 @@ class RememberingCheck(Check):
             return
         self._discoveries = self._sandbox.discoveries
 
-    def before_finish(self, step: Step) -> None:
-        """Try once more, since the step may have begun to read its state after the last trial."""
+    def check_once_more(self, step: Step) -> None:
+        """Call at the end, since the step may have begun to read its state after the last trial."""
         if not self._unread:
             return
         reruns, data = self._reruns, self._reruns.data

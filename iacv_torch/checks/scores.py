@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Iterable
+from dataclasses import dataclass
 
 from torch import Tensor
 
-from iacv_torch.checks.protocol import Check, Notice, Scores
 from iacv_torch.errors import NotFinite
-from iacv_torch.results.record import AS_BATCHES, AS_TERMS, AUDIT_LIMIT, fails_audit
+from iacv_torch.results.record import AS_BATCHES, AS_TERMS, AUDIT_LIMIT, Record, fails_audit
 from iacv_torch.sandbox.tracked import TrackedModel
 from iacv_torch.settings import Settings
 from iacv_torch.shadows.groups import ShadowStack
@@ -19,7 +19,22 @@ _FAR_AWAY = 1e4  # times the largest real weight
 _LEAST_LOSS = 0.1  # that the largest counts as, since a classifier may start near zero and leave it
 
 
-class BlowUpCheck(Check):
+@dataclass(frozen=True)
+class Scores:
+    """One evaluation, before it enters the `record`."""
+
+    step: Step
+    revision: int | None  # see `Engine.loss_revision`
+    record: Record
+    epoch: int
+    counts: bool  # whether it will enter the history
+    loo_loss: float
+    train_loss: float
+    audit_error: float | None
+    scored_as: str  # see `Record.scored_as`
+
+
+class BlowUpCheck:
     """Ends the curve of shadows that have diverged. `largest_loss` is saved with the run."""
 
     def __init__(self, model: TrackedModel, settings: Settings) -> None:
@@ -27,10 +42,7 @@ class BlowUpCheck(Check):
         self._method = ""
         self.largest_loss = 0.0
 
-    def resume(self, largest_loss: float) -> None:
-        self.largest_loss = largest_loss
-
-    def before_evaluation(self, step: Step, shadows: ShadowStack) -> None:
+    def check_weights(self, shadows: ShadowStack) -> None:
         # An offset depends on the held-out label, so a huge one can also give a loss of zero.
         centre = shadows.centre.weights if shadows.centre else ()
         self._method, offset = shadows.plan.method, _largest([*shadows.weights, *centre])
@@ -42,7 +54,7 @@ class BlowUpCheck(Check):
                 f"their weights lie up to {offset:.4g} from the real ones, which reach {real:.4g}"
             )
 
-    def at_evaluation(self, scores: Scores) -> None:
+    def check_scores(self, scores: Scores) -> None:
         loss, train_loss = scores.loo_loss, scores.train_loss
         if not math.isfinite(train_loss):
             raise NotFinite(
@@ -68,45 +80,33 @@ class BlowUpCheck(Check):
         return NotFinite(f"The shadows have blown up: {evidence}. {remedy} the learning rate.")
 
 
-class AuditCheck(Check):
-    """Warns the first time that the audit's shadows give another loss than the curve's."""
+def failed_audit(scores: Scores) -> str | None:
+    """Return a warning the first time that the audit's shadows give another loss than the curve."""
+    error, record = scores.audit_error, scores.record
+    if error is None or error <= AUDIT_LIMIT or any(map(fails_audit, record.history)):
+        return None
+    better = record.plan and record.plan.audit_method
+    return (
+        f"IACV's audit finds the held-out loss {error:.0%} from that of {better} shadows at "
+        f"epoch {scores.epoch}, so the curve is not reliable from here on. For a reliable one, "
+        f'use method="{better}".'
+    )
 
-    def at_evaluation(self, scores: Scores) -> Notice | None:
-        error, record = scores.audit_error, scores.record
-        if not scores.counts or error is None or error <= AUDIT_LIMIT:
-            return None
-        if any(map(fails_audit, record.history)):
-            return None
-        better = record.plan and record.plan.audit_method
-        return Notice(
-            f"IACV's audit finds the held-out loss {error:.0%} from that of {better} shadows at "
-            f"epoch {scores.epoch}, so the curve is not reliable from here on. For a reliable one, "
-            f'use method="{better}".'
+
+def change_of_meaning(scores: Scores) -> str | None:
+    """Return a warning if these scores were made in another way than the earlier ones."""
+    ways = {scores.record.scored_as, scores.scored_as}
+    if not scores.record.history or ways != {AS_TERMS, AS_BATCHES}:
+        return None
+    change = "has begun to couple samples, and is now scored batch by batch, with any penalty"
+    if scores.scored_as == AS_TERMS:
+        change = (
+            "was scored batch by batch and with any penalty, and is now scored sample by sample"
         )
-
-
-class MeaningCheck(Check):
-    """Keeps `patience` from comparing scores that were made in different ways."""
-
-    def __init__(self, settings: Settings) -> None:
-        self._settings = settings
-
-    def at_evaluation(self, scores: Scores) -> Notice | None:
-        if not scores.counts or self._settings.monitor != "loss" or not scores.record.history:
-            return None
-        if {scores.record.scored_as, scores.scored_as} != {AS_TERMS, AS_BATCHES}:
-            return None
-        change = "has begun to couple samples, and is now scored batch by batch, with any penalty"
-        if scores.scored_as == AS_TERMS:
-            change = (
-                "was scored batch by batch and with any penalty, as earlier releases did under "
-                "refit, and is now scored sample by sample"
-            )
-        return Notice(
-            f"The loss {change}. So from epoch {scores.epoch} on, the curve can't be compared with "
-            "its earlier values. The best epoch and patience start afresh.",
-            restarts=True,
-        )
+    return (
+        f"The loss {change}. So from epoch {scores.epoch} on, the curve can't be compared with "
+        "its earlier values. The best epoch and patience start afresh."
+    )
 
 
 def _largest(tensors: Iterable[Tensor]) -> float:

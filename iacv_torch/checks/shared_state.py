@@ -16,13 +16,12 @@ from collections import deque
 import torch
 from torch import Tensor, nn
 
-from iacv_torch.checks.protocol import Check, Update
-from iacv_torch.checks.small_batch import rounded_loss
+from iacv_torch.checks.small_batch import SmallBatch
 from iacv_torch.data.batches import tensors_in
+from iacv_torch.engines.protocol import Update
 from iacv_torch.errors import Leak
 from iacv_torch.sandbox.snapshot import Snapshot
 from iacv_torch.sandbox.step_state import Modes, set_modes
-from iacv_torch.shadows.groups import ShadowStack
 from iacv_torch.signatures import digests_by_row, sketches
 from iacv_torch.step.outputs import Step
 from iacv_torch.step.rerun import Reruns
@@ -31,7 +30,7 @@ _SKETCHED = 16
 _SCHEDULED_VALUES = 16  # distinct ones, in a vector that is taken for a schedule
 
 
-class SharedStateCheck(Check):
+class SharedStateCheck:
     def __init__(self, reruns: Reruns) -> None:
         self._model, self._reruns = reruns.model, reruns
         self._modes: Modes = {}  # in which the step trains
@@ -41,10 +40,12 @@ class SharedStateCheck(Check):
         self._first_batch: list[object] = []
         self._latest_batches: deque[object] = deque(maxlen=3)
 
-    def at_start(self, step: Step) -> None:
+    def start(self) -> None:
+        """Note the shared state as it is at the first update."""
         self._changed_by_hooks()
 
-    def before_evaluation(self, step: Step, shadows: ShadowStack) -> None:
+    def check(self, step: Step) -> None:
+        """Call before each evaluation."""
         changed = self._changed_by_hooks()
         if self._is_read(step, list(changed.values())):
             name = next(iter(changed)).partition("#")[0]
@@ -62,8 +63,9 @@ class SharedStateCheck(Check):
                 "put those samples into the batch."
             )
 
-    def at_update(self, update: Update) -> None:
-        for real in (reading.real for reading in update.readings):
+    def note(self, update: Update) -> None:
+        """Keep a few real batches, and what the steps could reach and have written to."""
+        for real in update.steps:
             self._written.update(real.changed)
             self._reachable = real.start.snapshot
             self._first_batch = self._first_batch or [real.batch]
@@ -140,8 +142,8 @@ class SharedStateCheck(Check):
         reruns = self._reruns
         with reruns.session():
             set_modes(self._modes)
-            start = reruns.sandbox.step_state()
-            usual = rounded_loss(reruns, step, start)
+            start, batch = reruns.sandbox.step_state(), SmallBatch(reruns)
+            usual = _rounded(batch.loss(step, start))
             written = {id(record.target) for record in start.changes()}
             values = {one: one.data for one in suspects if id(one) not in written}
 
@@ -151,10 +153,15 @@ class SharedStateCheck(Check):
                 return step(batch)
 
             try:
-                return bool(values) and rounded_loss(reruns, on_other_values, start) != usual
+                return bool(values) and _rounded(batch.loss(on_other_values, start)) != usual
             finally:
                 for one, value in values.items():
                     one.data = value
+
+
+def _rounded(loss: Tensor | None) -> str | None:
+    """Return the loss as text, so that NaN equals itself."""
+    return None if loss is None else f"{loss.item():.4g}"
 
 
 def _has_changed(before: tuple[Tensor, Tensor] | None, tensor: Tensor, sketch: Tensor) -> bool:

@@ -1,23 +1,37 @@
 """Runs the step on a few fixed samples, for checks that ask what its loss depends on."""
 
+from collections.abc import Mapping
+from typing import Any
+
+from torch import Tensor
+
 from iacv_torch.blame import raise_unless_the_users
+from iacv_torch.data.batches import copy_batch
 from iacv_torch.sandbox.step_state import StepState
 from iacv_torch.step.outputs import Step, loss_of
 from iacv_torch.step.rerun import Reruns
 
-_ROWS = 8
+_ROWS = 16
 
 
-def few_samples(reruns: Reruns) -> list[int]:
-    return reruns.data.spread(min(_ROWS, reruns.data.batch_size))
+class SmallBatch:
+    """Always the same `size` samples, as they were first loaded. Use it inside a session."""
 
+    def __init__(self, reruns: Reruns) -> None:
+        self._reruns = reruns
+        self._indices = reruns.data.spread(min(_ROWS, reruns.data.batch_size))
+        self.size = len(self._indices)
+        self._batch: Any = None
 
-def rounded_loss(reruns: Reruns, step: Step, start: StepState) -> str | None:
-    """Return the loss as text, so that NaN equals itself. None if the step gives none."""
-    try:
-        batch = reruns.data.load(few_samples(reruns), seed=0)
-        loss = loss_of(reruns.run(step, batch, start, seed=0))
-    except Exception as error:
-        raise_unless_the_users(error)
-        return None
-    return None if loss is None else f"{loss.item():.4g}"
+    def loss(
+        self, step: Step, start: StepState, carried: Mapping[str, Tensor] = {}
+    ) -> Tensor | None:
+        """Return the step's loss in the module's present modes. None if it gives none."""
+        reruns = self._reruns
+        try:
+            if self._batch is None:
+                self._batch = reruns.data.load(self._indices, seed=0)
+            return loss_of(reruns.run(step, copy_batch(self._batch), start, carried, seed=0))
+        except Exception as error:  # scoring says what is wrong, if it meets this too
+            raise_unless_the_users(error)
+            return None

@@ -50,7 +50,7 @@ def _rnn_with_cudnn_dropout(model: TrackedModel) -> str | None:
 
 def _problems_of_several(model: TrackedModel) -> list[str]:
     problems = []
-    held = [parameter for group in model.param_groups for parameter in group["params"]]
+    held = model.held()
     if len(set(held)) < len(held):
         problems.append("Two optimizers hold the same weight. Give each weight to one of them.")
     if any(map(is_schedule_free, model.optimizers)):

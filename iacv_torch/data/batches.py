@@ -21,13 +21,15 @@ def tensors_in(batch: Any) -> list[Tensor]:
     """All tensors in `batch`, depth first. One that is held twice is listed twice."""
     if isinstance(batch, Tensor):
         return [batch]
-    if isinstance(batch, Mapping):
-        batch = list(batch.values())
-    elif not isinstance(batch, list | tuple):
-        batch = list(fields_of(batch).values())
-    if isinstance(batch, list | tuple):
-        return [t for item in batch if not isinstance(item, _ATOMS) for t in tensors_in(item)]
-    return []
+    if not isinstance(batch, list | tuple):
+        batch = (batch if isinstance(batch, Mapping) else fields_of(batch)).values()
+    found = []
+    for item in batch:
+        if isinstance(item, Tensor):
+            found.append(item)
+        elif not isinstance(item, _ATOMS):
+            found += tensors_in(item)
+    return found
 
 
 def map_tensors(function: Callable[[Tensor], Any], batch: Any) -> Any:
@@ -51,7 +53,9 @@ def _mapped(function: Callable[[Any], Any], batch: Any, leaves: Any) -> Any:
     if isinstance(batch, _ATOMS):
         return batch
     if isinstance(batch, list | tuple):
-        items = [_mapped(function, item, leaves) for item in batch]
+        items = [
+            function(i) if isinstance(i, leaves) else _mapped(function, i, leaves) for i in batch
+        ]
         kind: Any = type(batch)
         return kind(*items) if hasattr(batch, "_fields") else kind(items)
     if isinstance(batch, MutableMapping):

@@ -66,7 +66,7 @@ class SampleChanges:
             return
         self._pending.append((indices, tensors))
         self._pending_kind = kind
-        self._pending_bytes += sum(tensor.nbytes for tensor in tensors)
+        self._pending_bytes += sum([tensor.nbytes for tensor in tensors])
         if self._pending_bytes >= _DIGESTED_AT_ONCE:
             self._digest()
 

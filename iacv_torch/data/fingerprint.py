@@ -19,15 +19,14 @@ from iacv_torch.signatures import weighted_sum
 _SAMPLES = 64
 
 
-def fingerprint(data: SampleSource, at_once: bool = False) -> list[float]:
+def fingerprint(data: SampleSource, batch_size: int = 1) -> list[float]:
     """One number for each tensor of a collated sample, which changes with the data or its order.
 
     Tensors that differ between two seeds, as augmented ones do, are left out, so the list may be
-    empty. Samples are collated one by one, or with `at_once` as one batch, as saved states of
-    format 1 have it. Use it inside a sandbox.
+    empty. Samples are collated alone, so that no padding counts. Use it inside a sandbox.
     """
     indices = evenly(_SAMPLES, data.size)
-    batches = [indices] if at_once else [[index] for index in indices]
+    batches = [indices[at : at + batch_size] for at in range(0, len(indices), batch_size)]
     sums = []
     for seed in (0, 1):
         seed_all(seed, data.device)

@@ -75,7 +75,7 @@ class BatchIndices:
         """The indices of the oldest batch not yet asked for, as the sampler gave them, or None."""
         # Other code may peek into the loader too. Stay with the iterator that is being trained on.
         active, self._active = self._active, []
-        if active and not any(queue is self._popped for queue in active):
+        if active and id(self._popped) not in map(id, active):
             self._popped = active[-1]
         return self._popped.popleft() if self._popped else None
 

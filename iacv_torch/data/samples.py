@@ -38,6 +38,15 @@ class SampleSource:
         self.batch_size = min(self.size, _batch_size(loader, self.size))  # that of a full batch
 
     @property
+    def draws_all(self) -> bool:
+        return len(self.rows) == self.size
+
+    def is_drawn(self, indices: torch.Tensor) -> bool:
+        """Whether all these samples are among the `rows`, which ascend."""
+        nearest = torch.searchsorted(self.rows, indices).clamp_(max=len(self.rows) - 1)
+        return torch.equal(self.rows[nearest], indices)
+
+    @property
     def roots(self) -> tuple[Any, ...]:
         """Where loading may keep state, such as a random generator or a sampler's weights."""
         loader = self.loader

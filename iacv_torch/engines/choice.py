@@ -51,10 +51,6 @@ class EngineChoice:
             self._traces, self.reason = False, obstacle
         self.rebuild(layout)
 
-    @property
-    def engine(self) -> Engine:
-        return self._traced or self._refit
-
     def rebuild(self, layout: Layout) -> None:
         """Start the engines afresh, for batches of this layout."""
         self.loss = LearnedLoss(self.reruns, layout, self._settings.loss_fn)
@@ -62,11 +58,12 @@ class EngineChoice:
         self._traced: TracedEngine | None = None
         if self._traces:
             self._traced = TracedEngine(self.loss, self._settings, self._refit)
+        self.engine: Engine = self._traced or self._refit
 
     def adopt(self, plan: Plan) -> Plan:
         """Go on with a plan, and return it with the method that will follow it."""
         if plan.method == "refit":
-            self._traces, self._traced = False, None
+            self._take_refit()
         return plan if self._traces else replace(plan, method="refit")
 
     def require_the_cheaper(self, real: RealStep, plans: Sequence[Counts], is_first: bool) -> None:
@@ -79,8 +76,7 @@ class EngineChoice:
         (shadows, _), under_refit = plans[0], plans[-1]
         if self._traced is None or not self._may_switch(0 if is_first else under_refit[0]):
             return
-        groups = self._model.param_groups
-        training = sum(p.grad is not None for group in groups for p in group["params"])
+        training = len([one for one in self._model.held() if one.grad is not None])
         if is_first or training > max(self._sized_for, len(self._model.weights)):
             self._sized_for = training
             self._compare_costs(real, *under_refit, is_first)
@@ -99,12 +95,15 @@ class EngineChoice:
             # That names the ways that fit, and as many shadows would not fit under `refit`.
             way_out = "" if isinstance(error.__cause__, TooLarge) else f" {self._way_out(shadows)}"
             raise IACVError(f"{error}{way_out}") from error
-        self._traces, self._traced = False, None
+        self._take_refit()
         self.reason = re.split(r"(?<=\.)\s+(?=[A-Z])", str(error), maxsplit=1)[0]
         cause = error.__cause__
         if isinstance(cause, Exception) and is_our_bug(cause):
             return f"IACV goes on with the refit engine, which is slower. {error}"
         return None
+
+    def _take_refit(self) -> None:
+        self._traces, self._traced, self.engine = False, None, self._refit
 
     def _may_switch(self, shadows: int) -> bool:
         is_automatic = self._traces and self._settings.method == "auto"

@@ -14,6 +14,7 @@ from typing import Any, Protocol
 from iacv_torch.data.folds import Plan
 from iacv_torch.errors import IACVError
 from iacv_torch.results.scoresheet import Scoresheet
+from iacv_torch.shadows.clipping import Clipping
 from iacv_torch.shadows.groups import ShadowStack, Tensors
 from iacv_torch.shadows.memory import ShadowMemory
 from iacv_torch.step.outputs import Step
@@ -28,6 +29,20 @@ class StepReading:
     loss: float
     gradient: Tensors  # of the tracked weights; an update takes the sum of these times `scale`
     bits: int  # of the coarsest type in the step
+
+
+@dataclass
+class Update:
+    """One update of the real run: its steps that gave a loss, and what the engine makes of them."""
+
+    steps: list[RealStep]
+    clip: Clipping
+    readings: Sequence[StepReading] = ()  # one for each step
+    gradient: Tensors = ()  # their total over all ranks, before clipping
+    fresh: bool = False  # whether they are to be read without any cache
+
+    def distrust_caches(self) -> None:
+        self.fresh = True
 
 
 class Rehearsal(ShadowStack):

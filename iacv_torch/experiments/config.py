@@ -5,12 +5,12 @@ whenever an `Experiment` is made, so the command line's overrides are checked to
 is refused before any trial runs.
 """
 
-import codecs
 import math
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
+import yaml
 from jsonargparse import ArgumentError, ArgumentParser
 
 
@@ -90,25 +90,18 @@ def load(path: Path) -> Experiment:
     parser = ArgumentParser(exit_on_error=False)
     parser.add_class_arguments(Experiment)
     try:
-        text = _text(path)
-        if not text.strip():
+        if (document := yaml.compose(path.read_bytes())) is None:
             raise ValueError("The file is empty. It needs algorithm, trials and cases.")
-        values = parser.parse_string(text).as_dict()
+        values = parser.parse_string(yaml.serialize(document)).as_dict()
         if blank := [key for key, value in values.items() if value is None]:
             raise ValueError(f"{blank[0]} has no value.")
         return Experiment(**values | {"cases": [Case(**case) for case in values["cases"]]})
     except OSError as error:
         raise ValueError(f"{path}: {error.strerror}.") from None
-    except (ArgumentError, TypeError, ValueError) as error:
+    except yaml.reader.ReaderError as error:
+        raise ValueError(f"{path}: byte {error.position} is not text. Save it as UTF-8.") from None
+    except (ArgumentError, TypeError, ValueError, yaml.YAMLError) as error:
         raise ValueError(f"{path}: {error}") from None
-
-
-def _text(path: Path) -> str:
-    """Return the file's text. It may be UTF-8, or UTF-16 with a byte order mark."""
-    data = path.read_bytes()
-    wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    # Keys and values are ASCII, so a byte of some other code page can only be in a comment.
-    return data.decode("utf-16" if wide else "utf-8-sig", errors="replace")
 
 
 def _require_within(name: str, value: float, least: float, most: float = math.inf) -> None:

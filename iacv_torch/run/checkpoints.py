@@ -7,8 +7,7 @@ weights, the restored best ones, or their average. With any others the state doe
 
 from dataclasses import asdict, dataclass
 
-from iacv_torch.blame import raise_unless_the_users
-from iacv_torch.checks.standard import StandardChecks
+from iacv_torch.checks.moments import Checks
 from iacv_torch.data.fingerprint import same_data
 from iacv_torch.errors import IACVError
 from iacv_torch.results.recognition import evaluation_with, sketches_of
@@ -33,7 +32,7 @@ class Checkpointer:
     settings: Settings
     data: TrainingSet
     shadows: Shadows
-    checks: StandardChecks
+    checks: Checks
     averaged: AveragedModel
     _without_optimizer: State | None = None  # a state that was loaded while the optimizer had none
 
@@ -106,7 +105,7 @@ class Checkpointer:
             if with_history:
                 curve.best.load(part, groups)
         if with_history:
-            self.checks.blow_up.resume(state["largest_loss"])
+            self.checks.blow_up.largest_loss = state["largest_loss"]
         record = curves[0].record
         record.restored, record.stop_reason, record.model_has = False, None, None
         record.model_has = evaluation_with(record, self.model.weights)
@@ -191,7 +190,7 @@ class Checkpointer:
 
     def _obstacle(self, state: State) -> str | None:
         """What the saved run had that this one lacks, as words for a message."""
-        size, fingerprint = self.data.source.size, self._fingerprint_like(state)
+        size, fingerprint = self.data.source.size, self.data.fingerprint
         if other := saved.difference(
             state, self.settings, size, fingerprint, self.data.groups_copies
         ):
@@ -202,17 +201,6 @@ class Checkpointer:
         if not (saved.holds(self.model, state["weights"]) or self._at_best(state) or is_averaged):
             return _OTHER_WEIGHTS
         return _OTHER_OPTIMIZER if self._has_other_optimizer(state) else None
-
-    def _fingerprint_like(self, state: State) -> list[float]:
-        """This data set's, computed as the state's was."""
-        ours = self.data.fingerprint
-        if not state.get("old_fingerprint") or same_data(state["record"]["fingerprint"], ours):
-            return ours
-        try:
-            return self.data.old_fingerprint()
-        except Exception as error:  # a loader that can't make it can't have saved it
-            raise_unless_the_users(error)
-            return ours
 
     def _at_best(self, state: State) -> bool:
         return bool(state["best"]["shadows"]) and saved.holds(self.model, state["best"]["weights"])

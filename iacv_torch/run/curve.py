@@ -12,7 +12,7 @@ from typing import Any
 
 from torch import Tensor
 
-from iacv_torch.checks.protocol import Checks
+from iacv_torch.checks.moments import Checks
 from iacv_torch.results.recognition import Sketches, completed, sketches_of
 from iacv_torch.results.record import Record, Row, with_metric_columns
 from iacv_torch.run.best import BestWeights

@@ -9,7 +9,7 @@ from itertools import zip_longest
 
 from torch import Tensor
 
-from iacv_torch.checks.standard import StandardChecks
+from iacv_torch.checks.moments import Checks
 from iacv_torch.engines.choice import EngineChoice
 from iacv_torch.results.record import Record, Row
 from iacv_torch.run.best import BestWeights
@@ -30,7 +30,7 @@ class Curves:
         self,
         engines: EngineChoice,
         shadows: Shadows,
-        checks: StandardChecks,
+        checks: Checks,
         settings: Settings,
         ranks: Ranks,
     ) -> None:

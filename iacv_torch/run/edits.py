@@ -15,8 +15,7 @@ from iacv_torch.data.batches import end_to_end
 from iacv_torch.sandbox.sandbox import Sandbox
 from iacv_torch.sandbox.step_state import StepState
 from iacv_torch.step.readback import Numbers
-
-Edits = list[tuple[str, Tensor, Tensor]]  # a name, and the real value before and after
+from iacv_torch.step.real import Edits
 
 _COUNTER = "num_batches_tracked"
 _FEWEST_TO_TELL = 3  # distinct values, since any two lie on a line
@@ -37,14 +36,14 @@ class EditWatch:
 
     def note(self) -> None:
         """Remember the present values, which the shadows know of."""
-        self._on_device = self._joined_on_device()
-        if values := self._model.buffer_values():
+        if self._model.carried:
+            values, self._on_device = self._model.buffer_values(), self._joined_on_device()
             self._shapes = {n: v.shape for n, v in zip(self._model.carried, values, strict=True)}
             self._values = end_to_end(values)
 
     def pending(self) -> "PendingEdits | None":
         """The edits since `note`, to be read from the device later. None where `found` must do."""
-        now = self._joined_on_device()
+        now = self._joined_on_device() if self._shapes else self._on_device
         if now.is_cpu or now.shape != self._on_device.shape:
             return None
         differs = Numbers([(now != self._on_device).any()])
@@ -52,6 +51,8 @@ class EditWatch:
 
     def found(self) -> Edits:
         """The edits since `note`."""
+        if not self._shapes:
+            return []
         places = self._model.carried
         now = {name: places[name][0][places[name][1]] for name in self._shapes if name in places}
         now = {name: value for name, value in now.items() if isinstance(value, Tensor)}

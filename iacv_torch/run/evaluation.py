@@ -12,7 +12,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from iacv_torch.checks.protocol import Check, Checks, Scores
+from iacv_torch.checks.moments import Checks
+from iacv_torch.checks.scores import Scores
 from iacv_torch.data.folds import Plan
 from iacv_torch.engines.choice import EngineChoice
 from iacv_torch.errors import IACVError
@@ -67,8 +68,8 @@ class Evaluator:
         restarts = False
         if checks:
             scores = Scores(
-                self._engines.engine,
                 step,
+                self._engines.engine.loss_revision(),
                 record,
                 epoch,
                 counts,
@@ -77,7 +78,7 @@ class Evaluator:
                 audit_error=audit_error,
                 scored_as=self._scored_as(sheet.batches, pool),
             )
-            restarts = checks.run(Check.at_evaluation, scores)
+            restarts = checks.at_evaluation(scores)
         found = self._described(sheet, pool, held_out, train_loss, record)
         if audit_error is not None:
             found.values["audit_error"] = audit_error

@@ -24,7 +24,7 @@ from iacv_torch.results.record import Record, Row
 from iacv_torch.results.results import Results
 from iacv_torch.run import files
 from iacv_torch.run.arguments import Arguments
-from iacv_torch.run.migrations import state_around
+from iacv_torch.run.migrations import migrated_attributes
 from iacv_torch.run.rivals import refuse_rivals
 from iacv_torch.run.run import Run
 from iacv_torch.run.saved import (
@@ -93,10 +93,7 @@ class FrontEnd(Arguments, Results):
         return self._attributes(whole=self._settings.embed_state)
 
     def __setstate__(self, attributes: dict[str, Any]) -> None:
-        vars(self).update(attributes)
-        record = attributes.get("_record")  # of a pickle up to format 6
-        if not self._state and record and record.history:
-            self._state = state_around(record_to_state(record))
+        vars(self).update(migrated_attributes(attributes, record_to_state))
         self._record = Record()
         if self._state:
             self._keep(self._state)

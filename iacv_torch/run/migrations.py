@@ -1,18 +1,23 @@
-"""Brings a saved state of any earlier format to today's.
+"""Brings a saved state or a pickle of any earlier format to today's.
 
 Every format that was ever released must still open. To change the state, raise `FORMAT`, add a
 migration from the last format, and add a fixture of the new one to the tests.
 """
 
 import sys
+from collections.abc import Callable
+from dataclasses import replace
 from types import ModuleType, SimpleNamespace
 from typing import Any
 
 from iacv_torch import settings
+from iacv_torch.blame import raise_unless_the_users
 from iacv_torch.data import folds
+from iacv_torch.data.fingerprint import fingerprint, same_data
 from iacv_torch.results import record as records
 from iacv_torch.results.recognition import sketches_of
 from iacv_torch.results.record import AS_BATCHES, AS_TERMS, with_metric_columns
+from iacv_torch.run.training_set import TrainingSet
 
 FORMAT = 7
 
@@ -53,8 +58,39 @@ def migrated(state: State) -> State:
     return state
 
 
-def state_around(record: State) -> State:
-    """Return a state for a bare record, which is all that a pickle made in mid-fit used to hold."""
+def migrated_attributes(attributes: State, to_state: Callable[[records.Record], State]) -> State:
+    """Return the attributes of a front end from any pickle, as they are today."""
+    attributes = dict(attributes)
+    if "_prefix" in attributes:  # the callback kept these two outside its settings
+        moved = {"prefix": attributes.pop("_prefix"), "every_n_steps": attributes.pop("_interval")}
+        attributes["_settings"] = replace(attributes["_settings"], **moved)
+    if "patience" in attributes:  # skorch's callback has each argument as an attribute
+        attributes.setdefault("embed_state", False)
+    record = attributes.pop("_record", None)  # up to format 6, all that a pickle in mid-fit held
+    if record and record.history and not attributes.get("_state"):
+        attributes["_state"] = _state_around(to_state(record))
+    return attributes
+
+
+def with_todays_fingerprint(state: State, data: TrainingSet) -> State:
+    """Return the state with today's fingerprint of `data`, if it has format 1's of the same.
+
+    That collated its samples as one batch, and so can only be told with the data at hand.
+    """
+    if not state.get("old_fingerprint"):
+        return state
+    try:
+        with data.isolated():
+            old = fingerprint(data.source, batch_size=data.source.size)
+    except Exception as error:  # a loader that can't make it can't have saved it
+        raise_unless_the_users(error)
+        return state
+    if not same_data(state["record"]["fingerprint"], old):
+        return state
+    return state | {"record": state["record"] | {"fingerprint": data.fingerprint}}
+
+
+def _state_around(record: State) -> State:
     empty: State = {"weights": {}, "shadows": [], "searched": [], "largest_loss": 0.0}
     best: State = {"weights": {}, "buffers": {}, "shadows": []}
     known = {"format": 6, "samples": 0, "at": [0, -1], "monitor": record["monitor"]}

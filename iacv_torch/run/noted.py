@@ -2,135 +2,61 @@
 
 Batches are only noted as they come. They are read at the update, once the real gradient is known.
 Nothing is raised in between, since under DDP the other ranks would wait for this one for ever. An
-error that is met while noting is kept with the batches, and raised at the update.
+error that is met while noting is kept, and raised at the update.
 """
 
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, field
 from typing import Any
 
 from torch import Tensor
-from torch.nn.parameter import is_lazy
 
-from iacv_torch._torch import version
+from iacv_torch._torch import versions_of
 from iacv_torch.data.batches import copy_batch
 from iacv_torch.engines.choice import EngineChoice
-from iacv_torch.run.edits import Edits, EditWatch, PendingEdits
-from iacv_torch.sandbox.sandbox import Sandbox
-from iacv_torch.sandbox.tracked import TrackedModel
+from iacv_torch.run.edits import EditWatch, PendingEdits
 from iacv_torch.shadows.ranks import Ranks
 from iacv_torch.shadows.schedule_free import is_schedule_free
 from iacv_torch.step.outputs import Step, loss_of, writes_to_weight
 from iacv_torch.step.readback import Numbers
-from iacv_torch.step.real import RealStep
+from iacv_torch.step.real import Edits, RealStep
 from iacv_torch.step.rerun import backward_nodes
 
-_UNBORN = -1  # in place of the version of a lazy parameter
 
+class NotedSteps:
+    """The steps since the last update. `error` is the latest that was met while noting one."""
 
-@dataclass(kw_only=True)
-class NotedStep(RealStep):
-    watch: EditWatch
-    sandbox: Sandbox
-    versions: list[int]  # of the optimizer's parameters, before the step
-    known_edits: Edits = field(default_factory=list)
-    pending: PendingEdits | None = None  # on a device, those that have not been read yet
-
-    @property
-    def model(self) -> TrackedModel:
-        return self.sandbox.model
-
-    @property
-    def edits(self) -> Edits:
-        """Those that were made to the carried state since the step before."""
-        if self.pending:
-            self.known_edits += self.pending.edits(self.start)
-            self.pending = None
-        return self.known_edits
-
-    def finish(self, output: Any) -> None:
-        self.watch.note()
-        super().finish(output)
-        self.start.refuse_moved_iterators()
-        if self.loss is not None:
-            self.changed = self.sandbox.changed_since(self.start)
-        if _versions(self.model) != self.versions and (loss := loss_of(output)) is not None:
-            self._refuse_written_weights(loss)
-
-    def _refuse_written_weights(self, loss: Tensor) -> None:
-        """A write may change nothing at the real weights, and yet change a shadow's."""
-        if is_schedule_free(self.model.optimizer):  # its `train()` may be called in the step
-            return
-        trained = {getattr(node, "variable", None) for node in backward_nodes(loss)}
-        names = {id(parameter): name for name, parameter in self.model.optimized().items()}
-        for parameter, before in zip(_parameters(self.model), self.versions, strict=False):
-            if parameter in trained and before not in (_UNBORN, version(parameter)):
-                raise writes_to_weight(names[id(parameter)])
-
-
-def _parameters(model: TrackedModel) -> list[Tensor]:
-    return [parameter for group in model.param_groups for parameter in group["params"]]
-
-
-def _versions(model: TrackedModel) -> list[int]:
-    return [_UNBORN if is_lazy(one) else version(one) for one in _parameters(model)]
-
-
-@dataclass
-class Noted:
-    """The steps of one update that gave a loss."""
-
-    steps: list[NotedStep]
-    error: Exception | None
-    needs_fresh_reading: bool = False
-
-    def distrust(self) -> None:
-        """Have the steps read without any cache from now on."""
-        self.needs_fresh_reading = True
-
-    def unread_numbers(self) -> list[Numbers]:
-        """What must be read from the device to know these steps' edits."""
-        return [step.pending.differs for step in self.steps if step.pending]
-
-
-class NotedBatches:
     def __init__(self, engines: EngineChoice, ranks: Ranks) -> None:
         self._engines, self._ranks = engines, ranks
         self._sandbox, self._model = engines.reruns.sandbox, engines.reruns.model
-        self._steps: list[NotedStep] = []
-        self._error: Exception | None = None
-        self._edits: Edits = []  # that came before steps which the shadows did not take
+        self._steps: list[RealStep] = []
+        self.error: Exception | None = None
         self._watch = EditWatch(self._sandbox)
+        self._edits: Edits = []  # that came before steps which the shadows did not take
+        self._pending: dict[RealStep, PendingEdits] = {}  # on a device, those not read yet
+        self._versions: list[int | None] = []  # of the optimizer's parameters, before the step
 
-    @contextmanager
-    def keeping_errors(self) -> Iterator[None]:
-        try:
-            yield
-        except Exception as error:
-            self._error = error
-
-    def note(self, step: Step, batch: Any, indices: Tensor, scale: float, update: int) -> NotedStep:
-        """Call just before the real step, and call `finish` on the result just after it."""
+    def begin(self, step: Step, batch: Any, indices: Tensor, scale: float, update: int) -> RealStep:
+        """Note a real step that is about to be taken. Call `finish` just after it."""
         start = self._sandbox.step_state()
-        real = NotedStep(
-            step,
-            copy_batch(batch),
-            indices,
-            scale,
-            start,
-            update,
-            watch=self._watch,
-            sandbox=self._sandbox,
-            versions=_versions(self._model),
-        )
-        real.pending = self._watch.pending()
-        if real.pending is None:
-            real.known_edits = self._watch.found()
+        real = RealStep(step, copy_batch(batch), indices, scale, start, update)
+        self._versions = versions_of(self._model.held())
+        if pending := self._watch.pending():
+            self._pending[real] = pending
+        else:
+            real.edits = self._watch.found()
         real.listener = self._engines.engine.watch(real)
         self._steps.append(real)
         return real
+
+    def finish(self, real: RealStep, output: Any) -> None:
+        """Note what the step has returned, and what it has written to."""
+        self._watch.note()
+        real.finish(output)
+        real.start.refuse_moved_iterators()
+        if real.loss is not None:
+            real.changed = self._sandbox.changed_since(real.start)
+            if versions_of(self._model.held()) != self._versions:
+                self._refuse_written_weights(output)
 
     def watch_new_state(self) -> None:
         """Call when the shadows are up to date, so that newly carried state is watched too."""
@@ -139,10 +65,14 @@ class NotedBatches:
 
     def forget(self) -> None:
         """Drop the noted steps, whose update will not come. Their edits still count."""
-        self._edits[:0] = [edit for step in self.take().steps for edit in step.edits]
+        if self._steps:
+            steps = self.take()
+            self.read_edits()
+            self._edits[:0] = [edit for step in steps for edit in step.edits]
+        self._pending.clear()
 
-    def take_for_update(self) -> Noted:
-        """Those noted since the last update. One without a backward pass trains no shadow."""
+    def take_for_update(self) -> list[RealStep]:
+        """As `take`, but a step without a backward pass trains no shadow."""
         for step in self._steps:
             if step.loss is not None and not step.seeds:
                 step.scale = 0.0  # it may still have moved BatchNorm's statistics
@@ -150,25 +80,49 @@ class NotedBatches:
                     step.loss = None
         return self.take()
 
-    def take(self) -> Noted:
-        """Those noted since the last update."""
-        steps, self._steps = self._steps, []
+    def take(self) -> list[RealStep]:
+        """Return the steps since the last update that gave a loss. Call `read_edits` next."""
+        steps, self._steps, with_loss = self._steps, [], []
         for step in steps:
             assert step.listener
             step.listener.close()
             if step.loss is None:
+                self.read_edits()
                 self._edits += step.edits
             else:
-                step.known_edits[:0], self._edits = self._edits, []
-        return Noted([step for step in steps if step.loss is not None], self._error)
+                step.edits[:0], self._edits = self._edits, []
+                with_loss.append(step)
+        return with_loss
 
-    def share_edits(self, steps: list[NotedStep]) -> None:
+    def prefetch(self) -> list[Numbers]:
+        """Return what `read_edits` will need from a device."""
+        return [pending.differs for pending in self._pending.values()]
+
+    def read_edits(self) -> None:
+        """Give each step those of its edits that had to be read from a device."""
+        while self._pending:
+            step, pending = self._pending.popitem()
+            step.edits += pending.edits(step.start)
+
+    def share_edits(self, steps: list[RealStep]) -> None:
         """Give all ranks rank 0's edits. To them, DDP's broadcast of its buffers looks like one."""
-        ranks, mine = self._ranks, [step.edits for step in steps]
+        ranks = self._ranks
         if ranks.count == 1 or not self._model.carried:
             return
-        shared: list[Edits] = []
+        mine, shared = [step.edits for step in steps], []
         if ranks.any(not ranks.rank and any(mine)):
             shared = ranks.gather([] if ranks.rank else mine)[0]
         for number, edits in enumerate(mine if ranks.rank else ()):
             edits[:] = shared[number] if number < len(shared) else []
+
+    def _refuse_written_weights(self, output: Any) -> None:
+        """A write may change nothing at the real weights, and yet change a shadow's."""
+        model, loss = self._model, loss_of(output)
+        if loss is None or is_schedule_free(model.optimizer):  # whose `train()` the step may call
+            return
+        trained = {getattr(node, "variable", None) for node in backward_nodes(loss)}
+        names = {id(parameter): name for name, parameter in model.optimized().items()}
+        held = model.held()
+        for parameter, before, now in zip(held, self._versions, versions_of(held), strict=False):
+            if parameter in trained and before not in (None, now):
+                raise writes_to_weight(names[id(parameter)])

@@ -14,26 +14,26 @@ the fault. `RunChanged` is always raised. Under DDP all ranks call every method,
 together.
 """
 
+import time
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from dataclasses import replace
 from enum import Enum, auto
+from functools import partial
 from typing import Any, TypeVar
 
 import torch
 from torch.optim import Optimizer
 
-from iacv_torch._torch import without_vmap_warnings
 from iacv_torch.blame import explained, is_fatal
 from iacv_torch.checks.earlier_training import Data
-from iacv_torch.checks.protocol import Check, Update
-from iacv_torch.checks.standard import StandardChecks
+from iacv_torch.checks.moments import Checks
 from iacv_torch.checks.support import check_model
 from iacv_torch.data.copies import share_across_folds
 from iacv_torch.data.indexing import as_index_tensor
 from iacv_torch.engines.choice import EngineChoice
-from iacv_torch.engines.protocol import Rehearsal, StepReading
+from iacv_torch.engines.protocol import Rehearsal, Update
 from iacv_torch.errors import IACVError, IACVWarning, Leak, NotFinite, Untraceable, was_found_late
 from iacv_torch.results.recognition import sketches_of
 from iacv_torch.results.record import Record, Row
@@ -45,11 +45,10 @@ from iacv_torch.run.checkpoints import Checkpointer
 from iacv_torch.run.curve import Moment
 from iacv_torch.run.curves import Curves
 from iacv_torch.run.hooks import UpdateHooks
-from iacv_torch.run.noted import Noted, NotedBatches, NotedStep
-from iacv_torch.run.reading import UpdateReader
+from iacv_torch.run.migrations import with_todays_fingerprint
+from iacv_torch.run.noted import NotedSteps
 from iacv_torch.run.saved import State, current, is_entry
 from iacv_torch.run.shadows import Gradients, Shadows
-from iacv_torch.run.stopwatch import Stopwatch
 from iacv_torch.run.training import Batch, Training
 from iacv_torch.run.training_set import TrainingSet
 from iacv_torch.sandbox.process import undisturbed
@@ -60,6 +59,8 @@ from iacv_torch.shadows.clipping import Clipping
 from iacv_torch.shadows.ranks import Ranks
 from iacv_torch.shadows.schedule_free import is_schedule_free
 from iacv_torch.step.outputs import Step
+from iacv_torch.step.readback import read_together
+from iacv_torch.step.real import RealStep, total_gradient
 from iacv_torch.step.rerun import Reruns
 
 T = TypeVar("T")
@@ -78,7 +79,8 @@ class Run:
     """A front end may read `phase`, `record`, `schedule`, `steps` and `epoch`, but sets none."""
 
     def __init__(self, training: Training, settings: Settings) -> None:
-        self._training, self._settings, self._stopwatch = training, settings, Stopwatch()
+        self._training, self._settings = training, settings
+        self._began, self._our_seconds = time.perf_counter(), 0.0  # only for the summary
         self._model = model = TrackedModel(training.module, *training.optimizers)
         check_model(model)
         self._ranks = ranks = Ranks(training.distributed, model.device)
@@ -87,7 +89,7 @@ class Run:
         )
         self._hooks = UpdateHooks(model.optimizers, self._before_update, self._after_update)
         self._step: Step | None = None  # the latest that gave a loss
-        self._open: tuple[NotedStep, ExitStack] | None = None  # a step without a loss so far
+        self._open: tuple[RealStep, ExitStack] | None = None  # a step without a loss so far
         self.phase = Phase.STARTING
         self.steps, self.epoch = 0, -1
         self.is_sequel = False  # whether it has taken over from another in the middle of a fit
@@ -98,16 +100,15 @@ class Run:
             self._data = data = TrainingSet(sandbox, ranks, training, settings)
             reruns = Reruns(sandbox, data.source, self.schedule, slack=_slack(settings))
             self._engines = engines = EngineChoice(reruns, settings, data.layout)
-            self._batches = NotedBatches(engines, ranks)
+            self._noted = NotedSteps(engines, ranks)
             self._averaged = AveragedModel(sandbox, training.averaging)
             self._shadows = Shadows(engines, data, settings, ranks, self._averaged.extra_copies)
             known = Data(
                 data.source.size, data.fingerprint, data.digests(), bool(data.census.labels())
             )
-            self._checks = checks = StandardChecks(
+            self._checks = checks = Checks(
                 engines, settings, ranks, known, self._shadows.are_on_host
             )
-            self._reader = UpdateReader(engines, checks, ranks)
             self._curves = Curves(engines, self._shadows, checks, settings, ranks)
             self.record.fingerprint = data.fingerprint
             parts = data, self._shadows, checks, self._averaged
@@ -129,7 +130,7 @@ class Run:
             with self._guarded():
                 self._checkpointer.catch_up_with_optimizer()
         if self._hooks.recover():
-            self._batches.forget()
+            self._noted.forget()
         self._hooks.stay_last()
         self._refuse_an_unfinished_update()
         if self.phase is not Phase.ENDED and self._data.needs_renewing(batch):
@@ -139,12 +140,15 @@ class Run:
         if self.phase is Phase.ENDED:
             self._keep_what_may_train()
             return batch.take_step()
-        real = None
-        with self._stopwatch.counting(), self._batches.keeping_errors():
+        real, began = None, time.perf_counter()
+        try:
             indices = as_index_tensor(batch.indices)
             self._data.refuse_if_edited(batch, indices)
-            real = self._batches.note(batch.step, batch.data, indices, batch.scale, self.steps)
+            real = self._noted.begin(batch.step, batch.data, indices, batch.scale, self.steps)
             self._data.note(real.batch, indices)
+        except Exception as error:
+            self._noted.error = error
+        self._our_seconds += time.perf_counter() - began
         if real is None or real.listener is None:
             return batch.take_step()
         with ExitStack() as listening:
@@ -155,8 +159,8 @@ class Run:
             self.end_step(None if batch.ends_early else output)
         if self.phase is Phase.STATISTICS_PASS:
             with self._guarded():
-                noted = self._batches.take()
-                self._until_settled(lambda: self._carry_state(noted))
+                update = Update(self._noted.take(), Clipping())
+                self._until_settled(partial(self._carry_state, update))
         return output
 
     @property
@@ -169,8 +173,12 @@ class Run:
         if self._open:
             real, listening = self._open
             listening.close()
-            with self._stopwatch.counting(), self._batches.keeping_errors():
-                real.finish(output)
+            began = time.perf_counter()
+            try:
+                self._noted.finish(real, output)
+            except Exception as error:
+                self._noted.error = error
+            self._our_seconds += time.perf_counter() - began
 
     def refuse(self, error: IACVError) -> None:
         """Raise an error that the front end has found or, after the first update, end the curve."""
@@ -198,7 +206,7 @@ class Run:
 
     def skip_update(self) -> None:
         """Drop any batches since the last update, whose own was skipped, as by a GradScaler."""
-        self._batches.forget()
+        self._noted.forget()
 
     def evaluate(self, step: int, epoch: int, counts: bool = True) -> Row | None:
         """Score the shadows, and return a row of the history. None while there are no shadows.
@@ -211,7 +219,8 @@ class Run:
         row, self._trainer_lead = None, step - self.steps
         with self._guarded():
             row = self._evaluate(step, epoch, counts)
-        self.record.slowdown = self._stopwatch.slowdown()
+        seconds = time.perf_counter() - self._began
+        self.record.slowdown = seconds / (seconds - self._our_seconds)
         self._pass_on_warnings()
         return row
 
@@ -233,8 +242,8 @@ class Run:
             with self._guarded():
                 self._checks.pruning.check()
         if self.phase is Phase.FOLLOWING and record.history and (step := self._step):
-            with self._guarded(), self._ranks.together():
-                self._checks.run(Check.before_finish, step)
+            with self._guarded():
+                self._checks.before_finish(step)
         self.end_epoch()
         if not self._can_restore():
             self._evaluate_last_weights()
@@ -282,7 +291,7 @@ class Run:
         weights, and otherwise starts its own.
         """
         with self._guarded():
-            state = current(state)
+            state = with_todays_fingerprint(current(state), self._data)
             if is_entry(state):
                 if resumes or self._checkpointer.goes_on_from(state, with_history):
                     raise IACVError(
@@ -301,7 +310,7 @@ class Run:
             self._checkpointer.load(state, list(self._curves), resumes, with_history)
             for note in notes:
                 self.record.note(note)
-            self._batches.watch_new_state()
+            self._noted.watch_new_state()
         self.steps, self.epoch = state["at"]
         if self.record.failure:
             self._fail(self.record.failure)
@@ -317,25 +326,12 @@ class Run:
             self._hooks.refuse_if_mid_update()
             clip = Clipping(self._training.clips(), self._model)
             if self._hooks.is_skipped_for_overflow():
-                self._batches.forget()
+                self._noted.forget()
             elif self.phase is Phase.STATISTICS_PASS:
                 self._shadows.prepare_repeat(clip)
                 self._hooks.begin_update()
             else:
-                noted = self._batches.take_for_update()
-                update, gradients = self._until_settled(lambda: self._gradients(noted))
-                self._had_samples = self._ranks.any(
-                    bool(update.readings and self._shadows.reserved)
-                )
-                if self.phase is Phase.STARTING and self._shadows.reserved and not self.is_sequel:
-                    self._announce()
-                self._curves.add_unfrozen(self._model.weights)
-                with self._ranks.together():
-                    self._checks.run(Check.before_step, update)
-                if self.schedule.is_thorough and not self._checks.have_a_suspicion():
-                    self._curves.confirm()
-                self._shadows.prepare_step(gradients, update, self._averaged.repeats_last_step)
-                self._hooks.begin_update()
+                self._follow(Update(self._noted.take_for_update(), clip))
         self._pass_on_warnings()
 
     def _refuse_an_unfinished_update(self) -> None:
@@ -343,27 +339,69 @@ class Run:
             with self._guarded():
                 self._hooks.refuse_if_mid_update()
 
-    def _gradients(self, noted: Noted) -> tuple[Update, Gradients]:
-        """Read the update, and compute the shadows' gradients. It is safe to repeat."""
-        self._shadows.before_reading(noted)
-        update = self._reader.checked(noted, Clipping(self._training.clips(), self._model))
-        self._prepare_shadows(noted, update.readings, clips=bool(update.clip))
+    def _follow(self, update: Update) -> None:
+        """Prepare the shadows' step, which `_after_update` takes."""
+        gradients = self._until_settled(partial(self._gradients, update))
+        self._had_samples = self._ranks.any(bool(update.steps and self._shadows.reserved))
+        if self.phase is Phase.STARTING and self._shadows.reserved and not self.is_sequel:
+            self._announce()
+        self._checks.before_step(update)
+        if self.schedule.is_thorough and not self._checks.have_a_suspicion():
+            self._curves.confirm()
+        self._shadows.prepare_step(gradients, update, self._averaged.repeats_last_step)
+        self._hooks.begin_update()
+
+    def _gradients(self, update: Update) -> Gradients:
+        """Read and check the update, and return the shadows' gradients. It is safe to repeat."""
+        self._raise_kept_error()
+        self._shadows.before_reading(update.steps)
+        # Each read from a device waits for all its work, so a usual update makes only one.
+        if self._model.device.type != "cpu" and self._ranks.count == 1:
+            read_together([*self._noted.prefetch(), *self._checks.prefetch(update)])
+        self._read(update)
+        gradients = [reading.gradient for reading in update.readings]
+        update.gradient = self._ranks.mean(total_gradient(self._model, update.steps, gradients))
+        self._checks.after_reading(update)
+        self._prepare_shadows(update)
         if self.phase is Phase.STARTING and self._shadows.reserved:
             self._rehearse()
-        return update, self._shadows.gradients(update.readings)
+        return self._shadows.gradients(update.readings)
 
-    def _carry_state(self, noted: Noted) -> None:
-        readings = self._reader.read(noted)
-        self._prepare_shadows(noted, readings, clips=False)
-        self._shadows.carry_state(readings)
+    def _carry_state(self, update: Update) -> None:
+        self._raise_kept_error()
+        self._read(update)
+        self._prepare_shadows(update)
+        self._shadows.carry_state(update.readings)
 
-    def _prepare_shadows(self, noted: Noted, readings: Sequence[StepReading], clips: bool) -> None:
-        self._batches.share_edits(noted.steps)
-        self._step = noted.steps[-1].step if noted.steps else self._step
-        if self._shadows.have_outgrown(readings, clips):
+    def _raise_kept_error(self) -> None:
+        with self._ranks.together():
+            if self._noted.error:
+                raise self._noted.error
+
+    def _read(self, update: Update) -> None:
+        """Have the engine read the steps, while every rank tracks all that they need."""
+        model, ranks, version = self._model, self._ranks, self._model.version
+        self._checks.before_reading()
+        with ranks.together():
+            self._noted.read_edits()
+            update.readings = self._engines.engine.read(update.steps, update.fresh)
+        if ranks.any(model.version != version):
+            for weights, carried in ranks.gather((list(model.weights), list(model.carried))):
+                model.track(weights, carried)
+            if ranks.count > 1 or len(update.steps) != 1:  # a lone step is read with all it finds
+                raise StartOver
+
+    def _prepare_shadows(self, update: Update) -> None:
+        """Plan the shadows at the first update, and again whenever more is tracked."""
+        self._noted.share_edits(update.steps)
+        self._step = update.steps[-1].step if update.steps else self._step
+        if self._shadows.are_settled:
+            return
+        if self._shadows.have_outgrown(update.readings, bool(update.clip)):
             self._take_spare()
-        self._shadows.make_room(readings, clips)
+        self._shadows.make_room(update.readings, bool(update.clip))
         self._curves.note_plans()
+        self._curves.add_unfrozen(self._model.weights)
 
     def _take_spare(self) -> None:
         before = self.record.estimate
@@ -381,9 +419,8 @@ class Run:
             return
         with self._guarded():
             self._shadows.step()
-            with self._ranks.together():
-                self._checks.run(Check.after_step)
-            self._batches.watch_new_state()
+            self._checks.after_step()
+            self._noted.watch_new_state()
             self._tell_of_drop_outs()
         if self._had_samples:
             self.schedule.advance()
@@ -409,8 +446,7 @@ class Run:
     def _evaluate(self, number: int, epoch: int, counts: bool) -> Row:
         step, first = self._step, self._shadows.groups[0]
         assert step
-        with self._ranks.together():
-            self._checks.run(Check.before_evaluation, step, first.stack())
+        self._checks.before_evaluation(step, first.stack())
         if self._data.has_changed(thorough=self._engines.engine.keeps_samples()):
             self._engines.engine.forget_samples()
         # Under a schedule-free optimizer, the user may leave the model in either mode.
@@ -442,7 +478,7 @@ class Run:
         return self._settings.restores and bool(self._curves.own.best.weights)
 
     def _tell_of_drop_outs(self) -> None:
-        for text in self._curves.note_drop_outs():
+        for text in self._curves.note_drop_outs() if self._shadows.search else ():
             self._say(text)
 
     def _keep_late_buffers(self) -> None:
@@ -474,8 +510,7 @@ class Run:
             line += f" {messages.copies_line(record.plan.groups[self._data.source.rows])}"
         self._say(f"{line} To save time, {engines.advice}." if engines.advice else line)
         self._note_doubts()
-        with self._ranks.together():
-            self._checks.run(Check.at_start, step)
+        self._checks.at_start(step)
 
     def _note_doubts(self) -> None:
         """Tell the user what the folds and the data mean for the curve."""
@@ -522,33 +557,33 @@ class Run:
     @contextmanager
     def _guarded(self) -> Iterator[None]:
         """Our own work goes inside this. An error refuses the run, or later ends its curve."""
-        modes = _outside_the_steps_modes(self._model.device)
-        with undisturbed(), self._stopwatch.counting(), self._failing_softly(), modes:
-            yield
+        with undisturbed(), _outside_the_steps_modes(self._model.device):
+            began = time.perf_counter()
+            try:
+                yield
+            except Exception as error:
+                self._refuse_or_end_curve(error)
+            finally:
+                self._our_seconds += time.perf_counter() - began
 
-    @contextmanager
-    def _failing_softly(self) -> Iterator[None]:
-        try:
-            yield
-        except Exception as error:
-            explanation = explained(error)
-            # A resumed run may have more shadows than the engine that it now needs can take.
-            has_outgrown = isinstance(error.__cause__, Untraceable) and self._has_history()
-            is_under_way = self.phase is not Phase.STARTING or self.is_sequel
-            if isinstance(error, Leak):  # it takes two steps, or an evaluation, to find some
-                is_under_way = is_under_way and self._has_history() and self.steps > 1
-            is_soft = is_under_way or has_outgrown or isinstance(error, NotFinite)
-            if is_soft and not is_fatal(error):
-                # Pruning trips other checks, whose words would mislead.
-                pruned = is_under_way and self._checks.pruning.cause()
-                self._fail(pruned or str(explanation), was_found_late(error))
-                return
-            self._let_go()
-            if explanation is error:
-                raise
-            # A context manager would raise a StopIteration in place of the error that it caused,
-            # and the trainer would take that for the end of the epoch.
-            raise explanation from (None if isinstance(error, StopIteration) else error)
+    def _refuse_or_end_curve(self, error: Exception) -> None:
+        explanation = explained(error)
+        # A resumed run may have more shadows than the engine that it now needs can take.
+        has_outgrown = isinstance(error.__cause__, Untraceable) and self._has_history()
+        is_under_way = self.phase is not Phase.STARTING or self.is_sequel
+        if isinstance(error, Leak):  # it takes two steps, or an evaluation, to find some
+            is_under_way = is_under_way and self._has_history() and self.steps > 1
+        is_soft = is_under_way or has_outgrown or isinstance(error, NotFinite)
+        if is_soft and not is_fatal(error):
+            # Pruning trips other checks, whose words would mislead.
+            pruned = is_under_way and self._checks.pruning.cause()
+            return self._fail(pruned or str(explanation), was_found_late(error))
+        self._let_go()
+        if explanation is error:
+            raise error
+        # A context manager would raise a StopIteration in place of the error that it caused,
+        # and the trainer would take that for the end of the epoch.
+        raise explanation from (None if isinstance(error, StopIteration) else error)
 
     def _has_history(self) -> bool:
         return hasattr(self, "_curves") and bool(self.record.history)  # as in `_let_go`
@@ -562,7 +597,7 @@ class Run:
         self._keep_what_may_train()
         self._shadows.drop()
         self._checks.null_shadow.forget()
-        self._batches.forget()
+        self._noted.forget()
         can_restore = self._can_restore()
         self._warn(messages.ending_line(self.record, self._settings, self.steps, can_restore))
 
@@ -570,16 +605,14 @@ class Run:
         self.phase = Phase.ENDED
         self._sandbox.release()
         if hasattr(self, "_checks"):  # the constructor may not have come so far
-            self._batches.forget()
+            self._noted.forget()
             self._checks.null_shadow.forget()
         self._hooks.remove()
 
     def _pass_on_warnings(self) -> None:
         """Outside `_guarded`, so that a warning that the user has made an error is raised."""
-        texts = [*self._engines.warnings, *self._checks.take_warnings()]
-        self._engines.warnings.clear()
-        for text in texts:
-            self._warn(text)
+        while self._engines.warnings:
+            self._warn(self._engines.warnings.pop(0))
 
     def _say(self, text: str) -> None:
         if not self._ranks.rank:
@@ -597,14 +630,12 @@ def _slack(settings: Settings) -> int:
     return settings.max_memory // (16 if settings.memory_is_fixed else 4)
 
 
-@contextmanager
-def _outside_the_steps_modes(device: torch.device) -> Iterator[None]:
-    """No gradients, no inference mode and no autocast: a step brings its own."""
-    with ExitStack() as modes:
-        if torch.is_inference_mode_enabled():
-            modes.enter_context(torch.inference_mode(False))
-        modes.enter_context(torch.no_grad())
-        modes.enter_context(without_vmap_warnings())
-        if torch.is_autocast_enabled(device.type):
-            modes.enter_context(torch.autocast(device.type, enabled=False))
-        yield
+def _outside_the_steps_modes(device: torch.device) -> ExitStack:
+    """Leave gradients, inference mode and autocast until the result ends. A step brings its own."""
+    modes = ExitStack()
+    if torch.is_inference_mode_enabled():
+        modes.enter_context(torch.inference_mode(False))
+    modes.enter_context(torch.set_grad_enabled(False))
+    if torch.is_autocast_enabled(device.type):
+        modes.enter_context(torch.autocast(device.type, enabled=False))
+    return modes

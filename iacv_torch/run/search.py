@@ -17,7 +17,7 @@ from iacv_torch.results.record import Record, Row, score_of
 from iacv_torch.results.summary import in_words
 from iacv_torch.run.best import BestWeights
 from iacv_torch.run.evaluation import Evaluation, Evaluator
-from iacv_torch.run.shadows import Shadows
+from iacv_torch.run.shadows import Shadows, drop_out
 from iacv_torch.settings import Settings
 from iacv_torch.shadows.groups import ShadowGroup, ShadowStack
 from iacv_torch.shadows.ranks import Ranks
@@ -52,14 +52,16 @@ class Search:
         for group, stack in stacks.items():
             if not group.plan.setting or group.failure:
                 continue
-            with self._shadows.may_drop_out(group):
+            try:
                 with self._ranks.together():
-                    self._blow_up.before_evaluation(step, stack)
+                    self._blow_up.check_weights(stack)
                 scored = evaluator(step, [stack], record)
                 self._blow_up.check_loss(scored.values["loo_loss"], scored.values["train_loss"])
                 if scored.samples["losses"].isnan().sum() > own.samples["losses"].isnan().sum():
                     raise NotFinite("It gives no finite loss on some samples.")
                 found[group.plan.setting] = scored
+            except Exception as error:
+                drop_out(group, error)
         return found
 
     def leader(self, rows: dict[int, Row]) -> int:

@@ -7,36 +7,31 @@ From then on the folds are fixed, but may be given up for the spare ones.
 `gradients` changes nothing, and may be repeated. Only `step` and its kin move the shadows.
 """
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
-from dataclasses import asdict, replace
-from functools import partial
-from itertools import pairwise
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import asdict
 from typing import Any
-
-import torch
 
 from iacv_torch._torch import copy_each
 from iacv_torch.blame import is_fatal
-from iacv_torch.checks.protocol import Update
 from iacv_torch.data.folds import Plan
 from iacv_torch.engines.choice import EngineChoice
-from iacv_torch.engines.protocol import StepReading
+from iacv_torch.engines.protocol import StepReading, Update
 from iacv_torch.errors import IACVError, Untraceable
-from iacv_torch.run.edits import Edits, edited
-from iacv_torch.run.noted import Noted, NotedStep
+from iacv_torch.run.gradients import of_group, of_stack
 from iacv_torch.run.planning import Planner, fewest_shadows
 from iacv_torch.run.starts import Starts
 from iacv_torch.run.training_set import TrainingSet
 from iacv_torch.settings import Settings
 from iacv_torch.shadows.clipping import Clipping
-from iacv_torch.shadows.groups import GroupPlan, ShadowGroup, ShadowStack, Tensors, groups_of
+from iacv_torch.shadows.groups import GroupPlan, ShadowGroup, Tensors, groups_of
 from iacv_torch.shadows.joined import JoinedGroups
 from iacv_torch.shadows.memory import ShadowMemory
 from iacv_torch.shadows.overrides import competitors, own_setting, require_valid
 from iacv_torch.shadows.ranks import Ranks
 from iacv_torch.shadows.states import count_in, join
 from iacv_torch.shadows.twin import settings_of
+from iacv_torch.step.real import RealStep
 
 Gradients = dict[ShadowGroup, tuple[Tensors, Tensors]]  # with the new carried state
 
@@ -76,19 +71,25 @@ class Shadows:
     def plan(self) -> Plan | None:
         return self.plans[0] if self.plans else None
 
-    def before_reading(self, noted: Noted) -> None:
+    @property
+    def are_settled(self) -> bool:
+        """Whether they have room for all that is tracked, under the present engine."""
+        return self._reserved_for == (self._engines.engine, self._model.version)
+
+    def before_reading(self, steps: list[RealStep]) -> None:
         """Raise `Untraceable` if the other engine is the cheaper, and track what `init_fn` sets."""
         with self._ranks.together():
-            if noted.steps and not noted.error:
+            if steps:
                 counts = [(plan.count, plan.count + plan.unfollowed) for plan in self.plans]
                 counts = counts or [fewest_shadows(self._settings, self._data)]
-                self._engines.require_the_cheaper(noted.steps[0], counts, is_first=not self.plans)
-        self._starts.prepare(noted.steps)
+                self._engines.require_the_cheaper(steps[0], counts, is_first=not self.plans)
+        if not self.plans:
+            self._starts.prepare(steps)
 
     def make_room(self, readings: Sequence[StepReading], clips: bool) -> None:
         """Plan at the first batch with samples, and reserve anew whenever more is tracked."""
         model, ranks, engine = self._model, self._ranks, self._engines.engine
-        if self._reserved_for == (engine, model.version) or not model.weights:
+        if not model.weights:
             return
         carried = model.buffer_values()
         if readings:  # the shadows have yet to take these steps
@@ -111,9 +112,7 @@ class Shadows:
     def have_outgrown(self, readings: Sequence[StepReading], clips: bool) -> bool:
         """Whether so much more is tracked that the run must take its spare folds."""
         engine = self._engines.engine
-        if len(self.plans) < 2 or self._reserved_for == (engine, self._model.version):
-            return False
-        if not self._all_have_samples(readings):
+        if len(self.plans) < 2 or not self._all_have_samples(readings):
             return False
         memory, count = self._memory(clips, self.plans), self.plans[0].count
         return self._ranks.any(engine.is_too_costly(list(readings), memory, count, unfrozen=False))
@@ -129,15 +128,21 @@ class Shadows:
         return self._on_host
 
     def gradients(self, readings: Sequence[StepReading]) -> Gradients:
-        compute, groups = partial(self._on_this_rank, readings), self.competing()
+        """Return the gradients and the new carried state of each group that is still running."""
+        engines, groups = self._engines, self.competing()
         found: Gradients = {}
         # One setting's overflow would lower the loss scale of all.
         if self.search and self._ranks.count == 1 and all(r.real.loss_scale == 1 for r in readings):
+            joined = self._joined_groups(groups)
             with suppress(Untraceable):  # the loop below meets it again, and finds whose it is
-                found = self._joined_groups(groups).gradients(compute)
-        for group in (group for group in groups if group not in found):
-            with self.may_drop_out(group):
-                found[group] = group.gradients(compute)
+                if joined.groups:
+                    found = joined.split(*of_stack(joined.stack(), readings, engines))
+        for group in groups:
+            try:
+                if group not in found:
+                    found[group] = of_group(group, readings, engines, self._ranks)
+            except Exception as error:
+                drop_out(group, error)
         return found
 
     def groups_of(self, is_spare: bool) -> list[ShadowGroup]:
@@ -147,28 +152,18 @@ class Shadows:
     def competing(self) -> list[ShadowGroup]:
         return [group for group in self.groups if not group.failure]
 
-    @contextmanager
-    def may_drop_out(self, group: ShadowGroup) -> Iterator[None]:
-        """An error inside, which all ranks must raise, ends a searched setting and not the run.
-
-        The user's own setting has been through the same, so the fault lies with this one's weights.
-        """
-        try:
-            yield
-        except Exception as error:
-            if not group.plan.setting or is_fatal(error):
-                raise
-            cause = error.__cause__ if isinstance(error, Untraceable) else error
-            group.failure = str(cause) if isinstance(cause, IACVError) else repr(cause or error)
-
     def prepare_step(self, found: Gradients, update: Update, repeatable: bool) -> None:
         """Call just before the real optimizer steps. See `Bank.prepare_step` for `repeatable`."""
         self._prepared = {}
         for group, values in found.items():
-            with self.may_drop_out(group), self._ranks.together():
-                step = group.bank.prepare_step(*values, update.gradient, update.clip, repeatable)
-            if not group.failure:
+            try:
+                with self._ranks.together():
+                    step = group.bank.prepare_step(
+                        *values, update.gradient, update.clip, repeatable
+                    )
                 self._prepared[group] = step
+            except Exception as error:
+                drop_out(group, error)
 
     def prepare_repeat(self, clip: Clipping) -> None:
         self._prepared = {group: group.bank.prepare_repeat(clip) for group in self.competing()}
@@ -178,8 +173,11 @@ class Shadows:
         prepared, self._prepared = self._prepared, {}
         for group, step in prepared.items():
             self.have_moved = True
-            with self.may_drop_out(group), self._ranks.together():
-                step()
+            try:
+                with self._ranks.together():
+                    step()
+            except Exception as error:
+                drop_out(group, error)
 
     def carry_state(self, readings: Sequence[StepReading]) -> None:
         """Take the shadows' carried state through steps that no backward pass follows."""
@@ -250,7 +248,7 @@ class Shadows:
         """Choose the folds on rank 0, since another rank's batch may suggest others."""
         with self._ranks.together():
             planner = Planner(self._engines, self._data, readings, self._memory(clips, []))
-            if any("initial_lr" in group for group in self._model.param_groups):
+            if any("initial_lr" in group for group in settings_of(*self._model.optimizers)):
                 self._read_scheduled_rate()
             plans = planner.plans(self.search)
             self.warning = planner.warning_on_classes(plans[0])
@@ -305,31 +303,13 @@ class Shadows:
             is_unfreezing=self._first_weights not in (0, self._model.weight_count),
         )
 
-    def _on_this_rank(
-        self, readings: Sequence[StepReading], stack: ShadowStack
-    ) -> tuple[Tensors, Tensors]:
-        """A stack's gradients and new carried state, on this rank's batches.
 
-        The engine takes the batches in runs, between which the carried state was edited.
-        """
-        if not readings:
-            return [torch.zeros_like(weights) for weights in stack.weights], stack.buffers
-        edits = list(map(_edits_before, readings))
-        starts = [number for number, some in enumerate(edits) if some or not number]
-        total: Tensors = []
-        for start, stop in pairwise([*starts, len(readings)]):
-            if edits[start]:
-                carried = edited(list(self._model.carried), stack.buffers, edits[start])
-                stack = replace(stack, buffers=carried)
-            found, carried_after = self._engines.engine.gradients(list(readings[start:stop]), stack)
-            if total:
-                total = [a + b for a, b in zip(total, found, strict=True)]
-            else:  # the engine's next call may write to the same memory
-                total = found if stop == len(readings) else [part.clone() for part in found]
-            stack = replace(stack, buffers=carried_after)
-        return total, stack.buffers
+def drop_out(group: ShadowGroup, error: Exception) -> None:
+    """End a searched setting for an error that all ranks have met. For any other group, raise it.
 
-
-def _edits_before(reading: StepReading) -> Edits:
-    assert isinstance(reading.real, NotedStep)
-    return reading.real.edits
+    The user's own setting has been through the same, so the fault lies with this one's weights.
+    """
+    if not group.plan.setting or is_fatal(error):
+        raise error
+    cause = error.__cause__ if isinstance(error, Untraceable) else error
+    group.failure = str(cause) if isinstance(cause, IACVError) else repr(cause or error)

@@ -60,21 +60,21 @@ class TrainingSet:
         self._unlike_batches = 0
         loader = checked_loader(training.loader)
         self.source = source = SampleSource(loader, model.device, training.prepare)
-        with self._isolated():
+        with self.isolated():
             drawn = ranks.gather(drawn_samples(source.loader, source.size))
         if all(rows is not None for rows in drawn):
             source.rows = torch.cat(drawn).unique()
         check_folds(settings, source.size, source.rows)
         self._reloaded = False
         self._preparation: list[int | None] = []
-        with self._isolated():  # the many inside it cost less
+        with self.isolated():  # the many inside it cost less
             refuse_cached_draws(source, sandbox)
-            self.layout = probe_layout(source, self._isolated)
-            with self._isolated():
+            self.layout = probe_layout(source, self.isolated)
+            with self.isolated():
                 self.fingerprint = fingerprint(source)
-            self.census = Census(source, self._isolated, settings.labels)
+            self.census = Census(source, self.isolated, settings.labels)
             # A number for each index, which the copies of a sample share.
-            self.copies = copy_groups(source, self.census, self._isolated)
+            self.copies = copy_groups(source, self.census, self.isolated)
             self.is_augmented = self._scores_vary()
             self._start_watching()
         is_left_to_us = settings.labels is None and not isinstance(settings.folds, Splits)
@@ -113,7 +113,8 @@ class TrainingSet:
 
     def needs_renewing(self, batch: Batch) -> bool:
         """Whether `renew` may have something to do before this batch. The same on all ranks."""
-        may_begin_edits = self._repeat_edits is not None and not self._repeats_edits
+        may_be_edited = bool(batch.is_edited) or self._ranks.count > 1
+        may_begin_edits = may_be_edited and bool(self._repeat_edits) and not self._repeats_edits
         replaced = batch.optimizers not in (None, self._model.optimizers)
         reloaded = batch.loader is not None and batch.loader is not self._loader
         return may_begin_edits or replaced or reloaded
@@ -131,7 +132,7 @@ class TrainingSet:
             return False
         self._repeat_edits()
         self._repeats_edits = True
-        self.layout = probe_layout(self.source, self._isolated)
+        self.layout = probe_layout(self.source, self.isolated)
         self._start_watching()
         return True
 
@@ -175,7 +176,7 @@ class TrainingSet:
             source.use(loader)
             if loader.dataset is before.dataset and loader.collate_fn is before.collate_fn:
                 return
-            with self._isolated():
+            with self.isolated():
                 self._reloaded = share_a_tensor(fingerprint(source), self.fingerprint)
         if not (same_size and self._reloaded):
             raise IACVError(
@@ -185,7 +186,7 @@ class TrainingSet:
 
     def _gives(self, batch: Any, indices: Tensor) -> bool:
         """Whether the loader could have made this batch of these samples."""
-        with self._isolated():
+        with self.isolated():
             loads = (
                 tensors_in(self.source.load(indices.tolist(), s)) for s in range(_PROBED_SEEDS)
             )
@@ -196,17 +197,12 @@ class TrainingSet:
                 return True
             return not all(all(map(same_values, first, other)) for other in loads)  # augmented
 
-    def old_fingerprint(self) -> list[float]:
-        """As states of format 1 have it."""
-        with self._isolated():
-            return fingerprint(self.source, at_once=True)
-
     def _scores_vary(self) -> bool:
         """Whether samples are still augmented when they are loaded for scoring."""
         source = self.source
         indices = source.spread(min(_PROBED_ROWS, source.batch_size))
         try:
-            with self._isolated(), self._sandbox.evaluating():
+            with self.isolated(), self._sandbox.evaluating():
                 seeds = range(1 + _PROBED_SEEDS // len(indices))
                 first, *others = (fields(source.load(indices, seed)) for seed in seeds)
         except Exception as error:  # it needs more samples, which scoring will report
@@ -231,13 +227,13 @@ class TrainingSet:
                 return []
             return [a.digest if a == b else None for a, b in zip(once, again, strict=False)]
 
-        with self._isolated():
+        with self.isolated():
             training = digests()
             with self._sandbox.evaluating():
                 return training + digests()
 
     def _refuse_new_mixing(self) -> None:
-        now, before = probe_layout(self.source, self._isolated), self.layout
+        now, before = probe_layout(self.source, self.isolated), self.layout
         mixes = now.axes.count(UNMAPPED) > before.axes.count(UNMAPPED)
         if mixes and (before.slicer or UNMAPPED not in before.axes):
             raise IACVError(
@@ -246,5 +242,6 @@ class TrainingSet:
                 "first batch on."
             )
 
-    def _isolated(self) -> AbstractContextManager[Any]:
+    def isolated(self) -> AbstractContextManager[Any]:
+        """Return a sandbox in which samples may be loaded."""
         return self._sandbox.isolated(*self.source.roots)

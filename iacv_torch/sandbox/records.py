@@ -11,10 +11,10 @@ overrides, such as `__setitem__` or `__setattr__`, which could have side effects
 
 from __future__ import annotations
 
-import itertools
 from collections import OrderedDict, deque
 from collections.abc import Callable, Container, Iterable, Sequence
 from functools import partial
+from itertools import chain, compress
 from operator import is_, is_not
 from types import MappingProxyType
 from typing import Any, NamedTuple
@@ -91,13 +91,15 @@ class Contents(ObjectRecord):
         return self._base.__len__(self.target) != self.length
 
     def changed(self) -> bool:
-        return self.resized() or not all(map(identical, self.views, self.saved))
+        if self._base.__len__(self.target) != self.length:
+            return True
+        return any(map(is_not, chain(*self.views), chain(*self.saved)))
 
     def changed_only_at(self, key: str) -> bool:
         """Whether the target is a plain dict in which no value but that of `key` has changed."""
         if type(self.target) is not dict or self.resized() or key not in self.target:
             return False
-        differing = itertools.compress(self.target, map(is_not, self.target.values(), self.held))
+        differing = compress(self.target, map(is_not, self.target.values(), self.held))
         return all(name is key for name in differing)
 
     def undo(self) -> None:
@@ -161,29 +163,25 @@ class LogContents(ObjectRecord):
     def __init__(self, target: list[Any], earlier: ObjectRecord | None) -> None:
         super().__init__(target)
         self.length = len(target)
-        self._copy: list[Any] = []
-        if isinstance(earlier, LogContents) and _one_starts_the_other(earlier.items(), target):
-            self._copy = earlier.items()
-        self._copy += target[len(self._copy) :]
-
-    def items(self) -> list[Any]:
-        """The shared copy, which later records may have made longer than `length`."""
-        return self._copy
+        self.items: list[Any] = []  # the shared copy, which later records may make longer
+        if isinstance(earlier, LogContents) and _one_starts_the_other(earlier.items, target):
+            self.items = earlier.items
+        self.items += target[len(self.items) :]
 
     def changed(self) -> bool:
-        return len(self.target) != self.length or not _one_starts_the_other(self._copy, self.target)
+        return len(self.target) != self.length or not _one_starts_the_other(self.items, self.target)
 
     def undo(self) -> None:
         del self.target[self.length :]
         if self.changed():
-            self.target[:] = self._copy[: self.length]
+            self.target[:] = self.items[: self.length]
 
 
 def _one_starts_the_other(first: list[Any], second: list[Any]) -> bool:
     """Whether the shorter list equals the start of the longer one."""
     short, long = (first, second) if len(first) <= len(second) else (second, first)
     start = long if len(long) == len(short) else long[: len(short)]
-    if not identical(short[-1:], start[-1:]):
+    if short and short[-1] is not start[-1]:
         return False
     try:
         return short == start  # a nanosecond for each item that is the same object
@@ -288,6 +286,7 @@ class ClassAttributes(ObjectRecord):
     def __init__(self, target: type, bases: Sequence[type]) -> None:
         self._live: MappingProxyType[str, Any] = vars(target)  # type: ignore[assignment]
         self._saved = dict(self._live)
+        self.views, self.saved = [self._live.values()], [list(self._live.values())]  # as `Contents`
         super().__init__(target, [*self._saved.values(), *bases])
 
     def changed(self) -> bool:

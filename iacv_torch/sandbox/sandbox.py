@@ -18,10 +18,10 @@ always runs inside a full one.
 """
 
 import sys
-import weakref
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from typing import Any, NamedTuple
+from weakref import WeakSet
 
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
@@ -84,7 +84,7 @@ class Sandbox:
         self._roots = model.module, *(one.param_groups for one in model.optimizers), *roots
         self.exchanges = Exchanges()
         self._watcher = Watcher(self._roots, self._copies, model.optimizers)
-        self._starts: list[weakref.ref[StepState]] = []  # of the real steps that may be run again
+        self._starts: WeakSet[StepState] = WeakSet()  # of the real steps that may be run again
         self._scopes: list[_Scope] = []  # the outermost comes first
         self._steps_since_full_sandbox = 0
         self._full_snapshot_due = True
@@ -104,9 +104,11 @@ class Sandbox:
             self._layers = start.modules
         changed = set(map(id, targets))
         tables = self._tables
-        if not any(issubclass(type(target), Tensor | nn.Module) for target in targets):
+        if not any(issubclass(kind, Tensor | nn.Module) for kind in set(map(type, targets))):
             # No tensor was written to, so a place can only differ if its table does.
             tables = [(prefix, table) for prefix, table in tables if id(table) in changed]
+        if not tables:
+            return []
 
         def differs(place: Place) -> bool:
             table, key = place
@@ -167,7 +169,7 @@ class Sandbox:
         modules = list(self.model.module.modules())
         state = StepState(modules, self._watcher, snapshot, self.model.device, self._mute)
         if real:
-            self._starts = [*(start for start in self._starts if start()), weakref.ref(state)]
+            self._starts.add(state)
         return state
 
     @contextmanager
@@ -181,7 +183,7 @@ class Sandbox:
         With `at` it yields the place of each tensor that a later step may find with other values,
         by the tensor's id. Otherwise the dict is empty.
         """
-        reruns = at is not None or any(start() for start in self._starts)
+        reruns = at is not None or bool(self._starts)
         with self._shielded(), self._scope(roots, full=not reruns):
             # Held to the end, or new tensors could take their ids.
             tensors = self._installed(at) if at else []
@@ -243,7 +245,7 @@ class Sandbox:
     def _scope(self, roots: tuple[Any, ...], full: bool) -> Iterator[None]:
         """Open one sandbox. A `full` one guards all bulk, the weights and the optimizer's state."""
         self._follow_tracked()
-        starts = [start.snapshot for reference in self._starts if (start := reference())]
+        starts = [start.snapshot for start in self._starts]
         is_nested = any(scope.full for scope in self._scopes)
         snapshot = self._watcher.take_snapshot(
             roots,

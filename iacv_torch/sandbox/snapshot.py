@@ -9,8 +9,7 @@ A change to a steady or moving object is always found. A change to bulk is sure 
 the snapshot lists that bulk as `verified`.
 """
 
-from collections import OrderedDict, defaultdict, deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sized
 from dataclasses import dataclass
 from itertools import chain, compress, islice
 from operator import is_not
@@ -29,6 +28,7 @@ from iacv_torch.sandbox.nested import NestedContents
 from iacv_torch.sandbox.records import (
     Bindings,
     BulkMarker,
+    ClassAttributes,
     Contents,
     GeneratorState,
     ObjectRecord,
@@ -40,9 +40,7 @@ Records = dict[int, ObjectRecord]  # by the id of the target, which each record 
 
 _SPOT_CHECKED = 8  # records at either end of a long container's
 _BYTES_FOR_A_RECORD = 1 << 10  # that could be compared in the time that one record takes
-_PLAIN = {dict, OrderedDict, defaultdict, list, deque, set}
-# Records that a `RecordSet` need not ask one by one: they never change, or are checked jointly.
-_JOINT = (ObjectRecord, BulkMarker, Contents, Bindings)
+_Flat = Contents | ClassAttributes  # the records whose items can be laid out in one list
 
 
 class AlwaysRestored(TensorValues):
@@ -64,24 +62,22 @@ class RecordSet:
 
     def __init__(self, records: Records) -> None:
         self.records = records
-        containers = [r for r in records.values() if type(r) is Contents]
-        # Most are a layer's empty tables of hooks. A subclass may have a `__len__` of its own.
-        self._empty = [r for r in containers if not r.length and type(r.target) in _PLAIN]
-        self._nonempty = [r for r in containers if r.length and type(r.target) in _PLAIN]
         self._bindings = [r for r in records.values() if type(r) is Bindings]
-        self._single = [r for r in records.values() if type(r) not in _JOINT]
-        self._single += [r for r in containers if type(r.target) not in _PLAIN]
-        self._empty_targets = [record.target for record in self._empty]
-        self._nonempty_targets = [record.target for record in self._nonempty]
-        self._lengths = [record.length for record in self._nonempty]
+        self._single: list[ObjectRecord] = []
+        self._empty: list[_Flat] = []  # most are a layer's tables of hooks
+        self._nonempty: list[_Flat] = []
+        for record in records.values():
+            if isinstance(record, _Flat) and isinstance(record.views[0], Sized):
+                (self._nonempty if record.saved[0] else self._empty).append(record)
+            elif type(record) not in (ObjectRecord, BulkMarker, Bindings):
+                self._single.append(record)
+        self._empty_views = [record.views[0] for record in self._empty]
+        self._first_views: list[Any] = [record.views[0] for record in self._nonempty]
+        self._lengths = [len(record.saved[0]) for record in self._nonempty]
         # The views, chained, line up with `_items`. `_holders` has the record of each item.
         self._views = [view for record in self._nonempty for view in record.views]
-        self._items = [
-            item for record in self._nonempty for saved in record.saved for item in saved
-        ]
-        self._holders = [
-            record for record in self._nonempty for saved in record.saved for _ in saved
-        ]
+        self._items = [item for record in self._nonempty for item in chain(*record.saved)]
+        self._holders = [record for record in self._nonempty for _ in chain(*record.saved)]
         self._getters = [binding.get for record in self._bindings for binding in record.bindings]
         self._values = [value for record in self._bindings for value in record.saved]
         self.special = SpecialObjects(records.values())
@@ -89,9 +85,9 @@ class RecordSet:
     def changed(self) -> list[ObjectRecord]:
         """The records whose targets have changed."""
         suspects: list[ObjectRecord] = list(self._single)
-        if any(self._empty_targets):
-            suspects += [record for record in self._empty if record.target]
-        if list(map(len, self._nonempty_targets)) != self._lengths:
+        if any(self._empty_views):
+            suspects += compress(self._empty, self._empty_views)
+        if list(map(len, self._first_views)) != self._lengths:
             suspects += self._nonempty  # the items no longer line up
         else:
             differ = map(is_not, chain.from_iterable(self._views), self._items)
@@ -214,12 +210,15 @@ class Snapshot:
 
     def changed(self) -> tuple[list[ObjectRecord], list[tuple[Bulk, list[ObjectRecord]]]]:
         """The changed records outside bulk, and each changed bulk with its changed records."""
-        moving = self.moving
-        ordinary = [record for record in self.steady.changed() if id(record.target) not in moving]
-        ordinary += [record for record in moving.values() if record.changed()]
-        checked = [b for key, b in self.bulks.items() if key in self.verified or b.seems_changed()]
-        in_bulk = [(bulk, found) for bulk in checked if (found := bulk.record_set.changed())]
-        return ordinary, in_bulk
+        changed = [record for record in self.moving.values() if record.changed()]
+        if steady := self.steady.changed():
+            changed[:0] = [record for record in steady if id(record.target) not in self.moving]
+        in_bulk = []
+        for key, bulk in self.bulks.items():
+            is_suspect = key in self.verified or bulk.seems_changed()
+            if is_suspect and (found := bulk.record_set.changed()):
+                in_bulk.append((bulk, found))
+        return changed, in_bulk
 
     def undo(self, records: list[ObjectRecord]) -> None:
         """Undo these records. Those that can't be undone come last, since they raise."""

@@ -50,7 +50,7 @@ class StepState:
     ) -> None:
         self.random = RandomState(device)
         self.modules = modules
-        self.modes = tuple(getattr(module, "training", False) for module in modules)
+        self.modes = tuple([getattr(module, "training", False) for module in modules])
         self.snapshot = snapshot
         self._watcher = watcher
         self._mute = mute

@@ -9,8 +9,6 @@ and gradients all list their tensors in the order that they have here. For weigh
 optimizer's, whenever each became tracked, so it is the same on all ranks and after resuming.
 """
 
-from typing import Any
-
 import torch
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
@@ -26,18 +24,11 @@ class TrackedModel:
 
     def __init__(self, module: nn.Module, *optimizers: Optimizer) -> None:
         self.module, self.optimizers = module, optimizers  # each has weights of its own
+        self.optimizer = optimizers[0]  # usually the only one
+        self.version = 0  # grows whenever more is tracked, which outdates what was built on less
         self.weights: dict[str, nn.Parameter] = {}
         self.carried: dict[str, Place] = {}
         self.largest = Largest()  # by which all checks judge the rounding of values near zero
-
-    @property
-    def optimizer(self) -> Optimizer:
-        """The first, and usually the only one."""
-        return self.optimizers[0]
-
-    @property
-    def param_groups(self) -> list[dict[str, Any]]:
-        return [group for optimizer in self.optimizers for group in optimizer.param_groups]
 
     @property
     def has_optimizer_state(self) -> bool:
@@ -46,12 +37,6 @@ class TrackedModel:
     @property
     def device(self) -> torch.device:
         return self.optimizer.param_groups[0]["params"][0].device
-
-    @property
-    def version(self) -> int:
-        """A number that grows whenever more is tracked. What was built on less is then outdated."""
-        # Weights count twice, so that it also grows when a carried parameter becomes a weight.
-        return 2 * len(self.weights) + len(self.carried)
 
     @property
     def weight_count(self) -> int:
@@ -71,11 +56,18 @@ class TrackedModel:
         others = {n: p for n, p in named.items() if p.requires_grad and not is_lazy(p)}
         return {name: one for name, one in others.items() if one not in tracked} | self.weights
 
+    def held(self) -> list[nn.Parameter]:
+        """Return every parameter that an optimizer holds, also those that are frozen or unused."""
+        held = []
+        for optimizer in self.optimizers:
+            for group in optimizer.param_groups:
+                held += group["params"]
+        return held
+
     def optimized(self) -> dict[str, nn.Parameter]:
-        """Every parameter that the optimizer holds, also those that are frozen or unused."""
+        """Return the `held` parameters by name."""
         names = {id(parameter): name for name, parameter in self.module.named_parameters()}
-        held = [parameter for group in self.param_groups for parameter in group["params"]]
-        return {names.get(id(p), f"optimizer.{position}"): p for position, p in enumerate(held)}
+        return {names.get(id(p), f"optimizer.{at}"): p for at, p in enumerate(self.held())}
 
     def buffer_places(self) -> dict[str, Place]:
         return places_in(buffer_tables(self.module))
@@ -100,9 +92,11 @@ class TrackedModel:
         self.weights = {n: p for n, p in parameters.items() if n in self.weights or n in weights}
         places = self.state_places()
         self.carried = {n: p for n, p in places.items() if n in self.carried or n in buffers}
+        # Weights count twice, so that it also grows when a carried parameter becomes a weight.
+        self.version = 2 * len(self.weights) + len(self.carried)
 
     def weight_values(self) -> list[Tensor]:
-        return [parameter.detach() for parameter in self.weights.values()]
+        return list(map(Tensor.detach, self.weights.values()))
 
     def buffer_values(self) -> list[Tensor]:
         """The present values of the carried state."""

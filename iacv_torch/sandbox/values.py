@@ -44,7 +44,7 @@ class TensorValues(ObjectRecord):
         self._alias = alias = target.detach()  # the memory and the shape, whatever `.data` becomes
         self._autograd_state = version(target), target.requires_grad
         self._copy = alias.clone()
-        self._as_bytes = has_raw_bytes(alias) and has_raw_bytes(self._copy)
+        self._as_bytes = has_raw_bytes(alias)  # and so has its copy
 
     def value(self) -> Tensor:
         """The recorded values, which must not be written to."""

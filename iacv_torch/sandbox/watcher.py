@@ -29,7 +29,8 @@ What is learned affects only the cost, with two exceptions: between full compari
 bulk can pass its spot check, and a write to an item in the middle of a log is not seen.
 """
 
-from collections.abc import Container, Iterable, Sequence
+from collections.abc import Container, Iterable, Sequence, Set
+from itertools import filterfalse, islice
 from typing import Any
 
 from torch import Tensor, nn
@@ -145,7 +146,8 @@ class Watcher:
                 self._outdated = True
         if learn:
             self._snapshot_count += 1
-            self._notice(changed)
+            if changed:
+                self._notice(changed)
             is_power_of_two = self._snapshot_count.bit_count() == 1
             is_routine = is_power_of_two and not (full or self._outdated)
             full = full or is_power_of_two or self._outdated
@@ -154,24 +156,27 @@ class Watcher:
                 changed = []
 
         # Record what the steady records don't cover, or no longer describe.
-        known: Container[int] = self._steady.records
+        known: Set[int] = self._steady.records.keys()
+        starts = [*self._moving.values(), *roots]
         if changed:
-            known = self._steady.records.keys() - {id(record.target) for record in changed}
-        old_ends = [other.moving[key].target for other in covers for key in other.ends]
-        starts = [*self._moving.values(), *roots, *old_ends, *(record.target for record in changed)]
+            known -= {id(record.target) for record in changed}
+            starts += [record.target for record in changed]
+        due: set[int] = set()  # the bulk that is compared in full, whatever its spot check says
+        for other in covers:
+            starts += [other.moving[key].target for key in other.ends]
+            due |= other.verified
+        moving: Records = {}
         bulk_found = list(self._steady_bulk)
         logs: list[Any] = []
-        moving = self._search(starts, known, self._last, bulk_found, logs)
+        self._search(starts, known, self._last, moving, bulk_found, logs)
         ends: Objects = {}
         for log in logs:  # the search appends any further logs that it finds
-            found = self._search(ends_of(log), _Union(known, moving), self._last, bulk_found, logs)
-            moving |= found
-            ends |= dict.fromkeys(found, log)
+            count = len(moving)
+            self._search(ends_of(log), known, self._last, moving, bulk_found, logs)
+            ends |= dict.fromkeys(islice(moving, count, None), log)
             if full and guard and isinstance(log, dict):  # a data set's cache, say
                 bulk_found.append(log)
 
-        # Choose the bulk that is compared in full, whatever its spot check says.
-        due = {key for other in covers for key in other.verified}
         if guard or full:
             due.update(self._written_bulk)
         self._full_count += full and not is_nested
@@ -180,7 +185,7 @@ class Watcher:
                 is_left_to_outer = is_nested and isinstance(bulk, nn.Parameter)
                 if not is_left_to_outer and not (is_routine and _is_on_device(bulk)):
                     due.add(id(bulk))
-        bulks, verified = self._check_bulk(bulk_found, _Union(known, moving), due)
+        bulks, verified = self._check_bulk(bulk_found, (known, moving.keys()), due)
 
         if learn:
             self._last = moving
@@ -199,15 +204,14 @@ class Watcher:
         """
         changed, in_bulk = snapshot.changed()
         if by_step:  # a rerun's weights are its caller's to set, whatever else holds their memory
-            changed = self._apart_from_weights(changed)
-            in_bulk = [(bulk, self._apart_from_weights(records)) for bulk, records in in_bulk]
+            changed = list(filterfalse(self._weight_memory.holds, changed))
         # Scoring switches every layer's mode, which is no reason to search each at every step.
-        self._notice([record for record in changed if not _only_switched_mode(record)])
+        self._notice(filterfalse(_only_switched_mode, changed))
         for record in changed:
             if (log := snapshot.ends.get(id(record.target))) is not None:
                 self._expanded[id(log)] = log
         for bulk, records in in_bulk:
-            if not records:
+            if by_step and not (records := list(filterfalse(self._weight_memory.holds, records))):
                 continue
             key = id(bulk.holder)
             self._written_bulk[key] = bulk.holder
@@ -234,7 +238,9 @@ class Watcher:
 
     def refuse_moved_iterators(self, snapshot: Snapshot) -> None:
         """Raise if this thread has moved an iterator that can't go back, since `snapshot`."""
-        steady, moving = (special.one_way for special in snapshot.special)
+        steady, moving = snapshot.special[0].one_way, snapshot.special[1].one_way
+        if not steady and not moving:
+            return
         records = [record for record in steady if id(record.target) not in snapshot.moving] + moving
         if moved := self._our_own([record for record in records if record.changed()], snapshot):
             raise used_up(moved[0].target)
@@ -263,13 +269,10 @@ class Watcher:
         is_due = self._full_count <= _FIRST_COMPARISONS or self._full_count.bit_count() == 1
         return is_due and not is_nested
 
-    def _apart_from_weights(self, records: list[ObjectRecord]) -> list[ObjectRecord]:
-        return [record for record in records if not self._weight_memory.holds(record)]
-
     def _note_weight_memory(self) -> None:
         self._weight_memory = TensorMemory(filter(has_values, self._skipped.values()))
 
-    def _notice(self, records: list[ObjectRecord]) -> None:
+    def _notice(self, records: Iterable[ObjectRecord]) -> None:
         """Mark the targets of these changed records as moving or resizing."""
         for record in records:
             key = id(record.target)
@@ -292,7 +295,8 @@ class Watcher:
             self._recently_changed = set()
         bulk_found: list[Any] = []
         earlier = self._steady.records | self._last
-        found = self._search([*self._roots, *self._more_roots], (), earlier, bulk_found, [])
+        found: Records = {}
+        self._search([*self._roots, *self._more_roots], (), earlier, found, bulk_found, [])
         self._moving = _among(self._moving | self._resizing | self._always_restored, found)
         self._expanded = _among(self._expanded, found)
         self._written_bulk = _among(self._written_bulk, found)
@@ -307,15 +311,15 @@ class Watcher:
         roots: list[Any],
         known: Container[int],
         earlier: Records,
+        records: Records,
         bulk_found: list[Any],
         logs: list[Any],
-    ) -> Records:
-        """Record all that `roots` lead to, apart from the objects whose ids are `known`.
+    ) -> None:
+        """Add to `records` all that `roots` lead to, apart from the objects whose ids are `known`.
 
         An `earlier` record is reused if it still holds. The search does not enter bulk or logs, but
         appends them to `bulk_found` and `logs`.
         """
-        records: Records = {}
         stack = list(roots)
         while stack:
             value = stack.pop()
@@ -348,15 +352,14 @@ class Watcher:
             if not as_log:
                 stack += record.held
                 stack += record.extras
-        return records
 
     def _check_bulk(
-        self, holders: list[Any], known: Container[int], due: set[int]
+        self, holders: list[Any], known: tuple[Set[int], Set[int]], due: set[int]
     ) -> tuple[dict[int, Bulk], set[int]]:
         """A `Bulk` for each holder, by id, and the ids of those that are sure to be up to date.
 
         One that is `due` or fails its spot check is compared in full, and recorded again if it
-        has changed. Objects whose ids are `known` have records elsewhere, and are left out.
+        has changed. Objects in either `known` set have records elsewhere, and are left out.
         """
         bulks, verified = {}, set()
         outdated = []
@@ -376,12 +379,14 @@ class Watcher:
             if bulk:
                 self._written_bulk[key] = holder
             outdated.append(holder)
-        if outdated:
-            self._copies.begin(taken=sum(bulk.counted for bulk in bulks.values()))
+        if not outdated:
+            return bulks, verified
+        self._copies.begin(taken=sum(bulk.counted for bulk in bulks.values()))
+        elsewhere = known[0] | known[1]
         # A teacher's parameters have the first claim on the allowance.
         for holder in sorted(outdated, key=lambda holder: not isinstance(holder, nn.Parameter)):
             room = self._copies.room
-            records = record_all(holder, known, self._copies.record)
+            records = record_all(holder, elsewhere, self._copies.record)
             bulks[id(holder)] = Bulk(holder, records, counted=room - self._copies.room)
         return bulks, verified
 
@@ -397,13 +402,3 @@ def _among(objects: Objects, ids: Container[int]) -> Objects:
 def _only_switched_mode(record: ObjectRecord) -> bool:
     """Whether it is a layer's `__dict__`, in which only the `training` flag has changed."""
     return isinstance(record, Contents) and record.changed_only_at("training")
-
-
-class _Union:
-    """Answers `in` for two containers at once, without copying either."""
-
-    def __init__(self, first: Container[int], second: Container[int]) -> None:
-        self._first, self._second = first, second
-
-    def __contains__(self, key: object) -> bool:
-        return key in self._first or key in self._second

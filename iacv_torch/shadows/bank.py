@@ -6,7 +6,7 @@ stacks hold offsets from the real weights, and otherwise the weights themselves.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -85,12 +85,13 @@ class Bank:
         """
         if not self.count:
             return lambda: None
-        if self._home and (clip or repeatable):
+        clips = bool(clip.clips)
+        if self._home and (clips or repeatable):
             real = [one.to(self._home) for one in real]
-        if clip and self.relative:
+        if clips and self.relative:
             stacks = clip([stack + one for stack, one in zip(stacks, real, strict=True)])
             stacks = [stack - one for stack, one in zip(stacks, clip.one(real), strict=True)]
-        elif clip:
+        elif clips:
             stacks = clip(stacks)
         if repeatable:
             self._kept = [stack.clone() for stack in stacks], clip.one(real)
@@ -103,7 +104,7 @@ class Bank:
 
         def step() -> None:
             copy_each(list(self.buffers.values()), buffers)
-            with self._narrowed():
+            with self._narrowed() if self._narrow else nullcontext():
                 replay()
             # Other optimizers than those that are stacked may have changed their own.
             is_stacked = isinstance(self._replay, StackedReplay)

@@ -58,4 +58,4 @@ class Clipping:
 
     def one(self, gradient: Sequence[Tensor]) -> Sequence[Tensor]:
         """Return one model's `gradient` clipped. Its tensors have no dimension for shadows."""
-        return [g[0] for g in self([g[None] for g in gradient])] if self else gradient
+        return [g[0] for g in self([g[None] for g in gradient])] if self.clips else gradient

@@ -11,7 +11,7 @@ A *stack* is consecutive shadows of one group, with each tensor as (shadows, *sh
 an engine gets.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -165,35 +165,22 @@ class ShadowGroup:
         lent = (self._ranks.lend([values[-1:] for values in part], last_rank, 1) for part in parts)
         return FullCopy(*([values[0] for values in part] for part in lent))
 
-    def gradients(
-        self, on_own_batches: Callable[[ShadowStack], tuple[Tensors, Tensors]]
-    ) -> tuple[Tensors, Tensors]:
-        """This rank's shadows' gradients, over all ranks' batches, and their new buffers.
+    def lent_stacks(self) -> Iterator[tuple[int, ShadowStack]]:
+        """Yield each rank that has shadows, with a copy of those. All ranks go through this.
 
-        `on_own_batches` gives both for any stack, on this rank's batches. All ranks call this.
+        The shadows travel, since a batch's step can be run only on its own rank.
         """
-        ranks, local, error = self._ranks, self.stack(), None
+        ranks, local = self._ranks, self.stack()
         if self.plan.setting and self.plan.method in ("hessian", "linearized"):
             local = replace(local, centre=self._full_copy(local))
-        mine: tuple[Tensors, Tensors] = [], local.buffers
+        if ranks.count == 1:
+            yield 0, local
+            return
         for owner, shard in enumerate(self._shards):
-            if not (length := shard.stop - shard.start):
-                continue
-            # The shadows travel, since a batch's step can be run only on its own rank.
-            weights = ranks.lend(local.weights, owner, length)
-            buffers = ranks.lend(local.buffers, owner, length)
-            try:
-                lent = replace(local, weights=weights, buffers=buffers, first=shard.start)
-                found = on_own_batches(lent)
-            except Exception as caught:  # raised below, once no rank is waiting for this one
-                found, error = (weights, buffers), caught
-            found = ranks.mean(found[0], owner), ranks.from_first(found[1], owner)
-            if owner == ranks.rank:
-                mine = found
-        with ranks.together():
-            if error:
-                raise error
-        return mine
+            if length := shard.stop - shard.start:
+                weights = ranks.lend(local.weights, owner, length)
+                buffers = ranks.lend(local.buffers, owner, length)
+                yield owner, replace(local, weights=weights, buffers=buffers, first=shard.start)
 
     def local_part(self, state: dict[str, Any]) -> dict[str, Any]:
         """This rank's share of the whole group's state."""

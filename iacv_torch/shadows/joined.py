@@ -4,7 +4,6 @@ For a few shadows of a small model, a call of the engine costs more than its ari
 rule needs nothing of a shadow but its weights and its rows, so one call can serve all settings.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import torch
@@ -27,17 +26,18 @@ class JoinedGroups:
         self.groups = groups if is_search and size <= _SMALL else []
         self._plan = _joined_plan(self.groups) if self.groups else None
 
-    def gradients(
-        self, compute: Callable[[ShadowStack], tuple[Tensors, Tensors]]
-    ) -> dict[ShadowGroup, tuple[Tensors, Tensors]]:
-        """Each group's part of what `compute` gives for the joined stack."""
-        if self._plan is None:
-            return {}
-        stacks, counts = [group.stack() for group in self.groups], [g.total for g in self.groups]
+    def stack(self) -> ShadowStack:
+        """Return a copy of all their shadows, as one stack. There must be `groups`."""
+        assert self._plan
+        stacks = [group.stack() for group in self.groups]
         weights = [torch.cat(parts) for parts in zip(*(s.weights for s in stacks), strict=True)]
         buffers = [torch.cat(parts) for parts in zip(*(s.buffers for s in stacks), strict=True)]
-        found = compute(ShadowStack(self._plan, weights, buffers, first=0, relative=False))
-        gradients, carried = ([whole.split(counts) for whole in part] for part in found)
+        return ShadowStack(self._plan, weights, buffers, first=0, relative=False)
+
+    def split(self, *found: Tensors) -> dict[ShadowGroup, tuple[Tensors, Tensors]]:
+        """Return each group's part of the joined stack's gradients and carried state."""
+        counts = [group.total for group in self.groups]
+        gradients, carried = ([whole.split_with_sizes(counts) for whole in part] for part in found)
         return {
             group: ([parts[at] for parts in gradients], [parts[at] for parts in carried])
             for at, group in enumerate(self.groups)

@@ -11,7 +11,7 @@ import socket
 import time
 import uuid
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -26,6 +26,7 @@ from iacv_torch.sandbox.exchanges import among_ranks
 
 MEETING_SECONDS = 10.0
 PIECE_BYTES = 4 << 20  # bytes that a rank sends at once, when objects are gathered
+_NO_WAITING = nullcontext()
 
 
 class Ranks:
@@ -80,13 +81,16 @@ class Ranks:
             return [value]
         return [pickle.loads(b"".join(received.pop(0))) for _ in range(self.count)]
 
-    @contextmanager
-    def together(self) -> Iterator[None]:
+    def together(self) -> AbstractContextManager[None]:
         """If the body raises on any rank, raise on all, so that none waits for it for ever.
 
         The lowest rank that failed raises its original error, with `RunChanged` before any other
         kind. The others raise an IACVError that names that rank.
         """
+        return _NO_WAITING if self.count == 1 else self._raising_on_all()
+
+    @contextmanager
+    def _raising_on_all(self) -> Iterator[None]:
         error = None
         try:
             yield

@@ -14,7 +14,7 @@ from typing import Any
 import torch
 from torch import Tensor, optim
 
-from iacv_torch._torch import bare_step, fused_adam_step
+from iacv_torch._torch import bare_step, fused_adam_step, without_vmap_warnings
 from iacv_torch.optim import ProximalSGD
 from iacv_torch.shadows.twin import Settings, Twin, settings_of
 
@@ -80,11 +80,14 @@ class StackedReplay:
 
     def _is_usual_adam(self, gradients: dict[Tensor, Tensor | None]) -> bool:
         """Whether `_step_adam` applies: to CPU stacks of one type, with gradients and state."""
-        if type(self._real) not in _FUSED or any(one is None for one in gradients.values()):
+        if type(self._real) not in _FUSED:
             return False
-        if {stack.dtype for stack in gradients} not in ({torch.float32}, {torch.float64}):
-            return False
-        return all(stack.is_cpu and self._twin.optimizer.state.get(stack) for stack in gradients)
+        state, dtypes = self._twin.optimizer.state, set()
+        for stack, gradient in gradients.items():
+            if gradient is None or not stack.is_cpu or not state.get(stack):
+                return False
+            dtypes.add(stack.dtype)
+        return dtypes in ({torch.float32}, {torch.float64})
 
     def _step_adam(self, gradients: dict[Tensor, Any]) -> None:
         """Call Adam's fused kernel directly. On small stacks, `step` would take twice as long."""
@@ -141,7 +144,8 @@ def _for_each_shadow(prox: Callable[[Tensor, float], Tensor]) -> Callable[[Tenso
 
     def stacked(weights: Tensor, lr: float) -> Tensor:
         try:
-            return torch.func.vmap(lambda one: prox(one, lr))(weights.clone())
+            with without_vmap_warnings():
+                return torch.func.vmap(lambda one: prox(one, lr))(weights.clone())
         except RuntimeError:  # vmap fails if `prox` branches on values, or leaves torch
             return torch.stack([prox(one, lr) for one in weights])
 

@@ -56,15 +56,21 @@ class LossLearner:
         self._loops: set[Site] = set()
         self._probed_in = 0  # the schedule's round
 
+    @property
+    def is_due(self) -> bool:
+        """Whether to probe: while the form is unknown, and now and then while it is uncertain."""
+        is_recent = self.is_learned and self._probed_in == self._reruns.schedule.rounds
+        return not (self._is_certain or is_recent)
+
     def check(self, heard: LossListener, trials: Trials, rows: list[int]) -> None:
         """Raise `StartOver` if the run on these rows has a part that no probe has met."""
         # On one row, many values are scalars that otherwise are not.
         if self.form.couples or (len(rows) == 1 and self._data.batch_size > 1):
             return
-        if not self.form.keeps_size_laws(heard, len(rows)):
+        if self.form.size_laws and not self.form.keeps_size_laws(heard, len(rows)):
             raise StartOver(partial(self._learn_of, set(), trials, rows, self.form))
-        new = {key for key in heard.keys() - self._keys if key[0] not in self._loops}
-        if not new:
+        new = heard.keys() - self._keys
+        if not new or not (new := {key for key in new if key[0] not in self._loops}):
             return
         assert heard.loss is not None
         in_loss = backward_nodes(heard.loss)
@@ -103,11 +109,10 @@ class LossLearner:
         raise NotImplementedError
 
     def _refresh(self, batches: Callable[[], Iterator[Rows]]) -> None:
-        """Probe if the form is unknown, and now and then while it is uncertain."""
-        now = self._reruns.schedule.rounds
-        if self._is_certain or (self.is_learned and self._probed_in == now):
+        """Probe on these batches, if that `is_due`."""
+        if not self.is_due:
             return
-        self._probed_in = now
+        self._probed_in = self._reruns.schedule.rounds
         finding = self._search(batches, set())
         if finding and (finding.certain or self.form.couples):
             self._adopt(finding)

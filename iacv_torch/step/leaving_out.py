@@ -47,8 +47,9 @@ class LeavingOut:
         if len(kept) == len(self._rows):
             heard = self._checked(trials, kept, Rewrite())
             return heard.loss if heard else None
-        if kept and (heard := self._checked(trials, kept, AsPartOf(form, len(kept), self._whole))):
-            self._require_usual_counts(heard, len(kept))
+        as_part = AsPartOf(form, len(kept), self._whole)
+        if kept and (heard := self._checked(trials, kept, as_part)):
+            self._require_usual_counts(as_part, len(kept))
             return heard.loss
         # The rest are stand-ins for a batch that can't be run as it is.
         if len(kept) % 2 and len(kept) > 1 and self._needs_pairs:
@@ -69,14 +70,13 @@ class LeavingOut:
             len(rows) % 2 == 0 and replace(self._trials, errors=[])([*rows, 0], Rewrite()) is None
         )
 
-    def _require_usual_counts(self, heard: LossListener, size: int) -> None:
+    def _require_usual_counts(self, run: AsPartOf, size: int) -> None:
         """Where the left-out rows' counts were taken on trust, the kept ones must bear that out."""
         if self._whole.counts or not self._form.is_even:
             return
-        for key, count in Divisors.heard(self._form, heard, size).counts.items():
-            term = self._form.term_at(key)
+        for term, count in run.counts:
             is_at_hand = not isinstance(count, Tensor) or count.is_cpu
-            if term and is_at_hand and count != size * term.count_per_row:
+            if is_at_hand and count != size * term.count_per_row:
                 self._learner.expect_uneven()
 
     def _checked(self, trials: Trials, rows: list[int], rewrite: Rewrite) -> LossListener | None:

@@ -19,7 +19,7 @@ import inspect
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from itertools import count
+from itertools import chain, count
 from typing import Any, NamedTuple
 
 import torch
@@ -136,8 +136,7 @@ class LossListener(TorchFunctionMode):
 
     def keys(self) -> set[Key]:
         """Those of the scalars without axes. A batch of one has others, which say nothing new."""
-        calls = (call for calls in self.scalars.values() for call in calls)
-        return {call.key for call in calls if not call.result.dim()}
+        return {call.key for call in chain(*self.scalars.values()) if not call.result.dim()}
 
     def is_of_the_batch(self, tensor: Tensor) -> bool:
         """Whether this is one of the batch's tensors, merely viewed or cast."""
@@ -161,8 +160,9 @@ class LossListener(TorchFunctionMode):
             self.differences.append(Call((RETURNED, 0), func, args, kwargs, result))
         elif name in _CASTING and self.is_of_the_batch(args[0]):
             self._batch.append(result)
-        if _is_scalar(result):
-            if _is_square(name, args) and (vector := self._norms.get(args[0].grad_fn)) is not None:
+        if result.numel() == 1 and result.grad_fn is not None:
+            is_square = self._norms and _is_square(name, args)
+            if is_square and (vector := self._norms.get(args[0].grad_fn)) is not None:
                 func, args, kwargs = torch.sum, (vector.square(),), {}  # which is a sum over rows
             # One line may reduce twice, as in `x.mean(1).mean()`. In a batch of one both give one
             # element, and only their axes tell them apart.
@@ -255,7 +255,7 @@ def call_at(calls: dict[Site, list[Call]], key: Key) -> Call | None:
 
 
 def _is_scalar(tensor: Tensor) -> bool:
-    return tensor.grad_fn is not None and tensor.numel() == 1
+    return tensor.numel() == 1 and tensor.grad_fn is not None
 
 
 def _are_output_and_data(args: tuple[Any, ...]) -> bool:

@@ -76,7 +76,7 @@ class LossForm:
     sums: bool = False  # whether it is a plain sum over samples, which is scored per sample
     ordered: bool = False  # whether the predictions' rows are in the order of the samples
 
-    @property
+    @cached_property
     def couples(self) -> bool:
         return not self.terms
 
@@ -84,7 +84,7 @@ class LossForm:
     def totals(self) -> set[Key]:
         return {key for term in self.terms for key in term.totals}
 
-    @property
+    @cached_property
     def is_even(self) -> bool:
         """Whether, as far as the probe has seen, the divisors follow from the batch size alone."""
         return not self.totals and all(term.even for term in self.terms if term.counts)
@@ -134,13 +134,10 @@ class Divisors:
 
     @classmethod
     def heard(cls, form: LossForm, heard: LossListener, size: int) -> "Divisors":
-        counted = (call for term in form.terms if term.counts for call in term.calls(heard))
-        totals = filter(None, (call_at(heard.totals, key) for key in form.totals))
-        return cls(
-            size,
-            {call.key: reductions.count_of(call) for call in counted},
-            {call.key: call.result for call in totals},
-        )
+        counted = [call for term in form.terms if term.counts for call in term.calls(heard)]
+        counts = {call.key: reductions.count_of(call) for call in counted}
+        totals = {key: call.result for key in form.totals if (call := call_at(heard.totals, key))}
+        return cls(size, counts, totals)
 
 
 class AtSize(Rewrite):
@@ -173,6 +170,7 @@ class AsPartOf(AtSize):
         super().__init__(form, size * repeats, numbers_at or whole.size)
         self._whole, self._repeats = whole, repeats
         self._left_out = whole.size - size
+        self.counts: list[tuple[Term, Tensor | int]] = []  # that the step's own means have had
 
     def scalar(self, call: Call) -> Tensor:
         form, result = self._form, call.result
@@ -183,6 +181,7 @@ class AsPartOf(AtSize):
             return result
         if term.counts:
             count = reductions.count_of(call)
+            self.counts.append((term, count))
             usual = count / self._repeats + self._left_out * term.count_per_row
             result = reductions.over_count(call, count, self._whole.counts.get(call.key, usual))
         factor = share**term.power / self._repeats

@@ -23,21 +23,22 @@ class Numbers:
     def read(self) -> list[float]:
         """Return the values as Python numbers, and fetch them first if that has not been done."""
         if self.values is None:
-            read_together([self])
-        assert self.values is not None
+            self.values = _fetched(self.tensors)
         return self.values
 
 
 def read_together(wanted: Iterable[Numbers]) -> None:
     """Set the `values` of all in `wanted` that are still unread, with at most one transfer."""
     unread = [numbers for numbers in wanted if numbers.values is None]
-    tensors = [tensor for numbers in unread for tensor in numbers.tensors]
-    on_device = [tensor.reshape(()) for tensor in tensors if not tensor.is_cpu]
-    transferred = []
-    if on_device:
-        # Stacking promotes to the widest type, which holds the others exactly.
-        transferred = torch.stack([t.to(on_device[0].device) for t in on_device]).tolist()
-    fetched = iter(transferred)
-    values = (tensor.item() if tensor.is_cpu else next(fetched) for tensor in tensors)
+    values = iter(_fetched([tensor for numbers in unread for tensor in numbers.tensors]))
     for numbers in unread:
         numbers.values = list(islice(values, len(numbers.tensors)))
+
+
+def _fetched(tensors: Sequence[Tensor]) -> list[float]:
+    on_device = [tensor.reshape(()) for tensor in tensors if not tensor.is_cpu]
+    if not on_device:
+        return list(map(Tensor.item, tensors))
+    # Stacking promotes to the widest type, which holds the others exactly.
+    transferred = iter(torch.stack([t.to(on_device[0].device) for t in on_device]).tolist())
+    return [tensor.item() if tensor.is_cpu else next(transferred) for tensor in tensors]

@@ -21,6 +21,8 @@ from iacv_torch.sandbox.tracked import TrackedModel
 from iacv_torch.step.outputs import Step, loss_of
 from iacv_torch.step.readback import Numbers
 
+Edits = list[tuple[str, Tensor, Tensor]]  # a carried tensor's name, and its value before and after
+
 
 class Listener(Protocol):
     """Takes from the real step what an engine would otherwise compute again."""
@@ -41,7 +43,7 @@ class Listener(Protocol):
         """Called once the backward pass is over, or will not come."""
 
 
-@dataclass
+@dataclass(eq=False)
 class RealStep:
     """One batch of the real run, with all that is needed to run its step again."""
 
@@ -55,6 +57,7 @@ class RealStep:
     listener: Listener | None = None
     seeds: list[Tensor] = field(default_factory=list)  # what the backward pass brought to the loss
     changed: list[str] = field(default_factory=list)  # the places of the state that it wrote to
+    edits: Edits = field(default_factory=list)  # that hooks made since the step before
     repeatable: bool = True  # whether a rerun from `start` makes the same draws
 
     def finish(self, output: Any) -> None:

@@ -13,6 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from iacv_torch.data.batches import copy_batch
 from iacv_torch.data.samples import SampleSource
 from iacv_torch.sandbox.process import replaced
 from iacv_torch.sandbox.randomness import seed_all
@@ -22,7 +23,8 @@ from iacv_torch.sandbox.step_state import StepState, set_modes
 from iacv_torch.schedule import Schedule
 from iacv_torch.shadows.groups import Tensors
 from iacv_torch.shadows.machine import FreedMemory
-from iacv_torch.step.outputs import Step
+from iacv_torch.step.outputs import Step, loss_of
+from iacv_torch.step.real import RealStep
 from iacv_torch.step.weights import Weights
 
 
@@ -77,9 +79,13 @@ class Reruns:
         SignalHold.stop_if_interrupted()
         self.freed.give_back()
         model = self.model
-        modes = {} if seed is None else {module: module.training for module in start.modules}
-        start.install()
-        set_modes(modes)
+        if seed is None:
+            start.install()
+        else:
+            modes = {module: module.training for module in start.modules}
+            start.install(with_random_state=False)
+            set_modes(modes)
+            seed_all(seed, model.device)
         if carried:
             are_tracked = carried.keys() <= model.carried.keys()
             places = model.carried if are_tracked else model.state_places()
@@ -88,10 +94,12 @@ class Reruns:
                 # Else the step has yet to make it, or the user has cleared it, for all shadows too.
                 if key in table and getattr(table[key], "shape", None) == value.shape:
                     self.sandbox.put((table, key), value)
-        if seed is not None:
-            seed_all(seed, model.device)
         with torch.enable_grad():
             return step(batch)
+
+    def repeat(self, real: RealStep, seed: int | None = None) -> Tensor | None:
+        """Run a `real` step again on its whole batch, and return its loss."""
+        return loss_of(self.run(real.step, copy_batch(real.batch), real.start, seed=seed))
 
     def gradient(
         self, loss: Tensor, factor: Any, of: Tensors, known: bool = False
@@ -109,8 +117,10 @@ class Reruns:
             found = iter(self._by_backward(loss, seed, wanted))
         else:
             found = iter(torch.autograd.grad(loss, wanted, seed, allow_unused=True))
-        gradients = [next(found) if weight.requires_grad else None for weight in of]
-        return [None if gradient is None else gradient.to_dense() for gradient in gradients]
+        return [
+            None if not weight.requires_grad or (part := next(found)) is None else part.to_dense()
+            for weight in of
+        ]
 
     def _by_backward(self, loss: Tensor, seed: Tensor, wanted: Tensors) -> Any:
         real = {weight: weight.grad for weight in (*self.model.module.parameters(), *wanted)}

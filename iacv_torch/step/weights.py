@@ -46,20 +46,19 @@ class Weights:
         writes to a pointed weight may then change the tensor that was passed to `enter`.
         """
         weights: list[Tensor] = list(self._model.weights.values())
-        pointed = [points and self._can_point(weight) for weight in weights]
-        self._weights, self._pointed = weights, pointed
-        self._real = [
-            weight.data if is_pointed else self._spare_for(weight)
-            for weight, is_pointed in zip(weights, pointed, strict=True)
-        ]
-        written = [position for position, is_pointed in enumerate(pointed) if not is_pointed]
-        saved = [self._real[position] for position in written]
-        copy_each(saved, [weights[position].data for position in written])
-        self._moved = False
+        pointed = [points and w.nbytes >= _WORTH_POINTING and self._can_point(w) for w in weights]
+        self._weights, self._pointed, self._real, self._moved = weights, pointed, [], False
+        written, saved = [], []
+        for weight, is_pointed in zip(weights, pointed, strict=True):
+            self._real.append(weight.data if is_pointed else self._spare_for(weight))
+            if not is_pointed:
+                written.append(weight)
+                saved.append(self._real[-1])
+        copy_each(saved, [weight.data for weight in written])
         try:
             yield
         finally:
-            copy_each([weights[position].data for position in written], saved)
+            copy_each([weight.data for weight in written], saved)
             for weight, real, is_pointed in zip(weights, self._real, pointed, strict=True):
                 if is_pointed:
                     weight.data = real
@@ -76,13 +75,15 @@ class Weights:
             if relative:
                 real = self._real[position]
                 torch.add(real, value.to(real.device), out=self._writable(position))
-            elif self._pointed[position] and _can_stand_for(value, weight):
+            elif not self._pointed[position]:
+                targets.append(weight.data)
+                sources.append(value)
+            elif _can_stand_for(value, weight):
                 # DLPack shares the memory, but under a new storage that starts at this value.
                 # The step then sees no view into a stack, just as with the real weight.
                 weight.data = torch.from_dlpack(value)
             else:
-                targets.append(self._writable(position))
-                sources.append(value)
+                self._writable(position).copy_(value)
         copy_each(targets, sources)
 
     def leave(self) -> None:

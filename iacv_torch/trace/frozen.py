@@ -68,10 +68,10 @@ class FrozenPart:
             inputs = inputs + tapped
         with start.same_draws() if draws else nullcontext():
             values = program(inputs)
-        picks = [find(Tensor, value)[-1] for value in values[self._constant_count :]]
-        if not all(map(torch.equal, picks, self._guard_values)):
-            return None
-        return [value.detach() for value in values[: self._constant_count]]
+        for value, recorded in zip(values[self._constant_count :], self._guard_values, strict=True):
+            if not torch.equal(find(Tensor, value)[-1], recorded):
+                return None
+        return list(map(Tensor.detach, values[: self._constant_count]))
 
     def settings(self, start: StepState) -> list[Tensor]:
         """The small tensors that it reads beside batch and parameters, such as class weights."""

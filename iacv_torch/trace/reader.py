@@ -9,8 +9,8 @@ and the real carried state. Otherwise the step is recorded again.
 import math
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
-from contextlib import AbstractContextManager, suppress
-from dataclasses import dataclass, field, replace
+from contextlib import AbstractContextManager, nullcontext, suppress
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
@@ -24,18 +24,15 @@ from iacv_torch.sandbox.step_state import Place, StepState
 from iacv_torch.shadows.groups import Tensors
 from iacv_torch.step.outputs import Step, loss_of, mismatch
 from iacv_torch.step.readback import Numbers
-from iacv_torch.tolerances import Tolerance, coarsest, same_update
+from iacv_torch.tolerances import Tolerance, same_update
 from iacv_torch.trace.graph.replay import Replayed
 from iacv_torch.trace.recording import record
 from iacv_torch.trace.taps import Tap, listening
-from iacv_torch.trace.trace import Trace, once_per_trace
+from iacv_torch.trace.trace import Trace
 
 MOST_TRACES = 128
-_OUTDATED = (
-    RuntimeError,
-    IndexError,
-    KeyError,
-)  # from a kept trace, if a shape or a name has changed
+# What a kept trace raises if a shape or a name has changed.
+_OUTDATED = (RuntimeError, IndexError, KeyError)
 
 
 @dataclass
@@ -52,10 +49,12 @@ class Capture:
     heard: dict[Tap, Tensor] = field(default_factory=dict)
     loss: Tensor | None = None
     new_buffers: Tensor | None = None  # the carried ones after the step, end to end
-    attempt: "Attempt | None" = None  # made ahead of the reading
+    attempt: "Reading | None" = None  # by a kept trace, made ahead of `Reader.read`
 
     def listening(self) -> AbstractContextManager[None]:
         """Run the real step inside this, then `finish` with its output."""
+        if not self.taps:
+            return nullcontext()
         return listening({module for module, _, _ in self.taps}, self._hear)
 
     def finish(self, output: Any) -> None:
@@ -66,7 +65,7 @@ class Capture:
 
     def forecast(self) -> tuple[list[Numbers], Tensors | None]:
         attempt = self.reader.attempt(self)
-        return ([attempt.numbers], attempt.reading.gradient) if attempt else ([], None)
+        return ([attempt.numbers], attempt.gradient) if attempt else ([], None)
 
     def close(self) -> None:
         """It leaves no hook behind."""
@@ -84,17 +83,12 @@ class Reading:
     weights: Tensors
     buffers: Tensors
     constants: Tensors
-    loss: float
     gradient: Tensors
-    new_buffers: Tensors
-
-
-@dataclass
-class Attempt:
-    """A trace run on a real step. The reading's loss is not yet filled in."""
-
-    reading: Reading
     numbers: Numbers  # the real loss, the trace's, and whether their new buffers are the same
+
+    @property
+    def loss(self) -> float:
+        return self.numbers.read()[1]
 
 
 class Reader:
@@ -123,7 +117,7 @@ class Reader:
         carried = [] if self._scoring else list(self._model.carried.values())
         return Capture(self, masked, batch, size, start, frozenset(self._taps), carried)
 
-    def attempt(self, capture: Capture) -> Attempt | None:
+    def attempt(self, capture: Capture) -> Reading | None:
         """Do what `read` would try first, up to where it reads from the device."""
         batch = tensors_in(capture.batch)
         self._forget_if_outdated()
@@ -145,44 +139,42 @@ class Reader:
         trace = None if fresh else self._traces.get(key)
         if trace and (trusts_outside_tensors or not trace.reads_outside_tensors):
             self._traces.move_to_end(key)
-            if not attempt or attempt.reading.trace is not trace:
+            if not attempt or attempt.trace is not trace:
                 try:
                     attempt = self._run(trace, batch, capture)
                 except _OUTDATED:
                     attempt = None
             if attempt:
-                real, attempt.reading.loss, *same_buffers = attempt.numbers.read()
-                if not self._agrees(attempt.reading, real):
+                real, loss, *same_buffers = attempt.numbers.read()
+                if not self._agrees(trace, loss, real):
                     self.revision += 1
                 elif all(same_buffers):
-                    return attempt.reading
+                    return attempt
         found, steps = [], capture.masked()
         for step in steps:
             trace = self._trace(step, batch, capture)
             if attempt := self._run(trace, batch, capture):
-                real, attempt.reading.loss, *_ = attempt.numbers.read()
-                if self._agrees(attempt.reading, real, fresh=True):
+                real, loss, *_ = attempt.numbers.read()
+                if self._agrees(trace, loss, real, fresh=True):
                     self._keep(key, trace)
-                    return attempt.reading
-                found.append(attempt.reading.loss)
+                    return attempt
+                found.append(loss)
         raise IACVError(mismatch(capture.loss.item(), found, of_loss_fn=len(steps) > 1))
 
     def still_agrees(self, reading: Reading, real: float) -> bool:
         """Whether an earlier reading's constants give `real` at the present weights."""
         values = reading.weights, reading.buffers, reading.constants
         (loss,), *_ = self._at_real_weights(reading.trace)(None, *values)
-        return math.isfinite(real) and self._agrees(replace(reading, loss=loss.item()), real)
+        return math.isfinite(real) and self._agrees(reading.trace, loss.item(), real)
 
     def _key(self, capture: Capture, batch: list[Tensor]) -> Hashable:
-        groups = self._model.param_groups
-        flags = tuple(p.requires_grad for group in groups for p in group["params"])
-        return capture.size, capture.start.modes, flags, *((t.shape, t.dtype) for t in batch)
+        flags = tuple([parameter.requires_grad for parameter in self._model.held()])
+        return capture.size, capture.start.modes, flags, *[(t.shape, t.dtype) for t in batch]
 
-    def _agrees(self, reading: Reading, real: float, fresh: bool = False) -> bool:
+    def _agrees(self, trace: Trace, loss: float, real: float, fresh: bool = False) -> bool:
         if not math.isfinite(real):  # the mean of no samples, or a run that has diverged
-            return not math.isfinite(reading.loss)
-        difference = abs(reading.loss - real)
-        return self._tolerance.accepts(difference, abs(real), precision(reading.trace), fresh)
+            return not math.isfinite(loss)
+        return self._tolerance.accepts(abs(loss - real), abs(real), trace.bits, fresh)
 
     def _trace(self, step: Step, batch: list[Tensor], capture: Capture) -> Trace:
         model, start = self._model, capture.start
@@ -191,18 +183,22 @@ class Reader:
             model.track(*recording.differing(model))
         return Trace(recording, model, batch, self._layout, capture.size, start, self._scoring)
 
-    def _run(self, trace: Trace, batch: list[Tensor], capture: Capture) -> Attempt | None:
+    def _run(self, trace: Trace, batch: list[Tensor], capture: Capture) -> Reading | None:
         assert capture.loss is not None
         constants = trace.frozen(batch, capture.start, capture.heard)
         if constants is None:
             return None
         weights = self._model.weight_values()
-        buffers = [capture.start.value(place) for place in self._model.carried.values()]
+        buffers = list(map(capture.start.value, self._model.carried.values()))
         (loss,), gradient, new_buffers = self._at_real_weights(trace)(
             None, weights, buffers, constants
         )
-        reading = Reading(trace, weights, buffers, constants, math.nan, gradient, new_buffers)
-        return Attempt(reading, Numbers([capture.loss, loss, *_same_buffers(reading, capture)]))
+        numbers = [capture.loss, loss]
+        # A Python value, such as BatchNorm's momentum, can change the buffers and not the loss.
+        if capture.new_buffers is not None and len(capture.carried) == len(buffers):
+            old, new = end_to_end(buffers), end_to_end(new_buffers)
+            numbers.append(same_update(old, new, capture.new_buffers, trace.bits))
+        return Reading(trace, weights, buffers, constants, gradient, Numbers(numbers))
 
     def _at_real_weights(self, trace: Trace) -> Replayed:
         return trace.once("real", lambda: _at_real_weights(trace, gradient=not self._scoring))
@@ -220,20 +216,6 @@ class Reader:
             self._traces.popitem(last=False)
         if self._taps_work:
             self._taps.update(trace.frozen.taps)
-
-
-def _same_buffers(reading: Reading, capture: Capture) -> list[Tensor]:
-    """A Python value, such as BatchNorm's momentum, can change the buffers and not the loss."""
-    if (real := capture.new_buffers) is None or len(capture.carried) != len(reading.buffers):
-        return []
-    old, new = end_to_end(reading.buffers), end_to_end(reading.new_buffers)
-    return [same_update(old, new, real, precision(reading.trace))]
-
-
-@once_per_trace
-def precision(trace: Trace) -> int:
-    """The bits of the coarsest type in the trace."""
-    return coarsest(set(trace.survey.dtypes.values()))
 
 
 def _at_real_weights(trace: Trace, gradient: bool) -> Replayed:

@@ -18,6 +18,7 @@ from iacv_torch.errors import IACVError
 from iacv_torch.sandbox.step_state import StepState
 from iacv_torch.sandbox.tracked import TrackedModel
 from iacv_torch.shadows.groups import Tensors
+from iacv_torch.tolerances import coarsest
 from iacv_torch.trace.frozen import FrozenPart
 from iacv_torch.trace.graph.nodes import Node, ancestors, descendants, made_at
 from iacv_torch.trace.graph.program import Program
@@ -79,6 +80,7 @@ class Trace:
                 recording.divisors,
                 None if scoring else statistics.restrict,
             )
+        self.bits = coarsest(set(survey.dtypes.values()))  # of the coarsest type in the trace
         self.terms = [term for term in self.terms if term in needed]
         self._refuse_unmasked_rows()
         self._refuse_own_draws(recording)

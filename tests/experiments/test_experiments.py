@@ -172,10 +172,15 @@ def test_the_configs_hold_the_papers_settings():
     assert settings == {(5, 0.5, 1e-6, 1000)}
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1253"])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_configs_saved_by_other_editors(encoding):
     expected = Experiment("gd", [Case(30, 4)], 1, 3, 2, penalty=1e-3, checkpoints=2)
     assert load(Path(written(encoding=encoding))) == expected
+
+
+def test_a_config_in_another_code_page_is_refused_for_that():
+    with pytest.raises(ValueError, match="Save it as UTF-8"):
+        load(Path(written(encoding="cp1253")))
 
 
 @pytest.mark.parametrize(

@@ -16,7 +16,7 @@ from iacv_torch.data.folds import USUAL_FOLDS, Plan
 from iacv_torch.data.subsets import Subsets
 from iacv_torch.engines.protocol import StepReading, edited_gradient
 from iacv_torch.engines.refit.broadcast import BroadcastWatch
-from iacv_torch.engines.refit.gradient_tap import GradientTap, StepListener
+from iacv_torch.engines.refit.gradient_tap import GradientTap
 from iacv_torch.engines.refit.gradients import ShadowGradients
 from iacv_torch.engines.refit.reproduction import Reproduction
 from iacv_torch.engines.refit.scoring import refuse_to_score, score_folds
@@ -52,27 +52,27 @@ class RefitEngine:
         self._vetted = self._has_new_state = False
         self._lazy = list(filter(is_unborn, self._model.module.modules()))
 
-    def watch(self, real: RealStep) -> StepListener:
+    def watch(self, real: RealStep) -> GradientTap:
         if self._tap is None or self._tap.closed:
             self._tap = GradientTap(self._model, last=self._tap)
         self._lazy = list(filter(is_unborn, self._lazy))
         real.repeatable = not self._lazy  # taking shape draws random numbers
-        return StepListener(self._model, real, self._tap)
+        return self._tap
 
     def read(self, reals: list[RealStep], fresh: bool) -> list[StepReading]:
         if not reals:
             return []
-        model, heard = self._model, [real.listener for real in reals]
-        listeners = [listener for listener in heard if isinstance(listener, StepListener)]
+        model, tap = self._model, self._tap
         changed = {name for real in reals for name in real.changed}
         # The hooks can't tell the batches of one update apart, so one stands for all.
         leader, tapped = next((real for real in reals if real.scale), reals[0]), None
-        if len(listeners) == len(reals) and not fresh:
-            tapped, scale = listeners[0].tap.totals, leader.loss_scale
-            tapped = tapped if scale == 1 else {name: g / scale for name, g in tapped.items()}
-            if not tapped.keys() <= model.weights.keys():
-                model.track(list(tapped), [])
-        gradient, bits = tapped, coarsest(weight.dtype for weight in model.weights.values())
+        if tap and {real.listener for real in reals} == {tap} and not fresh:
+            if not tap.totals.keys() <= set(model.weights.values()):
+                model.track([name for name, p in model.optimized().items() if p in tap.totals], [])
+            tapped = {name: tap.totals[p] for name, p in model.weights.items() if p in tap.totals}
+            if (scale := leader.loss_scale) != 1:
+                tapped = {name: part / scale for name, part in tapped.items()}
+        gradient, bits = tapped, coarsest({weight.dtype for weight in model.weights.values()})
         # State that the step has just made may begin to learn only in the next.
         look_again, self._has_new_state = self._has_new_state, not changed <= self._changed
         is_due = self.reruns.schedule.is_due or not self._vetted
@@ -116,7 +116,8 @@ class RefitEngine:
     ) -> tuple[Tensors, Tensors]:
         """With `real_draws`, kept rows get the random masks that they had in the real step."""
         reals = [reading.real for reading in readings]
-        self._loss.training.prepare(self._loss.trials(reals[0]))
+        if self._loss.training.is_due:
+            self._loss.training.prepare(self._loss.trials(reals[0]))
 
         def compute() -> tuple[list[Tensor], list[Tensor]]:
             with self.reruns.session(points=not real_draws):

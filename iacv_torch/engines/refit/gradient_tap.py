@@ -4,9 +4,8 @@ Hooks on the parameters copy what autograd brings them, before clipping or anyth
 `.grad`. They are in place only from the end of a step to its update, and change no gradient.
 """
 
-import weakref
-from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from typing import Any
 
 from torch import Tensor
@@ -17,11 +16,10 @@ from iacv_torch.sandbox.sandbox import is_isolated
 from iacv_torch.sandbox.tracked import TrackedModel
 from iacv_torch.step.outputs import loss_of
 from iacv_torch.step.readback import Numbers
-from iacv_torch.step.real import RealStep
 
 
 class GradientTap:
-    """Sums what reaches each of the optimizer's parameters during one update.
+    """The `Listener` of `refit`. Sums what reaches each parameter during the steps of one update.
 
     It reuses the tensors of the `last` update's tap, since allocating costs more than copying.
     """
@@ -29,56 +27,37 @@ class GradientTap:
     def __init__(self, model: TrackedModel, last: "GradientTap | None") -> None:
         self._model = model
         self._last_totals = last.totals if last else {}
-        self._handles: dict[str, RemovableHandle] = {}
-        self.totals: dict[str, Tensor] = {}
+        self._handles: dict[Tensor, RemovableHandle] = {}
+        self.totals: dict[Tensor, Tensor] = {}  # by parameter
         self.closed = False
 
-    def open(self) -> None:
-        for name, parameter in self._model.optimized().items():
-            if parameter.requires_grad and name not in self._handles and not is_lazy(parameter):
-                self._handles[name] = parameter.register_hook(self._adder(name))
+    def listening(self) -> AbstractContextManager[None]:
+        return nullcontext()
+
+    def finish(self, output: Any) -> None:
+        """Set the hooks only now, since a step may take gradients for its own use."""
+        for weight in self._model.held() if loss_of(output) is not None else ():
+            if weight.requires_grad and weight not in self._handles and not is_lazy(weight):
+                hook = unserializable_hook(partial(self._add, weight))
+                self._handles[weight] = weight.register_hook(hook)
+
+    def forecast(self) -> tuple[list[Numbers], list[Tensor] | None]:
+        weights = self._model.weights.values()
+        is_complete = self.totals.keys() == set(weights)
+        return [], [self.totals[weight] for weight in weights] if is_complete else None
 
     def close(self) -> None:
         self.closed = True
         while self._handles:
             self._handles.popitem()[1].remove()
 
-    def _adder(self, name: str) -> Callable[[Tensor], None]:
-        def add(gradient: Tensor | None) -> None:
-            if gradient is None or is_isolated(self._model.module):
-                return
-            if name in self.totals:
-                self.totals[name].add_(gradient.detach())
-            else:
-                self.totals[name] = self._copy(name, gradient.detach().to_dense())
-
-        return unserializable_hook(add)  # type: ignore[no-any-return]
-
-    def _copy(self, name: str, gradient: Tensor) -> Tensor:
-        old = self._last_totals.get(name)
-        if old is None or old.shape != gradient.shape or old.dtype != gradient.dtype:
-            return gradient.clone()
-        return old.copy_(gradient)
-
-
-class StepListener:
-    """The `Listener` of `refit`. The steps of one update share a `tap`."""
-
-    def __init__(self, model: TrackedModel, real: RealStep, tap: GradientTap) -> None:
-        self._model, self.tap = model, tap
-        self._real = weakref.proxy(real)  # which holds this listener
-
-    def listening(self) -> AbstractContextManager[None]:
-        return nullcontext()
-
-    def finish(self, output: Any) -> None:
-        if loss_of(output) is not None:
-            self.tap.open()  # only now, since a step may take gradients for its own use
-
-    def forecast(self) -> tuple[list[Numbers], list[Tensor] | None]:
-        totals, weights = self.tap.totals, self._model.weights
-        is_complete = totals.keys() == weights.keys()
-        return [self._real.numbers], [totals[name] for name in weights] if is_complete else None
-
-    def close(self) -> None:
-        self.tap.close()
+    def _add(self, parameter: Tensor, gradient: Tensor | None) -> None:
+        if gradient is None or is_isolated(self._model.module):
+            return
+        gradient, old = gradient.detach(), self._last_totals.get(parameter)
+        if parameter in self.totals:
+            self.totals[parameter].add_(gradient)
+        elif old is None or (old.shape, old.dtype) != (gradient.shape, gradient.dtype):
+            self.totals[parameter] = gradient.to_dense().clone()
+        else:
+            self.totals[parameter] = old.copy_(gradient.to_dense())

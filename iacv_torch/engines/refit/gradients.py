@@ -6,9 +6,10 @@ state as it was. If that happens to most batches, the run is refused.
 """
 
 from collections import defaultdict
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from itertools import compress, count
+from operator import itemgetter
 from typing import Any
 
 import torch
@@ -21,37 +22,11 @@ from iacv_torch.step.draws import RealDraws
 from iacv_torch.step.learned import LearnedLoss
 from iacv_torch.step.leaving_out import LeavingOut
 from iacv_torch.step.real import RealStep
-from iacv_torch.step.rerun import times
+from iacv_torch.step.rerun import with_zeros
 from iacv_torch.step.trials import Trials
 
 _MOST_LOST = 0.5
 _OVERFLOW_MARGIN = 256
-
-
-class _Totals:
-    """Sums each shadow's gradients, in as few passes over memory as it can."""
-
-    def __init__(self, stack: ShadowStack, room: list[Tensor]) -> None:
-        self._stacks = room
-        self._unset = {(s, p) for s in range(stack.count) for p in range(len(stack.weights))}
-
-    def add(self, shadow: int, gradients: dict[int, Tensor]) -> None:
-        """`gradients` are by position."""
-        rows, first = [], []
-        for position, gradient in gradients.items():
-            row = self._stacks[position][shadow]
-            if (shadow, position) in self._unset:
-                self._unset.remove((shadow, position))
-                rows.append(row)
-                first.append(gradient)
-            else:
-                row.add_(gradient.to(row.device))
-        copy_each(rows, first)
-
-    def stacks(self) -> list[Tensor]:
-        for shadow, position in self._unset:
-            self._stacks[position][shadow].zero_()
-        return self._stacks
 
 
 @dataclass
@@ -63,12 +38,6 @@ class _Batch:
     leaving_out: LeavingOut
     keeps: list[list[bool]]  # (shadows, rows)
     draws: RealDraws | None
-
-    def loss(self, kept: list[int], carried: dict[str, Tensor]) -> Tensor | None:
-        trials = self.trials
-        if self.draws and kept:
-            trials = trials.under(partial(self.draws.keep, kept))
-        return self.leaving_out.loss(kept, carried, trials)
 
 
 @dataclass
@@ -93,18 +62,24 @@ class ShadowGradients:
 
         With `real_draws`, kept rows get the random masks that they had in the real step.
         """
-        gradients = _Totals(stack, self._room(stack))
-        buffers = [values.clone() for values in stack.buffers]
+        gradients, buffers = self._room(stack), [values.clone() for values in stack.buffers]
         batches: list[_Batch] = []
         tally = self._tallies[stack.plan.name]
         for shadow in range(stack.count):
-            self._reruns.weights.enter([values[shadow] for values in stack.weights], stack.relative)
+            of_shadow = itemgetter(shadow)
+            self._reruns.weights.enter(list(map(of_shadow, stack.weights)), stack.relative)
             batches = batches or [self._batch(real, stack, real_draws) for real in reals]
-            carried = dict(zip(self._model.carried, (t[shadow] for t in buffers), strict=True))
+            carried = dict(zip(self._model.carried, map(of_shadow, buffers), strict=True))
+            totals, is_empty = list(map(of_shadow, gradients)), True
             for batch in batches:
-                kept = [row for row, keeps in enumerate(batch.keeps[shadow]) if keeps]
-                self._add(batch, kept, carried, partial(gradients.add, shadow), tally)
-        return gradients.stacks(), buffers
+                if found := self._gradient(batch, shadow, carried, tally):
+                    # Zeroing first would be another pass over memory.
+                    (copy_each if is_empty else _add_each)(totals, found)
+                    is_empty = False
+                del found  # before the next is computed
+            for total in totals if is_empty else ():
+                total.zero_()
+        return gradients, buffers
 
     def refuse_if_most_are_lost(self, group: str, samples: int) -> None:
         tally = self._tallies[group]
@@ -141,25 +116,23 @@ class ShadowGradients:
             raise _blown_up(trials.errors[0])
         return _Batch(real, trials, leaving_out, keeps.tolist(), draws)
 
-    def _add(
-        self,
-        batch: _Batch,
-        kept: list[int],
-        carried: dict[str, Tensor],
-        add: Callable[[dict[int, Tensor]], None],
-        tally: _Tally,
-    ) -> None:
-        """Pass one shadow's gradient on one batch to `add`, and update its `carried` state."""
-        real, errors = batch.real, batch.trials.errors
+    def _gradient(
+        self, batch: _Batch, shadow: int, carried: dict[str, Tensor], tally: _Tally
+    ) -> list[Tensor] | None:
+        """Return one shadow's gradient on one batch, if any, and update its `carried` state."""
+        real, trials, errors = batch.real, batch.trials, batch.trials.errors
+        kept = list(compress(count(), batch.keeps[shadow]))
         weights, scale = list(self._model.weights.values()), real.loss_scale
         tally.offered += len(kept)
         errors.clear()
         while True:
-            if (loss := batch.loss(kept, carried)) is None:
+            if batch.draws and kept:
+                trials = batch.trials.under(partial(batch.draws.keep, kept))
+            if (loss := batch.leaving_out.loss(kept, carried, trials)) is None:
                 if errors and len(kept) == len(real.indices) > 0:
                     raise _blown_up(errors[0])
                 tally.error = errors[0] if errors else tally.error
-                return
+                return None
             found = self._reruns.gradient(loss, real.scale * scale, weights, known=True)
             # The scaler suits the real gradient, and this one may be larger.
             if scale <= 1 or all(bool(g.isfinite().all()) for g in found if g is not None):
@@ -169,16 +142,23 @@ class ShadowGradients:
         ran = loss.detach().reshape(()).isfinite().to(weights[0].device)
         tally.used = tally.used + ran * len(kept)
         if ran.is_cpu and not ran:
-            return
-        reached = {at: times(part, 1 / scale) for at, part in enumerate(found) if part is not None}
-        old = list(carried.values())
-        new = self._model.buffer_values()
+            return None
+        gradient = with_zeros(found, weights)
+        if scale != 1:
+            gradient = [part / scale for part in gradient]
         if not ran.is_cpu:
-            reached = {at: torch.where(ran, part, 0) for at, part in reached.items()}
-            new = [torch.where(ran, *pair) for pair in zip(new, old, strict=True)]
-        add(reached)
-        if kept:  # else only the penalty counts, of a run on rows that the shadow must not see
+            gradient = [torch.where(ran, part, 0) for part in gradient]
+        if carried and kept:  # else only the penalty counts, of rows that the shadow must not see
+            old, new = list(carried.values()), self._model.buffer_values()
+            if not ran.is_cpu:
+                new = [torch.where(ran, *pair) for pair in zip(new, old, strict=True)]
             copy_each(old, new)
+        return gradient
+
+
+def _add_each(totals: list[Tensor], parts: list[Tensor]) -> None:
+    for total, part in zip(totals, parts, strict=True):
+        total.add_(part.to(total.device))
 
 
 def _blown_up(error: Exception) -> IACVError:

@@ -7,6 +7,7 @@ repeat itself. The same run shows the step's precision, and which state it write
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -15,13 +16,11 @@ from torch.nn.parameter import is_lazy
 
 from iacv_torch._torch import DispatchMode
 from iacv_torch.blame import raise_unless_the_users
-from iacv_torch.data.batches import copy_batch, tensors_in
+from iacv_torch.data.batches import tensors_in
 from iacv_torch.errors import IACVError, RunChanged
 from iacv_torch.sandbox.tracked import TrackedModel
 from iacv_torch.settings import LossFunction
 from iacv_torch.step.outputs import (
-    Step,
-    loss_of,
     mismatch,
     needs_other_ranks,
     steps_from,
@@ -48,7 +47,7 @@ class Reproduction:
         reruns = self._reruns
         parameters = {name: p for name, p in self._model.optimized().items() if not is_lazy(p)}
         with _Inspection() as inspection:
-            loss = self._loss(real.step, real)
+            loss = self._loss(real)
         self.bits = coarsest(inspection.dtypes)
         self.changed.update(self._reruns.sandbox.changed_since(real.start))
         found = reruns.gradient(loss, real.loss_scale, list(parameters.values()))
@@ -88,7 +87,7 @@ class Reproduction:
 
     def _value(self, real: RealStep) -> float:
         try:
-            return self._loss(real.step, real).item()
+            return self._loss(real).item()
         except Exception as error:
             raise_unless_the_users(error)
             return math.nan
@@ -98,11 +97,11 @@ class Reproduction:
         self.same_bits = loss == again
         self.same_draws = real.repeatable and self._agree(loss, again)
         if real.repeatable and not self.same_draws:
-            third = self._loss(real.step, real).item()
+            third = self._loss(real).item()
             repeats = self._agree(again, third)
-            if not repeats or self._agree(again, self._loss(real.step, real, seed=0).item()):
+            if not repeats or self._agree(again, self._loss(real, seed=0).item()):
                 with self._reruns.sandbox.exchanges.with_other_answers():
-                    if repeats and not self._agree(again, self._loss(real.step, real).item()):
+                    if repeats and not self._agree(again, self._loss(real).item()):
                         raise needs_other_ranks()
                 # If reruns differ from each other, each may have used something up.
                 kind = (
@@ -111,13 +110,12 @@ class Reproduction:
                 raise kind(mismatch(loss, [again], of_loss_fn=False))
         if self._loss_fn:
             steps = steps_from(self._loss_fn, self._model.module, len(real.indices))
-            found = [self._loss(step, real).item() for step in steps]
+            found = [self._loss(replace(real, step=step)).item() for step in steps]
             if not any(self._agree(again, value) for value in found):
                 raise IACVError(mismatch(again, found, of_loss_fn=True))
 
-    def _loss(self, step: Step, real: RealStep, seed: int | None = None) -> Tensor:
-        loss = loss_of(self._reruns.run(step, copy_batch(real.batch), real.start, seed=seed))
-        if loss is None:
+    def _loss(self, real: RealStep, seed: int | None = None) -> Tensor:
+        if (loss := self._reruns.repeat(real, seed)) is None:
             raise IACVError(
                 "The step gave a loss, but returned None on being run again. It may use a random "
                 "generator that no seed repeats. Draw from torch's, or from one that is kept."

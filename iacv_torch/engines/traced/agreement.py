@@ -27,7 +27,7 @@ from iacv_torch.step.outputs import Step, loss_of
 from iacv_torch.step.rerun import with_zeros
 from iacv_torch.step.trials import Trials
 from iacv_torch.tolerances import TOLERANCES, gradient_gap, same_loss, same_update
-from iacv_torch.trace.reader import Reading, precision
+from iacv_torch.trace.reader import Reading
 
 # A backward pass that clips its slopes shows itself only where they are large.
 _LARGE_SEED = 64.0
@@ -57,7 +57,7 @@ class Comparison:
         It leaves out a third of the rows or, for `every_row`, each third in turn. A statistic such
         as the batch's maximum depends on one row alone.
         """
-        tight, loose = TOLERANCES[precision(self.reading.trace)].gradient
+        tight, loose = TOLERANCES[self.reading.trace.bits].gradient
         tests: list[Callable[[], float | None]] = [self._whole_batch]
         tests += [
             partial(self._without_rows, third) for third in ((1, 0, 2) if every_row else (1,))
@@ -91,7 +91,7 @@ class Comparison:
             return None
         traced = self._traced(rows, self.reading.constants)
         largest = self.trials.reruns.model.largest
-        if not same_loss(traced[0], eager[0], precision(self.reading.trace), largest):
+        if not same_loss(traced[0], eager[0], self.reading.trace.bits, largest):
             return math.inf
         return gradient_gap(traced[1], eager[1], eager[0], largest)
 
@@ -131,7 +131,7 @@ class Comparison:
         for name, old, new, right in zip(
             model.carried, reading.buffers, traced, eager, strict=True
         ):
-            if not same_update(old, new, right, precision(trace)):
+            if not same_update(old, new, right, trace.bits):
                 raise IACVError(f"The step updates {name} from samples that a shadow leaves out.")
 
     def _mask(self, kept: list[int]) -> Tensor:
@@ -144,7 +144,7 @@ class Comparison:
             return None
         reruns = self.trials.reruns
         weights = list(reruns.model.weights.values())
-        seed = _LARGE_SEED if precision(self.reading.trace) > 16 else 1.0
+        seed = _LARGE_SEED if self.reading.trace.bits > 16 else 1.0
         gradient = [
             part / seed for part in with_zeros(reruns.gradient(loss, seed, weights), weights)
         ]

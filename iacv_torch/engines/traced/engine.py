@@ -52,15 +52,14 @@ from iacv_torch.step.learned import LearnedLoss
 from iacv_torch.step.masking import masked, masked_loss_fn
 from iacv_torch.step.outputs import Step
 from iacv_torch.step.real import RealStep
-from iacv_torch.trace.reader import Capture, Reader, Reading, precision
+from iacv_torch.trace.reader import Capture, Reader, Reading
 from iacv_torch.trace.trace import Trace
 
 _Apply = Callable[[Reading], tuple[Tensors, Tensors]]  # a rule, with its stack and rows
 _COUPLES = (
-    "The loss couples samples, as a contrastive one does, or takes a value from outside torch. "
-    "Shapes (n, 1) and (n,) couple them too, when they broadcast. If the loss is a sum or mean of "
-    "per-sample terms after all, give those as loss_fn, and see that the step runs on any batch "
-    "size."
+    "The loss takes a value from outside torch, or couples samples: as a contrastive one does, or "
+    "as shapes (n, 1) and (n,) do when they broadcast. If the loss is a sum or mean of per-sample "
+    "terms after all, give those as loss_fn, and see that the step runs on any batch size."
 )
 _MIXED_ROWS = (
     "The loss couples samples, or the rows of the batch don't map to samples, as under mixup in "
@@ -150,15 +149,15 @@ class TracedEngine:
         self, readings: list[TracedReading], stack: ShadowStack
     ) -> tuple[Tensors, Tensors]:
         workspace = self._budget.workspace if self._budget else self._settings.max_memory // 16
-        weight_bytes = sum(weights[0].nbytes for weights in stack.weights)
-        traces = [reading.values.trace for reading in readings]
-        each = max(working_bytes(self._method(stack, t), t, weight_bytes) for t in traces)
-        chunks = -(-stack.count // max(1, workspace // each))
+        count, traces = stack.count, [reading.values.trace for reading in readings]
+        weight_bytes = sum([weights.nbytes for weights in stack.weights]) // count
+        each = max([working_bytes(self._method(stack, t), t, weight_bytes) for t in traces])
+        chunks = -(-count // max(1, workspace // each))
         if chunks == 1:
             return self._chunk(readings, stack)
         results = [[torch.empty_like(t) for t in part] for part in (stack.weights, stack.buffers)]
-        size = -(-stack.count // chunks)
-        for start in range(0, stack.count, size):
+        size = -(-count // chunks)
+        for start in range(0, count, size):
             gradients, buffers = self._chunk(readings, stack.part(start, start + size))
             for whole, part in zip(results[0] + results[1], gradients + buffers, strict=True):
                 whole[start : start + size] = part
@@ -208,7 +207,7 @@ class TracedEngine:
         values = self._reader.read(real.listener, fresh)
         if values.trace.loss_scale:
             values = with_scaled_gradient(values, real.loss_scale)
-        return TracedReading(real, values.loss, values.gradient, precision(values.trace), values)
+        return TracedReading(real, values.loss, values.gradient, values.trace.bits, values)
 
     def _masked_steps(self, real: RealStep) -> list[Step]:
         """Return what to record in place of the real step."""

@@ -30,7 +30,6 @@ class IACVCallback(FrontEnd, Callback):
     """
 
     _fit: Fit | None = None
-    embed_state = False  # for pickles up to format 6
     groups: Any
 
     def __init__(self, **arguments: Any) -> None:

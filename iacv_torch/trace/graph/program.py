@@ -5,7 +5,7 @@ it works under `vmap`, `grad` and another recorder. Any node can be an input, wh
 that lies behind it.
 
 Programs run at every training step, often on tensors so small that Python is most of the cost. So
-all that can be is worked out when the program is built, and `Program._run` must stay lean.
+all that can be is worked out when the program is built, and its call must stay lean.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
@@ -61,12 +61,9 @@ class Program:
         self._defaults_to_float64 = any(node.default_dtype == torch.float64 for node in self.nodes)
 
     def __call__(self, inputs: Iterable[Any]) -> list[Any]:
-        if not self._defaults_to_float64:
-            return self._run(inputs)
-        with default_dtype(torch.float64):
-            return self._run(inputs)
-
-    def _run(self, inputs: Iterable[Any]) -> list[Any]:
+        if self._defaults_to_float64 and torch.get_default_dtype() != torch.float64:
+            with default_dtype(torch.float64):
+                return self(inputs)
         values = dict(zip(self.inputs, inputs, strict=True))
         for node, op, template, holes, finished in self._steps:
             if holes is None:
@@ -78,7 +75,7 @@ class Program:
             values[node] = op(*args, **kwargs)
             for source in finished:
                 del values[source]
-        return [values[node] for node in self.outputs]
+        return list(map(values.__getitem__, self.outputs))
 
 
 def _step(node: Node, finished: list[Node]) -> tuple[Any, ...]:

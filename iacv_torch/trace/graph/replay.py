@@ -9,9 +9,11 @@ value, or makes a write that can't be recorded, is detected and called directly 
 """
 
 from collections.abc import Callable, Hashable, Sequence
+from itertools import chain, islice
 
 from torch import Tensor
 
+from iacv_torch._torch import without_vmap_warnings
 from iacv_torch.trace.graph.aliases import unreadable
 from iacv_torch.trace.graph.nodes import ancestors
 from iacv_torch.trace.graph.program import Program
@@ -47,10 +49,11 @@ class Replayed:
             self._replays[key] = self._record(groups)
         replay = self._replays[key]
         if replay is None:
-            return self._function(*groups)
+            with without_vmap_warnings():
+                return self._function(*groups)
         program, constants, sizes = replay
-        results = iter(program([*(tensor for group in groups for tensor in group), *constants]))
-        return [[next(results) for _ in range(size)] for size in sizes]
+        results = iter(program(chain(*groups, constants)))
+        return [list(islice(results, size)) for size in sizes]
 
     def _record(self, groups: Groups) -> _Replay | None:
         """Run the function once and build its program. None if it can't be replayed."""
@@ -58,7 +61,7 @@ class Replayed:
         # Detaching makes new objects, so a tensor that is passed twice gets two input nodes.
         groups = [[tensor.detach() for tensor in group] for group in groups]
         inputs = [recorder.add_input(tensor) for group in groups for tensor in group]
-        with recorder:
+        with without_vmap_warnings(), recorder:
             results = self._function(*groups)
         outputs = [recorder.node(tensor) for group in results for tensor in group]
         if recorder.read_values or any(node.op is unreadable for node in ancestors(outputs)):
