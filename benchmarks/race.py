@@ -30,10 +30,15 @@ class Entrant:
 @dataclass(frozen=True)
 class Timing:
     whole: float  # seconds
-    epoch: float  # the median after the first, which holds the cost of starting
+    first: float  # the first epoch, which holds the cost of starting
+    epoch: float  # the median after that
 
     def __add__(self, other: "Timing") -> "Timing":
-        return Timing(self.whole + other.whole, self.epoch + other.epoch)
+        return Timing(self.whole + other.whole, self.first + other.first, self.epoch + other.epoch)
+
+    def over(self, base: "Timing") -> str:
+        """Return the ratio of the whole fits, with that of the median epochs in brackets."""
+        return f"{self.whole / base.whole:.2f}× ({self.epoch / base.epoch:.2f})"
 
 
 class _Pause(pl.Callback):
@@ -66,4 +71,4 @@ def race(entrants: Sequence[Entrant], epochs: int) -> list[Timing]:
         while waiting := [runner for runner in runners if not runner.fit.dead]:
             min(waiting, key=_Runner.progress).take_turn()
     gc.unfreeze()
-    return [Timing(sum(runner.seconds), median(runner.seconds[1:])) for runner in runners]
+    return [Timing(sum(r.seconds), r.seconds[0], median(r.seconds[1:])) for r in runners]

@@ -46,10 +46,6 @@ def timings(
     return found[: len(fits)] + [sum(found[len(fits) :], found[0])] * crossed
 
 
-def over(timing: Timing, base: Timing) -> str:
-    return f"{times(timing.whole / base.whole)} ({timing.epoch / base.epoch:.2f})"
-
-
 def against_folds(title: str, workload: Workload, usual: int) -> Row:
     def row(effort: Effort) -> Cells:
         epochs = effort.epochs(usual)
@@ -64,8 +60,8 @@ def against_folds(title: str, workload: Workload, usual: int) -> Row:
         )
         five_by_hand, one_by_hand, two_by_hand = by_hand
         assert [*map(plan_of, ours)] == ["refit, 3", "refit, 5", "refit, 1", "refit, 2"]
-        ratios = [over(timing, crossed) for timing in (default, five, five_by_hand)]
-        ratios += [over(timing, plain) for timing in (one, one_by_hand, two, two_by_hand)]
+        ratios = [timing.over(crossed) for timing in (default, five, five_by_hand)]
+        ratios += [timing.over(plain) for timing in (one, one_by_hand, two, two_by_hand)]
         steps = epochs * len(workload()[1])
         return title, steps, f"{plain.whole:.1f} s", times(crossed.whole / plain.whole), *ratios
 
@@ -78,7 +74,7 @@ def against_plain(
     def row(effort: Effort) -> Cells:
         epochs, callback = effort.epochs(usual), IACVCallback(folds=folds)
         plain, *watched, crossed = timings(workload, epochs, callback, by_hand(), crossed=True)
-        ratios = times(crossed.whole / plain.whole), *(over(timing, plain) for timing in watched)
+        ratios = times(crossed.whole / plain.whole), *(timing.over(plain) for timing in watched)
         return title, epochs, plan_of(callback), f"{plain.whole:.1f} s", *ratios
 
     return row
@@ -88,7 +84,7 @@ def with_defaults(title: str, workload: Workload, usual: int) -> Row:
     def row(effort: Effort) -> Cells:
         callback = IACVCallback()
         plain, ours, crossed = timings(workload, effort.epochs(usual), callback, crossed=True)
-        ratios = over(ours, plain), over(ours, crossed)
+        ratios = ours.over(plain), ours.over(crossed)
         return title, plan_of(callback), f"{plain.whole:.1f} s", *ratios
 
     return row
@@ -100,7 +96,7 @@ def searching(title: str, workload: Workload, usual: int, **settings: Any) -> Ro
         plain, ours, crossed = timings(workload, effort.epochs(usual), callback, crossed=True)
         count = len(callback.search_results)
         by_hand = times(1 + count * (crossed.whole / plain.whole - 1))
-        return title, count, plan_of(callback), f"{plain.whole:.1f} s", over(ours, plain), by_hand
+        return title, count, plan_of(callback), f"{plain.whole:.1f} s", ours.over(plain), by_hand
 
     return row
 

@@ -84,6 +84,19 @@ def batch_norm_cnn(n: int) -> tuple[Model, DataLoader]:
     return classifier(networks.batch_norm_cnn, n, 3, 16, 16)
 
 
+def thin_cnn(n: int) -> tuple[Model, DataLoader]:
+    """Twenty layers on tiny images, whose time goes into launching kernels, as on a GPU."""
+
+    def make() -> nn.Module:
+        blocks = (
+            nn.Sequential(nn.Conv2d(inputs, 4, 3, padding=1), nn.BatchNorm2d(4), nn.ReLU())
+            for inputs in [3] + [4] * 19
+        )
+        return nn.Sequential(*blocks, nn.AdaptiveAvgPool2d(1), nn.Flatten(), nn.Linear(4, 10))
+
+    return classifier(make, n, 3, 4, 4)
+
+
 def resnet18(n: int) -> tuple[Model, DataLoader]:
     return classifier(networks.resnet18, n, 3, 32, 32)
 

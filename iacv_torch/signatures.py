@@ -21,6 +21,7 @@ from torch.nn.parameter import is_lazy
 from iacv_torch._torch import has_raw_bytes, raw_bytes
 
 _AS_INTEGERS = {2: torch.int16, 4: torch.int32, 8: torch.int64}  # by an element's bytes
+_SUMMED_AT_ONCE = 1 << 18  # elements, each of which then takes three float64
 
 
 def sketch(tensor: Tensor, count: int) -> Tensor:
@@ -42,11 +43,15 @@ def sketches(tensors: Sequence[Tensor], count: int) -> list[Tensor]:
     return list(joined.split([len(part) for part in parts]))
 
 
-def weighted_sum(tensor: Tensor, first: int) -> float:
-    """A sum with a weight for each position, so that order matters. Positions begin at `first`."""
-    values = tensor.detach().to_dense().cpu().flatten().double()
-    weights = torch.arange(first, first + len(values), dtype=torch.float64).add_(1).sin_()
-    return float(values.nan_to_num(0, 0, 0) @ weights)
+def weighted_sum(tensors: Sequence[Tensor]) -> float:
+    """A sum of the tensors laid end to end, with a weight for each place, so that order matters."""
+    values = torch.cat([tensor.detach().to_dense().cpu().flatten() for tensor in tensors])
+    total = 0.0
+    for number, part in enumerate(values.split(_SUMMED_AT_ONCE)):
+        first = 1 + number * _SUMMED_AT_ONCE
+        weights = torch.arange(first, first + len(part), dtype=torch.float64).sin_()
+        total += float(part.double().nan_to_num(0, 0, 0) @ weights)
+    return total
 
 
 def digest(tensor: Tensor) -> int:

@@ -11,7 +11,7 @@ pytestmark = pytest.mark.usefixtures("float64")
 
 # Each makes code of ours look up a name that is gone.
 IN_THE_TRACER = "iacv_torch.trace.trace._axes_of_rows"
-IN_THE_LISTENER = "iacv_torch.step.listener._is_scalar"
+IN_THE_LISTENER = "iacv_torch.step.listener._site"
 AT_AN_EVALUATION = "iacv_torch.results.record.score_of"
 
 

@@ -9,6 +9,7 @@ import math
 from collections.abc import Sequence
 from contextlib import nullcontext
 from operator import is_
+from typing import NoReturn
 
 import torch
 from torch import Tensor
@@ -63,23 +64,30 @@ class GradientCheck:
         measured = self._take_prefetched(update) or self._measure(update.clip.one(update.gradient))
         gap, size = self._gap_and_size(measured, loss)
         passes = not self._has_strays() and self._tolerance.accepts(gap, size, bits, update.fresh)
+        # A reading that is made only now and then may show a fault that has begun before.
+        schedule, is_late = self._reruns.schedule, bool(readings and readings[0].is_scheduled)
         if ranks.any(not passes):
-            self._refuse_unshared_gradients()
-            if not ranks.any(bool(readings)):
-                raise IACVError(
-                    "The optimizer has a gradient, but IACV has seen no loss since the last "
-                    "update. In a plain loop, take each loss from tracker.step(batch), and call "
-                    "zero_grad after each update."
-                )
-            if update.fresh:
-                raise self._engines.engine.other_gradient(self._worst)
-            raise StartOver(update.distrust_caches)  # a step can change its gradient alone
+            with schedule.checking() if ranks.any(is_late) else nullcontext():
+                self._read_again_or_refuse(update)
         if ranks.any(not self._is_within(TOLERANCES[bits].split, gap, size)):
             # A gap that has made the reading stale is new, whatever came before.
             is_new, self._has_seen_a_gap = update.fresh or not self._has_seen_a_gap, True
-            if is_new or self._reruns.schedule.is_thorough:
-                with nullcontext() if is_new else self._reruns.schedule.checking():
+            is_late = ranks.any(is_late) or not is_new
+            if is_new or schedule.is_due:
+                with schedule.checking() if is_late else nullcontext():
                     self._require_rounding(update, loss, min(ranks.gather(bits)))
+
+    def _read_again_or_refuse(self, update: Update) -> NoReturn:
+        self._refuse_unshared_gradients()
+        if not self._ranks.any(bool(update.steps)):
+            raise IACVError(
+                "The optimizer has a gradient, but IACV has seen no loss since the last "
+                "update. In a plain loop, take each loss from tracker.step(batch), and call "
+                "zero_grad after each update."
+            )
+        if update.fresh:
+            raise self._engines.engine.other_gradient(self._worst)
+        raise StartOver(update.distrust_caches)  # a step can change its gradient alone
 
     def _refuse_unshared_gradients(self) -> None:
         """Raise if the ranks' optimizers have been given different gradients for a weight."""

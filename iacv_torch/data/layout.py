@@ -185,9 +185,9 @@ def same(first: Any, second: Any) -> bool:
         if first.shape != second.shape or first.dtype != second.dtype:
             return False
         a, b = first.to_dense().cpu(), second.to_dense().cpu()
-        if a.is_floating_point():
-            return torch.allclose(a, b, rtol=1e-4, atol=1e-6, equal_nan=True)
-        return a.equal(b)
+        if a.equal(b):  # as most are, and this test is ten times as fast
+            return True
+        return a.is_floating_point() and torch.allclose(a, b, rtol=1e-4, atol=1e-6, equal_nan=True)
     if isinstance(first, np.ndarray):
         return np.array_equal(first, second, equal_nan=first.dtype.kind == "f")
     if isinstance(first, list | tuple):

@@ -174,7 +174,7 @@ def with_a_penalty(epochs, start=None):
 
 def test_patience_starts_afresh_where_an_old_curve_scored_the_penalty():
     path = ROOT / "tests" / "fixtures" / "format_3_penalty.ckpt"
-    with pytest.warns(IACVWarning, match="earlier releases.*from epoch 2 on.*start afresh"):
+    with pytest.warns(IACVWarning, match="batch by batch.*from epoch 2 on.*start afresh"):
         _, callback = with_a_penalty(9, path)
     assert len(callback.history) == 2 + 1 + 2
     assert record_of(callback).best_index == 2

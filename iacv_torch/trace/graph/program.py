@@ -27,6 +27,12 @@ _BINDINGS: dict[Any, Any] = {
         getattr(aten, name).default: getattr(torch, name)
         for name in ("t", "reshape", "permute", "unsqueeze", "neg", "relu", "mm", "addmm", "gather")
     },
+    **{getattr(aten, name).Tensor: getattr(torch.Tensor, name) for name in ("add_", "mul_")},
+    aten.relu_.default: torch.relu_,
+    aten.ne.Scalar: torch.ne,
+    aten.select.int: torch.select,
+    aten.sum.dim_IntList: torch.sum,
+    aten.cat.default: torch.cat,
     aten.expand.default: torch.Tensor.expand,
     aten.transpose.int: torch.transpose,
     aten.squeeze.dim: torch.squeeze,
