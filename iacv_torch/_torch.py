@@ -119,6 +119,13 @@ def same_raw_bytes(first: torch.Tensor, second: torch.Tensor) -> bool:
     return not _memcmp(one, address(second) + second.storage_offset() * size, first.nbytes)
 
 
+def is_copy(first: torch.Tensor, second: torch.Tensor) -> bool:
+    """Whether both hold the same `raw_bytes`. False for tensors that have none, even if equal."""
+    if not first.is_cpu or first.shape != second.shape or first.dtype != second.dtype:
+        return False
+    return has_raw_bytes(first) and has_raw_bytes(second) and same_raw_bytes(first, second)
+
+
 def first_byte(tensor: torch.Tensor) -> int:
     """The address of the tensor's first element."""
     return address(tensor) + int(tensor.storage_offset()) * tensor.itemsize

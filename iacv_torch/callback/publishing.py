@@ -106,7 +106,7 @@ class Publisher:
 
     def _watchers(self) -> list[Any]:
         candidates = [*self._trainer.callbacks, *self._trainer.lr_scheduler_configs]
-        return [found for found in candidates if self._is_ours(getattr(found, "monitor", None))]
+        return [one for one in candidates if hasattr(one, "monitor") and self._is_ours(one.monitor)]
 
     def _is_ours(self, key: Any) -> bool:
         return isinstance(key, str) and key.rpartition("/")[0] == self._prefix

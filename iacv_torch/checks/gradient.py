@@ -14,6 +14,7 @@ from typing import NoReturn
 import torch
 from torch import Tensor
 
+from iacv_torch._torch import has_raw_bytes, is_copy
 from iacv_torch.engines.choice import EngineChoice
 from iacv_torch.engines.protocol import Update, edited_gradient
 from iacv_torch.errors import IACVError, NotFinite
@@ -23,7 +24,7 @@ from iacv_torch.shadows.ranks import Ranks
 from iacv_torch.step.readback import Numbers
 from iacv_torch.step.real import RealStep, total_gradient
 from iacv_torch.step.rerun import with_zeros
-from iacv_torch.step.weights import is_large, is_large_copy
+from iacv_torch.step.weights import LARGE_BYTES
 from iacv_torch.tolerances import (
     FLOOR,
     LOSS_AS_GRADIENT,
@@ -120,9 +121,9 @@ class GradientCheck:
         """For each weight with a gradient, how far that is from `read`. Then their sizes."""
         gaps, sizes = [], []
         for real, ours in self._pairs(read):
-            if is_large(real) and real.is_contiguous() and real.element_size() >= 4:
+            if real.nbytes >= LARGE_BYTES and has_raw_bytes(real) and real.itemsize >= 4:
                 # Both are twice as fast, and `refit` has the very bytes of the real gradient.
-                gaps.append(real.new_zeros(()) if is_large_copy(real, ours) else real.dist(ours))
+                gaps.append(real.new_zeros(()) if is_copy(real, ours) else real.dist(ours))
                 sizes.append(real.view(-1).dot(real.view(-1)).sqrt())
             else:
                 gaps.append(real.dist(ours))

@@ -9,11 +9,12 @@ A gap stays once it has opened, so the two need only be compared now and then.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import torch
 from torch import Tensor
 
+from iacv_torch._torch import is_copy
 from iacv_torch.checks.anchor import Anchor
 from iacv_torch.engines.protocol import Update
 from iacv_torch.errors import IACVError
@@ -21,9 +22,10 @@ from iacv_torch.sandbox.tracked import TrackedModel
 from iacv_torch.schedule import Schedule
 from iacv_torch.shadows.bank import Bank
 from iacv_torch.shadows.clipping import Clipping
+from iacv_torch.shadows.groups import Tensors
 from iacv_torch.shadows.overrides import Overrides
 from iacv_torch.step.readback import Numbers
-from iacv_torch.step.weights import is_large_copy
+from iacv_torch.step.weights import LARGE_BYTES
 from iacv_torch.tolerances import rounding_of_steps
 
 
@@ -58,8 +60,7 @@ class NullShadow:
         if len(self._bank.weights) != len(model.weights):
             self._bank.track(model.weights, {})
         stacks = self._bank.weights.values()
-        triples = zip(model.weights.values(), stacks, update.gradient, strict=True)
-        gradients = [self._gradient(weight, stack, read) for weight, stack, read in triples]
+        gradients = _real_gradients(model, stacks, update.gradient)
         self._step = self._bank.prepare_step(gradients, [], [], Clipping())
 
     def step(self) -> None:
@@ -69,19 +70,6 @@ class NullShadow:
             self._steps += 1
         if self._schedule.is_thorough:
             self.compare()
-
-    def _gradient(self, weight: Tensor, stack: Tensor, read: Tensor) -> Tensor:
-        """A copy of the weight's gradient, as (1, *shape), since the optimizer may write to it.
-
-        `read` is the gradient that the engine found. If large and equal, it serves as the copy.
-        """
-        if weight.grad is None:
-            return stack  # it is not read
-        scale = getattr(self._model.optimizer, "grad_scale", None)  # left by a GradScaler, if fused
-        if scale is None and is_large_copy(weight.grad, read):
-            return read[None].to(stack)
-        gradient = weight.grad.to_dense()[None].to(stack, copy=True)
-        return gradient if scale is None else gradient.div_(scale.to(gradient.device))
 
     def compare(self) -> None:
         """Raise if it has parted from the real weights."""
@@ -106,3 +94,21 @@ class NullShadow:
         self._steps = 0
         if not self._model.has_optimizer_state:
             self.forget()
+
+
+def _real_gradients(model: TrackedModel, stacks: Iterable[Tensor], read: Tensors) -> list[Tensor]:
+    """Return a copy of each weight's gradient, as (1, *shape), since the optimizer may write to it.
+
+    `read` is what the engine has found. Where that is large and equal, it serves as the copy.
+    """
+    scale = getattr(model.optimizer, "grad_scale", None)  # left by a GradScaler, if fused
+    copies = []
+    for weight, stack, ours in zip(model.weights.values(), stacks, read, strict=True):
+        if weight.grad is None:
+            copies.append(stack)  # it is not read
+        elif scale is None and ours.nbytes >= LARGE_BYTES and is_copy(weight.grad, ours):
+            copies.append(ours[None].to(stack))
+        else:
+            copy = weight.grad.to_dense()[None].to(stack, copy=True)
+            copies.append(copy if scale is None else copy.div_(scale.to(copy.device)))
+    return copies

@@ -18,6 +18,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from iacv_torch._torch import is_copy
 from iacv_torch.data.batches import tensors_in
 from iacv_torch.data.census import Census
 from iacv_torch.data.digests import tensors_with_rows
@@ -45,6 +46,7 @@ class SampleChanges:
         # Indices with their `row_digests`, or with None if their batch has no rows.
         self._digested: list[tuple[Tensor, Tensor | None]] = []
         self._pending: list[tuple[Tensor, list[Tensor]]] = []  # batches that are yet to digest
+        self._last_batch: list[Tensor] = []  # its indices, and its tensors
         self._pending_bytes = 0
         self._pending_kind: list[Any] = []  # their shapes, dtypes and devices, which must agree
         self._seen = torch.zeros(size, dtype=torch.bool)
@@ -58,6 +60,10 @@ class SampleChanges:
     def note(self, batch: Any, indices: Tensor) -> None:
         """Note a real batch and its samples' indices. Nothing may write to it afterwards."""
         tensors = tensors_with_rows(tensors_in(batch), self._layout, len(indices))
+        last, self._last_batch = self._last_batch, [indices, *(tensors or ())]
+        # Under gradient descent each batch is the last one, which is faster to see than to digest.
+        if tensors and len(last) == len(tensors) + 1 and all(map(is_copy, last, self._last_batch)):
+            return
         kind = [(t.shape[1:], t.dtype, t.device) for t in tensors or ()]
         if kind != self._pending_kind:
             self._digest()

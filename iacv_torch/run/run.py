@@ -335,7 +335,7 @@ class Run:
         self._pass_on_warnings()
 
     def _refuse_an_unfinished_update(self) -> None:
-        if self.is_mid_update and self.phase is not Phase.ENDED:
+        if self._hooks.is_unfinished and self.phase is not Phase.ENDED:
             with self._guarded():
                 self._hooks.refuse_if_mid_update()
 

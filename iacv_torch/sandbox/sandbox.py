@@ -99,6 +99,8 @@ class Sandbox:
         """The names of the model's `state_places` that were written to or rebound since `start`."""
         self._follow_tracked()
         targets = [record.target for record in start.changes()]
+        if not targets:
+            return []
         if start.modules != self._layers:
             self._tables = state_tables(self.model.module)
             self._layers = start.modules

@@ -8,6 +8,7 @@ only on the real optimizer, so their changes must be passed to each twin before 
 
 import copy
 from collections import defaultdict
+from itertools import chain, repeat
 from typing import Any
 
 import torch
@@ -33,15 +34,12 @@ def changes(old: Settings, new: Settings) -> Settings:
     only these, because some optimizers keep running values in their groups, and a twin must not
     have its values replaced by the real optimizer's.
     """
-    padded = old + [{}] * (len(new) - len(old))  # groups may have been added
-    return [
-        {
-            key: value
-            for key, value in group.items()
-            if (old_value := before.get(key, ...)) is not value and not _same(old_value, value)
-        }
-        for before, group in zip(padded, new, strict=False)
-    ]
+    found: Settings = [{} for _ in new]
+    for before, group, changed in zip(chain(old, repeat({})), new, found, strict=False):
+        for key, value in group.items():  # `before` is empty for a group that has been added
+            if (old_value := before.get(key, ...)) is not value and not _same(old_value, value):
+                changed[key] = value
+    return found
 
 
 class Twin:
@@ -84,11 +82,12 @@ class Twin:
 
 def _copied(group: dict[str, Any]) -> dict[str, Any]:
     """Return a copy of a parameter group's options."""
-    return {
-        key: copy.deepcopy(value) if isinstance(value, _MUTABLE) else value
-        for key, value in group.items()
-        if key != "params"
-    }
+    options = dict(group)
+    options.pop("params", None)
+    for key, value in options.items():
+        if isinstance(value, _MUTABLE):
+            options[key] = copy.deepcopy(value)
+    return options
 
 
 def _same(first: Any, second: Any) -> bool:

@@ -8,6 +8,7 @@ they are read.
 
 from collections.abc import Iterable, Sequence
 from itertools import islice
+from operator import attrgetter
 
 import torch
 from torch import Tensor
@@ -36,9 +37,9 @@ def read_together(wanted: Iterable[Numbers]) -> None:
 
 
 def _fetched(tensors: Sequence[Tensor]) -> list[float]:
-    on_device = [tensor.reshape(()) for tensor in tensors if not tensor.is_cpu]
-    if not on_device:
+    if all(map(attrgetter("is_cpu"), tensors)):
         return list(map(Tensor.item, tensors))
+    on_device = [tensor.reshape(()) for tensor in tensors if not tensor.is_cpu]
     # Stacking promotes to the widest type, which holds the others exactly.
     transferred = iter(torch.stack([t.to(on_device[0].device) for t in on_device]).tolist())
     return [tensor.item() if tensor.is_cpu else next(transferred) for tensor in tensors]

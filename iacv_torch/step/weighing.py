@@ -13,6 +13,7 @@ from `ScoringBatch.values`. The traced engine computes them itself, and takes on
 import math
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -39,7 +40,12 @@ class Weighing:
 
     def values(self, shares: Tensor) -> Tensor:
         """(terms, rows), from shares of that shape. Where a batch has no weight, they are 0 / 0."""
-        return torch.where(self.factors == 0, 0, shares * self.factors)
+        values = shares * self.factors
+        return values.masked_fill_(self.factors == 0, 0) if self._has_zeros else values
+
+    @cached_property
+    def _has_zeros(self) -> bool:
+        return not self.factors.all()
 
 
 @dataclass

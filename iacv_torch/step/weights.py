@@ -13,7 +13,7 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor
 
-from iacv_torch._torch import copy_each, has_no_views, has_raw_bytes, owns_memory, same_raw_bytes
+from iacv_torch._torch import copy_each, has_no_views, owns_memory
 from iacv_torch.sandbox.tracked import TrackedModel
 from iacv_torch.shadows.groups import Tensors
 
@@ -21,7 +21,7 @@ _NOISE = 0.3  # the noise of `scatter`, relative to a weight's root mean square
 _NOISE_AT_ZERO = 0.05  # the noise for a weight that is all zeros
 # The noise for one weight repeats after this many numbers. A prime keeps its rows from being equal.
 _NOISE_PERIOD = 65537
-_WORTH_POINTING = 1 << 16  # bytes
+LARGE_BYTES = 1 << 16  # from which it pays to avoid a copy on the CPU
 _ALIGNMENT = 64  # bytes, as torch allocates; kernels may round differently on unaligned memory
 
 
@@ -46,7 +46,7 @@ class Weights:
         writes to a pointed weight may then change the tensor that was passed to `enter`.
         """
         weights: list[Tensor] = list(self._model.weights.values())
-        pointed = [points and w.nbytes >= _WORTH_POINTING and self._can_point(w) for w in weights]
+        pointed = [points and w.nbytes >= LARGE_BYTES and self._can_point(w) for w in weights]
         self._weights, self._pointed, self._real, self._moved = weights, pointed, [], False
         written, saved = [], []
         for weight, is_pointed in zip(weights, pointed, strict=True):
@@ -132,7 +132,7 @@ class Weights:
             self.leave()
 
     def _can_point(self, weight: Tensor) -> bool:
-        is_safe = weight in self._safe_to_point or (is_large(weight) and owns_memory(weight))
+        is_safe = weight in self._safe_to_point or (_is_large(weight) and owns_memory(weight))
         return is_safe and not weight.storage_offset() and has_no_views(weight)
 
     def _spare_for(self, weight: Tensor) -> Tensor:
@@ -153,24 +153,17 @@ class Weights:
         return weight.data
 
 
-def is_large(weight: Tensor) -> bool:
+def _is_large(weight: Tensor) -> bool:
     """Whether a weight is costly enough to copy that avoiding the copy pays.
 
     Only dense CPU tensors count. On other devices, copying costs little beside a step.
     """
-    return weight.is_cpu and weight.layout == torch.strided and weight.nbytes >= _WORTH_POINTING
-
-
-def is_large_copy(first: Tensor, second: Tensor) -> bool:
-    """Whether two large CPU tensors hold the same bytes. False for any others, even if equal."""
-    if not is_large(first) or first.shape != second.shape or first.dtype != second.dtype:
-        return False
-    return has_raw_bytes(first) and has_raw_bytes(second) and same_raw_bytes(first, second)
+    return weight.is_cpu and weight.layout == torch.strided and weight.nbytes >= LARGE_BYTES
 
 
 def _is_foreign(weight: Tensor) -> bool:
     """Whether a weight is large, and code outside torch may read its memory."""
-    return is_large(weight) and not owns_memory(weight)
+    return _is_large(weight) and not owns_memory(weight)
 
 
 def _can_stand_for(value: Tensor, weight: Tensor) -> bool:

@@ -13,8 +13,7 @@ from iacv_torch.trace.head import linear_head
 from iacv_torch.trace.trace import Trace
 
 LARGEST_WORKSPACE = 128 << 20  # larger chunks are no faster
-# Rows that are scored in one call. Only a linear model's may span several loaded batches.
-_USUAL_ROWS, _MOST_ROWS, _MOST_WORK = 128, 1024, 4e8
+_USUAL_ROWS, _MOST_ROWS = 128, 1024  # that are scored in one call, if a batch has as many
 # Of the spare memory, at most. The allocator holds on to more than is in use.
 _CACHE_SHARE, _WORKSPACE_SHARE = 0.75, 0.7
 
@@ -54,21 +53,13 @@ class TracedMemory:
 
     def _scoring(self, shadows: int, workspace: int, batch_size: int) -> tuple[int, int]:
         """The rows of a batch to score, and the bytes that it takes."""
-        size, batch, fold = (
-            forward_size(self.trace),
-            self.trace.size,
-            self.shadows.samples / shadows,
-        )
-        most = max(
-            batch, min(_MOST_ROWS, _MOST_WORK * batch / (size.work.tracked + size.work.frozen + 1))
-        )
-        row_bytes = size.activation_bytes / batch
+        fold = self.shadows.samples / shadows
         if fold == 1 and linear_head(self.trace) and not self.shadows.settings.audit:
+            row_bytes = forward_size(self.trace).activation_bytes / self.trace.size
             each = 2 * row_bytes + 2 * self.shadows.weight_bytes
-            rows = max(2, min(most, workspace / each))
+            rows = max(2, min(batch_size, workspace / each))
             return int(rows), int(rows * each)
-
-        rows = min(most, batch_size, _MOST_ROWS, max(fold, _USUAL_ROWS * min(fold, 4) / 4))
+        rows = min(batch_size, _MOST_ROWS, max(fold, _USUAL_ROWS * min(fold, 4) / 4))
         while rows > 2 and self._each_on_all(rows, shadows) > workspace:
             rows /= 2
         return max(2, int(rows)), int(self._each_on_all(rows, shadows))

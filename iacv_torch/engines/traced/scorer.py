@@ -100,11 +100,14 @@ class Scorer:
         constants: Tensors,
     ) -> list[Tensors]:
         (shadow_of_row,) = rows
-        parts, *predictions = torch.func.vmap(lambda w, b: self._parts([], w, b, constants))(
-            plus(weights, shadows) if relative else shadows, buffers
-        )
-        every = torch.arange(len(shadow_of_row), device=shadow_of_row.device)
+        shadows = plus(weights, shadows) if relative else shadows
         trained = self._parts([], weights, real_buffers, constants)[0]
+        if len(shadows[0]) == 1:  # as for most batches under few folds, which so need no map
+            own, carried = ([stack[0] for stack in part] for part in (shadows, buffers))
+            return [[trained, *self._parts([], own, carried, constants)]]
+        by_shadow = torch.func.vmap(lambda w, b: self._parts([], w, b, constants))
+        parts, *predictions = by_shadow(shadows, buffers)
+        every = torch.arange(len(shadow_of_row), device=shadow_of_row.device)
         return [
             [
                 trained,

@@ -22,6 +22,7 @@ CASTS = {"_to_copy", "cast", "clone", "alias"}  # which at most change a type or
 VIEWS = {"reshape", "t", "transpose", "permute", "squeeze", "unsqueeze", "select", "slice"}
 PRODUCTS = {"mm", "bmm", "mv", "addmm", "baddbmm", "addmv"}
 
+_NESTING = list, tuple
 _counter = itertools.count()
 
 
@@ -31,6 +32,10 @@ class Node:
     `op` is an ATen operator or any function of tensors. `inputs` lists the nodes among the
     arguments, also those inside lists, with repeats. `differentiable` says whether autograd would
     pass a gradient through the node. `default_dtype` is torch's default when the node was made.
+
+    `name` is the operator's without its overload, such as "add", or the function's `__name__`.
+    Other modules match these strings, so renaming a function that serves as an `op` changes
+    behaviour.
     """
 
     __slots__ = (
@@ -40,13 +45,14 @@ class Node:
         "inputs",
         "kwargs",
         "line",
+        "name",
         "op",
         "order",
     )
 
     def __init__(self, op: Any = None, *args: Any, **kwargs: Any) -> None:
-        self.op, self.args, self.kwargs = op, args, kwargs
-        self.inputs: list[Node] = find(Node, (args, tuple(kwargs.values())))
+        self.op, self.args, self.kwargs, self.name = op, args, kwargs, _name_of(op)
+        self.inputs: list[Node] = find(Node, (*args, *kwargs.values()))
         self.order = next(_counter)
         self.line: Line | None = None  # of the user's code, if a step's recording made it
         self.default_dtype = torch.get_default_dtype()
@@ -54,23 +60,12 @@ class Node:
             node.differentiable for node in self.inputs
         )
 
-    @property
-    def name(self) -> str:
-        """The operator's name without its overload, such as "add", or the function's `__name__`.
-
-        Other modules match these strings, so renaming a function that serves as an `op` changes
-        behaviour.
-        """
-        if isinstance(self.op, Operator):
-            return self.op.overloadpacket.__name__
-        return getattr(self.op, "__name__", "input")
-
     def become(self, op: Any, *args: Any) -> None:
         """Turn into another call in place, so that all readers of this node see the new one.
 
         The node keeps its `order`, so any call among `args` must come before it.
         """
-        self.op, self.args, self.kwargs = op, args, {}
+        self.op, self.args, self.kwargs, self.name = op, args, {}, _name_of(op)
         self.inputs = find(Node, args)
 
     def has_tag(self, tag: torch.Tag) -> bool:
@@ -86,24 +81,30 @@ class Node:
         return substitute(Node, lookup, self.args), kwargs
 
 
+def _name_of(op: Any) -> str:
+    return getattr(op.overloadpacket if isinstance(op, Operator) else op, "__name__", "input")
+
+
 def find(kind: type, value: Any) -> list[Any]:
     """Every instance of `kind` in nested lists and tuples."""
-    if isinstance(value, kind):
-        return [value]
-    if isinstance(value, list | tuple):
-        return [found for item in value for found in find(kind, item)]
-    return []
+    found = []
+    for item in value if isinstance(value, _NESTING) else (value,):
+        if isinstance(item, kind):
+            found.append(item)
+        elif isinstance(item, _NESTING):
+            found += find(kind, item)
+    return found
 
 
 def substitute(kind: type, replace: Callable[[Any], Any], value: Any) -> Any:
     """A copy of nested lists and tuples, with `replace(item)` for each instance of `kind`."""
     if isinstance(value, kind):
         return replace(value)
-    if isinstance(value, list):
-        return [substitute(kind, replace, item) for item in value]
-    if isinstance(value, tuple):
-        return tuple(substitute(kind, replace, item) for item in value)
-    return value
+    if not isinstance(value, _NESTING):
+        return value
+    nested = (kind, *_NESTING)
+    items = [substitute(kind, replace, one) if isinstance(one, nested) else one for one in value]
+    return items if isinstance(value, list) else tuple(items)
 
 
 def ancestors(outputs: Iterable[Node], stop: Collection[Node] = ()) -> list[Node]:
