@@ -16,7 +16,7 @@ from torchmetrics import SumMetric
 
 from iacv_torch import _torch
 from iacv_torch.callback import _lightning
-from iacv_torch.run.patches import Patches
+from iacv_torch.front_end.patches import Patches
 from tests.kit import QUIET, Module, classes, fit, mlp, shuffled
 
 aten = torch.ops.aten

@@ -12,7 +12,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
-from iacv_torch.run.patches import Patches
+from iacv_torch.front_end.patches import Patches
 
 
 def callback_bases() -> tuple[type, ...]:

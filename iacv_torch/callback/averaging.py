@@ -10,9 +10,9 @@ from typing import Any
 from torch import Tensor, nn
 
 from iacv_torch.callback import _lightning
-from iacv_torch.run.other_averaging import other_averagers
-from iacv_torch.run.patches import Patches
-from iacv_torch.run.torch_averaging import TorchAveraging, blend_each, roots_of, weights_of
+from iacv_torch.front_end.other_averaging import other_averagers
+from iacv_torch.front_end.patches import Patches
+from iacv_torch.front_end.torch_averaging import TorchAveraging, blend_each, roots_of, weights_of
 from iacv_torch.shadows.schedule_free import is_schedule_free
 
 

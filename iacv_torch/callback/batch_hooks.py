@@ -10,7 +10,7 @@ from typing import Any
 
 from iacv_torch.callback._lightning import sibling, transferred
 from iacv_torch.data.edits import Delivery
-from iacv_torch.run.patches import Patches
+from iacv_torch.front_end.patches import Patches
 from iacv_torch.schedule import Schedule
 
 _NOT_THE_USERS = ("pytorch_lightning", "lightning", "iacv_torch")

@@ -19,8 +19,8 @@ from iacv_torch.callback.running import module_being_fitted
 from iacv_torch.callback.support import check_setup
 from iacv_torch.callback.training import at_precision
 from iacv_torch.checks.earlier_training import note_weights
+from iacv_torch.front_end.base import FrontEnd
 from iacv_torch.results.recognition import evaluation_with
-from iacv_torch.run.front_end import FrontEnd
 from iacv_torch.run.saved import State
 from iacv_torch.shadows.memory import free_device
 

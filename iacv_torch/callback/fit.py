@@ -22,9 +22,9 @@ from iacv_torch.callback.support import pruning_caveat
 from iacv_torch.callback.training import holders_of_state, muted, step_of
 from iacv_torch.data.indexing import BatchIndices, checked_loader
 from iacv_torch.errors import IACVError
-from iacv_torch.run.patches import Patches
+from iacv_torch.front_end.patches import Patches
+from iacv_torch.front_end.timetable import Timetable
 from iacv_torch.run.run import Run
-from iacv_torch.run.timetable import Timetable
 from iacv_torch.run.training import Batch, Training
 from iacv_torch.schedule import Schedule
 from iacv_torch.settings import Settings

@@ -18,7 +18,7 @@ from torch.nn.utils import clip_grad
 
 from iacv_torch._torch import CLIP_BY_NORM, TOTAL_NORM, final_divisor
 from iacv_torch.errors import IACVError
-from iacv_torch.run.patches import Patches
+from iacv_torch.front_end.patches import Patches
 from iacv_torch.run.run import Run
 from iacv_torch.shadows.clipping import Clip
 from iacv_torch.step.outputs import Step

@@ -16,8 +16,8 @@ import torch
 from torch import Tensor
 
 from iacv_torch.callback._lightning import before_timed_checkpoint, checkpoint_interval
+from iacv_torch.front_end.patches import Patches
 from iacv_torch.run.logs import Rescoring, draw_losses, lay_out_charts, logged_values
-from iacv_torch.run.patches import Patches
 
 _WHILE_WAITING = {"patience": math.inf, "check_finite": False, "wait_count": 0, "num_bad_epochs": 0}
 

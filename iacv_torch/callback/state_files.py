@@ -13,7 +13,7 @@ from typing import Any
 
 import fsspec
 
-from iacv_torch.run import files
+from iacv_torch.front_end import files
 from iacv_torch.run.saved import entry_of, is_entry, record_from_state
 
 Checkpoint = dict[str, Any]

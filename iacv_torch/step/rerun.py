@@ -6,7 +6,7 @@ the tracked weights and the carried state that the caller gives are different.
 """
 
 import sys
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -26,6 +26,8 @@ from iacv_torch.shadows.machine import FreedMemory
 from iacv_torch.step.outputs import Step, loss_of
 from iacv_torch.step.real import RealStep
 from iacv_torch.step.weights import Weights
+
+_BACKOFF = 16  # a power of two adds no rounding, and a large one needs few retries
 
 
 class Reruns:
@@ -158,6 +160,22 @@ def _without_cast_cache() -> Iterator[None]:
 def times(tensor: Tensor, factor: float) -> Tensor:
     """The product, without a copy if the factor is one."""
     return tensor if factor == 1 else tensor * factor
+
+
+def falling_scales(scale: float) -> Iterator[float]:
+    """Yield a GradScaler's loss `scale`, and then smaller ones down to one.
+
+    The scaler suits the real gradient, and a shadow's may be larger. So a backward pass in float16
+    is repeated with the next scale while it `overflows`.
+    """
+    yield scale
+    while scale > 1:
+        yield (scale := max(1.0, scale / _BACKOFF))
+
+
+def overflows(gradients: Sequence[Tensor], scale: float) -> bool:
+    """Whether a smaller loss `scale` is worth a try."""
+    return scale > 1 and not torch.stack([part.isfinite().all() for part in gradients]).all()
 
 
 def with_zeros(gradients: list[Tensor | None], weights: Tensors) -> list[Tensor]:

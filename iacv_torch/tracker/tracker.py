@@ -18,9 +18,9 @@ from torch.utils.data import DataLoader
 from iacv_torch.data.edits import Delivery
 from iacv_torch.data.indexing import BatchIndices
 from iacv_torch.errors import IACVError
-from iacv_torch.run import files
+from iacv_torch.front_end import files
+from iacv_torch.front_end.base import FrontEnd
 from iacv_torch.run._wrappers import WrappedLoader, WrappedModel, backward_scale, inner_optimizer
-from iacv_torch.run.front_end import FrontEnd
 from iacv_torch.run.messages import stays_stopped_line
 from iacv_torch.run.run import Phase, Run
 from iacv_torch.run.saved import current

@@ -138,7 +138,7 @@ def test_every_trainer_stops_on_the_best_weights(trainer, monkeypatch):
     def results():
         return runs[-1].history
 
-    monkeypatch.setattr("iacv_torch.run.front_end.FrontEnd._begin", noting)
+    monkeypatch.setattr("iacv_torch.front_end.base.FrontEnd._begin", noting)
     with pytest.warns(IACVWarning, match="stops here, and ends on the weights of epoch 1"):
         net, ended = trained(6, poisoned=True)
     assert len(ended.history) == 3 and "the curve has ended" in ended.summary()

@@ -22,11 +22,10 @@ from iacv_torch.step.draws import RealDraws
 from iacv_torch.step.learned import LearnedLoss
 from iacv_torch.step.leaving_out import LeavingOut
 from iacv_torch.step.real import RealStep
-from iacv_torch.step.rerun import with_zeros
+from iacv_torch.step.rerun import falling_scales, overflows, with_zeros
 from iacv_torch.step.trials import Trials
 
 _MOST_LOST = 0.5
-_OVERFLOW_MARGIN = 256
 
 
 @dataclass
@@ -122,10 +121,10 @@ class ShadowGradients:
         """Return one shadow's gradient on one batch, if any, and update its `carried` state."""
         real, trials, errors = batch.real, batch.trials, batch.trials.errors
         kept = list(compress(count(), batch.keeps[shadow]))
-        weights, scale = list(self._model.weights.values()), real.loss_scale
+        weights = list(self._model.weights.values())
         tally.offered += len(kept)
         errors.clear()
-        while True:
+        for scale in falling_scales(real.loss_scale):
             if batch.draws and kept:
                 trials = batch.trials.under(partial(batch.draws.keep, kept))
             if (loss := batch.leaving_out.loss(kept, carried, trials)) is None:
@@ -134,16 +133,14 @@ class ShadowGradients:
                 tally.error = errors[0] if errors else tally.error
                 return None
             found = self._reruns.gradient(loss, real.scale * scale, weights, known=True)
-            # The scaler suits the real gradient, and this one may be larger.
-            if scale <= 1 or all(bool(g.isfinite().all()) for g in found if g is not None):
+            if not overflows(gradient := with_zeros(found, weights), scale):
                 break
-            scale = max(1.0, scale / _OVERFLOW_MARGIN)
+        assert loss is not None
         # Too few samples can give 0/0. Deciding that here would wait for the device.
         ran = loss.detach().reshape(()).isfinite().to(weights[0].device)
         tally.used = tally.used + ran * len(kept)
         if ran.is_cpu and not ran:
             return None
-        gradient = with_zeros(found, weights)
         if scale != 1:
             gradient = [part / scale for part in gradient]
         if not ran.is_cpu:

@@ -14,29 +14,21 @@ from dataclasses import replace
 import torch
 
 from iacv_torch.shadows.groups import Tensors
+from iacv_torch.step.rerun import falling_scales, overflows
 from iacv_torch.trace.graph.replay import Replayed
 from iacv_torch.trace.reader import Reading
 from iacv_torch.trace.trace import Trace, once_per_trace
-
-# What the scale is divided by after an overflow. A power of two adds no rounding, and a large one
-# needs few retries.
-_BACKOFF = 16
 
 
 def scaled_gradients(
     compute: Callable[[Reading], tuple[Tensors, Tensors]], reading: Reading, scale: float
 ) -> tuple[Tensors, Tensors]:
-    """The gradients and buffers that `compute` gives, by way of a loss times `scale`.
-
-    While a gradient is not finite, it tries again with a smaller scale. At a scale of one it
-    returns whatever it gets.
-    """
-    while True:
-        gradients, buffers = compute(_scaled(reading, scale))
-        # The scaler suits the real gradient, and a shadow's may be larger.
-        if scale <= 1 or torch.stack([part.isfinite().all() for part in gradients]).all():
-            return [part / scale for part in gradients], buffers
-        scale = max(1.0, scale / _BACKOFF)
+    """Return the gradients and buffers that `compute` gives, by way of a loss times `scale`."""
+    for tried in falling_scales(scale):
+        gradients, buffers = compute(_scaled(reading, tried))
+        if not overflows(gradients, tried):
+            break
+    return [part / tried for part in gradients], buffers
 
 
 def with_scaled_gradient(reading: Reading, scale: float) -> Reading:

@@ -11,15 +11,15 @@ from typing import Any
 from transformers import Trainer, TrainerCallback
 
 from iacv_torch.errors import IACVError
+from iacv_torch.front_end.base import FrontEnd
+from iacv_torch.front_end.patches import Patches
+from iacv_torch.front_end.timetable import Timetable
 from iacv_torch.integrations.huggingface.checkpoints import Checkpoints, saved_state
 from iacv_torch.integrations.huggingface.steps import Steps
 from iacv_torch.integrations.huggingface.support import check_setup, rival_in
 from iacv_torch.results.record import Row
-from iacv_torch.run.front_end import FrontEnd
 from iacv_torch.run.logs import Rescoring, flat_values
-from iacv_torch.run.patches import Patches
 from iacv_torch.run.saved import State
-from iacv_torch.run.timetable import Timetable
 from iacv_torch.run.training import Training
 from iacv_torch.settings import Settings
 

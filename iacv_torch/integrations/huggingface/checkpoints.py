@@ -14,8 +14,8 @@ from pathlib import Path
 from typing import Any
 
 from iacv_torch.errors import IACVError
-from iacv_torch.run import files
-from iacv_torch.run.patches import Patches
+from iacv_torch.front_end import files
+from iacv_torch.front_end.patches import Patches
 from iacv_torch.run.saved import START_AGAIN, State
 from iacv_torch.settings import Settings
 from iacv_torch.shadows.ranks import Ranks

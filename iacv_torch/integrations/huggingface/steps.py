@@ -13,8 +13,8 @@ from typing import Any
 
 from iacv_torch.data.batches import map_tensors
 from iacv_torch.data.indexing import BatchIndices, checked_loader
+from iacv_torch.front_end.patches import Patches
 from iacv_torch.run._wrappers import WrappedLoader, inner_optimizer
-from iacv_torch.run.patches import Patches
 from iacv_torch.run.run import Run
 from iacv_torch.run.training import Batch, Training
 from iacv_torch.sandbox.rollback import Muting

@@ -10,10 +10,10 @@ from typing import Any
 from skorch.callbacks import Callback
 
 from iacv_torch.errors import IACVError
+from iacv_torch.front_end.arguments import Arguments
+from iacv_torch.front_end.base import FrontEnd
 from iacv_torch.integrations.skorch import checkpoints
 from iacv_torch.integrations.skorch.fit import Fit
-from iacv_torch.run.arguments import Arguments
-from iacv_torch.run.front_end import FrontEnd
 from iacv_torch.run.logs import flat_values
 from iacv_torch.run.run import Run
 from iacv_torch.run.saved import START_AGAIN, is_entry

@@ -13,7 +13,7 @@ from typing import Any
 from skorch.callbacks import Checkpoint, LoadInitState, TrainEndCheckpoint
 
 from iacv_torch.errors import IACVError
-from iacv_torch.run import files
+from iacv_torch.front_end import files
 from iacv_torch.run.saved import State
 from iacv_torch.settings import Settings
 

@@ -16,10 +16,10 @@ from torch import nn
 
 from iacv_torch.data.indexing import BatchIndices, checked_loader
 from iacv_torch.errors import IACVError
+from iacv_torch.front_end.patches import Patches
+from iacv_torch.front_end.timetable import Timetable
 from iacv_torch.run.logs import Rescoring, flat_values
-from iacv_torch.run.patches import Patches
 from iacv_torch.run.run import Run
-from iacv_torch.run.timetable import Timetable
 from iacv_torch.run.training import Batch, Training
 from iacv_torch.settings import Settings
 from iacv_torch.shadows.clipping import Clip

@@ -4,8 +4,8 @@ Whoever comes last would win, and the other's claim to have chosen the weights w
 """
 
 from iacv_torch.errors import IACVError
+from iacv_torch.front_end.other_averaging import averaging_among
 from iacv_torch.results.results import Results, settings_of
-from iacv_torch.run.other_averaging import averaging_among
 from iacv_torch.run.training import Training
 
 _LAST_HOOKS = ("on_train_end", "on_fit_end", "teardown", "on_save_checkpoint")

@@ -15,8 +15,8 @@ from torch import nn
 from torchmetrics import Metric, MetricCollection
 
 from iacv_torch import settings
-from iacv_torch.run.fold_arguments import folds_and_groups
-from iacv_torch.run.search_argument import searched_settings
+from iacv_torch.front_end.fold_arguments import folds_and_groups
+from iacv_torch.front_end.search_argument import searched_settings
 from iacv_torch.settings import Settings
 
 _SIZE = re.compile(r"(\d+\.?\d*|\.\d+)\s*(?:([kmgt])(i?))?b?")

@@ -19,13 +19,13 @@ from typing import Any
 from typing_extensions import Self
 
 from iacv_torch.errors import IACVError, IACVWarning
+from iacv_torch.front_end import files
+from iacv_torch.front_end.arguments import Arguments
+from iacv_torch.front_end.rivals import refuse_rivals
 from iacv_torch.results.outline import fit_numbers
 from iacv_torch.results.record import Record, Row
 from iacv_torch.results.results import Results
-from iacv_torch.run import files
-from iacv_torch.run.arguments import Arguments
 from iacv_torch.run.migrations import migrated_attributes
-from iacv_torch.run.rivals import refuse_rivals
 from iacv_torch.run.run import Run
 from iacv_torch.run.saved import (
     START_AGAIN,
