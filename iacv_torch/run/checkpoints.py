@@ -95,7 +95,7 @@ class Checkpointer:
         self._require_same_run(state, record)
         record.fingerprint = self.data.fingerprint
         vars(self.model.largest).update(state["largest"])
-        self.shadows.load_starts(state)
+        self.shadows.begin_loading(state)
         if record.plan and not (record.failure and resumes):
             self._load_shadows(state, records, resumes)
         for is_spare, (curve, part, own) in enumerate(zip(curves, parts, records, strict=True)):

@@ -211,8 +211,10 @@ class Shadows:
         self._make_groups(plans, self._model.buffer_values())
         self.have_moved = True
 
-    def load_starts(self, state: dict[str, Any]) -> None:
+    def begin_loading(self, state: dict[str, Any]) -> None:
+        """Call first when a saved state is loaded. The next update then makes room anew."""
         self._starts.load(state)
+        self._reserved_for = None
 
     def load(self, states: list[dict[str, Any]], real: dict[str, Any], with_averages: bool) -> None:
         """Take all but the optimizer's state. Offsets are measured from the `real` weights."""

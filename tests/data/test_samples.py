@@ -105,9 +105,12 @@ CHANGES = {
 }
 
 
-@pytest.mark.parametrize("kind", [TensorDataset, Augmented])
+@pytest.mark.parametrize(
+    ("kind", "size"), [(TensorDataset, 50), (Augmented, 50), (TensorDataset, 100)]
+)
 @pytest.mark.parametrize("name", CHANGES)
-def test_changed_samples_are_scored_as_they_now_are(name, kind):
+def test_changed_samples_are_scored_as_they_now_are(name, kind, size):
+    """A batch of all 100 is the same at each step, until the change."""
     dataset, module = kind(*classes(100).tensors), seeded()
 
     def change(trainer, module):
@@ -116,7 +119,7 @@ def test_changed_samples_are_scored_as_they_now_are(name, kind):
 
     callback = IACVCallback(folds=2)
     changing = pl.callbacks.LambdaCallback(on_train_epoch_start=change)
-    fit(module, shuffled(dataset, 50), callback, changing, epochs=3)
+    fit(module, DataLoader(dataset, size, shuffle=size < 100), callback, changing, epochs=3)
     close(curve(callback, "train_loss")[-1], cross_entropy(module, dataset.tensors).item())
 
 

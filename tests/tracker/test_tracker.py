@@ -1,5 +1,6 @@
 """The tracker in a plain PyTorch loop."""
 
+import copy
 import io
 import re
 import subprocess
@@ -225,3 +226,17 @@ def test_shadows_ignore_casts_that_autocast_has_cached():
         return tracker.evaluate()["loo_loss"]
 
     assert last_loss(around_update=True) == last_loss(around_update=False)
+
+
+def test_a_running_tracker_goes_back_to_its_own_earlier_state():
+    tracker, model, optimizer = start()
+    train(tracker, model, optimizer, 1)
+    parts = model, optimizer, tracker
+    states, draws = copy.deepcopy([part.state_dict() for part in parts]), torch.get_rng_state()
+    train(tracker, model, optimizer, 2)
+    history = list(tracker.history)
+    for part, state in zip(parts, states, strict=True):
+        part.load_state_dict(state)
+    torch.set_rng_state(draws)
+    train(tracker, model, optimizer, 2)
+    assert len(history) == 3 and tracker.history == history
