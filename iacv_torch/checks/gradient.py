@@ -65,17 +65,13 @@ class GradientCheck:
         measured = self._take_prefetched(update) or self._measure(update.clip.one(update.gradient))
         gap, size = self._gap_and_size(measured, loss)
         passes = not self._has_strays() and self._tolerance.accepts(gap, size, bits, update.fresh)
-        # A reading that is made only now and then may show a fault that has begun before.
-        schedule, is_late = self._reruns.schedule, bool(readings and readings[0].is_scheduled)
         if ranks.any(not passes):
-            with schedule.checking() if ranks.any(is_late) else nullcontext():
-                self._read_again_or_refuse(update)
+            self._read_again_or_refuse(update)
         if ranks.any(not self._is_within(TOLERANCES[bits].split, gap, size)):
             # A gap that has made the reading stale is new, whatever came before.
             is_new, self._has_seen_a_gap = update.fresh or not self._has_seen_a_gap, True
-            is_late = ranks.any(is_late) or not is_new
-            if is_new or schedule.is_due:
-                with schedule.checking() if is_late else nullcontext():
+            if is_new or self._reruns.schedule.is_thorough:
+                with nullcontext() if is_new else self._reruns.schedule.checking():
                     self._require_rounding(update, loss, min(ranks.gather(bits)))
 
     def _read_again_or_refuse(self, update: Update) -> NoReturn:

@@ -8,7 +8,7 @@ engine. So they must leave the shadows and the real run as they are.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, Protocol
 
 from iacv_torch.data.folds import Plan
@@ -29,7 +29,6 @@ class StepReading:
     loss: float
     gradient: Tensors  # of the tracked weights; an update takes the sum of these times `scale`
     bits: int  # of the coarsest type in the step
-    is_scheduled: bool = field(default=False, kw_only=True)  # whether made by a scheduled rerun
 
 
 @dataclass

@@ -32,7 +32,7 @@ from iacv_torch.step.learned import LearnedLoss
 from iacv_torch.step.outputs import Step, under
 from iacv_torch.step.real import RealStep
 from iacv_torch.step.rerun import times, with_zeros
-from iacv_torch.tolerances import coarsest
+from iacv_torch.tolerances import TF32, TOLERANCES, coarsest, gradient_gap
 
 
 class RefitEngine:
@@ -85,13 +85,7 @@ class RefitEngine:
         whole = total if leader.scale in (0, 1) else [part / leader.scale for part in total]
         nothing = [weight.new_zeros(()).expand_as(weight) for weight in weights if reals[1:]]
         return [
-            StepReading(
-                real,
-                real.loss_value,
-                whole if real is leader else nothing,
-                bits,
-                is_scheduled=is_due,
-            )
+            StepReading(real, real.loss_value, whole if real is leader else nothing, bits)
             for real in reals
         ]
 
@@ -164,14 +158,10 @@ class RefitEngine:
     def _reproduced(
         self, reals: list[RealStep], changed: set[str], tapped: dict[str, Tensor] | None
     ) -> dict[str, Tensor]:
-        """Run the real steps again, and learn what the shadows need to know of them.
-
-        Returns the reruns' gradient, which lacks whatever was added outside the step, so that the
-        check of the gradient finds that. If their draws were not the real ones, it is `tapped`.
-        """
+        """Run the real steps again, and learn what the shadows need to know of them."""
         model, reproduction = self._model, self._reproduction
         total: dict[str, Tensor] = {}
-        repeats = True
+        repeats = exactly = True
         largest = max(reals, key=lambda real: len(real.indices))
         vets = not self._vetted and len(largest.indices) > 0
         # First, since a step that writes to its weights fails other checks with a false cause.
@@ -184,6 +174,7 @@ class RefitEngine:
                     part = times(part, real.scale)
                     total[name] = total[name] + part if name in total else part
                 repeats &= reproduction.same_draws
+                exactly &= reproduction.same_bits
         model.track(list(total), [])
         self._changed |= changed | reproduction.changed
         if not self._vetted:
@@ -199,7 +190,25 @@ class RefitEngine:
                     reproduction.vet_weights(largest)
                 self._vetted = True
         model.track([], carried)
-        return total if repeats or tapped is None else tapped
+        if tapped is None:
+            return total
+        names, weights = list(model.weights), model.weight_values()
+        ours, theirs = (
+            with_zeros([g.get(name) for name in names], weights) for g in (total, tapped)
+        )
+        loss = sum(abs(real.loss_value) for real in reals)
+        if not repeats or not weights:
+            return tapped
+        # If they differ, something outside the step adds to its gradient. Unlike an edit of
+        # `.grad`, which each update's guard finds at once, that may have begun some time ago.
+        # A rerun that gives the very same loss has taken the same kernels, also in 16 bits.
+        bits = max(TF32, reproduction.bits) if exactly else reproduction.bits
+        gap = gradient_gap(ours, theirs, loss, model.largest)
+        if exactly and reproduction.bits > 16 and gap > TOLERANCES[bits].split:
+            gaps = [float(one.dist(other)) for one, other in zip(ours, theirs, strict=True)]
+            with self.reruns.schedule.checking():
+                raise edited_gradient(names[gaps.index(max(gaps))])
+        return total if gap > TOLERANCES[bits].gradient.largest else tapped
 
     def _warn_of_a_broadcast(self, real: RealStep) -> None:
         watch = BroadcastWatch(len(real.indices))

@@ -39,6 +39,7 @@ class Reproduction:
         self._tolerance = Tolerance(model.largest)
         self.bits = 32  # of the coarsest type in the step
         self.same_draws = True  # false where the real step's draws can't be had, as when compiled
+        self.same_bits = True  # whether the rerun gave exactly the real loss
         self.changed: set[str] = set()  # the places of the module's state that reruns wrote to
 
     def gradient(self, real: RealStep) -> dict[str, Tensor]:
@@ -93,6 +94,7 @@ class Reproduction:
 
     def _check(self, real: RealStep, again: float) -> None:
         loss = real.loss_value
+        self.same_bits = loss == again
         self.same_draws = real.repeatable and self._agree(loss, again)
         if real.repeatable and not self.same_draws:
             third = self._loss(real).item()
