@@ -22,7 +22,8 @@ def fingerprint(data: SampleSource, batch_size: int = 1) -> list[float]:
     """One number for each tensor of a collated sample, which changes with the data or its order.
 
     Tensors that differ between two seeds, as augmented ones do, are left out, so the list may be
-    empty. Samples are collated alone, so that no padding counts. Use it inside a sandbox.
+    empty. By default each sample is collated alone, so that no padding counts. Use it inside a
+    sandbox.
     """
     indices = evenly(_SAMPLES, data.size)
     batches = [indices[at : at + batch_size] for at in range(0, len(indices), batch_size)]

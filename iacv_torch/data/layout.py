@@ -185,7 +185,7 @@ def same(first: Any, second: Any) -> bool:
         if first.shape != second.shape or first.dtype != second.dtype:
             return False
         a, b = first.to_dense().cpu(), second.to_dense().cpu()
-        if a.equal(b):  # as most are, and this test is ten times as fast
+        if a.equal(b):  # as most are, and this test is the cheaper
             return True
         return a.is_floating_point() and torch.allclose(a, b, rtol=1e-4, atol=1e-6, equal_nan=True)
     if isinstance(first, np.ndarray):

@@ -190,8 +190,7 @@ class Watcher:
         if learn:
             self._last = moving
             self._bulks = bulks
-            if not self._resizing.keys() <= moving.keys():
-                self._resizing = _among(self._resizing, moving)
+            self._resizing = _among(self._resizing, moving)
         special = self._steady.special, SpecialObjects(moving.values())
         return Snapshot(
             self._steady, moving, bulks, verified, ends, special, frames_of_other_threads()

@@ -42,7 +42,7 @@ class Bank:
         self.averages: dict[str, Tensor] = {}  # of weights and buffers, if the real run has one
         self._kept: tuple[Sequence[Tensor], Sequence[Tensor]] | None = None
         self._parameters: dict[str, Tensor] = {}
-        self._overridden, self._is_overridden = overrides, bool(overrides)
+        self._overridden = overrides
         self._settings: Settings = settings_of(*optimizers)  # that the shadows' optimizer has
         # Stacks have 32 bits. Narrower weights are stepped in these, to round as the real ones do.
         self._narrow: dict[str, Tensor] = {}
@@ -164,15 +164,14 @@ class Bank:
         return self._replay.state_dict().keys() <= state.keys()
 
     def load_optimizer(self, state: dict[str, Any]) -> None:
-        self._replay.load_state_dict(state, own_options=self._is_overridden)
-        if self._is_overridden:  # a scheduler may have moved on, so the next step sets these anew
+        self._replay.load_state_dict(state, own_options=bool(self._overridden))
+        if self._overridden:  # a scheduler may have moved on, so the next step sets these anew
             for group in self._settings:
                 for key in (*SCHEDULED, *self._overridden.values):
                     group.pop(key, None)
 
     def _present_settings(self) -> Settings:
-        settings = settings_of(*self._optimizers)
-        return self._overridden(settings) if self._is_overridden else settings
+        return self._overridden(settings_of(*self._optimizers))
 
     def _add(self, name: str, parameter: Tensor) -> None:
         stack = parameter.new_empty(self.count, *parameter.shape, device=self._home)

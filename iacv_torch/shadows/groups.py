@@ -166,7 +166,7 @@ class ShadowGroup:
         return FullCopy(*([values[0] for values in part] for part in lent))
 
     def lent_stacks(self) -> Iterator[tuple[int, ShadowStack]]:
-        """Yield each rank that has shadows, with a copy of those. All ranks go through this.
+        """Yield each rank that has shadows, with a stack of those. All ranks go through this.
 
         The shadows travel, since a batch's step can be run only on its own rank.
         """

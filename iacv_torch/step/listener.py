@@ -33,10 +33,8 @@ from iacv_torch.step.outputs import Step, loss_of
 from iacv_torch.step.predictions import LINKS
 from iacv_torch.tolerances import coarsest
 
-_NORMS, _EUCLIDEAN = (
-    {"norm", "linalg_norm", "linalg_vector_norm", "linalg_matrix_norm"},
-    (None, 2, "fro"),
-)
+_NORMS = {"norm", "linalg_norm", "linalg_vector_norm", "linalg_matrix_norm"}
+_EUCLIDEAN = (None, 2, "fro")  # the orders that give a 2-norm
 _TOTALS = _NORMS | {"sum", "nansum", "mean", "nanmean", "count_nonzero", "var", "std"}
 _SUBTRACTING = {"sub", "__sub__", "subtract"}
 _CASTING = {"to", "float", "double", "type", "type_as"}

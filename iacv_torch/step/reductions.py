@@ -100,9 +100,8 @@ def row_totals(call: Call, elements: Tensor, size: int) -> tuple[Tensor, Tensor 
         return totals, None
     if (weights := _element_weights(call)) is not None:
         return totals, weights.sum()
-    return totals, len(elements) if call.kwargs.get(
-        "reduction"
-    ) == "batchmean" else elements.numel()
+    is_batchmean = call.kwargs.get("reduction") == "batchmean"
+    return totals, len(elements) if is_batchmean else elements.numel()
 
 
 def _called_again(call: Call, reduction: str) -> Tensor:
