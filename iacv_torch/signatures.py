@@ -43,12 +43,11 @@ def sketches(tensors: Sequence[Tensor], count: int) -> list[Tensor]:
     return list(joined.split([len(part) for part in parts]))
 
 
-def weighted_sum(tensors: Sequence[Tensor]) -> float:
-    """A sum of the tensors laid end to end, with a weight for each place, so that order matters."""
-    values = torch.cat([tensor.detach().to_dense().cpu().flatten() for tensor in tensors])
-    total = 0.0
+def weighted_sum(tensor: Tensor, offset: int = 0) -> float:
+    """A sum with a weight for each place, counted from `offset`, so that order matters."""
+    values, total = tensor.detach().to_dense().cpu().flatten(), 0.0
     for number, part in enumerate(values.split(_SUMMED_AT_ONCE)):
-        first = 1 + number * _SUMMED_AT_ONCE
+        first = 1 + offset + number * _SUMMED_AT_ONCE
         weights = torch.arange(first, first + len(part), dtype=torch.float64).sin_()
         total += float(part.double().nan_to_num(0, 0, 0) @ weights)
     return total

@@ -92,7 +92,7 @@ class Checks:
         """The shadows are about to take this fit's first step."""
         with self._ranks.together():
             self._shared_state.start()
-            refuse_updates_in_scoring(self._engines.loss, step)
+            refuse_updates_in_scoring(self._engines.analysis, step)
             refuse_squashing(self._engines.reruns, self._settings, step)
 
     def before_step(self, update: Update) -> None:
@@ -101,7 +101,7 @@ class Checks:
             self.null_shadow.prepare_step(update)
             self._exchanges.check(update)
             if update.steps and self._schedule.is_thorough:
-                refuse_roles_by_place(self._engines.loss, update.steps[0])
+                refuse_roles_by_place(self._engines.analysis, update.steps[0])
             if update.steps:
                 self._remembering.check(update.steps[-1])
 

@@ -14,8 +14,8 @@ import math
 from iacv_torch.data.drawn import shuffles
 from iacv_torch.errors import IACVError
 from iacv_torch.sandbox.randomness import next_draws, seed_all
+from iacv_torch.step.analysis import Analysis
 from iacv_torch.step.draws import EvenDraws
-from iacv_torch.step.learned import LearnedLoss
 from iacv_torch.step.listener import Rewrite
 from iacv_torch.step.parts import loss_value, near
 from iacv_torch.step.real import RealStep
@@ -25,14 +25,14 @@ from iacv_torch.tolerances import coarsest
 _SAME_ROLE = 1e-3  # of the difference that the two ends make
 
 
-def refuse_roles_by_place(loss: LearnedLoss, real: RealStep) -> None:
+def refuse_roles_by_place(analysis: Analysis, real: RealStep) -> None:
     """Look at a coupled loss in eval mode. The probe has already moved the rows of any other."""
-    reruns, scoring, size = loss.reruns, loss.scoring, len(real.indices)
+    reruns, scoring, size = analysis.reruns, analysis.scoring, len(real.indices)
     if not scoring.learner.is_learned or not scoring.form.couples or size < 2:
         return
     if shuffles(reruns.data.loader):  # then no sample has a place of its own
         return
-    subsets = loss.trials(real).subsets
+    subsets = analysis.trials(real).subsets
     with reruns.session(), scoring.learner.evaluating():
         start, step_for = reruns.sandbox.step_state(), scoring.step_for(real.step)
         trials = Trials(reruns, step_for, subsets, start, seed=0, modes=(EvenDraws,))

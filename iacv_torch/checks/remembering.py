@@ -54,7 +54,7 @@ class RememberingCheck:
         with reruns.session():
             set_modes(self._unread)
             subsets = Subsets.loaded(
-                data, self._engines.loss.layout, data.spread(data.batch_size), 0
+                data, self._engines.analysis.layout, data.spread(data.batch_size), 0
             )
             real = RealStep(step, None, subsets.indices, 1.0, self._sandbox.step_state(), 0)
             if StateTrial(self._model, reruns, real, subsets).remembers():
@@ -80,7 +80,9 @@ class RememberingCheck:
         self.suspected = None
 
     def _trial(self, real: RealStep) -> StateTrial:
-        return StateTrial(self._model, self._reruns, real, self._engines.loss.trials(real).subsets)
+        return StateTrial(
+            self._model, self._reruns, real, self._engines.analysis.trials(real).subsets
+        )
 
     def _shared_state(self, real: RealStep) -> Leak:
         names = self._sandbox.attributes_changed_since(real.start)

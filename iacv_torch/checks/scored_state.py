@@ -2,16 +2,16 @@
 
 from iacv_torch.checks.small_batch import SmallBatch
 from iacv_torch.errors import Leak
-from iacv_torch.step.learned import LearnedLoss
+from iacv_torch.step.analysis import Analysis
 from iacv_torch.step.outputs import Step
 
 
-def refuse_updates_in_scoring(loss: LearnedLoss, step: Step) -> None:
+def refuse_updates_in_scoring(analysis: Analysis, step: Step) -> None:
     """Raise if the step also updates carried state in eval mode.
 
     If the loss then reads the new value, it depends on the other rows, and so counts as coupled.
     """
-    reruns, scoring, model = loss.reruns, loss.scoring, loss.reruns.model
+    reruns, scoring, model = analysis.reruns, analysis.scoring, analysis.reruns.model
     if not model.carried or not scoring.form.couples:
         return
     with reruns.session(), scoring.learner.evaluating():

@@ -7,6 +7,7 @@ way that it is computed must not change.
 """
 
 import math
+from collections import Counter
 from typing import Any
 
 from iacv_torch.blame import raise_unless_the_users
@@ -58,9 +59,14 @@ def same_but_for_one(first: list[float], second: list[float]) -> bool:
 
 
 def _sums(data: SampleSource, batches: list[list[int]]) -> list[float]:
-    """Return each tensor's weighted sum, over its versions in all batches."""
-    tensors = [tensors_in(_collated(data, batch)) for batch in batches]
-    return [weighted_sum(versions) for versions in zip(*tensors, strict=False)]
+    """Return each tensor's weighted sum, as if its versions in all batches lay end to end."""
+    lengths: Counter[int] = Counter()
+    parts = []
+    for batch in batches:  # one at a time, since a sample may be very large
+        tensors = dict(enumerate(tensors_in(_collated(data, batch))))
+        parts.append([weighted_sum(tensor, lengths[at]) for at, tensor in tensors.items()])
+        lengths.update({at: tensor.numel() for at, tensor in tensors.items()})
+    return [sum(versions) for versions in zip(*parts, strict=False)]
 
 
 def _collated(data: SampleSource, indices: list[int]) -> Any:

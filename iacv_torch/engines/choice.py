@@ -19,12 +19,12 @@ from iacv_torch.data.layout import Layout
 from iacv_torch.engines.cost import MOST_SHADOWS_AGAINST_RETRACING, MOST_SHADOWS_TO_SWITCH
 from iacv_torch.engines.protocol import Engine
 from iacv_torch.engines.refit.engine import RefitEngine
-from iacv_torch.engines.sizing import shapes_vary, step_size
+from iacv_torch.engines.sizing import shapes_vary, size_of
 from iacv_torch.engines.traced.engine import TracedEngine
 from iacv_torch.errors import IACVError, TooLarge, Untraceable
 from iacv_torch.sandbox.tracked import TrackedModel
 from iacv_torch.settings import Settings
-from iacv_torch.step.learned import LearnedLoss
+from iacv_torch.step.analysis import Analysis
 from iacv_torch.step.real import RealStep
 from iacv_torch.step.rerun import Reruns
 
@@ -35,7 +35,7 @@ _OFFER_OF_REFIT = 'Use method="refit", which runs the step itself for each shado
 
 
 class EngineChoice:
-    """Holds the present `engine`, and the `loss` that both engines go by."""
+    """Holds the present `engine`, and the `analysis` that both engines go by."""
 
     def __init__(self, reruns: Reruns, settings: Settings, layout: Layout) -> None:
         self.reruns, self._model, self._settings = reruns, reruns.model, settings
@@ -53,11 +53,11 @@ class EngineChoice:
 
     def rebuild(self, layout: Layout) -> None:
         """Start the engines afresh, for batches of this layout."""
-        self.loss = LearnedLoss(self.reruns, layout, self._settings.loss_fn)
-        self._refit = RefitEngine(self.loss, self._settings, self.warnings.append)
+        self.analysis = Analysis(self.reruns, layout, self._settings.loss_fn)
+        self._refit = RefitEngine(self.analysis, self._settings, self.warnings.append)
         self._traced: TracedEngine | None = None
         if self._traces:
-            self._traced = TracedEngine(self.loss, self._settings, self._refit)
+            self._traced = TracedEngine(self.analysis, self._settings, self._refit)
         self.engine: Engine = self._traced or self._refit
 
     def adopt(self, plan: Plan) -> Plan:
@@ -110,9 +110,9 @@ class EngineChoice:
         return is_automatic and shadows <= MOST_SHADOWS_TO_SWITCH
 
     def _compare_costs(self, real: RealStep, shadows: int, folds: int, is_first: bool) -> None:
-        model, reruns = self._model, self.reruns
+        reruns = self.reruns
         with reruns.session():
-            size = step_size(model, reruns, real, real.batch)
+            size = size_of(reruns, real)
             if size.behind_frozen_norm:
                 self.advice = "put the frozen BatchNorm layers in eval mode"
             if size.favours_refit(shadows, folds):
@@ -121,7 +121,7 @@ class EngineChoice:
             may_retrace = (
                 is_first and not is_cheap_anyway and shadows <= MOST_SHADOWS_AGAINST_RETRACING
             )
-            if may_retrace and shapes_vary(model, reruns, real, size, reruns.data):
+            if may_retrace and shapes_vary(reruns, real):
                 raise Untraceable("The shapes vary from batch to batch.")
 
     def _way_out(self, shadows: int) -> str:

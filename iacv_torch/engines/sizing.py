@@ -8,6 +8,7 @@ that would differ between shadows from those that they would share.
 from contextlib import nullcontext
 from dataclasses import dataclass, field
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
@@ -15,7 +16,6 @@ from torch import Tensor
 from iacv_torch._torch import DispatchMode, WeakTensorMap, plain_kernels, present_kernels
 from iacv_torch.blame import raise_unless_the_users
 from iacv_torch.data.batches import copy_batch, tensors_in
-from iacv_torch.data.samples import SampleSource
 from iacv_torch.engines import cost
 from iacv_torch.sandbox.tracked import TrackedModel
 from iacv_torch.step.real import RealStep
@@ -47,16 +47,25 @@ class StepSize:
         return cost.refit_is_cheaper(self.forward, self.operators, shadows, folds)
 
 
-def step_size(model: TrackedModel, reruns: Reruns, real: RealStep, batch: Any) -> StepSize:
-    """Use it inside a session of `reruns`. What can't be run has no size."""
-    counter = _Counter(model)
+_sizes: WeakKeyDictionary[RealStep, StepSize] = WeakKeyDictionary()
+
+
+def size_of(reruns: Reruns, real: RealStep) -> StepSize:
+    """Measure a real step, once. What can't be run has no size."""
+    if real not in _sizes:
+        _sizes[real] = _size_on(real.batch, reruns, real)
+    return _sizes[real]
+
+
+def _size_on(batch: Any, reruns: Reruns, real: RealStep) -> StepSize:
+    counter = _Counter(reruns.model)
 
     def counted(batch: Any) -> Any:
         with counter:
             return real.step(batch)
 
     try:
-        with plain_kernels():
+        with reruns.session(), plain_kernels():
             reruns.run(counted, copy_batch(batch), real.start)
     except Exception as error:
         raise_unless_the_users(error)
@@ -64,11 +73,9 @@ def step_size(model: TrackedModel, reruns: Reruns, real: RealStep, batch: Any) -
     return counter.size
 
 
-def shapes_vary(
-    model: TrackedModel, reruns: Reruns, real: RealStep, first: StepSize, data: SampleSource
-) -> bool:
-    """Whether most batches would each need a trace of their own."""
-    size, found = len(real.indices), {tuple(first.shapes)}
+def shapes_vary(reruns: Reruns, real: RealStep) -> bool:
+    """Whether most batches would each need a trace of their own. Use it inside a session."""
+    data, size, found = reruns.data, len(real.indices), {tuple(size_of(reruns, real).shapes)}
     if size >= len(data.rows):
         return False
     generator = torch.Generator().manual_seed(0)
@@ -79,7 +86,7 @@ def shapes_vary(
         except Exception as error:
             raise_unless_the_users(error)
             return False
-        found.add(tuple(step_size(model, reruns, real, batch).shapes))
+        found.add(tuple(_size_on(batch, reruns, real).shapes))
         if len(found) <= seed:
             return False
     return len(found) >= _OTHER_BATCHES

@@ -143,7 +143,7 @@ class Evaluator:
     def _scored_as(self, batches: list[ScoredBatch], pool: Pool) -> str:
         if any(batch.joint for batch in batches):
             return AS_BATCHES
-        has_penalty = self._ranks.any(self._engines.loss.scoring.form.has_penalty)
+        has_penalty = self._ranks.any(self._engines.analysis.scoring.form.has_penalty)
         return AS_PLAIN_MEAN if pool.is_even and not has_penalty else AS_TERMS
 
     def _per_sample(

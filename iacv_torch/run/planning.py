@@ -57,7 +57,7 @@ class Planner:
         self._engine, self._readings, self._memory = engines.engine, readings, memory
         self._settings, self._sandbox = memory.settings, engines.reruns.sandbox
         self._census, self._rows, self._size = data.census, data.source.rows, data.source.size
-        self._targets = TargetReader(engines.loss, readings[0].real.step)
+        self._targets = TargetReader(engines.analysis, readings[0].real.step)
         self._groups = _drawn_groups(data)
         self._plans_groups = data.copies if data.groups_copies else self._settings.groups
         self._ranking_metric = ranking_metric(self._settings.metrics)

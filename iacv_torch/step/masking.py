@@ -9,7 +9,6 @@ returns `cross_entropy(scores, y) + penalty`, the listener puts this in place of
 of the rows stays as it is, and the trace then finds it unmasked.
 """
 
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -19,7 +18,7 @@ from iacv_torch.settings import LossFunction
 from iacv_torch.step import reductions
 from iacv_torch.step.listener import RETURNED, Call, LossListener
 from iacv_torch.step.loss_form import AtSize, LossForm, Term
-from iacv_torch.step.outputs import Step, steps_from
+from iacv_torch.step.outputs import Step, parts_of, steps_from
 
 
 @dataclass
@@ -61,12 +60,9 @@ def masked_loss_fn(loss_fn: LossFunction, module: nn.Module, size: int, like: Te
         mask = Mask(like.new_ones(size))
 
         def masking(module: nn.Module, batch: Any) -> Any:
-            result = loss_fn(module, batch)
-            parts = dict(result) if isinstance(result, Mapping) else {"loss": result}
-            if isinstance(losses := parts.get("loss"), Tensor) and losses.numel() == size:
-                mask.terms.append(losses.reshape(size) * mask.keep.to(losses.device))
-                parts["loss"] = mask.terms[-1]
-            return parts
+            parts = parts_of(loss_fn(module, batch), size)
+            mask.terms.append(parts["loss"].reshape(size) * mask.keep.to(parts["loss"].device))
+            return parts | {"loss": mask.terms[-1]}
 
         return MaskedOutput(steps_from(masking, module, size)[number](batch)["loss"], mask, None)
 

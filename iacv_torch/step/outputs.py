@@ -38,20 +38,25 @@ def under(mode: Any, step: Step) -> Step:
     return within
 
 
+def parts_of(result: Any, size: int) -> dict[str, Any]:
+    """Return what a `loss_fn` gave as a dict, whose "loss" has one value for each of the rows."""
+    parts = dict(result) if isinstance(result, Mapping) else {"loss": result}
+    losses = parts.get("loss")
+    if not isinstance(losses, Tensor) or losses.numel() != size:
+        raise IACVError(
+            f"loss_fn must return one loss per sample, {size} for this batch, but it "
+            f'returned {_describe(losses)}. Use reduction="none", and average any other axes.'
+        )
+    return parts
+
+
 def steps_from(loss_fn: LossFunction, module: nn.Module, size: int) -> list[Step]:
     """The two steps that per-sample losses may stand for: their mean, and their sum."""
 
     def step(batch: Any, divisor: int) -> dict[str, Any]:
-        result = loss_fn(module, batch)
-        parts = dict(result) if isinstance(result, Mapping) else {"loss": result}
-        losses = parts.get("loss")
-        if not isinstance(losses, Tensor) or losses.numel() != size:
-            raise IACVError(
-                f"loss_fn must return one loss per sample, {size} for this batch, but it "
-                f'returned {_describe(losses)}. Use reduction="none", and average any other axes.'
-            )
-        loss = losses.sum() / divisor + parts.get("penalty", 0)
-        return parts | {"loss": loss, "losses": losses, "named": True}
+        parts = parts_of(loss_fn(module, batch), size)
+        loss = parts["loss"].sum() / divisor + parts.get("penalty", 0)
+        return parts | {"loss": loss, "losses": parts["loss"], "named": True}
 
     return [lambda batch: step(batch, max(size, 1)), lambda batch: step(batch, 1)]
 

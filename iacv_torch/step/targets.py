@@ -15,7 +15,7 @@ from torch import Tensor
 
 from iacv_torch.retry import until_settled
 from iacv_torch.sandbox.progress import progress
-from iacv_torch.step.learned import LearnedLoss
+from iacv_torch.step.analysis import Analysis
 from iacv_torch.step.outputs import Step
 from iacv_torch.step.predictions import Predictions
 
@@ -31,9 +31,9 @@ class Targets(NamedTuple):
 class TargetReader:
     """Use it outside a session, while the weights are the real ones."""
 
-    def __init__(self, loss: LearnedLoss, step: Step) -> None:
-        self._reruns, self._scoring, self._step = loss.reruns, loss.scoring, step
-        self._data = loss.reruns.data
+    def __init__(self, analysis: Analysis, step: Step) -> None:
+        self._reruns, self._scoring, self._step = analysis.reruns, analysis.scoring, step
+        self._data = analysis.reruns.data
 
     def read(self, samples: Tensor) -> Targets | None:
         """None unless the step shows a small target of one shape for each of these samples."""

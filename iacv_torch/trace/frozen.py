@@ -34,7 +34,7 @@ class FrozenPart:
         self.draws = bool(recording.random)  # whether the step draws at random
         self._guard_values = list(survey.guards.values())
         # A tap is worth its copy if it holds rows and comes after a product or a convolution.
-        costly = descendants(survey.multiplications, ancestors(outputs))
+        costly = descendants(survey.layers, ancestors(outputs))
         useful = {n for n in recording.taps if n in costly and n in survey.with_rows}
         cut = [node for node in ancestors(outputs, stop=useful) if node in useful]
         self.taps = [recording.taps[node] for node in cut]

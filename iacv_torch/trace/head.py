@@ -71,8 +71,7 @@ class LinearHead:
         tail = [n for n in ancestors([trace.loss], {*self.outputs}) if n in trace.survey.tracked]
         # Only then does the Hessian at the real weights tell how the gradient changes nearby.
         self.is_smooth = not any(
-            node.name in _KINKS
-            or (node in trace.survey.multiplications and node not in self.outputs)
+            node.name in _KINKS or (node in trace.survey.layers and node not in self.outputs)
             for node in tail
         )
 

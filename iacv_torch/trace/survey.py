@@ -30,7 +30,7 @@ _DECIDE_SHAPES, _ORDER = {"nonzero", "packing_index"}, {"sort", "topk", "randper
 
 
 class Survey:
-    """The shape, type and cost of each node that `outputs` need, and whether it has rows.
+    """The shape and type of each node that `outputs` need, and whether it has rows.
 
     These hold for any batch on which the nodes in `guards` have the same values.
 
@@ -57,7 +57,7 @@ class Survey:
         self.shapes: dict[Node, torch.Size] = {}
         self.dtypes: dict[Node, torch.dtype] = {}
         self.devices: dict[Node, torch.device] = {}
-        self.multiplications: dict[Node, int] = {}  # of matrix products and convolutions
+        self.layers = {n for n in nodes if n.name in PRODUCTS or n.name == "convolution"}
         self.strays: list[Node] = []  # which have a mark in another row, in running order
         self._varying = descendants([*values, *(n for n in nodes if n.is_random)], nodes)
         self._marked = torch.tensor(sorted({0, size // 3}))  # no flip or shift maps these together
@@ -100,14 +100,10 @@ class Survey:
         return marks.index_fill_(axis, self._marked.to(tensor.device), True)
 
     def _run(self, node: Node) -> None:
-        """Compute the node's value, its cost and its marks."""
+        """Compute the node's value and its marks."""
         args, kwargs = node.arguments(self._values.__getitem__)
         with default_dtype(node.default_dtype):
             result = self._values[node] = node.op(*args, **kwargs)
-        if node.name in PRODUCTS:
-            self.multiplications[node] = result.numel() * args[-2].shape[-1]
-        elif node.name == "convolution":
-            self.multiplications[node] = result.numel() * args[1].shape[1:].numel()
         picks = find(Tensor, result)[-1:]
         orders = node.name in _ORDER and self._size > 1 and picks[0].shape == (self._size,)
         if node.name in _DECIDE_SHAPES or orders:

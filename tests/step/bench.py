@@ -8,7 +8,7 @@ from iacv_torch.data.samples import SampleSource
 from iacv_torch.sandbox.sandbox import Sandbox
 from iacv_torch.sandbox.tracked import TrackedModel
 from iacv_torch.schedule import Schedule
-from iacv_torch.step.learned import LearnedLoss
+from iacv_torch.step.analysis import Analysis
 from iacv_torch.step.real import RealStep
 from iacv_torch.step.rerun import Reruns
 
@@ -24,7 +24,7 @@ class Bench:
         data = SampleSource(DataLoader(dataset, size), self.model.device, lambda batch: batch)
         self.layout = probe_layout(data, self.sandbox.isolated)
         self.reruns = Reruns(self.sandbox, data, Schedule())
-        self.learned = LearnedLoss(self.reruns, self.layout, loss_fn=None)
+        self.learned = Analysis(self.reruns, self.layout, loss_fn=None)
         self.batch, start = list(dataset[:size]), self.sandbox.step_state()
         self.real = RealStep(self.step, self.batch, torch.arange(size), 1.0, start, 0)
         self.trials = self.learned.trials(self.real)

@@ -27,8 +27,8 @@ from iacv_torch.sandbox.lazy import is_unborn
 from iacv_torch.settings import Settings
 from iacv_torch.shadows.groups import ShadowStack, Tensors
 from iacv_torch.shadows.memory import WORKING_COPIES, ShadowMemory
+from iacv_torch.step.analysis import Analysis
 from iacv_torch.step.carried_state import StateTrial, follows_the_batch
-from iacv_torch.step.learned import LearnedLoss
 from iacv_torch.step.outputs import Step, under
 from iacv_torch.step.real import RealStep
 from iacv_torch.step.rerun import times, with_zeros
@@ -40,15 +40,14 @@ class RefitEngine:
 
     can_use_host = True  # it copies one shadow at a time into the module
 
-    def __init__(self, loss: LearnedLoss, settings: Settings, warn: Callable[[str], None]) -> None:
+    def __init__(self, analysis: Analysis, settings: Settings, warn: Callable[[str], None]) -> None:
         self._warn = warn
-        self._loss, self._settings, self.reruns = loss, settings, loss.reruns
-        self._model, self._data = loss.reruns.model, loss.reruns.data
-        self._reproduction = Reproduction(self._model, loss.reruns, settings.loss_fn)
-        self._gradients = ShadowGradients(loss)
+        self._analysis, self._settings, self.reruns = analysis, settings, analysis.reruns
+        self._model, self._data = analysis.reruns.model, analysis.reruns.data
+        self._reproduction = Reproduction(self._model, analysis.reruns, settings.loss_fn)
+        self._gradients = ShadowGradients(analysis)
         self._tap: GradientTap | None = None
-        self._changed: set[str] = set()  # the places of the module's state that steps wrote to
-        self._made: set[str] = set()  # those among them that a step has made or reshaped
+        self._made: set[str] = set()  # the module's state that a step has made or reshaped
         self._vetted = self._has_new_state = False
         self._lazy = list(filter(is_unborn, self._model.module.modules()))
 
@@ -63,7 +62,6 @@ class RefitEngine:
         if not reals:
             return []
         model, tap = self._model, self._tap
-        changed = {name for real in reals for name in real.changed}
         # The hooks can't tell the batches of one update apart, so one stands for all.
         leader, tapped = next((real for real in reals if real.scale), reals[0]), None
         if tap and {real.listener for real in reals} == {tap} and not fresh:
@@ -74,10 +72,10 @@ class RefitEngine:
                 tapped = {name: part / scale for name, part in tapped.items()}
         gradient, bits = tapped, coarsest({weight.dtype for weight in model.weights.values()})
         # State that the step has just made may begin to learn only in the next.
-        look_again, self._has_new_state = self._has_new_state, not changed <= self._changed
+        look_again, self._has_new_state = self._has_new_state, self._analysis.note_writes(reals)
         is_due = self.reruns.schedule.is_due or not self._vetted
         if is_due or tapped is None or self._has_new_state or look_again:
-            gradient = self._reproduced(reals, changed, tapped)
+            gradient = self._reproduced(reals, tapped)
             bits = bits if gradient is tapped else self._reproduction.bits
         assert gradient is not None
         weights = model.weight_values()
@@ -92,8 +90,8 @@ class RefitEngine:
     def affordable_folds(
         self, readings: list[StepReading], memory: ShadowMemory, fewest: int, most: int
     ) -> int:
-        self._loss.scoring.prepare(readings[0].real.step)
-        if self._loss.scoring.form.couples:  # a fold needs two samples
+        self._analysis.scoring.prepare(readings[0].real.step)
+        if self._analysis.scoring.form.couples:  # a fold needs two samples
             most = min(most, memory.samples // 2)
         return max(2, min(fewest, most))
 
@@ -116,8 +114,8 @@ class RefitEngine:
     ) -> tuple[Tensors, Tensors]:
         """With `real_draws`, kept rows get the random masks that they had in the real step."""
         reals = [reading.real for reading in readings]
-        if self._loss.training.is_due:
-            self._loss.training.prepare(self._loss.trials(reals[0]))
+        if self._analysis.training.is_due:
+            self._analysis.training.prepare(self._analysis.trials(reals[0]))
 
         def compute() -> tuple[list[Tensor], list[Tensor]]:
             with self.reruns.session(points=not real_draws):
@@ -130,7 +128,7 @@ class RefitEngine:
         return gradients, buffers
 
     def scores(self, step: Step, stack: ShadowStack, sheet: Scoresheet) -> None:
-        scoring = self._loss.scoring
+        scoring = self._analysis.scoring
         self._gradients.refuse_if_most_are_lost(stack.plan.name, self._data.size)
         scoring.prepare(step)
         if not scoring.learner.is_learned:
@@ -139,7 +137,7 @@ class RefitEngine:
         def compute() -> None:
             self._refuse_folds_of_one(stack.plan.scored_by)
             with self.reruns.session():
-                score_folds(self._loss, self._settings, step, stack, sheet)
+                score_folds(self._analysis, self._settings, step, stack, sheet)
 
         until_settled(compute)
 
@@ -150,13 +148,13 @@ class RefitEngine:
         return False
 
     def forget_samples(self) -> None:
-        self._loss.scoring.forget_samples()
+        self._analysis.scoring.forget_samples()
 
     def other_gradient(self, name: str) -> IACVError:
         return edited_gradient(name)
 
     def _reproduced(
-        self, reals: list[RealStep], changed: set[str], tapped: dict[str, Tensor] | None
+        self, reals: list[RealStep], tapped: dict[str, Tensor] | None
     ) -> dict[str, Tensor]:
         """Run the real steps again, and learn what the shadows need to know of them."""
         model, reproduction = self._model, self._reproduction
@@ -176,13 +174,14 @@ class RefitEngine:
                 repeats &= reproduction.same_draws
                 exactly &= reproduction.same_bits
         model.track(list(total), [])
-        self._changed |= changed | reproduction.changed
+        self._analysis.written |= reproduction.changed
         if not self._vetted:
             self._warn_of_a_broadcast(largest)
         with self.reruns.session():
-            subsets = self._loss.trials(largest).subsets
+            subsets = self._analysis.trials(largest).subsets
             trial = StateTrial(model, self.reruns, largest, subsets)
-            carried = trial.to_carry(sorted(self._changed - model.carried.keys()), self._made)
+            shared = sorted(self._analysis.written - model.carried.keys())
+            carried = trial.to_carry(shared, self._made)
             self._made |= trial.made
             if vets:
                 self._refuse_one_batch_size(largest, subsets)
@@ -218,7 +217,7 @@ class RefitEngine:
             self._warn(watch.slip)
 
     def _refuse_folds_of_one(self, scored_by: Tensor) -> None:
-        if self._loss.scoring.form.couples and 1 in scored_by[scored_by >= 0].bincount():
+        if self._analysis.scoring.form.couples and 1 in scored_by[scored_by >= 0].bincount():
             raise IACVError(
                 "This loss couples samples, so a fold of one sample has no loss of its own. Use "
                 f"folds={USUAL_FOLDS}, or groups of several samples. If each sample does have "

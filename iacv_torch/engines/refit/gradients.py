@@ -18,8 +18,8 @@ from torch import Tensor
 from iacv_torch._torch import copy_each
 from iacv_torch.errors import IACVError
 from iacv_torch.shadows.groups import ShadowStack
+from iacv_torch.step.analysis import Analysis
 from iacv_torch.step.draws import RealDraws
-from iacv_torch.step.learned import LearnedLoss
 from iacv_torch.step.leaving_out import LeavingOut
 from iacv_torch.step.real import RealStep
 from iacv_torch.step.rerun import falling_scales, overflows, with_zeros
@@ -49,8 +49,8 @@ class _Tally:
 class ShadowGradients:
     """Use it inside a session of the reruns, and under `until_settled`."""
 
-    def __init__(self, loss: LearnedLoss) -> None:
-        self._loss, self._reruns, self._model = loss, loss.reruns, loss.reruns.model
+    def __init__(self, analysis: Analysis) -> None:
+        self._analysis, self._reruns, self._model = analysis, analysis.reruns, analysis.reruns.model
         self._tallies: dict[str, _Tally] = defaultdict(_Tally)  # of each group
         self._rooms: dict[str, list[Tensor]] = {}  # for each group's gradients
 
@@ -100,11 +100,11 @@ class ShadowGradients:
 
     def _batch(self, real: RealStep, stack: ShadowStack, real_draws: bool) -> _Batch:
         """Find the batch's divisors and draws. Neither depends on whose weights the module has."""
-        trials, form = self._loss.trials(real), self._loss.training.form
-        leaving_out, keeps = LeavingOut(self._loss.training, trials), stack.keeps(real.indices)
+        trials, form = self._analysis.trials(real), self._analysis.training.form
+        leaving_out, keeps = LeavingOut(self._analysis.training, trials), stack.keeps(real.indices)
         left_out = real.indices[~keeps.all(0)]
         # Most divisors follow from the batch size, which saves a forward pass.
-        is_known = form.is_even and self._loss.scoring.has_usual_counts(form, left_out)
+        is_known = form.is_even and self._analysis.scoring.has_usual_counts(form, left_out)
         draws = None
         if real_draws and len(left_out):
             recording = draws = RealDraws(len(real.indices))

@@ -22,7 +22,7 @@ from iacv_torch.sandbox.progress import progress
 from iacv_torch.sandbox.step_state import StepState
 from iacv_torch.settings import Settings
 from iacv_torch.shadows.groups import ShadowStack
-from iacv_torch.step.learned import LearnedLoss
+from iacv_torch.step.analysis import Analysis
 from iacv_torch.step.outputs import Step
 from iacv_torch.step.weighing import RowValues, ScoringBatch
 
@@ -40,13 +40,13 @@ _Batches = list[tuple[_Loaded, RowValues | None]]  # each with its values, if it
 
 
 def score_folds(
-    loss: LearnedLoss, settings: Settings, step: Step, stack: ShadowStack, sheet: Scoresheet
+    analysis: Analysis, settings: Settings, step: Step, stack: ShadowStack, sheet: Scoresheet
 ) -> None:
     """Fill `sheet` with the samples that `stack` scores, in a session and under `until_settled`."""
     sheet.clear()
     if not stack.count:
         return
-    reruns, learner = loss.reruns, loss.scoring.learner
+    reruns, learner = analysis.reruns, analysis.scoring.learner
     samples = stack.scored_samples()
     folds = samples.split(stack.positions(samples).bincount(minlength=stack.count).tolist())
     learner.errors.clear()
@@ -55,9 +55,9 @@ def score_folds(
     room = 0 if rehearses else settings.max_memory // _SHARE_FOR_BATCHES
     with learner.evaluating(), progress("scoring", 2 * len(samples)) as advance:
         start = reruns.sandbox.step_state()  # in eval mode, or each rerun would switch twice
-        constant, centre = loss.scoring.constant(step, start), stack.centre
+        constant, centre = analysis.scoring.constant(step, start), stack.centre
         of_centre = dict(zip(reruns.model.carried, centre.buffers, strict=True)) if centre else {}
-        scorer = _Scorer(loss, step, start, constant, advance, of_centre)
+        scorer = _Scorer(analysis, step, start, constant, advance, of_centre)
         for shadow, fold in enumerate(folds):
             values = (buffers[shadow] for buffers in stack.buffers)
             carried = dict(zip(reruns.model.carried, values, strict=True))
@@ -74,7 +74,7 @@ def score_folds(
                         sheet.add(part)
                 if rehearses and _is_rehearsed(sheet.batches):
                     return
-    _refuse_if_few_are_scored(loss, sheet.batches)
+    _refuse_if_few_are_scored(analysis, sheet.batches)
 
 
 def _is_rehearsed(batches: list[ScoredBatch]) -> bool:
@@ -84,7 +84,7 @@ def _is_rehearsed(batches: list[ScoredBatch]) -> bool:
 
 @dataclass
 class _Scorer:
-    loss: LearnedLoss
+    analysis: Analysis
     step: Step
     start: StepState
     constant: float
@@ -93,7 +93,7 @@ class _Scorer:
 
     def loaded(self, fold: Tensor, room: int) -> Iterator[list[_Loaded]]:
         """The fold's batches, about `room` bytes of them at a time. The last two stay together."""
-        parts = fold.split(self.loss.reruns.data.batch_size) if len(fold) else ()
+        parts = fold.split(self.analysis.reruns.data.batch_size) if len(fold) else ()
         batches, size = [], 0
         for number, indices in enumerate(parts, 1):
             batches.append(loaded := self._load(indices))
@@ -113,7 +113,7 @@ class _Scorer:
         Under a coupled loss, a last batch that is too small shares with another. Otherwise a batch
         is halved until its faulty samples stand alone.
         """
-        couples = self.loss.scoring.form.couples
+        couples = self.analysis.scoring.form.couples
 
         def score(one: _Loaded) -> _Batches:
             found = self.values(one, self.carried)
@@ -133,7 +133,7 @@ class _Scorer:
 
     def _load(self, indices: Tensor) -> _Loaded:
         """Its first sample seeds its draws."""
-        scoring, samples = self.loss.scoring, indices.tolist()
+        scoring, samples = self.analysis.scoring, indices.tolist()
         if scoring.form.couples and len(samples) == 1:
             return _Loaded(indices, None)
         return _Loaded(indices, scoring.batch(self.step, samples, self.start, seed=samples[0]))
@@ -142,14 +142,14 @@ class _Scorer:
         self, indices: Tensor, real: RowValues | None, held_out: RowValues | None
     ) -> Iterator[ScoredBatch]:
         """One for the batch, or one for each row if each has predictions of its own shape."""
-        joint = self.loss.scoring.form.couples
+        joint = self.analysis.scoring.form.couples
         if real is None:
             nothing = torch.zeros(0, len(indices), dtype=torch.float64)
             yield ScoredBatch(indices, (), nothing, self.constant, nothing, nothing, joint=joint)
             return
         terms, weights = real.weighing.terms, real.weighing.sample_weights
         if held_out and not torch.equal(held_out.weighing.sample_weights, weights):
-            self.loss.scoring.learner.give_up()  # a divisor depends on the weights
+            self.analysis.scoring.learner.give_up()  # a divisor depends on the weights
         values = held_out.values if held_out else real.values * math.nan
         batch = ScoredBatch(
             indices, terms, weights, self.constant, values, real.values, joint=joint
@@ -166,12 +166,12 @@ class _Scorer:
             yield part
 
 
-def _refuse_if_few_are_scored(loss: LearnedLoss, batches: list[ScoredBatch]) -> None:
-    errors = loss.scoring.learner.errors
+def _refuse_if_few_are_scored(analysis: Analysis, batches: list[ScoredBatch]) -> None:
+    errors = analysis.scoring.learner.errors
     total = sum(len(batch.indices) for batch in batches)
     scored = sum(len(batch.indices) for batch in batches if batch.terms)
     # A step may skip a batch that has no labels, and those samples need no score.
-    excused = scored and not errors and not loss.scoring.form.couples
+    excused = scored and not errors and not analysis.scoring.form.couples
     if scored < total * (1 - _MOST_UNSCORED) and not excused:
         refuse_to_score(errors)
 

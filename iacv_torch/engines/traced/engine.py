@@ -19,9 +19,11 @@ from iacv_torch.blame import explained, is_fatal
 from iacv_torch.data.batches import copy_batch
 from iacv_torch.data.folds import Plan
 from iacv_torch.data.layout import UNMAPPED
+from iacv_torch.engines.cost import ForwardWork
 from iacv_torch.engines.protocol import Rehearsal, StepReading
 from iacv_torch.engines.refit.engine import RefitEngine
 from iacv_torch.engines.refit.scoring import refuse_to_score
+from iacv_torch.engines.sizing import size_of
 from iacv_torch.engines.traced.agreement import Comparison
 from iacv_torch.engines.traced.loss_scale import (
     scaled_gradients,
@@ -47,8 +49,8 @@ from iacv_torch.sandbox.randomness import seed_all
 from iacv_torch.settings import Settings
 from iacv_torch.shadows.groups import FullCopy, ShadowStack, Tensors
 from iacv_torch.shadows.memory import ShadowMemory
+from iacv_torch.step.analysis import Analysis
 from iacv_torch.step.carried_state import StateTrial
-from iacv_torch.step.learned import LearnedLoss
 from iacv_torch.step.masking import masked, masked_loss_fn
 from iacv_torch.step.outputs import Step
 from iacv_torch.step.real import RealStep
@@ -77,17 +79,16 @@ class TracedEngine:
 
     can_use_host = False
 
-    def __init__(self, loss: LearnedLoss, settings: Settings, refit: RefitEngine) -> None:
-        self._loss, self._settings, self._refit = loss, settings, refit
-        self._sandbox, self._model = loss.reruns.sandbox, loss.reruns.model
-        self._data = loss.reruns.data
-        self._reader = Reader(self._sandbox, loss.layout)
-        self._eval_reader = Reader(self._sandbox, loss.layout, scoring=True)
+    def __init__(self, analysis: Analysis, settings: Settings, refit: RefitEngine) -> None:
+        self._analysis, self._settings, self._refit = analysis, settings, refit
+        self._sandbox, self._model = analysis.reruns.sandbox, analysis.reruns.model
+        self._data = analysis.reruns.data
+        self._reader = Reader(self._sandbox, analysis.layout)
+        self._eval_reader = Reader(self._sandbox, analysis.layout, scoring=True)
         self._budget: Budget | None = None
         self._scoring_sets: dict[bool, ScoringSet] = {}  # by whether it serves the spare folds
-        self._schedule = loss.reruns.schedule
+        self._schedule = analysis.reruns.schedule
         self._agreed: WeakSet[Trace] = WeakSet()
-        self._changed: set[str] = set()  # the places of the module's state that steps wrote to
         self.new_traces = 0
 
     def watch(self, real: RealStep) -> Capture:
@@ -98,9 +99,7 @@ class TracedEngine:
         with _as_untraceable():
             version = self._model.version
             # A write leaves the loss as it is, so a kept trace would pass without it.
-            changed = {name for real in reals for name in real.changed}
-            fresh = fresh or not changed <= self._changed
-            self._changed |= changed
+            fresh = self._analysis.note_writes(reals) or fresh
             readings = [until_settled(partial(self._read, real, fresh)) for real in reals]
             if len(readings) > 1 and version != self._model.version:
                 # The first ones lack what the last made tracked, and are read again.
@@ -120,12 +119,14 @@ class TracedEngine:
     def affordable_folds(
         self, readings: list[TracedReading], memory: ShadowMemory, fewest: int, most: int
     ) -> int:
-        return affordable_folds(TracedMemory(memory, _largest_trace(readings)), fewest, most)
+        traced = TracedMemory(memory, _largest_trace(readings))
+        return affordable_folds(traced, self._work(readings), fewest, most)
 
     def is_too_costly(
         self, readings: list[TracedReading], memory: ShadowMemory, shadows: int, unfrozen: bool
     ) -> bool:
-        return is_too_costly(TracedMemory(memory, _largest_trace(readings)), shadows, unfrozen)
+        traced = TracedMemory(memory, _largest_trace(readings))
+        return is_too_costly(traced, self._work(readings), shadows, unfrozen)
 
     def method_for(self, readings: list[TracedReading], memory: ShadowMemory, folds: int) -> str:
         return method_for(TracedMemory(memory, _largest_trace(readings)), folds)
@@ -162,13 +163,13 @@ class TracedEngine:
             for whole, part in zip(results[0] + results[1], gradients + buffers, strict=True):
                 whole[start : start + size] = part
             del gradients, buffers, part
-            self._loss.reruns.freed.give_back()
+            self._analysis.reruns.freed.give_back()
         return results[0], results[1]
 
     def scores(self, step: Step, stack: ShadowStack, sheet: Scoresheet) -> None:
         """The first group that is scored must hold the samples of all later ones."""
         with _as_untraceable():
-            self._loss.scoring.prepare(step)
+            self._analysis.scoring.prepare(step)
             until_settled(partial(self._score, step, stack, sheet))
 
     def _score(self, step: Step, stack: ShadowStack, sheet: Scoresheet) -> None:
@@ -178,7 +179,7 @@ class TracedEngine:
         # The first group has just found these true.
         if (stack.centre or stack.plan.is_spare != samples.is_spare) and samples.kept:
             return self._fill(sheet, samples, samples.kept, buffers, stack)
-        with self._loss.scoring.learner.evaluating():
+        with self._analysis.scoring.learner.evaluating():
             batches = samples.batches(step, self._reader.revision)
             if isinstance(stack, Rehearsal) and not self._settings.metrics:
                 batches = worth_rehearsing(batches)
@@ -211,7 +212,7 @@ class TracedEngine:
 
     def _masked_steps(self, real: RealStep) -> list[Step]:
         """Return what to record in place of the real step."""
-        model, learner, trials = self._model, self._loss.training, self._loss.trials(real)
+        model, learner, trials = self._model, self._analysis.training, self._analysis.trials(real)
         if not model.weights:  # the probe moves them
             model.track([name for name, p in model.optimized().items() if p.grad is not None], [])
         size, like = len(real.indices), next(iter((model.weights or model.optimized()).values()))
@@ -219,7 +220,7 @@ class TracedEngine:
         if loss_fn := self._settings.loss_fn:
             return masked_loss_fn(loss_fn, model.module, size, like.detach())
         if learner.form.couples:
-            raise IACVError(_MIXED_ROWS if UNMAPPED in self._loss.layout.axes else _COUPLES)
+            raise IACVError(_MIXED_ROWS if UNMAPPED in self._analysis.layout.axes else _COUPLES)
         step = masked(real.step, learner.form, size, like.detach())
 
         def checked(batch: object) -> object:
@@ -232,11 +233,11 @@ class TracedEngine:
 
     def _compare(self, reading: TracedReading, thorough: bool) -> None:
         """Hold a training trace to the step. A `thorough` comparison does so in eval mode too."""
-        model, real, reruns = self._model, reading.real, self._loss.reruns
-        trials, learner = self._loss.trials(real), self._loss.training
+        model, real, reruns = self._model, reading.real, self._analysis.reruns
+        trials, learner = self._analysis.trials(real), self._analysis.training
         if thorough:
             learner.prepare(trials)
-            self._loss.scoring.prepare(real.step)
+            self._analysis.scoring.prepare(real.step)
         with reruns.session():
             Comparison(reading.values, trials, learner).require(every_row=thorough)
             if shared := [name for name in real.changed if name not in model.carried]:
@@ -248,13 +249,13 @@ class TracedEngine:
 
     def _compare_in_eval_mode(self, real: RealStep) -> None:
         self._require_scoring_by_row()
-        scoring, size = self._loss.scoring, len(real.indices)
+        scoring, size = self._analysis.scoring, len(real.indices)
         step_for, rows = scoring.step_for(real.step), list(range(size))
         real.start.install()
         with scoring.learner.evaluating():
             seed_all(0, self._model.device)
             start = self._sandbox.step_state()
-            trials = replace(self._loss.trials(real), step_for=step_for, start=start)
+            trials = replace(self._analysis.trials(real), step_for=step_for, start=start)
             step = masked(step_for(size), scoring.form, size, self._model.weight_values()[0])
             capture = self._eval_reader.capture(lambda: [step], real.batch, size, start)
             with capture.listening(), torch.enable_grad():
@@ -264,7 +265,7 @@ class TracedEngine:
                 Comparison(self._eval_reader.read(capture), trials, scoring.learner).require()
 
     def _require_scoring_by_row(self) -> None:
-        learner = self._loss.scoring.learner
+        learner = self._analysis.scoring.learner
         if not learner.is_learned:
             refuse_to_score(learner.errors)
         if learner.form.couples:
@@ -281,7 +282,7 @@ class TracedEngine:
         sheet.clear()
         with progress("scoring", samples.size) as advance:
             for batch in batches:
-                self._loss.reruns.freed.give_back()
+                self._analysis.reruns.freed.give_back()
                 if scored := scored_batch(batch, samples.constant, real_buffers, stack):
                     sheet.add(scored)
                 advance(len(batch.indices))
@@ -289,12 +290,12 @@ class TracedEngine:
     def _samples_of(self, stack: ShadowStack) -> ScoringSet:
         assert self._budget
         sets, is_spare = self._scoring_sets, stack.plan.is_spare
-        if is_spare in sets and sets[is_spare].form is self._loss.scoring.form:
+        if is_spare in sets and sets[is_spare].form is self._analysis.scoring.form:
             return sets[is_spare]
         if is_spare and sets[False].can_serve(stack):  # which spares a backbone a second pass
             sets[True] = sets[False]
         else:
-            sets[is_spare] = ScoringSet(self._loss, stack, self._budget)
+            sets[is_spare] = ScoringSet(self._analysis, stack, self._budget)
         return sets[is_spare]
 
     def _chunk(
@@ -319,6 +320,10 @@ class TracedEngine:
                 gradients = [gradient * real.scale for gradient in gradients]
             total = plus(total, gradients) if total else list(gradients)
         return total, list(buffers)
+
+    def _work(self, readings: list[TracedReading]) -> ForwardWork:
+        largest = max((reading.real for reading in readings), key=lambda real: len(real.indices))
+        return size_of(self._analysis.reruns, largest).forward
 
     def _method(self, stack: ShadowStack, trace: Trace) -> str:
         # A linear head becomes a network when its backbone is unfrozen.

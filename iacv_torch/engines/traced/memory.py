@@ -7,7 +7,7 @@ take their gradients in one chunk.
 
 from dataclasses import dataclass
 
-from iacv_torch.engines.traced.rule_choice import fixed_bytes, forward_size, working_bytes
+from iacv_torch.engines.traced.rule_choice import fixed_bytes, forward_bytes, working_bytes
 from iacv_torch.shadows.memory import ShadowMemory
 from iacv_torch.trace.head import linear_head
 from iacv_torch.trace.trace import Trace
@@ -41,7 +41,7 @@ class TracedMemory:
         least, limit = self.least(method, shadows), self.shadows.settings.max_memory
         self.shadows.require(least, shadows)
         limit = max(limit - self.shadows.copied, least)
-        cache = forward_size(self.trace).constant_bytes * self.shadows.samples
+        cache = forward_bytes(self.trace).constants * self.shadows.samples
         cache //= self.trace.size * self.shadows.ranks
         caches = cache <= (limit - least) * _CACHE_SHARE
         held = self._held(method, shadows) + cache * caches
@@ -55,7 +55,7 @@ class TracedMemory:
         """The rows of a batch to score, and the bytes that it takes."""
         fold = self.shadows.samples / shadows
         if fold == 1 and linear_head(self.trace) and not self.shadows.settings.audit:
-            row_bytes = forward_size(self.trace).activation_bytes / self.trace.size
+            row_bytes = forward_bytes(self.trace).activations / self.trace.size
             each = 2 * row_bytes + 2 * self.shadows.weight_bytes
             rows = max(2, min(batch_size, workspace / each))
             return int(rows), int(rows * each)
@@ -66,7 +66,7 @@ class TracedMemory:
 
     def _each_on_all(self, rows: float, shadows: int) -> float:
         """Each shadow with a sample in a batch runs on all of it, so batches hold few folds."""
-        row_bytes = forward_size(self.trace).activation_bytes / self.trace.size
+        row_bytes = forward_bytes(self.trace).activations / self.trace.size
         involved = rows * shadows / self.shadows.samples + 1
         return involved * (rows * row_bytes + self.shadows.weight_bytes)
 

@@ -7,7 +7,6 @@ that is known to be close to exact leave-one-out. Only sizes and structure count
 from iacv_torch.engines import cost
 from iacv_torch.engines.traced.memory import TracedMemory
 from iacv_torch.engines.traced.rule_choice import (
-    forward_size,
     kernel_head,
     step_work,
 )
@@ -34,11 +33,14 @@ def method_for(memory: TracedMemory, count: int) -> str:
     return "hessian" if near and plenty and suits_hessian(memory.trace) else "exact"
 
 
-def _added_steps(memory: TracedMemory, method: str, shadows: int) -> float:
+def _added_steps(
+    memory: TracedMemory, forward: cost.ForwardWork, method: str, shadows: int
+) -> float:
     """What the shadows cost, in plain training steps."""
     trace, model = memory.trace, memory.shadows.model
-    work = step_work(method, trace, shadows) + _update_work(memory, model.weight_count, shadows)
-    return cost.in_plain_steps(work, forward_size(trace).work, trace.size)
+    work: float = step_work(method, trace, forward, shadows)
+    work += _update_work(memory, model.weight_count, shadows)
+    return cost.in_plain_steps(work, forward, trace.size)
 
 
 def _update_work(memory: TracedMemory, weights: int, shadows: int) -> float:
@@ -46,14 +48,15 @@ def _update_work(memory: TracedMemory, weights: int, shadows: int) -> float:
     return cost.update_work(weights, shadows, all(type(one) in ELEMENTWISE for one in optimizers))
 
 
-def is_too_costly(memory: TracedMemory, shadows: int, unfrozen: bool) -> bool:
+def is_too_costly(
+    memory: TracedMemory, now: cost.ForwardWork, shadows: int, unfrozen: bool
+) -> bool:
     """See `Engine.is_too_costly`."""
     method, model = method_for(memory, shadows), memory.shadows.model
-    steps, size = _added_steps(memory, method, shadows), float(memory.least(method, shadows))
+    steps, size = _added_steps(memory, now, method, shadows), float(memory.least(method, shadows))
     if unfrozen:
         size *= _MARGIN * (1 + model.frozen_count / model.weight_count)
     if unfrozen and model.frozen_count > model.weight_count:  # a smaller part can't cost much more
-        now = forward_size(memory.trace).work
         whole = cost.ForwardWork(now.tracked + now.frozen)
         work: float = cost.rule_work("exact", whole, shadows)
         work += _update_work(memory, model.weight_count + model.frozen_count, shadows)
@@ -61,12 +64,14 @@ def is_too_costly(memory: TracedMemory, shadows: int, unfrozen: bool) -> bool:
     return steps > cost.MOST_ADDED or size > memory.shadows.limit(shadows)
 
 
-def affordable_folds(memory: TracedMemory, fewest: int, most: int) -> int:
+def affordable_folds(
+    memory: TracedMemory, forward: cost.ForwardWork, fewest: int, most: int
+) -> int:
     """The `most` if that is affordable, or else the most from 32 down to the `fewest` that are."""
 
     def is_affordable(count: int) -> bool:
         method = method_for(memory, count)
-        is_cheap = _added_steps(memory, method, count) <= cost.ALLOWANCE
+        is_cheap = _added_steps(memory, forward, method, count) <= cost.ALLOWANCE
         return is_cheap and memory.least(method, count) <= memory.shadows.settings.max_memory
 
     counts = most, *range(min(_MANY_FOLDS, most), fewest, -1)

@@ -1,4 +1,4 @@
-"""Gives the rule for a method and a trace, and measures its work and memory from that trace.
+"""Gives the rule for a method and a trace, and says what work and memory it takes.
 
 To add a rule, write it for one shadow (see `rule.OneShadow`), and enter it in `GENERAL_RULES`, in
 `_HELD` and in `cost.RULE_PASSES`.
@@ -21,7 +21,6 @@ GENERAL_RULES = {"hessian": hessian, "linearized": linearized, "exact": exact}
 # For each shadow, the activations that are held at once, in those of a forward pass.
 _HELD = {"hessian": 4.0, "linearized": 2.0, "exact": 2.0}
 _FREE = VIEWS | {"expand", "detach", "alias"}
-_NORM_PASSES = 2  # beside the one that makes its output
 
 
 def kernel_head(trace: Trace) -> LinearHead | None:
@@ -42,44 +41,36 @@ def rule_for(method: str, trace: Trace, relative: bool, has_unused: bool) -> Rul
 
 
 @dataclass(frozen=True)
-class Forward:
-    """The size of one forward pass."""
+class ForwardBytes:
+    """The memory of one forward pass."""
 
-    work: cost.ForwardWork
-    activation_bytes: int
-    constant_bytes: int  # of the constants that belong to rows
+    activations: int
+    constants: int  # those that belong to rows
 
 
 @once_per_trace
-def forward_size(trace: Trace) -> Forward:
-    survey = trace.survey
-    nodes = [n for n in ancestors([trace.recorded_loss]) if n.op and n.name not in _FREE]
-    work = {n: survey.multiplications.get(n, 0) + cost.ELEMENT * survey.size(n) for n in nodes}
-    norms = [node for node in nodes if node.name == "kept_batch_norm"]
-    work |= {node: _NORM_PASSES * cost.ELEMENT * survey.size(node.args[0]) for node in norms}
-    weighted = descendants(trace.weights, ancestors([trace.recorded_loss]))
-    tracked = [node for node in nodes if node in weighted]
+def forward_bytes(trace: Trace) -> ForwardBytes:
+    survey, nodes = trace.survey, ancestors([trace.recorded_loss])
+    weighted = descendants(trace.weights, nodes)
+    nodes = [node for node in nodes if node.op and node.name not in _FREE]
+    held = [node for node in nodes if node in weighted]
+    held += [node.args[0] for node in held if node.name == "kept_batch_norm"]
     # Frozen layers behind a BatchNorm run for each shadow, but only forward.
     forward_only = [node for node in nodes if node in survey.tracked and node not in weighted]
-    tracked_work = sum(work[node] for node in tracked)
-    tracked_work += sum(work[node] for node in forward_only) // cost.EAGER_PASSES
-    frozen_work = sum(work[node] for node in nodes if node not in survey.tracked)
-    held = [*tracked, *(node.args[0] for node in norms if node in weighted)]
     constants = [n for n in trace.constants if n in survey.shapes and n in survey.with_rows]
-    return Forward(
-        cost.ForwardWork(tracked_work, frozen_work),
+    return ForwardBytes(
         sum(map(survey.bytes, held)) + 2 * max(map(survey.bytes, forward_only), default=0),
         sum(map(survey.bytes, constants)),
     )
 
 
-def step_work(method: str, trace: Trace, shadows: int) -> int:
+def step_work(method: str, trace: Trace, forward: cost.ForwardWork, shadows: int) -> int:
     """The multiplications, or their worth in time, that the rule takes for one batch."""
     if method == "hessian" and (head := kernel_head(trace)):
         dense, factored = multiplications(head, trace.size, shadows)
         elementwise = 4 * cost.ELEMENT * shadows * trace.size * head.output_count
         return dense if dense < factored else factored + elementwise
-    return cost.rule_work(method, forward_size(trace).work, shadows)
+    return cost.rule_work(method, forward, shadows)
 
 
 def working_bytes(method: str, trace: Trace, weight_bytes: int) -> int:
@@ -87,13 +78,13 @@ def working_bytes(method: str, trace: Trace, weight_bytes: int) -> int:
     if method == "hessian" and (head := kernel_head(trace)):
         rows = min(trace.size, head.output_count * head.width)  # beyond that, the dense form wins
         return 2 * weight_bytes + 24 * rows * head.output_count * (rows == trace.size)
-    return int(_HELD[method] * forward_size(trace).activation_bytes) + 2 * weight_bytes
+    return int(_HELD[method] * forward_bytes(trace).activations) + 2 * weight_bytes
 
 
 def fixed_bytes(method: str, trace: Trace) -> int:
     """The memory that the rule needs however many shadows there are."""
-    size = forward_size(trace)
-    shared = 3 * size.activation_bytes + 2 * size.constant_bytes
+    size = forward_bytes(trace)
+    shared = 3 * size.activations + 2 * size.constants
     if method == "hessian" and (head := kernel_head(trace)):
         width = head.output_count * head.width
         dense = width * (2 * width + trace.size) if width < 2 * trace.size else 0

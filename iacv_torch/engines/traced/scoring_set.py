@@ -24,7 +24,7 @@ from iacv_torch.lines import at, raised_at
 from iacv_torch.sandbox.randomness import seed_all
 from iacv_torch.sandbox.step_state import StepState
 from iacv_torch.shadows.groups import ShadowStack
-from iacv_torch.step.learned import LearnedLoss
+from iacv_torch.step.analysis import Analysis
 from iacv_torch.step.outputs import Step, loss_of
 from iacv_torch.step.weighing import ScoringBatch, Weighing
 from iacv_torch.trace.reader import Reader, Reading
@@ -48,14 +48,14 @@ class ScoringSet:
     can score any part of these samples.
     """
 
-    def __init__(self, loss: LearnedLoss, stack: ShadowStack, budget: Budget) -> None:
-        self._sandbox, self._model = loss.reruns.sandbox, loss.reruns.model
-        self._data, self._scoring = loss.reruns.data, loss.scoring
-        self._freed = loss.reruns.freed
-        self.form = loss.scoring.form  # that the batches are read under
+    def __init__(self, analysis: Analysis, stack: ShadowStack, budget: Budget) -> None:
+        self._sandbox, self._model = analysis.reruns.sandbox, analysis.reruns.model
+        self._data, self._scoring = analysis.reruns.data, analysis.scoring
+        self._freed = analysis.reruns.freed
+        self.form = analysis.scoring.form  # that the batches are read under
         self._samples, self._budget = stack.scored_samples(), budget
         self.size, self.is_spare = len(self._samples), stack.plan.is_spare
-        self._reader = Reader(self._sandbox, loss.layout, scoring=True)
+        self._reader = Reader(self._sandbox, analysis.layout, scoring=True)
         self.kept: list[ReadBatch] = []
         self._sentinel: tuple[Any, Reading] | None = None  # the small batch, and its reading
         self._sentinel_settings: list[Tensor] = []  # what its frozen part read

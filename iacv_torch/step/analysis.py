@@ -1,7 +1,8 @@
-"""All that is known of the user's loss, in one object that both engines share.
+"""All that is known of the user's step, in one object that both engines go by.
 
-The form is learned twice, since a step may do more in training than in eval mode: once as the real
-step runs, for leaving samples out, and once for scoring them.
+That is the form of its loss, and the state that it writes to. The form is learned twice, since a
+step may do more in training than in eval mode: once as the real step runs, for leaving samples out,
+and once for scoring them.
 """
 
 import zlib
@@ -17,11 +18,19 @@ from iacv_torch.step.scoring import ScoringStep
 from iacv_torch.step.trials import Trials
 
 
-class LearnedLoss:
+class Analysis:
     def __init__(self, reruns: Reruns, layout: Layout, loss_fn: LossFunction | None) -> None:
         self.reruns, self.layout = reruns, layout
         self.training = TrainingLearner(reruns, layout)
         self.scoring = ScoringStep(reruns, layout, loss_fn)
+        self.written: set[str] = set()  # the places of the module's state that steps wrote to
+
+    def note_writes(self, reals: list[RealStep]) -> bool:
+        """Add what these steps wrote to, and return whether any of it is new."""
+        changed = {name for real in reals for name in real.changed}
+        is_new = not changed <= self.written
+        self.written |= changed
+        return is_new
 
     def trials(self, real: RealStep) -> Trials:
         """Runs the `real` step again, on rows of its batch."""
