@@ -26,12 +26,12 @@ from iacv_torch.results.outputs import (
     as_log_probabilities,
     as_logits,
     class_axis,
+    mask_gap,
     require_labels,
 )
 
 _WIDEST = 1e4  # the temperature lies within this factor of one
 _MOST_STEPS = 100
-_MASKED_GAP = 50.0  # a logit that lies this far below the largest may be a mask
 
 
 @dataclass(frozen=True)
@@ -99,12 +99,11 @@ def fit_calibration(held_out: HeldOut) -> Calibration:
 def _without_masks(logits: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
     """The logits with -inf for classes that are ruled out, and labels smoothed over the others.
 
-    A mask lies far below the largest logit, and further than that of any true class. Labels are
-    smoothed because a separable set has no temperature otherwise.
+    Labels are smoothed because a separable set has no temperature otherwise.
     """
     gaps = logits.amax(1, keepdim=True) - logits
     true_gaps = gaps[(target == target.amax(1, keepdim=True)) & gaps.isfinite()]
-    possible = gaps <= max(_MASKED_GAP, 2 * float(true_gaps.max()) if len(true_gaps) else 0)
+    possible = gaps <= mask_gap(float(true_gaps.max()) if len(true_gaps) else 0)
     smoothing = 1 / (len(logits) + 1)
     target = (1 - smoothing) * target + smoothing * possible / possible.sum(1, keepdim=True)
     return logits.masked_fill(~possible, -math.inf), target

@@ -25,10 +25,9 @@ from iacv_torch.results.outputs import (
     as_logits,
     class_axis,
     for_each_output,
+    mask_gap,
     require_labels,
 )
-
-_RULED_OUT = 1e3  # a −log p that only a mask gives
 
 Bounds = dict[str, Any]
 Fitter = Callable[[float], Bounds]  # takes a confidence level
@@ -77,7 +76,9 @@ def class_sets(bounds: Bounds, logits: Tensor) -> Tensor:
     if bounds["link"] == "exp":
         logits = as_log_probabilities(logits, axis)[0]
     errors = -logits.log_softmax(axis)
-    return (errors <= along(axis, bounds["limits"], logits)) & (errors < _RULED_OUT)
+    # A class with too few samples has no limit, and is in every set that doesn't mask it.
+    masked = errors > mask_gap(max(filter(math.isfinite, bounds["limits"]), default=0))
+    return (errors <= along(axis, bounds["limits"], logits)) & ~masked
 
 
 def _fit_binary_sets(held_out: HeldOut, per_class: bool) -> Fitter:

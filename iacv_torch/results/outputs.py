@@ -15,6 +15,8 @@ from iacv_torch.errors import IACVError
 
 T = TypeVar("T")
 
+_LEAST_MASK_GAP = 50.0
+
 
 def untraced(fit: Callable[[], T]) -> T:
     """The result of `fit`, of which an export records nothing. It must hold no tensor.
@@ -52,6 +54,11 @@ def as_log_probabilities(scores: Tensor, axis: int) -> tuple[Tensor, Tensor]:
     are_probabilities = (scores >= 0).all(axis, keepdim=True)
     logarithms = (scores + torch.finfo(scores.dtype).eps).log()
     return logarithms.where(are_probabilities, scores), are_probabilities
+
+
+def mask_gap(true_gap: float) -> float:
+    """How far below the largest a logit must lie to be a mask, if true classes lie this far."""
+    return max(_LEAST_MASK_GAP, 2 * true_gap)
 
 
 def class_axis(logits: Tensor, classes: int, in_training: int) -> int:

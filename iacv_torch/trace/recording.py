@@ -48,7 +48,11 @@ class Recording:
     reads_values: bool  # whether a tensor's value reached Python
 
     def differing(self, model: TrackedModel) -> tuple[list[str], list[str]]:
-        """The names of the weights and buffers that differ between shadows after this step."""
+        """The names of the weights and buffers that differ between shadows after this step.
+
+        `refit` carries every buffer that a step writes to. Here the graph shows which of them the
+        weights reach, so that one which only counts for a log doesn't cost the paper's rule.
+        """
         nodes = ancestors([self.loss, *self.new_buffers.values()])
         blocked = {node for node in nodes if not node.differentiable}
         reached = set(ancestors([self.loss], stop=blocked)) - blocked

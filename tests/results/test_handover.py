@@ -88,7 +88,7 @@ def test_a_masked_class_changes_no_temperature(method):
         close(calibrated(fill), calibrated(-math.inf), 1e-7)
 
 
-@pytest.mark.parametrize("fill", [-1e4, -math.inf])
+@pytest.mark.parametrize("fill", [-1e2, -1e4, -math.inf])
 def test_a_masked_class_is_in_no_set(fill):
     loss = lambda z, y: F.cross_entropy(F.pad(z, (0, 1), value=fill), y)  # noqa: E731
     iacv, _ = trained(3, loss, shuffled(classes(60), 30))

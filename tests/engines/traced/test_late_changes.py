@@ -53,3 +53,23 @@ def curve_under(method, schedule):
 @pytest.mark.parametrize("schedule", [write_buffer, set_number])
 def test_a_schedule_that_has_long_written_the_same_value(schedule):
     close(curve_under("exact", schedule), curve_under("refit", schedule))
+
+
+def test_a_buffer_that_only_counts_for_a_log_keeps_the_papers_rule():
+    def counting(net, batch):
+        net.seen += F.one_hot(batch[1], 3).sum(0)
+        return step(net, batch)
+
+    def first_loss(step):
+        torch.manual_seed(0)
+        net, loader = Net(), DataLoader(classes(12), 6)
+        net.register_buffer("seen", torch.zeros(3))
+        optimizer = torch.optim.SGD(net.parameters(), 0.1)
+        tracker = IACVTracker(net, optimizer, step, loader, method="hessian")
+        for batch in tracker.batches():
+            optimizer.zero_grad()
+            tracker.step(batch).backward()
+            optimizer.step()
+        return tracker.evaluate()["loo_loss"]
+
+    close(first_loss(counting), first_loss(step))
