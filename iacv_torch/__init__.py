@@ -6,6 +6,7 @@ is the smallest way into the rest.
 
 from typing import TYPE_CHECKING, Any
 
+from iacv_torch.data.marked import held_out
 from iacv_torch.errors import IACVError, IACVWarning
 from iacv_torch.results.comparison import compare
 from iacv_torch.tracker.tracker import IACVTracker
@@ -13,7 +14,7 @@ from iacv_torch.tracker.tracker import IACVTracker
 if TYPE_CHECKING:
     from iacv_torch.callback.callback import IACVCallback
 
-__all__ = ["IACVCallback", "IACVError", "IACVTracker", "IACVWarning", "compare"]
+__all__ = ["IACVCallback", "IACVError", "IACVTracker", "IACVWarning", "compare", "held_out"]
 
 
 def __getattr__(name: str) -> Any:

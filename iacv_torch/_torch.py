@@ -341,9 +341,14 @@ def reroute_loader(
         "__reduce_ex__": lambda _, protocol: (operator.getitem, ((original,), 0)),
         "iacv_original": original,
     }
-    routed: DataLoader = object.__new__(type(base.__name__, (base,), members))
-    object.__setattr__(routed, "__dict__", vars(loader))
-    return routed
+    return twin_of(loader, type(base.__name__, (base,), members))
+
+
+def twin_of(loader: DataLoader, kind: type | None = None) -> DataLoader:
+    """Return a loader of the same class, or of this `kind`, that shares all its attributes."""
+    twin: DataLoader = object.__new__(kind or type(loader))
+    object.__setattr__(twin, "__dict__", vars(loader))
+    return twin
 
 
 def is_view_of(tensor: torch.Tensor, other: torch.Tensor) -> bool:

@@ -50,7 +50,7 @@ def test_transfer_learning_keeps_its_curve_through_the_unfreezing(monkeypatch, c
 
 
 def test_lora_under_the_trainer_saves_its_adapter(monkeypatch, tmp_path):
-    pytest.importorskip("transformers", "5.27")
+    pytest.importorskip("transformers", "4.57")
     iacv = run("trainer_lora", 1, monkeypatch, "--reviews", "6")["iacv"]
     assert iacv.loo_losses.isfinite().all() and (tmp_path / "reviews/adapter_config.json").exists()
 
@@ -119,7 +119,7 @@ def test_code_in_the_docs_runs(page):
     """A page on a task runs as it stands. The others leave a model and a loader to the reader."""
     names = {"__name__": "__main__"}
     if page.name == "trainers.md":
-        pytest.importorskip("transformers", "5.27")
+        pytest.importorskip("transformers", "4.57")
     if page.name in ("README.md", "api.md", "resume.md"):
         data = classes(32)
         names |= {

@@ -375,8 +375,12 @@ def test_the_fused_kernel_takes_adams_step(kind, more):
 
 
 def test_hugging_faces_trainer_has_the_private_parts_that_we_rely_on():
-    trainer = pytest.importorskip("transformers", "5.27").Trainer
-    assert "self._run_epoch(" in inspect.getsource(trainer._inner_training_loop)
+    trainer = pytest.importorskip("transformers", "4.57").Trainer
+    loop = inspect.getsource(trainer._inner_training_loop)
+    assert "self._run_epoch(" in loop or "self.get_batch_samples(" in loop
+    assert "self._report_to_hp_search(trial, self.state.global_step, metrics)" in inspect.getsource(
+        trainer._evaluate
+    )
     saving = inspect.getsource(trainer._save_checkpoint)
     first_write = saving.index("self.save_model(output_dir, _internal_call=True)")
     assert first_write < min(map(saving.index, ("save_to_json", "rotate_checkpoints")))

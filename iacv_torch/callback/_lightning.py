@@ -90,8 +90,7 @@ def first_iterator(trainer: Any) -> Any:
 
 def restore_loader(trainer: Any) -> None:
     """Give the Trainer the user's training loader again, in place of our stand-in."""
-    if (combined := trainer.fit_loop._combined_loader) is not None:
-        combined.flattened = [getattr(one, "iacv_original", one) for one in combined.flattened]
+    map_loaders(trainer.fit_loop, lambda one: getattr(one, "iacv_original", one))
 
 
 def replace_loader(trainer: Any, loader: Any) -> None:
@@ -99,3 +98,56 @@ def replace_loader(trainer: Any, loader: Any) -> None:
     combined = trainer.fit_loop._combined_loader
     combined.flattened = [loader]
     combined._iterator.iterables, combined._iterator.iterators = [loader], [iter(loader)]
+
+
+def evaluation_loop(trainer: Any, stage: str) -> Any:
+    """Return the loop that validates in the `stage` "fit", or that is "validate" or "test"."""
+    if stage == "fit":
+        return trainer.fit_loop.epoch_loop.val_loop
+    return trainer.test_loop if stage == "test" else trainer.validate_loop
+
+
+def loaders_in(loop: Any) -> list[Any]:
+    """Return the loaders that a loop has set up so far."""
+    return [] if loop._combined_loader is None else loop._combined_loader.flattened
+
+
+def map_loaders(loop: Any, function: Callable[[Any], Any]) -> None:
+    """Give a loop the `function` of each of its loaders in that one's place."""
+    if loop._combined_loader is not None:
+        loop._combined_loader.flattened = list(map(function, loaders_in(loop)))
+
+
+def request_validation_loaders(trainer: Any) -> list[Any]:
+    """Ask the user's code for the validation loaders of a fit, without setting them up."""
+    given = evaluation_loop(trainer, "fit")._data_source.dataloader()
+    kind = sibling(trainer, "utilities").CombinedLoader
+    return list((given if isinstance(given, kind) else kind(given)).flattened)
+
+
+def is_sequential(loop: Any) -> bool:
+    """Whether an evaluation loop goes over its loaders one after the other."""
+    return bool(loop._is_sequential)
+
+
+def recount_batches(loop: Any, number: int) -> None:
+    """Have an evaluation loop take the present length of one of its loaders, within its limit."""
+    parse = sibling(loop.trainer, "trainer.connectors.data_connector")._parse_num_batches
+    limit = getattr(loop.trainer, f"limit_{loop._stage.dataloader_prefix}_batches")
+    loop._max_batches[number] = parse(loop._stage, len(loaders_in(loop)[number]), limit)
+
+
+def loader_number(trainer: Any) -> int:
+    """Return the number of the loader whose batch is being evaluated."""
+    return trainer._results.dataloader_idx or 0
+
+
+def edit_logged_values(
+    loop: Any, patches: Patches, edit: Callable[[dict[str, Any]], dict[str, Any]]
+) -> None:
+    """Have loggers, callbacks and the progress bar get `edit` of what is logged in this loop."""
+
+    def edited(read: Callable[..., Any], *args: Any, **kwargs: Any) -> dict[str, Any]:
+        return {reader: edit(values) for reader, values in read(*args, **kwargs).items()}
+
+    patches.wrap(loop._results, "metrics", edited)

@@ -4,6 +4,7 @@ It passes each hook on to the present `Fit`. The rest of this module deals with 
 loaded from a checkpoint, pickled, or copied into another process.
 """
 
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -18,10 +19,13 @@ from iacv_torch.callback.fit import Fit
 from iacv_torch.callback.running import module_being_fitted
 from iacv_torch.callback.support import check_setup
 from iacv_torch.callback.training import at_precision
+from iacv_torch.callback.validation import Validation
 from iacv_torch.checks.earlier_training import note_weights
+from iacv_torch.front_end import files
 from iacv_torch.front_end.base import FrontEnd
 from iacv_torch.results.recognition import evaluation_with
-from iacv_torch.run.saved import State
+from iacv_torch.run.lending import Lender
+from iacv_torch.run.saved import State, current
 from iacv_torch.shadows.memory import free_device
 
 if TYPE_CHECKING:
@@ -34,6 +38,8 @@ class IACVCallback(FrontEnd, Callback):
     """Tracks approximate leave-one-out loss during training, logs it, and can stop the run."""
 
     _fit: Fit | None = None
+    _validation: Validation | None = None
+    _served: tuple[State, str | None] | None = None  # the entry and path of a tested checkpoint
     _originals: tuple[handover.Address, ...] = ()  # the callbacks that this one was copied from
     _borrowed = False  # whether the results are those of a copy
     _serving = False  # in a test, a validation or a prediction
@@ -57,6 +63,8 @@ class IACVCallback(FrontEnd, Callback):
             check_setup(trainer, pl_module)
             at_end, if_skipped = partial(self._finish, trainer), partial(self._skip_to_end, trainer)
             self._fit = Fit(trainer, self._settings, at_end, if_skipped)
+        if stage != "predict":
+            self._validation = Validation(trainer, stage, partial(self._lender_for, pl_module))
 
     def on_train_start(self, trainer: Any, pl_module: Any) -> None:
         assert self._fit
@@ -128,6 +136,8 @@ class IACVCallback(FrontEnd, Callback):
         if not (self._serving and self._record.history) or self._record.withheld:
             super().load_state_dict(state_dict)
             self._borrowed, self._resumed = False, self._resumed and not self._serving
+        elif state_dict:
+            self._served = state_dict, self._checkpoint
         self._checkpoint = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -138,7 +148,22 @@ class IACVCallback(FrontEnd, Callback):
     def _attributes(self, whole: bool) -> dict[str, Any]:
         """Lightning gives each callback the module's logging methods, and with them the module."""
         attributes = super()._attributes(whole)
-        return {key: value for key, value in attributes.items() if key not in ("log", "log_dict")}
+        return {
+            key: value
+            for key, value in attributes.items()
+            if key not in ("log", "log_dict", "_served")
+        }
+
+    def _lender_for(self, module: nn.Module) -> Lender | None:
+        """None before a fit has begun to train, as in the sanity check."""
+        is_starting = self._fit and not self._run
+        return None if is_starting else self._lender(module, self._served_state())
+
+    def _served_state(self) -> Iterator[State]:
+        """Yield the state of the checkpoint that is being tested, if there is one."""
+        if self._served:
+            state, path = current(self._served[0]), self._served[1]
+            yield files.state_of(state, path) if state.get("file") else state
 
     def _adopt_if_scored(self, module: nn.Module) -> None:
         """A tested module is the user's model from now on, if it has an evaluation's weights."""
@@ -182,4 +207,6 @@ class IACVCallback(FrontEnd, Callback):
         self._abandon()
         if self._fit:
             self._fit.close()
-        self._fit = None
+        if self._validation:
+            self._validation.close()
+        self._fit = self._validation = self._served = None

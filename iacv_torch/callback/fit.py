@@ -20,7 +20,9 @@ from iacv_torch.callback.manual import ManualOptimization
 from iacv_torch.callback.publishing import Publisher
 from iacv_torch.callback.support import pruning_caveat
 from iacv_torch.callback.training import holders_of_state, muted, step_of
+from iacv_torch.callback.validation import validation_loaders
 from iacv_torch.data.indexing import BatchIndices, checked_loader
+from iacv_torch.data.marked import HeldOutLoader
 from iacv_torch.errors import IACVError
 from iacv_torch.front_end.patches import Patches
 from iacv_torch.front_end.timetable import Timetable
@@ -90,10 +92,15 @@ class Fit:
             repeat_edits=self._hooks.repeat if self._hooks.exist else None,
             averaging=self._averaging,
             schedule=schedule,
+            validation=partial(self._validation_loaders, unfollowed),
+            shows_progress=getattr(trainer.progress_bar_callback, "is_enabled", False),
             caveats=tuple(filter(None, (unfollowed, pruning_caveat(trainer, self._settings)))),
             callbacks=tuple(one for one in trainer.callbacks if one is not followed),
             rescore=self._publisher.rescore,
             saves_by_curve=self._publisher.has_checkpoint_watcher(),
+            saves_by_validation=any(
+                getattr(one, "monitor", None) for one in trainer.checkpoint_callbacks
+            ),
             has_own_plateau=self._publisher.has_unrelated_plateau(),
         )
 
@@ -162,6 +169,15 @@ class Fit:
 
     def close(self) -> None:
         self._patches.undo()
+
+    def _validation_loaders(self, unfollowed_averaging: str | None) -> list[Any]:
+        loaders = validation_loaders(self._trainer)
+        if unfollowed_averaging and any(isinstance(one, HeldOutLoader) for one in loaders):
+            raise IACVError(
+                "held_out() would validate an average that has seen its samples. "
+                f"{unfollowed_averaging}"
+            )
+        return loaders
 
     def _run_loop(self, run_loop: Callable[[], None]) -> None:
         run_loop()

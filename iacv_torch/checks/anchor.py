@@ -51,9 +51,12 @@ class Anchor:
 
     def holds(self) -> bool:
         """Whether the weights are what the optimizer's last step has made of them."""
+        return self.is_exact() or only_switched_mode(self._model, self.weights)
+
+    def is_exact(self) -> bool:
+        """As `holds`, but a schedule-free optimizer must not have switched its mode either."""
         now = self._model.weights
-        same = all(torch.equal(known, now[name]) for name, known in self.weights.items())
-        return same or only_switched_mode(self._model, self.weights)
+        return all(torch.equal(known, now[name]) for name, known in self.weights.items())
 
     def check(self) -> None:
         """Raise if any weight has changed since `update`."""

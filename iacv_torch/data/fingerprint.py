@@ -8,9 +8,7 @@ way that it is computed must not change.
 
 import math
 from collections import Counter
-from typing import Any
 
-from iacv_torch.blame import raise_unless_the_users
 from iacv_torch.data.batches import tensors_in
 from iacv_torch.data.samples import SampleSource, evenly
 from iacv_torch.sandbox.randomness import seed_all
@@ -41,6 +39,11 @@ def same_data(first: list[float], second: list[float]) -> bool:
     return len(first) == len(second) and all(math.isclose(a, b, rel_tol=1e-4) for a, b in pairs)
 
 
+def is_within(some: list[float], others: list[float]) -> bool:
+    """Whether each number of one fingerprint is in another, of samples with less augmentation."""
+    return all(any(same_data([a], [b]) for b in others) for a in some)
+
+
 def share_a_tensor(first: list[float], second: list[float]) -> bool:
     """Whether two fingerprints agree in any number, or one is empty and so tells nothing.
 
@@ -63,16 +66,7 @@ def _sums(data: SampleSource, batches: list[list[int]]) -> list[float]:
     lengths: Counter[int] = Counter()
     parts = []
     for batch in batches:  # one at a time, since a sample may be very large
-        tensors = dict(enumerate(tensors_in(_collated(data, batch))))
+        tensors = dict(enumerate(tensors_in(data.collated_alone(*batch))))
         parts.append([weighted_sum(tensor, lengths[at]) for at, tensor in tensors.items()])
         lengths.update({at: tensor.numel() for at, tensor in tensors.items()})
     return [sum(versions) for versions in zip(*parts, strict=False)]
-
-
-def _collated(data: SampleSource, indices: list[int]) -> Any:
-    samples = data.fetch(indices)
-    try:
-        return data.loader.collate_fn(samples)
-    except Exception as error:  # it needs more samples than one
-        raise_unless_the_users(error)
-        return samples

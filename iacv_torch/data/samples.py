@@ -6,6 +6,7 @@ augmentation can be repeated. That runs the user's code and seeds the global gen
 only inside a sandbox that has the `SampleSource.roots`.
 """
 
+import copy
 import math
 from collections.abc import Callable
 from typing import Any
@@ -13,6 +14,7 @@ from typing import Any
 import torch
 from torch.utils.data import DataLoader
 
+from iacv_torch.blame import raise_unless_the_users
 from iacv_torch.data.batches import copy_batch
 from iacv_torch.sandbox.randomness import seed_all
 
@@ -29,13 +31,21 @@ class SampleSource:
         self.device, self._prepare = device, prepare
         self.size = len(loader.dataset)  # type: ignore[arg-type]
         self.rows = torch.arange(self.size)  # the indices that the loader ever draws
+        self.for_scoring = self  # or the same samples as validation has them
         self.use(loader)
+
+    def with_samples_of(self, loader: DataLoader) -> "SampleSource":
+        """Return a source of that loader's samples, with this one's rows and batch size."""
+        other = copy.copy(self)
+        other.loader, other.dataset, other.for_scoring = loader, loader.dataset, other
+        other.size = len(other.dataset)
+        return other
 
     def use(self, loader: DataLoader) -> None:
         """Go on with another loader of the same samples."""
         self.loader = loader
         self.dataset: Any = loader.dataset
-        self.batch_size = min(self.size, _batch_size(loader, self.size))  # that of a full batch
+        self.batch_size = batch_size_of(loader)  # that of a full batch
 
     @property
     def draws_all(self) -> bool:
@@ -50,7 +60,8 @@ class SampleSource:
     def roots(self) -> tuple[Any, ...]:
         """Where loading may keep state, such as a random generator or a sampler's weights."""
         loader = self.loader
-        return self.dataset, loader.collate_fn, loader.sampler, loader.batch_sampler
+        others = () if self.for_scoring is self else self.for_scoring.roots
+        return self.dataset, loader.collate_fn, loader.sampler, loader.batch_sampler, *others
 
     def load(self, indices: list[int], seed: int) -> Any:
         """The batch of these samples, ready for the step, with random draws from `seed`."""
@@ -67,6 +78,15 @@ class SampleSource:
         if getattr(self.dataset, "__getitems__", None):
             return self.dataset.__getitems__(indices)
         return [self.dataset[index] for index in indices]
+
+    def collated_alone(self, *indices: int) -> Any:
+        """These samples as a batch, or as they are if the collate function needs more of them."""
+        samples = self.fetch(list(indices))
+        try:
+            return self.loader.collate_fn(samples)
+        except Exception as error:
+            raise_unless_the_users(error)
+            return samples
 
     def collator(self, indices: list[int], seed: int) -> Callable[[list[int], int], Any]:
         """Fetch these samples under `seed`, and return a function that makes batches of them.
@@ -97,8 +117,13 @@ def evenly(count: int, size: int) -> list[int]:
     return torch.linspace(0, size - 1, min(count, size)).long().tolist()
 
 
-def _batch_size(loader: DataLoader, samples: int) -> int:
+def batch_size_of(loader: DataLoader) -> int:
     """The size of the loader's full batches. It is estimated if the sampler does not tell."""
+    samples = len(loader.dataset)  # type: ignore[arg-type]
+    return min(samples, _batch_size(loader, samples))
+
+
+def _batch_size(loader: DataLoader, samples: int) -> int:
     sampler: Any = loader.sampler if loader.batch_sampler is None else loader.batch_sampler
     size = getattr(sampler, "batch_size", None)
     if isinstance(size, int):

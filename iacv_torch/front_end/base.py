@@ -11,11 +11,13 @@ program keeps all of it.
 import copy
 import copyreg
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager, nullcontext
+from itertools import chain
 from multiprocessing.reduction import ForkingPickler
 from typing import Any
 
+from torch import nn
 from typing_extensions import Self
 
 from iacv_torch.errors import IACVError, IACVWarning
@@ -25,6 +27,7 @@ from iacv_torch.front_end.rivals import refuse_rivals
 from iacv_torch.results.outline import fit_numbers
 from iacv_torch.results.record import Record, Row
 from iacv_torch.results.results import Results
+from iacv_torch.run.lending import KeptLender, Lender
 from iacv_torch.run.migrations import migrated_attributes
 from iacv_torch.run.run import Run
 from iacv_torch.run.saved import (
@@ -60,6 +63,8 @@ class FrontEnd(Arguments, Results):
     _has_searched = False  # for the file that `_state` names, if it is an entry
     _checkpoint: str | None = None  # the path of one that the trainer is loading
     _file: str | None = None  # that has the present state, for a pickle to name
+
+    _accepted: Sequence[list[float]] = ()  # see `KeptLender`
 
     def _set_up(self) -> None:
         self._record = Record()
@@ -157,6 +162,7 @@ class FrontEnd(Arguments, Results):
         """Finish the run, if there is one, and keep its state on the host. See `Run.finish`."""
         if self._run:
             self._run.finish(stopped, restoring)
+            self._accepted = self._run.lender.accepted
             self._state, self._run = on_host(self._run.save(everywhere=True)), None
             self._look_at_model()  # the next to ask may be an export
 
@@ -167,6 +173,13 @@ class FrontEnd(Arguments, Results):
             run.close()
         if run and cause:
             self._state = on_host(run.save(interrupted=cause))
+
+    def _lender(self, module: nn.Module, more: Iterable[State] = ()) -> Lender:
+        """Return what has shadows for `held_out`: the run, or else the kept state or `more`."""
+        if self._run:
+            return self._run.lender
+        self._fullest_record()
+        return KeptLender(module, chain(filter(None, [self._state]), more), self._accepted)
 
     def _warn_if_overwritten(self) -> None:
         """Call when every other callback has had its last word on the weights."""
@@ -224,6 +237,7 @@ class FrontEnd(Arguments, Results):
             fit_numbers(record, self._settings)
             state = entry_of(record, self._settings, self._file)
         gone = {"_record", "_run", "_fit", "_module", "_parameters", "_file"}
+        gone |= {"_accepted", "_validation"}
         return {k: v for k, v in vars(self).items() if k not in gone} | {"_state": state}
 
     def _reduce_whole(self) -> tuple[Any, ...]:

@@ -42,12 +42,12 @@ def evaluation_with(record: Record, parameters: Mapping[str, Tensor]) -> str | N
     now = sketches_of({n: p for n, p in parameters.items() if plain_name(n) in wanted})
     if not now:
         return record.model_has
-    gaps = [(_gap(now, one), name) for name, one in scored if one.keys() & now.keys()]
+    gaps = [(gap_between(now, one), name) for name, one in scored if one.keys() & now.keys()]
     gap, name = min(gaps, key=lambda pair: pair[0])
     return name if gap <= SAME_WEIGHTS else None
 
 
-def _gap(now: Sketches, scored: Sketches) -> float:
+def gap_between(now: Sketches, scored: Sketches) -> float:
     """The largest difference in any weight, relative to that weight's largest element."""
     names = [name for name in scored if name in now and len(scored[name])]
     if not names or any(now[name].shape != scored[name].shape for name in names):

@@ -14,13 +14,15 @@ import torch
 from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 from torch.optim import Optimizer
+from torch.utils.data import DataLoader
 
+from iacv_torch._torch import twin_of
 from iacv_torch.data.batches import map_tensors
 from iacv_torch.data.indexing import BatchIndices
 from iacv_torch.errors import IACVError
 
 _PASS_ON_STEPS = ("AcceleratedOptimizer", "_FabricOptimizer", "LightningOptimizer")
-_LOADER_INSIDE = {"DataLoaderShard": "base_dataloader", "_FabricDataLoader": "_dataloader"}
+_ONLY_MOVE_BATCHES = ("DataLoaderShard", "_FabricDataLoader")
 
 
 def _is_a(value: Any, *names: str) -> bool:
@@ -74,31 +76,71 @@ class _AtPrecision:
 
 
 class WrappedLoader:
-    """`inner` is the torch DataLoader behind a loader, or that loader itself."""
+    """`inner` is the torch DataLoader behind a loader, or that loader itself.
+
+    A wrapper of the user's own may edit each batch, but must pass on one for one.
+    """
 
     def __init__(self, loader: Any) -> None:
-        if _is_a(loader, "DataLoaderDispatcher"):
+        layers = _layers_of(loader)
+        if any(_is_a(layer, "DataLoaderDispatcher") for layer in layers):
             raise IACVError(
                 "With dispatch_batches, or an iterable data set, IACV can't tell which samples a "
                 "batch holds. Use a map-style data set, and dispatch_batches=False."
             )
-        names = [name for kind, name in _LOADER_INSIDE.items() if _is_a(loader, kind)]
-        self._outer, self._name = loader, names[0] if names else None
-        self.inner = vars(loader)[self._name] if self._name else loader
-        self._device: torch.device | None = loader.device if self._name else None
+        self._outer, self._held = loader, layers[-1]
+        # Not `_held` itself, which stands in for another while it is `routed`.
+        self.inner = twin_of(self._held) if isinstance(self._held, DataLoader) else self._held
+        movers = [layer for layer in layers if _is_a(layer, *_ONLY_MOVE_BATCHES)]
+        self._device: torch.device | None = movers[0].device if movers else None
+        # The user's wrappers, of which a sandbox must restore the state.
+        self.editors = tuple(layer for layer in layers[:-1] if layer not in movers)
+        self._below_editors = layers[layers.index(self.editors[-1]) + 1] if self.editors else None
 
     def prepare(self, batch: Any) -> Any:
-        """A collated batch as the loader would give it."""
-        return map_tensors(lambda t: t.to(self._device), batch) if self._device else batch
+        """Return a collated batch as the loader would give it. Use it inside a sandbox."""
+        if self._device:
+            batch = map_tensors(lambda tensor: tensor.to(self._device), batch)
+        if not self.editors:
+            return batch
+        below, attributes = self._below_editors, vars(self.editors[-1])
+        name = next(name for name, value in attributes.items() if value is below)
+        try:
+            attributes[name] = [batch]
+            return next(iter(self.editors[0]))
+        finally:
+            attributes[name] = below
 
     @contextmanager
-    def routed(self, indices: BatchIndices) -> Iterator[Any]:
-        """Yield what to iterate over in place of the loader, so that `indices` follows it."""
-        if self._name is None:
+    def routed(self, indices: BatchIndices, in_place: bool = False) -> Iterator[Any]:
+        """Yield what to iterate over in place of the loader, so that `indices` follows it.
+
+        With `in_place` that is the loader itself, for a trainer that can't be given another.
+        """
+        if self._outer is self._held and not in_place:
             yield indices.loader
             return
-        try:
-            vars(self._outer)[self._name] = indices.loader
+        kind = type(self._held)
+        try:  # the two have the same attributes, so the class is all that differs
+            self._held.__class__ = type(indices.loader)
             yield self._outer
         finally:
-            vars(self._outer)[self._name] = self.inner
+            self._held.__class__ = kind
+
+
+def _layers_of(loader: Any) -> list[Any]:
+    """Return the wrappers around one DataLoader, and then that. Without any it is `[loader]`."""
+    layers = [loader]
+    while not issubclass(type(layers[-1]), DataLoader):
+        held = getattr(layers[-1], "__dict__", {}).values()
+        inside = [one for one in held if _has_a_loader(one) and all(one is not x for x in layers)]
+        if len(inside) != 1:
+            return [loader]
+        layers.append(inside[0])
+    return layers
+
+
+def _has_a_loader(value: Any) -> bool:
+    """Whether it is a DataLoader, or can be iterated and holds one."""
+    held = vars(value).values() if hasattr(value, "__iter__") and hasattr(value, "__dict__") else ()
+    return any(isinstance(one, DataLoader) for one in (value, *held))

@@ -9,14 +9,19 @@ any averaging, all of this passes the real model and the shadows through.
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from iacv_torch.checks.anchor import Anchor
+from iacv_torch.errors import IACVError
 from iacv_torch.sandbox.sandbox import Sandbox
 from iacv_torch.shadows.averaging import Averaging, averaged, update_averages
+from iacv_torch.shadows.bank import Bank
 from iacv_torch.shadows.groups import ShadowGroup, ShadowStack
 from iacv_torch.shadows.schedule_free import is_schedule_free, weights_in_mode
+from iacv_torch.shadows.states import as_saved
 
 
 class AveragedModel:
@@ -93,6 +98,26 @@ class AveragedModel:
             )
         with _holding(self._tensors(), average or weights_in_mode(self._model, "eval")):
             yield stacks
+
+    def as_validated(self, bank: Bank, anchor: Anchor) -> dict[str, Any]:
+        """Return the state of the shadows that go with the weights which the module has now."""
+        if anchor.is_exact():
+            return bank.tensors()
+        if self._schedule_free and anchor.holds():
+            is_training = self._model.optimizer.param_groups[0].get("train_mode")
+            weights = bank.weights if is_training else bank.weights_in_eval_mode()
+            return as_saved(weights, bank.buffers, relative=False)
+        if not self._averaging:
+            raise IACVError(
+                "Validation runs at other weights than the optimizer has made, and no shadow has "
+                "their like. To validate an average on held_out(), use Lightning's WeightAveraging."
+            )
+        # The module has the average. Until that has begun, every shadow's is the real one.
+        weights, buffers = (
+            {name: bank.averages[name] for name in part if name in bank.averages}
+            for part in (bank.weights, bank.buffers)
+        )
+        return as_saved(weights, buffers, relative=False)
 
     @contextmanager
     def restoring(self) -> Iterator[None]:

@@ -60,16 +60,17 @@ def stays_stopped_line(record: Record, settings: Settings) -> str:
     return f"IACV: this run stays stopped, since {record.out_of_patience(settings)}. {way_out}."
 
 
-def search_caveats(training: Training, settings: Settings) -> list[str]:
+def search_caveats(training: Training, settings: Settings, has_held_out: bool) -> list[str]:
     """What the trainer does for the real model, and a user may take to hold for the winner."""
     found = []
-    if settings.search and training.saves_by_curve:
+    saves_by_leader = training.saves_by_curve or (has_held_out and training.saves_by_validation)
+    if settings.search and saves_by_leader:
         found.append(
             "The curve follows the search's leader, but the model that the trainer keeps by it has "
             "trained under your own setting. For the winner's weights, set patience and save the "
             "model after the fit."
         )
-    if settings.search and training.has_own_plateau:
+    if settings.search and training.has_own_plateau and not has_held_out:
         found.append(
             "The scheduler cuts the rates of all searched settings when your own setting stalls, "
             "so a separate fit with another would differ. Use a fixed schedule, or monitor IACV's "

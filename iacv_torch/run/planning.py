@@ -58,13 +58,16 @@ class Planner:
         self._settings, self._sandbox = memory.settings, engines.reruns.sandbox
         self._census, self._rows, self._size = data.census, data.source.rows, data.source.size
         self._targets = TargetReader(engines.analysis, readings[0].real.step)
-        self._groups = _drawn_groups(data)
+        self._groups, self._most_validated = _drawn_groups(data), data.validation.most_folds()
         self._plans_groups = data.copies if data.groups_copies else self._settings.groups
         self._ranking_metric = ranking_metric(self._settings.metrics)
 
     def plans(self, search: tuple[Options, ...]) -> list[Plan]:
         """The run's plan, and that of its spare folds if it needs any."""
         plan = self._plan(search)
+        # A monitor of the validation would take the change to fewer folds for a turn of its curve.
+        if self._most_validated and self._may_outgrow(plan):
+            return [self._plan(search, most=FEWEST_FOLDS)]
         if self._may_outgrow(plan):
             self._memory = replace(self._memory, spare=FEWEST_FOLDS)
             plan = self._plan(search)
@@ -164,7 +167,7 @@ class Planner:
         most = len(self._rows) if self._groups is None else int(self._groups.max()) + 1
         if self._settings.max_shadows:  # fewer folds leave no sample unscored
             most = min(most, max(self._settings.max_shadows, USUAL_FOLDS))
-        fewest = _fewest_folds(self._settings)
+        most, fewest = min(most, self._most_validated or most), _fewest_folds(self._settings)
         return self._engine.affordable_folds(self._readings, self._memory, fewest, most)
 
     def _dealt_for_ranking(self, count: int) -> Tensor:

@@ -45,6 +45,7 @@ from iacv_torch.run.checkpoints import Checkpointer
 from iacv_torch.run.curve import Moment
 from iacv_torch.run.curves import Curves
 from iacv_torch.run.hooks import UpdateHooks
+from iacv_torch.run.lending import RunLender
 from iacv_torch.run.migrations import with_todays_fingerprint
 from iacv_torch.run.noted import NotedSteps
 from iacv_torch.run.saved import State, current, is_entry
@@ -52,6 +53,7 @@ from iacv_torch.run.shadows import Gradients, Shadows
 from iacv_torch.run.training import Batch, Training
 from iacv_torch.run.training_set import TrainingSet
 from iacv_torch.sandbox.process import undisturbed
+from iacv_torch.sandbox.progress import shown
 from iacv_torch.sandbox.sandbox import Sandbox
 from iacv_torch.sandbox.tracked import TrackedModel
 from iacv_torch.settings import Settings
@@ -76,7 +78,7 @@ class Phase(Enum):
 
 
 class Run:
-    """A front end may read `phase`, `record`, `schedule`, `steps` and `epoch`, but sets none."""
+    """A front end may read `phase`, `record`, `schedule`, `steps`, `epoch` and `lender`."""
 
     def __init__(self, training: Training, settings: Settings) -> None:
         self._training, self._settings = training, settings
@@ -113,9 +115,17 @@ class Run:
             self.record.fingerprint = data.fingerprint
             parts = data, self._shadows, checks, self._averaged
             self._checkpointer = Checkpointer(model, settings, *parts)
+            self.lender = RunLender(
+                model, data, self._shadows, self._curves, self._averaged, checks.anchor
+            )
+            overlap = data.validation.warning(known.digests)
         if training.averaging:
             training.averaging.connect(self._before_averaging, self._begin_statistics_pass)
-        for caveat in (*training.caveats, *messages.search_caveats(training, settings)):
+        of_search = messages.search_caveats(
+            training, settings, data.validation.held_out is not None
+        )
+        caveats = *training.caveats, *of_search, overlap
+        for caveat in filter(None, caveats):
             self._warn(caveat)
 
     @property
@@ -312,6 +322,7 @@ class Run:
                 self.record.note(note)
             self._noted.watch_new_state()
         self.steps, self.epoch = state["at"]
+        self.lender.leader = self.record.history[-1].get("setting", 0) if self.record.history else 0
         if self.record.failure:
             self._fail(self.record.failure)
         elif warning := self._averaged.resume(self._shadows.groups):
@@ -454,6 +465,7 @@ class Run:
         now = Moment(number, epoch, counts, [sketches_of(self._model.weights)] if is_free else [])
         row = self._until_settled(lambda: self._score_and_enter(step, now))
         self._tell_of_drop_outs()
+        self.lender.leader = row.get("setting", 0)
         return row
 
     def _score_and_enter(self, step: Step, now: Moment) -> Row:
@@ -519,7 +531,7 @@ class Run:
         if data.copies is not None:
             record.copies = share_across_folds(data.copies, record.plan.fold_ids, data.source.rows)
         engines.warnings += filter(None, (copies_warning(record), self._shadows.warning))
-        if data.is_augmented:
+        if data.is_augmented():
             record.note(AUGMENTED)
         few = messages.too_few_scored(record.plan, len(self._data.source.rows))
         if few and self._settings.patience:
@@ -559,6 +571,7 @@ class Run:
         """Our own work goes inside this. An error refuses the run, or later ends its curve."""
         with undisturbed(), _outside_the_steps_modes(self._model.device):
             began = time.perf_counter()
+            shown.set(self._training.shows_progress)
             try:
                 yield
             except Exception as error:

@@ -37,8 +37,12 @@ class Training:
     rivals: tuple[str, ...] = ()  # in words, what else the trainer does to set the final weights
     # Is called when the curve changes to other folds, for what remembers its earlier values.
     rescore: Callable[[Rescoring], None] = lambda rescoring: None
+    # Gives the validation loaders, with any marks of `held_out`. It is called in a sandbox.
+    validation: Callable[[], Sequence[Any]] = tuple
+    shows_progress: bool = True  # whether the trainer draws progress bars
     # What a search must warn of.
     saves_by_curve: bool = False  # whether the trainer keeps the model that our keys call best
+    saves_by_validation: bool = False  # or by any key, which under `held_out` comes to the same
     has_own_plateau: bool = False  # whether a scheduler reacts to any other monitored value
 
 

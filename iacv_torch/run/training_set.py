@@ -30,6 +30,7 @@ from iacv_torch.data.probing import probe_layout
 from iacv_torch.data.samples import SampleSource
 from iacv_torch.errors import IACVError
 from iacv_torch.run.training import Batch, Training
+from iacv_torch.run.validation_sets import ValidationSets
 from iacv_torch.sandbox.holders import is_user_module
 from iacv_torch.sandbox.sandbox import Sandbox
 from iacv_torch.settings import Settings
@@ -75,7 +76,7 @@ class TrainingSet:
             self.census = Census(source, self.isolated, settings.labels)
             # A number for each index, which the copies of a sample share.
             self.copies = copy_groups(source, self.census, self.isolated)
-            self.is_augmented = self._scores_vary()
+            self.validation = ValidationSets(sandbox, source, training)
             self._start_watching()
         is_left_to_us = settings.labels is None and not isinstance(settings.folds, Splits)
         self.groups_copies = is_left_to_us and self.copies is not None
@@ -195,11 +196,17 @@ class TrainingSet:
                 any(same_values(loaded, given) for loaded in first) for given in tensors_in(batch)
             ):
                 return True
-            return not all(all(map(same_values, first, other)) for other in loads)  # augmented
+            others = list(loads)
+        if all(all(map(same_values, first, other)) for other in others):
+            return False
+        # They are augmented, so only what no seed changes can tell, as labels do.
+        versions = zip(first, *others, strict=False)
+        fixed = [one for one, *rest in versions if all(same_values(one, x) for x in rest)]
+        return not fixed or any(same_values(one, x) for one in fixed for x in tensors_in(batch))
 
-    def _scores_vary(self) -> bool:
+    def is_augmented(self) -> bool:
         """Whether samples are still augmented when they are loaded for scoring."""
-        source = self.source
+        source = self.source.for_scoring
         indices = source.spread(min(_PROBED_ROWS, source.batch_size))
         try:
             with self.isolated(), self._sandbox.evaluating():
@@ -219,7 +226,7 @@ class TrainingSet:
         source = self.source
         indices = source.spread(min(_PROBED_ROWS, source.batch_size))
 
-        def digests() -> list[int | None]:
+        def digests(source: SampleSource) -> list[int | None]:
             try:
                 once, again = (fields(source.load(indices, seed=0)) for _ in range(2))
             except Exception as error:  # it needs more samples, which scoring will report
@@ -228,9 +235,9 @@ class TrainingSet:
             return [a.digest if a == b else None for a, b in zip(once, again, strict=False)]
 
         with self.isolated():
-            training = digests()
+            training = digests(source)
             with self._sandbox.evaluating():
-                return training + digests()
+                return training + digests(source.for_scoring)
 
     def _refuse_new_mixing(self) -> None:
         now, before = probe_layout(self.source, self.isolated), self.layout

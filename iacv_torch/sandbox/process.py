@@ -14,6 +14,8 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
+import torch
+
 from iacv_torch.sandbox.signals import SignalHold
 
 _EVENT_WRITERS = ("torch.utils.tensorboard.writer", "tensorboardX.writer")
@@ -33,6 +35,27 @@ def undisturbed() -> Iterator[None]:
     finally:
         if hold:
             hold.release()
+
+
+@contextmanager
+def without_cast_cache() -> Iterator[None]:
+    """Inside, autocast neither reads nor fills its cache, which holds casts of the real weights.
+
+    A `torch.autocast` that was made earlier, as Accelerate's is, would turn the cache on again.
+    """
+    caches, enter = torch.is_autocast_cache_enabled(), torch.autocast.__enter__
+
+    def enter_uncached(autocast: torch.autocast) -> Any:
+        entered = enter(autocast)
+        torch.set_autocast_cache_enabled(False)
+        return entered
+
+    try:
+        torch.set_autocast_cache_enabled(False)
+        with replaced(torch.autocast, "__enter__", enter_uncached):
+            yield
+    finally:
+        torch.set_autocast_cache_enabled(caches)
 
 
 @contextmanager

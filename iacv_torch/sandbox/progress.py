@@ -6,6 +6,7 @@ Most passes take milliseconds, and show nothing. Under DDP only rank 0 shows one
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
 
 import torch.distributed as dist
 
@@ -13,13 +14,14 @@ from iacv_torch.sandbox.process import real_stderr
 from iacv_torch.sandbox.signals import SignalHold
 
 PATIENCE_SECONDS = 3.0
+shown = ContextVar("shown", default=True)  # by the switch of the trainer whose run is at work
 
 
 @contextmanager
 def progress(title: str, total: int) -> Iterator[Callable[[int], None]]:
     """Yields a function to call with the number of samples just gone through."""
     began, done, bar = time.monotonic(), 0, None
-    shows = not (dist.is_available() and dist.is_initialized() and dist.get_rank())
+    shows = shown.get() and not (dist.is_available() and dist.is_initialized() and dist.get_rank())
 
     def advance(samples: int) -> None:
         nonlocal done, bar

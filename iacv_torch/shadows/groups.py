@@ -182,6 +182,16 @@ class ShadowGroup:
                 buffers = ranks.lend(local.buffers, owner, length)
                 yield owner, replace(local, weights=weights, buffers=buffers, first=shard.start)
 
+    def lent_shadow(self, state: dict[str, Any], number: int) -> dict[str, Any]:
+        """Return the state of one shadow, given that of this rank's. All ranks call this."""
+        owner = next(rank for rank, shard in enumerate(self._shards) if number < shard.stop)
+        row = number - self._shards[owner].start
+        own = take(state, slice(row, row + 1))
+        return {
+            key: dict(zip(part, self._ranks.lend(list(part.values()), owner, 1), strict=True))
+            for key, part in own.items()
+        }
+
     def local_part(self, state: dict[str, Any]) -> dict[str, Any]:
         """This rank's share of the whole group's state."""
         return take(state, self.shard)

@@ -42,6 +42,12 @@ def weights_in(state: dict[str, Any], real: Mapping[str, Tensor]) -> dict[str, T
     return {name: stack + real[name].to(stack) for name, stack in state["offsets"].items()}
 
 
+def shadow_in(state: dict[str, Any], number: int, real: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """Return one shadow's weights and carried state by name. See `weights_in` for `real`."""
+    one = {key: _take(state[key], number) for key in ("offsets", "weights", "buffers")}
+    return weights_in(one, real) | one["buffers"]
+
+
 def take(state: dict[str, Any], part: slice | Tensor) -> dict[str, Any]:
     """Return the state of the shadows in `part`. For a slice, its stacks are views."""
     return {key: value if _is_shared(key) else _take(value, part) for key, value in state.items()}
@@ -71,7 +77,7 @@ def _is_shared(key: str) -> bool:
     return key.startswith("shared")  # each of several optimizers has one
 
 
-def _take(value: Any, part: slice | Tensor) -> Any:
+def _take(value: Any, part: int | slice | Tensor) -> Any:
     return {k: _take(v, part) for k, v in value.items()} if isinstance(value, dict) else value[part]
 
 

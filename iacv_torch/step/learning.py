@@ -22,6 +22,7 @@ from torch.overrides import TorchFunctionMode
 from iacv_torch._torch import plain_kernels
 from iacv_torch.blame import raise_unless_the_users
 from iacv_torch.data.layout import Layout
+from iacv_torch.data.samples import SampleSource
 from iacv_torch.data.subsets import Subsets
 from iacv_torch.retry import StartOver
 from iacv_torch.sandbox.step_state import StepState
@@ -46,8 +47,8 @@ _SCATTERS, _OTHER_SCATTER = (0.3, 0.0), 1.0
 class LossLearner:
     """The `form` of a step's loss in one mode of the module. It is coupled until it is learned."""
 
-    def __init__(self, reruns: Reruns, layout: Layout) -> None:
-        self._reruns, self._data, self._layout = reruns, reruns.data, layout
+    def __init__(self, reruns: Reruns, layout: Layout, data: SampleSource | None = None) -> None:
+        self._reruns, self._data, self._layout = reruns, data or reruns.data, layout
         self.form = LossForm()
         self.is_learned = False
         self.errors: list[Exception] = []  # the latest that the step raised
@@ -235,8 +236,8 @@ class LossLearner:
 class ScoringLearner(LossLearner):
     """The form in eval mode, in which samples are scored."""
 
-    def __init__(self, reruns: Reruns, layout: Layout) -> None:
-        super().__init__(reruns, layout)
+    def __init__(self, reruns: Reruns, layout: Layout, data: SampleSource | None = None) -> None:
+        super().__init__(reruns, layout, data)
         self._layers_only = False
         self.modes: tuple[Mode, ...] = ()  # inside which the step scores
 

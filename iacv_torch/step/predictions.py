@@ -66,10 +66,12 @@ def called_pair(func: Any, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Pa
 
 
 def named_pair(output: Any) -> Pair[Tensor] | None:
-    """What the step returned as "preds" and "target"."""
+    """What the step returned as "preds" and "target". An adapter may give both as one `Pair`."""
     if not isinstance(output, Mapping):
         return None
     prediction, target = output.get("preds"), output.get("target", output.get("targets"))
+    if isinstance(prediction, Pair):
+        return prediction
     if isinstance(prediction, Tensor) and isinstance(target, Tensor):
         return Pair(prediction, target)
     return None

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from iacv_torch.data.batches import copy_batch
 from iacv_torch.data.samples import SampleSource
-from iacv_torch.sandbox.process import replaced
+from iacv_torch.sandbox.process import without_cast_cache
 from iacv_torch.sandbox.randomness import seed_all
 from iacv_torch.sandbox.sandbox import Sandbox
 from iacv_torch.sandbox.signals import SignalHold
@@ -58,7 +58,7 @@ class Reruns:
             return
         # TorchScript optimizes by what it has seen, which would change the real run's rounding.
         isolated = self.sandbox.isolated(*self.data.roots)
-        with isolated, torch.jit.optimized_execution(False), _without_cast_cache():
+        with isolated, torch.jit.optimized_execution(False), without_cast_cache():
             try:
                 self._in_session = True
                 with self.weights.kept(points):
@@ -134,27 +134,6 @@ class Reruns:
         finally:
             for weight, gradient in real.items():
                 weight.grad = gradient
-
-
-@contextmanager
-def _without_cast_cache() -> Iterator[None]:
-    """Inside, autocast neither reads nor fills its cache, which holds casts of the real weights.
-
-    A `torch.autocast` that was made earlier, as Accelerate's is, would turn the cache on again.
-    """
-    caches, enter = torch.is_autocast_cache_enabled(), torch.autocast.__enter__
-
-    def enter_uncached(autocast: torch.autocast) -> Any:
-        entered = enter(autocast)
-        torch.set_autocast_cache_enabled(False)
-        return entered
-
-    try:
-        torch.set_autocast_cache_enabled(False)
-        with replaced(torch.autocast, "__enter__", enter_uncached):
-            yield
-    finally:
-        torch.set_autocast_cache_enabled(caches)
 
 
 def times(tensor: Tensor, factor: float) -> Tensor:

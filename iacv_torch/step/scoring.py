@@ -9,7 +9,11 @@ from functools import partial
 
 from torch import Tensor
 
+from iacv_torch.blame import raise_unless_the_users
+from iacv_torch.data.batches import tensors_in
 from iacv_torch.data.layout import Layout
+from iacv_torch.data.probing import probe_layout
+from iacv_torch.data.samples import SampleSource
 from iacv_torch.sandbox.step_state import StepState
 from iacv_torch.settings import LossFunction
 from iacv_torch.step.learning import ScoringLearner
@@ -28,7 +32,8 @@ class ScoringStep:
 
     def __init__(self, reruns: Reruns, layout: Layout, loss_fn: LossFunction | None) -> None:
         self._reruns, self._data, self._loss_fn = reruns, reruns.data, loss_fn
-        self.learner = ScoringLearner(reruns, layout)
+        self.layout, self.learner = layout, ScoringLearner(reruns, layout)
+        self._has_chosen = False  # among the training samples and those of `held_out`
         self._findings = BatchFindings(self.learner.form, self._data.size)
 
     @property
@@ -36,6 +41,8 @@ class ScoringStep:
         return self.learner.form
 
     def prepare(self, step: Step) -> None:
+        if not self._has_chosen:
+            self._choose_samples(step)
         self.learner.prepare(self.step_for(step))
 
     def step_for(self, step: Step) -> StepFor:
@@ -89,6 +96,35 @@ class ScoringStep:
             if term.counts and not (scored and scored.count_per_row == term.count_per_row):
                 return False
         return self._findings.all_usual and bool(self._findings.scored[samples].all())
+
+    def _choose_samples(self, step: Step) -> None:
+        """Score the samples as `held_out` has them, if there are such and the step takes them."""
+        reruns, other, self._has_chosen = self._reruns, self._data.for_scoring, True
+        if other is self._data:
+            return
+        isolated = partial(reruns.sandbox.isolated, *self._data.roots)
+        if self._has_same_kinds(other):
+            layout = probe_layout(other, isolated)
+            learner = ScoringLearner(reruns, layout, other)
+            learner.prepare(self.step_for(step))
+            if learner.is_learned:
+                self.layout, self.learner = layout, learner
+                return
+        self._data.for_scoring = self._data
+
+    def _has_same_kinds(self, other: SampleSource) -> bool:
+        """Compare the dtypes: an id in a weight's place, or unscaled bytes, would raise nothing."""
+        indices = self._data.spread(self._data.batch_size)
+        try:
+            with self._reruns.sandbox.isolated(*self._data.roots):
+                ours, theirs = (tensors_in(one.load(indices, 0)) for one in (self._data, other))
+        except Exception as error:  # a hook may take only training batches
+            raise_unless_the_users(error)
+            return False
+        # Mixup's soft labels have another axis than plain ones, and mean the same.
+        return all(
+            a.dtype == b.dtype or a.dim() != b.dim() for a, b in zip(ours, theirs, strict=False)
+        )
 
     def _inside_modes(self, step: Step) -> Step:
         for mode in self.learner.modes:

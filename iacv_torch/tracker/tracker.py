@@ -86,7 +86,7 @@ class IACVTracker(FrontEnd):
                 self._loader.inner,
                 self._wrapped.is_distributed,
                 prepare=self._loader.prepare,
-                roots=(step,),
+                roots=(step, *self._loader.editors),
                 clips=lambda: clips,
             )
         )
@@ -130,7 +130,7 @@ class IACVTracker(FrontEnd):
                     "tracker.batches(), or pass their indices to step()."
                 )
             indices, delivery = given
-            is_edited = delivery.became_other(batch)
+            is_edited = None if self._loader.editors else delivery.became_other(batch)
         kind = self._optimizer.param_groups[0]["params"][0].device.type
         dtype, enabled = torch.get_autocast_dtype(kind), torch.is_autocast_enabled(kind)
 

@@ -15,7 +15,7 @@ from iacv_torch import IACVError, IACVWarning
 from tests.front_ends.trainers import training_arguments
 from tests.kit import close, curve
 
-hf = pytest.importorskip("transformers", "5.27")
+hf = pytest.importorskip("transformers", "4.57")
 from iacv_torch.integrations.huggingface import IACVCallback  # noqa: E402
 
 N, VOCABULARY = 16, 24
@@ -184,7 +184,7 @@ def test_the_trainers_best_checkpoint_can_go_by_the_curve():
 def test_an_eval_set_is_evaluated_as_without_the_callback():
     start, options = (
         bert(hidden_dropout_prob=0.2),
-        {"eval_set": samples(), "eval_strategy": "epoch"},
+        {"eval_set": samples(lambda ids: 1 - ids[1] % 2), "eval_strategy": "epoch"},
     )
     runs = (
         train(start, samples(), IACVCallback(folds=2), **options),

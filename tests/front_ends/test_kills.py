@@ -182,7 +182,7 @@ def test_a_full_disk_leaves_the_last_checkpoint(train, monkeypatch):
 @pytest.mark.parametrize("hook", ["on_step_begin", "on_pre_optimizer_step", "on_optimizer_step"])
 @pytest.mark.parametrize("step", [2, 3])
 def test_hugging_faces_checkpoint_on_sigterm_resumes(hook, step, monkeypatch):
-    transformers = pytest.importorskip("transformers", "5.27")
+    transformers = pytest.importorskip("transformers", "4.57")
     monkeypatch.setattr("signal.signal", lambda *_: None)
 
     def preempting(trainer):
@@ -212,7 +212,7 @@ def test_a_stopped_run_stays_stopped():
 
 
 def test_a_diverged_run_leaves_hugging_face_its_last_sound_checkpoint():
-    transformers = pytest.importorskip("transformers", "5.27")
+    transformers = pytest.importorskip("transformers", "4.57")
 
     class Diverge(transformers.TrainerCallback):
         def on_step_begin(self, args, state, control, optimizer, **kwargs):

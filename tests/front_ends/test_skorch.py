@@ -6,13 +6,14 @@ import numpy as np
 import pytest
 import torch
 from sklearn.base import clone
+from sklearn.model_selection import GroupKFold, cross_validate
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from skorch import NeuralNetBinaryClassifier, NeuralNetClassifier, NeuralNetRegressor
-from skorch.callbacks import Checkpoint, EarlyStopping, LRScheduler
+from skorch.callbacks import Callback, Checkpoint, EarlyStopping, LRScheduler
 from torch import nn
 
-from iacv_torch import IACVError, IACVWarning
+from iacv_torch import IACVError, IACVWarning, held_out
 from iacv_torch.integrations.skorch import IACVCallback
 from tests.kit import classes, close, curve, mlp
 
@@ -132,3 +133,103 @@ def test_a_search_warns_of_what_goes_by_the_real_model(callback, message):
     net = made(epochs=1, callbacks=[callback]).set_params(callbacks__iacv__search={"lr": [0.01]})
     with pytest.warns(IACVWarning, match=message):
         net.fit(*data())
+
+
+def both(data, *_, **__):
+    return data, held_out(data)
+
+
+def test_held_out_gives_the_nets_own_columns():
+    x, y = data()
+    net = made(criterion=nn.CrossEntropyLoss).set_params(train_split=both).fit(x, y)
+    plain = made(criterion=nn.CrossEntropyLoss).set_params(train_split=lambda d, *_: (d, d))
+    plain.set_params(callbacks=None).fit(x, y)
+    close(net.history[:, "valid_loss"], curve(iacv_of(net)))
+    close(
+        net.history[-1, "valid_acc"], (iacv_of(net).loo_predictions.argmax(1).numpy() == y).mean()
+    )
+    close(net.module_.state_dict(), plain.module_.state_dict(), 0)
+    pickle.dumps(net)
+
+
+def test_the_nets_own_columns_are_nan_once_the_curve_has_ended():
+    class Editing(Callback):
+        def on_epoch_begin(self, net, **_):
+            net.module_[0].bias.data.add_(len(net.history) - 1)
+
+    with pytest.warns(IACVWarning, match="stopped tracking"):
+        net = made(callbacks=[Editing()], epochs=2).set_params(train_split=both).fit(*data())
+    assert np.isnan(net.history[:, ["valid_loss", "valid_acc"]]).tolist() == [
+        [False] * 2,
+        [True] * 2,
+    ]
+
+
+class Editor:
+    def __init__(self, loader, edit):
+        self.loader, self.edit = loader, edit
+
+    def __iter__(self):
+        return iter(self.edit(self.loader))
+
+
+def wrapping(edit):
+    class Wrapping(NeuralNetClassifier):
+        def get_iterator(self, dataset, training=False):
+            return Editor(super().get_iterator(dataset, training), edit)
+
+    return Wrapping
+
+
+def test_a_wrapped_loader_gives_the_curve_of_its_edited_batches():
+    (x, y), loss = data(), {"criterion": nn.CrossEntropyLoss}
+    kind = wrapping(lambda batches: ((2 * inputs, labels) for inputs, labels in batches))
+    net, plain = made(kind, **loss).set_params(train_split=both), made(**loss).fit(2 * x, y)
+    close(
+        [curve(iacv_of(net.fit(x, y))), net.history[:, "valid_loss"]], [curve(iacv_of(plain))] * 2
+    )
+
+
+@pytest.mark.parametrize("noise", [0, 1])
+def test_a_wrapper_that_reorders_batches_is_refused(noise):
+    kind = wrapping(
+        lambda batches: [(x + noise * torch.randn_like(x), y) for x, y in batches][::-1]
+    )
+    with pytest.raises(IACVError, match="not what the loader gives"):
+        made(kind, criterion=nn.CrossEntropyLoss).fit(*data())
+
+
+def test_accelerate_mixin_gives_the_plain_nets_curve():
+    from accelerate import Accelerator
+    from skorch.hf import AccelerateMixin
+
+    def curve_of(net):
+        return curve(iacv_of(net.fit(*data())))
+
+    kind, loss = (
+        type("Net", (AccelerateMixin, NeuralNetClassifier), {}),
+        {"criterion": nn.CrossEntropyLoss},
+    )
+    whole = made(**loss).set_params(batch_size=40)
+    accumulating = made(
+        kind, accelerator=Accelerator(cpu=True, gradient_accumulation_steps=2), **loss
+    )
+    close(curve_of(accumulating), curve_of(whole))
+
+
+def test_groups_come_with_each_fit_of_an_outer_cross_validation():
+    groups = np.arange(40) // 4
+    options = {"groups": groups, "cv": GroupKFold(2), "error_score": "raise"}
+    found = cross_validate(
+        made(),
+        *data(),
+        params={"groups": groups},
+        return_estimator=True,
+        return_indices=True,
+        **options,
+    )
+    for net, rows in zip(found["estimator"], found["indices"]["train"], strict=True):
+        pairs = zip(groups[rows], iacv_of(net).fold_ids.tolist(), strict=True)
+        assert len(set(pairs)) == len(set(groups[rows]))
+    with pytest.raises(IACVError, match="give them to the fit"):
+        cross_validate(made().set_params(callbacks__iacv__groups=groups), *data(), **options)

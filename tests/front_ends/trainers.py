@@ -161,7 +161,7 @@ class WithLoss(nn.Module):
 
 
 def training_arguments(**changes):
-    transformers = pytest.importorskip("transformers", "5.27")
+    transformers = pytest.importorskip("transformers", "4.57")
     usual = {
         "output_dir": "out",
         "per_device_train_batch_size": BATCH,
@@ -169,6 +169,7 @@ def training_arguments(**changes):
         "save_strategy": "no",
         "disable_tqdm": True,
         "use_cpu": True,
+        "report_to": [],
     }
     return transformers.TrainingArguments(**usual | changes)
 

@@ -54,3 +54,26 @@ def test_a_study_that_maximizes_is_not_pruned_by_the_loss():
     pruning = PruningCallback(optuna.create_study(direction="maximize").ask())
     with pytest.raises(IACVError, match="keep the worst"):
         fit(Module(mlp()), shuffled(classes()), IACVCallback(folds=2), pruning)
+
+
+def under_skorch(pruner):
+    from tests.front_ends.test_skorch import data, made
+
+    x, y = data()
+    made(callbacks=[pruner], epochs=5).fit(x.astype("float32"), y)
+
+
+def under_hugging_face(pruner):
+    from tests.front_ends.test_huggingface import IACVCallback, bert, samples, train
+
+    train(bert(), samples(), IACVCallback(folds=2), pruner, num_train_epochs=5)
+
+
+@pytest.mark.parametrize(
+    ("train", "key"), [(under_skorch, "loo_loss"), (under_hugging_face, "eval_loo_loss")]
+)
+def test_other_trainers_are_pruned(train, key):
+    study = optuna.create_study(pruner=optuna.pruners.ThresholdPruner(upper=0, n_warmup_steps=1))
+    with pytest.raises(optuna.TrialPruned):
+        train(PruningCallback(study.ask(), key))
+    assert list(study.trials[0].intermediate_values) == [0, 1]

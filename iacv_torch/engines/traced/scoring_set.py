@@ -55,7 +55,7 @@ class ScoringSet:
         self.form = analysis.scoring.form  # that the batches are read under
         self._samples, self._budget = stack.scored_samples(), budget
         self.size, self.is_spare = len(self._samples), stack.plan.is_spare
-        self._reader = Reader(self._sandbox, analysis.layout, scoring=True)
+        self._reader = Reader(self._sandbox, analysis.scoring.layout, scoring=True)
         self.kept: list[ReadBatch] = []
         self._sentinel: tuple[Any, Reading] | None = None  # the small batch, and its reading
         self._sentinel_settings: list[Tensor] = []  # what its frozen part read

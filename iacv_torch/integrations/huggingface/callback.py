@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import inspect
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from transformers import Trainer, TrainerCallback
@@ -17,11 +18,18 @@ from iacv_torch.front_end.timetable import Timetable
 from iacv_torch.integrations.huggingface.checkpoints import Checkpoints, saved_state
 from iacv_torch.integrations.huggingface.steps import Steps
 from iacv_torch.integrations.huggingface.support import check_setup, rival_in
+from iacv_torch.integrations.huggingface.validation import Validation
 from iacv_torch.results.record import Row
+from iacv_torch.run.lending import Lender
 from iacv_torch.run.logs import Rescoring, flat_values
-from iacv_torch.run.saved import State
+from iacv_torch.run.saved import State, current
 from iacv_torch.run.training import Training
 from iacv_torch.settings import Settings
+
+_METRICS_UNUSED = (
+    "IACV: without an eval set, the Trainer never calls compute_metrics during the training. To "
+    "cross-validate with it, pass eval_dataset=held_out(train_dataset) and an eval_strategy."
+)
 
 
 class IACVCallback(FrontEnd, TrainerCallback):
@@ -32,6 +40,7 @@ class IACVCallback(FrontEnd, TrainerCallback):
     """
 
     _fit: _Fit | None = None
+    _validation: Validation | None = None
 
     def on_init_end(self, *args: Any, **kwargs: Any) -> None:
         """This is the right trainer."""
@@ -39,7 +48,7 @@ class IACVCallback(FrontEnd, TrainerCallback):
     def on_train_begin(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
         self._abandon(InterruptedError())  # no hook tells of an exception that ended an earlier run
         self._close()
-        trainer, checkpoint = _running_trainer()
+        trainer, checkpoint = running_trainer()
         check_setup(trainer)
         if checkpoint:
             self.load_state_dict(saved_state(checkpoint, self._settings.prefix))
@@ -49,17 +58,24 @@ class IACVCallback(FrontEnd, TrainerCallback):
         settings = replace(
             self._settings, keeps_predictions=not generates, undecayed=_undecayed_groups(trainer)
         )
+        if self._validation:
+            self._validation.patches.undo()
+        self._validation = Validation(trainer, partial(self._lender_for, trainer))
         self._fit = fit = _Fit(trainer, self._settings, self._state_for_checkpoint)
         try:
-            run = self._begin(fit.training(), state.global_step, bool(checkpoint), settings)
+            training = replace(fit.training(), validation=self._validation.loaders)
+            run = self._begin(training, state.global_step, bool(checkpoint), settings)
         except BaseException:
             self._close()
             raise
         fit.steps.follow(run)
         fit.patches.wrap(trainer, "evaluate", self._with_our_values)
+        fit.patches.wrap(trainer.callback_handler, "on_evaluate", fit.add_values)
+        fit.patches.wrap(trainer, "_report_to_hp_search", fit.report_to_search)
+        if trainer.compute_metrics and trainer.eval_dataset is None and state.is_world_process_zero:
+            print(_METRICS_UNUSED)
         if checkpoint and self._record.out_of_patience(self._settings):
-            # The Trainer takes a step before it first looks whether it should stop.
-            fit.patches.wrap(trainer, "_run_epoch", lambda *_, **__: None)
+            fit.skip_training()
             control.should_training_stop = fit.has_stopped = True
 
     def on_epoch_begin(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
@@ -75,7 +91,9 @@ class IACVCallback(FrontEnd, TrainerCallback):
                 self._stop_if_due(control)
 
     def on_epoch_end(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
-        if self._fit and self._fit.timetable.goes_by_epochs and not self._fit.is_preempted:
+        if self._fit and self._fit.is_skipped:
+            control.should_evaluate = control.should_save = False
+        elif self._fit and self._fit.timetable.goes_by_epochs and not self._fit.is_preempted:
             self._evaluate(control)
         if self._fit and self._record.failure:
             self._stop_if_due(control)
@@ -129,10 +147,18 @@ class IACVCallback(FrontEnd, TrainerCallback):
         step = fit.trainer.state.global_step
         if fit.is_monitored and fit.timetable.claim(step, counts=False):
             fit.note(run.evaluate(step, fit.steps.epoch, counts=False))
-        if fit.trainer.eval_dataset is not None:
+        has_asked, fit.has_asked = fit.has_asked, False
+        if has_asked:
+            fit.trainer.control.should_evaluate = False
+            return dict(fit.values)
+        fit.pending = dict(fit.values) if fit.is_monitored else {}
+        try:
             return evaluate(**kwargs) | (fit.values if fit.is_monitored else {})
-        fit.trainer.control.should_evaluate = False
-        return dict(fit.values)
+        finally:
+            fit.pending = {}
+
+    def _lender_for(self, trainer: Any) -> Lender:
+        return self._lender(trainer.model, _state_of_best(trainer, self._settings.prefix))
 
     def _close(self) -> None:
         self._abandon()
@@ -150,7 +176,9 @@ class _Fit:
         self.checkpoints = Checkpoints(trainer, settings, self.patches, state)
         self.timetable = Timetable(settings.every_n_steps, trainer.state.global_step)
         self.values: dict[str, float] = {}  # the latest, by their logged keys
-        self.has_stopped = False
+        self.pending: dict[str, float] = {}  # those that the present evaluation has yet to get
+        self.has_stopped = self.is_skipped = False
+        self.has_asked = False  # for an evaluation that the Trainer would not have made
         best_by = trainer.args.metric_for_best_model or ""
         searches = trainer.state.is_hyper_param_search and trainer.eval_dataset is None
         self.is_monitored = "loo_" in best_by or searches
@@ -178,6 +206,29 @@ class _Fit:
         self.values = dict.fromkeys(self.values, math.nan)
         self.values |= {f"eval_{key}": value for key, value in values.items()}
 
+    def add_values(self, notify: Callable[..., Any], *context: Any, **named: Any) -> Any:
+        """Give our values to `on_evaluate`, once for all eval sets, as early stopping needs."""
+        metrics = named["metrics"] if named else context[-1]
+        metrics.update(self.pending)
+        self.pending = {}
+        return notify(*context, **named)
+
+    def report_to_search(
+        self, report: Callable[..., None], trial: Any, step: int, metrics: dict[str, float]
+    ) -> None:
+        """During the warmup `best_score` is None, which no search can take."""
+        is_in_warmup = trial is not None and self._settings.warmup
+        if not is_in_warmup or self.trainer.compute_objective(dict(metrics)) is not None:
+            report(trial, step, metrics)
+
+    def skip_training(self) -> None:
+        """The Trainer would take a step before it first looks whether it should stop."""
+        self.is_skipped = True
+        if hasattr(self.trainer, "_run_epoch"):
+            self.patches.wrap(self.trainer, "_run_epoch", lambda *_, **__: None)
+        else:  # an older transformers
+            self.patches.wrap(self.trainer, "get_batch_samples", lambda *_: ([], None))
+
     def _rescore(self, rescoring: Rescoring) -> None:
         if "loo_" in (key := self.trainer.args.metric_for_best_model or ""):
             scheduler = self.trainer.lr_scheduler
@@ -193,8 +244,19 @@ class _Fit:
         for callback in trainer.callback_handler.callbacks:
             if type(callback).__name__ == "NotebookProgressCallback":
                 callback.on_evaluate(trainer.args, trainer.state, control, dict(self.values))
-        if self.is_monitored and trainer.eval_dataset is None:
+        if (
+            self.is_monitored
+            and trainer.eval_dataset is None
+            and trainer.args.eval_strategy == "no"
+        ):
+            self.has_asked |= not control.should_evaluate
             control.should_evaluate = True
+
+
+def _state_of_best(trainer: Any, prefix: str) -> Iterator[State]:
+    """Yield that of the checkpoint which `load_best_model_at_end` has loaded, if there is one."""
+    if trainer.args.load_best_model_at_end and trainer.state.best_model_checkpoint:
+        yield current(saved_state(trainer.state.best_model_checkpoint, prefix))
 
 
 def _undecayed_groups(trainer: Any) -> tuple[int, ...]:
@@ -205,7 +267,7 @@ def _undecayed_groups(trainer: Any) -> tuple[int, ...]:
     return tuple(number for number, group in groups if decayed.isdisjoint(group["params"]))
 
 
-def _running_trainer() -> tuple[Any, str | None]:
+def running_trainer() -> tuple[Any, str | None]:
     """The Trainer that has called a hook, and the checkpoint that it resumes from.
 
     No hook is given either, so they are taken from the call stack.

@@ -18,6 +18,7 @@ from iacv_torch.run.logs import flat_values
 from iacv_torch.run.run import Run
 from iacv_torch.run.saved import START_AGAIN, is_entry
 from iacv_torch.run.training import Training
+from iacv_torch.settings import Settings
 
 _DEFAULTS = dict(inspect.getfullargspec(Arguments.__init__).kwonlydefaults or {})
 
@@ -56,7 +57,7 @@ class IACVCallback(FrontEnd, Callback):
             fit.patches.wrap(saver, "save_model", functools.partial(self._save, saver))
             fit.patches.hide_from_pickles(saver)
 
-    def _start(self, net: Any, training: Training) -> tuple[Run, bool]:
+    def _start(self, net: Any, training: Training, groups: Any) -> tuple[Run, bool]:
         """Begin a run, and say whether it has already stopped."""
         key = next(iter(flat_values({"loo_loss": 0.0}, self._settings.prefix)))
         epochs = len(net.history) if net.history and key in net.history[-1] else 0
@@ -66,9 +67,23 @@ class IACVCallback(FrontEnd, Callback):
         resumes = self._resumed or not self._record.stop_reason
         self._module = net.module_
         self._number_the_nets_labels(net)
-        run = self._begin(training, steps_taken=epochs)
+        run = self._begin(training, epochs, settings=self._settings_for(training, groups))
         resumes |= bool(run.record.failure)
         return run, resumes and run.record.out_of_patience(self._settings) is not None
+
+    def _settings_for(self, training: Training, groups: Any) -> Settings:
+        """Return them with the `groups` given to this fit, as by an outer cross-validation."""
+        own = self._settings
+        if own.labels is None and groups is not None:
+            return type(self)(**self.get_params(deep=False) | {"groups": groups})._settings  # noqa: SLF001
+        size = len(training.loader.dataset)  # type: ignore[arg-type]
+        if own.groups is not None and len(own.groups) != size:
+            raise IACVError(
+                f"groups has {len(own.groups)} labels, but this fit has {size} samples. Inside a "
+                "cross-validation or a grid search, give them to the fit in place of the callback: "
+                'fit(X, y, groups=groups), or params={"groups": groups}.'
+            )
+        return own
 
     def _find_state(self, net: Any) -> None:
         """Take a `Checkpoint`'s state, if the net has been given that checkpoint's history."""

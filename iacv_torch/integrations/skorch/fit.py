@@ -7,17 +7,24 @@ recorded before any callback reads it, wherever ours is listed.
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable
+from contextlib import ExitStack, nullcontext
+from functools import partial
 from typing import Any
 
+import numpy as np
 from skorch.callbacks import Checkpoint, GradientNormClipping, LRScheduler
 from skorch.dataset import unpack_data
 from torch import nn
+from torch.utils.data import Subset
 
 from iacv_torch.data.indexing import BatchIndices, checked_loader
 from iacv_torch.errors import IACVError
 from iacv_torch.front_end.patches import Patches
 from iacv_torch.front_end.timetable import Timetable
+from iacv_torch.integrations.skorch.validation import Validation
+from iacv_torch.run._wrappers import WrappedLoader, WrappedModel, backward_scale, inner_optimizer
 from iacv_torch.run.logs import Rescoring, flat_values
 from iacv_torch.run.run import Run
 from iacv_torch.run.training import Batch, Training
@@ -28,15 +35,16 @@ from iacv_torch.shadows.clipping import Clip
 class Fit:
     """One call of `fit` or `partial_fit`.
 
-    It calls `start`, which also says whether the run has already stopped. When the loop is over it
-    calls `finish`, and `close` after the last hook. An exception is passed to `close` at once.
+    It calls `start` with any groups that the fit was given, which also says whether the run has
+    already stopped. When the loop is over it calls `finish`, and `close` after the last hook. An
+    exception is passed to `close` at once.
     """
 
     def __init__(
         self,
         net: Any,
         settings: Settings,
-        start: Callable[[Any, Training], tuple[Run, bool]],
+        start: Callable[[Any, Training, Any], tuple[Run, bool]],
         finish: Callable[[bool], None],
         close: Callable[[BaseException | None], None],
     ) -> None:
@@ -44,7 +52,9 @@ class Fit:
         self._start, self._finish, self._close = start, finish, close
         self._run: Run | None = None
         self._has_stopped = False
+        self._groups: Any = None
         self.patches = Patches()
+        self._validation = Validation(net, self.patches)
         self.patches.wrap(net, "fit_loop", self._fit_loop)
         self.patches.wrap(net, "get_iterator", self._get_iterator)
         self.patches.wrap(net, "notify", self._notify)
@@ -52,6 +62,9 @@ class Fit:
 
     def _fit_loop(self, fit_loop: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         """skorch takes Ctrl-C for a normal end, and tells no callback of any other exception."""
+        self._groups = kwargs.get("groups")
+        if not self._net.train_split and not _takes_groups(self._net.module_):
+            kwargs.pop("groups", None)
         try:
             fit_loop(*args, **kwargs)
         except KeyboardInterrupt:
@@ -66,10 +79,12 @@ class Fit:
     def _get_iterator(
         self, get_iterator: Callable[..., Any], dataset: Any, training: bool = False
     ) -> Any:
-        loader, net = get_iterator(dataset, training=training), self._net
-        if not training or self._run:  # a callback may go over the training set too
-            return loader
-        if net.train_split:
+        if self._run:  # a callback may go over the training set too
+            return self._validation.iterator(get_iterator, dataset, training, self._run.lender)
+        iterator, net = get_iterator(dataset, training=training), self._net
+        if not training:
+            return iterator
+        if net.train_split and not self._validation.is_held_out:
             print(
                 "IACV: the net sets samples aside. Pass train_split=None to train on all of them."
             )
@@ -79,14 +94,25 @@ class Fit:
                 "skorch makes a backward pass for each of several optimizers, which IACV can't "
                 "follow. Give one optimizer a parameter group for each part."
             )
-        self._indices = BatchIndices(checked_loader(loader))
+        loader, model = WrappedLoader(iterator), WrappedModel(net.module_)
+        if model.is_distributed:
+            raise IACVError(
+                "IACV follows a net with AccelerateMixin in one process only. Use one device, or "
+                "give IACVTracker a loop of your own."
+            )
+        checked_loader(loader.inner)
+        self._indices, self._scale = BatchIndices(loader.inner), backward_scale(optimizers[0])
         callbacks = [callback for _, callback in net.callbacks_]
         training_of_net = Training(
             net.module_,
-            optimizers,
-            loader,
+            tuple(map(inner_optimizer, optimizers)),
+            loader.inner,
             distributed=False,
-            roots=(net,),
+            prepare=loader.prepare,
+            roots=(net, *loader.editors),
+            validation=partial(self._validation.loaders, get_iterator),
+            shows_progress=bool(net.verbose),
+            saves_by_validation=any(isinstance(one, Checkpoint) for one in callbacks),
             clips=self._clips,
             callbacks=tuple(callbacks),
             rivals=tuple(filter(None, map(self._rival, callbacks))),
@@ -94,13 +120,22 @@ class Fit:
             saves_by_curve=any(map(_saves_by_curve, callbacks)),
             has_own_plateau=any(map(_is_own_plateau, callbacks)),
         )
-        self._run, self._has_stopped = self._start(net, training_of_net)
+        self._run, self._has_stopped = self._start(net, training_of_net, self._groups_in(dataset))
         self._timetable = Timetable(self._settings.every_n_steps, self._run.steps)
         self.patches.wrap(net, "train_step_single", self._take_step)
         self.patches.wrap(net, "get_loss", self._note_loss)
         if self._has_stopped:
             raise KeyboardInterrupt  # the way to stop skorch
-        return self._indices.loader
+        routing = ExitStack()
+        self.patches.on_undo(routing.close)
+        return routing.enter_context(loader.routed(self._indices))
+
+    def _groups_in(self, dataset: Any) -> Any:
+        """Return those given to `fit` of the samples that train, of which a split takes some."""
+        is_split = self._groups is not None and len(self._groups) != len(dataset)
+        if is_split and isinstance(dataset, Subset):
+            return np.asarray(self._groups)[dataset.indices]
+        return self._groups
 
     def _rival(self, callback: Any) -> str | None:
         """Say how a callback could load other weights at the end than `patience`, if it could."""
@@ -131,7 +166,9 @@ class Fit:
 
         def again(batch: Any) -> Any:
             inputs, target = unpack_data(batch)
-            return self._get_loss(net.infer(inputs, **fit_params), target, X=inputs, training=True)
+            with net.accelerator.autocast() if hasattr(net, "accelerator") else nullcontext():
+                outputs = net.infer(inputs, **fit_params)
+                return self._get_loss(outputs, target, X=inputs, training=True)
 
         for part in (net.module_, net.criterion_):  # as the step is about to, and reruns start here
             if isinstance(part, nn.Module):
@@ -143,6 +180,7 @@ class Fit:
                 take_step=lambda: train_step(batch, **fit_params),
                 step=again,
                 epoch=len(net.history) - 1,
+                scale=self._scale,
                 is_edited=None,
                 ends_early=True,
             )
@@ -198,6 +236,11 @@ class Fit:
         values[f"{monitored}_best"] = is_best and not record.failure
         for key, value in flat_values(values, self._settings.prefix).items():
             history.record(key, value)
+
+
+def _takes_groups(module: nn.Module) -> bool:
+    """skorch hands `forward` all that `fit` is given."""
+    return "groups" in inspect.signature(module.forward).parameters
 
 
 def _saves_by_curve(callback: Any) -> bool:

@@ -1,0 +1,176 @@
+"""Runs the Trainer's evaluation loop over a data set that is marked `held_out`.
+
+The loop takes all batches but the last for full ones, and gathers results in the order of the
+batches. Ours go fold by fold, and any may be short. So losses are cut to their batch's size, and
+results are put back into the data set's order. Under DDP each rank evaluates all samples.
+
+The wrappers outlast the training, since no hook comes before a later `evaluate()`.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+from transformers import EvalPrediction
+
+from iacv_torch.blame import raise_unless_the_users
+from iacv_torch.data.marked import HeldOutDataset, HeldOutLoader
+from iacv_torch.errors import IACVError
+from iacv_torch.front_end.patches import Patches
+from iacv_torch.front_end.validation import CrossValidation
+from iacv_torch.run._wrappers import WrappedLoader
+from iacv_torch.run.lending import Lender
+
+
+class Validation:
+    """It does nothing unless the Trainer's `eval_dataset` has a marked data set."""
+
+    def __init__(self, trainer: Any, lender: Callable[[], Lender]) -> None:
+        self._trainer, self._lender, self.patches = trainer, lender, Patches()
+        self._latest: dict[int, tuple[Any, CrossValidation]] = {}  # by the id of the user's data
+        sets = _by_name(trainer.eval_dataset).values()
+        if any(isinstance(one, HeldOutLoader) for one in sets):
+            raise IACVError("Under Hugging Face, mark the data set: held_out(samples).")
+        if any(isinstance(one, HeldOutDataset) for one in sets):
+            self.patches.wrap(trainer, "get_eval_dataloader", self._eval_loader)
+            self.patches.wrap(trainer, "get_test_dataloader", _test_loader)
+            self.patches.wrap(trainer, "evaluation_loop", self._loop)
+
+    def loaders(self) -> list[Any]:
+        """Return the evaluation's DataLoaders, with their marks. It runs the user's code."""
+        found = []
+        for name, data in _by_name(self._trainer.eval_dataset).items():
+            is_marked = isinstance(data, HeldOutDataset)
+            try:
+                loader = self._trainer.get_eval_dataloader(name)
+                inner = WrappedLoader(loader.unmarked if is_marked else loader).inner
+            except Exception as error:  # the Trainer may never evaluate it
+                raise_unless_the_users(error)
+                if is_marked:
+                    raise
+                continue
+            found.append(HeldOutLoader(inner) if is_marked else inner)
+        return found
+
+    def _eval_loader(self, make: Callable[..., Any], eval_dataset: Any = None) -> Any:
+        if not (eval_dataset is None or isinstance(eval_dataset, str)):
+            return _test_loader(make, eval_dataset)
+        trainer, given = self._trainer, self._trainer.eval_dataset
+        data = _by_name(given).get(eval_dataset)
+        if not isinstance(data, HeldOutDataset):
+            return make(eval_dataset)
+        try:  # the Trainer keeps a loader with persistent workers by this name
+            named = eval_dataset is not None
+            trainer.eval_dataset = {eval_dataset: data.unmarked} if named else data.unmarked
+            return _Marked(make(eval_dataset), data.unmarked)
+        finally:
+            trainer.eval_dataset = given
+
+    def _loop(self, loop: Callable[..., Any], loader: Any, *args: Any, **kwargs: Any) -> Any:
+        if not isinstance(loader, _Marked):
+            return loop(loader, *args, **kwargs)
+        wrapped, patches = WrappedLoader(loader.unmarked), Patches()
+        own = self._cross_validation(loader.data, wrapped.inner)
+        own.begin(self._lender())
+        try:
+            gathering = _Gathering(self._trainer, own, patches)
+            with wrapped.routed(own.indices) as routed:
+                output = loop(routed, *args, **kwargs)
+        finally:
+            patches.undo()
+            own.end()
+        if own.is_worthless:
+            output.metrics.update(dict.fromkeys(output.metrics, math.nan))
+            scheduler = getattr(self._trainer.lr_scheduler, "scheduler", self._trainer.lr_scheduler)
+            if hasattr(scheduler, "patience"):  # it would cut a sound run's rate to nothing
+                scheduler.patience = math.inf
+            return output._replace(predictions=None)
+        predictions, labels = map(gathering.in_order, (output.predictions, output.label_ids))
+        return output._replace(predictions=predictions, label_ids=labels)
+
+    def _cross_validation(self, data: Any, loader: Any) -> CrossValidation:
+        """The Trainer makes a new loader for each evaluation, unless its workers persist."""
+        _, before = self._latest.get(id(data), (None, None))
+        if before and vars(before.original) is vars(loader):
+            return before
+        own = CrossValidation(loader)
+        own.is_checked = bool(before and before.is_checked)
+        self._latest[id(data)] = data, own
+        return own
+
+
+class _Marked(HeldOutLoader):
+    """A loader that the Trainer has made of the user's `data`."""
+
+    def __init__(self, loader: Any, data: Any) -> None:
+        super().__init__(loader)
+        self.data = data
+
+
+class _Gathering:
+    """One pass of the loop. It lends the shadows, and notes which samples each batch has."""
+
+    def __init__(self, trainer: Any, own: CrossValidation, patches: Patches) -> None:
+        self._own, self._joins_batches = own, trainer.args.eval_do_concat_batches
+        self._batches: list[list[int]] = []
+        self._losses_are_next = False
+        patches.wrap(trainer, "prediction_step", self._step)
+        patches.set(trainer, "gather_function", self._gather)
+        if trainer.compute_metrics and not trainer.args.batch_eval_metrics:
+            patches.set(trainer, "compute_metrics", partial(self._metrics, trainer.compute_metrics))
+
+    def in_order(self, results: Any) -> Any:
+        """Return what the loop has gathered in the data set's order."""
+        order = np.argsort([sample for batch in self._batches for sample in batch])
+        if self._joins_batches or results is None:
+            return _map_arrays(
+                lambda array: array[order] if len(array) == len(order) else array, results
+            )
+        # A list of batches, which becomes one of batches with a single sample.
+        rows = [
+            _map_arrays(lambda array, row=row: array[row : row + 1], result)
+            for result, batch in zip(results, self._batches, strict=True)
+            for row in range(len(batch))
+        ]
+        return [rows[at] for at in order]
+
+    def _step(self, step: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+        with self._own.batch() as samples:
+            output = step(*args, **kwargs)
+        self._batches.append(samples)
+        self._losses_are_next = output[0] is not None
+        return output
+
+    def _gather(self, values: Any) -> Any:
+        """The loop has repeated the loss once for each sample of a full batch."""
+        are_losses, self._losses_are_next = self._losses_are_next, False
+        return values[: len(self._batches[-1])] if are_losses else values
+
+    def _metrics(self, compute: Callable[..., Any], given: Any) -> Any:
+        parts = ("predictions", "label_ids", "inputs", "losses")
+        return compute(EvalPrediction(**{p: self.in_order(getattr(given, p)) for p in parts}))
+
+
+def _test_loader(make: Callable[[Any], Any], test_dataset: Any) -> Any:
+    if not isinstance(test_dataset, HeldOutDataset):
+        return make(test_dataset)
+    return _Marked(make(test_dataset.unmarked), test_dataset.unmarked)
+
+
+def _by_name(data: Any) -> Mapping[str | None, Any]:
+    """Return the Trainer's evaluation sets. A single one has no name."""
+    if data is None:
+        return {}
+    return data if isinstance(data, Mapping) else {None: data}
+
+
+def _map_arrays(function: Callable[..., Any], value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _map_arrays(function, part) for key, part in value.items()}
+    if isinstance(value, list | tuple):
+        return type(value)(_map_arrays(function, part) for part in value)
+    return function(value) if isinstance(value, np.ndarray) else value

@@ -1,0 +1,72 @@
+"""Runs a net's validation over the data set that `train_split` has marked `held_out`."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+from iacv_torch.data.marked import HeldOutDataset, HeldOutLoader
+from iacv_torch.front_end.patches import Patches
+from iacv_torch.front_end.validation import CrossValidation
+from iacv_torch.run._wrappers import WrappedLoader
+from iacv_torch.run.lending import Lender
+
+
+class Validation:
+    """For one fit. It learns the validation set from the net's split."""
+
+    def __init__(self, net: Any, patches: Patches) -> None:
+        self._net, self._patches = net, patches
+        self._data: Any = None
+        self._own: CrossValidation | None = None
+        patches.wrap(net, "get_split_datasets", self._split)
+
+    @property
+    def is_held_out(self) -> bool:
+        return isinstance(self._data, HeldOutDataset)
+
+    def loaders(self, make: Callable[..., Any]) -> list[Any]:
+        """Return the validation's DataLoader, with its mark. `make` is the net's `get_iterator`."""
+        if self._data is None:
+            return []
+        inner = WrappedLoader(make(getattr(self._data, "unmarked", self._data), False)).inner
+        return [HeldOutLoader(inner) if self.is_held_out else inner]
+
+    def iterator(self, make: Callable[..., Any], data: Any, training: bool, lender: Lender) -> Any:
+        """Wraps `get_iterator`. Only the fit's own loop gets shadows, and no callback's."""
+        if data is not self._data or not self.is_held_out or self._own:
+            return make(data, training=training)
+        iterator = make(data.unmarked, training=False)
+        loader = WrappedLoader(iterator)
+        own = self._own = CrossValidation(loader.inner)
+
+        def run_epoch(run: Callable[..., None], given: Any, *args: Any, **kwargs: Any) -> None:
+            if given is not iterator:
+                return run(given, *args, **kwargs)
+            own.begin(lender)
+            with loader.routed(own.indices) as routed:
+                run(routed, *args, **kwargs)
+            own.end()
+
+        self._patches.wrap(self._net, "run_single_epoch", run_epoch)
+        self._patches.wrap(self._net, "validation_step", self._step)
+        for _, callback in self._net.callbacks_:
+            if not getattr(callback, "on_train", True) and hasattr(callback, "_scoring"):
+                self._patches.wrap(callback, "_scoring", self._score)
+                self._patches.hide_from_pickles(callback)
+        return iterator
+
+    def _split(self, split: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+        training, self._data = split(*args, **kwargs)
+        return training, self._data
+
+    def _step(self, step: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+        assert self._own
+        with self._own.batch():
+            output = step(*args, **kwargs)
+        return output | {"loss": output["loss"] * math.nan} if self._own.is_worthless else output
+
+    def _score(self, score: Callable[..., float], *args: Any, **kwargs: Any) -> float:
+        assert self._own
+        return math.nan if self._own.is_worthless else score(*args, **kwargs)

@@ -1,0 +1,208 @@
+"""Finds the shadows that go with the module's present weights, for a validation on `held_out`.
+
+A trainer may validate other weights than those that the optimizer steps: their average, or after
+the fit the best ones. A shadow of other weights would describe another model, so each lender goes
+by what the module has when the first batch comes. There is one for a run that is going on, and one
+for saved states.
+"""
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Protocol
+
+from torch import Tensor, nn
+from torch.utils.data import DataLoader
+
+from iacv_torch.checks.anchor import Anchor
+from iacv_torch.data.fingerprint import fingerprint, is_within, same_data
+from iacv_torch.data.likeness import other_samples, require_size
+from iacv_torch.data.samples import SampleSource
+from iacv_torch.errors import IACVError
+from iacv_torch.results.members import plain_name
+from iacv_torch.results.recognition import gap_between, sketches_of
+from iacv_torch.run.averaged import AveragedModel
+from iacv_torch.run.curves import Curves
+from iacv_torch.run.saved import State, is_entry
+from iacv_torch.run.shadows import Shadows
+from iacv_torch.run.training_set import TrainingSet
+from iacv_torch.sandbox.places import places_in, state_tables
+from iacv_torch.sandbox.randomness import RandomState
+from iacv_torch.sandbox.step_state import Place
+from iacv_torch.sandbox.tracked import TrackedModel
+from iacv_torch.shadows.loan import Loan
+from iacv_torch.shadows.states import as_saved, count_in, shadow_in, stacks_in
+from iacv_torch.tolerances import SAME_WEIGHTS
+
+
+@dataclass
+class Offer:
+    """The shadows for one pass."""
+
+    loan: Loan
+    shadow: Callable[[int], Mapping[str, Tensor]]  # of a fold; all ranks ask for the same
+
+
+class Lender(Protocol):
+    @property
+    def fold_ids(self) -> Tensor | None:
+        """None before the first update."""
+
+    @property
+    def has_ended(self) -> bool:
+        """Whether the curve has. A validation then meets the real weights, and is worth nothing."""
+
+    def require_samples(self, loader: DataLoader) -> None:
+        """Raise unless `loader` has the training samples in their order."""
+
+    def offer(self) -> Offer | None:
+        """None if there is nothing to lend: the curve has ended, or no shadow has yet trained."""
+
+
+class RunLender:
+    """Lends a run's latest shadows. In a search those are the `leader`'s."""
+
+    def __init__(
+        self,
+        model: TrackedModel,
+        data: TrainingSet,
+        shadows: Shadows,
+        curves: Curves,
+        averaged: AveragedModel,
+        anchor: Anchor,
+    ) -> None:
+        self._model, self._shadows, self._curves = model, shadows, curves
+        self._averaged, self._anchor = averaged, anchor
+        self._validation, self.accepted = data.validation, data.validation.accepted
+        self._at_start = (
+            sketches_of(self._untracked()) if data.validation.held_out is not None else {}
+        )
+        self.leader = 0
+
+    @property
+    def fold_ids(self) -> Tensor | None:
+        plan = self._curves.own.record.plan
+        return plan.fold_ids if plan else None
+
+    @property
+    def has_ended(self) -> bool:
+        return bool(self._curves.own.record.failure)
+
+    def require_samples(self, loader: DataLoader) -> None:
+        self._validation.require_samples(loader)
+
+    def offer(self) -> Offer | None:
+        running = self._shadows.competing()
+        if self.has_ended or not running:
+            return None
+        group = next((one for one in running if one.plan.setting == self.leader), running[0])
+        state = self._averaged.as_validated(group.bank, self._anchor)
+        weights = {name: self._model.weights[name] for name in stacks_in(state)}
+        places = _filled(self._model.carried, state["buffers"])
+
+        def shadow(fold: int) -> Mapping[str, Tensor]:
+            return shadow_in(group.lent_shadow(state, fold), 0, self._anchor.weights)
+
+        return Offer(Loan(weights, places, self._changed_outside()), shadow)
+
+    def _untracked(self) -> dict[str, Tensor]:
+        tracked = {
+            *self._model.weights.values(),
+            *(t[key] for t, key in self._model.carried.values()),
+        }
+        return {n: p for n, p in self._model.module.named_parameters() if p not in tracked}
+
+    def _changed_outside(self) -> dict[Tensor, str]:
+        """Return the parameters that have changed since the start, and that no shadow follows."""
+        untracked = self._untracked()
+        now = zip(untracked.values(), sketches_of(untracked).items(), strict=True)
+        return {
+            parameter: name
+            for parameter, (name, sketch) in now
+            if len(before := self._at_start.get(name, sketch)) and not sketch.equal(before)
+        }
+
+
+class KeptLender:
+    """Lends the shadows of whichever of the saved `states` has some for the module's weights.
+
+    `accepted` are the fingerprints of validation sets that a run has found to have its samples.
+    """
+
+    has_ended = False
+
+    def __init__(
+        self, module: nn.Module, states: Iterable[State], accepted: Sequence[list[float]]
+    ) -> None:
+        self._module, self._accepted = module, accepted
+        self._parameters = {plain_name(name): one for name, one in module.named_parameters()}
+        now = sketches_of(self._parameters)
+        for state in states:
+            gaps = [(gap_between(now, sketches_of(one[0])), one) for one in _kept_in(state)]
+            gap, found = min(gaps, key=lambda pair: pair[0], default=(math.inf, None))
+            if found and gap <= SAME_WEIGHTS:
+                self._state, (self._real, self._shadows) = state, found
+                self.fold_ids: Tensor | None = state["record"]["plan"]["fold_ids"]
+                return
+        raise IACVError(
+            "held_out() has no shadows for these weights, and the model itself may have trained on "
+            "its samples. Train with this callback first. A fit keeps the shadows of its last "
+            "weights, those that patience restores, and each checkpoint's beside it: for those, "
+            "pass the checkpoint as ckpt_path."
+        )
+
+    def require_samples(self, loader: DataLoader) -> None:
+        """The training set may be gone, so only what was never augmented in it is compared."""
+        device = next(iter(self._parameters.values())).device
+        source, random_state = (
+            SampleSource(loader, device, lambda batch: batch),
+            RandomState(device),
+        )
+        require_size(source.size, self._state["samples"])
+        try:
+            found = fingerprint(source)
+        finally:
+            random_state.restore()
+        is_known = any(same_data(found, one) for one in self._accepted)
+        if not is_known and not is_within(self._state["record"]["fingerprint"], found):
+            raise other_samples()
+
+    def offer(self) -> Offer:
+        shadows = {
+            key: {plain_name(name): stack for name, stack in self._shadows[key].items()}
+            for key in ("offsets", "weights", "buffers")
+        }
+        if missing := stacks_in(shadows).keys() - self._parameters.keys():
+            raise IACVError(
+                f"The weight {min(missing)} is not in the model, so held_out() can lend it only "
+                "during the fit. Make it a part of the model."
+            )
+        weights = {name: self._parameters[name] for name in stacks_in(shadows)}
+        places = {plain_name(n): at for n, at in places_in(state_tables(self._module)).items()}
+        real = {plain_name(name): value for name, value in self._real.items()}
+        loan = Loan(weights, _filled(places, shadows["buffers"]))
+        return Offer(loan, partial(shadow_in, shadows, real=real))
+
+
+def _kept_in(state: State) -> Iterator[tuple[Mapping[str, Tensor], dict[str, Any]]]:
+    """Yield each model of which the state has all shadows: its weights, and those shadows."""
+    plan = None if is_entry(state) else state["record"]["plan"]
+    if not plan:
+        return
+    kept = [state, state["best"], state["members"], *state["searched"]]
+    found = [(one["weights"], one["shadows"][0]) for one in kept if one and one["shadows"]]
+    if state["shadows"] and (averages := state["shadows"][0]["averages"]):
+        weights = {name: stack for name, stack in averages.items() if name in state["average"]}
+        buffers = {name: stack for name, stack in averages.items() if name not in weights}
+        found.append((state["average"], as_saved(weights, buffers, relative=False)))
+    yield from (one for one in found if count_in(one[1]) > plan["fold_ids"].max())
+
+
+def _filled(places: Mapping[str, Place], stacks: Mapping[str, Tensor]) -> dict[str, Place]:
+    """Return the places for these stacks. What a hook has cleared is so for all shadows too."""
+    return {
+        name: (table, key)
+        for name, (table, key) in places.items()
+        if name in stacks and getattr(table[key], "shape", None) == stacks[name].shape[1:]
+    }
