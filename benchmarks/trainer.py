@@ -20,10 +20,7 @@ SAMPLES, EPOCHS, FOLDS, REPEATS = 160, 4, 5, 2
 
 
 def seconds(samples: list[Any], *callbacks: Any, held_out: list[Any] | None = None) -> float:
-    trainer = trainer_for(samples, EPOCHS, *callbacks, disable_tqdm=True)
-    if held_out:
-        trainer.eval_dataset, trainer.args.eval_strategy = held_out, "epoch"
-        trainer.args.per_device_eval_batch_size = trainer.args.per_device_train_batch_size
+    trainer = trainer_for(samples, EPOCHS, *callbacks, eval_dataset=held_out, disable_tqdm=True)
     with contextlib.redirect_stdout(io.StringIO()):
         before = time.perf_counter()
         trainer.train()

@@ -1,5 +1,7 @@
 """Transfer learning on few images: first a head on a frozen DINOv2, then the whole network.
 
+It trains on shifted images, and its `validation_step` cross-validates on the clean ones.
+
 It needs `transformers` and `mlxtend`. The images are MNIST's digits, by LeCun, Cortes and Burges.
 """
 
@@ -14,7 +16,7 @@ from torch.nn import functional as F
 from torch.utils.data import DataLoader, TensorDataset
 from transformers import AutoModel
 
-from iacv_torch import IACVCallback
+from iacv_torch import IACVCallback, held_out
 
 BACKBONE = "facebook/dinov2-small"
 
@@ -32,13 +34,22 @@ class Classifier(pl.LightningModule):
     def training_step(self, batch, batch_idx):
         return F.cross_entropy(self(batch[0]), batch[1])
 
-    def test_step(self, batch, batch_idx):
+    def validation_step(self, batch, batch_idx, stage="val"):
         logits = self(batch[0])
-        self.log("test_loss", F.cross_entropy(logits, batch[1]))
-        self.log("test_accuracy", (logits.argmax(1) == batch[1]).float().mean())
+        self.log(f"{stage}_loss", F.cross_entropy(logits, batch[1]))
+        self.log(f"{stage}_accuracy", (logits.argmax(1) == batch[1]).float().mean(), prog_bar=True)
+
+    def test_step(self, batch, batch_idx):
+        self.validation_step(batch, batch_idx, "test")
 
     def configure_optimizers(self):
         return torch.optim.AdamW(self.head.parameters(), lr=2e-3)
+
+
+class Shifted(TensorDataset):
+    def __getitem__(self, index):
+        image, label = super().__getitem__(index)
+        return image.roll(torch.randint(-3, 4, (2,)).tolist(), (1, 2)), label
 
 
 parser = argparse.ArgumentParser(description=__doc__)
@@ -51,7 +62,8 @@ torch.manual_seed(0)
 x, y = map(torch.tensor, mnist_data())
 x, order = x.float().view(-1, 1, 28, 28) / 255, torch.randperm(len(y))
 seen, new = order[: arguments.images], order[-2 * arguments.images :]
-train = DataLoader(TensorDataset(x[seen], y[seen]), batch_size=20, shuffle=True)
+train = DataLoader(Shifted(x[seen], y[seen]), batch_size=20, shuffle=True)
+clean = DataLoader(TensorDataset(x[seen], y[seen]), batch_size=50)
 test = DataLoader(TensorDataset(x[new], y[new]), batch_size=50)
 
 unfreezing = BackboneFinetuning(
@@ -59,7 +71,7 @@ unfreezing = BackboneFinetuning(
 )
 iacv = IACVCallback(patience=3)
 trainer = pl.Trainer(max_epochs=arguments.epochs, callbacks=[unfreezing, iacv])
-trainer.fit(model := Classifier(), train)
+trainer.fit(model := Classifier(), train, held_out(clean))
 iacv.summary()
 (tested,) = trainer.test(dataloaders=test, ckpt_path="best")
 

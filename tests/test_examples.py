@@ -10,6 +10,7 @@ import sys
 import pytest
 import torch
 
+from iacv_torch import held_out
 from tests.kit import ROOT, Module, adam, classes, close, mlp, shuffled
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:pytorch_lightning")
@@ -40,12 +41,13 @@ def test_fine_tuning_scores_every_review(monkeypatch):
     assert len(iacv.history) == 1 and iacv.loo_losses.isfinite().sum() == 8
 
 
-def test_transfer_learning_keeps_its_curve_through_the_unfreezing(monkeypatch, capsys):
+def test_transfer_learning_scores_clean_images_through_the_unfreezing(monkeypatch):
     names = run("transfer", 2, monkeypatch, "--frozen-epochs", "1", "--images", "12")
     iacv, trained, loaded = names["iacv"], names["model"], names["loaded"]
-    assert "goes on with its 3 spare folds" in capsys.readouterr().out
+    (validated,) = names["trainer"].validate(trained, held_out(names["clean"]), verbose=False)
+    close(validated["val_loss"], iacv.best_score, 1e-4)
     assert len(iacv.history) == 2 and iacv.loo_losses.isfinite().all()
-    assert "refit engine, 3 folds" in iacv.summary()
+    assert "refit engine, 3 folds" in iacv.summary() and "augmentation" not in iacv.summary()
     close(loaded.state_dict(), trained.state_dict(), 0)
 
 

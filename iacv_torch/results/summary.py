@@ -20,7 +20,10 @@ _OLD_BATCH_NORM = (
     "This run began under an earlier release. Its earlier steps had left-out inputs in "
     "BatchNorm's batch statistics, which can raise the curve and bring its minimum forward."
 )
-AUGMENTED = "the samples are scored with their random augmentation, so clean ones may do better"
+AUGMENTED = (
+    "the samples are scored with their random augmentation, so clean ones may do better; to score "
+    "those, validate on held_out()"
+)
 _CHECKED = (
     "the shadows follow the real updates, and no leak was found through copies, the step's state "
     "or earlier training; samples that are only related, as by their source, can't be checked"

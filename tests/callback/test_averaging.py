@@ -32,6 +32,7 @@ pytestmark = [
 X, Y = classes(12).tensors
 X, FOLDS = X.double(), torch.arange(12) % 2
 LOADER = DataLoader(TensorDataset(X, Y, torch.arange(12)), 6)
+VALIDATION = DataLoader(TensorDataset(X + 1, Y), 6)
 
 
 class Validated(Module):
@@ -107,13 +108,13 @@ AVERAGERS = {
 @pytest.mark.parametrize(
     ("name", "optimizer", "norm", "options"),
     [
-        ("ema", adam, True, {"val": LOADER}),
-        ("each epoch", sgd, False, {"val": LOADER}),
+        ("ema", adam, True, {"val": VALIDATION}),
+        ("each epoch", sgd, False, {"val": VALIDATION}),
         ("own function", adam, False, {}),
         ("no buffers", sgd, True, {"accumulate_grad_batches": 2}),
         ("swa", adam, False, {}),
         ("swa", sgd, True, {"gradient_clip_val": 0.2}),
-        ("swa", adam, True, {"val": LOADER}),
+        ("swa", adam, True, {"val": VALIDATION}),
     ],
 )
 def test_shadows_are_averaged_as_refits_are(name, optimizer, norm, options):
@@ -156,7 +157,7 @@ def test_the_best_average_is_restored_and_the_run_resumes(name, order):
 def test_a_resumed_run_may_begin_with_the_batch_norm_pass():
     def run(**options):
         callback, saver = IACVCallback(folds=FOLDS), ModelCheckpoint(".", "{epoch}", save_top_k=-1)
-        options |= {"epochs": 3, "val": LOADER, "enable_checkpointing": True}
+        options |= {"epochs": 3, "val": VALIDATION, "enable_checkpointing": True}
         fit(model(norm=True), LOADER, callback, swa(), saver, **options)
         return curve(callback)
 

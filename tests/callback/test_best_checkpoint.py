@@ -19,6 +19,7 @@ pytestmark = pytest.mark.filterwarnings(
 )
 
 LOADER = DataLoader(classes(12), 6)
+VALIDATION = DataLoader(classes(6, seed=9), 3)
 
 
 class Served(Module):
@@ -50,9 +51,9 @@ def best():
     ("saver", "options", "files"),
     [
         ({}, {}, 1),
-        ({}, {"epochs": 3, "val": LOADER}, 1),
+        ({}, {"epochs": 3, "val": VALIDATION}, 1),
         ({"filename": "model"}, {}, 1),
-        ({"save_last": True}, {"val": LOADER, "val_check_interval": 1}, 2),
+        ({"save_last": True}, {"val": VALIDATION, "val_check_interval": 1}, 2),
         ({"save_last": "link"}, {}, 3),
         ({"save_top_k": -1}, {}, 5),
         ({"every_n_train_steps": 3}, {}, 1),

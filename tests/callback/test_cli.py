@@ -7,8 +7,9 @@ from pathlib import Path
 import pytest
 import pytorch_lightning.cli
 
-from iacv_torch import IACVCallback
-from tests.kit import ROOT, curve
+from iacv_torch import IACVCallback, held_out
+from tests.kit import ROOT, close, curve
+from tests.validation.task import Validated, loaders
 
 CONFIG = ROOT / "configs" / "lightning_cli.yaml"
 
@@ -54,3 +55,26 @@ def test_a_bad_setting_is_named(run, capsys, setting, message):
     with pytest.raises(SystemExit):
         run("bad.yaml")
     assert message in capsys.readouterr().err.split("error:")[1]
+
+
+def test_a_data_module_may_return_held_out(monkeypatch):
+    class Data(pytorch_lightning.LightningDataModule):
+        def train_dataloader(self):
+            return loaders()[0]
+
+        def val_dataloader(self):
+            return held_out(loaders()[1])
+
+    monkeypatch.setattr(sys, "argv", ["cli.py"])
+    options = ["--trainer.callbacks=iacv_torch.IACVCallback", "--trainer.max_epochs=2"]
+    trainer = pytorch_lightning.cli.LightningCLI(
+        make_module,
+        Data,
+        args=["fit", *options, "--seed_everything=false"],
+        save_config_callback=None,
+    ).trainer
+    close(trainer.callback_metrics["val_loss"].item(), curve(callback_of(trainer))[-1], 1e-5)
+
+
+def make_module() -> Validated:
+    return Validated()

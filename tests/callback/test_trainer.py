@@ -18,7 +18,7 @@ from pytorch_lightning.strategies import FSDPStrategy
 from pytorch_lightning.tuner import Tuner
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch import nn
-from torch.utils.data import DataLoader
+from torch.utils.data import DataLoader, TensorDataset
 
 from iacv_torch import IACVCallback, IACVError
 from iacv_torch.callback.support import check_setup
@@ -101,13 +101,18 @@ def test_stock_callbacks_monitor_fresh_values(whole_curve, ours_first, validates
         loader,
         *(callbacks if ours_first else callbacks[::-1]),
         epochs=30,
-        val=loader if validates else None,
+        val=others_like(loader) if validates else None,
         enable_checkpointing=True,
     )
     best = whole_curve.index(min(whole_curve))
     assert trainer.current_epoch == best + 4
     assert checkpoint.best_model_score == min(whole_curve)
     assert f"epoch={best}-" in checkpoint.best_model_path
+
+
+def others_like(loader):
+    x, y = loader.dataset.tensors
+    return DataLoader(TensorDataset(x + 1, y), loader.batch_size)
 
 
 def test_plateau_scheduler_monitors_the_loss(whole_curve):
@@ -140,7 +145,7 @@ def test_values_are_fresh_between_epochs():
         note,
         checkpoint,
         callback,
-        val=loader,
+        val=others_like(loader),
         val_check_interval=2,
         enable_checkpointing=True,
     )

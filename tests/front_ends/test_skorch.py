@@ -210,11 +210,10 @@ def test_accelerate_mixin_gives_the_plain_nets_curve():
         type("Net", (AccelerateMixin, NeuralNetClassifier), {}),
         {"criterion": nn.CrossEntropyLoss},
     )
-    whole = made(**loss).set_params(batch_size=40)
-    accumulating = made(
-        kind, accelerator=Accelerator(cpu=True, gradient_accumulation_steps=2), **loss
-    )
-    close(curve_of(accumulating), curve_of(whole))
+    close(curve_of(made(kind, accelerator=Accelerator(cpu=True), **loss)), curve_of(made(**loss)))
+    accumulating = Accelerator(cpu=True, gradient_accumulation_steps=2)
+    with pytest.raises(IACVError, match="clears the accumulated gradient"):
+        curve_of(made(kind, accelerator=accumulating, **loss))
 
 
 def test_groups_come_with_each_fit_of_an_outer_cross_validation():

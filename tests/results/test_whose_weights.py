@@ -141,7 +141,8 @@ def hugging_face(settings, **changes):
         IACVCallback(folds=2, **settings),
         [{"x": x, "y": y, "keep": 1.0} for x, y in DATA],
     )
-    eval_set = samples if "eval_strategy" in changes else None
+    others = [sample | {"x": sample["x"] + 1} for sample in samples]
+    eval_set = others if "eval_strategy" in changes else None
     trainer = Trainer(WithLoss(Net().net), arguments, None, samples, eval_set, callbacks=[callback])
     trainer.train()
     return callback, trainer

@@ -152,11 +152,14 @@ def test_a_given_limit_is_hard_and_the_refusal_names_settings_that_fit():
 
 @pytest.mark.parametrize("method", ["exact", "refit"])
 def test_only_a_long_evaluation_shows_progress(method, monkeypatch, capsys):
-    watched(Module(mlp()), shuffled(classes()), 1, method=method, folds=2)
-    assert "IACV scoring" not in capsys.readouterr().err
+    def shows(has_bar):
+        options = {"enable_progress_bar": has_bar}
+        watched(Module(mlp()), shuffled(classes()), 1, options, method=method, folds=2)
+        return "IACV scoring" in capsys.readouterr().err
+
+    assert not shows(has_bar=True)
     monkeypatch.setattr("iacv_torch.sandbox.progress.PATIENCE_SECONDS", -1)
-    watched(Module(mlp()), shuffled(classes()), 1, method=method, folds=2)
-    assert "IACV scoring" in capsys.readouterr().err
+    assert shows(has_bar=True) and not shows(has_bar=False)
 
 
 @pytest.mark.parametrize("method", ["exact", "refit"])

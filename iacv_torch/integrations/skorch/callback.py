@@ -80,8 +80,8 @@ class IACVCallback(FrontEnd, Callback):
         if own.groups is not None and len(own.groups) != size:
             raise IACVError(
                 f"groups has {len(own.groups)} labels, but this fit has {size} samples. Inside a "
-                "cross-validation or a grid search, give them to the fit in place of the callback: "
-                'fit(X, y, groups=groups), or params={"groups": groups}.'
+                "cross-validation, give them to the fit in place of the callback, as by "
+                'params={"groups": groups}, or in a pipeline by net__groups=groups.'
             )
         return own
 

@@ -20,11 +20,11 @@ from torch import nn
 from torch.utils.data import Subset
 
 from iacv_torch.data.indexing import BatchIndices, checked_loader
-from iacv_torch.errors import IACVError
 from iacv_torch.front_end.patches import Patches
 from iacv_torch.front_end.timetable import Timetable
+from iacv_torch.integrations.skorch.support import check_setup
 from iacv_torch.integrations.skorch.validation import Validation
-from iacv_torch.run._wrappers import WrappedLoader, WrappedModel, backward_scale, inner_optimizer
+from iacv_torch.run._wrappers import WrappedLoader, inner_optimizer
 from iacv_torch.run.logs import Rescoring, flat_values
 from iacv_torch.run.run import Run
 from iacv_torch.run.training import Batch, Training
@@ -89,19 +89,10 @@ class Fit:
                 "IACV: the net sets samples aside. Pass train_split=None to train on all of them."
             )
         optimizers = tuple(getattr(net, f"{name}_") for name in net._optimizers)  # noqa: SLF001
-        if len(optimizers) > 1:
-            raise IACVError(
-                "skorch makes a backward pass for each of several optimizers, which IACV can't "
-                "follow. Give one optimizer a parameter group for each part."
-            )
-        loader, model = WrappedLoader(iterator), WrappedModel(net.module_)
-        if model.is_distributed:
-            raise IACVError(
-                "IACV follows a net with AccelerateMixin in one process only. Use one device, or "
-                "give IACVTracker a loop of your own."
-            )
+        check_setup(net, optimizers)
+        loader = WrappedLoader(iterator)
         checked_loader(loader.inner)
-        self._indices, self._scale = BatchIndices(loader.inner), backward_scale(optimizers[0])
+        self._indices = BatchIndices(loader.inner)
         callbacks = [callback for _, callback in net.callbacks_]
         training_of_net = Training(
             net.module_,
@@ -180,7 +171,6 @@ class Fit:
                 take_step=lambda: train_step(batch, **fit_params),
                 step=again,
                 epoch=len(net.history) - 1,
-                scale=self._scale,
                 is_edited=None,
                 ends_early=True,
             )
