@@ -172,6 +172,7 @@ def test_the_curve_is_logged_beside_the_trainers_own_lines():
 
 
 def test_the_trainers_best_checkpoint_can_go_by_the_curve():
+    pytest.importorskip("transformers", "5", "save_strategy='best' notes no best checkpoint")
     iacv, best = (
         IACVCallback(folds=2),
         {"metric_for_best_model": "loo_loss", "save_strategy": "best"},
@@ -218,6 +219,7 @@ def test_resuming_goes_on_with_the_curve(make):
 
 
 def test_the_state_stays_out_of_uploads(monkeypatch):
+    pytest.importorskip("transformers", "5.27", "it uploads by other names")
     from huggingface_hub.utils import filter_repo_objects
 
     monkeypatch.setattr("transformers.trainer.hf_api", lambda hub=Mock(): hub)  # noqa: B008

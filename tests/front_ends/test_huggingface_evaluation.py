@@ -183,7 +183,7 @@ def test_generated_sequences_are_the_refits():
     for fold in range(2):
         model = train(start, data, left_out=iacv.fold_ids == fold).model.eval()
         for index in (iacv.fold_ids == fold).nonzero()[:, 0]:
-            (expected,) = model.generate(data[index]["input_ids"][None], max_length=4).tolist()
+            (expected,) = model.generate(**collate([data[index]]), max_length=4).tolist()
             assert seen[-1][index][: len(expected)].tolist() == expected
 
 

@@ -182,7 +182,7 @@ def test_a_full_disk_leaves_the_last_checkpoint(train, monkeypatch):
 @pytest.mark.parametrize("hook", ["on_step_begin", "on_pre_optimizer_step", "on_optimizer_step"])
 @pytest.mark.parametrize("step", [2, 3])
 def test_hugging_faces_checkpoint_on_sigterm_resumes(hook, step, monkeypatch):
-    transformers = pytest.importorskip("transformers", "4.57")
+    transformers = pytest.importorskip("transformers", "5", "it has no checkpoint on SIGTERM")
     monkeypatch.setattr("signal.signal", lambda *_: None)
 
     def preempting(trainer):

@@ -158,6 +158,8 @@ def hugging_face(settings, **changes):
     ],
 )
 def test_hugging_face_loads_the_best(settings, changes):
+    if "save_strategy" not in changes:
+        pytest.importorskip("transformers", "5", "save_strategy='best' notes no best checkpoint")
     callback, trainer = hugging_face(settings, **changes)
     assert trainer.state.best_global_step == 4 * (callback.best_epoch + 1)
     trainer.model.net = nn.ModuleDict({"merged": trainer.model.net})  # as PEFT renames its weights

@@ -16,7 +16,7 @@ from iacv_torch.front_end.base import FrontEnd
 from iacv_torch.front_end.patches import Patches
 from iacv_torch.front_end.timetable import Timetable
 from iacv_torch.integrations.huggingface.checkpoints import Checkpoints, saved_state
-from iacv_torch.integrations.huggingface.steps import Steps
+from iacv_torch.integrations.huggingface.steps import Steps, generates
 from iacv_torch.integrations.huggingface.support import check_setup, rival_in
 from iacv_torch.integrations.huggingface.validation import Validation
 from iacv_torch.results.record import Row
@@ -54,9 +54,10 @@ class IACVCallback(FrontEnd, TrainerCallback):
             self.load_state_dict(saved_state(checkpoint, self._settings.prefix))
         self._module = trainer.model
         # A language model's predictions grow with samples times tokens times vocabulary.
-        generates = getattr(trainer.model, "can_generate", lambda: False)()
         settings = replace(
-            self._settings, keeps_predictions=not generates, undecayed=_undecayed_groups(trainer)
+            self._settings,
+            keeps_predictions=not generates(trainer.model),
+            undecayed=_undecayed_groups(trainer),
         )
         if self._validation:
             self._validation.patches.undo()

@@ -152,9 +152,8 @@ class Steps:
     def _with_predictions(self, score: Callable[[], Any], batch: Any) -> Any:
         """Name the logits and the labels, which a smoothed or a subclass's loss may not show."""
         trainer, labels, outputs = self._trainer, batch.get("labels"), []
-        generates = getattr(trainer.model, "can_generate", lambda: False)()
         is_own = type(trainer).compute_loss is not transformers.Trainer.compute_loss
-        is_by_hand = (is_own or trainer.compute_loss_func) and not generates
+        is_by_hand = (is_own or trainer.compute_loss_func) and not generates(trainer.model)
         if not (trainer.label_smoother or is_by_hand) or not isinstance(labels, Tensor):
             return score()
         with trainer.model.register_forward_hook(lambda *call: outputs.append(call[-1])):
@@ -162,7 +161,7 @@ class Steps:
         logits = getattr(outputs[0], "logits", None) if outputs else None
         if logits is None or labels.is_floating_point() or logits.shape[:-1] != labels.shape:
             return loss
-        if generates and not trainer.model.config.is_encoder_decoder:
+        if _is_causal(trainer.model):
             logits, labels = logits[:, :-1], labels[:, 1:]
         pair = Pair(logits.flatten(0, -2), labels.flatten(), "softmax", _IGNORED)
         return {"loss": loss, "preds": pair}
@@ -170,7 +169,7 @@ class Steps:
     def _own_count(self, inputs: Any) -> Any:
         """Return the batch's count of labels, as the Trainer would have it for an update."""
         trainer, labels = self._trainer, inputs["labels"]
-        if getattr(trainer, "_loss_shifts_labels", False):  # nothing predicts the first token
+        if getattr(trainer, "_loss_shifts_labels", _is_causal(trainer.model)):
             labels = labels[..., 1:]
         # It multiplies the loss of `compute_loss_func` by the number of ranks that it counts over.
         is_over_ranks = trainer.compute_loss_func and trainer.args.average_tokens_across_devices
@@ -197,3 +196,13 @@ class Steps:
             yield
         finally:
             self._is_scoring = before
+
+
+def generates(model: Any) -> bool:
+    """Whether it is a language model."""
+    return bool(getattr(model, "can_generate", lambda: False)())
+
+
+def _is_causal(model: Any) -> bool:
+    """Whether each token predicts the next, so that nothing predicts the first."""
+    return generates(model) and not model.config.is_encoder_decoder
