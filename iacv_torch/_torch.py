@@ -177,6 +177,12 @@ def has_no_views(tensor: torch.Tensor) -> bool:
     return torch._C._storage_Use_Count(storage._cdata) == 2
 
 
+def is_inside_autocast() -> bool:
+    """Whether any `torch.autocast` is open, enabled or not. Only the outermost clears the cache."""
+    torch.autocast_increment_nesting()
+    return torch.autocast_decrement_nesting() > 0
+
+
 def copy_each(targets: Sequence[torch.Tensor], sources: Sequence[torch.Tensor]) -> None:
     """Copy each source into its target, in one call."""
     if targets:

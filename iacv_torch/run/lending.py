@@ -31,8 +31,8 @@ from iacv_torch.sandbox.places import places_in, state_tables
 from iacv_torch.sandbox.randomness import RandomState
 from iacv_torch.sandbox.step_state import Place
 from iacv_torch.sandbox.tracked import TrackedModel
-from iacv_torch.shadows.loan import Loan
 from iacv_torch.shadows.states import as_saved, count_in, shadow_in, stacks_in
+from iacv_torch.step.loan import Loan
 from iacv_torch.tolerances import SAME_WEIGHTS
 
 

@@ -7,14 +7,14 @@ instead: its `.data` is set to the shadow's memory. Either way, each weight must
 values in its original memory.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
 from iacv_torch._torch import copy_each, has_no_views, owns_memory
-from iacv_torch.sandbox.tracked import TrackedModel
 from iacv_torch.shadows.groups import Tensors
 
 _NOISE = 0.3  # the noise of `scatter`, relative to a weight's root mean square
@@ -25,10 +25,16 @@ LARGE_BYTES = 1 << 16  # from which it pays to avoid a copy on the CPU
 _ALIGNMENT = 64  # bytes, as torch allocates; kernels may round differently on unaligned memory
 
 
+class HasWeights(Protocol):
+    @property
+    def weights(self) -> Mapping[str, Tensor]:
+        """By name, in the order in which values are given."""
+
+
 class Weights:
     """Sets the values of the model's tracked weights. Call all other methods inside `kept`."""
 
-    def __init__(self, model: TrackedModel) -> None:
+    def __init__(self, model: HasWeights) -> None:
         self._model = model
         self._weights: list[Tensor] = []
         self._real: list[Tensor] = []  # a pointed weight's original memory, or else a copy

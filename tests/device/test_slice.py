@@ -1,6 +1,7 @@
 """Each part of the package gives on the device what it gives on the CPU."""
 
 import io
+from types import MethodType
 
 import pytest
 import torch
@@ -8,9 +9,10 @@ from torch import nn
 from torch.nn import functional as F
 from torchmetrics.classification import MulticlassAccuracy
 
-from iacv_torch import IACVCallback, IACVTracker
+from iacv_torch import IACVCallback, IACVTracker, held_out
 from tests.device.models import method_of, problem, run, same_results
 from tests.kit import adam, close, curve, fit, shuffled, watched
+from tests.validation.task import Validated, loaders
 
 
 @pytest.mark.parametrize(
@@ -120,3 +122,17 @@ def test_a_plain_loop_resumes_from_a_state_mapped_to_the_device(device):
     host = begin("cpu")
     expected = [epoch(*host), epoch(*host)][1]
     close([epoch(*first), epoch(*second)], [expected] * 2, 1e-4)
+
+
+@pytest.mark.parametrize("method", ["exact", "refit"])
+def test_a_validation_on_held_out(on_device, method):
+    module, iacv = Validated(nn.BatchNorm1d(6)), IACVCallback(folds=3, method=method)
+    module.validation_step = MethodType(only_the_loss, module)
+    train, val = loaders()
+    trainer = fit(module, train, iacv, val=held_out(val), **on_device())
+    close(trainer.callback_metrics["val_loss"].item(), curve(iacv)[-1], 1e-5)
+    close(trainer.validate(module, held_out(val))[0]["val_loss"], curve(iacv)[-1], 1e-5)
+
+
+def only_the_loss(module, batch, batch_idx):
+    module.log("val_loss", F.cross_entropy(module.net(batch[0]), batch[1]))

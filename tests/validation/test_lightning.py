@@ -241,6 +241,7 @@ class Disturbed(Validated):
         if batch_idx == 2:
             assert not torch.equal(self.net[0].weight, self.real["net.0.weight"])
             self.disturb()
+        super().validation_step(batch, batch_idx)
 
 
 def test_an_exception_leaves_the_real_weights():
@@ -381,3 +382,28 @@ def test_optunas_own_pruner_stops_the_fit():
 def test_two_ranks():
     command = [sys.executable, "-m", "tests.validation.two_ranks"]
     subprocess.run(command, env=os.environ | {"PYTHONPATH": str(ROOT)}, check=True, timeout=200)
+
+
+@pytest.mark.parametrize("optimizer", [sgd, adam])
+def test_large_weights_are_lent_and_come_back_in_their_own_memory(optimizer):
+    module = Disturbed(
+        nn.Linear(6, 128), nn.Linear(128, 128), nn.Linear(128, 6), optimizer=optimizer
+    )
+    module.disturb = lambda: module.trainer.save_checkpoint("inside.ckpt")
+    addresses = [weight.data_ptr() for weight in module.parameters()]
+    iacv, trainer = cross_validated(module, epochs=1)
+    close([weights_of(module), torch.load("inside.ckpt")["state_dict"]], [module.real] * 2, 0)
+    assert addresses == [weight.data_ptr() for weight in module.parameters()]
+    close(logged(trainer)["val_loss"], curve(iacv)[0])
+    close(trainer.validate(module, held_out(loaders()[1]))[0]["val_loss"], curve(iacv)[0])
+
+
+def test_an_autocast_around_the_fit_hides_no_shadow():
+    def validated(context):
+        torch.set_default_dtype(torch.float32)
+        _, trainer = cross_validated(module := Validated(), trainer={"inference_mode": False})
+        with context:
+            module.net(torch.ones(1, 4))  # which fills the cache with the real weights
+            return trainer.validate(module, held_out(loaders()[1]), verbose=False)[0]["val_loss"]
+
+    assert validated(torch.autocast("cpu")) == validated(torch.autocast("cpu", cache_enabled=False))
