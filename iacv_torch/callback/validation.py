@@ -31,7 +31,7 @@ class Validation:
         self._patches.wrap(self._loop, "on_run_end", self._end)
         self._patches.wrap(trainer.strategy, self._step_name, self._step)
         self._patches.wrap(trainer, "save_checkpoint", self._save)
-        _lightning.edit_logged_values(self._loop, self._patches, self._without_worthless)
+        self._blanks = False  # whether what is logged on marked loaders becomes NaN
 
     def close(self) -> None:
         """Give the Trainer its methods back, and the marked loaders in place of ours."""
@@ -74,9 +74,12 @@ class Validation:
         return end_pass()
 
     def _step(self, step: Callable[..., Any], *arguments: Any) -> Any:
-        own = self._by_number.get(_lightning.loader_number(self._trainer))
-        if own is None:
+        own = self._by_number and self._by_number.get(_lightning.loader_number(self._trainer))
+        if not own:
             return step(*arguments)
+        if own.is_worthless and not self._blanks:
+            self._blanks = True
+            _lightning.edit_logged_values(self._loop, self._patches, self._blanked)
 
         def with_shadow(method: Callable[..., Any], *arguments: Any) -> Any:
             with own.batch():
@@ -96,10 +99,8 @@ class Validation:
                 real_weights.enter_context(own.paused())
             save(*args, **kwargs)
 
-    def _without_worthless(self, values: dict[str, Any]) -> dict[str, Any]:
+    def _blanked(self, values: dict[str, Any]) -> dict[str, Any]:
         """Once the curve has ended, all that may come from a marked loader is NaN."""
-        if not any(own.is_worthless for own in self._by_number.values()):
-            return values
         numbers = range(len(_lightning.loaders_in(self._loop)))
         plain = tuple(f"/dataloader_idx_{n}" for n in numbers if n not in self._by_number)
         blank = {key: value * math.nan for key, value in values.items() if not key.endswith(plain)}
