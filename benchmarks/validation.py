@@ -26,7 +26,7 @@ CASES: list[tuple[str, Workload, int]] = [  # each with its epochs
     ("MLP 64-64-10, n=1024", partial(workloads.network, 1024), 30),
     ("BatchNorm CNN, n=192", partial(workloads.batch_norm_cnn, 192), 20),
     ("BatchNorm CNN, n=1024", partial(workloads.batch_norm_cnn, 1024), 8),
-    ("ResNet-18, n=192", partial(workloads.resnet18, 192), 4),
+    ("ResNet-18, n=192", partial(workloads.resnet18, 192), 10),
 ]
 
 

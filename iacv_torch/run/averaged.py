@@ -101,7 +101,8 @@ class AveragedModel:
 
     def as_validated(self, bank: Bank, anchor: Anchor) -> dict[str, Any]:
         """Return the state of the shadows that go with the weights which the module has now."""
-        if anchor.is_exact():
+        has_diverged = (not weight.isfinite().all() for weight in anchor.weights.values())
+        if anchor.is_exact() or any(has_diverged):
             return bank.tensors()
         if self._schedule_free and anchor.holds():
             is_training = self._model.optimizer.param_groups[0].get("train_mode")

@@ -33,7 +33,7 @@ from iacv_torch.sandbox.step_state import Place
 from iacv_torch.sandbox.tracked import TrackedModel
 from iacv_torch.shadows.states import as_saved, count_in, shadow_in, stacks_in
 from iacv_torch.step.loan import Loan
-from iacv_torch.tolerances import SAME_WEIGHTS
+from iacv_torch.tolerances import SAME_VALUE, SAME_WEIGHTS
 
 
 @dataclass
@@ -120,7 +120,10 @@ class RunLender:
         return {
             parameter: name
             for parameter, (name, sketch) in now
-            if len(before := self._at_start.get(name, sketch)) and not sketch.equal(before)
+            # An average of a frozen weight may be off by its rounding.
+            if len(before := self._at_start.get(name, sketch))
+            and not sketch.equal(before)
+            and gap_between({name: sketch}, {name: before}) > SAME_VALUE
         }
 
 

@@ -313,3 +313,12 @@ def test_a_search_with_a_warmup_reports_from_the_first_best_score_on():
         lambda _: {}, lambda _: iacv.best_score, 1, backend="optuna"
     )
     assert best.objective == curve(iacv)[1]
+
+
+def test_an_iterable_eval_set_is_none_of_our_business():
+    class Stream(torch.utils.data.IterableDataset):
+        def __iter__(self):
+            return iter(samples())
+
+    trainer = train(bert(), samples(), IACVCallback(folds=2), eval_set=Stream(), **EACH_EPOCH)
+    assert len(logged(trainer, "eval_loss")) == 2

@@ -407,3 +407,11 @@ def test_an_autocast_around_the_fit_hides_no_shadow():
             return trainer.validate(module, held_out(loaders()[1]), verbose=False)[0]["val_loss"]
 
     assert validated(torch.autocast("cpu")) == validated(torch.autocast("cpu", cache_enabled=False))
+
+
+def test_a_frozen_layer_under_an_average_is_no_teacher():
+    module = Validated(nn.Linear(6, 6).requires_grad_(False))
+    averaging = stock("WeightAveraging")(avg_fn=lambda old, new, _: 0.7 * old + 0.3 * new)
+    torch.set_default_dtype(torch.float32)
+    iacv, trainer = cross_validated(module.float(), averaging, epochs=3)
+    close(logged(trainer)["val_loss"], curve(iacv)[-1], 1e-5)

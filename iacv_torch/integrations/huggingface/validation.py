@@ -15,6 +15,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from torch.utils.data import IterableDataset
 from transformers import EvalPrediction
 
 from iacv_torch.blame import raise_unless_the_users
@@ -44,16 +45,14 @@ class Validation:
         """Return the evaluation's DataLoaders, with their marks. It runs the user's code."""
         found = []
         for name, data in _by_name(self._trainer.eval_dataset).items():
-            is_marked = isinstance(data, HeldOutDataset)
-            try:
-                loader = self._trainer.get_eval_dataloader(name)
-                inner = WrappedLoader(loader.unmarked if is_marked else loader).inner
-            except Exception as error:  # the Trainer may never evaluate it
-                raise_unless_the_users(error)
-                if is_marked:
-                    raise
-                continue
-            found.append(HeldOutLoader(inner) if is_marked else inner)
+            if isinstance(data, HeldOutDataset):
+                loader = self._trainer.get_eval_dataloader(name).unmarked
+                found.append(HeldOutLoader(WrappedLoader(loader).inner))
+            elif hasattr(data, "__len__") and not isinstance(data, IterableDataset):
+                try:
+                    found.append(WrappedLoader(self._trainer.get_eval_dataloader(name)).inner)
+                except Exception as error:  # the Trainer may never evaluate it
+                    raise_unless_the_users(error)
         return found
 
     def _eval_loader(self, make: Callable[..., Any], eval_dataset: Any = None) -> Any:
