@@ -177,6 +177,11 @@ def has_no_views(tensor: torch.Tensor) -> bool:
     return torch._C._storage_Use_Count(storage._cdata) == 2
 
 
+def upload(tensor: torch.Tensor, device: torch.device) -> torch.Tensor:
+    """Copy a small tensor that nothing else will write to, without waiting for the device."""
+    return tensor.to(device, non_blocking=device.type != "mps")  # which may read it once freed
+
+
 def is_inside_autocast() -> bool:
     """Whether any `torch.autocast` is open, enabled or not. Only the outermost clears the cache."""
     torch.autocast_increment_nesting()
@@ -211,11 +216,15 @@ def _switched(values: list[bool]) -> Iterator[None]:
             put(value)
 
 
+def plain_layers() -> AbstractContextManager[None]:
+    """As `plain_kernels`, but attention stays fused. The plain one builds its whole matrix."""
+    return _switched([False] * len(_KERNEL_SWITCHES))
+
+
 @contextmanager
 def plain_kernels() -> Iterator[None]:
     """Avoid the fused kernels, which lack derivatives or hide which rows they mix."""
-    off = [False] * len(_KERNEL_SWITCHES)
-    with _switched(off), nn.attention.sdpa_kernel(nn.attention.SDPBackend.MATH):
+    with plain_layers(), nn.attention.sdpa_kernel(nn.attention.SDPBackend.MATH):
         yield
 
 

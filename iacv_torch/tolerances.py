@@ -10,13 +10,17 @@ a wrong curve, so change them only with a case that shows the need.
 
 import math
 from collections.abc import Iterable, Sequence
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+from torch.nn.parameter import is_lazy
 
 TF32 = 19  # bits of the factors in a float32 product, where torch may round them
+_FIRST_WITH_TF32 = (8, 0)  # Ampere
+_OF_CUDNN = (nn.RNNBase, nn.Conv1d, nn.Conv2d, nn.Conv3d)
 
 
 class Limits(NamedTuple):
@@ -55,17 +59,39 @@ _WIDENED_AT_ONCE = 1 << 18  # elements, since a language model's logits are larg
 TINY = 1e-300  # keeps a ratio of zeros from being NaN
 
 
+class Hardware(NamedTuple):
+    """What decides, beside torch's switches, whether a run's products are rounded."""
+
+    has_tf32: bool = True  # or a like way to round; some CPUs have one
+    uses_cudnn: bool = False
+
+    @classmethod
+    def of(cls, module: nn.Module, device: torch.device) -> "Hardware":
+        if device.type != "cuda":
+            return cls()
+        # A convolution that is no layer of torch's still has a filter of three axes or more.
+        tensors = (t for t in (*module.parameters(), *module.buffers()) if not is_lazy(t))
+        has_layers = any(isinstance(layer, _OF_CUDNN) for layer in module.modules())
+        uses_cudnn = has_layers or any(t.dim() > 2 and t.is_floating_point() for t in tensors)
+        return cls(torch.cuda.get_device_capability(device) >= _FIRST_WITH_TF32, uses_cudnn)
+
+
+hardware = ContextVar("hardware", default=Hardware())  # noqa: B039 (of the run that is at work)
+
+
 def coarsest(dtypes: Iterable[torch.dtype]) -> int:
     """The `bits` of a computation in these types: a key of `TOLERANCES`."""
     bits = min([8 * t.itemsize for t in dtypes if t.is_floating_point], default=32)
-    if bits == 32 and _rounds_products():
+    if bits == 32 and _rounds_products(*hardware.get()):
         return TF32
     return max(16, bits)
 
 
-def _rounds_products() -> bool:
+def _rounds_products(has_tf32: bool, uses_cudnn: bool) -> bool:
+    if not has_tf32:
+        return False
     try:
-        by_cudnn = torch.cuda.is_initialized() and torch.backends.cudnn.allow_tf32
+        by_cudnn = uses_cudnn and torch.backends.cudnn.enabled and torch.backends.cudnn.allow_tf32
         return by_cudnn or torch.get_float32_matmul_precision() != "highest"
     except RuntimeError:  # set through `fp32_precision`, which these two can't express
         return True

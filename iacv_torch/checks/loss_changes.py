@@ -8,6 +8,7 @@ import math
 from collections import Counter
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from iacv_torch.checks.scores import Scores
@@ -22,6 +23,7 @@ from iacv_torch.tolerances import SAME_VALUE, TINY
 _SQUASHES = ("SoftmaxBackward0", "SigmoidBackward0")
 # Relative changes: of the training loss, which prompts a trial; and of the loss at fixed weights.
 _WORTH_A_TRIAL, _WITH_OTHER_OPERATORS, _BY_ITS_FACTORS = 0.02, 0.01, 0.1
+_NUDGE, _SAME_RISE = 0.3, 0.01
 
 
 class _Outcome(NamedTuple):
@@ -29,7 +31,7 @@ class _Outcome(NamedTuple):
     operators: Counter[str]
     last: Counter[str]  # those of them that come after the last layer
     trainable: int  # parameters; unfreezing adds operators to the backward pass
-    slope: float  # the size of the last weight's gradient
+    rise: float = math.nan  # of the value, when the last weight is moved
 
 
 def _outcome(reruns: Reruns, loss: Tensor | None) -> _Outcome | None:
@@ -40,9 +42,7 @@ def _outcome(reruns: Reruns, loss: Tensor | None) -> _Outcome | None:
     nodes = backward_nodes(loss)
     after_layers = backward_nodes(loss, set(filter(is_a_layer, nodes)))
     operators, last = (Counter(node.name() for node in found) for found in (nodes, after_layers))
-    (gradient,) = reruns.gradient(loss, 1.0, [*reruns.model.weights.values()][-1:])
-    slope = math.nan if gradient is None else gradient.norm().item()
-    return _Outcome(loss.item(), operators, last, trainable, slope)
+    return _Outcome(loss.item(), operators, last, trainable)
 
 
 def refuse_squashing(reruns: Reruns, settings: Settings, step: Step) -> None:
@@ -114,24 +114,34 @@ class LossChangeCheck:
             changed = gap > (_WITH_OTHER_OPERATORS if same_part else _BY_ITS_FACTORS)
         else:
             # A factor on a schedule is ordinary, and only misleads a stopping rule.
-            by_a_constant = math.isclose(now.slope, before.slope, rel_tol=SAME_VALUE)
+            by_a_constant = math.isclose(now.rise, before.rise, rel_tol=_SAME_RISE)
             stops = self._settings.patience is not None
             changed = gap > _BY_ITS_FACTORS and stops and not by_a_constant
         # Small changes add up, so the old value stays the one to compare with.
-        self._outcome = now if changed else now._replace(value=before.value, slope=before.slope)
+        self._outcome = now if changed else now._replace(value=before.value, rise=before.rise)
         return changed
 
     def _at_reference(self, step: Step) -> _Outcome | None:
         model, reruns = self._model, self._reruns
         self._extend_reference()
         step = scoring_step(step, self._settings.loss_fn, model.module, self._batch.size)
+        carried = {name: self._reference[name] for name in model.carried}
+
+        def outcome_at(weights: list[Tensor]) -> _Outcome | None:
+            reruns.weights.enter(weights)
+            with reruns.sandbox.evaluating():
+                return _outcome(reruns, self._batch.loss(step, start, carried))
+
+        *others, last = (self._reference[name] for name in model.weights)
         with reruns.session():
             start = reruns.sandbox.step_state()
-            reruns.weights.enter([self._reference[name] for name in model.weights])
-            carried = {name: self._reference[name] for name in model.carried}
-            with reruns.sandbox.evaluating():
-                loss = self._batch.loss(step, start, carried)
-            return _outcome(reruns, loss)
+            found = outcome_at([*others, last])
+            if found is None or self._settings.patience is None:
+                return found
+            # In place of a gradient, which cuDNN's RNNs don't give in eval mode.
+            pattern = torch.arange(1, last.numel() + 1, device=last.device).sin().view(last.shape)
+            moved = outcome_at([*others, last + _NUDGE * pattern.to(last.dtype)])
+        return found._replace(rise=moved.value - found.value) if moved else found
 
     def _extend_reference(self) -> None:
         model = self._model

@@ -1,6 +1,7 @@
 """Runs the step on a few fixed samples, for checks that ask what its loss depends on."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 from torch import Tensor
@@ -8,7 +9,7 @@ from torch import Tensor
 from iacv_torch.blame import raise_unless_the_users
 from iacv_torch.data.batches import copy_batch
 from iacv_torch.sandbox.step_state import StepState
-from iacv_torch.step.outputs import Step, loss_of
+from iacv_torch.step.outputs import Step
 from iacv_torch.step.rerun import Reruns
 
 _ROWS = 16
@@ -31,7 +32,7 @@ class SmallBatch:
         try:
             if self._batch is None:
                 self._batch = reruns.data.load(self._indices, seed=0)
-            return loss_of(reruns.run(step, copy_batch(self._batch), start, carried, seed=0))
+            return reruns.loss(step, partial(copy_batch, self._batch), start, carried)
         except Exception as error:  # scoring says what is wrong, if it meets this too
             raise_unless_the_users(error)
             return None

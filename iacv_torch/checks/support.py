@@ -29,6 +29,7 @@ def check_model(model: TrackedModel) -> None:
             )
     if len(model.optimizers) > 1:
         problems += _problems_of_several(model)
+    problems += _problems_of_devices(model)
     if rnn := _rnn_with_cudnn_dropout(model):
         problems.append(
             f"cuDNN keeps the dropout state of {rnn} where IACV can't put it back, so watching "
@@ -37,6 +38,25 @@ def check_model(model: TrackedModel) -> None:
         )
     if problems:
         raise IACVError("\n".join(problems))
+
+
+def _problems_of_devices(model: TrackedModel) -> list[str]:
+    """Frozen weights may stay on the host, whose random state is always saved."""
+    layers = model.module.modules()
+    if any(isinstance(one, torch.nn.DataParallel) and len(one.device_ids) > 1 for one in layers):
+        return [
+            "DataParallel runs the model on several devices, in threads that IACV can't follow. "
+            "Use one device, or DistributedDataParallel."
+        ]
+    devices = {parameter.device for parameter in model.held() if parameter.requires_grad}
+    devices |= {p.device for p in model.module.parameters() if not p.is_cpu and not p.is_meta}
+    if len(devices) < 2:
+        return []
+    return [
+        f"The weights lie on several devices ({', '.join(sorted(map(str, devices)))}), and the "
+        "shadows can follow only one in each process. Load the model onto one, as by "
+        'device_map={"": 0}, and use DDP for more.'
+    ]
 
 
 def _rnn_with_cudnn_dropout(model: TrackedModel) -> str | None:

@@ -18,6 +18,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from iacv_torch._torch import upload
 from iacv_torch.data.batches import fields_of, tensors_in
 
 # In place of a row axis:
@@ -140,7 +141,7 @@ def _slicer(probes: Probes) -> Slicer:
 def _rows(tensor: Any, size: int, positions: list[int], axis: int) -> Tensor:
     if not isinstance(tensor, Tensor) or tensor.shape[axis : axis + 1] != (size,):
         raise NoRows
-    return tensor.index_select(axis, torch.tensor(positions, device=tensor.device))
+    return tensor.index_select(axis, upload(torch.tensor(positions), tensor.device))
 
 
 def _items(items: Any, size: int, positions: list[int]) -> Any:

@@ -13,7 +13,7 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor
 
-from iacv_torch._torch import DispatchMode, WeakTensorMap, plain_kernels, present_kernels
+from iacv_torch._torch import DispatchMode, WeakTensorMap, plain_layers, present_kernels
 from iacv_torch.blame import raise_unless_the_users
 from iacv_torch.data.batches import copy_batch, tensors_in
 from iacv_torch.engines import cost
@@ -23,6 +23,8 @@ from iacv_torch.step.rerun import Reruns
 from iacv_torch.trace.graph.nodes import PRODUCTS
 
 _OTHER_BATCHES = 3
+_ATTENTION = "_scaled_dot_product_"  # how the names of its fused kernels begin
+_OPERATORS_IN_ATTENTION, _PASSES_OVER_SCORES = 15, 2  # of the plain one, which a trace has
 
 
 @dataclass
@@ -65,7 +67,7 @@ def _size_on(batch: Any, reruns: Reruns, real: RealStep) -> StepSize:
             return real.step(batch)
 
     try:
-        with reruns.session(), plain_kernels():
+        with reruns.session(), plain_layers():
             reruns.run(counted, copy_batch(batch), real.start)
     except Exception as error:
         raise_unless_the_users(error)
@@ -113,11 +115,12 @@ class _Counter(DispatchMode):
         learns = torch.is_grad_enabled() and any(self._differing[tensor] for tensor in inputs)
         # In train mode, BatchNorm takes its statistics from each shadow's own rows.
         pools = name == "native_batch_norm" and args[5] and not inputs
-        size.operators += 1
+        is_attention = name.startswith(_ATTENTION)
+        size.operators += _OPERATORS_IN_ATTENTION if is_attention else 1
         size.behind_frozen_norm |= bool(pools and size.frozen_work > 10 * work)
         if learns or pools or any(not self._differing[tensor] for tensor in inputs):
             size.work += work if learns else work // cost.EAGER_PASSES
-            size.layers += name in PRODUCTS or name == "convolution"
+            size.layers += name in PRODUCTS or name == "convolution" or is_attention
             size.shapes += [outputs[0].shape] * (learns and name != "detach")
             for tensor in outputs if name != "detach" else ():
                 self._differing[tensor] = learns
@@ -130,6 +133,10 @@ class _Counter(DispatchMode):
 def _work(op: Any, name: str, args: Any, output: Tensor) -> int:
     if op.is_view:
         return 0
+    if name.startswith(_ATTENTION):
+        queries, keys, values = args[:3]
+        each = queries.shape[-1] + values.shape[-1] + _PASSES_OVER_SCORES * cost.ELEMENT
+        return queries.shape[:-1].numel() * keys.shape[-2] * each
     inner = args[-2].shape[-1] if name in PRODUCTS else 0
     inner = args[1].shape[1:].numel() if name == "convolution" else inner
     return output.numel() * (cost.ELEMENT + inner)

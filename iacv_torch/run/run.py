@@ -64,6 +64,7 @@ from iacv_torch.step.outputs import Step
 from iacv_torch.step.readback import read_together
 from iacv_torch.step.real import RealStep, total_gradient
 from iacv_torch.step.rerun import Reruns
+from iacv_torch.tolerances import Hardware, hardware
 
 T = TypeVar("T")
 
@@ -85,6 +86,7 @@ class Run:
         self._began, self._our_seconds = time.perf_counter(), 0.0  # only for the summary
         self._model = model = TrackedModel(training.module, *training.optimizers)
         check_model(model)
+        self._hardware = Hardware.of(model.module, model.device)
         self._ranks = ranks = Ranks(training.distributed, model.device)
         self._sandbox = sandbox = Sandbox(
             model, training.muted, training.roots, settings.max_memory // _SHARE_FOR_COPIES
@@ -572,6 +574,7 @@ class Run:
         with undisturbed(), _outside_the_steps_modes(self._model.device):
             began = time.perf_counter()
             shown.set(self._training.shows_progress)
+            hardware.set(self._hardware)
             try:
                 yield
             except Exception as error:

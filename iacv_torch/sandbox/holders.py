@@ -70,7 +70,7 @@ _FOREIGN = (sys.stdlib_module_names - {"types", "argparse", "collections"}) | {
 _FOREIGN_IN_TORCH = ("torch.distributed", "torch._", "torch.utils.tensorboard")
 _ALWAYS_SEARCHED = (nn.Module, Dataset, torch.optim.lr_scheduler.LRScheduler)
 _NEVER_SEARCHED = (ModuleType, threading.Thread)
-_INSTALLED = (sysconfig.get_path("stdlib"), site.getusersitepackages(), *site.getsitepackages())
+_INSTALLED = (sysconfig.get_path("stdlib"), site.getusersitepackages())
 # Types that only pass on to other objects, each with a function that lists those objects.
 _WRAPPERS: dict[Any, Callable[[Any], list[Any]]] = {
     tuple | frozenset: list,

@@ -32,7 +32,7 @@ class ObjectRecord:
     keeps its target alive, so the target's id is safe to use as a key.
     """
 
-    extras: Sequence[Any] = ()  # searched like `held`: the `__dict__` of a container's subclass
+    extras: Sequence[Any] = ()  # searched like `held`: the `__dict__` of a subclass
 
     def __init__(self, target: Any, held: Sequence[Any] = ()) -> None:
         self.target, self.held = target, held

@@ -23,6 +23,7 @@ from contextlib import AbstractContextManager, ExitStack, contextmanager, nullco
 from typing import Any, NamedTuple
 from weakref import WeakSet
 
+import torch
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
@@ -236,7 +237,9 @@ class Sandbox:
         if self._scopes:
             yield
             return
-        with undisturbed(), silenced(), self.exchanges.kept_local():
+        # A device's backward pass, with its hooks, would run in a thread where none of this holds.
+        in_this_thread = torch.autograd.set_multithreading_enabled(False)
+        with in_this_thread, undisturbed(), silenced(), self.exchanges.kept_local():
             try:
                 _isolated.add(self.model.module)
                 yield

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from iacv_torch._torch import (
     address,
@@ -41,6 +41,7 @@ class TensorValues(ObjectRecord):
 
     def __init__(self, target: Tensor) -> None:
         super().__init__(target)
+        self.extras = _attributes_of(target)
         self._alias = alias = target.detach()  # the memory and the shape, whatever `.data` becomes
         self._autograd_state = version(target), target.requires_grad
         self._copy = alias.clone()
@@ -82,6 +83,7 @@ class UncopiedValues(ObjectRecord):
 
     def __init__(self, target: Tensor | np.ndarray) -> None:
         super().__init__(target)
+        self.extras = _attributes_of(target)
         self._read = spot_reader(target)
         self._reading = self._read()
 
@@ -95,6 +97,12 @@ class UncopiedValues(ObjectRecord):
             "had no room for a copy of them, so it can't undo that, and running your code again "
             "may have changed them. Write to a copy instead, or raise max_memory."
         )
+
+
+def _attributes_of(target: Any) -> list[Any]:
+    """Return the `__dict__` of a quantized parameter, which a layer's first call may empty."""
+    is_subclass = type(target) is not nn.Parameter and issubclass(type(target), nn.Parameter)
+    return [vars(target)] if is_subclass else []
 
 
 class SparseValues(ObjectRecord):

@@ -117,7 +117,7 @@ class SeparateReplay:
             for name, view in views.items():
                 real = self._real.state.get(self._parameters[name], {})
                 twin.optimizer.state[view] = {
-                    key: _placed(value, real.get(key), view.device)
+                    key: _placed(value, real.get(key), self._parameters[name].device, view.device)
                     for key, value in saved["state"][name].items()
                 }
 
@@ -144,7 +144,10 @@ class SeparateReplay:
         for name in self._pending:
             parameter = self._parameters[name]
             for twin, views in zip(self._twins, self._views, strict=True):
-                twin.add(parameter, views[name], copy.deepcopy(self._real.state.get(parameter, {})))
+                state, view = copy.deepcopy(self._real.state.get(parameter, {})), views[name]
+                if view.device != parameter.device:  # the shadows are on the host
+                    state = map_tensors(Tensor.cpu, state)
+                twin.add(parameter, view, state)
         self._pending.clear()
 
 
@@ -164,12 +167,12 @@ def _like_real(gradients: Tensor | None, shadow: int, real: Tensor | None) -> Te
     return gradient.sparse_mask(real.coalesce().to(gradient.device)) if real.is_sparse else gradient
 
 
-def _placed(value: Any, real: Any, device: torch.device) -> Any:
-    """Copy a saved entry of optimizer state to the device of its `real` counterpart.
+def _placed(value: Any, real: Any, of_weight: torch.device, of_shadow: torch.device) -> Any:
+    """Copy a saved entry of optimizer state to its shadow's device.
 
-    Without a counterpart, tensors go to `device`. Scalars stay where they are, because optimizers
-    often keep their counters on the CPU.
+    Optimizers often keep their counters on the CPU. So an entry whose `real` counterpart is not
+    with its weight goes where that is, and a scalar without a counterpart stays where it is.
     """
     if isinstance(value, Tensor) and isinstance(real, Tensor):
-        return value.to(real.device, copy=True)
-    return map_tensors(lambda t: t.to(device, copy=True) if t.dim() else t.clone(), value)
+        return value.to(of_shadow if real.device == of_weight else real.device, copy=True)
+    return map_tensors(lambda t: t.to(of_shadow, copy=True) if t.dim() else t.clone(), value)

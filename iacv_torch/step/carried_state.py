@@ -29,7 +29,6 @@ from iacv_torch.data.subsets import Subsets
 from iacv_torch.errors import IACVError
 from iacv_torch.sandbox.step_state import StepState
 from iacv_torch.sandbox.tracked import TrackedModel
-from iacv_torch.step.outputs import loss_of
 from iacv_torch.step.real import RealStep
 from iacv_torch.step.rerun import Reruns
 from iacv_torch.tolerances import SAME_STEP, TINY
@@ -202,8 +201,9 @@ class StateTrial:
     def _loss(self, rows: list[int], start: StepState, replaced: dict[str, Tensor]) -> float | str:
         """The loss on these rows, with `replaced` in the state. "none" or "error" without one."""
         try:
-            batch = self._subsets.take(rows)
-            loss = loss_of(self._reruns.run(self._real.step, batch, start, replaced, seed=0))
+            loss = self._reruns.loss(
+                self._real.step, partial(self._subsets.take, rows), start, replaced
+            )
         except Exception as error:
             raise_unless_the_users(error)
             return "error"

@@ -19,7 +19,7 @@ import torch
 from torch.nn import functional
 from torch.overrides import TorchFunctionMode
 
-from iacv_torch._torch import plain_kernels
+from iacv_torch._torch import plain_layers
 from iacv_torch.blame import raise_unless_the_users
 from iacv_torch.data.layout import Layout
 from iacv_torch.data.samples import SampleSource
@@ -299,7 +299,7 @@ class TrainingLearner(LossLearner):
     def _search(self, batches: Callable[[], Iterator[Rows]], wanted: set[Key]) -> Finding | None:
         # Off the CPU, fused kernels draw their masks where `EvenDraws` can't see it.
         kernels: Sequence[Mode] = (
-            () if self._reruns.model.device.type == "cpu" else (plain_kernels,)
+            () if self._reruns.model.device.type == "cpu" else (plain_layers, _WholeAttention)
         )
 
         def row_by_row() -> Iterator[Rows]:
@@ -320,6 +320,20 @@ class _RowNorm(TorchFunctionMode):
         kwargs = kwargs or {}
         if func is functional.batch_norm and kwargs["training"]:
             return torch.group_norm(args[0], 1, kwargs["weight"], kwargs["bias"], kwargs["eps"])
+        return func(*args, **kwargs)
+
+
+class _WholeAttention(TorchFunctionMode):
+    """Turns attention's dropout off, which treats all rows alike too."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        if func is functional.multi_head_attention_forward:
+            kwargs = kwargs | {"training": False}
+        elif func is functional.scaled_dot_product_attention and len(args) > 4:
+            args = (*args[:4], 0.0, *args[5:])
+        elif func is functional.scaled_dot_product_attention:
+            kwargs = kwargs | {"dropout_p": 0.0}
         return func(*args, **kwargs)
 
 

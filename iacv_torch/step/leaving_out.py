@@ -43,7 +43,7 @@ class LeavingOut:
         None if there is none, as when BatchNorm is left with too few rows.
         """
         form = self._form
-        trials = replace(trials or self._trials, carried=carried)
+        trials = replace(trials or self._trials, carried=carried, for_gradient=True)
         if len(kept) == len(self._rows):
             heard = self._checked(trials, kept, Rewrite())
             return heard.loss if heard else None

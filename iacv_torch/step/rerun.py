@@ -6,7 +6,7 @@ the tracked weights and the carried state that the caller gives are different.
 """
 
 import sys
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -23,6 +23,7 @@ from iacv_torch.sandbox.step_state import StepState, set_modes
 from iacv_torch.schedule import Schedule
 from iacv_torch.shadows.groups import Tensors
 from iacv_torch.shadows.machine import FreedMemory
+from iacv_torch.step.activations import Activations
 from iacv_torch.step.outputs import Step, loss_of
 from iacv_torch.step.real import RealStep
 from iacv_torch.step.weights import Weights
@@ -42,7 +43,7 @@ class Reruns:
         self.schedule = schedule
         self.freed = FreedMemory(slack)
         self.sandbox, self.model, self.data = sandbox, sandbox.model, data
-        self.weights = Weights(self.model)
+        self.weights, self.activations = Weights(self.model), Activations()
         self._in_session = False
         self._whole_backward = False  # reentrant checkpointing allows no other
 
@@ -99,6 +100,12 @@ class Reruns:
         with torch.enable_grad():
             return step(batch)
 
+    def loss(
+        self, step: Step, batch: Callable[[], Any], start: StepState, carried: Mapping[str, Tensor]
+    ) -> Tensor | None:
+        """The loss on a `batch` in the present modes, under a fixed seed. It gives no gradient."""
+        return self.activations.without(lambda: loss_of(self.run(step, batch(), start, carried, 0)))
+
     def repeat(self, real: RealStep, seed: int | None = None) -> Tensor | None:
         """Run a `real` step again on its whole batch, and return its loss."""
         return loss_of(self.run(real.step, copy_batch(real.batch), real.start, seed=seed))
@@ -154,7 +161,12 @@ def falling_scales(scale: float) -> Iterator[float]:
 
 def overflows(gradients: Sequence[Tensor], scale: float) -> bool:
     """Whether a smaller loss `scale` is worth a try."""
-    return scale > 1 and not torch.stack([part.isfinite().all() for part in gradients]).all()
+    return scale > 1 and not are_finite(gradients)
+
+
+def are_finite(tensors: Sequence[Tensor]) -> bool:
+    """It waits for the device only once."""
+    return bool(torch.stack([part.to_dense().isfinite().all() for part in tensors]).all())
 
 
 def with_zeros(gradients: list[Tensor | None], weights: Tensors) -> list[Tensor]:

@@ -102,8 +102,8 @@ def pair_of(heard: LossListener, size: int) -> Pair[Tensor] | None:
 def _reaching_the_loss(heard: LossListener, calls: list[Call]) -> list[Call]:
     if heard.loss is None or not heard.loss.requires_grad:
         return calls
-    slopes = slopes_of(heard, calls)
-    return [call for call, slope in zip(calls, slopes, strict=True) if slope is not None]
+    reached = backward_nodes(heard.loss)
+    return [call for call in calls if call.result.grad_fn in reached]
 
 
 def _written_by_hand(heard: LossListener) -> list[Call]:

@@ -9,6 +9,7 @@ import traceback
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 from torch import Tensor
@@ -38,16 +39,14 @@ class Trials:
     seed: int | None = None
     modes: tuple[Mode, ...] = ()
     errors: list[Exception] = field(default_factory=list)  # the latest that the step raised
+    for_gradient: bool = False  # whether the loss will be differentiated in the weights
 
     def __call__(self, rows: list[int], rewrite: Rewrite) -> LossListener | None:
         """What was heard of the step on these rows. None if it raises, or returns no loss."""
         for make_batch in self._ways():
-            listener = LossListener(rewrite)
-            step = listener.around(self.step_for(len(rows)))
-            for mode in self.modes:
-                step = under(mode(), step)
+            run = partial(self._run, make_batch, rows, rewrite)
             try:
-                self.reruns.run(step, make_batch(rows), self.start, self.carried, self.seed)
+                listener = run() if self.for_gradient else self.reruns.activations.without(run)
             except Exception as error:
                 raise_unless_the_users(error)
                 traceback.clear_frames(error.__traceback__)  # they hold the step's tensors
@@ -55,6 +54,16 @@ class Trials:
                 continue
             return None if listener.loss is None else listener
         return None
+
+    def _run(
+        self, make_batch: Callable[[list[int]], Any], rows: list[int], rewrite: Rewrite
+    ) -> LossListener:
+        listener = LossListener(rewrite)
+        step = listener.around(self.step_for(len(rows)))
+        for mode in self.modes:
+            step = under(mode(), step)
+        self.reruns.run(step, make_batch(rows), self.start, self.carried, self.seed)
+        return listener
 
     def under(self, *modes: Mode) -> "Trials":
         """The same trials inside further modes."""

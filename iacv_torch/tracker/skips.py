@@ -10,6 +10,8 @@ from typing import Any
 from torch import Tensor
 from torch.optim import Optimizer
 
+from iacv_torch.step.rerun import are_finite
+
 
 class SkippedUpdates:
     """`updates` is the number of optimizer steps so far."""
@@ -30,7 +32,7 @@ class SkippedUpdates:
             return False
         groups = [group for optimizer in self._optimizers for group in optimizer.param_groups]
         gradients = [p.grad for group in groups for p in group["params"] if p.grad is not None]
-        if gradients and all(gradient.to_dense().isfinite().all() for gradient in gradients):
+        if gradients and are_finite(gradients):
             return False
         self._pending_at = None
         return True

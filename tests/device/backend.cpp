@@ -16,6 +16,7 @@
 
 extern "C" {
 long forbids_float64 = 0;
+long counts_uploads = 0;  // whether a blocking copy to the device is a read too, as on CUDA
 long reads = 0;  // the times that the host would have waited for the device
 }
 
@@ -109,8 +110,8 @@ const Tensor& resize(const Tensor& t, IntArrayRef sizes, optional<MemoryFormat>)
   return t;
 }
 
-Tensor copy_from(const Tensor& from, const Tensor& to, bool) {
-  reads += !depth && to.is_cpu();
+Tensor copy_from(const Tensor& from, const Tensor& to, bool non_blocking) {
+  reads += !depth && (to.is_cpu() || (counts_uploads && from.is_cpu() && !non_blocking));
   if (to.numel()) on_host(to).copy_(on_host(from));
   return to;
 }

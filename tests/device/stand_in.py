@@ -19,8 +19,9 @@ torch.ops.load_library(_path := build.library())
 torch.utils.rename_privateuse1_backend("sim")
 DEVICE = torch.device("sim", 0)
 # Each has a `value`. `reads` counts the times that the host would have waited for the device.
-reads, forbids_float64 = (
-    ctypes.c_long.in_dll(ctypes.CDLL(_path), name) for name in ("reads", "forbids_float64")
+reads, forbids_float64, counts_uploads = (
+    ctypes.c_long.in_dll(ctypes.CDLL(_path), name)
+    for name in ("reads", "forbids_float64", "counts_uploads")
 )
 
 
@@ -35,8 +36,9 @@ def on_host(function):
     def kernel(*args, **kwargs):
         before = reads.value
         args, kwargs = tree_map_only(torch.Tensor, torch.Tensor.cpu, (args, kwargs))
+        result = tree_map_only(torch.Tensor, lambda t: t.to(DEVICE), function(*args, **kwargs))
         reads.value = before
-        return tree_map_only(torch.Tensor, lambda t: t.to(DEVICE), function(*args, **kwargs))
+        return result
 
     return kernel
 

@@ -2,6 +2,7 @@
 
 import pytest
 import pytorch_lightning as pl
+import torch
 
 from iacv_torch import IACVCallback
 from iacv_torch.shadows.states import stacks_in
@@ -17,7 +18,11 @@ def short_device(monkeypatch):
     )
 
 
-@pytest.mark.parametrize("optimizer", [sgd, adam])
+class Own(torch.optim.Adam):
+    """It isn't known to be elementwise, so each shadow gets an optimizer of its own."""
+
+
+@pytest.mark.parametrize("optimizer", [sgd, adam, lambda m: Own(m.parameters(), 0.02)])
 def test_they_give_the_same_results_and_resume(short_device, on_device, optimizer):
     homes, clip = set(), {"gradient_clip_val": 0.3}
 

@@ -4,10 +4,12 @@ import pytest
 import pytorch_lightning as pl
 import torch
 from torch import nn
+from torch.nn import functional as F
+from torch.utils.data import DataLoader
 
-from iacv_torch import IACVCallback, IACVWarning
+from iacv_torch import IACVCallback, IACVTracker, IACVWarning
 from tests.device.models import problem, same_results
-from tests.kit import adam, cross_entropy, fit, sgd
+from tests.kit import adam, classes, cross_entropy, fit, sgd
 
 USUAL = slice(5, 8)  # between the scheduled checks, and before any evaluation
 
@@ -95,3 +97,29 @@ def test_an_edit_of_the_statistics_reaches_the_shadows(on_device, method):
         return callback
 
     same_results(run(**on_device()), run())
+
+
+@pytest.mark.parametrize("method", ["exact", "refit"])
+@pytest.mark.parametrize(("scale", "batches"), [(1, 1), (1024, 1), (1, 3)])
+def test_more_weights_and_folds_add_no_waits(stand_in, device, monkeypatch, method, scale, batches):
+    def waits(layers, folds):
+        model = nn.Sequential(*(nn.Linear(4, 4) for _ in range(layers))).to(device)
+        optimizer, counts = torch.optim.SGD(model.parameters(), 0.01), []
+        loader = DataLoader(classes(48 * batches), 8)
+        tracker = IACVTracker(model, optimizer, step, loader, method=method, folds=folds)
+        for number, batch in enumerate(tracker.batches(), 1):
+            (tracker.step(batch, scale=1 / batches) * scale / batches).backward()
+            if number % batches == 0:
+                for weight in model.parameters():
+                    weight.grad /= scale
+                optimizer.step()
+                optimizer.zero_grad()
+                counts.append(stand_in.reads.value)
+        return counts[-1] - counts[-2]
+
+    def step(model, batch):
+        x, y = (part.to(device, non_blocking=True) for part in batch)
+        return F.cross_entropy(model(x), y)
+
+    monkeypatch.setattr(stand_in.counts_uploads, "value", 1)
+    assert waits(layers=1, folds=2) == waits(layers=4, folds=5) <= 2 + batches

@@ -5,11 +5,12 @@ from types import MethodType
 
 import pytest
 import torch
+from pytorch_lightning.callbacks import LambdaCallback
 from torch import nn
 from torch.nn import functional as F
 from torchmetrics.classification import MulticlassAccuracy
 
-from iacv_torch import IACVCallback, IACVTracker, held_out
+from iacv_torch import IACVCallback, IACVError, IACVTracker, held_out
 from tests.device.models import method_of, problem, run, same_results
 from tests.kit import adam, close, curve, fit, shuffled, watched
 from tests.validation.task import Validated, loaders
@@ -136,3 +137,17 @@ def test_a_validation_on_held_out(on_device, method):
 
 def only_the_loss(module, batch, batch_idx):
     module.log("val_loss", F.cross_entropy(module.net(batch[0]), batch[1]))
+
+
+def test_the_backward_pass_of_a_rerun_prints_nothing(on_device, capsys):
+    module, loader = problem("mlp")
+    hook = lambda _, m: m.net[0].weight.register_hook(lambda _: print("gradient")) and None  # noqa: E731
+    callbacks = LambdaCallback(on_train_start=hook), IACVCallback(folds=2, method="refit")
+    trainer = fit(module, loader, *callbacks, **on_device())
+    assert capsys.readouterr().out.count("gradient\n") == trainer.global_step
+
+
+def test_weights_on_two_devices_are_refused(device):
+    model = nn.Sequential(nn.Linear(4, 4), nn.Linear(4, 3).to(device))
+    with pytest.raises(IACVError, match="several devices"):
+        IACVTracker(model, adam(model), None, problem("mlp")[1])

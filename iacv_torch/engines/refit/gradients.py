@@ -61,6 +61,16 @@ class ShadowGradients:
 
         With `real_draws`, kept rows get the random masks that they had in the real step.
         """
+        loss_scale = max((real.loss_scale for real in reals), default=1.0)
+        for scale in falling_scales(loss_scale):  # for all shadows, so that one read tells
+            gradients, buffers = self._at_scale(reals, stack, real_draws, scale)
+            if not overflows(gradients, scale):
+                break
+        return gradients, buffers
+
+    def _at_scale(
+        self, reals: list[RealStep], stack: ShadowStack, real_draws: bool, scale: float
+    ) -> tuple[list[Tensor], list[Tensor]]:
         gradients, buffers = self._room(stack), [values.clone() for values in stack.buffers]
         batches: list[_Batch] = []
         tally = self._tallies[stack.plan.name]
@@ -71,7 +81,7 @@ class ShadowGradients:
             carried = dict(zip(self._model.carried, map(of_shadow, buffers), strict=True))
             totals, is_empty = list(map(of_shadow, gradients)), True
             for batch in batches:
-                if found := self._gradient(batch, shadow, carried, tally):
+                if found := self._gradient(batch, shadow, carried, tally, scale):
                     # Zeroing first would be another pass over memory.
                     (copy_each if is_empty else _add_each)(totals, found)
                     is_empty = False
@@ -116,7 +126,7 @@ class ShadowGradients:
         return _Batch(real, trials, leaving_out, keeps.tolist(), draws)
 
     def _gradient(
-        self, batch: _Batch, shadow: int, carried: dict[str, Tensor], tally: _Tally
+        self, batch: _Batch, shadow: int, carried: dict[str, Tensor], tally: _Tally, scale: float
     ) -> list[Tensor] | None:
         """Return one shadow's gradient on one batch, if any, and update its `carried` state."""
         real, trials, errors = batch.real, batch.trials, batch.trials.errors
@@ -124,18 +134,15 @@ class ShadowGradients:
         weights = list(self._model.weights.values())
         tally.offered += len(kept)
         errors.clear()
-        for scale in falling_scales(real.loss_scale):
-            if batch.draws and kept:
-                trials = batch.trials.under(partial(batch.draws.keep, kept))
-            if (loss := batch.leaving_out.loss(kept, carried, trials)) is None:
-                if errors and len(kept) == len(real.indices) > 0:
-                    raise _blown_up(errors[0])
-                tally.error = errors[0] if errors else tally.error
-                return None
-            found = self._reruns.gradient(loss, real.scale * scale, weights, known=True)
-            if not overflows(gradient := with_zeros(found, weights), scale):
-                break
-        assert loss is not None
+        if batch.draws and kept:
+            trials = batch.trials.under(partial(batch.draws.keep, kept))
+        if (loss := batch.leaving_out.loss(kept, carried, trials)) is None:
+            if errors and len(kept) == len(real.indices) > 0:
+                raise _blown_up(errors[0])
+            tally.error = errors[0] if errors else tally.error
+            return None
+        found = self._reruns.gradient(loss, real.scale * scale, weights, known=True)
+        gradient = with_zeros(found, weights)
         # Too few samples can give 0/0. Deciding that here would wait for the device.
         ran = loss.detach().reshape(()).isfinite().to(weights[0].device)
         tally.used = tally.used + ran * len(kept)

@@ -15,6 +15,7 @@ from weakref import WeakSet, proxy
 import torch
 from torch import Tensor
 
+from iacv_torch._torch import upload
 from iacv_torch.blame import explained, is_fatal
 from iacv_torch.data.batches import copy_batch
 from iacv_torch.data.folds import Plan
@@ -306,8 +307,8 @@ class TracedEngine:
         for reading in readings:
             real, trace = reading.real, reading.values.trace
             device, unused = stack.weights[0].device, stack.unused(real.indices)
-            by = stack.positions(real.indices).to(device)
-            left_out = LeftOut(by, None if unused is None else unused.to(device))
+            by = upload(stack.positions(real.indices), device)
+            left_out = LeftOut(by, None if unused is None else upload(unused, device))
             rule = rule_for(self._method(stack, trace), trace, stack.relative, unused is not None)
             apply: _Apply = partial(rule, shadows=stack.weights, buffers=buffers, left_out=left_out)
             if stack.centre:

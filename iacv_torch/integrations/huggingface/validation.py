@@ -43,7 +43,7 @@ class Validation:
 
     def loaders(self) -> list[Any]:
         """Return the evaluation's DataLoaders, with their marks. It runs the user's code."""
-        found = []
+        found: list[Any] = []
         for name, data in _by_name(self._trainer.eval_dataset).items():
             if isinstance(data, HeldOutDataset):
                 loader = self._trainer.get_eval_dataloader(name).unmarked
