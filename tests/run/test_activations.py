@@ -79,14 +79,14 @@ def test_a_step_that_takes_gradients_keeps_its_activations(slopes, start):
     def step(module, batch):
         loss = cross_entropy(module, batch)
         return (
-            loss + slopes(module.net, batch[0]).square().mean() if module.epoch >= start else loss
+            loss + slopes(module.net, batch[0]).square().mean() if module.begun >= start else loss
         )
 
     class Counting(Module):
-        epoch = -1
+        begun = -1
 
         def on_train_epoch_start(self):
-            self.epoch += 1
+            self.begun += 1
 
     net = nn.Sequential(nn.Linear(4, 4 * WIDE), nn.Tanh(), nn.Linear(4 * WIDE, 3))
     module = Counting(net, step, lambda m: torch.optim.SGD(m.parameters(), 1e-3))
