@@ -1,6 +1,8 @@
 """Peak resident memory with and without the callback, each in a new process. Linux only."""
 
+import contextlib
 import ctypes
+import io
 import multiprocessing
 import re
 from concurrent.futures import ProcessPoolExecutor
@@ -10,7 +12,7 @@ from typing import Any, NamedTuple
 
 import pytorch_lightning as pl
 
-from benchmarks import workloads
+from benchmarks import networks, workloads
 from benchmarks.common import fit, print_row
 from benchmarks.workloads import Workload
 from iacv_torch import IACVCallback
@@ -27,6 +29,15 @@ CASES: dict[str, tuple[Workload, dict[str, Any]]] = {
         partial(workloads.small_cnn, 128, 28),
         {"folds": "loo", "max_memory": "64MiB"},
     ),
+    "resnet18 at 32×32, n=64": (partial(workloads.resnet18, 64), {}),
+    **{
+        f"MiniLM {how}, n=16, {tokens} tokens": (
+            partial(workloads.texts, partial(networks.MiniLM, lora=lora), 16, 8, tokens=tokens),
+            {},
+        )
+        for how, lora in (("in full", False), ("with LoRA", True))
+        for tokens in (24, 240)
+    },
 }
 
 
@@ -61,7 +72,8 @@ def peak(workload: Workload, settings: dict[str, Any] | None, epochs: int) -> Us
     """Without `settings`, that of a plain fit. Run it in one of `new_processes`."""
     for small in (workloads.small_cnn(64, 8), workloads.logistic(200, 5)):
         fit(*small, 2, IACVCallback())  # so that torch's code, loaded on first use, doesn't count
-    model, loader = workload()
+    with contextlib.redirect_stderr(io.StringIO()):  # a pretrained model draws a bar
+        model, loader = workload()
     gauge = Gauge(IACVCallback(**settings or {}))
     ctypes.CDLL(None).malloc_trim(0)  # or a small fit would hide in the memory that those freed
     Path("/proc/self/clear_refs").write_text("5")  # resets this process's high-water mark

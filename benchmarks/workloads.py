@@ -102,11 +102,11 @@ def resnet18(n: int) -> tuple[Model, DataLoader]:
 
 
 def texts(
-    make: Callable[[], nn.Module], n: int, batch_size: int, lr: float = 1e-3
+    make: Callable[[], nn.Module], n: int, batch_size: int, lr: float = 1e-3, tokens: int = 24
 ) -> tuple[Model, DataLoader]:
-    """Texts of 24 tokens each."""
+    """Texts of equal length."""
     torch.manual_seed(0)
-    dataset = TensorDataset(torch.randint(1, networks.WORDS, (n, 24)), torch.randint(2, (n,)))
+    dataset = TensorDataset(torch.randint(1, networks.WORDS, (n, tokens)), torch.randint(2, (n,)))
     model = OrdinaryModel(make().train(), optimizer=torch.optim.AdamW, lr=lr)
     return model, DataLoader(dataset, batch_size, shuffle=True)
 

@@ -69,7 +69,10 @@ def explained(error: Exception) -> IACVError:
     first_line = str(error).strip().partition("\n")[0].rstrip(".")
     what = f"{type(error).__name__}: {first_line}"
     if is_out_of_memory(error):
-        return IACVError(f"IACV ran out of memory: {what}. Lower max_memory, or use fewer folds.")
+        return IACVError(
+            f"IACV ran out of memory: {what}. Lower max_memory, or use fewer folds. If the "
+            "activations of one step are most of it, take a smaller batch."
+        )
     if is_our_bug(error):
         *_, (frame, number) = traceback.walk_tb(error.__traceback__)
         return InternalError(

@@ -46,6 +46,7 @@ class ScoredBatch:
     form: PredictionForm | None = None
     ordered: bool = True  # whether the predictions' rows follow `indices`
     joint: bool = False  # whether each sample merely has the batch's loss
+    has_trained: bool = True  # whether `trained` is known
 
     def rows(self, rows: Tensor) -> "ScoredBatch":
         """The values of these rows alone, without predictions."""

@@ -158,7 +158,8 @@ def _edges(winner: Options, settings: tuple[Options, ...]) -> Lines:
 def _cost(record: Record) -> Lines:
     if record.slowdown is None:
         return []
-    return [("Cost", f"the fit took {record.slowdown:.1f} times as long as its own training did")]
+    ratio = f"the fit took {record.slowdown:.1f} times as long as its own training did"
+    return [("Cost", f"{ratio}; without IACV, that training may be faster too")]
 
 
 def _estimate(record: Record, held: Held, settings: Settings) -> Lines:

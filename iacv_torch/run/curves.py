@@ -47,11 +47,12 @@ class Curves:
 
     def note_plans(self) -> None:
         """Have a curve for each plan that the shadows now follow, with that plan in its record."""
-        plans = self._shadows.plans
+        plans, copied = self._shadows.plans, self._engines.reruns.sandbox.copied_bytes
+        reserved = self._shadows.reserved and self._shadows.reserved + copied
         self.spare = (self.spare or self._new_curve()) if plans[1:] else None
         for curve, plan in zip_longest(self, plans):
             record = curve.record
-            record.plan, record.reserved = plan, self._shadows.reserved
+            record.plan, record.reserved = plan, reserved
             if plan and not record.searched:
                 record.searched = [Record() for _ in plan.search]
 

@@ -94,7 +94,11 @@ class Evaluator:
         if self._pool is None or not self._pool.suits(batches):
             self._pool = Pool(batches)
         pool = self._pool
-        trained = pool.mean(pool.values([batch.trained for batch in batches]))
+        among = None
+        if not all(batch.has_trained for batch in batches):
+            known = [batch.indices for batch in batches if batch.has_trained]
+            among = torch.isin(pool.indices, torch.cat(known))
+        trained = pool.mean(pool.values([batch.trained for batch in batches]), among)
         return pool, pool.values([batch.held_out for batch in batches]), trained
 
     def _described(

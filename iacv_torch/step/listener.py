@@ -29,7 +29,7 @@ from torch.overrides import TorchFunctionMode
 
 from iacv_torch._torch import is_view_of
 from iacv_torch.data.batches import tensors_in
-from iacv_torch.step.outputs import Step, loss_of
+from iacv_torch.step.outputs import Step, is_scoring, loss_of
 from iacv_torch.step.predictions import LINKS
 from iacv_torch.tolerances import coarsest
 
@@ -145,6 +145,9 @@ class LossListener(TorchFunctionMode):
         name = getattr(func, "__name__", "")
         if func is functional.normalize and args[0].dim() == 1 and not args[0].requires_grad:
             return self._normalized(args[0], kwargs)
+        if func is torch.autograd.grad and is_scoring.get():
+            # A step may keep this graph only in training, but terms are found by their gradients.
+            kwargs = kwargs | {"create_graph": True, "retain_graph": True}
         self.normalizes_batch |= func is functional.batch_norm and kwargs["training"]
         if name in _ARITHMETIC:
             args = self._operands(name, args)

@@ -5,11 +5,10 @@ instead, so it is wrapped as one, and the rest of the package needs no second co
 """
 
 from collections.abc import Callable, Mapping, Sequence
+from contextvars import ContextVar
 from typing import Any
 
-import torch
 from torch import Tensor, nn
-from torch.overrides import TorchFunctionMode
 
 from iacv_torch.errors import IACVError
 from iacv_torch.settings import LossFunction
@@ -68,27 +67,28 @@ def for_any_size(step: Step) -> StepFor:
 def scoring_step(step: Step, loss_fn: LossFunction | None, module: nn.Module, size: int) -> Step:
     """What scores `size` rows: the step, or the mean of `loss_fn` without its penalty."""
     if loss_fn is None:
-        return under(_KeepingGraphs(), step)
+        return _for_scoring(step)
     mean = steps_from(loss_fn, module, size)[0]
 
     def without_penalty(batch: Any) -> Any:
         output = mean(batch)
         return output | {"loss": output["losses"].sum() / size}
 
-    return under(_KeepingGraphs(), without_penalty)
+    return _for_scoring(without_penalty)
 
 
-class _KeepingGraphs(TorchFunctionMode):
-    """Makes `torch.autograd.grad` keep its graph, as under `create_graph=True`.
+is_scoring = ContextVar("is_scoring", default=False)  # for the listener
 
-    A step may keep it only in training, but in scoring too its terms are found by their gradients.
-    """
 
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        kwargs = kwargs or {}
-        if func is torch.autograd.grad:
-            kwargs = kwargs | {"create_graph": True, "retain_graph": True}
-        return func(*args, **kwargs)
+def _for_scoring(step: Step) -> Step:
+    def scoring(batch: Any) -> Any:
+        before = is_scoring.set(True)
+        try:
+            return step(batch)
+        finally:
+            is_scoring.reset(before)
+
+    return scoring
 
 
 def mismatch(real: float, found: Sequence[float], of_loss_fn: bool) -> str:

@@ -215,12 +215,13 @@ class ScoringBatch:
         A step may sort its rows by a key, such as a length, on which the probed samples all tied.
         """
         if self._samples not in self._findings.in_order:
-            evened = self._trials.under(EvenDraws)
-            backward = evened(self._rows[::-1], self._at_loader_size)
+            backward = self._trials(self._rows[::-1], self._at_loader_size)
             in_order = backward is None or self._mirrors(heard, backward)
-            if backward and not in_order:  # `heard` may only have had other random draws
+            if not in_order:  # the rows may only have had other random draws
+                evened = self._trials.under(EvenDraws)
                 forward = evened(self._rows, self._at_loader_size)
-                in_order = forward is None or self._mirrors(forward, backward)
+                backward = evened(self._rows[::-1], self._at_loader_size)
+                in_order = forward is None or backward is None or self._mirrors(forward, backward)
             self._findings.in_order[self._samples] = in_order
         return self._findings.in_order[self._samples]
 

@@ -1,14 +1,16 @@
 """Scores each shadow on its fold, as a validation loop would.
 
-Each fold is cut into batches of the loader's size. A batch is loaded once, and run twice: at the
-real weights, which gives the training loss and the sample weights, and at its shadow's. A sample on
-which the real model gives no finite loss is left unscored. Where only the shadow gives none, its
-scores are NaN.
+Each fold is cut into batches of the loader's size, which are run at its shadow's weights. A fixed
+part of the batches is run at the real weights too, which gives the training loss. So is any batch
+on which the shadow gives no finite loss. A sample on which the real model gives none either is left
+unscored. Where only the shadow gives none, its scores are NaN.
 """
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import compress, count
+from operator import not_
 from typing import NamedTuple, NoReturn
 
 import torch
@@ -21,12 +23,13 @@ from iacv_torch.results.scoresheet import Scoresheet
 from iacv_torch.sandbox.progress import progress
 from iacv_torch.sandbox.step_state import StepState
 from iacv_torch.settings import Settings
-from iacv_torch.shadows.groups import ShadowStack
+from iacv_torch.shadows.groups import ShadowStack, Tensors
 from iacv_torch.step.analysis import Analysis
 from iacv_torch.step.outputs import Step
 from iacv_torch.step.weighing import RowValues, ScoringBatch
 
 _MOST_UNSCORED = 0.25  # of the samples
+_FOR_TRAINING_LOSS = 256  # samples, about
 _REHEARSED = 128  # samples, after which a rehearsal that has met no fault ends
 _SHARE_FOR_BATCHES = 16  # loaded ones take one part in this many of `max_memory`
 
@@ -53,28 +56,27 @@ def score_folds(
     # In a rehearsal the shadows would only repeat the real weights' values.
     rehearses = isinstance(stack, Rehearsal)
     room = 0 if rehearses else settings.max_memory // _SHARE_FOR_BATCHES
-    with learner.evaluating(), progress("scoring", 2 * len(samples)) as advance:
+    # A coupled loss may have to cut a fold's last batches anew, at the real weights.
+    takes_all = rehearses or analysis.scoring.form.couples
+    share = 1.0 if takes_all else min(1.0, _FOR_TRAINING_LOSS / len(reruns.data.rows))
+    is_compared = _evenly_true(share)
+    with learner.evaluating(), progress("scoring", int((1 + share) * len(samples))) as advance:
         start = reruns.sandbox.step_state()  # in eval mode, or each rerun would switch twice
-        constant, centre = analysis.scoring.constant(step, start), stack.centre
-        of_centre = dict(zip(reruns.model.carried, centre.buffers, strict=True)) if centre else {}
-        scorer = _Scorer(analysis, step, start, constant, advance, of_centre)
+        constant = analysis.scoring.constant(step, start)
+        scorer = _Scorer(analysis, settings, step, start, constant, advance, stack)
         for shadow, fold in enumerate(folds):
-            values = (buffers[shadow] for buffers in stack.buffers)
-            carried = dict(zip(reruns.model.carried, values, strict=True))
             for loaded in scorer.loaded(fold, room):
-                if stack.centre:
-                    reruns.weights.enter(stack.centre.weights)
-                else:
-                    reruns.weights.leave()
-                batches = scorer.at_real_weights(loaded, rehearses and bool(settings.metrics))
-                reruns.weights.enter([weights[shadow] for weights in stack.weights], stack.relative)
-                for batch, real in batches:
-                    held_out = real if rehearses or real is None else scorer.values(batch, carried)
-                    for part in scorer.scored(batch.indices, real, held_out):
-                        sheet.add(part)
+                flags = [next(is_compared) for _ in loaded]
+                for part in scorer.at_shadow(shadow, loaded, flags):
+                    sheet.add(part)
                 if rehearses and _is_rehearsed(sheet.batches):
                     return
     _refuse_if_few_are_scored(analysis, sheet.batches)
+
+
+def _evenly_true(share: float) -> Iterator[bool]:
+    """Yield True first, and from then on for this `share` of the calls."""
+    return (math.floor(at * share) > math.floor((at - 1) * share) for at in count())
 
 
 def _is_rehearsed(batches: list[ScoredBatch]) -> bool:
@@ -85,11 +87,47 @@ def _is_rehearsed(batches: list[ScoredBatch]) -> bool:
 @dataclass
 class _Scorer:
     analysis: Analysis
+    settings: Settings
     step: Step
     start: StepState
     constant: float
     advance: Callable[[int], None]
-    carried: dict[str, Tensor]  # of the full copy, if that stands for the real model
+    stack: ShadowStack
+
+    def at_shadow(
+        self, shadow: int, loaded: list[_Loaded], is_compared: list[bool]
+    ) -> Iterator[ScoredBatch]:
+        """Score these batches, and give those that are compared their training loss too."""
+        carried = self._by_name([buffers[shadow] for buffers in self.stack.buffers])
+        yield from self._compared(shadow, list(compress(loaded, is_compared)), carried)
+        failed = []
+        for one in compress(loaded, map(not_, is_compared)):
+            if found := self.values(one, carried):
+                for part in self.scored(one.indices, found, found):
+                    yield replace(part, has_trained=False)
+            else:
+                failed.append(one)
+        if failed:
+            yield from self._compared(shadow, failed, carried)
+
+    def _compared(
+        self, shadow: int, loaded: list[_Loaded], carried: dict[str, Tensor]
+    ) -> Iterator[ScoredBatch]:
+        """Score them at the real weights and at the shadow's, which the module then keeps."""
+        stack, weights = self.stack, self.analysis.reruns.weights
+        rehearses = isinstance(stack, Rehearsal)
+        if stack.centre:
+            weights.enter(stack.centre.weights)
+        else:
+            weights.leave()
+        batches = self.at_real_weights(loaded, rehearses and bool(self.settings.metrics))
+        weights.enter([values[shadow] for values in stack.weights], stack.relative)
+        for batch, real in batches:
+            held_out = real if rehearses or real is None else self.values(batch, carried)
+            yield from self.scored(batch.indices, real, held_out)
+
+    def _by_name(self, buffers: Tensors) -> dict[str, Tensor]:
+        return dict(zip(self.analysis.reruns.model.carried, buffers, strict=True))
 
     def loaded(self, fold: Tensor, room: int) -> Iterator[list[_Loaded]]:
         """The fold's batches, about `room` bytes of them at a time. The last two stay together."""
@@ -113,10 +151,11 @@ class _Scorer:
         Under a coupled loss, a last batch that is too small shares with another. Otherwise a batch
         is halved until its faulty samples stand alone.
         """
-        couples = self.analysis.scoring.form.couples
+        couples, centre = self.analysis.scoring.form.couples, self.stack.centre
+        carried = self._by_name(centre.buffers) if centre else {}
 
         def score(one: _Loaded) -> _Batches:
-            found = self.values(one, self.carried)
+            found = self.values(one, carried)
             if found is None and not couples and len(one.indices) > 1:
                 return score_halves(one.indices)
             if found and not with_predictions:

@@ -1,6 +1,7 @@
 """All else that a run offers, under `refit`."""
 
 import copy
+import math
 from unittest.mock import Mock
 
 import pytest
@@ -305,3 +306,19 @@ def test_working_memory_does_not_grow_with_the_shadows():
         return torch.tensor([event.self_cpu_memory_usage for event in events]).cumsum(0).max()
 
     assert 0 < peak(12) < 1.5 * peak(4)
+
+
+def test_the_training_loss_of_many_samples_is_of_a_fixed_part():
+    x, y = classes(1024).tensors
+    x[700] = math.nan  # in a batch that only its shadow would have met
+
+    def step(module, batch):
+        is_sound = batch[0].isfinite().all(1) | (not module.training)
+        return F.cross_entropy(module.net(batch[0][is_sound]), batch[1][is_sound], reduction="sum")
+
+    module = Module(mlp(), step, lambda m: torch.optim.SGD(m.parameters(), 0))
+    iacv = watched(module, DataLoader(TensorDataset(x, y), 32), method="refit", folds=2)
+    losses = F.cross_entropy(module.net(x), y, reduction="none").detach()
+    close(iacv.loo_losses, losses)
+    first, second = curve(iacv, "train_loss")
+    assert first == second and 0 < abs(first - losses.nanmean()) < 4 * losses[:700].std() / 16
