@@ -186,23 +186,23 @@ class TrainingSet:
             )
 
     def _gives(self, batch: Any, indices: Tensor) -> bool:
-        """Whether the loader could have made this batch of these samples."""
+        """Whether the loader could have made this batch of these samples.
+
+        If they are augmented, only what no seed changes can tell, as labels do.
+        """
+        given = tensors_in(batch)
         with self.isolated():
-            loads = (
-                tensors_in(self.source.load(indices.tolist(), s)) for s in range(_PROBED_SEEDS)
-            )
-            first = next(loads)
-            if all(
-                any(same_values(loaded, given) for loaded in first) for given in tensors_in(batch)
-            ):
+            first = tensors_in(self.source.load(indices.tolist(), seed=0))
+            if all(any(same_values(loaded, one) for loaded in first) for one in given):
                 return True
-            others = list(loads)
-        if all(all(map(same_values, first, other)) for other in others):
-            return False
-        # They are augmented, so only what no seed changes can tell, as labels do.
-        versions = zip(first, *others, strict=False)
-        fixed = [one for one, *rest in versions if all(same_values(one, x) for x in rest)]
-        return not fixed or any(same_values(one, x) for one in fixed for x in tensors_in(batch))
+            fixed = dict(enumerate(first))
+            for seed in range(1, _PROBED_SEEDS):
+                other = enumerate(tensors_in(self.source.load(indices.tolist(), seed)))
+                fixed = {at: t for at, t in other if at in fixed and same_values(fixed[at], t)}
+                is_there = (same_values(t, one) for t in fixed.values() for one in given)
+                if len(fixed) < len(first) and (not fixed or any(is_there)):
+                    return True
+        return False
 
     def is_augmented(self) -> bool:
         """Whether samples are still augmented when they are loaded for scoring."""
