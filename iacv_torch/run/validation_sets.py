@@ -90,6 +90,8 @@ class ValidationSets:
                     seed_all(0, other.device)
                     parts = [field.digest for field in fields(other.fetch([index]))]
                     found.append(combined(np.array([parts], np.int64))[0])
+        except KeyError:  # its samples have names, and no indices
+            return []
         except Exception as error:  # it may load only in workers, and is none of our business
             raise_unless_the_users(error)
             return []

@@ -91,6 +91,10 @@ class ScoringStep:
 
     def has_usual_counts(self, form: LossForm, samples: Tensor) -> bool:
         """Whether scoring has shown that these samples count as usual in each mean of `form`."""
+        # Those of `held_out` say nothing of augmented ones. On the host, the kept rows will tell.
+        data = self._data
+        if data.for_scoring.dataset is not data.dataset and data.device.type != "cpu":
+            return False
         for term in form.terms:
             scored = self.form.term_at((term.site, term.number or 0))
             if term.counts and not (scored and scored.count_per_row == term.count_per_row):

@@ -415,3 +415,11 @@ def test_a_frozen_layer_under_an_average_is_no_teacher():
     torch.set_default_dtype(torch.float32)
     iacv, trainer = cross_validated(module.float(), averaging, epochs=3)
     close(logged(trainer)["val_loss"], curve(iacv)[-1], 1e-5)
+
+
+def test_a_plain_loader_may_draw_its_samples_by_name():
+    named = dict(zip("abc", classes(3, seed=5), strict=True))
+    val = DataLoader(named, 3, sampler=list(named))
+    trainer = fit(module := Validated(), loaders()[0], IACVCallback(folds=2), val=val, epochs=1)
+    x, y = classes(3, seed=5).tensors
+    close(trainer.callback_metrics["val_loss"], F.cross_entropy(module.net(x), y))
