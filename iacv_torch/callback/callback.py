@@ -39,7 +39,6 @@ class IACVCallback(FrontEnd, Callback):
 
     _fit: Fit | None = None
     _validation: Validation | None = None
-    _served: tuple[State, str | None] | None = None  # the entry and path of a tested checkpoint
     _originals: tuple[handover.Address, ...] = ()  # the callbacks that this one was copied from
     _borrowed = False  # whether the results are those of a copy
     _serving = False  # in a test, a validation or a prediction
@@ -136,8 +135,6 @@ class IACVCallback(FrontEnd, Callback):
         if not (self._serving and self._record.history) or self._record.withheld:
             super().load_state_dict(state_dict)
             self._borrowed, self._resumed = False, self._resumed and not self._serving
-        elif state_dict:
-            self._served = state_dict, self._checkpoint
         self._checkpoint = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -148,11 +145,7 @@ class IACVCallback(FrontEnd, Callback):
     def _attributes(self, whole: bool) -> dict[str, Any]:
         """Lightning gives each callback the module's logging methods, and with them the module."""
         attributes = super()._attributes(whole)
-        return {
-            key: value
-            for key, value in attributes.items()
-            if key not in ("log", "log_dict", "_served")
-        }
+        return {key: value for key, value in attributes.items() if key not in ("log", "log_dict")}
 
     def _lender_for(self, module: nn.Module) -> Lender | None:
         """None before a fit has begun to train, as in the sanity check."""
@@ -161,8 +154,9 @@ class IACVCallback(FrontEnd, Callback):
 
     def _served_state(self) -> Iterator[State]:
         """Yield the state of the checkpoint that is being tested, if there is one."""
-        if self._served:
-            state, path = current(self._served[0]), self._served[1]
+        assert self._validation
+        if saved := self._validation.saved_callbacks.get(self.state_key):
+            state, path = current(saved), self._validation.checkpoint
             yield files.state_of(state, path) if state.get("file") else state
 
     def _adopt_if_scored(self, module: nn.Module) -> None:
@@ -209,4 +203,4 @@ class IACVCallback(FrontEnd, Callback):
             self._fit.close()
         if self._validation:
             self._validation.close()
-        self._fit = self._validation = self._served = None
+        self._fit = self._validation = None

@@ -31,6 +31,11 @@ class Validation:
         self._patches.wrap(self._loop, "on_run_end", self._end)
         self._patches.wrap(trainer.strategy, self._step_name, self._step)
         self._patches.wrap(trainer, "save_checkpoint", self._save)
+        # The checkpoint that is being tested. An older Lightning gives no callback its part.
+        self.checkpoint: str | None = None
+        self.saved_callbacks: dict[str, Any] = {}
+        if stage != "fit":
+            self._patches.wrap(trainer.strategy, "load_checkpoint", self._load)
         self._blanks = False  # whether what is logged on marked loaders becomes NaN
 
     def close(self) -> None:
@@ -38,6 +43,11 @@ class Validation:
         self._patches.undo()
         marks = {id(own.loader): mark for mark, own in self._marked}
         _lightning.map_loaders(self._loop, lambda loader: marks.get(id(loader), loader))
+
+    def _load(self, load: Callable[..., Any], path: Any, *args: Any, **kwargs: Any) -> Any:
+        checkpoint = load(path, *args, **kwargs)
+        self.checkpoint, self.saved_callbacks = str(path), checkpoint.get("callbacks") or {}
+        return checkpoint
 
     def _route(self, process: Callable[[Any], Any], loader: Any) -> Any:
         trainer, loader = self._trainer, process(loader)
