@@ -65,7 +65,7 @@ def _are_alike(training: SampleSource, other: SampleSource) -> bool:
     indices = training.spread(_PROBED)
     (ours, our_numbers), (theirs, their_numbers) = (_read(s, indices) for s in (training, other))
     if not ours or not theirs:  # the samples are objects that can't be looked into
-        return True
+        return False
     largest = int(np.argmax([column.size for column in ours]))
     our_input, their_input = ours[largest], max(theirs, key=lambda column: column.size)
     again = _read(training, indices[:_FEW], seed=1)[0]
