@@ -148,7 +148,7 @@ class IACVCallback(FrontEnd, Callback):
         return {key: value for key, value in attributes.items() if key not in ("log", "log_dict")}
 
     def _lender_for(self, module: nn.Module) -> Lender | None:
-        """None before a fit has begun to train, as in the sanity check."""
+        """Return what has shadows for `held_out`. None in the sanity check, before training."""
         is_starting = self._fit and not self._run
         return None if is_starting else self._lender(module, self._served_state())
 

@@ -18,7 +18,10 @@ from iacv_torch.run.lending import Lender
 
 
 class Validation:
-    """For one call of the Trainer. `lender` gives None until a fit has begun to train."""
+    """Lends shadows to the batches of marked loaders, during one call of the Trainer.
+
+    `lender` gives None until a fit has begun to train.
+    """
 
     def __init__(self, trainer: Any, stage: str, lender: Callable[[], Lender | None]) -> None:
         self._trainer, self._lender, self._patches = trainer, lender, Patches()
@@ -63,7 +66,7 @@ class Validation:
         return own.loader
 
     def _begin(self, set_up: Callable[[], None]) -> None:
-        """Lightning calls this before each pass, and has counted the batches only at the first."""
+        """Start a pass, and count its batches anew, which Lightning does only for the first."""
         set_up()
         places = {id(one): number for number, one in enumerate(_lightning.loaders_in(self._loop))}
         self._marked = [pair for pair in self._marked if id(pair[1].loader) in places]

@@ -23,6 +23,7 @@ from iacv_torch.tolerances import SAME_VALUE, TINY
 _SQUASHES = ("SoftmaxBackward0", "SigmoidBackward0")
 # Relative changes: of the training loss, which prompts a trial; and of the loss at fixed weights.
 _WORTH_A_TRIAL, _WITH_OTHER_OPERATORS, _BY_ITS_FACTORS = 0.02, 0.01, 0.1
+# How far the last weight is moved, and within what share two rises of the loss are the same.
 _NUDGE, _SAME_RISE = 0.3, 0.01
 
 

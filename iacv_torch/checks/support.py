@@ -41,7 +41,10 @@ def check_model(model: TrackedModel) -> None:
 
 
 def _problems_of_devices(model: TrackedModel) -> list[str]:
-    """Frozen weights may stay on the host, whose random state is always saved."""
+    """Return why a model on several devices is refused, if this is one.
+
+    Frozen weights may stay on the host, whose random state is always saved.
+    """
     layers = model.module.modules()
     if any(isinstance(one, torch.nn.DataParallel) and len(one.device_ids) > 1 for one in layers):
         return [

@@ -60,7 +60,7 @@ class _Marked:
 
 
 class HeldOutLoader(_Marked):
-    """It is no DataLoader, so Lightning gives it no DistributedSampler."""
+    """A marked loader. It is no DataLoader, so Lightning gives it no DistributedSampler."""
 
     def __iter__(self) -> Iterator[Any]:
         # Only at the first batch, since Lightning tries `iter` before any callback sees a loader.
@@ -68,7 +68,7 @@ class HeldOutLoader(_Marked):
 
 
 class HeldOutDataset(_Marked, Dataset):
-    """A trainer may look at its samples, and `map` it, but can't load batches from it."""
+    """A marked data set. A trainer may read its samples and `map` it, but gets no batches."""
 
     def __getitem__(self, index: Any) -> Any:
         return self.unmarked[index]

@@ -22,6 +22,7 @@ from iacv_torch.shadows.bank import Bank
 from iacv_torch.shadows.groups import ShadowGroup, ShadowStack
 from iacv_torch.shadows.schedule_free import is_schedule_free, weights_in_mode
 from iacv_torch.shadows.states import as_saved
+from iacv_torch.step.rerun import are_finite
 
 
 class AveragedModel:
@@ -101,8 +102,7 @@ class AveragedModel:
 
     def as_validated(self, bank: Bank, anchor: Anchor) -> dict[str, Any]:
         """Return the state of the shadows that go with the weights which the module has now."""
-        has_diverged = (not weight.isfinite().all() for weight in anchor.weights.values())
-        if anchor.is_exact() or any(has_diverged):
+        if anchor.is_exact() or not are_finite(list(anchor.weights.values())):  # NaN equals nothing
             return bank.tensors()
         if self._schedule_free and anchor.holds():
             is_training = self._model.optimizer.param_groups[0].get("train_mode")

@@ -47,17 +47,17 @@ class Offer:
 class Lender(Protocol):
     @property
     def fold_ids(self) -> Tensor | None:
-        """None before the first update."""
+        """Each sample's fold, or None before the first update."""
 
     @property
     def has_ended(self) -> bool:
-        """Whether the curve has. A validation then meets the real weights, and is worth nothing."""
+        """Whether the curve has ended, so that a validation meets the real weights."""
 
     def require_samples(self, loader: DataLoader) -> None:
         """Raise unless `loader` has the training samples in their order."""
 
     def offer(self) -> Offer | None:
-        """None if there is nothing to lend: the curve has ended, or no shadow has yet trained."""
+        """Return the shadows for one pass. None if the curve has ended, or none has trained."""
 
 
 class RunLender:
@@ -156,12 +156,13 @@ class KeptLender:
         )
 
     def require_samples(self, loader: DataLoader) -> None:
-        """The training set may be gone, so only what was never augmented in it is compared."""
+        """Raise unless `loader` has the samples that the saved state was trained on.
+
+        The training set may be gone, so only what was never augmented in it is compared.
+        """
         device = next(iter(self._parameters.values())).device
-        source, random_state = (
-            SampleSource(loader, device, lambda batch: batch),
-            RandomState(device),
-        )
+        source = SampleSource(loader, device, lambda batch: batch)
+        random_state = RandomState(device)
         require_size(source.size, self._state["samples"])
         try:
             found = fingerprint(source)

@@ -16,15 +16,17 @@ from torch import Tensor
 
 T = TypeVar("T")
 
-_KEPT_ELEMENTS = 4096
+_KEPT_ELEMENTS = 4096  # a saved tensor up to this size stays
 _WORTH_THE_HOOKS = 1 << 20  # bytes that a run drops
 
 
 class _Needed(RuntimeError):
-    pass
+    """The step itself has asked for a tensor that was dropped."""
 
 
 class Activations:
+    """Drops large saved tensors from reruns, for as long as that is possible and worth it."""
+
     def __init__(self) -> None:
         self._drops = True
         self._is_running = self._were_needed = False

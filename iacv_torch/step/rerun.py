@@ -165,7 +165,7 @@ def overflows(gradients: Sequence[Tensor], scale: float) -> bool:
 
 
 def are_finite(tensors: Sequence[Tensor]) -> bool:
-    """It waits for the device only once."""
+    """Whether no tensor has a NaN or an infinity. It waits for the device only once."""
     return bool(torch.stack([part.to_dense().isfinite().all() for part in tensors]).all())
 
 

@@ -217,13 +217,13 @@ class _Fit:
     def report_to_search(
         self, report: Callable[..., None], trial: Any, step: int, metrics: dict[str, float]
     ) -> None:
-        """During the warmup `best_score` is None, which no search can take."""
+        """Report to a search of hyperparameters, but not the warmup's `best_score` of None."""
         is_in_warmup = trial is not None and self._settings.warmup
         if not is_in_warmup or self.trainer.compute_objective(dict(metrics)) is not None:
             report(trial, step, metrics)
 
     def skip_training(self) -> None:
-        """The Trainer would take a step before it first looks whether it should stop."""
+        """Leave the epochs empty, since the Trainer takes a step before it looks to stop."""
         self.is_skipped = True
         if hasattr(self.trainer, "_run_epoch"):
             self.patches.wrap(self.trainer, "_run_epoch", lambda *_, **__: None)

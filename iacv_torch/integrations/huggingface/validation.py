@@ -28,7 +28,7 @@ from iacv_torch.run.lending import Lender
 
 
 class Validation:
-    """It does nothing unless the Trainer's `eval_dataset` has a marked data set."""
+    """Lends shadows to the Trainer's evaluations, if its `eval_dataset` has a marked data set."""
 
     def __init__(self, trainer: Any, lender: Callable[[], Lender]) -> None:
         self._trainer, self._lender, self.patches = trainer, lender, Patches()
@@ -92,7 +92,7 @@ class Validation:
         return output._replace(predictions=predictions, label_ids=labels)
 
     def _cross_validation(self, data: Any, loader: Any) -> CrossValidation:
-        """The Trainer makes a new loader for each evaluation, unless its workers persist."""
+        """Return the pass over `loader`, which is a new one each time unless workers persist."""
         _, before = self._latest.get(id(data), (None, None))
         if before and vars(before.original) is vars(loader):
             return before
@@ -145,7 +145,7 @@ class _Gathering:
         return output
 
     def _gather(self, values: Any) -> Any:
-        """The loop has repeated the loss once for each sample of a full batch."""
+        """Cut the loss to its batch's size. The loop has repeated it as for a full batch."""
         are_losses, self._losses_are_next = self._losses_are_next, False
         return values[: len(self._batches[-1])] if are_losses else values
 

@@ -229,7 +229,7 @@ class Fit:
 
 
 def _takes_groups(module: nn.Module) -> bool:
-    """skorch hands `forward` all that `fit` is given."""
+    """Whether `forward` has a `groups` argument. skorch hands it all that `fit` is given."""
     return "groups" in inspect.signature(module.forward).parameters
 
 

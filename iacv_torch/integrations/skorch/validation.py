@@ -14,7 +14,7 @@ from iacv_torch.run.lending import Lender
 
 
 class Validation:
-    """For one fit. It learns the validation set from the net's split."""
+    """Lends shadows to one fit's validation, whose data set it learns from the net's split."""
 
     def __init__(self, net: Any, patches: Patches) -> None:
         self._net, self._patches = net, patches
