@@ -27,7 +27,8 @@ class Copies(pl.Callback):
     def on_train_batch_end(self, trainer: Any, model: Any, _: Any, batch: Any, number: int) -> None:
         folds = torch.randint(self.folds, (len(batch[-1]),))  # only their sizes matter here
         for fold, (net, optimizer) in enumerate(zip(self.nets, self.optimizers, strict=True)):
-            *inputs, labels = (tensor[folds != fold] for tensor in batch)
+            kept = (folds != fold).nonzero()[:, 0].to(model.device, non_blocking=True)
+            *inputs, labels = (tensor[kept] for tensor in batch)
             optimizer.zero_grad()
             if len(labels) < 2:  # too few for BatchNorm
                 continue
@@ -41,7 +42,8 @@ class Copies(pl.Callback):
             for rows in torch.arange(fold, len(loader.dataset), self.folds).split(
                 loader.batch_size
             ):
-                *inputs, labels = loader.collate_fn([loader.dataset[row] for row in rows.tolist()])
+                batch = loader.collate_fn([loader.dataset[row] for row in rows.tolist()])
+                *inputs, labels = (tensor.to(model.device) for tensor in batch)
                 for net in (shadow, model.net):
                     model.loss(net.eval()(*inputs), labels).item()
                     net.train()

@@ -67,12 +67,14 @@ def fit(
     epochs: int,
     *callbacks: pl.Callback,
     val: DataLoader | None = None,
+    device: str = "cpu",
 ) -> float:
     """Seconds for a whole fit. No logger or progress bar pads the time of the plain run."""
     logging.getLogger("pytorch_lightning").setLevel(logging.ERROR)
     warnings.filterwarnings("ignore", module="pytorch_lightning")
     trainer = pl.Trainer(
-        accelerator="cpu",
+        accelerator=device,
+        devices=1,
         max_epochs=epochs,
         callbacks=list(callbacks),
         logger=False,

@@ -1,8 +1,6 @@
 """Peak resident memory with and without the callback, each in a new process. Linux only."""
 
-import contextlib
 import ctypes
-import io
 import multiprocessing
 import re
 from concurrent.futures import ProcessPoolExecutor
@@ -72,8 +70,7 @@ def peak(workload: Workload, settings: dict[str, Any] | None, epochs: int) -> Us
     """Without `settings`, that of a plain fit. Run it in one of `new_processes`."""
     for small in (workloads.small_cnn(64, 8), workloads.logistic(200, 5)):
         fit(*small, 2, IACVCallback())  # so that torch's code, loaded on first use, doesn't count
-    with contextlib.redirect_stderr(io.StringIO()):  # a pretrained model draws a bar
-        model, loader = workload()
+    model, loader = workload()
     gauge = Gauge(IACVCallback(**settings or {}))
     ctypes.CDLL(None).malloc_trim(0)  # or a small fit would hide in the memory that those freed
     Path("/proc/self/clear_refs").write_text("5")  # resets this process's high-water mark

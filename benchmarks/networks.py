@@ -10,12 +10,14 @@ WORDS = 1000  # of which 0 pads
 
 
 class MiniLM(nn.Module):
+    """The layers of all-MiniLM-L6-v2, with random weights: only their size matters."""
+
     def __init__(self, lora: bool = False) -> None:
-        from transformers import AutoModel
+        from transformers import BertConfig, BertModel
 
         super().__init__()
-        self.encoder: Any = AutoModel.from_pretrained("sentence-transformers/all-MiniLM-L6-v2")
-        self.encoder.pooler = None
+        sizes = BertConfig(hidden_size=384, num_hidden_layers=6, intermediate_size=1536)
+        self.encoder: Any = BertModel(sizes, add_pooling_layer=False)
         self.head = nn.Linear(384, 2)
         if lora:
             self.encoder.requires_grad_(False)

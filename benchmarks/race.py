@@ -11,6 +11,7 @@ from statistics import median
 from typing import Any
 
 import pytorch_lightning as pl
+import torch
 from greenlet import getcurrent, greenlet
 from torch.utils.data import DataLoader
 
@@ -47,9 +48,10 @@ class _Pause(pl.Callback):
 
 
 class _Runner:
-    def __init__(self, entrant: Entrant, epochs: int) -> None:
+    def __init__(self, entrant: Entrant, epochs: int, device: str) -> None:
         arguments = entrant.model, entrant.loader, epochs, _Pause(), *entrant.callbacks
-        self.fit = greenlet(partial(fit, *arguments, val=entrant.val))
+        self.fit = greenlet(partial(fit, *arguments, val=entrant.val, device=device))
+        self._wait = torch.get_device_module(device).synchronize
         self.seconds, self._batches, self._step = [0.0] * epochs, len(entrant.loader), 0
 
     def progress(self) -> float:
@@ -59,12 +61,13 @@ class _Runner:
         end = time.perf_counter() + _TURN
         while not self.fit.dead and (start := time.perf_counter()) < end:
             epoch, self._step = self._step // self._batches, self.fit.switch()
+            self._wait()  # or the next fit would be charged for what this one has queued
             self.seconds[epoch] += time.perf_counter() - start
 
 
-def race(entrants: Sequence[Entrant], epochs: int) -> list[Timing]:
+def race(entrants: Sequence[Entrant], epochs: int, device: str = "cpu") -> list[Timing]:
     """The fit that is furthest behind goes next. All run in one thread, and share its workers."""
-    runners = [_Runner(entrant, epochs) for entrant in entrants]
+    runners = [_Runner(entrant, epochs, device) for entrant in entrants]
     gc.collect()
     gc.freeze()  # or one fit would pay for a sweep over all the others' objects
     with contextlib.redirect_stdout(io.StringIO()):

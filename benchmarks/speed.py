@@ -25,6 +25,7 @@ from iacv_torch.run.shadows import Shadows
 @dataclass(frozen=True)
 class Effort:
     share: float  # of each row's epochs
+    device: str
 
     def epochs(self, usual: int) -> int:
         return max(2, round(usual * self.share))
@@ -35,14 +36,18 @@ Row = Callable[[Effort], Cells]
 
 
 def timings(
-    workload: Workload, epochs: int, *callbacks: pl.Callback, crossed: bool = False
+    workload: Workload,
+    epochs: int,
+    *callbacks: pl.Callback,
+    crossed: bool = False,
+    device: str = "cpu",
 ) -> list[Timing]:
     """Of a plain fit, then of one with each callback, and last of 5-fold CV with its final fit."""
     model, loader = workload()
     first: Any = [next(iter(loader))]
-    fit(model, DataLoader(first, None), 1)  # kernels are set up on first use
+    fit(model, DataLoader(first, None), 1, device=device)  # kernels are set up on first use
     fits = [Entrant(*workload()), *(Entrant(*workload(), [callback]) for callback in callbacks)]
-    found = race(fits + (peers.five_folds(workload) if crossed else []), epochs)
+    found = race(fits + (peers.five_folds(workload) if crossed else []), epochs, device)
     return found[: len(fits)] + [sum(found[len(fits) :], found[0])] * crossed
 
 
@@ -55,10 +60,10 @@ def against_folds(title: str, workload: Workload, usual: int) -> Row:
             IACVCallback(folds=5, max_shadows=1),
             IACVCallback(folds=2),
         )
-        plain, default, five, one, two, *by_hand, crossed = timings(
-            workload, epochs, *ours, Copies(5), Copies(1), Copies(2, folds=2), crossed=True
+        copies = Copies(5), Copies(1), Copies(2, folds=2)
+        plain, default, five, one, two, five_by_hand, one_by_hand, two_by_hand, crossed = timings(
+            workload, epochs, *ours, *copies, crossed=True, device=effort.device
         )
-        five_by_hand, one_by_hand, two_by_hand = by_hand
         assert [*map(plan_of, ours)] == ["refit, 3", "refit, 5", "refit, 1", "refit, 2"]
         ratios = [timing.over(crossed) for timing in (default, five, five_by_hand)]
         ratios += [timing.over(plain) for timing in (one, one_by_hand, two, two_by_hand)]
@@ -83,7 +88,9 @@ def against_plain(
 def with_defaults(title: str, workload: Workload, usual: int) -> Row:
     def row(effort: Effort) -> Cells:
         callback = IACVCallback()
-        plain, ours, crossed = timings(workload, effort.epochs(usual), callback, crossed=True)
+        plain, ours, crossed = timings(
+            workload, effort.epochs(usual), callback, crossed=True, device=effort.device
+        )
         ratios = ours.over(plain), ours.over(crossed)
         return title, plan_of(callback), f"{plain.whole:.1f} s", *ratios
 
@@ -93,7 +100,9 @@ def with_defaults(title: str, workload: Workload, usual: int) -> Row:
 def searching(title: str, workload: Workload, usual: int, **settings: Any) -> Row:
     def row(effort: Effort) -> Cells:
         callback = IACVCallback(**settings)
-        plain, ours, crossed = timings(workload, effort.epochs(usual), callback, crossed=True)
+        plain, ours, crossed = timings(
+            workload, effort.epochs(usual), callback, crossed=True, device=effort.device
+        )
         count = len(callback.search_results)
         by_hand = times(1 + count * (crossed.whole / plain.whole - 1))
         return title, count, plan_of(callback), f"{plain.whole:.1f} s", ours.over(plain), by_hand
@@ -231,16 +240,29 @@ TABLES: dict[str, dict[str, Row]] = {
     },
     "Peer | Single fit | Five folds at once": {"realmlp": against_real_mlp},
 }
+# The other tables' peers are written for the CPU.
+ON_ANY_DEVICE = [
+    name
+    for header, rows in TABLES.items()
+    if header.startswith(("`refit`", "Defaults", "Search"))
+    for name in rows
+]
 
 
 def main() -> None:
     names = [*(name for rows in TABLES.values() for name in rows), "memory"]
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", choices=names, nargs="+", default=names, help="rows to measure")
+    parser.add_argument("--only", choices=names, nargs="+", help="rows to measure")
     parser.add_argument("--epochs", type=float, default=1.0, help="a factor on each row's epochs")
+    parser.add_argument("--device", choices=["cpu", "cuda"], default="cpu")
     arguments = parser.parse_args()
-    effort = Effort(arguments.epochs)
-    fit(*workloads.network(64), 1, IACVCallback())  # torch imports much of itself on first use
+    effort = Effort(arguments.epochs, arguments.device)
+    allowed = names if effort.device == "cpu" else ON_ANY_DEVICE
+    arguments.only = arguments.only or allowed
+    if others := set(arguments.only) - set(allowed):
+        parser.error(f"these rows are for the CPU alone: {', '.join(sorted(others))}")
+    # torch imports much of itself on first use
+    fit(*workloads.network(64), 1, IACVCallback(), device=effort.device)
     for header, rows in TABLES.items():
         if chosen := [row for name, row in rows.items() if name in arguments.only]:
             print_row(*header.split(" | "), header=True)
