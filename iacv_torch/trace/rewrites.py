@@ -85,6 +85,24 @@ def _reduced_apart(_: Recorder, op: Operator, *args: Any) -> Any:
     return _reduce(result, reduction)
 
 
+def binary_cross_entropy(input: Tensor, target: Tensor, weight: Tensor | None) -> Tensor:
+    """Give NaN for what is no probability. CUDA's kernel would assert, and so end the process."""
+    is_invalid = ~((input >= 0) & (input <= 1))
+    losses = aten.binary_cross_entropy(input.masked_fill(is_invalid, 0.5), target, weight, NONE)
+    return losses.masked_fill(is_invalid, torch.nan)
+
+
+def _binary_entropy(
+    recorder: Recorder,
+    op: Operator,
+    input: Tensor,
+    target: Tensor,
+    weight: Tensor | None = None,
+    reduction: int = MEAN,
+) -> Tensor:
+    return _reduce(recorder.call(binary_cross_entropy, input, target, weight), reduction)
+
+
 def _logistic(
     recorder: Recorder, op: Operator, input: Tensor, target: Tensor, *rest: Any
 ) -> Tensor:
@@ -209,7 +227,7 @@ _REWRITES: dict[str, Callable[..., Any]] = {
     "mse_loss": _mse,
     "huber_loss": _huber,
     "smooth_l1_loss": _huber,
-    "binary_cross_entropy": _reduced_apart,
+    "binary_cross_entropy": _binary_entropy,
     "binary_cross_entropy_with_logits": _logistic,
     "soft_margin_loss": _reduced_apart,
     "multi_margin_loss": _reduced_apart,

@@ -2,6 +2,7 @@
 
 import torch
 from torch import nn
+from torch.nn import functional as F
 from torch.utils.data import DataLoader
 
 from tests.kit import Module, classes, close, cross_entropy, curve, mlp, sgd, watched
@@ -66,6 +67,17 @@ def problem(name, step=cross_entropy, optimizer=sgd, samples=12, batch_size=6):
 
 def run(name, trainer=None, step=cross_entropy, optimizer=sgd, **settings):
     return watched(*problem(name, step, optimizer), trainer=trainer, **{"folds": 3} | settings)
+
+
+def diverging_search(trainer, method):
+    """The curve of a search in which one setting soon gives NaN for a probability."""
+
+    def step(module, batch):
+        chances = module.net(batch[0]).sum(1).sigmoid()
+        return F.binary_cross_entropy(chances, (batch[1] > 0).float())
+
+    module, loader = problem("mlp", step, lambda m: torch.optim.AdamW(m.parameters(), 0.02), 48)
+    return curve(watched(module, loader, 2, trainer, method=method, folds=3, search={"lr": [1e9]}))
 
 
 def method_of(callback):

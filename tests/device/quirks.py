@@ -87,6 +87,17 @@ def masks_by_backend(stand_in):
     return _dropout(stand_in, lambda _: torch.backends.cudnn.enabled)
 
 
+def asserting_entropy(stand_in, on_assert):
+    """CUDA's `binary_cross_entropy` asserts inside its kernel, which ends the process."""
+
+    def entropy(chances, *rest):
+        if not ((chances >= 0) & (chances <= 1)).all():
+            on_assert()
+        return aten.binary_cross_entropy(chances.nan_to_num().clamp(0, 1), *rest)
+
+    return stand_in.kernels({"binary_cross_entropy": stand_in.on_host(entropy)})
+
+
 def _products(stand_in, change):
     table = {"mm": torch.mm, "addmm": torch.addmm}
     return stand_in.kernels({k: stand_in.on_host(change(op)) for k, op in table.items()})

@@ -1,12 +1,14 @@
 """Whatever a device does, `auto` gives the right curve, by `refit` if it must."""
 
+from unittest import mock
+
 import pytest
 import torch
 from torch.nn import functional as F
 
 from iacv_torch import IACVCallback, IACVError
 from tests.device import quirks
-from tests.device.models import method_of, problem, run, same_results
+from tests.device.models import diverging_search, method_of, problem, run, same_results
 from tests.kit import close, cross_entropy, fit, watched
 
 
@@ -82,3 +84,11 @@ def test_hidden_writes_are_undone(on_device, stand_in, method):
         return module.state_dict(), module.large.cpu()
 
     close(outcome(IACVCallback(method=method, folds=3)), outcome(), 0)
+
+
+@pytest.mark.parametrize("method", ["exact", "refit"])
+def test_a_setting_that_diverges_trips_no_kernel(on_device, stand_in, method):
+    with quirks.asserting_entropy(stand_in, tripped := mock.Mock()):
+        found = diverging_search(on_device(), method)
+    tripped.assert_not_called()
+    close(found, diverging_search({}, method), 1e-4)
