@@ -72,8 +72,8 @@ def fit_calibration(held_out: HeldOut) -> Calibration:
     """Fit a temperature to the held-out logits, and intercepts if they are worth their price."""
     logits, target = held_out.classes()
     assert held_out.link
-    temperature, intercepts = fit_temperature(logits, target), list[float]()
     logits, target = _without_masks(logits, target)
+    temperature, intercepts = _temperature(logits, target), list[float]()
     ways: list[tuple[int, int, Callable[[Tensor], Tensor]]]
     if held_out.link == "sigmoid":
         classes = held_out.label_count()
@@ -85,11 +85,11 @@ def fit_calibration(held_out: HeldOut) -> Calibration:
         classes = logits.shape[1]
         ways = [(classes, classes - 1, lambda values: values)]
     # The criterion is the loss, plus half the logarithm of the count for each free number.
-    lowest = float(_loss(logits, target, 1 / temperature, 0.0))
+    lowest = float(_loss(logits, target, temperature, 0.0))
     for count, free, spread in ways:
         price = free * math.log(len(logits)) / 2
         if price < lowest:
-            loss, *found = _with_intercepts(logits, target, temperature, count, spread)
+            loss, *found = _with_intercepts(logits, target, count, spread)
             if loss + price < lowest:
                 lowest, (temperature, intercepts) = loss + price, found
     link = "identity" if held_out.takes_probabilities else held_out.link
@@ -115,14 +115,18 @@ def fit_temperature(logits: Tensor, target: Tensor) -> float:
     `logits` and `target` both have shape (labels, classes). Each row of `target` holds
     probabilities.
     """
-    logits, target = _without_masks(logits, target)
+    return _temperature(*_without_masks(logits, target))
+
+
+def _temperature(logits: Tensor, target: Tensor, shift: Tensor | float = 0.0) -> float:
+    """Return the T that minimizes the cross-entropy of `logits / T + shift`."""
     possible = logits.isfinite()
     shifted = (logits - logits.amax(1, keepdim=True)).where(possible, 0)
     target_total = (target * shifted).sum()
     # The loss is convex in 1 / temperature. Use Newton's method, and bisect where it overshoots.
     low, inverse, high = 1 / _WIDEST, 1.0, _WIDEST
     for _ in range(_MOST_STEPS):
-        probabilities = (logits * inverse).softmax(1)
+        probabilities = (logits * inverse + shift).softmax(1)
         means = (probabilities * shifted).sum(1, keepdim=True)
         slope = float(means.sum() - target_total)
         curvature = float((probabilities * (shifted - means) ** 2).sum())
@@ -142,40 +146,38 @@ def fit_temperature(logits: Tensor, target: Tensor) -> float:
     return 1 / inverse
 
 
-def _loss(logits: Tensor, target: Tensor, inverse: Tensor | float, shift: Tensor | float) -> Tensor:
-    """The total cross-entropy of `logits * inverse + shift`, without the masked classes."""
-    masked = ~logits.isfinite()
-    scores = (logits.masked_fill(masked, 0) * inverse + shift).masked_fill(masked, -math.inf)
-    return -(target * scores.log_softmax(1).masked_fill(masked, 0)).sum()
+def _loss(logits: Tensor, target: Tensor, temperature: float, shift: Tensor | float) -> Tensor:
+    """The total cross-entropy of `logits / temperature + shift`, without the masked classes."""
+    scores = (logits / temperature + shift).log_softmax(1)
+    return -(target * scores.masked_fill(~logits.isfinite(), 0)).sum()
 
 
 def _with_intercepts(
-    logits: Tensor,
-    target: Tensor,
-    temperature: float,
-    count: int,
-    spread: Callable[[Tensor], Tensor],
+    logits: Tensor, target: Tensor, count: int, spread: Callable[[Tensor], Tensor]
 ) -> tuple[Any, ...]:
     """The lowest loss with `count` intercepts, its temperature, and those intercepts.
 
-    `spread` makes them broadcast to the logits. The search starts at the given `temperature`.
+    `spread` makes them broadcast to the logits. Any intercepts are tried at their own best
+    temperature, where the loss has no slope in that.
     """
     with torch.inference_mode(False), torch.enable_grad():
         logits, target = logits.clone(), target.clone()
-        # Near its limit, a temperature has too little slope to come back.
-        start = -math.log(min(temperature, 10.0))
-        numbers = logits.new_tensor([start] + [0.0] * count).requires_grad_()
+        intercepts = logits.new_zeros(count, requires_grad=True)
         search = torch.optim.LBFGS(
-            [numbers], max_iter=_MOST_STEPS, tolerance_change=1e-14, line_search_fn="strong_wolfe"
+            [intercepts],
+            max_iter=_MOST_STEPS,
+            tolerance_change=1e-14,
+            line_search_fn="strong_wolfe",
         )
+
+        def temperature() -> float:
+            return _temperature(logits, target, spread(intercepts.detach()))
 
         def loss() -> Tensor:
             search.zero_grad()
-            inverse = numbers[0].clamp(-math.log(_WIDEST), math.log(_WIDEST)).exp()
-            value = _loss(logits, target, inverse, spread(numbers[1:]))
+            value = _loss(logits, target, temperature(), spread(intercepts))
             value.backward()
             return value.detach()
 
         search.step(loss)
-        found = min(max(float((-numbers[0].detach()).exp()), 1 / _WIDEST), _WIDEST)
-        return float(loss()), found, numbers[1:].tolist()
+        return float(loss()), temperature(), intercepts.tolist()

@@ -7,6 +7,7 @@ import pytest
 import torch
 from mapie.classification import SplitConformalClassifier
 from mapie.regression import SplitConformalRegressor
+from scipy.optimize import minimize
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.linear_model import LogisticRegression
 from torch import nn
@@ -14,7 +15,8 @@ from torch.nn import functional as F
 from torch.utils.data import DataLoader, SubsetRandomSampler, TensorDataset
 
 from iacv_torch import IACVCallback, IACVError
-from iacv_torch.results.calibration import fit_temperature
+from iacv_torch.results.calibration import fit_calibration, fit_temperature
+from iacv_torch.results.held_out import HeldOut
 from tests.kit import (
     Module,
     adam,
@@ -138,6 +140,22 @@ def test_a_separable_set_and_impossible_classes_have_a_temperature():
     close(fit_temperature(logits, F.one_hot(labels).double()), expected, 1e-6)
     masked = F.pad(logits, (0, 1), value=-math.inf)
     close(fit_temperature(masked, F.one_hot(labels, 3).double()), expected, 1e-6)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_intercepts_that_hide_a_faint_signal(seed):
+    torch.manual_seed(seed)
+    signal = 5 * torch.randn(300, 10)
+    labels, logits = signal.softmax(1).multinomial(1)[:, 0], signal / 100 + torch.randn(10)
+
+    def loss(scores):
+        return F.cross_entropy(scores, labels, label_smoothing=1 / 301).item()
+
+    best = minimize(lambda v: loss(signal * v[0] + torch.from_numpy(v[1:])), np.zeros(11)).fun
+    form = {"weighing": None, "ignored_label": None, "flattened": False, "link": "softmax"}
+    samples = {"losses": torch.zeros(300), "predictions": logits, "identified": True}
+    calibration = fit_calibration(HeldOut(samples | {"labels": form | {"target": labels}}))
+    close(loss(calibration(logits)), best, 1e-5)
 
 
 @ENGINES
