@@ -441,6 +441,12 @@ def eager_only() -> AbstractContextManager[Any]:
     return torch.compiler.set_stance("force_eager") if loaded else nullcontext()
 
 
+def has_compiled() -> bool:
+    """Whether `torch.compile` has compiled anything in this process."""
+    utils = sys.modules.get("torch._dynamo.utils")
+    return utils is not None and utils.counters["stats"]["unique_graphs"] > 0
+
+
 @contextmanager
 def without_vmap_warnings() -> Iterator[None]:
     """Silence vmap's warning about operators that it must loop over, which no user can act on."""

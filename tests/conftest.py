@@ -1,6 +1,7 @@
 import gc
 import logging
 import os
+import sys
 from pathlib import Path
 
 import pytest
@@ -65,6 +66,8 @@ def quiet_and_seeded(tmp_path, monkeypatch):
     for name in ("pytorch_lightning", "lightning.pytorch", "lightning_fabric", "lightning.fabric"):
         logging.getLogger(name).setLevel(logging.ERROR)
     monkeypatch.chdir(tmp_path)
+    if dynamo := sys.modules.get("torch._dynamo.utils"):  # which remembers that a test has compiled
+        dynamo.counters.clear()
     torch.manual_seed(0)
 
 

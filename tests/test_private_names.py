@@ -263,6 +263,8 @@ def test_eager_only():
     compiled = torch.compile(lambda x: x + torch.compiler.is_compiling(), backend="eager")
     with _torch.eager_only():
         assert compiled(torch.zeros(())) == 0
+    assert not _torch.has_compiled()
+    assert compiled(torch.zeros(())) == 1 and _torch.has_compiled()
 
 
 def test_a_started_iterator_is_handed_on():

@@ -194,9 +194,5 @@ class GradientCheck:
 
     def _pairs(self, read: Tensors) -> list[tuple[Tensor, Tensor]]:
         """Return each gradient that the optimizer has, beside its part of `read`."""
-        scale = getattr(self._model.optimizer, "grad_scale", None)  # left by a GradScaler, if fused
-        return [
-            (weight.grad.to_dense() if scale is None else weight.grad.to_dense() / scale, ours)
-            for weight, ours in zip(self._model.weights.values(), read, strict=True)
-            if weight.grad is not None
-        ]
+        ours = dict(zip(self._model.weights, read, strict=True))
+        return [(given, ours[name]) for name, given in self._model.given_gradients().items()]

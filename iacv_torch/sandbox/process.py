@@ -9,6 +9,7 @@ import logging
 import os
 import sys
 import threading
+import traceback
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -136,3 +137,12 @@ class _InThisThread:
 
     def match(self, text: str) -> bool:
         return threading.get_ident() == self._thread
+
+
+def release_frames(error: Exception) -> None:
+    """Free the variables of the calls that an error has ended, since the error may be kept.
+
+    They hold the step's tensors. And in torch 2.11, a `checkpoint` whose block has raised leaves
+    its hooks on autograd while its variables live, which would break the next backward pass.
+    """
+    traceback.clear_frames(error.__traceback__)

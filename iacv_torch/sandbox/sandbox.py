@@ -32,7 +32,7 @@ from iacv_torch.sandbox.bulk import record_all
 from iacv_torch.sandbox.copies import Copies
 from iacv_torch.sandbox.exchanges import Exchanges
 from iacv_torch.sandbox.places import Tables, places_in, state_tables
-from iacv_torch.sandbox.process import replaced, silenced, undisturbed
+from iacv_torch.sandbox.process import release_frames, replaced, silenced, undisturbed
 from iacv_torch.sandbox.rollback import Muting, rolled_back
 from iacv_torch.sandbox.snapshot import Snapshot
 from iacv_torch.sandbox.step_state import ITSELF, Place, StepState
@@ -277,6 +277,9 @@ class Sandbox:
                 self._mute(snapshot)
                 with eager_only():
                     yield
+            except Exception as error:
+                release_frames(error)
+                raise
             finally:
                 self._scopes.pop().muting.lift()
 

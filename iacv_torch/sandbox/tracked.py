@@ -98,6 +98,12 @@ class TrackedModel:
     def weight_values(self) -> list[Tensor]:
         return list(map(Tensor.detach, self.weights.values()))
 
+    def given_gradients(self) -> dict[str, Tensor]:
+        """The `.grad` of each weight that has one, as the optimizer is about to use it."""
+        scale = getattr(self.optimizer, "grad_scale", None)  # left by a GradScaler, if fused
+        given = {n: w.grad.to_dense() for n, w in self.weights.items() if w.grad is not None}
+        return given if scale is None else {name: part / scale for name, part in given.items()}
+
     def buffer_values(self) -> list[Tensor]:
         """The present values of the carried state."""
         return [table[key].detach() for table, key in self.carried.values()]

@@ -29,6 +29,7 @@ from torch.overrides import TorchFunctionMode
 
 from iacv_torch._torch import is_view_of
 from iacv_torch.data.batches import tensors_in
+from iacv_torch.step.device_losses import GUARDED, guarded_arguments
 from iacv_torch.step.outputs import Step, is_scoring, loss_of
 from iacv_torch.step.predictions import LINKS
 from iacv_torch.tolerances import coarsest
@@ -151,8 +152,8 @@ class LossListener(TorchFunctionMode):
         self.normalizes_batch |= func is functional.batch_norm and kwargs["training"]
         if name in _ARITHMETIC:
             args = self._operands(name, args)
-        elif func is functional.binary_cross_entropy and not args[0].is_cpu:
-            _require_probabilities(args[0])
+        elif func in GUARDED:
+            args = guarded_arguments(func, args)
         result = func(*args, **kwargs)
         if not isinstance(result, Tensor) or name == "__get__":
             return result
@@ -255,12 +256,6 @@ def call_at(calls: dict[Site, list[Call]], key: Key) -> Call | None:
     site, number = key
     made = calls.get(site, ())
     return made[number] if number < len(made) else None
-
-
-def _require_probabilities(values: Tensor) -> None:
-    """Raise as the CPU's kernel does. CUDA's would assert, and so end the real run's process."""
-    if not ((values >= 0) & (values <= 1)).all():
-        raise RuntimeError("The input of binary_cross_entropy is not between 0 and 1.")
 
 
 def _is_scalar(tensor: Tensor) -> bool:

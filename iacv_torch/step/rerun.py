@@ -15,7 +15,7 @@ from torch import Tensor
 
 from iacv_torch.data.batches import copy_batch
 from iacv_torch.data.samples import SampleSource
-from iacv_torch.sandbox.process import without_cast_cache
+from iacv_torch.sandbox.process import release_frames, without_cast_cache
 from iacv_torch.sandbox.randomness import seed_all
 from iacv_torch.sandbox.sandbox import Sandbox
 from iacv_torch.sandbox.signals import SignalHold
@@ -97,8 +97,12 @@ class Reruns:
                 # Else the step has yet to make it, or the user has cleared it, for all shadows too.
                 if key in table and getattr(table[key], "shape", None) == value.shape:
                     self.sandbox.put((table, key), value)
-        with torch.enable_grad():
-            return step(batch)
+        try:
+            with torch.enable_grad():
+                return step(batch)
+        except Exception as error:
+            release_frames(error)
+            raise
 
     def loss(
         self, step: Step, batch: Callable[[], Any], start: StepState, carried: Mapping[str, Tensor]

@@ -5,7 +5,6 @@ The user's step may well fail on rows that the real run never gives it, so a fai
 here and not an error. Errors that say nothing about the rows, such as a lack of memory, go on up.
 """
 
-import traceback
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
@@ -49,7 +48,6 @@ class Trials:
                 listener = run() if self.for_gradient else self.reruns.activations.without(run)
             except Exception as error:
                 raise_unless_the_users(error)
-                traceback.clear_frames(error.__traceback__)  # they hold the step's tensors
                 self.errors[:] = [error]
                 continue
             return None if listener.loss is None else listener

@@ -7,6 +7,7 @@ from functools import partial
 import pytest
 import torch
 from torch import nn
+from torch.nn import functional as F
 from torch.nn.utils.rnn import pack_padded_sequence
 from torch.utils.checkpoint import checkpoint
 from torch.utils.data import DataLoader
@@ -14,7 +15,18 @@ from torch.utils.data import DataLoader
 from iacv_torch import IACVCallback, IACVError
 from tests import oracle
 from tests.device.models import MODELS, Recurrent, diverging_search, method_of
-from tests.kit import Module, adam, classes, close, cross_entropy, curve, fit, shuffled, watched
+from tests.kit import (
+    Module,
+    adam,
+    classes,
+    close,
+    cross_entropy,
+    curve,
+    fit,
+    mlp,
+    shuffled,
+    watched,
+)
 
 ON_CARD = {"accelerator": "cuda", "devices": 1}
 CARD = "cuda"
@@ -215,3 +227,31 @@ def test_pinned_batches_from_workers(method):
 @pytest.mark.parametrize("method", ["exact", "refit"])
 def test_a_setting_that_diverges_trips_no_kernel(method):
     close(diverging_search(ON_CARD, method), diverging_search({}, method), 1e-4)
+
+
+@pytest.mark.usefixtures("float64")
+@pytest.mark.parametrize("method", ["auto", "refit"])
+def test_ctc_with_its_lengths_on_the_host(method):
+    def step(module, batch):
+        x, lengths = batch[0], 1 + (batch[1] > 0).long().cpu()
+        scores = module.net(torch.stack([x, -x, x.flip(1)])).log_softmax(2)
+        return F.ctc_loss(scores, (x[:, :2] > 0).long() + 1, torch.full((len(x),), 3), lengths)
+
+    def run(where):
+        torch.manual_seed(0)
+        module, loader = Module(mlp(), step), DataLoader(classes(24), 12)
+        return curve(watched(module, loader, 2, where, method=method, folds=3))
+
+    close(run(ON_CARD), run({}), 1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:TensorFloat32")
+def test_a_compiled_net_with_dropout():
+    def outcome(*callbacks):
+        module, loader = task("wide mlp")
+        module.net = torch.compile(module.net)
+        fit(module, loader, *callbacks, epochs=3, **ON_CARD)
+        return module.state_dict()
+
+    close(outcome(iacv := IACVCallback(folds=3)), outcome(), 0)
+    assert len(iacv.history) == 3 and iacv.loo_losses.isfinite().all()

@@ -190,7 +190,9 @@ class RefitEngine:
                 self._vetted = True
         model.track([], carried)
         if tapped is None:
-            return total
+            # A step that began under the traced engine has no tap: only `.grad` has its draws.
+            is_tapped = all(isinstance(real.listener, GradientTap) for real in reals)
+            return total if repeats or is_tapped else model.given_gradients()
         names, weights = list(model.weights), model.weight_values()
         ours, theirs = (
             with_zeros([g.get(name) for name in names], weights) for g in (total, tapped)

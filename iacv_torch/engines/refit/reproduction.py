@@ -7,6 +7,7 @@ repeat itself. The same run shows the step's precision, and which state it write
 
 import math
 from collections.abc import Mapping
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -14,12 +15,13 @@ import torch
 from torch import Tensor
 from torch.nn.parameter import is_lazy
 
-from iacv_torch._torch import DispatchMode
+from iacv_torch._torch import DispatchMode, has_compiled
 from iacv_torch.blame import raise_unless_the_users
 from iacv_torch.data.batches import tensors_in
 from iacv_torch.errors import IACVError, RunChanged
 from iacv_torch.sandbox.tracked import TrackedModel
 from iacv_torch.settings import LossFunction
+from iacv_torch.step.device_losses import GuardedLosses
 from iacv_torch.step.outputs import (
     mismatch,
     needs_other_ranks,
@@ -46,13 +48,14 @@ class Reproduction:
         """The step's gradient for the parameters that it reaches. Refuses if its loss differs."""
         reruns = self._reruns
         parameters = {name: p for name, p in self._model.optimized().items() if not is_lazy(p)}
-        with _Inspection() as inspection:
+        guard = nullcontext() if self._model.device.type == "cpu" else GuardedLosses()
+        with guard, _Inspection() as inspection:
             loss = self._loss(real)
         self.bits = coarsest(inspection.dtypes)
         self.changed.update(self._reruns.sandbox.changed_since(real.start))
         found = reruns.gradient(loss, real.loss_scale, list(parameters.values()))
         self._refuse_reading_gradients(real, loss.item(), parameters)
-        self._check(real, loss.item())
+        self._check(real, loss.item(), inspection.draws)
         pairs = zip(parameters, found, strict=True)
         return {name: times(part, 1 / real.loss_scale) for name, part in pairs if part is not None}
 
@@ -66,9 +69,7 @@ class Reproduction:
         written = [name for (name, weight), old in pairs if not torch.equal(weight, old)]
         if written:
             raise writes_to_weight(written[0])
-        reruns.weights.try_pointing(
-            before, lambda: math.isclose(self._value(real), in_place, rel_tol=SAME_STEP.usual)
-        )
+        reruns.weights.try_pointing(before, lambda: _are_close(self._value(real), in_place))
 
     def _refuse_reading_gradients(
         self, real: RealStep, loss: float, parameters: Mapping[str, Tensor]
@@ -78,7 +79,7 @@ class Reproduction:
         for gradient in written.values():
             if not gradient.is_sparse:
                 gradient.data.add_(1)
-        if written and not math.isclose(self._value(real), loss, rel_tol=SAME_STEP.usual):
+        if written and not _are_close(self._value(real), loss):
             raise IACVError(
                 f"The step calls backward itself, and its loss depends on the .grad of weights "
                 f"such as {next(iter(written))}, of which shadows have none. Take that gradient "
@@ -92,14 +93,17 @@ class Reproduction:
             raise_unless_the_users(error)
             return math.nan
 
-    def _check(self, real: RealStep, again: float) -> None:
+    def _check(self, real: RealStep, again: float, draws: bool) -> None:
         loss = real.loss_value
         self.same_bits = loss == again
-        self.same_draws = real.repeatable and self._agree(loss, again)
-        if real.repeatable and not self.same_draws:
+        agrees = real.repeatable and self._agree(loss, again)
+        # Compiled code has masks of its own. They can turn the gradient and leave the loss as it
+        # is, as before a layer that starts at zero.
+        self.same_draws = agrees and not (draws and has_compiled())
+        if real.repeatable and not agrees:
             third = self._loss(real).item()
             repeats = self._agree(again, third)
-            if not repeats or self._agree(again, self._loss(real, seed=0).item()):
+            if not repeats or not self._depends_on_the_seed(real, again):
                 with self._reruns.sandbox.exchanges.with_other_answers():
                     if repeats and not self._agree(again, self._loss(real).item()):
                         raise needs_other_ranks()
@@ -113,6 +117,10 @@ class Reproduction:
             found = [self._loss(replace(real, step=step)).item() for step in steps]
             if not any(self._agree(again, value) for value in found):
                 raise IACVError(mismatch(again, found, of_loss_fn=True))
+
+    def _depends_on_the_seed(self, real: RealStep, loss: float) -> bool:
+        """It takes two, since one may be the very seed that the user has set."""
+        return any(not _are_close(loss, self._loss(real, seed).item()) for seed in (0, 1))
 
     def _loss(self, real: RealStep, seed: int | None = None) -> Tensor:
         if (loss := self._reruns.repeat(real, seed)) is None:
@@ -128,12 +136,18 @@ class Reproduction:
         return self._tolerance.accepts(abs(first - second), abs(first), self.bits, fresh=True)
 
 
+def _are_close(first: float, second: float) -> bool:
+    return math.isclose(first, second, rel_tol=SAME_STEP.usual)
+
+
 class _Inspection(DispatchMode):
     def __init__(self) -> None:
         super().__init__()
         self.dtypes: set[torch.dtype] = set()
+        self.draws = False
 
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = op(*args, **(kwargs or {}))
         self.dtypes.update(tensor.dtype for tensor in tensors_in(result))
+        self.draws = self.draws or torch.Tag.nondeterministic_seeded in op.tags
         return result

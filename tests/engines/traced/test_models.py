@@ -349,6 +349,52 @@ def test_compiled_module(whole):
     close(run(compiled=True), run(compiled=False))
 
 
+@pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.parametrize("precision", ["32-true", "bf16-mixed"])
+@pytest.mark.parametrize("size", [1, 0.003])
+def test_compiled_code_may_draw_other_masks(seed, precision, size):
+    """As Inductor's does on CUDA, whose generator is still freshly seeded at the first step.
+
+    With a head of a small `size`, the masks change the gradient but hardly the loss.
+    """
+
+    def other_masks(graph, _):
+        return lambda *inputs: (torch.rand(1), graph(*inputs))[1]
+
+    class Seeding(pl.Callback):
+        def on_train_batch_start(self, trainer, *_):
+            torch.manual_seed(seed + trainer.global_step)
+
+    torch.manual_seed(0)
+    torch.compiler.reset()
+    torch.set_default_dtype(torch.float32)
+    net, iacv = mlp(4, 3, nn.Dropout()), IACVCallback(folds=3)
+    net[-1].weight.data *= size
+    module = Module(torch.compile(net, backend=other_masks))
+    fit(module, DataLoader(classes(12), 6), Seeding(), iacv, precision=precision)
+    assert len(iacv.history) == 2 and iacv.loo_losses.isfinite().all()
+
+
+@pytest.mark.parametrize("method", ["auto", "refit"])
+def test_an_error_in_a_checkpointed_block_leaves_no_hooks(method):
+    def block(net, x):
+        if not torch.backends.cuda.flash_sdp_enabled() or len(x) % 2:
+            raise RuntimeError("It needs a fused kernel, and an even batch.")
+        return net(x)
+
+    def outcome(*callbacks):
+        torch.manual_seed(0)
+        net = Net(
+            lambda m, x: m.out(checkpoint(block, m.first, x, use_reentrant=False)),
+            first=mlp(4, 4),
+            out=mlp(),
+        )
+        fit(module := Module(net), shuffled(classes(24), 8), *callbacks)
+        return module.state_dict()
+
+    close(outcome(IACVCallback(method=method, folds=3)), outcome(), 0)
+
+
 LAYERS = [nn.Tanh, nn.SiLU, nn.Dropout, lambda: nn.LayerNorm(6), lambda: nn.Linear(6, 6)]
 
 
