@@ -11,7 +11,7 @@ import functools
 import operator
 import sys
 import warnings
-from collections import OrderedDict
+from collections import OrderedDict, defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
@@ -192,6 +192,49 @@ def copy_each(targets: Sequence[torch.Tensor], sources: Sequence[torch.Tensor]) 
     """Copy each source into its target, in one call."""
     if targets:
         torch._foreach_copy_(list(targets), list(sources))
+
+
+def where_each(
+    condition: torch.Tensor,
+    tensors: Sequence[torch.Tensor],
+    others: Sequence[torch.Tensor] | None = None,
+) -> list[torch.Tensor]:
+    """The `tensors` if `condition` holds, or else the `others`, or zeros.
+
+    It launches a few kernels for each type, where a loop would launch one for each tensor.
+    """
+    join, split = torch._utils._flatten_dense_tensors, torch._utils._unflatten_dense_tensors
+    kinds = defaultdict(list)
+    for position, tensor in enumerate(tensors):
+        if tensor.numel():  # an empty one would lose its shape
+            kinds[tensor.dtype, tensor.device].append(position)
+    chosen = dict(enumerate(tensors))
+    for positions in kinds.values():
+        alike = [tensors[at] for at in positions]
+        whole = join(alike)
+        other = join([others[at] for at in positions]) if others else whole.new_zeros(())
+        # That of one tensor may be a view of it.
+        out = whole if len(alike) > 1 else None
+        whole = torch.where(condition.to(whole.device), whole, other, out=out)
+        chosen.update(zip(positions, split(whole, alike), strict=True))
+    return list(chosen.values())
+
+
+def norm_of_each(tensors: Sequence[torch.Tensor]) -> list[torch.Tensor]:
+    """The Euclidean norm of each, in one call."""
+    return list(torch._foreach_norm(list(tensors))) if tensors else []
+
+
+def subtract_each(
+    tensors: Sequence[torch.Tensor], others: Sequence[torch.Tensor]
+) -> list[torch.Tensor]:
+    """Each of `tensors` less its counterpart, in one call."""
+    return list(torch._foreach_sub(list(tensors), list(others))) if tensors else []
+
+
+def divide_each(tensors: Sequence[torch.Tensor], divisor: float) -> list[torch.Tensor]:
+    """Each of `tensors` over the `divisor`, in one call."""
+    return list(torch._foreach_div(list(tensors), divisor)) if tensors else []
 
 
 # The getter and the setter of each global flag that `plain_kernels` turns off.

@@ -3,6 +3,7 @@
 import inspect
 import warnings
 from datetime import timedelta
+from functools import partial
 from unittest.mock import Mock
 
 import lightning.pytorch as unified
@@ -400,3 +401,16 @@ def test_raw_bytes_are_compared_in_place():
     values = torch.tensor([1.0, torch.nan, 1.0, torch.nan, 2.0])
     assert _torch.same_raw_bytes(values[:2], values[2:4])
     assert not _torch.same_raw_bytes(values[:3], values[2:])
+
+
+@pytest.mark.parametrize("holds", [True, False])
+def test_operations_on_many_tensors(holds):
+    tensors = [torch.full((2, 3), torch.nan).T, torch.arange(2), torch.ones(()), torch.ones(0, 3)]
+    others, before = [torch.full_like(one, 7) for one in tensors], [one.clone() for one in tensors]
+    same = partial(torch.testing.assert_close, equal_nan=True, rtol=0, atol=0)
+    same(_torch.where_each(torch.tensor(holds), tensors, others), tensors if holds else others)
+    zeros = list(map(torch.zeros_like, tensors))
+    same(_torch.where_each(torch.tensor(holds), tensors), tensors if holds else zeros)
+    same(tensors, before)
+    differences = _torch.subtract_each([torch.tensor([7.0, 9.0])], [torch.ones(2)])
+    assert _torch.norm_of_each(_torch.divide_each(differences, 2)) == [5]

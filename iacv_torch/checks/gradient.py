@@ -14,7 +14,7 @@ from typing import NoReturn
 import torch
 from torch import Tensor
 
-from iacv_torch._torch import has_raw_bytes, is_copy
+from iacv_torch._torch import has_raw_bytes, is_copy, norm_of_each, subtract_each
 from iacv_torch.engines.choice import EngineChoice
 from iacv_torch.engines.protocol import Update, edited_gradient
 from iacv_torch.errors import IACVError, NotFinite
@@ -115,8 +115,13 @@ class GradientCheck:
 
     def _measure(self, read: Tensors) -> Numbers:
         """For each weight with a gradient, how far that is from `read`. Then their sizes."""
+        pairs = self._pairs(read)
+        if self._model.device.type != "cpu":  # where each launch costs more than the arithmetic
+            given = [real for real, _ in pairs]
+            differences = subtract_each(given, [ours for _, ours in pairs])
+            return Numbers(norm_of_each(differences + given))
         gaps, sizes = [], []
-        for real, ours in self._pairs(read):
+        for real, ours in pairs:
             if real.nbytes >= LARGE_BYTES and has_raw_bytes(real) and real.itemsize >= 4:
                 # Both are twice as fast, and `refit` has the very bytes of the real gradient.
                 gaps.append(real.new_zeros(()) if is_copy(real, ours) else real.dist(ours))

@@ -17,8 +17,10 @@ from torch import Tensor
 from iacv_torch._torch import silence_metric
 from iacv_torch.errors import IACVError, RunChanged
 from iacv_torch.sandbox.bulk import record_all
+from iacv_torch.sandbox.holders import has_values, record_object
 from iacv_torch.sandbox.randomness import RandomState
-from iacv_torch.sandbox.snapshot import Snapshot
+from iacv_torch.sandbox.records import ObjectRecord
+from iacv_torch.sandbox.snapshot import AlwaysRestored, Snapshot
 from iacv_torch.sandbox.watcher import Watcher
 
 
@@ -59,7 +61,7 @@ def rolled_back(
     """
     parameters: list[Tensor] = [p for special in snapshot.special for p in special.parameters]
     gradients = [parameter.grad for parameter in parameters]
-    records = record_all(others, ())
+    records = record_all(others, (), _record_to_restore)
     random_state = RandomState(device)
     try:
         for parameter in parameters:
@@ -76,3 +78,8 @@ def rolled_back(
             for parameter, gradient in zip(parameters, gradients, strict=True):
                 parameter.grad = gradient
             random_state.restore()
+
+
+def _record_to_restore(value: Any) -> ObjectRecord:
+    is_on_device = isinstance(value, Tensor) and not value.is_cpu and has_values(value)
+    return AlwaysRestored(value) if is_on_device else record_object(value)

@@ -14,7 +14,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from iacv_torch._torch import copy_each, has_no_views, owns_memory
+from iacv_torch._torch import copy_each, has_no_views, owns_memory, upload
 from iacv_torch.shadows.groups import Tensors
 
 _NOISE = 0.3  # the noise of `scatter`, relative to a weight's root mean square
@@ -113,7 +113,7 @@ class Weights:
             noise = torch.randn(
                 min(real.numel(), _NOISE_PERIOD), generator=generator, dtype=torch.float32
             )
-            _add_repeatedly(weight.data, (noise.to(real.device) * spread).to(real.dtype))
+            _add_repeatedly(weight.data, (upload(noise, real.device) * spread).to(real.dtype))
 
     def try_pointing(self, values: Tensors, has_followed: Callable[[], bool]) -> None:
         """Find out whether large weights whose memory torch doesn't own can be pointed.

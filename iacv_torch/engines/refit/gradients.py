@@ -15,7 +15,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from iacv_torch._torch import copy_each
+from iacv_torch._torch import copy_each, divide_each, where_each
 from iacv_torch.errors import IACVError
 from iacv_torch.shadows.groups import ShadowStack
 from iacv_torch.step.analysis import Analysis
@@ -143,19 +143,20 @@ class ShadowGradients:
             return None
         found = self._reruns.gradient(loss, real.scale * scale, weights, known=True)
         gradient = with_zeros(found, weights)
+        del found
         # Too few samples can give 0/0. Deciding that here would wait for the device.
         ran = loss.detach().reshape(()).isfinite().to(weights[0].device)
         tally.used = tally.used + ran * len(kept)
         if ran.is_cpu and not ran:
             return None
         if scale != 1:
-            gradient = [part / scale for part in gradient]
+            gradient = divide_each(gradient, scale)
         if not ran.is_cpu:
-            gradient = [torch.where(ran, part, 0) for part in gradient]
+            gradient = where_each(ran, gradient)
         if carried and kept:  # else only the penalty counts, of rows that the shadow must not see
             old, new = list(carried.values()), self._model.buffer_values()
             if not ran.is_cpu:
-                new = [torch.where(ran, *pair) for pair in zip(new, old, strict=True)]
+                new = where_each(ran, new, old)
             copy_each(old, new)
         return gradient
 
