@@ -82,7 +82,7 @@ class SharedStateCheck:
             name: tensor
             for name, (tensor, sketch) in self._known.items()
             if before is not None and _has_changed(before.get(name), tensor, sketch)
-            if _could_have_learned(tensor)
+            if could_have_learned(tensor)
         }
 
     def _shared(self) -> dict[str, Tensor]:
@@ -172,7 +172,8 @@ def _has_changed(before: tuple[Tensor, Tensor] | None, tensor: Tensor, sketch: T
     return is_comparable and not torch.equal(before[1], sketch)
 
 
-def _could_have_learned(tensor: Tensor) -> bool:
+def could_have_learned(tensor: Tensor) -> bool:
+    """Whether it is richer than a schedule's few numbers, a mask or class weights."""
     if isinstance(tensor, nn.Parameter):
         return tensor.numel() > 1
     return len(tensor.unique()) > (2 if tensor.squeeze().dim() > 1 else _SCHEDULED_VALUES)

@@ -11,7 +11,7 @@ program keeps all of it.
 import copy
 import copyreg
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager, nullcontext
 from itertools import chain
 from multiprocessing.reduction import ForkingPickler
@@ -27,7 +27,7 @@ from iacv_torch.front_end.rivals import refuse_rivals
 from iacv_torch.results.outline import fit_numbers
 from iacv_torch.results.record import Record, Row
 from iacv_torch.results.results import Results
-from iacv_torch.run.lending import KeptLender, Lender
+from iacv_torch.run.lending import Findings, KeptLender, Lender
 from iacv_torch.run.migrations import migrated_attributes
 from iacv_torch.run.run import Run
 from iacv_torch.run.saved import (
@@ -64,7 +64,7 @@ class FrontEnd(Arguments, Results):
     _checkpoint: str | None = None  # the path of one that the trainer is loading
     _file: str | None = None  # that has the present state, for a pickle to name
 
-    _accepted: Sequence[list[float]] = ()  # see `KeptLender`
+    _findings = Findings()
 
     def _set_up(self) -> None:
         self._record = Record()
@@ -162,7 +162,7 @@ class FrontEnd(Arguments, Results):
         """Finish the run, if there is one, and keep its state on the host. See `Run.finish`."""
         if self._run:
             self._run.finish(stopped, restoring)
-            self._accepted = self._run.lender.accepted
+            self._findings = self._run.lender.findings()
             self._state, self._run = on_host(self._run.save(everywhere=True)), None
             self._look_at_model()  # the next to ask may be an export
 
@@ -179,7 +179,7 @@ class FrontEnd(Arguments, Results):
         if self._run:
             return self._run.lender
         self._fullest_record()
-        return KeptLender(module, chain(filter(None, [self._state]), more), self._accepted)
+        return KeptLender(module, chain(filter(None, [self._state]), more), self._findings)
 
     def _warn_if_overwritten(self) -> None:
         """Call when every other callback has had its last word on the weights."""
@@ -237,7 +237,7 @@ class FrontEnd(Arguments, Results):
             fit_numbers(record, self._settings)
             state = entry_of(record, self._settings, self._file)
         gone = {"_record", "_run", "_fit", "_module", "_parameters", "_file"}
-        gone |= {"_accepted", "_validation"}
+        gone |= {"_findings", "_validation"}
         return {k: v for k, v in vars(self).items() if k not in gone} | {"_state": state}
 
     def _reduce_whole(self) -> tuple[Any, ...]:

@@ -53,7 +53,7 @@ class CrossValidation:
         assert lender.fold_ids is not None
         if (fold := int(lender.fold_ids[samples[0]])) != self._fold:
             self._fold, self._shadow = fold, self._offer.shadow(fold)
-        with self._offer.loan.of(self._shadow):
+        with self._offer.loan.of(self._shadow), self._offer.check.batch(fold):
             yield samples
 
     def paused(self) -> AbstractContextManager[None]:

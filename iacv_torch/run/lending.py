@@ -7,7 +7,7 @@ for saved states.
 """
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Protocol
@@ -16,6 +16,7 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
 from iacv_torch.checks.anchor import Anchor
+from iacv_torch.checks.validation import ValidationCheck
 from iacv_torch.data.fingerprint import fingerprint, is_within, same_data
 from iacv_torch.data.likeness import other_samples, require_size
 from iacv_torch.data.samples import SampleSource
@@ -33,7 +34,7 @@ from iacv_torch.sandbox.step_state import Place
 from iacv_torch.sandbox.tracked import TrackedModel
 from iacv_torch.shadows.states import as_saved, count_in, shadow_in, stacks_in
 from iacv_torch.step.loan import Loan
-from iacv_torch.tolerances import SAME_VALUE, SAME_WEIGHTS
+from iacv_torch.tolerances import SAME_WEIGHTS
 
 
 @dataclass
@@ -41,7 +42,16 @@ class Offer:
     """The shadows for one pass."""
 
     loan: Loan
+    check: ValidationCheck
     shadow: Callable[[int], Mapping[str, Tensor]]  # of a fold; all ranks ask for the same
+
+
+@dataclass
+class Findings:
+    """What a fit has found that a later validation in this process can't find for itself."""
+
+    accepted: Sequence[list[float]] = ()  # the fingerprints of sets that have the training samples
+    suspects: Collection[str] = ()  # as in `ValidationCheck`
 
 
 class Lender(Protocol):
@@ -74,10 +84,8 @@ class RunLender:
     ) -> None:
         self._model, self._shadows, self._curves = model, shadows, curves
         self._averaged, self._anchor = averaged, anchor
-        self._validation, self.accepted = data.validation, data.validation.accepted
-        self._at_start = (
-            sketches_of(self._untracked()) if data.validation.held_out is not None else {}
-        )
+        self._validation = data.validation
+        self._check = ValidationCheck(model.module, self._lent)
         self.leader = 0
 
     @property
@@ -104,41 +112,28 @@ class RunLender:
         def shadow(fold: int) -> Mapping[str, Tensor]:
             return shadow_in(group.lent_shadow(state, fold), 0, self._anchor.weights)
 
-        return Offer(Loan(weights, places, self._changed_outside()), shadow)
+        self._check.look()
+        return Offer(Loan(weights, places), self._check, shadow)
 
-    def _untracked(self) -> dict[str, Tensor]:
-        tracked = {
-            *self._model.weights.values(),
-            *(t[key] for t, key in self._model.carried.values()),
-        }
-        return {n: p for n, p in self._model.module.named_parameters() if p not in tracked}
+    def findings(self) -> Findings:
+        """Call when the training is over."""
+        self._check.look()
+        return Findings(self._validation.accepted, self._check.suspects)
 
-    def _changed_outside(self) -> dict[Tensor, str]:
-        """Return the parameters that have changed since the start, and that no shadow follows."""
-        untracked = self._untracked()
-        now = zip(untracked.values(), sketches_of(untracked).items(), strict=True)
-        return {
-            parameter: name
-            for parameter, (name, sketch) in now
-            # An average of a frozen weight may be off by its rounding.
-            if len(before := self._at_start.get(name, sketch))
-            and not sketch.equal(before)
-            and gap_between({name: sketch}, {name: before}) > SAME_VALUE
-        }
+    def _lent(self) -> list[Tensor]:
+        carried = [table[key] for table, key in self._model.carried.values() if key in table]
+        return [*self._model.weights.values(), *carried]
 
 
 class KeptLender:
-    """Lends the shadows of whichever of the saved `states` has some for the module's weights.
-
-    `accepted` are the fingerprints of validation sets that a run has found to have its samples.
-    """
+    """Lends the shadows of whichever of the saved `states` has some for the module's weights."""
 
     has_ended = False
 
-    def __init__(
-        self, module: nn.Module, states: Iterable[State], accepted: Sequence[list[float]]
-    ) -> None:
-        self._module, self._accepted = module, accepted
+    def __init__(self, module: nn.Module, states: Iterable[State], findings: Findings) -> None:
+        self._module, self._accepted = module, findings.accepted
+        self._lent: list[Tensor] = []
+        self._check = ValidationCheck(module, lambda: self._lent, findings.suspects)
         self._parameters = {plain_name(name): one for name, one in module.named_parameters()}
         now = sketches_of(self._parameters)
         for state in states:
@@ -169,7 +164,8 @@ class KeptLender:
         finally:
             random_state.restore()
         is_known = any(same_data(found, one) for one in self._accepted)
-        if not is_known and not is_within(self._state["record"]["fingerprint"], found):
+        trained = self._state["record"]["fingerprint"]  # empty, if all of a sample is augmented
+        if not is_known and not (trained and is_within(trained, found)):
             raise other_samples()
 
     def offer(self) -> Offer:
@@ -185,8 +181,10 @@ class KeptLender:
         weights = {name: self._parameters[name] for name in stacks_in(shadows)}
         places = {plain_name(n): at for n, at in places_in(state_tables(self._module)).items()}
         real = {plain_name(name): value for name, value in self._real.items()}
-        loan = Loan(weights, _filled(places, shadows["buffers"]))
-        return Offer(loan, partial(shadow_in, shadows, real=real))
+        places = _filled(places, shadows["buffers"])
+        self._lent = [*weights.values(), *(table[key] for table, key in places.values())]
+        self._check.look(suspects_new=True)
+        return Offer(Loan(weights, places), self._check, partial(shadow_in, shadows, real=real))
 
 
 def _kept_in(state: State) -> Iterator[tuple[Mapping[str, Tensor], dict[str, Any]]]:

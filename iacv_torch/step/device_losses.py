@@ -1,7 +1,9 @@
 """Makes two of torch's losses behave in a rerun on a GPU as they do on the CPU."""
 
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
+import torch
 from torch import Tensor
 from torch.nn import functional
 from torch.overrides import TorchFunctionMode
@@ -23,8 +25,11 @@ def guarded_arguments(func: Any, args: tuple[Any, ...]) -> tuple[Any, ...]:
     return args
 
 
-class GuardedLosses(TorchFunctionMode):
-    """For a rerun that no `LossListener` hears, which does this itself."""
+def guarded_losses(device: torch.device) -> AbstractContextManager[Any]:
+    """A context for a step that no `LossListener` hears. That guards them itself."""
+    return nullcontext() if device.type == "cpu" else _Guard()
 
+
+class _Guard(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         return func(*(guarded_arguments(func, args) if func in GUARDED else args), **(kwargs or {}))

@@ -6,34 +6,23 @@ until the real ones are in place.
 """
 
 from collections.abc import Iterator, Mapping
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
-from typing import Any
+from contextlib import contextmanager, nullcontext
 
 import torch
 from torch import Tensor
 
-from iacv_torch._torch import DispatchMode, copy_each, is_inside_autocast, versions_of
-from iacv_torch.data.batches import tensors_in
-from iacv_torch.errors import IACVError, Leak
+from iacv_torch._torch import copy_each, is_inside_autocast, versions_of
+from iacv_torch.errors import IACVError
 from iacv_torch.sandbox.process import undisturbed, without_cast_cache
 from iacv_torch.sandbox.step_state import Place
 from iacv_torch.step.weights import Weights
 
 
 class Loan:
-    """Lends values for these `weights` and the state in these `places`. Make one for each pass.
+    """Lends values for these `weights` and the state in these `places`. Make one for each pass."""
 
-    `off_limits` are parameters that have learned from all samples, and that no shadow has its own
-    of. A batch that reads one is refused.
-    """
-
-    def __init__(
-        self,
-        weights: Mapping[str, Tensor],
-        places: Mapping[str, Place],
-        off_limits: Mapping[Tensor, str] = {},
-    ) -> None:
-        self.weights, self._places, self._off_limits = weights, places, off_limits
+    def __init__(self, weights: Mapping[str, Tensor], places: Mapping[str, Place]) -> None:
+        self.weights, self._places = weights, places
         self._setter = Weights(self)
         self._state = [table[key] for table, key in places.values()]
         self._real_state = [torch.empty_like(tensor) for tensor in self._state]
@@ -44,7 +33,8 @@ class Loan:
     def of(self, shadow: Mapping[str, Tensor]) -> Iterator[None]:
         """Inside, the module has this shadow."""
         weights = list(self.weights.values())
-        with undisturbed(), self._setter.kept(points=True), self._modes():
+        casts = without_cast_cache() if is_inside_autocast() else nullcontext()
+        with undisturbed(), self._setter.kept(points=True), casts:
             copy_each(self._real_state, [tensor.data for tensor in self._state])
             try:
                 self._give(shadow)
@@ -94,27 +84,3 @@ class Loan:
                 "the real model would miss that change. Validate in eval mode, and keep what "
                 "validation writes to apart from what training does."
             )
-
-    def _modes(self) -> AbstractContextManager[Any]:
-        if not self._off_limits and not is_inside_autocast():
-            return nullcontext()
-        modes = ExitStack()
-        modes.enter_context(without_cast_cache())
-        if self._off_limits:
-            modes.enter_context(_OffLimits(self._off_limits))
-        return modes
-
-
-class _OffLimits(DispatchMode):
-    def __init__(self, names: Mapping[Tensor, str]) -> None:
-        super().__init__()
-        self._names = names
-
-    def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        for name in filter(None, map(self._names.get, tensors_in(args))):
-            raise Leak(
-                f"The validation step reads {name}, which has changed outside the optimizer, as an "
-                "average or a teacher does. It has learned from the samples in held_out(). "
-                "Validate the weights that train, or average with Lightning's WeightAveraging."
-            )
-        return op(*args, **(kwargs or {}))

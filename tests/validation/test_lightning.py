@@ -295,6 +295,93 @@ def test_a_validation_of_a_copy_that_has_seen_the_samples_is_refused():
         attempt("slow")
 
 
+class WithPrototypes(Validated):
+    def __init__(self, as_buffer):
+        super().__init__()
+        if as_buffer:
+            self.register_buffer("prototypes", torch.zeros(3, 6))
+
+    def on_validation_epoch_start(self):
+        x, y = classes(N).tensors
+        self.prototypes = torch.stack([self.net[:2](x[y == label]).mean(0) for label in range(3)])
+
+    def validation_step(self, batch, batch_idx):
+        logits = -torch.cdist(self.net[:2](batch[0]), self.prototypes)
+        self.log("val_loss", F.cross_entropy(logits, batch[1]))
+
+
+@pytest.mark.parametrize("as_buffer", [True, False])
+def test_prototypes_from_the_real_weights_are_refused(as_buffer):
+    with pytest.raises(IACVError, match="reads prototypes"):
+        cross_validated(WithPrototypes(as_buffer), epochs=1)
+    trainer = fit(module := WithPrototypes(as_buffer), loaders()[0], IACVCallback(folds=3))
+    with pytest.raises(IACVError, match="reads prototypes"):
+        trainer.validate(module, held_out(loaders()[1]))
+
+
+@pytest.mark.parametrize("in_the_fit", [True, False])
+def test_a_bank_that_a_hook_fills_is_refused(in_the_fit):
+    class WithBank(Validated):
+        def on_train_batch_end(self, outputs, batch, batch_idx):
+            self.bank[: len(batch[0])] = self.net(batch[0]).detach()
+
+        def validation_step(self, batch, batch_idx):
+            self.log("val_loss", torch.cdist(self.net(batch[0]), self.bank).mean())
+
+    module, (train, val) = WithBank(), loaders()
+    module.register_buffer("bank", torch.zeros(9, 3))
+    iacv = IACVCallback(folds=3)
+    with pytest.raises(IACVError, match="reads bank"):
+        trainer = fit(module, train, iacv, val=held_out(val) if in_the_fit else None)
+        trainer.validate(module, held_out(val))
+
+
+class Caching(nn.Module):
+    """Keeps its scale in eval mode, as LeViT does its attention biases."""
+
+    def __init__(self, learns=True):
+        super().__init__()
+        self.log_scale, self.cache = nn.Parameter(torch.zeros(6), requires_grad=learns), {}
+
+    def train(self, mode=True):
+        self.cache = {}
+        return super().train(mode)
+
+    def forward(self, x):
+        if self.training or not self.cache:
+            self.cache["scale"] = self.log_scale.exp()
+        return x * self.cache["scale"]
+
+
+def test_what_a_layer_keeps_of_one_shadow_is_refused_until_it_is_cleared():
+    with pytest.raises(IACVError, match=r"at test_lightning\.py.*in an earlier batch"):
+        cross_validated(Validated(Caching()))
+    clear = LambdaCallback(on_validation_batch_end=lambda _, module, *__: module.train().eval())
+    for start, callbacks in ((Validated(Caching()), [clear]), (Validated(Caching(False)), [])):
+        iacv, trainer = cross_validated(copy.deepcopy(start), *callbacks)
+        close(logged(trainer), of_refits(start, iacv.fold_ids, 2), 1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:.*weight_norm. is deprecated")
+def test_running_totals_and_recomputed_weights_are_no_leak():
+    class Totalling(Validated):
+        def validation_step(self, batch, batch_idx):
+            logits = self.net(batch[0])
+            self.moments += logits.T @ logits
+            self.latest = torch.cat([self.latest, logits])[-8:]
+            self.log("norm", self.net[0].weight.norm())
+            super().validation_step(batch, batch_idx)
+
+    def make():
+        module = Totalling(nn.utils.weight_norm(nn.Linear(6, 6)))
+        module.register_buffer("moments", torch.zeros(3, 3))
+        module.latest = torch.zeros(8, 3)
+        return module
+
+    iacv, trainer = cross_validated(make(), epochs=3)
+    close(logged(trainer)["val_loss"], curve(iacv)[-1], 1e-6)
+
+
 def test_weights_that_a_hook_swaps_in_are_refused():
     swap = LambdaCallback(on_validation_epoch_start=lambda _, m: m.net[0].bias.data.mul_(2))
     with pytest.raises(IACVError, match="Validation runs at other weights"):
@@ -341,6 +428,17 @@ def test_other_samples_are_refused_beside_augmented_ones_and_after_the_fit():
     trainer = fit(module := Validated(), loaders()[0], IACVCallback(folds=3))
     with pytest.raises(IACVError, match="in the same order"):
         trainer.validate(module, held_out(OTHERS["other inputs"]()))
+
+
+def test_after_the_fit_samples_that_nothing_identifies_are_refused():
+    class AllNoisy(Noisy):
+        def __getitem__(self, index):
+            x, y = super().__getitem__(index)
+            return x, (F.one_hot(y, 3) + torch.rand(3)).softmax(0)
+
+    trainer = fit(module := Validated(), shuffled(AllNoisy(classes(N))), IACVCallback(folds=3))
+    with pytest.raises(IACVError, match="in the same order"):
+        trainer.validate(module, held_out(OTHERS["reversed"]()))
 
 
 def test_a_plain_loader_of_training_samples_is_warned_of():

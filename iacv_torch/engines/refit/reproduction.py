@@ -7,7 +7,6 @@ repeat itself. The same run shows the step's precision, and which state it write
 
 import math
 from collections.abc import Mapping
-from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -21,7 +20,7 @@ from iacv_torch.data.batches import tensors_in
 from iacv_torch.errors import IACVError, RunChanged
 from iacv_torch.sandbox.tracked import TrackedModel
 from iacv_torch.settings import LossFunction
-from iacv_torch.step.device_losses import GuardedLosses
+from iacv_torch.step.device_losses import guarded_losses
 from iacv_torch.step.outputs import (
     mismatch,
     needs_other_ranks,
@@ -48,8 +47,7 @@ class Reproduction:
         """The step's gradient for the parameters that it reaches. Refuses if its loss differs."""
         reruns = self._reruns
         parameters = {name: p for name, p in self._model.optimized().items() if not is_lazy(p)}
-        guard = nullcontext() if self._model.device.type == "cpu" else GuardedLosses()
-        with guard, _Inspection() as inspection:
+        with guarded_losses(self._model.device), _Inspection() as inspection:
             loss = self._loss(real)
         self.bits = coarsest(inspection.dtypes)
         self.changed.update(self._reruns.sandbox.changed_since(real.start))
