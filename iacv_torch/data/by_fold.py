@@ -26,6 +26,7 @@ class FoldBatches(BatchIndices):
         self._size = len(loader.dataset)  # type: ignore[arg-type]
         self._batch_size, self._rank, self._ranks = batch_size_of(loader), rank, ranks
         self._fold_ids: Tensor | None = None
+        self.fold_of: list[int] = []  # each sample
         self.batches = self._cut(torch.zeros(self._size, dtype=torch.long))
         super().__init__(reroute_loader(loader, lambda s: _Sampler(self, s, ranks == 1), iter))
 
@@ -33,6 +34,7 @@ class FoldBatches(BatchIndices):
         """Go by these folds from the next pass on. A sample without a fold is passed over."""
         if fold_ids is not None and fold_ids is not self._fold_ids:
             self._fold_ids, self.batches = fold_ids, self._cut(fold_ids)
+            self.fold_of = fold_ids.tolist()
 
     def _cut(self, fold_ids: Tensor) -> list[list[int]]:
         numbers, order = fold_ids.sort(stable=True)

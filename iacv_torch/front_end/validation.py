@@ -50,8 +50,7 @@ class CrossValidation:
         if not lender or not self._offer:
             yield samples
             return
-        assert lender.fold_ids is not None
-        if (fold := int(lender.fold_ids[samples[0]])) != self._fold:
+        if (fold := self.indices.fold_of[samples[0]]) != self._fold:
             self._fold, self._shadow = fold, self._offer.shadow(fold)
         with self._offer.loan.of(self._shadow), self._offer.check.batch(fold):
             yield samples
