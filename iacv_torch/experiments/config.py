@@ -13,6 +13,17 @@ from typing import Literal
 import yaml
 from jsonargparse import ArgumentError, ArgumentParser
 
+_SHADOW_WEIGHTS = "samples × features × checkpoints"  # which a trial keeps of each method
+# Exact leave-one-out takes samples² operations in each step, and the baselines features³.
+LIMITS = {
+    "trials": 10_000,
+    "features": 2000,
+    "checkpoints": 1000,
+    "samples": 100_000,
+    "steps": 10_000_000,
+    _SHADOW_WEIGHTS: 200_000_000,
+}
+
 
 @dataclass(frozen=True)
 class Case:
@@ -69,6 +80,8 @@ class Experiment:
         least = {"trials": 1, "features": 1, "first_epoch": 1, "checkpoints": 2, "seed": 0}
         for name, bound in least.items():
             _require_within(name, getattr(self, name), bound)
+        for name in ("trials", "features", "checkpoints"):
+            _require_at_most(name, getattr(self, name))
         _require_within("nonzero", self.nonzero, 0, self.features)
         _require_within("penalty", self.penalty, 0)
         if not 0 < self.step_size < math.inf:
@@ -78,6 +91,9 @@ class Experiment:
         for case in self.cases:
             _require_within("samples", case.samples, self.features + 1)
             _require_within("steps", case.steps, 2)
+            _require_at_most("samples", case.samples)
+            _require_at_most("steps", case.steps)
+            _require_at_most(_SHADOW_WEIGHTS, case.samples * self.features * self.checkpoints)
             has_batch_size = case.batch_size is not None
             if has_batch_size != (self.algorithm == "sgd"):
                 raise ValueError("Each case needs a batch_size under sgd, and none otherwise.")
@@ -92,6 +108,7 @@ def load(path: Path) -> Experiment:
     try:
         if (document := yaml.compose(path.read_bytes())) is None:
             raise ValueError("The file is empty. It needs algorithm, trials and cases.")
+        _refuse_repeated_keys(document)
         values = parser.parse_string(yaml.serialize(document)).as_dict()
         if blank := [key for key, value in values.items() if value is None]:
             raise ValueError(f"{blank[0]} has no value.")
@@ -104,7 +121,31 @@ def load(path: Path) -> Experiment:
         raise ValueError(f"{path}: {error}") from None
 
 
+def _refuse_repeated_keys(document: yaml.Node) -> None:
+    """YAML's readers keep the last value without a word."""
+    waiting, visited = [document], set()  # an alias may lead to one node many times
+    while waiting:
+        if (node := waiting.pop()) in visited:
+            continue
+        visited.add(node)
+        if isinstance(node, yaml.SequenceNode):
+            waiting += node.value
+        elif isinstance(node, yaml.MappingNode):
+            names = set()
+            for key, value in node.value:
+                if str(key.value) in names:
+                    line = key.start_mark.line + 1
+                    raise ValueError(f"{key.value} is given again in line {line}.")
+                names.add(str(key.value))
+                waiting.append(value)
+
+
+def _require_at_most(name: str, value: int) -> None:
+    if value > LIMITS[name]:
+        raise ValueError(f"{name} must be at most {LIMITS[name]:,}, not {value}.")
+
+
 def _require_within(name: str, value: float, least: float, most: float = math.inf) -> None:
-    if not (math.isfinite(value) and least <= value <= most):
+    if not least <= value <= most or value == math.inf:
         limits = f"{least} or more" if most == math.inf else f"from {least} to {most}"
         raise ValueError(f"{name} must be {limits}, not {value}.")

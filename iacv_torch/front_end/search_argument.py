@@ -7,6 +7,7 @@ from typing import Any
 
 from iacv_torch.settings import Options
 
+MOST_SETTINGS = 1000
 _FORMS = 'a grid such as {"lr": [0.001, 0.01]}, or a list of dicts such as [{"lr": 0.01}]'
 
 
@@ -16,18 +17,31 @@ def searched_settings(search: Any) -> tuple[Options, ...]:
         return ()
     if isinstance(search, Mapping):
         lists = [_listed(key, values) for key, values in search.items()]
+        _require_few(search, math.prod(map(len, lists)))
         search = [dict(zip(search, one, strict=True)) for one in itertools.product(*lists)]
     is_list = isinstance(search, list | tuple) and all(isinstance(s, Mapping) for s in search)
     if not is_list or not any(search):
         raise ValueError(f"search must be {_FORMS}, not {search!r}.")
+    _require_few((), len(search))
     return tuple({key: _plain(key, value) for key, value in one.items()} for one in search)
 
 
+def _require_few(keys: Iterable[Any], settings: int) -> None:
+    if settings > MOST_SETTINGS:
+        over = f" over {', '.join(map(repr, keys))}" if keys else ""
+        raise ValueError(
+            f"search has more than {MOST_SETTINGS:,} settings{over}, and each needs shadows of its "
+            "own. Give fewer values, or a list of dicts that are drawn from the grid."
+        )
+
+
 def _listed(key: Any, values: Any) -> list[Any]:
-    values = values.tolist() if hasattr(values, "tolist") else values
-    if isinstance(values, str) or not isinstance(values, Iterable) or not (values := list(values)):
+    is_iterable = isinstance(values, Iterable) and not isinstance(values, str)
+    is_iterable &= getattr(values, "ndim", 1) > 0
+    listed = list(itertools.islice(values, MOST_SETTINGS + 1)) if is_iterable else []
+    if not listed:
         raise ValueError(f"search needs a list of values for {key!r}, not {values!r}.")
-    return values
+    return listed
 
 
 def _plain(key: Any, value: Any) -> Any:

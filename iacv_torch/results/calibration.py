@@ -12,9 +12,8 @@ has shifted the classes, and add no noise to a model that needs none.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -31,7 +30,8 @@ from iacv_torch.results.outputs import (
 )
 
 _WIDEST = 1e4  # the temperature lies within this factor of one
-_MOST_STEPS = 100
+_MOST_STEPS, _ROUNDS = 100, 10
+_AT_ONCE = 1 << 16  # logits
 
 
 @dataclass(frozen=True)
@@ -85,13 +85,13 @@ def fit_calibration(held_out: HeldOut) -> Calibration:
         classes = logits.shape[1]
         ways = [(classes, classes - 1, lambda values: values)]
     # The criterion is the loss, plus half the logarithm of the count for each free number.
-    lowest = float(_loss(logits, target, temperature, 0.0))
+    lowest, _ = _loss(logits, target, temperature, logits.new_zeros(logits.shape[1]))
     for count, free, spread in ways:
         price = free * math.log(len(logits)) / 2
         if price < lowest:
-            loss, *found = _with_intercepts(logits, target, count, spread)
+            loss, own, found = _with_intercepts(logits, target, count, spread, lowest - price)
             if loss + price < lowest:
-                lowest, (temperature, intercepts) = loss + price, found
+                lowest, temperature, intercepts = loss + price, own, found
     link = "identity" if held_out.takes_probabilities else held_out.link
     return Calibration(temperature, intercepts, link, classes, held_out.class_axis)
 
@@ -118,18 +118,20 @@ def fit_temperature(logits: Tensor, target: Tensor) -> float:
     return _temperature(*_without_masks(logits, target))
 
 
-def _temperature(logits: Tensor, target: Tensor, shift: Tensor | float = 0.0) -> float:
+def _temperature(
+    logits: Tensor, target: Tensor, shift: Tensor | None = None, start: float = 1.0
+) -> float:
     """Return the T that minimizes the cross-entropy of `logits / T + shift`."""
-    possible = logits.isfinite()
-    shifted = (logits - logits.amax(1, keepdim=True)).where(possible, 0)
-    target_total = (target * shifted).sum()
     # The loss is convex in 1 / temperature. Use Newton's method, and bisect where it overshoots.
-    low, inverse, high = 1 / _WIDEST, 1.0, _WIDEST
+    low, inverse, high = 1 / _WIDEST, 1 / start, _WIDEST
     for _ in range(_MOST_STEPS):
-        probabilities = (logits * inverse + shift).softmax(1)
-        means = (probabilities * shifted).sum(1, keepdim=True)
-        slope = float(means.sum() - target_total)
-        curvature = float((probabilities * (shifted - means) ** 2).sum())
+        slope = curvature = 0.0
+        for rows, scores in _scaled(logits, 1 / inverse, shift):
+            block, probabilities = logits[rows], scores.softmax(1)
+            shifted = (block - block.amax(1, keepdim=True)).nan_to_num_(neginf=0)
+            means = (probabilities * shifted).sum(1, keepdim=True)
+            slope += float(means.sum() - (target[rows] * shifted).sum())
+            curvature += float((probabilities * (shifted - means) ** 2).sum())
         if curvature:
             step = slope / curvature
         elif slope:
@@ -146,38 +148,61 @@ def _temperature(logits: Tensor, target: Tensor, shift: Tensor | float = 0.0) ->
     return 1 / inverse
 
 
-def _loss(logits: Tensor, target: Tensor, temperature: float, shift: Tensor | float) -> Tensor:
-    """The total cross-entropy of `logits / temperature + shift`, without the masked classes."""
-    scores = (logits / temperature + shift).log_softmax(1)
-    return -(target * scores.masked_fill(~logits.isfinite(), 0)).sum()
+def _scaled(
+    logits: Tensor, temperature: float, shift: Tensor | None
+) -> Iterator[tuple[slice, Tensor]]:
+    """Yield `logits / temperature + shift` with its rows, in blocks that bound the memory."""
+    size = max(1, _AT_ONCE // logits.shape[1])
+    for first in range(0, len(logits), size):
+        rows = slice(first, first + size)
+        scores = logits[rows] / temperature
+        yield rows, scores if shift is None else scores.add_(shift.expand_as(logits)[rows])
+
+
+def _loss(
+    logits: Tensor, target: Tensor, temperature: float, shift: Tensor
+) -> tuple[float, Tensor]:
+    """The total cross-entropy of `logits / temperature + shift`, and its gradient in `shift`."""
+    total, gradient = 0.0, torch.zeros_like(shift)
+    for rows, scores in _scaled(logits, temperature, shift):
+        scores = scores.log_softmax(1)
+        part = gradient[rows] if shift.dim() > 1 else gradient
+        part += (scores.exp() - target[rows]).sum_to_size(part.shape)
+        total -= float((target[rows] * scores.nan_to_num_(neginf=0)).sum())
+    return total, gradient
 
 
 def _with_intercepts(
-    logits: Tensor, target: Tensor, count: int, spread: Callable[[Tensor], Tensor]
-) -> tuple[Any, ...]:
+    logits: Tensor, target: Tensor, count: int, spread: Callable[[Tensor], Tensor], needed: float
+) -> tuple[float, float, list[float]]:
     """The lowest loss with `count` intercepts, its temperature, and those intercepts.
 
     `spread` makes them broadcast to the logits. Any intercepts are tried at their own best
-    temperature, where the loss has no slope in that.
+    temperature, where the loss has no slope in that. The search gives up once it is plain that
+    the loss won't fall to what is `needed`.
     """
     with torch.inference_mode(False), torch.enable_grad():
-        logits, target = logits.clone(), target.clone()
-        intercepts = logits.new_zeros(count, requires_grad=True)
+        intercepts = torch.zeros(count, dtype=logits.dtype, requires_grad=True)
         search = torch.optim.LBFGS(
             [intercepts],
-            max_iter=_MOST_STEPS,
+            max_iter=_MOST_STEPS // _ROUNDS,
+            max_eval=_MOST_STEPS,
             tolerance_change=1e-14,
             line_search_fn="strong_wolfe",
         )
+        temperature = 1.0
 
-        def temperature() -> float:
-            return _temperature(logits, target, spread(intercepts.detach()))
-
-        def loss() -> Tensor:
+        def loss() -> float:
+            nonlocal temperature
             search.zero_grad()
-            value = _loss(logits, target, temperature(), spread(intercepts))
-            value.backward()
-            return value.detach()
+            shift = spread(intercepts)
+            temperature = _temperature(logits, target, shift.detach(), temperature)
+            value, gradient = _loss(logits, target, temperature, shift.detach())
+            shift.backward(gradient)
+            return value
 
-        search.step(loss)
-        return float(loss()), temperature(), intercepts.tolist()
+        for rounds_left in reversed(range(_ROUNDS)):
+            before, after = search.step(loss), loss()
+            if after >= before or after - rounds_left * (before - after) > needed:
+                break
+        return after, temperature, intercepts.tolist()

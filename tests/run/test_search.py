@@ -280,7 +280,22 @@ def test_the_restored_winner_does_not_resume():
         watched(module, loader, 4, {"ckpt_path": "winner.ckpt"}, **settings)
 
 
-@pytest.mark.parametrize("search", [{}, {"lr": 0.1}, {"lr": []}, {"lr": [-1]}, ["lr"], "lr"])
+@pytest.mark.parametrize(
+    ("search", "message"),
+    [
+        ({key: range(1, 999) for key in ("lr", "eps", "weight_decay")}, "over 'lr', 'eps'"),
+        ({"lr": range(10**15)}, "over 'lr'"),
+        ([{"lr": 0.1}] * 1001, ""),
+    ],
+)
+def test_a_huge_search_is_refused_by_its_keys(search, message):
+    with pytest.raises(ValueError, match=f"more than 1,000 settings ?{message}"):
+        IACVCallback(search=search)
+
+
+@pytest.mark.parametrize(
+    "search", [{}, {"lr": torch.tensor(0.1)}, {"lr": 0.1}, {"lr": []}, {"lr": [-1]}, ["lr"], "lr"]
+)
 def test_a_malformed_search_fails_in_the_constructor(search):
     with pytest.raises(ValueError, match="search"):
         IACVCallback(search=search)
