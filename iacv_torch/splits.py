@@ -1,8 +1,8 @@
 """Folds that the user gives as a scikit-learn splitter, or as a list of (train, test) indices.
 
 Each split becomes a shadow that trains on its `train` samples alone, and is scored on its `test`
-samples. A sample has one held-out prediction, so test sets must not overlap. scikit-learn is never
-imported: a splitter is anything with its `split` method.
+samples. Splits are taken in order, and a new *repeat* begins where test rows would overlap.
+scikit-learn is never imported: a splitter is anything with its `split` method.
 """
 
 from __future__ import annotations
@@ -21,6 +21,8 @@ from torch import Tensor
 from iacv_torch.errors import IACVError
 
 Split = tuple[np.ndarray, np.ndarray]  # the indices to train on, and those to score
+
+MOST_REPEATS = 200  # each keeps results for all samples
 
 
 @dataclass(frozen=True)
@@ -57,24 +59,26 @@ class Splits:
         The loader draws those at the indices `rows`, and `targets` has theirs. `groups` has the
         group of every sample. A splitter may draw at random, so use it inside a sandbox.
         """
-        fold_ids, unused = np.full(size, -1), {}
+        repeats, unused = [np.full(size, -1)], {}
         is_drawn = np.isin(np.arange(size), rows.numpy())
         for number, (train, test) in enumerate(self._splits(rows, targets, groups)):
             uses = _uses(number, train, test, size)
-            if (fold_ids[test] >= 0).any():
+            if (repeats[-1][test] >= 0).any():
+                repeats.append(np.full(size, -1))
+            if len(repeats) > MOST_REPEATS:
                 raise IACVError(
-                    f"The test rows of split {number} overlap those of an earlier one, and each "
-                    "sample can be held out only once. Use a splitter such as KFold or "
-                    "TimeSeriesSplit. To repeat it, give each repeat a callback and a prefix."
+                    f"folds has more than {MOST_REPEATS} repeats: split {number} begins another, "
+                    "since its test rows overlap those of an earlier one. Use fewer splits."
                 )
             if groups is not None and np.isin(groups.numpy()[test], groups.numpy()[train]).any():
                 raise IACVError(
                     f"Split {number} has samples of one group on both sides. Use a splitter that "
                     'goes by groups, such as GroupKFold, or folds="auto".'
                 )
-            fold_ids[test] = number
+            repeats[-1][test] = number
             if (is_drawn & ~uses).any():
                 unused[number] = torch.from_numpy(~uses)
+        fold_ids = np.stack(repeats) if repeats[1:] else repeats[0]
         if fold_ids.max() < 0:
             raise IACVError("folds gives no split.")
         table = None

@@ -48,6 +48,8 @@ SAME_KERNELS = 0.08
 SAME_STEP = Limits(1e-5, 1e-3)
 # Two values from different routes count as the same within this, where a miss only costs a warning.
 SAME_VALUE = 1e-4
+# A formula gives the per-sample losses of a run within this, which may have been in 16 bits.
+SAME_FORMULA = 5e-3
 # Weights are those of an evaluation within this. A schedule-free optimizer's modes round them.
 SAME_WEIGHTS = 4e-6
 # A value near zero is a sum of larger parts, and has their rounding. So a size counts as at least

@@ -2,7 +2,7 @@
 
 import torch
 from pytorch_lightning.callbacks import ModelCheckpoint
-from sklearn.model_selection import KFold
+from sklearn.model_selection import KFold, RepeatedKFold
 from skorch import NeuralNetClassifier
 from torch import nn
 from torch.nn import functional as F
@@ -79,4 +79,13 @@ def huggingface_run(epochs, resume=None):
     callback = huggingface.IACVCallback(folds=2)
     samples = [{"x": x, "y": y, "keep": 1.0} for x, y in classes(N)]
     Trainer(WithLoss(linear()), arguments, None, samples, callbacks=[callback]).train(resume)
+    return callback
+
+
+def repeated_run():
+    folds = RepeatedKFold(n_splits=2, n_repeats=2, random_state=0)
+    callback = IACVCallback(
+        folds=folds, metrics={"accuracy": MulticlassAccuracy(3)}, embed_state=True
+    )
+    fit(Module(linear(), optimizer=adam), loader(), callback)
     return callback

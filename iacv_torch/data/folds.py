@@ -1,7 +1,8 @@
 """A run's plan: which shadow leaves out which samples, and under which rule.
 
-Folds are numbered from 0 without gaps, and shadow k leaves out fold k. A sample is in at most one
-fold. `assignment` makes folds, and `splits` reads those that the user has made.
+Folds are numbered from 0 without gaps, and shadow k leaves out fold k. Consecutive folds make up a
+*repeat*, in which a sample is in at most one. Most plans have one repeat. `assignment` makes folds,
+and `splits` reads those that the user has made.
 """
 
 from __future__ import annotations
@@ -23,7 +24,7 @@ class Plan:
     """A run's folds, and the `method` that gives its shadows' gradients."""
 
     method: str
-    fold_ids: Tensor  # (samples,), and -1 for a sample that no shadow leaves out
+    fold_ids: Tensor  # (samples,) or (repeats, samples), and -1 where no shadow leaves one out
     grouped: bool  # whether each fold is one of the user's groups
     audited: Tensor  # the folds that get a second shadow, under `audit_method`
     unfollowed: int = 0  # further folds, which have no shadow
@@ -38,10 +39,25 @@ class Plan:
         """The number of folds that have a shadow."""
         return int(self.fold_ids.max()) + 1
 
+    @cached_property
+    def repeats(self) -> tuple[Tensor, ...]:
+        """The (samples,) `fold_ids` of each."""
+        return torch.atleast_2d(self.fold_ids).unbind()
+
+    @property
+    def is_scored(self) -> Tensor:
+        """(samples,): whether a shadow leaves each one out."""
+        return (torch.atleast_2d(self.fold_ids) >= 0).any(0)
+
     @property
     def samples(self) -> int:
         """The number of samples that a shadow leaves out."""
-        return int((self.fold_ids >= 0).count_nonzero())
+        return int(self.is_scored.count_nonzero())
+
+    @property
+    def first_count(self) -> int:
+        """The number of folds in the first repeat."""
+        return int(self.repeats[0].max()) + 1
 
     @property
     def group_ids(self) -> Tensor | None:
@@ -51,7 +67,9 @@ class Plan:
     @property
     def is_cross_validation(self) -> bool:
         """Whether there are several folds, each with a shadow that trains on all the others."""
-        return not self.unfollowed and self.unused is None and self.count > 1
+        is_whole = not self.unfollowed and self.unused is None and self.first_count > 1
+        is_alike = all((one >= 0).equal(self.repeats[0] >= 0) for one in self.repeats[1:])
+        return is_whole and is_alike and self.count == self.first_count * len(self.repeats)
 
     @property
     def audit_method(self) -> str:
@@ -62,6 +80,8 @@ class Plan:
         kind = "groups" if self.grouped else "splits" if self.splits else "folds"
         if self.unfollowed:
             folds = f"{self.count} of {self.count + self.unfollowed} {kind},"
+        elif self.repeats[1:]:
+            folds = f"{self.count} {kind} in {len(self.repeats)} repeats"
         elif self.count == self.samples and self.is_cross_validation:
             folds = "leave-one-out"
         else:
@@ -69,15 +89,18 @@ class Plan:
         how = "refit engine" if self.method == "refit" else f"{self.method} rule"
         samples = f"{self.samples} samples"
         if self.groups is not None:
-            samples += f" in {len(self.groups[self.fold_ids >= 0].unique())} groups"
+            samples += f" in {len(self.groups[self.is_scored].unique())} groups"
         return f"{how}, {folds} over {samples}"
 
     def only(self, folds: Tensor) -> Plan:
         """This plan with shadows for these `folds` alone, which ascend and are numbered anew."""
         is_followed = torch.isin(self.fold_ids, folds)
+        fold_ids = torch.searchsorted(folds, self.fold_ids).masked_fill_(~is_followed, -1)
+        if self.repeats[1:]:
+            fold_ids = fold_ids[is_followed.any(1)].squeeze(0)
         return replace(
             self,
-            fold_ids=torch.searchsorted(folds, self.fold_ids).masked_fill_(~is_followed, -1),
+            fold_ids=fold_ids,
             unfollowed=self.count - len(folds),
             unused=None if self.unused is None else self.unused[folds],
         )

@@ -17,7 +17,10 @@ from torchmetrics import Metric, MetricCollection
 from iacv_torch import settings
 from iacv_torch.front_end.fold_arguments import folds_and_groups
 from iacv_torch.front_end.search_argument import searched_settings
+from iacv_torch.results.metrics import FunctionMetric
 from iacv_torch.settings import Settings
+
+_Metric = Metric | Callable[[Any, Any], Any]
 
 _SIZE = re.compile(r"(\d+\.?\d*|\.\d+)\s*(?:([kmgt])(i?))?b?")
 _PREFIXES = {"": 0, "k": 1, "m": 2, "g": 3, "t": 4}
@@ -38,7 +41,7 @@ class Arguments:
         warmup: int = 0,
         restore_best_weights: bool = True,
         every_n_steps: int | None = None,
-        metrics: Metric | MetricCollection | list[Metric] | dict[str, Metric] | None = None,
+        metrics: _Metric | MetricCollection | list[_Metric] | dict[str, _Metric] | None = None,
         monitor: str = "loo_loss",
         mode: str | None = None,
         loss_fn: Callable[[Any, Any], Any] | None = None,
@@ -64,7 +67,8 @@ class Arguments:
             warmup: This many first evaluations neither count as best nor use up patience.
             restore_best_weights: With patience, end on the best evaluation's weights and buffers.
             every_n_steps: Evaluate at this interval of optimizer steps, not at each epoch's end.
-            metrics: torchmetrics to compute on the held-out predictions.
+            metrics: torchmetrics, or functions of (predictions, targets), to compute on the
+                held-out predictions.
             monitor: What picks the best evaluation: "loo_loss", or "loo_" and a metric's name.
             mode: "min" or "max". By default, the direction that the metric declares.
             loss_fn: `(module, batch) -> per-sample losses`, to score by in place of the step.
@@ -156,19 +160,38 @@ def _init_fn(init_fn: Any, method: str) -> Callable[[], nn.Module] | None:
 def _metrics(metrics: Any) -> dict[str, Metric]:
     if metrics is None:
         return {}
-    if isinstance(metrics, Metric):
-        metrics = [metrics]
-    if isinstance(metrics, list | tuple) and all(isinstance(m, Metric) for m in metrics):
-        metrics = MetricCollection(list(metrics))
-    named = dict(metrics.items()) if isinstance(metrics, Mapping | MetricCollection) else None
-    if named is None or not all(isinstance(metric, Metric) for metric in named.values()):
-        raise TypeError(
-            "metrics must be a torchmetrics Metric, or a list, dict or MetricCollection of them, "
-            f"not {metrics!r}."
-        )
+    if isinstance(metrics, Mapping | MetricCollection):
+        named = dict(metrics.items())
+    else:
+        listed = list(metrics) if isinstance(metrics, list | tuple) else [metrics]
+        named = {_name_of(one): one for one in listed}
+        if len(named) < len(listed):
+            raise ValueError("Two of the metrics have one name. Give them as a dict, by names.")
+    named = {name: _as_metric(one) for name, one in named.items()}
     if taken := named.keys() & {"loss", "stderr"}:
         raise ValueError(f"The key loo_{taken.pop()} is taken: give that metric another name.")
     return copy.deepcopy(named)
+
+
+def _as_metric(metric: Any) -> Metric:
+    if isinstance(metric, Metric):
+        return metric
+    if isinstance(metric, type) or not callable(metric):
+        raise TypeError(
+            "metrics must be a torchmetrics Metric or a function of (predictions, targets), or a "
+            f"list, dict or MetricCollection of them, not {metric!r}."
+        )
+    return FunctionMetric(metric)
+
+
+def _name_of(metric: Any) -> str:
+    """The name of a metric that was given without one: its function's, or its class's."""
+    if isinstance(_as_metric(metric), FunctionMetric):
+        name = getattr(getattr(metric, "func", metric), "__name__", type(metric).__name__)
+        if not name.isidentifier():
+            raise ValueError('A lambda has no name. Give it one: metrics={"auc": lambda ...}.')
+        return name
+    return type(metric).__name__
 
 
 def _monitor(monitor: Any, metrics: dict[str, Metric]) -> str:

@@ -51,7 +51,7 @@ def _averaged(record: Record, picks: list[int]) -> dict[str, Any]:
     mean = torch.stack([samples["predictions"] for samples in each]).mean(0)
     if each[0]["labels"]["link"] == "exp":  # a mean of log-probabilities is none itself
         mean = mean.log_softmax(HeldOut(each[0]).class_axis)
-    return {key: each[0][key] for key in ("losses", "labels")} | {"predictions": mean}
+    return {key: each[0][key] for key in ("losses", "labels", "repeats")} | {"predictions": mean}
 
 
 def _loss(samples: dict[str, Any]) -> float:

@@ -72,7 +72,7 @@ def fit_calibration(held_out: HeldOut) -> Calibration:
     """Fit a temperature to the held-out logits, and intercepts if they are worth their price."""
     logits, target = held_out.classes()
     assert held_out.link
-    logits, target = _without_masks(logits, target)
+    logits, target = _without_masks(logits, target, held_out.copies)
     temperature, intercepts = _temperature(logits, target), list[float]()
     ways: list[tuple[int, int, Callable[[Tensor], Tensor]]]
     if held_out.link == "sigmoid":
@@ -87,7 +87,7 @@ def fit_calibration(held_out: HeldOut) -> Calibration:
     # The criterion is the loss, plus half the logarithm of the count for each free number.
     lowest, _ = _loss(logits, target, temperature, logits.new_zeros(logits.shape[1]))
     for count, free, spread in ways:
-        price = free * math.log(len(logits)) / 2
+        price = held_out.copies * free * math.log(len(logits) / held_out.copies) / 2
         if price < lowest:
             loss, own, found = _with_intercepts(logits, target, count, spread, lowest - price)
             if loss + price < lowest:
@@ -96,7 +96,7 @@ def fit_calibration(held_out: HeldOut) -> Calibration:
     return Calibration(temperature, intercepts, link, classes, held_out.class_axis)
 
 
-def _without_masks(logits: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
+def _without_masks(logits: Tensor, target: Tensor, copies: float = 1.0) -> tuple[Tensor, Tensor]:
     """The logits with -inf for classes that are ruled out, and labels smoothed over the others.
 
     Labels are smoothed because a separable set has no temperature otherwise.
@@ -104,7 +104,7 @@ def _without_masks(logits: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
     gaps = logits.amax(1, keepdim=True) - logits
     true_gaps = gaps[(target == target.amax(1, keepdim=True)) & gaps.isfinite()]
     possible = gaps <= mask_gap(float(true_gaps.max()) if len(true_gaps) else 0)
-    smoothing = 1 / (len(logits) + 1)
+    smoothing = 1 / (len(logits) / copies + 1)
     target = (1 - smoothing) * target + smoothing * possible / possible.sum(1, keepdim=True)
     return logits.masked_fill(~possible, -math.inf), target
 

@@ -10,8 +10,8 @@ from typing import Any
 
 from iacv_torch.settings import Settings
 
-# "index" in the history, "score" (lower is better), "influence" and "shares" as in `Pool`, and
-# "predictions" and "labels" if there are metrics and room.
+# "index" in the history, "score" (lower is better), "influence", "shares" and "repeats" as in a
+# held evaluation, and "predictions", "labels" and "losses" if there are metrics and room.
 Candidate = dict[str, Any]
 
 _MOST, _MOST_IN_A_SEARCH, _FEWEST = 32, 128, 4
@@ -27,14 +27,16 @@ def with_candidate(
     settings: Settings,
 ) -> tuple[Candidate, ...]:
     """Those `kept` and a new evaluation, less any for which there is no room."""
-    new = {"index": index, "score": score} | {key: samples[key] for key in ("influence", "shares")}
-    size, room = 2 * samples["influence"].nbytes, settings.max_memory // _SHARE_OF_MEMORY
+    new = {key: samples[key] for key in ("influence", "shares", "repeats")}
+    new |= {"index": index, "score": score}
+    size = (1 + samples["repeats"]) * samples["influence"].nbytes
+    room = settings.max_memory // _SHARE_OF_MEMORY
     room //= 1 + len(settings.search)  # each setting keeps its own
     most = min(_MOST, _MOST_IN_A_SEARCH // (1 + len(settings.search)))
     if settings.metrics and samples["labels"]:
         whole = size + samples["predictions"].nbytes + samples["labels"]["target"].nbytes
         if _FEWEST * whole <= room:
-            new |= {key: samples[key] for key in ("predictions", "labels")}
+            new |= {key: samples[key] for key in ("predictions", "labels", "losses")}
             size = whole
     candidates = [*kept, new]
     while len(candidates) > max(_FEWEST, min(most, room // size)):

@@ -35,7 +35,7 @@ Fitter = Callable[[float], Bounds]  # takes a confidence level
 
 def fit_intervals(held_out: HeldOut) -> Fitter:
     """The radius is a quantile of the absolute residuals."""
-    radii = _quantiles_per_output(held_out.residuals(), held_out.scores)
+    radii = _quantiles_per_output(held_out.residuals(), held_out.scores, held_out.copies)
     return lambda level: {"radii": radii(level)}
 
 
@@ -57,8 +57,9 @@ def fit_sets(held_out: HeldOut, per_class: bool) -> Fitter:
     scores, target = held_out.classes()
     _require_hard_labels(target)
     errors = -scores.log_softmax(1)
-    overall = _quantiles(errors[target == 1][:, None])
-    by_class = per_class and _quantiles(errors.where(target == 1, math.nan), or_infinity=True)
+    overall = _quantiles(errors[target == 1][:, None], held_out.copies)
+    of_true = errors.where(target == 1, math.nan)
+    by_class = per_class and _quantiles(of_true, held_out.copies, or_infinity=True)
     form = {"link": held_out.link, "classes": scores.shape[1], "class_axis": held_out.class_axis}
 
     def bounds(level: float) -> Bounds:
@@ -85,9 +86,11 @@ def _fit_binary_sets(held_out: HeldOut, per_class: bool) -> Fitter:
     scores, target = held_out.binary()
     _require_hard_labels(target[~target.isnan()])
     errors = -F.logsigmoid(scores * (2 * target - 1))
-    overall = _quantiles_per_output(errors, scores)
+    overall = _quantiles_per_output(errors, scores, held_out.copies)
     by_label = [
-        _quantiles_per_output(errors.where(target == label, math.nan), scores, or_infinity=True)
+        _quantiles_per_output(
+            errors.where(target == label, math.nan), scores, held_out.copies, or_infinity=True
+        )
         for label in ((0, 1) if per_class else ())
     ]
     form = {
@@ -129,7 +132,7 @@ def _require_hard_labels(target: Tensor) -> None:
 
 
 def _quantiles_per_output(
-    errors: Tensor, scores: Tensor, or_infinity: bool = False
+    errors: Tensor, scores: Tensor, copies: float, or_infinity: bool = False
 ) -> Callable[[float], tuple[list[float], list[int]]]:
     """Gives, for a level, the quantile of each output's `errors`, and the shape that these have.
 
@@ -141,24 +144,27 @@ def _quantiles_per_output(
     ragged = [a for a in range(1, errors.dim()) if (padded.any(a) != padded.all(a)).any()]
     shape = [1 if axis in ragged else errors.shape[axis] for axis in range(1, errors.dim())]
     rows = errors.movedim(ragged, list(range(1, len(ragged) + 1))).reshape(-1, math.prod(shape))
-    quantiles = _quantiles(rows, or_infinity)
+    quantiles = _quantiles(rows, copies, or_infinity)
     return lambda level: (quantiles(level), shape)
 
 
-def _quantiles(errors: Tensor, or_infinity: bool = False) -> Callable[[float], list[float]]:
+def _quantiles(
+    errors: Tensor, copies: float, or_infinity: bool = False
+) -> Callable[[float], list[float]]:
     """Gives, for a level, the conformal quantile of each column of the (rows, columns) `errors`.
 
-    Among a column's n values that aren't NaN, that is the one at rank ⌈level·(n + 1)⌉. Too few for
-    that are refused, unless the answer may be infinity.
+    Among a column's n values that aren't NaN, that is the one at rank ⌈level·(n + copies)⌉, where a
+    sample has that many `copies`. Too few for that are refused, unless the answer may be infinity.
     """
     counts, ascending = (~errors.isnan()).sum(0), errors.sort(0).values  # NaN sorts last
 
     def at(level: float) -> list[float]:
-        ranks = (level * (counts + 1).double() - 1e-9).ceil().long().clamp(min=1)
+        ranks = (level * (counts.double() + copies) - 1e-9).ceil().long().clamp(min=1)
         if (ranks > counts).any() and not or_infinity:
             raise IACVError(
                 f"confidence_level={level} needs {math.ceil(level / (1 - level) - 1e-9)} held-out "
-                f"labels, and there are {int(counts.min())}. Lower it, or score more samples."
+                f"labels, and there are {int(counts.min() / copies)}. Lower it, or score more "
+                "samples."
             )
         found = ascending.gather(0, ranks.clamp(max=len(ascending))[None] - 1)[0]
         return found.where(ranks <= counts, math.inf).tolist()

@@ -6,6 +6,9 @@ draw left out (Tsamardinos, Greasidou and Borboudakis, 2018). The spread of thos
 interval. Their mean is compared with that of the best evaluation on the same samples, so that with
 nothing to choose from, the estimate is exactly the curve's value. In a search, the choice is among
 the evaluations of all settings. Any other evaluation than the best was not chosen by the samples.
+
+The held-out loss is also too high, because each shadow has trained on fewer samples than the model.
+`_handicap` says by how much, and the estimate of the loss is lowered by that.
 """
 
 from __future__ import annotations
@@ -17,15 +20,17 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from iacv_torch.data.folds import Plan
 from iacv_torch.errors import IACVError
 from iacv_torch.results.pooling import FEWEST_UNITS, units_of
-from iacv_torch.results.record import Held, Record, place_of
+from iacv_torch.results.record import Held, Record, Row, place_of
 from iacv_torch.results.resampling import Measure, draws, measure_name, unit_numbers
 from iacv_torch.sandbox.progress import progress
 from iacv_torch.settings import Settings
 from iacv_torch.tolerances import SAME_VALUE
 
 DRAWS_FOR_LOSS, DRAWS_FOR_METRIC = 2000, 300
+_STEEPEST = 0.35  # the loss falls with the number of samples by at most this power
 
 
 class Estimate(NamedTuple):
@@ -84,7 +89,24 @@ def _spread(record: Record, held: Held, settings: Settings, name: str) -> dict[s
                 of_winner[winners == winner] = reported[winner](left_out[winners == winner])
             parts.append(torch.stack([of_winner, best(left_out), best.classes_in(left_out)], 1))
             advance(len(drawn))
-    return _from_draws(torch.cat(parts), best, int(units.max()) + 1)
+    spread = _from_draws(torch.cat(parts), best, int(units.max()) + 1)
+    return spread | {"handicap": _handicap(record.plan, held["row"]) if name == "loss" else 0.0}
+
+
+def _handicap(plan: Plan, row: Row) -> float:
+    """How much the held-out loss owes to the shadows' having only a share f of the samples.
+
+    With n samples, the test loss lies a / n above its limit, and the training loss as far below.
+    The gap between the held-out and the training loss is so a / (f·n) + a / n, which gives a. Once
+    a network has memorized its samples, that gap says too much, and `_STEEPEST` bounds the result.
+
+    Splits that skip rows get none, since the gap of a forward split also holds the series' drift.
+    """
+    if plan.unused is not None:
+        return 0.0
+    held_out = int((plan.fold_ids >= 0).sum()) / plan.count
+    share, gap = 1 - held_out / len(plan.repeats[0]), max(0.0, row["loo_loss"] - row["train_loss"])
+    return min(gap * (1 - share) / (1 + share), max(row["loo_loss"], gap) * (1 - share**_STEEPEST))
 
 
 def _winners(judges: list[Measure], drawn: Tensor, record: Record) -> Tensor:
@@ -111,8 +133,15 @@ def _from_draws(table: Tensor, best: Measure, units: int) -> dict[str, Any]:
 
 
 def _at_level(
-    level: float, value: float, drawn: list[float], units: int, classifies: bool
+    level: float,
+    value: float,
+    drawn: list[float],
+    units: int,
+    classifies: bool,
+    handicap: float = 0.0,  # which an earlier release's pickle lacks
 ) -> Estimate:
+    """The `handicap` is itself unsure, so it lowers the interval's lower end and not its upper."""
+    value -= handicap
     if not drawn or units < FEWEST_UNITS:
         return Estimate(value, -math.inf, math.inf)
     values = torch.tensor(drawn, dtype=torch.float64)
@@ -122,4 +151,4 @@ def _at_level(
         # unlike all that were seen, which gives a proportion its exact binomial bound.
         unseen = 1 - ((1 - level) / 2) ** (1 / units)
         low, high = min(low, value * (1 - unseen)), max(high, value + (1 - value) * unseen)
-    return Estimate(value, min(low, value), max(high, value))
+    return Estimate(value, min(low - handicap, value), max(high, value))

@@ -82,7 +82,10 @@ def _are_probabilities(scores: Tensor) -> bool:
 
 
 class HeldOut:
-    """`scores` and `target` have a row for each scored sample, and NaN where they are padded."""
+    """`scores` and `target` have a row for each scored sample, and NaN where they are padded.
+
+    With several repeats a sample has a row for each that holds it out: `copies`, on average.
+    """
 
     def __init__(self, samples: dict[str, Any]) -> None:
         scores = predictions_of(samples)
@@ -94,6 +97,8 @@ class HeldOut:
             )
         scored = ~samples["losses"].isnan()
         self.scores, self.target = scores[scored].double(), labels["target"][scored].double()
+        held_out = scored.view(samples["repeats"], -1).any(0)
+        self.copies = int(scored.sum()) / max(1, int(held_out.sum()))
         self._weighing = None if labels["weighing"] is None else labels["weighing"][scored]
         self._ignored = labels["ignored_label"]
         self.class_axis: int = min(1 + labels["flattened"], scores.dim() - 1)
@@ -136,14 +141,11 @@ class HeldOut:
             known = ~(logits.isnan() | target.isnan())
             logits, target = logits[known], target[known]
             return torch.stack([logits * 0, logits], 1), torch.stack([1 - target, target], 1)
-        logits = self.scores.movedim(self.class_axis, -1)
+        logits, known = self.scores.movedim(self.class_axis, -1), self.is_labelled()
         if self.target.numel() == logits.numel():
-            target = self.target.movedim(self.class_axis, -1)
-            known = ~target.isnan().all(-1) & (target != 0).any(-1)
-            logits, target = logits[known], target[known]
+            logits, target = logits[known], self.target.movedim(self.class_axis, -1)[known]
         else:
-            labels = self.target.reshape(logits.shape[:-1])
-            known = (labels >= 0) & (labels != self._ignored if self._ignored is not None else True)
+            labels = self.target.reshape(known.shape)
             self._refuse_masks(known, labels)
             logits = logits[known]
             target = torch.zeros_like(logits).scatter_(1, labels[known].long()[:, None], 1)
@@ -154,6 +156,14 @@ class HeldOut:
         if self.link == "exp" and not _near_one(logits.exp().sum(1)):
             raise IACVError("The step gives nll_loss no log-probabilities. Apply log_softmax.")
         return logits, target
+
+    def is_labelled(self) -> Tensor:
+        """Shaped like `scores` without their class axis: which elements the loss counts."""
+        if self.target.numel() == self.scores.numel():
+            target = self.target.movedim(self.class_axis, -1)
+            return ~target.isnan().all(-1) & (target != 0).any(-1)
+        labels = self.target.reshape(self.scores.movedim(self.class_axis, -1).shape[:-1])
+        return (labels >= 0) & (labels != self._ignored if self._ignored is not None else True)
 
     def _elementwise_target(self) -> Tensor:
         if self.target.numel() != self.scores.numel():

@@ -1,13 +1,13 @@
-"""Makes modules of the shadows that a saved state holds: the members of the ensemble.
+"""Makes modules of the shadows that a saved state holds, such as the members of the ensemble.
 
-A member is a deep copy of the user's module with one shadow's weights and carried state, or with
-the mean of several shadows' (see `pools`). Frozen weights are shared among the members, and are not
+Each is a deep copy of the user's module with one shadow's weights and carried state, or with the
+mean of several shadows' (see `pools`). Frozen weights are shared among the copies, and are not
 saved with the shadows. So the module must be the one that was trained, which is checked against
 sketches of those weights.
 """
 
 import copy
-from collections.abc import Iterable, Sized
+from collections.abc import Iterable, Sequence, Sized
 from contextlib import suppress
 from types import CellType, FunctionType, MethodType
 from typing import Any
@@ -28,7 +28,7 @@ MOST_MEMBERS = 32
 
 _LONG_TABLE = 256  # items
 SKETCHED = 16  # elements of each frozen weight
-_PASS_THE_MODEL = "Pass the trained model, or one loaded from this run's checkpoint, to ensemble()."
+_PASS_THE_MODEL = "Pass the trained model, or one loaded from this run's checkpoint."
 
 Memo = dict[int, Any]
 
@@ -44,46 +44,65 @@ def plain_name(name: str) -> str:
     return name.replace("_orig_mod.", "")
 
 
-@torch.no_grad()
-def make_members(
-    module: nn.Module,
-    each: list[dict[str, Any]],
-    pools: list[list[int]],
-    frozen: dict[str, Tensor],
-    omitted: Iterable[Any],
-) -> list[list[nn.Module]]:
-    """Copies of `module` that share its frozen weights, and hold None in place of `omitted`.
+class Copier:
+    """Makes copies of `module`, in eval mode, for the shadows that are kept in `each` of these.
 
-    There is a list of them for `each` setting's kept model and shadows, with a member for each of
-    the `pools`. Those list places among the run's `member_folds`.
+    The copies hold None in place of what is `omitted`. They share their frozen weights with each
+    other and, if this `borrows` them, with `module`.
     """
-    _require_same_model(module, each[0]["weights"], frozen)
-    memo: Memo = dict.fromkeys(map(id, omitted))
-    base = _copy(module, memo)
-    _load(base, each[0]["weights"] | each[0]["buffers"])
-    places, names = _places(base), set[str]()
-    for shadows in (kept["shadows"][0] for kept in each):
-        names |= set(map(plain_name, stacks_in(shadows) | shadows["buffers"])) & places.keys()
-    own = {id(table[key]) for table, key in map(places.__getitem__, names)}
-    shared = {id(part): part for part in memo.values() if _is_bulk(part) and id(part) not in own}
-    attributes = (value for layer in base.modules() for value in vars(layer).values())
-    shared |= {id(value): value for value in attributes if _is_long_table(value)}
-    return [_members_of(kept, base, shared, names, pools) for kept in each]
 
+    def __init__(
+        self,
+        module: nn.Module,
+        each: list[dict[str, Any]],
+        frozen: dict[str, Tensor],
+        omitted: Iterable[Any],
+        borrows: bool = False,
+    ) -> None:
+        _require_same_model(module, each[0]["weights"], frozen)
+        stacks = [stacks_in(one) | one["buffers"] for one in (kept["shadows"][0] for kept in each)]
+        # What each copy has of its own may still have been frozen at one setting's best.
+        self._own = {plain_name(name) for one in stacks for name in one} & _places(module).keys()
+        memo: Memo = dict.fromkeys(map(id, omitted))
+        if borrows:
+            loaded = self._own | set(map(plain_name, each[0]["weights"] | each[0]["buffers"]))
+            changing = self._ids_in(module, loaded)
+            memo |= {id(one): one for one in module.parameters() if id(one) not in changing}
+        self._base = _copy(module, memo)
+        _load(self._base, each[0]["weights"] | each[0]["buffers"])
+        own = self._ids_in(self._base, self._own)
+        self._shared = {
+            id(one): one for one in memo.values() if _is_bulk(one) and id(one) not in own
+        }
+        attributes = (value for layer in self._base.modules() for value in vars(layer).values())
+        self._shared |= {id(value): value for value in attributes if _is_long_table(value)}
 
-def _members_of(
-    kept: dict[str, Any], base: nn.Module, shared: Memo, own: set[str], pools: list[list[int]]
-) -> list[nn.Module]:
-    """What a member has of its `own` may still have been frozen at this setting's best."""
-    shadows, members = kept["shadows"][0], []
-    model = {n: t for n, t in (kept["weights"] | kept["buffers"]).items() if plain_name(n) in own}
-    rows = torch.tensor(member_folds(count_in(shadows)))  # a run that restores has kept all shadows
-    for pool in pools:
-        some = take(shadows, rows[pool])
+    def model(self, kept: dict[str, Any]) -> nn.Module:
+        """Return a copy with the real weights of `kept`."""
+        return self._with(kept, {})
+
+    def shadow(self, kept: dict[str, Any], numbers: Sequence[int]) -> nn.Module:
+        """Return a copy with the mean of these shadows of `kept`."""
+        some = take(kept["shadows"][0], torch.tensor(numbers))
         values = weights_in(some, kept["weights"]) | some["buffers"]
-        members.append(member := _copy(base, dict(shared)))
-        _load(member, model | {name: _mean(stack) for name, stack in values.items()})
-    return members
+        return self._with(kept, {name: _mean(stack) for name, stack in values.items()})
+
+    def members(self, kept: dict[str, Any], pools: list[list[int]]) -> list[nn.Module]:
+        """Return a copy for each of the `pools`, which list places among the `member_folds`."""
+        numbers = member_folds(count_in(kept["shadows"][0]))  # it may have all shadows, or those
+        return [self.shadow(kept, [numbers[place] for place in pool]) for pool in pools]
+
+    def _with(self, kept: dict[str, Any], values: dict[str, Tensor]) -> nn.Module:
+        real = kept["weights"] | kept["buffers"]
+        twin = _copy(self._base, dict(self._shared))
+        _load(twin, {n: one for n, one in real.items() if plain_name(n) in self._own} | values)
+        for layer in twin.modules():  # some layers' own `eval` writes to the shared weights
+            layer.training = False
+        return twin
+
+    @staticmethod
+    def _ids_in(module: nn.Module, names: set[str]) -> set[int]:
+        return {id(table[key]) for name, (table, key) in _places(module).items() if name in names}
 
 
 def _mean(stack: Tensor) -> Tensor:
@@ -114,6 +133,8 @@ def _places(module: nn.Module) -> dict[str, Any]:
     return {plain_name(name): place for name, place in places_in(state_tables(module)).items()}
 
 
+@torch.inference_mode(False)
+@torch.no_grad()
 def _load(module: nn.Module, values: dict[str, Tensor]) -> None:
     places = _places(module)
     for name, value in values.items():
@@ -155,12 +176,13 @@ class _Detaching(TorchFunctionMode):
 
 def _copy(module: nn.Module, memo: Memo) -> nn.Module:
     try:
-        with _Detaching():
+        with torch.inference_mode(False), torch.no_grad(), _Detaching():
             twin = copy.deepcopy(module, memo)
     except Exception as error:
         raise IACVError(
-            f"The ensemble's members are deep copies of the model, and copying it raised "
-            f"{error!r}. Pass ensemble() a model with the same weights that can be copied."
+            f"A shadow is handed over as a deep copy of the model, and copying it raised "
+            f"{error!r}. Pass a model with the same weights that can be copied, as in "
+            "ensemble(model)."
         ) from error
     for part in twin.modules():
         functions = {key: f for key, f in vars(part).items() if isinstance(f, FunctionType)}

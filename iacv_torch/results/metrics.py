@@ -1,4 +1,4 @@
-"""Computes the user's torchmetrics on the held-out predictions of all samples.
+"""Computes the user's metrics on the held-out predictions of all samples.
 
 Each scored batch holds its prediction and target as the loss took them, which is not always the
 form that a metric takes: a loss over tokens has often flattened them, while a metric may judge
@@ -12,6 +12,7 @@ import copy
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import torch
 from torch import Tensor
 from torchmetrics import Metric
 
@@ -29,6 +30,29 @@ _RANKING = ("PrecisionRecallCurve", "AUROC", "AveragePrecision", "CorrCoef")
 
 Pair = tuple[Tensor, Tensor]
 Shape = Callable[[Tensor, Tensor, PredictionForm], Pair]  # from (rows, ...) to a metric's arguments
+
+
+class FunctionMetric(Metric):
+    """Gives a plain `function` all predictions and targets at once."""
+
+    predictions: list[Tensor]
+    targets: list[Tensor]
+
+    def __init__(self, function: Callable[[Tensor, Tensor], Any]) -> None:
+        super().__init__()
+        self.function = function
+        self.add_state("predictions", [], "cat")
+        self.add_state("targets", [], "cat")
+
+    def update(self, predictions: Tensor, target: Tensor) -> None:
+        self.predictions.append(predictions)
+        self.targets.append(target)
+
+    def compute(self) -> Tensor | dict[str, Tensor]:
+        result = self.function(torch.cat(self.predictions), torch.cat(self.targets))
+        if not isinstance(result, Mapping):
+            return torch.as_tensor(result, dtype=torch.float64)
+        return {key: torch.as_tensor(one, dtype=torch.float64) for key, one in result.items()}
 
 
 def ranking_metric(metrics: dict[str, Metric]) -> str | None:
@@ -138,7 +162,7 @@ class _Running:
             if not isinstance(value, Tensor) or value.numel() != 1:
                 raise IACVError(
                     f"The metric {self._name} gives several numbers, but a curve needs one. Set "
-                    "its average, or wrap it in torchmetrics' ClasswiseWrapper."
+                    "its average, wrap it in torchmetrics' ClasswiseWrapper, or return a dict."
                 )
             values[f"{self._name}_{key}" if key else self._name] = float(value)
         return values

@@ -49,15 +49,15 @@ class ScoredBatch:
     has_trained: bool = True  # whether `trained` is known
 
     def rows(self, rows: Tensor) -> "ScoredBatch":
-        """The values of these rows alone, without predictions."""
+        """The values of these rows alone."""
         return replace(
             self,
             indices=self.indices[rows],
             sample_weights=self.sample_weights[:, rows],
             held_out=self.held_out[:, rows],
             trained=self.trained[:, rows],
-            predictions=None,
-            target=None,
+            predictions=None if self.predictions is None else self.predictions[rows],
+            target=None if self.target is None else self.target[rows],
         )
 
     def set_predictions(self, predictions: Tensor, target: Tensor, form: PredictionForm) -> None:
@@ -116,6 +116,16 @@ class Pool:
             values, per_total = values[:, among], _inverse(self.sample_weights[:, among].sum(1))
         return values.sum(1).dot(per_total).item() + self._constant
 
+    def mean_by(self, values: Tensor, folds: Tensor) -> Tensor:
+        """The score of each fold, given each sample's. It is NaN for one without any weight."""
+        count = int(folds.max()) + 1
+        totals, weights = (
+            part.new_zeros(len(part), count).index_add_(1, folds, part)
+            for part in (values, self.sample_weights)
+        )
+        means = (totals * _inverse(weights)).sum(0) + self._constant
+        return means.masked_fill_(~weights.any(0), math.nan)
+
     def per_sample(self, values: Tensor) -> Tensor:
         """Each sample's own loss. It is NaN if the sample has no weight."""
         if len(values) == 1:
@@ -172,12 +182,18 @@ def stacked(each: list[Tensor | None], batches: list[ScoredBatch], pool: Pool) -
         else part
         for part, batch in zip(each, batches, strict=True)
     ]
+    return pool.ordered(padded_together(parts))
+
+
+def padded_together(parts: list[Tensor]) -> Tensor:
+    """Concatenate (rows, ...) tensors. Those that are smaller in another axis get NaN there."""
+    parts, dtype = list(parts), torch.promote_types(parts[0].dtype, torch.float32)
     shape = [max(sizes) for sizes in zip(*(part.shape[1:] for part in parts), strict=True)]
     for position, part in enumerate(parts):
         if list(part.shape[1:]) != shape:
             parts[position] = part.new_full((len(part), *shape), math.nan, dtype=dtype)
             parts[position][tuple(map(slice, part.shape))] = part
-    return pool.ordered(torch.cat(parts))
+    return torch.cat(parts)
 
 
 def units_of(plan: Plan, samples: dict[str, Any]) -> Tensor | None:
@@ -189,10 +205,10 @@ def units_of(plan: Plan, samples: dict[str, Any]) -> Tensor | None:
     """
     groups, batches = plan.group_ids, samples.get("units")
     if groups is not None:
-        return groups if batches is None else plan.fold_ids
+        return groups if batches is None else plan.repeats[0]
     if plan.unused is None:
         return batches
-    blocks = _blocks(plan.fold_ids >= 0)
+    blocks = _blocks(plan.is_scored)
     if batches is None:
         return blocks
     # A batch can't be split, so all of it goes to the block of its last sample.

@@ -66,6 +66,8 @@ class Record:
             return self.derived["name"]
         if self.plan is None or not self.plan.is_cross_validation:
             return "held-out"
+        if self.plan.repeats[1:]:
+            return f"{len(self.plan.repeats)}×{self.plan.first_count}-fold CV"
         return "LOO" if self.plan.count == self.plan.samples else f"{self.plan.count}-fold CV"
 
     @property

@@ -15,10 +15,12 @@ import torch
 from torch import Tensor
 from torchmetrics import Metric
 
+from iacv_torch.data.folds import Plan
 from iacv_torch.errors import IACVError
 from iacv_torch.results.metrics import RunningMetrics
 from iacv_torch.results.pooling import PredictionForm
 from iacv_torch.results.record import Row
+from iacv_torch.results.repeats import averaged, mean_of, shares_in, summed
 from iacv_torch.settings import Settings
 from iacv_torch.tolerances import SAME_VALUE
 
@@ -54,12 +56,17 @@ def draws(units: Tensor, count: int) -> Iterator[Tensor]:
 
 
 class Measure:
-    """The loss or a metric at one evaluation, whose `row` and per-sample results are given."""
+    """The loss or a metric at one evaluation, whose `row` and per-sample results are given.
 
-    def __init__(self, name: str, row: Row, samples: dict[str, Any], settings: Settings) -> None:
-        self._name, self._samples = name, samples
-        self.value: float = row[f"loo_{name}"]
-        self._scored = ~samples["influence"].isnan()
+    It is the mean over the repeats. Without a `row`, a metric's `value` is computed.
+    """
+
+    def __init__(
+        self, name: str, row: Row | None, samples: dict[str, Any], settings: Settings
+    ) -> None:
+        self._name, self._samples, self._repeats = name, samples, samples["repeats"]
+        self.influence: Tensor = samples["influence"]  # of each sample on the loss
+        self.value: float = row[f"loo_{name}"] if row else math.nan
         if name == "loss":
             return
         templates = _templates_for(name, settings)
@@ -70,8 +77,12 @@ class Measure:
                 "and estimate the loss, which needs none."
             )
         self._metrics = RunningMetrics(templates)
-        whole = self._metric_of(self._scored.long())
-        if not math.isclose(whole, self.value, rel_tol=SAME_VALUE, abs_tol=SAME_VALUE):
+        scores = samples["losses"] if self._repeats > 1 else samples["influence"]
+        self._scored = ~scores.isnan().view(self._repeats, -1)
+        whole = self._metric_of(torch.ones(len(samples["influence"]), dtype=torch.long))
+        if not row:
+            self.value = whole
+        elif not math.isclose(whole, self.value, rel_tol=SAME_VALUE, abs_tol=SAME_VALUE):
             raise IACVError(
                 f"{name} gives {whole:.4g} on all held-out predictions at once, and gave "
                 f"{self.value:.4g} batch by batch, so it can't be computed on other samples."
@@ -81,10 +92,16 @@ class Measure:
         """Its value on each of these (draws, samples). NaN where it has none."""
         if self._name != "loss":
             return torch.tensor(list(map(self._metric_of, counts)), dtype=torch.float64)
-        shares = self._samples.get("shares")
-        shares = self._scored / self._scored.sum().double() if shares is None else shares
-        weights, influence = counts.double(), self._samples["influence"].nan_to_num(0)
-        return self.value + weights @ influence / (weights @ shares.nan_to_num(0))
+        shares = summed(shares_in(self._samples), self._repeats).nan_to_num(0)
+        weights, influence = counts.double(), self.influence.nan_to_num(0)
+        return self.value + weights @ influence / (weights @ shares)
+
+    def by_fold(self, plan: Plan) -> Tensor:
+        """A metric's value on each fold alone."""
+        folds = plan.fold_ids.masked_fill(~self._scored.view_as(plan.fold_ids), -1).flatten()
+        sizes = (folds + 1).bincount(minlength=plan.count + 1).tolist()
+        rows = folds.argsort(stable=True).split(sizes)[1:]
+        return torch.tensor(list(map(self._metric_on, rows)), dtype=torch.float64)
 
     @property
     def classifies(self) -> bool:
@@ -95,12 +112,23 @@ class Measure:
         target = self._samples["labels"]["target"] if self.classifies else None
         if target is None or target.numel() > len(target):
             return torch.zeros(len(counts))
-        classes = target.flatten().nan_to_num(0).unique(return_inverse=True)[1]
+        classes = (
+            averaged(target.flatten().double(), self._repeats)
+            .nan_to_num(0)
+            .unique(return_inverse=True)[1]
+        )
         totals = counts.new_zeros(len(counts), int(classes.max()) + 1)
         return totals.index_add_(1, classes, counts).count_nonzero(1)
 
     def _metric_of(self, counts: Tensor) -> float:
-        labels, rows = self._samples["labels"], torch.repeat_interleave(counts)
+        size = len(counts)
+        each = (torch.repeat_interleave(counts * scored) for scored in self._scored)
+        return mean_of([self._metric_on(rows + at * size) for at, rows in enumerate(each)])
+
+    def _metric_on(self, rows: Tensor) -> float:
+        if not len(rows):
+            return math.nan
+        labels = self._samples["labels"]
         form = PredictionForm(labels["link"], labels["ignored_label"], labels["flattened"])
         predictions, target = self._samples["predictions"][rows], labels["target"][rows]
         # A metric may draw at random, and warn of a class that a draw lacks.

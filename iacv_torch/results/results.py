@@ -7,27 +7,34 @@ so everything works alike during a fit, after it, and after loading a checkpoint
 Results describe the model that the user has: `_held` finds the evaluation whose weights those are.
 """
 
+import operator
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from iacv_torch.data.folds import Plan
 from iacv_torch.errors import IACVError
+from iacv_torch.results import asking
 from iacv_torch.results.blending import blend_of
 from iacv_torch.results.conformal import class_sets, intervals
 from iacv_torch.results.ensemble import Ensemble
 from iacv_torch.results.estimate import Estimate, estimate
 from iacv_torch.results.fitted import Fitted
 from iacv_torch.results.held_out import predictions_of, refuse_probabilities
-from iacv_torch.results.members import make_members
+from iacv_torch.results.kept import Kept, kept_for
+from iacv_torch.results.members import Copier
 from iacv_torch.results.outputs import as_scores, untraced
 from iacv_torch.results.plot import draw
 from iacv_torch.results.pools import pools_of
 from iacv_torch.results.recognition import evaluation_with
 from iacv_torch.results.record import Held, Record
+from iacv_torch.results.repeats import averaged
+from iacv_torch.results.resampling import Measure, measure_name
 from iacv_torch.results.summary import Printed, summarize
 from iacv_torch.settings import Settings
-from iacv_torch.shadows.states import count_in, weights_in
+from iacv_torch.shadows.states import weights_in
 
 _NOT_EVALUATED = "Train first; in a plain loop, call evaluate()."
 _OTHER_WEIGHTS = (
@@ -35,6 +42,10 @@ _OTHER_WEIGHTS = (
     "describes it. It has trained on, or other weights were loaded. In a plain loop, call "
     "evaluate() first. For a checkpoint that was written at an evaluation, pass its IACV state to "
     "load_state_dict. For the best evaluation's results, pass best=True."
+)
+_TO_KEEP = (
+    "A run that only watches keeps the best ones if max_memory has room. Train with patience and "
+    "restore_best_weights, or with a larger max_memory."
 )
 _WHICH_MODEL = (
     "The ensemble is of the best evaluation, and the model has other weights, so IACV can't tell "
@@ -103,9 +114,13 @@ class Results:
         """Each sample's held-out loss, shaped (samples,), in the order of the data set.
 
         They are those of the evaluation whose weights the model has. A sample that was not scored
-        has NaN. Before the first evaluation the value is None.
+        has NaN, and one that several repeats hold out has its mean over those. Before the first
+        evaluation the value is None.
         """
-        return self._samples()["losses"] if self._record.history else None
+        if not self._record.history:
+            return None
+        held = self._samples()
+        return averaged(held["losses"], held["repeats"])
 
     @property
     def loo_predictions(self) -> Tensor | None:
@@ -114,14 +129,37 @@ class Results:
         The predictions have the form that the loss takes, such as logits. They come from the same
         evaluation as `loo_losses`.
         """
-        return predictions_of(self._samples()) if self._record.history else None
+        if not self._record.history:
+            return None
+        held = self._samples()
+        return averaged(predictions_of(held), held["repeats"])
 
     @property
     def fold_ids(self) -> Tensor | None:
-        """For each sample, the index of the shadow that leaves it out, or -1 if none does."""
+        """For each sample, the index of the shadow that leaves it out, or -1 if none does.
+
+        It is shaped (samples,), or (repeats, samples) if there are several repeats.
+        """
         record = self._fullest_record()
         record.require_samples()
         return record.plan.fold_ids if record.plan else None
+
+    def fold_scores(self, metric: str = "loo_loss", *, best: bool = False) -> Tensor:
+        """Return the held-out loss or `metric` of each fold alone, shaped (shadows,).
+
+        They are in the splitter's order, and of the evaluation whose weights the model has or,
+        with `best=True`, of the best.
+        """
+        held, record = self._samples(best), self._record
+        assert record.plan
+        if (name := measure_name(metric, held["row"])) != "loss":
+            return Measure(name, held["row"], held, self._settings).by_fold(record.plan)
+        if held["fold_losses"] is None:
+            raise IACVError(
+                "An earlier release saved this evaluation, without the loss of each fold. Take the "
+                "mean of loo_losses by fold_ids, or train on for one more evaluation."
+            )
+        return held["fold_losses"].clone()
 
     def shadow_parameters(self, *, best: bool | None = None) -> dict[str, Tensor]:
         """Return a copy of the shadows' latest tracked weights, as {name: (shadows, *shape)}.
@@ -132,22 +170,53 @@ class Results:
         """
         record = self._fullest_record()
         record.require_samples()
-        held, kept = None if best is None else self._held(best), self._whole_state()
-        has_last_weights = not record.restored and held is self._of_the_model()
-        if kept and held and not (has_last_weights and record.is_latest(held)):
-            setting = held["row"].get("setting", 0)
-            kept = kept["searched"][setting] if kept["searched"] else _at_best(kept)
-            if not kept or not record.plan or count_in(kept["shadows"][0]) < record.plan.count:
-                raise IACVError(
-                    "Not all shadows of that evaluation were kept. A run keeps them with patience "
-                    "and restore_best_weights, unless it searches. Others keep up to 32."
-                )
+        kept = self._whole_state() if best is None else self._kept(best)[1]
         if not kept or not kept["shadows"]:
             why = record.failure or "no optimizer step has been tracked yet."
             way_out = " For those of the best evaluation, pass best=True." if record.best else ""
             raise IACVError(f"There are no shadows: {why}{way_out}")
         stacks = weights_in(kept["shadows"][0], kept["weights"])
         return {name: stack.clone() for name, stack in stacks.items()}
+
+    def shadow(self, number: int, module: nn.Module | None = None, *, best: bool = False) -> Any:
+        """Return shadow `number` as a copy of the model, in eval mode.
+
+        It is that of the evaluation whose weights the model has or, with `best=True`, of the best.
+        `module` is as in `ensemble`, and so is the rule for a distributed run.
+        """
+        copier, kept, plan = self._asked(module, best, borrows=False)
+        if not 0 <= operator.index(number) < plan.count:
+            raise IndexError(f"The shadows are numbered from 0 to {plan.count - 1}, not {number}.")
+        return copier.shadow(kept, [operator.index(number)])
+
+    def influence(
+        self, function: Callable[[Any], Any], module: nn.Module | None = None, *, best: bool = False
+    ) -> Tensor:
+        """Return the `function` of each shadow less that of the model, shaped (shadows, ...).
+
+        That is what leaving out each fold would have changed. `function` takes a module as
+        `shadow` gives it, under `no_grad`, and returns a tensor or a number. It must not write to
+        frozen weights, which are the model's own. The other arguments are as in `shadow`.
+        """
+        if isinstance(function, nn.Module) or not callable(function):
+            raise TypeError("influence takes a function of the module, such as lambda m: m(x).")
+        return asking.influence(function, *self._asked(module, best))
+
+    def cross_val_predict(
+        self,
+        inputs: Any,
+        module: nn.Module | None = None,
+        *,
+        best: bool = False,
+        batch_size: int = 64,
+    ) -> Tensor:
+        """Return each row's output under the shadow that left that sample out, as (samples, ...).
+
+        `inputs` has a row for each training sample, in their order. A tuple gives `forward`
+        several arguments, and a dict named ones. A sample without a fold has NaN, and one that
+        several repeats hold out has its mean. The other arguments are as in `shadow`.
+        """
+        return asking.predictions(inputs, batch_size, *self._asked(module, best))
 
     def ensemble(self, module: nn.Module | None = None) -> nn.Module:
         """Return a module that averages the outputs of up to 32 shadows, from the best evaluation.
@@ -166,21 +235,12 @@ class Results:
         each = [state["searched"][n] for n in shares] if state["searched"] else [_at_best(state)]
         if not all(each):
             raise IACVError(_why_no_members(state, record))
-        if module is None:
-            module = self._module
-        if module is None:
-            raise IACVError(
-                "These results were loaded without their model. Pass it: ensemble(model)."
-            )
-        if isinstance(module, nn.parallel.DistributedDataParallel):
-            module = module.module
+        copier = self._copier(module, each, state, borrows=False)
         pools = pools_of(record.plan, len(each), shares_start=not state["starts_differ"])
-        with torch.inference_mode(False):
-            made = make_members(module, each, pools, state["frozen"], self._not_copied(module))
         shadows = sum(map(len, pools))
         of_members = [share * len(pool) / shadows for share in shares.values() for pool in pools]
         self._has_given_ensemble = True
-        members = (member for members in made for member in members)
+        members = (member for kept in each for member in copier.members(kept, pools))
         are_equal = not record.searched and len(set(of_members)) == 1
         return Ensemble(members, None if are_equal else of_members)
 
@@ -191,7 +251,8 @@ class Results:
 
         With `best=True` it is for the best evaluation's weights, whichever the model has. For
         those, unlike `best_score`, it allows for the epoch, and any setting, having been chosen on
-        the same samples. The interval treats any groups as independent, and otherwise samples.
+        the same samples. The loss also allows for the shadows' smaller training sets. The interval
+        treats any groups as independent, and otherwise samples.
         """
         held = self._held(best)
         return estimate(self._record, held, self._settings, metric, confidence_level)
@@ -249,9 +310,40 @@ class Results:
         """Draw the losses and any monitored metric on matplotlib axes, and return the figure."""
         return draw(self._record, ax)
 
-    def _samples(self) -> Held:
+    def _samples(self, best: bool = False) -> Held:
         self._fullest_record().require_samples()
-        return self._held(best=False)
+        return self._held(best)
+
+    def _kept(self, best: bool) -> tuple[dict[str, Any], Kept]:
+        """Return the whole state, and its shadows of the best evaluation or of the model's."""
+        held, state = self._samples(best), self._whole_state()
+        if state and held["weights"] and (kept := kept_for(state, held["weights"][0])):
+            return state, kept
+        if self._is_training() and not self._look_at_model() and not best:
+            raise IACVError(
+                "The shadows have trained on since their last evaluation. Ask right after one."
+            )
+        raise IACVError(
+            f"Not all shadows of that evaluation were kept. {self._record.failure or _TO_KEEP}"
+        )
+
+    def _asked(
+        self, module: nn.Module | None, best: bool, borrows: bool = True
+    ) -> tuple[Copier, Kept, Plan]:
+        state, kept = self._kept(best)
+        assert self._record.plan
+        return self._copier(module, [kept], state, borrows), kept, self._record.plan
+
+    def _copier(
+        self, module: nn.Module | None, each: list[Kept], state: dict[str, Any], borrows: bool
+    ) -> Copier:
+        if (module := self._module if module is None else module) is None:
+            raise IACVError(
+                "These results were loaded without their model. Pass it, as in ensemble(model)."
+            )
+        if isinstance(module, nn.parallel.DistributedDataParallel):
+            module = module.module
+        return Copier(module, each, state["frozen"], self._not_copied(module), borrows)
 
     def _fitted(self, best: bool | None) -> Fitted:
         """The numbers for the outputs of the model or, if `best`, of the ensemble."""
@@ -340,16 +432,17 @@ def _why_no_members(state: dict[str, Any], record: Record) -> str:
             "The run was interrupted in the middle of a step, and kept no shadows. Load the IACV "
             "state of its last checkpoint."
         )
-    return (
-        "The best evaluation's shadows were not kept: a run that only watches keeps them if they "
-        "fit into a sixteenth of max_memory. Train with init_fn, with patience and "
-        "restore_best_weights, or with a larger max_memory."
-    )
+    return f"The best evaluation's shadows were not kept. {_TO_KEEP}"
 
 
 def record_of(results: Results) -> Record:
     """Return the `Record` behind a front end. This is internal: the record is not public API."""
     return results._fullest_record()  # noqa: SLF001
+
+
+def held_of(results: Results) -> Held:
+    """Return the evaluation whose weights a front end's model has. This is internal too."""
+    return results._samples()  # noqa: SLF001
 
 
 def settings_of(results: Results) -> Settings:

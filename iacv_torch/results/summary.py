@@ -12,6 +12,7 @@ from iacv_torch.errors import IACVError
 from iacv_torch.results.estimate import estimate
 from iacv_torch.results.fitted import Fitted
 from iacv_torch.results.record import Held, Record, Row, fails_audit
+from iacv_torch.results.repeats import averaged
 from iacv_torch.settings import Options, Settings
 
 Lines = list[tuple[str, str]]  # each a label and its text
@@ -214,10 +215,14 @@ def _doubts(record: Record) -> Lines:
 def _rarest_class(record: Record) -> float:
     """Its count, if the run has metrics and each sample has one class. Otherwise infinity."""
     held = record.latest or record.best
-    labels = held and held.get("labels")
-    if not labels or not labels["link"] or not record.chosen["metrics"]:
+    if (
+        not held
+        or not (labels := held.get("labels"))
+        or not labels["link"]
+        or not record.chosen["metrics"]
+    ):
         return math.inf
-    target = labels["target"].double()
+    target = averaged(labels["target"].double(), held["repeats"])
     known = target[target >= 0]
     if target.numel() > len(target) or not len(known):
         return math.inf
@@ -227,7 +232,7 @@ def _rarest_class(record: Record) -> float:
 def _unscored(record: Record) -> int:
     if not (held := record.latest or record.best) or not record.plan:
         return 0
-    return int((held["losses"].isnan() & (record.plan.fold_ids >= 0)).sum())
+    return int((averaged(held["losses"], held["repeats"]).isnan() & record.plan.is_scored).sum())
 
 
 def _when(row: Row) -> str:

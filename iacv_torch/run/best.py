@@ -4,28 +4,29 @@ Only tracked weights and small buffers are copied. Frozen weights and large buff
 stay as they are, and sketches of them are saved so that `ensemble` can tell if they haven't.
 """
 
+import sys
+from bisect import bisect_left
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from iacv_torch.results.members import SKETCHED, member_folds
+from iacv_torch.results.members import MOST_MEMBERS, SKETCHED, member_folds
 from iacv_torch.sandbox.step_state import LARGEST_COPIED
 from iacv_torch.sandbox.tracked import TrackedModel
 from iacv_torch.settings import Settings
 from iacv_torch.shadows.groups import FullCopy, ShadowGroup, ShadowStack
 from iacv_torch.shadows.ranks import Ranks
-from iacv_torch.shadows.states import as_saved, join, take
+from iacv_torch.shadows.states import as_saved, count_in, join, take
 from iacv_torch.signatures import sketch
-
-_UNASKED_SHARE = 1 / 16  # of max_memory, for members that no setting has made room for
 
 
 class BestWeights:
     """A run that restores keeps all shadows, so that a later fit can go on from them.
 
-    Any other keeps the ensemble's `members` in the same form, if they are small.
+    Any other keeps those of its folds as `members`, in the same form. Where `max_memory` has no
+    room for all of them, it keeps those that the ensemble takes, or else none.
     """
 
     def __init__(self, model: TrackedModel, settings: Settings, ranks: Ranks) -> None:
@@ -35,34 +36,47 @@ class BestWeights:
         self._shadows: list[dict[str, Any]] = []
         self._members: dict[str, Any] = {}
         self._confirmed: tuple[dict[str, Tensor], dict[str, Tensor]] = {}, {}  # weights, buffers
+        self._most = sys.maxsize  # members that there is room for
 
-    def save(self, stacks: dict[ShadowGroup, ShadowStack], reserved: int) -> None:
-        """Keep the module as it is now, and the `stacks` that were scored.
+    def make_room(self, folds: int, reserved: int) -> int:
+        """Settle how many members are kept, and return the bytes that this adds to `reserved`.
 
-        `reserved` is what the run takes of `max_memory`. All ranks call this.
+        That is what the run takes of `max_memory` without them. All ranks call this.
         """
+        if self._settings.keeps_best:  # `reserved` has them
+            return 0
+        each = sum(t.nbytes for t in (*self._model.weight_values(), *self._model.buffer_values()))
+        for count in (folds, min(folds, MOST_MEMBERS)):
+            size = each * (1 + -(-count // self._ranks.count))
+            if not self._ranks.any(reserved + size > self._settings.max_memory):
+                self._most = count
+                return size
+        self._most = 0
+        return 0
+
+    def save(self, stacks: dict[ShadowGroup, ShadowStack]) -> None:
+        """Keep the module as it is now, and the `stacks` that were scored."""
         self.forget()  # before the new copies are made
         if self._settings.restores:
             self.save_model(None)
             self._shadows = [self._copied(stack, torch.clone) for stack in stacks.values()]
-            return
-        group, stack = next(iter(stacks.items()))
-        each = sum(values[:1].nbytes for values in (*stack.weights, *stack.buffers))
-        limit, count = self._settings.max_memory, len(_member_rows(group)) + 1
-        large = each * count > min(limit - reserved, limit * _UNASKED_SHARE)
-        if self._settings.keeps_best or not self._ranks.any(large):
-            self.save_members(group, stack)
+        elif self._most:
+            self.save_members(*next(iter(stacks.items())))
 
     def save_model(self, centre: FullCopy | None) -> None:
         """Keep, for `restore`, the module as it is now, or else this full copy."""
         self.weights, self._buffers = self._copy_of_model(centre)
 
     def save_members(self, group: ShadowGroup, stack: ShadowStack) -> None:
-        """Keep the shadows of `stack` that the ensemble takes, and the model that they go with."""
+        """Keep the shadows of `stack` that there is room for, and the model that they go with."""
         self._members = {}
         weights, buffers = self._copy_of_model(stack.centre)
-        index = torch.tensor(_member_rows(group), dtype=torch.long)
-        members = self._copied(stack, lambda values: values[index])
+        if self._most >= group.fold_count:
+            members = self._copied(stack, torch.clone)
+        else:
+            rows = torch.tensor(member_folds(group.fold_count)) - group.shard.start
+            rows = rows[(rows >= 0) & (rows < stack.count)]
+            members = self._copied(stack, lambda values: values[rows])
         self._members = {"weights": weights, "buffers": buffers, "shadows": [members]}
 
     def save_buffers(self) -> None:
@@ -126,8 +140,10 @@ class BestWeights:
     def load_members(self, members: dict[str, Any], group: ShadowGroup | None) -> None:
         self._members, mine = {}, self._all_or_none()
         if members and group:
-            first = sum(fold < group.shard.start for fold in member_folds(group.fold_count))
-            mine = slice(first, first + len(_member_rows(group)))
+            folds = member_folds(group.fold_count, count_in(members["shadows"][0]))
+            mine = slice(
+                bisect_left(folds, group.shard.start), bisect_left(folds, group.shard.stop)
+            )
         if members:
             self._members = members | {"shadows": [take(members["shadows"][0], mine)]}
 
@@ -191,12 +207,6 @@ class BestWeights:
             if isinstance(table[key], Tensor)  # a hook may have cleared it
             if name in model.carried or table[key].numel() <= LARGEST_COPIED
         }
-
-
-def _member_rows(group: ShadowGroup) -> list[int]:
-    """In this rank's bank."""
-    start, stop = group.shard.start, group.shard.stop
-    return [fold - start for fold in member_folds(group.fold_count) if start <= fold < stop]
 
 
 def _copies(tensors: dict[str, Any]) -> dict[str, Tensor]:

@@ -101,7 +101,7 @@ class Curve:
                 self.best.save_model(winner.centre)
                 self.is_epoch_of_best = leader == 0
         elif counts and record.add(row, own.samples, own.scored_as, self._settings, is_best):
-            self.best.save(stacks, record.reserved)
+            self.best.save(stacks)
             self.is_epoch_of_best = True
         record.latest, record.model_has = own.samples, "latest"
         return row

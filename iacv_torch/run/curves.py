@@ -50,6 +50,8 @@ class Curves:
         plans, copied = self._shadows.plans, self._engines.reruns.sandbox.copied_bytes
         reserved = self._shadows.reserved and self._shadows.reserved + copied
         self.spare = (self.spare or self._new_curve()) if plans[1:] else None
+        for curve, plan in zip(self, plans if reserved else (), strict=False):
+            reserved += curve.best.make_room(plan.count, reserved)
         for curve, plan in zip_longest(self, plans):
             record = curve.record
             record.plan, record.reserved = plan, reserved

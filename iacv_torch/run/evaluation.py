@@ -7,7 +7,7 @@ get the same row, and stop at the same evaluation.
 import math
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,10 +16,12 @@ from iacv_torch.checks.moments import Checks
 from iacv_torch.checks.scores import Scores
 from iacv_torch.data.folds import Plan
 from iacv_torch.engines.choice import EngineChoice
+from iacv_torch.engines.protocol import Rehearsal
 from iacv_torch.errors import IACVError
 from iacv_torch.results.held_out import pooled_labels
 from iacv_torch.results.pooling import Pool, ScoredBatch, stacked, standard_error, units_of
 from iacv_torch.results.record import AS_BATCHES, AS_PLAIN_MEAN, AS_TERMS, Record
+from iacv_torch.results.repeats import joined, mean_of
 from iacv_torch.results.scoresheet import Scoresheet
 from iacv_torch.settings import Settings
 from iacv_torch.shadows.groups import ShadowStack
@@ -38,13 +40,23 @@ class Evaluation:
     restarts: bool = False  # whether earlier evaluations can't be compared with it
 
 
+class _Repeat(NamedTuple):
+    """The scores of one repeat."""
+
+    sheet: Scoresheet
+    pool: Pool
+    held_out: Tensor  # (terms, samples)
+    train_loss: float
+    fold_ids: Tensor
+
+
 class Evaluator:
     """All ranks call it together, and inside `isolated`."""
 
     def __init__(self, engines: EngineChoice, settings: Settings, ranks: Ranks) -> None:
         self._engines, self._settings, self._ranks = engines, settings, ranks
         self._sandbox, self._model = engines.reruns.sandbox, engines.reruns.model
-        self._pool: Pool | None = None
+        self._pools: dict[int, Pool] = {}  # the latest of each repeat
 
     def __call__(
         self,
@@ -59,12 +71,17 @@ class Evaluator:
 
         Any `checks` see the scores, with `epoch` and `counts`. The `record` is not changed.
         """
-        sheet, *_ = sheets = self._scored(step, stacks)
-        audit = [
-            one for one, s in zip(sheets, stacks, strict=True) if s.plan.name.endswith("audit")
-        ]
-        pool, held_out, train_loss = self._pooled(sheet)
-        audit_error = _audit_error(pool, held_out, audit[0]) if audit else None
+        repeats = stacks[0].each_repeat()[: 1 if isinstance(stacks[0], Rehearsal) else None]
+        sheets = self._scored(step, repeats, stacks[1:])
+        each = [self._pooled(*pair) for pair in zip(sheets, repeats, strict=False)]
+        first, audit_error = each[0], None
+        if stacks[1:]:  # an audit, whose folds are of the first repeat
+            audit_error = _audit_error(first.pool, first.held_out, sheets[-1])
+        losses = {
+            "loo_loss": mean_of([one.pool.mean(one.held_out) for one in each]),
+            "train_loss": mean_of([one.train_loss for one in each]),
+        }
+        scored_as = self._scored_as(first.sheet.batches, first.pool)
         restarts = False
         if checks:
             scores = Scores(
@@ -73,63 +90,62 @@ class Evaluator:
                 record,
                 epoch,
                 counts,
-                loo_loss=pool.mean(held_out),
-                train_loss=train_loss,
+                **losses,
                 audit_error=audit_error,
-                scored_as=self._scored_as(sheet.batches, pool),
+                scored_as=scored_as,
             )
             restarts = checks.at_evaluation(scores)
-        found = self._described(sheet, pool, held_out, train_loss, record)
+        samples, values = self._described(each, record, **losses)
         if audit_error is not None:
-            found.values["audit_error"] = audit_error
-        found.restarts = restarts
-        return found
+            values["audit_error"] = audit_error
+        return Evaluation(values, samples, scored_as, restarts)
 
     def isolated(self) -> AbstractContextManager[Any]:
         return self._sandbox.isolated(*self._engines.reruns.data.roots)
 
-    def _pooled(self, sheet: Scoresheet) -> tuple[Pool, Tensor, float]:
-        """The pool, the held-out values, and the training loss."""
-        batches = sheet.batches
-        if self._pool is None or not self._pool.suits(batches):
-            self._pool = Pool(batches)
-        pool = self._pool
+    def _pooled(self, sheet: Scoresheet, stack: ShadowStack) -> _Repeat:
+        batches, pool = sheet.batches, self._pools.get(stack.plan.repeat)
+        if pool is None or not pool.suits(batches):
+            pool = self._pools[stack.plan.repeat] = Pool(batches)
         among = None
         if not all(batch.has_trained for batch in batches):
             known = [batch.indices for batch in batches if batch.has_trained]
             among = torch.isin(pool.indices, torch.cat(known))
         trained = pool.mean(pool.values([batch.trained for batch in batches]), among)
-        return pool, pool.values([batch.held_out for batch in batches]), trained
+        held_out = pool.values([batch.held_out for batch in batches])
+        return _Repeat(sheet, pool, held_out, trained, stack.plan.scored_by)
 
     def _described(
-        self, sheet: Scoresheet, pool: Pool, held_out: Tensor, train_loss: float, record: Record
-    ) -> Evaluation:
-        """The history's values and the per-sample results, from one group's scores."""
+        self, each: list[_Repeat], record: Record, loo_loss: float, train_loss: float
+    ) -> tuple[dict[str, Any], dict[str, Any]]:
+        """The per-sample results and the history's values, from one group's scores."""
         assert record.plan
-        if not pool.counts_any:
+        if not all(one.pool.counts_any for one in each):
             raise IACVError("No sample counts towards the loss: every label is ignored.")
-        samples = self._per_sample(sheet.batches, pool, held_out, record.plan)
-        values = {
-            "loo_loss": pool.mean(held_out),
+        samples = joined([self._per_sample(one, record.plan) for one in each])
+        metrics = [one.sheet.metrics.compute() for one in each]
+        return samples, {
+            "loo_loss": loo_loss,
             "loo_stderr": standard_error(samples["influence"], units_of(record.plan, samples)),
             "train_loss": train_loss,
-            "metrics": sheet.metrics.compute(),
+            "metrics": {name: mean_of([one[name] for one in metrics]) for name in metrics[0]},
         }
-        return Evaluation(values, samples, self._scored_as(sheet.batches, pool))
 
-    def _scored(self, step: Step, stacks: list[ShadowStack]) -> list[Scoresheet]:
-        """The batches of all ranks, for each stack."""
+    def _scored(
+        self, step: Step, repeats: list[ShadowStack], audits: list[ShadowStack]
+    ) -> list[Scoresheet]:
+        """The batches of all ranks, for each of these stacks."""
         ranks, model = self._ranks, self._model
         if ranks.count > 1:  # the model that the user gets has rank 0's buffers
             first = ranks.gather(model.buffer_values())[0]
             for (table, key), value in zip(model.carried.values(), first, strict=True):
                 self._sandbox.put((table, key), value.to(table[key].device))
         room = self._settings.max_memory / _SHARE_FOR_PREDICTIONS / self._engines.reruns.data.size
-        room *= self._settings.keeps_predictions / (1 + len(self._settings.search))
+        room *= self._settings.keeps_predictions / (1 + len(self._settings.search)) / len(repeats)
         # Only the group that gives the curve needs predictions.
-        sheets = [Scoresheet(self._settings.metrics, room)]
-        sheets += [Scoresheet({}, room=0) for _ in stacks[1:]]
-        for sheet, stack in zip(sheets, stacks, strict=True):
+        sheets = [Scoresheet(self._settings.metrics, room) for _ in repeats]
+        sheets += [Scoresheet({}, room=0) for _ in audits]
+        for sheet, stack in zip(sheets, repeats + audits, strict=True):
             self._fill(sheet, step, stack, room)
         return sheets
 
@@ -150,11 +166,11 @@ class Evaluator:
         has_penalty = self._ranks.any(self._engines.analysis.scoring.form.has_penalty)
         return AS_PLAIN_MEAN if pool.is_even and not has_penalty else AS_TERMS
 
-    def _per_sample(
-        self, batches: list[ScoredBatch], pool: Pool, held_out: Tensor, plan: Plan
-    ) -> dict[str, Any]:
+    def _per_sample(self, repeat: _Repeat, plan: Plan) -> dict[str, Any]:
         """What the results need of each sample, in the order of the data set."""
-        size, ordered = len(plan.fold_ids), all(batch.ordered for batch in batches)
+        batches, pool, held_out = repeat.sheet.batches, repeat.pool, repeat.held_out
+        folds = repeat.fold_ids.index_select(0, pool.indices)
+        size, ordered = len(repeat.fold_ids), all(batch.ordered for batch in batches)
         dtype = torch.promote_types(next(iter(self._model.weights.values())).dtype, torch.float32)
         predictions = stacked([b.predictions for b in batches], batches, pool) if ordered else None
         return {
@@ -163,6 +179,7 @@ class Evaluator:
             "predictions": None if predictions is None else pool.in_data_set(predictions, size),
             "labels": None if predictions is None else pooled_labels(batches, pool, size),
             "units": None if plan.grouped else _joint_batches(batches, size),
+            "fold_losses": pool.mean_by(held_out, folds)[int(folds.min()) :],
             "shares": pool.shares(size),
             "identified": ordered and all(batch.form for batch in batches if batch.terms),
         }

@@ -6,11 +6,10 @@ by what the module has when the first batch comes. There is one for a run that i
 for saved states.
 """
 
-import math
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Protocol
+from typing import Protocol
 
 from torch import Tensor, nn
 from torch.utils.data import DataLoader
@@ -18,23 +17,24 @@ from torch.utils.data import DataLoader
 from iacv_torch.checks.anchor import Anchor
 from iacv_torch.checks.validation import ValidationCheck
 from iacv_torch.data.fingerprint import fingerprint, is_within, same_data
+from iacv_torch.data.folds import Plan
 from iacv_torch.data.likeness import other_samples, require_size
 from iacv_torch.data.samples import SampleSource
 from iacv_torch.errors import IACVError
+from iacv_torch.results.kept import kept_for
 from iacv_torch.results.members import plain_name
-from iacv_torch.results.recognition import gap_between, sketches_of
+from iacv_torch.results.recognition import sketches_of
 from iacv_torch.run.averaged import AveragedModel
 from iacv_torch.run.curves import Curves
-from iacv_torch.run.saved import State, is_entry
+from iacv_torch.run.saved import State
 from iacv_torch.run.shadows import Shadows
 from iacv_torch.run.training_set import TrainingSet
 from iacv_torch.sandbox.places import places_in, state_tables
 from iacv_torch.sandbox.randomness import RandomState
 from iacv_torch.sandbox.step_state import Place
 from iacv_torch.sandbox.tracked import TrackedModel
-from iacv_torch.shadows.states import as_saved, count_in, shadow_in, stacks_in
+from iacv_torch.shadows.states import shadow_in, stacks_in
 from iacv_torch.step.loan import Loan
-from iacv_torch.tolerances import SAME_WEIGHTS
 
 
 @dataclass
@@ -57,7 +57,7 @@ class Findings:
 class Lender(Protocol):
     @property
     def fold_ids(self) -> Tensor | None:
-        """Each sample's fold, or None before the first update."""
+        """Each sample's fold in the first repeat, or None before the first update."""
 
     @property
     def has_ended(self) -> bool:
@@ -91,7 +91,7 @@ class RunLender:
     @property
     def fold_ids(self) -> Tensor | None:
         plan = self._curves.own.record.plan
-        return plan.fold_ids if plan else None
+        return plan.repeats[0] if plan else None
 
     @property
     def has_ended(self) -> bool:
@@ -137,11 +137,9 @@ class KeptLender:
         self._parameters = {plain_name(name): one for name, one in module.named_parameters()}
         now = sketches_of(self._parameters)
         for state in states:
-            gaps = [(gap_between(now, sketches_of(one[0])), one) for one in _kept_in(state)]
-            gap, found = min(gaps, key=lambda pair: pair[0], default=(math.inf, None))
-            if found and gap <= SAME_WEIGHTS:
-                self._state, (self._real, self._shadows) = state, found
-                self.fold_ids: Tensor | None = state["record"]["plan"]["fold_ids"]
+            if kept := kept_for(state, now):
+                self._state, self._real, self._shadows = state, kept["weights"], kept["shadows"][0]
+                self.fold_ids: Tensor | None = Plan(**state["record"]["plan"]).repeats[0]
                 return
         raise IACVError(
             "held_out() has no shadows for these weights, and the model itself may have trained on "
@@ -185,20 +183,6 @@ class KeptLender:
         self._lent = [*weights.values(), *(table[key] for table, key in places.values())]
         self._check.look(suspects_new=True)
         return Offer(Loan(weights, places), self._check, partial(shadow_in, shadows, real=real))
-
-
-def _kept_in(state: State) -> Iterator[tuple[Mapping[str, Tensor], dict[str, Any]]]:
-    """Yield each model of which the state has all shadows: its weights, and those shadows."""
-    plan = None if is_entry(state) else state["record"]["plan"]
-    if not plan:
-        return
-    kept = [state, state["best"], state["members"], *state["searched"]]
-    found = [(one["weights"], one["shadows"][0]) for one in kept if one and one["shadows"]]
-    if state["shadows"] and (averages := state["shadows"][0]["averages"]):
-        weights = {name: stack for name, stack in averages.items() if name in state["average"]}
-        buffers = {name: stack for name, stack in averages.items() if name not in weights}
-        found.append((state["average"], as_saved(weights, buffers, relative=False)))
-    yield from (one for one in found if count_in(one[1]) > plan["fold_ids"].max())
 
 
 def _filled(places: Mapping[str, Place], stacks: Mapping[str, Tensor]) -> dict[str, Place]:

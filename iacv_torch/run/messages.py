@@ -82,7 +82,7 @@ def search_caveats(training: Training, settings: Settings, has_held_out: bool) -
 def too_few_scored(plan: Plan, samples: int) -> str | None:
     """What to say if the plan scores only a handful of the `samples` that train."""
     scored, groups = f"{plan.samples} of the {samples} samples", plan.group_ids
-    count = None if groups is None else len(groups[plan.fold_ids >= 0].unique())
+    count = None if groups is None else len(groups[plan.is_scored].unique())
     if count is not None and count < _FEW_GROUPS:
         scored += f", in {count} group{'s' if count > 1 else ''}"
     elif plan.samples >= _FEW_SAMPLES:

@@ -19,7 +19,7 @@ from iacv_torch.results.recognition import sketches_of
 from iacv_torch.results.record import AS_BATCHES, AS_TERMS, with_metric_columns
 from iacv_torch.run.training_set import TrainingSet
 
-FORMAT = 7
+FORMAT = 8
 
 State = dict[str, Any]
 
@@ -164,6 +164,22 @@ def _from_format_6(state: State) -> State:
     }
 
 
+def _from_format_7(state: State) -> State:
+    """It had one repeat, and didn't keep the loss of each fold."""
+    news = {"repeats": 1, "fold_losses": None}
+
+    def widened(record: State) -> State:
+        return record | {
+            **{key: record[key] and record[key] | news for key in ("latest", "best")},
+            "candidates": record["candidates"] and tuple(c | news for c in record["candidates"]),
+            "searched": list(map(widened, record["searched"])),
+        }
+
+    if spare := state.get("spare"):  # an entry has only its record
+        state = state | {"spare": spare | {"record": widened(spare["record"])}}
+    return state | {"format": 8, "record": widened(state["record"])}
+
+
 _MIGRATIONS = (
     _from_format_1,
     _from_format_2,
@@ -171,4 +187,5 @@ _MIGRATIONS = (
     _from_format_4,
     _from_format_5,
     _from_format_6,
+    _from_format_7,
 )

@@ -105,15 +105,15 @@ class Planner:
             undecayed=settings.undecayed,
         )
         if settings.max_shadows and settings.max_shadows < count:
-            plan = plan.only(self._followed(settings.max_shadows, count))
-        return replace(plan, audited=assignment.drawn(settings.audit, plan.count))
+            plan = plan.only(self._followed(settings.max_shadows, plan))
+        return replace(plan, audited=assignment.drawn(settings.audit, plan.first_count))
 
     def note_on_ranking(self, plan: Plan) -> str | None:
         """What to tell the user, if the folds bias a metric that ranks the pooled predictions."""
-        if not self._ranking_metric or plan.unused is not None or plan.count == 1:
+        if not self._ranking_metric or plan.unused is not None or plan.first_count == 1:
             return None
-        fold_ids = plan.fold_ids[self._rows]
-        if plan.count == plan.samples:
+        fold_ids = plan.repeats[0][self._rows]
+        if plan.first_count == plan.samples:
             folds = "Leave-one-out biases"
         elif self._classes is None:
             return None
@@ -135,7 +135,7 @@ class Planner:
         if (classes := self._classes) is None:
             return None
         unused = None if plan.unused is None else plan.unused[:, self._rows]
-        share = assignment.share_of_unseen_classes(plan.fold_ids[self._rows], unused, classes)
+        share = assignment.share_of_unseen_classes(plan.repeats[0][self._rows], unused, classes)
         if share < _MANY_UNSEEN or share * plan.samples < _FEWEST_UNSEEN:
             return None
         return (
@@ -190,10 +190,14 @@ class Planner:
             return assignment.stratified_folds(strata, count)
         return assignment.random_folds(len(self._rows), count)
 
-    def _followed(self, shadows: int, count: int) -> Tensor:
-        """Folds that were dealt at random need no second draw."""
-        folds = self._settings.folds
-        if isinstance(folds, int) or (isinstance(folds, str) and folds == "auto"):
+    def _followed(self, shadows: int, plan: Plan) -> Tensor:
+        """Folds that were dealt at random need no second draw, and repeats are kept whole."""
+        folds, count = self._settings.folds, plan.count
+        if (
+            isinstance(folds, int)
+            or (isinstance(folds, str) and folds == "auto")
+            or plan.repeats[1:]
+        ):
             return torch.arange(shadows)
         one_each = isinstance(folds, str) and self._groups is None
         return assignment.drawn(shadows, count, self._classes if one_each else None)

@@ -531,7 +531,8 @@ class Run:
         record, engines, data = self.record, self._engines, self._data
         assert record.plan
         if data.copies is not None:
-            record.copies = share_across_folds(data.copies, record.plan.fold_ids, data.source.rows)
+            rows, repeats = data.source.rows, record.plan.repeats
+            record.copies = max(share_across_folds(data.copies, one, rows) for one in repeats)
         engines.warnings += filter(None, (copies_warning(record), self._shadows.warning))
         if data.is_augmented():
             record.note(AUGMENTED)

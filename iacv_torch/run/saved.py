@@ -170,7 +170,7 @@ def difference(
         return None
     if settings.method not in ("auto", plan.method):
         return f"method={plan.method!r}"
-    if min(settings.audit, plan.count) != len(plan.audited):
+    if min(settings.audit, plan.first_count) != len(plan.audited):
         return f"audit={len(plan.audited)}"
     if competitors(plan.search[0] if plan.search else {}, settings.search) != plan.search:
         return f"search={list(plan.search[1:]) if plan.search else None}"

@@ -302,6 +302,7 @@ class Shadows:
             self._engines.reruns.sandbox.copied_bytes,
             len((plans[0].search if plans else self.search)[1:]),
             spare=sum(plan.count for plan in plans[1:]),
+            repeats=len(plans[0].repeats) if plans else 1,
             is_unfreezing=self._first_weights not in (0, self._model.weight_count),
         )
 

@@ -18,8 +18,8 @@ shown = ContextVar("shown", default=True)  # by the switch of the trainer whose 
 
 
 @contextmanager
-def progress(title: str, total: int) -> Iterator[Callable[[int], None]]:
-    """Yields a function to call with the number of samples just gone through."""
+def progress(title: str, total: int, unit: str = "samples") -> Iterator[Callable[[int], None]]:
+    """Yields a function to call with the number of samples, or other `unit`s, just gone through."""
     began, done, bar = time.monotonic(), 0, None
     shows = shown.get() and not (dist.is_available() and dist.is_initialized() and dist.get_rank())
 
@@ -32,7 +32,7 @@ def progress(title: str, total: int) -> Iterator[Callable[[int], None]]:
         elif shows and done < total and time.monotonic() - began > PATIENCE_SECONDS:
             from tqdm import tqdm  # only now, since a bar costs more than a short pass
 
-            options = {"unit": " samples", "leave": False, "file": real_stderr()}
+            options = {"unit": f" {unit}", "leave": False, "file": real_stderr()}
             bar = bars.enter_context(tqdm(None, f"IACV {title}", total, initial=done, **options))
 
     with ExitStack() as bars:

@@ -33,7 +33,8 @@ Tensors = Sequence[Tensor]
 class GroupPlan:
     """What a group's shadows train on, are scored on, and step with.
 
-    A shadow trains on every sample that it neither scores nor has as `unused`.
+    A shadow trains on every sample that it neither scores nor has as `unused`. Where the folds are
+    repeated, `unused` has all that it leaves out, and `scored_by` is that of one `repeat`.
     """
 
     name: str
@@ -44,11 +45,14 @@ class GroupPlan:
     overrides: Overrides = field(default_factory=Overrides)
     setting: int = 0  # its number in a search. All but the user's own, 0, have a full copy
     is_spare: bool = False  # whether it belongs to the spare folds
+    repeats: tuple[Tensor, ...] = ()  # the `scored_by` of each, if there are several
+    repeat: int = 0
 
 
 def groups_of(plan: Plan, is_spare: bool = False) -> list[GroupPlan]:
     """The groups that these folds have. The first gives their curve."""
-    groups = [GroupPlan("folds", plan.method, torch.arange(plan.count), plan.fold_ids, plan.unused)]
+    own = GroupPlan("folds", plan.method, torch.arange(plan.count), plan.repeats[0], plan.unused)
+    groups = [_repeated(own, plan.fold_ids) if plan.repeats[1:] else own]
     if len(plan.audited):
         part = plan.only(plan.audited)
         groups.append(
@@ -60,6 +64,14 @@ def groups_of(plan: Plan, is_spare: bool = False) -> list[GroupPlan]:
     if is_spare:
         return [replace(group, name=f"spare {group.name}", is_spare=True) for group in groups]
     return groups
+
+
+def _repeated(own: GroupPlan, fold_ids: Tensor) -> GroupPlan:
+    # The first line takes the samples without a fold.
+    held_out = torch.zeros(len(own.folds) + 1, fold_ids.shape[1], dtype=torch.bool)
+    held_out = held_out.scatter_(0, fold_ids + 1, True)[1:]
+    unused = held_out if own.unused is None else held_out | own.unused
+    return replace(own, unused=unused, repeats=fold_ids.unbind())
 
 
 def _of_setting(own: GroupPlan, number: int, overrides: Overrides) -> GroupPlan:
@@ -115,6 +127,14 @@ class ShadowStack:
         """The samples that these shadows score, shadow by shadow."""
         shadows, order = self.plan.scored_by.sort(stable=True)
         return order[(shadows >= self.first) & (shadows < self.first + self.count)]
+
+    def each_repeat(self) -> list["ShadowStack"]:
+        """These shadows as they are scored in each repeat. Those of the others score nothing."""
+        plans = (
+            replace(self.plan, scored_by=scored_by, repeat=number)
+            for number, scored_by in enumerate(self.plan.repeats)
+        )
+        return [replace(self, plan=plan) for plan in plans] or [self]
 
     def part(self, start: int, stop: int) -> "ShadowStack":
         weights = [stack[start:stop] for stack in self.weights]

@@ -44,6 +44,7 @@ class ShadowMemory:
     copied: int = 0  # the bytes of the sandbox's copies, which give way to the shadows alone
     other_settings: int = 0  # in a search; each has the shadows again, and a full copy
     spare: int = 0  # the spare folds, which have all of that again
+    repeats: int = 1  # each has results for all samples
     is_unfreezing: bool = False  # whether more weights have begun to train during the fit
 
     @property
@@ -72,7 +73,8 @@ class ShadowMemory:
         for folds in filter(None, (shadows, self.spare)):
             count = self.on_one_rank(folds) + self.on_one_rank(min(self.settings.audit, folds))
             count += self.other_settings * (self.on_one_rank(folds) + 1)
-            total += count * each + _RESULTS_PER_SAMPLE * self.samples * (1 + self.other_settings)
+            rows = self.samples * self.repeats * (1 + self.other_settings)
+            total += count * each + _RESULTS_PER_SAMPLE * rows
         return total
 
     def limit(self, shadows: int) -> int:

@@ -5,6 +5,7 @@ import copy
 import pytest
 import pytorch_lightning as pl
 import torch
+from sklearn.model_selection import RepeatedKFold
 from skorch import NeuralNetClassifier
 from torch import nn
 from torch.nn import functional as F
@@ -121,3 +122,15 @@ def test_an_optimizer_wrapper_is_refused():
     wrapper, loader = Wrapper(torch.optim.SGD(net.parameters())), trainers.loader_of(classes())
     with pytest.raises(IACVError, match="Use the optimizer that it wraps"):
         IACVTracker(net, wrapper, trainers.step, loader)
+
+
+@every
+@pytest.mark.usefixtures("float64")
+def test_repeated_folds_and_their_shadows_answer_as_refits_by_the_same_trainer(trainer):
+    start, x = mlp(), classes(N).tensors[0]
+    folds = RepeatedKFold(n_splits=2, n_repeats=2, random_state=0)
+    net, run = trained(trainer, start, 2, {"folds": folds})
+    refit, _ = trained(trainer, start, 2, keep=(run.fold_ids[1] != 3).double())
+    changes = run.influence(lambda m: getattr(m, "net", m)(x))
+    close(changes[3], (refit(x) - net(x)).detach(), 1e-7)
+    close(run.fold_scores().mean().item(), curve(run)[-1], 1e-7)

@@ -253,9 +253,9 @@ def test_it_averages_whatever_forward_returns():
         ensemble(x, hard=True)
 
 
-def test_plain_watching_keeps_no_large_members():
+def test_plain_watching_keeps_no_members_beyond_max_memory():
     net = nn.Sequential(nn.Linear(4, 2000), nn.Linear(2000, 3))
-    iacv = watched(Net(net), shuffled(classes()), 1, method="refit", folds=2, max_memory="3MB")
+    iacv = watched(Net(net), shuffled(classes()), 1, method="refit", folds=2, max_memory="2.5MB")
     with pytest.raises(IACVError, match="were not kept"):
         iacv.ensemble()
 

@@ -17,7 +17,19 @@ from torchmetrics.classification import MulticlassAccuracy, MulticlassAUROC
 from iacv_torch import IACVCallback, IACVError, IACVWarning, compare
 from iacv_torch.results.resampling import draws
 from iacv_torch.results.results import record_of
-from tests.kit import ROOT, Module, adam, classes, close, curve, fit, mlp, shuffled, watched
+from tests.kit import (
+    ROOT,
+    Module,
+    adam,
+    classes,
+    close,
+    curve,
+    fit,
+    mlp,
+    shuffled,
+    squared_error,
+    watched,
+)
 
 pytestmark = pytest.mark.usefixtures("float64")
 ACCURACY = {"accuracy": MulticlassAccuracy(3, average="micro")}
@@ -52,6 +64,14 @@ def bootstrap(scores, counts, level):
     return value, *np.quantile(chosen, [(1 - level) / 2, (1 + level) / 2])
 
 
+def lowered(estimate, row, folds):
+    """By what the shadows' smaller training sets cost, in the form for equal folds."""
+    gap = max(0, row["loo_loss"] - row["train_loss"])
+    by = min(gap / (2 * folds - 1), row["loo_loss"] * (1 - (1 - 1 / folds) ** 0.35))
+    value, low, high = map(float, estimate)
+    return value - by, low - by, high
+
+
 @pytest.mark.parametrize("size", [1, 4], ids=["samples", "groups"])
 def test_the_estimate_chooses_again_on_each_draw(size):
     groups = torch.arange(80) // size
@@ -61,10 +81,11 @@ def test_the_estimate_chooses_again_on_each_draw(size):
     counts = torch.cat(list(draws(groups, 2000))).numpy()
     assert (counts.sum(1) == 80).all() and (counts[:, ::size] == counts[:, size - 1 :: size]).all()
     estimate = callback.estimate(confidence_level=0.8, best=True)
-    close(tuple(estimate), tuple(map(float, bootstrap(losses, counts, 0.8))))
-    assert callback.best_score == min(curve(callback)) < estimate.value
+    best = callback.history[callback.best_epoch]
+    close(tuple(estimate), lowered(chosen := bootstrap(losses, counts, 0.8), best, 4))
+    assert callback.best_score == min(curve(callback)) < chosen[0]
     assert callback.best_epoch == losses.mean(1).argmin() < 11
-    of_the_model = tuple(map(float, bootstrap(losses[-1:], counts, 0.8)))
+    of_the_model = lowered(bootstrap(losses[-1:], counts, 0.8), callback.history[-1], 4)
     close(tuple(callback.estimate(confidence_level=0.8)), of_the_model)
 
 
@@ -103,7 +124,31 @@ def test_with_class_weights_a_draw_has_their_weighted_mean():
     callback = watched(Module(mlp(), step), shuffled(data, 20), 1, folds=2)
     each = weights[data.tensors[1]] * (torch.cat(list(draws(torch.arange(40), 2000))) == 0)
     ends = (each @ callback.loo_losses / each.sum(1)).quantile(torch.tensor([0.025, 0.975]))
-    close(tuple(callback.estimate()), (callback.best_score, *ends.tolist()))
+    close(tuple(callback.estimate()), lowered((callback.best_score, *ends), callback.history[0], 2))
+
+
+@pytest.mark.parametrize("folds", [2, 3])
+def test_the_estimate_of_least_squares_has_the_expected_loss_of_all_samples(folds):
+    """With p Gaussian features and noise of variance one, that is 1 + p / (n - p - 1)."""
+    samples, width, scores = 200, 16, []
+    for _ in range(12):
+        data = TensorDataset(torch.randn(samples, width), torch.randn(samples))
+        module = Module(nn.Linear(width, 1, bias=False), squared_error, halving)
+        options = {"folds": folds, "every_n_steps": 25}
+        callback = watched(module, DataLoader(data, samples), 25, **options)
+        noise_here = data.tensors[1].square().mean().item()
+        scores.append([callback.estimate().value / noise_here, curve(callback)[-1] / noise_here])
+    corrected, plain = np.mean(scores, 0) / (1 + width / (samples - width - 1))
+    assert abs(corrected - 1) < (plain - 1) / 2
+
+
+def halving(module):
+    return torch.optim.SGD(module.parameters(), 0.5)
+
+
+def test_a_forward_split_is_not_lowered():
+    callback = watched(Module(mlp()), shuffled(classes(40), 20), 1, folds=TimeSeriesSplit(3))
+    assert callback.estimate().value == callback.best_score > curve(callback, "train_loss")[0]
 
 
 def test_its_memory_is_bounded_and_it_survives_a_checkpoint():

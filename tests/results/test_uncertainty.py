@@ -153,7 +153,7 @@ def test_intercepts_that_hide_a_faint_signal(seed):
 
     best = minimize(lambda v: loss(signal * v[0] + torch.from_numpy(v[1:])), np.zeros(11)).fun
     form = {"weighing": None, "ignored_label": None, "flattened": False, "link": "softmax"}
-    samples = {"losses": torch.zeros(300), "predictions": logits, "identified": True}
+    samples = {"losses": torch.zeros(300), "predictions": logits, "identified": True, "repeats": 1}
     calibration = fit_calibration(HeldOut(samples | {"labels": form | {"target": labels}}))
     close(loss(calibration(logits)), best, 1e-5)
 

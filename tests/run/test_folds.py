@@ -75,7 +75,7 @@ def test_a_splitter_goes_over_the_samples_that_train_and_stays_as_it_was():
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({"folds": sk.RepeatedKFold(n_splits=2, n_repeats=2)}, "overlap"),
+        ({"folds": sk.LeavePOut(5)}, "more than 200 repeats"),
         ({"folds": sk.KFold(5), "groups": GROUPS}, "one group on both sides"),
         ({"folds": sk.GroupKFold(3)}, "label as groups"),
         ({"folds": [([0, 1], [1, 2])]}, "sample 1 twice"),

@@ -6,6 +6,7 @@ import pytest
 import torch
 
 from iacv_torch import IACVError
+from iacv_torch.results import estimate
 from tests import stored
 from tests.kit import ROOT, Module, adam, classes, close, curve, fit, unstratified
 
@@ -90,8 +91,16 @@ def test_hugging_faces_callback_and_folder_open():
     close(curve(resumed), curve(stored.huggingface_run(2)), 1e-5)
 
 
-def test_a_net_of_format_7_has_its_numbers():
+def test_a_net_of_format_7_has_its_numbers(monkeypatch):
+    monkeypatch.setattr(estimate, "_handicap", lambda *_: 0.0)  # its estimate was saved without
     old, new = (dict(net.callbacks_)["iacv"] for net in (unpickled("net_7"), stored.skorch_run()))
     close(numbers_of(old), numbers_of(new), 1e-5)
     with pytest.raises(IACVError, match="embed_state=True"):
         old.shadow_parameters()
+
+
+def test_repeats_of_format_8_have_their_results():
+    def results(run):
+        return run.fold_ids, run.loo_losses, run.fold_scores(), run.fold_scores("loo_accuracy")
+
+    close(results(unpickled("repeats_8")), results(stored.repeated_run()), 1e-5)

@@ -18,6 +18,7 @@ from torch import Tensor
 
 from iacv_torch.engines.protocol import Rehearsal
 from iacv_torch.errors import IACVError
+from iacv_torch.results.metrics import ranking_metric
 from iacv_torch.results.pooling import ScoredBatch
 from iacv_torch.results.scoresheet import Scoresheet
 from iacv_torch.sandbox.progress import progress
@@ -55,6 +56,8 @@ def score_folds(
     learner.errors.clear()
     # In a rehearsal the shadows would only repeat the real weights' values.
     rehearses = isinstance(stack, Rehearsal)
+    # A metric that compares samples may fail on a part of them, which can lack a class.
+    may_end_early = rehearses and not ranking_metric(settings.metrics)
     room = 0 if rehearses else settings.max_memory // _SHARE_FOR_BATCHES
     # A coupled loss may have to cut a fold's last batches anew, at the real weights.
     takes_all = rehearses or analysis.scoring.form.couples
@@ -69,7 +72,7 @@ def score_folds(
                 flags = [next(is_compared) for _ in loaded]
                 for part in scorer.at_shadow(shadow, loaded, flags):
                     sheet.add(part)
-                if rehearses and _is_rehearsed(sheet.batches):
+                if may_end_early and _is_rehearsed(sheet.batches):
                     return
     _refuse_if_few_are_scored(analysis, sheet.batches)
 

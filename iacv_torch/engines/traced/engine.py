@@ -178,7 +178,8 @@ class TracedEngine:
         buffers = [value.clone() for value in self._model.buffer_values()]
         samples = self._samples_of(stack)
         # The first group has just found these true.
-        if (stack.centre or stack.plan.is_spare != samples.is_spare) and samples.kept:
+        is_later = stack.centre or stack.plan.repeat or stack.plan.is_spare != samples.is_spare
+        if is_later and samples.kept:
             return self._fill(sheet, samples, samples.kept, buffers, stack)
         with self._analysis.scoring.learner.evaluating():
             batches = samples.batches(step, self._reader.revision)

@@ -21,11 +21,11 @@ def scored_batch(
     batch: ReadBatch, constant: float, real_buffers: Tensors, stack: ShadowStack
 ) -> ScoredBatch | None:
     """The values of those of its samples that `stack` scores. None if there are none."""
-    if stack.plan.name not in batch.shadows:
-        batch.shadows[stack.plan.name] = _shadows_of(stack, batch)
-    if batch.shadows[stack.plan.name] is None:
+    if (key := (stack.plan.name, stack.plan.repeat)) not in batch.shadows:
+        batch.shadows[key] = _shadows_of(stack, batch)
+    if batch.shadows[key] is None:
         return None
-    shadows, some_rows = batch.shadows[stack.plan.name]
+    shadows, some_rows = batch.shadows[key]
     scores = _scores(stack, batch, real_buffers, shadows)
     weighing, count, trace = batch.weighing, len(batch.indices), batch.reading.trace
     held_out, trained = (
@@ -34,8 +34,6 @@ def scored_batch(
     scored = ScoredBatch(
         batch.indices, weighing.terms, weighing.sample_weights, constant, held_out, trained
     )
-    if some_rows is not None:
-        return scored.rows(some_rows)
     if (pair := Scorer.of(trace).pair) and scores.predictions is not None:
         target = batch.reading.constants[trace.constants.index(pair.target)]
         shape = trace.survey.shapes[pair.prediction]
@@ -43,7 +41,7 @@ def scored_batch(
         predictions = scores.predictions[:count].reshape(count * shape[0] // trace.size, *shape[1:])
         target = target[: count * trace.survey.shapes[pair.target][0] // trace.size]
         scored.set_predictions(predictions, target, form)
-    return scored
+    return scored if some_rows is None else scored.rows(some_rows)
 
 
 def worth_rehearsing(batches: Iterable[ReadBatch]) -> Iterator[ReadBatch]:
@@ -77,14 +75,14 @@ def _shadows_of(stack: ShadowStack, batch: ReadBatch) -> tuple[_Shadows, Tensor 
     """The shadows that the batch needs, and the rows that have one, unless all do."""
     trace, device = batch.reading.trace, stack.weights[0].device
     of_row = stack.positions(batch.indices)
-    has_shadow = of_row >= 0
+    has_shadow = (of_row >= 0) & (of_row < stack.count)
     if not has_shadow.any():
         return None
     some_rows = None if has_shadow.all() else has_shadow.nonzero()[:, 0]
-    first, last = int(of_row[has_shadow].min()), int(of_row.max())
+    first, last = int(of_row[has_shadow].min()), int(of_row[has_shadow].max())
     if len(of_row) == 1:
         of_row = of_row.repeat(trace.size)
     in_order = torch.equal(of_row, torch.arange(first, last + 1))
     one_each = Scorer.of(trace).scores_by_row and in_order
-    within = None if one_each else (of_row - first).clamp(min=0).to(device)
+    within = None if one_each else (of_row - first).clamp(0, last - first).to(device)
     return (first, last + 1, within), some_rows

@@ -38,11 +38,12 @@ class ReadBatch:
     indices: Tensor
     reading: Reading  # it has two rows for a single sample
     weighing: Weighing
-    shadows: dict[str, Any] = dataclasses.field(default_factory=dict)  # those it needs, by group
+    # The shadows that it needs, by group and repeat.
+    shadows: dict[tuple[str, int], Any] = dataclasses.field(default_factory=dict)
 
 
 class ScoringSet:
-    """The samples that `stack` scores. Any augmentation is drawn from fixed seeds.
+    """The samples that `stack` scores in any repeat. Any augmentation is drawn from fixed seeds.
 
     Use it inside a sandbox, in the scoring mode, and under `until_settled`. Other groups of shadows
     can score any part of these samples.
@@ -53,7 +54,7 @@ class ScoringSet:
         self._data, self._scoring = analysis.reruns.data, analysis.scoring
         self._freed = analysis.reruns.freed
         self.form = analysis.scoring.form  # that the batches are read under
-        self._samples, self._budget = stack.scored_samples(), budget
+        self._samples, self._budget = _of_all_repeats(stack), budget
         self.size, self.is_spare = len(self._samples), stack.plan.is_spare
         self._reader = Reader(self._sandbox, analysis.scoring.layout, scoring=True)
         self.kept: list[ReadBatch] = []
@@ -149,6 +150,13 @@ class ScoringSet:
         weighing = batch.weighing(output.heard)
         reading = self._reader.read(capture, trusts_outside_tensors=self._trusts_outside_tensors)
         return batch, ReadBatch(indices, reading, weighing)
+
+
+def _of_all_repeats(stack: ShadowStack) -> Tensor:
+    samples, *later = (one.scored_samples() for one in stack.each_repeat())
+    for more in later:
+        samples = torch.cat([samples, more[~torch.isin(more, samples)]])
+    return samples
 
 
 def _unchanged(settings: list[Tensor], reading: Reading, start: StepState) -> bool:
