@@ -7,8 +7,10 @@ import runpy
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 import torch
+from sklearn.metrics import roc_auc_score
 
 from iacv_torch import held_out
 from tests.kit import ROOT, Module, adam, classes, close, mlp, shuffled
@@ -62,6 +64,10 @@ def test_the_clinical_table_ends_in_a_calibrated_file(monkeypatch):
     risk, deaths = names["risk"], names["y_test"] == 1
     assert abs(risk.mean() - deaths.float().mean()) < 0.05
     assert names["covered"][deaths].mean() > 0.8 and risk[deaths].mean() > 2 * risk.mean()
+    repeated, baseline, y = names["repeated"], names["baseline"], names["y"]
+    theirs = np.mean([roc_auc_score(y, logits) for logits in baseline])
+    assert repeated.fold_ids.shape == baseline.shape == (5, len(y))
+    close(names["difference"], repeated.best_score - float(theirs), 1e-4)
 
 
 def test_the_forecast_beats_last_week_and_its_intervals_hold(monkeypatch):
@@ -116,13 +122,18 @@ class Model(Module):
         return self.net(x)
 
 
-@pytest.mark.parametrize("page", [*filter(python_blocks, PAGES)], ids=lambda page: page.name)
+WITH_CODE = [page for page in PAGES if python_blocks(page) and page.name != "example.md"]
+
+
+@pytest.mark.parametrize("page", WITH_CODE, ids=lambda page: page.name)
 def test_code_in_the_docs_runs(page):
-    """A page on a task runs as it stands. The others leave a model and a loader to the reader."""
+    """A page runs as it stands, after the example's model. The API's leave one to the reader."""
     names = {"__name__": "__main__"}
     if page.name == "trainers.md":
         pytest.importorskip("transformers", "4.57")
-    if page.name in ("README.md", "api.md", "resume.md"):
+    if "(example.md)" in page.read_text():
+        exec(python_blocks(ROOT / "docs" / "example.md")[0], names)
+    elif page.name in ("README.md", "api.md"):
         data = classes(32)
         names |= {
             "Model": Model,

@@ -9,6 +9,7 @@ engine's working memory is not counted here: each engine adds that itself.
 import gc
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor, optim
@@ -51,6 +52,17 @@ class ShadowMemory:
     def weight_bytes(self) -> int:
         return sum(weight.nbytes for weight in self.model.weights.values())
 
+    @cached_property
+    def state_bytes(self) -> int:
+        """Of the module's tensors that the sandbox copies whatever its allowance.
+
+        Those are its buffers and attributes, and the frozen parameters that are too small to count
+        as bulk. The others give way to the shadows.
+        """
+        tensors = {table[key] for table, key in self.model.state_places().values()}
+        copied = (one for one in tensors if has_values(one))
+        return sum(t.nbytes for t in copied if not (isinstance(t, nn.Parameter) and is_bulk(t)))
+
     def on_one_rank(self, shadows: int) -> int:
         """Return the most shadows that any one rank holds."""
         return -(-shadows // self.ranks)
@@ -69,7 +81,7 @@ class ShadowMemory:
         each += self.extra_copies * (self.weight_bytes + buffers)
         # The checks keep copies of the real weights and their gradient, the null shadow, and the
         # best weights as of their last thorough look.
-        total = (6 + in_optimizer + self.settings.restores) * self.weight_bytes
+        total = (6 + in_optimizer + self.settings.restores) * self.weight_bytes + self.state_bytes
         for folds in filter(None, (shadows, self.spare)):
             count = self.on_one_rank(folds) + self.on_one_rank(min(self.settings.audit, folds))
             count += self.other_settings * (self.on_one_rank(folds) + 1)

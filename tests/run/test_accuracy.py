@@ -3,8 +3,8 @@
 import pytest
 
 from benchmarks import accuracy, tasks
-from benchmarks.stopping_tasks import Task
-from benchmarks.stopping_ways import trial
+from benchmarks.stopping.tasks import Task
+from benchmarks.stopping.ways import trial
 from iacv_torch import IACVCallback
 
 

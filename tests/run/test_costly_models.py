@@ -177,3 +177,9 @@ def test_freed_memory_can_go_back_between_the_batches_that_are_scored(method, mo
     runs_in_a_row = [len(runs) for runs in events.getvalue().split()]
     assert sum(runs_in_a_row) >= 32  # the batches
     assert max(runs_in_a_row) < 8
+
+
+def test_the_copy_of_a_buffer_counts_towards_max_memory():
+    (module := Module(mlp())).register_buffer("table", torch.zeros(1 << 20, dtype=torch.float32))
+    with pytest.raises(IACVError, match=r"needs 4\.\d+ MiB.*max_memory"):
+        watched(module, shuffled(classes()), folds=2, max_memory="3MiB")

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 from torch.utils.data import DataLoader, Subset
 
-from benchmarks.framework_refits import BATCH_SIZE, EPOCHS, FOLDS, SAMPLES, Diary, Fitted, Mismatch
+from benchmarks.frameworks.refits import BATCH_SIZE, EPOCHS, FOLDS, SAMPLES, Diary, Fitted, Mismatch
 from iacv_torch import IACVCallback
 
 SETTINGS = {

@@ -13,13 +13,13 @@ from pathlib import Path
 
 import torch
 
-from benchmarks import stopping_search
-from benchmarks.stopping_report import draw, print_search, print_tables
-from benchmarks.stopping_tasks import TASKS
-from benchmarks.stopping_ways import trial
+from benchmarks.stopping import search as tuning
+from benchmarks.stopping.report import draw, print_search, print_tables
+from benchmarks.stopping.tasks import TASKS
+from benchmarks.stopping.ways import trial
 
 CACHE = Path.home() / ".cache" / "iacv-torch" / "stopping"
-PICTURE = Path(__file__).parent.parent / "docs" / "images" / "stopping.png"
+PICTURE = Path(__file__).parents[2] / "docs" / "images" / "stopping.png"
 
 
 def path_of(cache: Path, name: str, seed: int) -> Path:
@@ -35,7 +35,7 @@ def warm_up() -> None:
 def measure(name: str, seed: int, path: Path, search: bool) -> float:
     before = time.process_time()
     TASKS[name].new_model()  # loads the data
-    found = (stopping_search.trial if search else trial)(TASKS[name], seed)
+    found = (tuning.trial if search else trial)(TASKS[name], seed)
     (unfinished := path.with_suffix(".part")).write_text(json.dumps(found))
     unfinished.replace(path)
     return time.process_time() - before
@@ -82,7 +82,3 @@ def main() -> None:
         report(names, given.seeds, cache, given.picture, given.search)
     else:
         run(names, given.seeds, cache, given.workers, given.search)
-
-
-if __name__ == "__main__":
-    main()

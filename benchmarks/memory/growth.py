@@ -9,8 +9,9 @@ from torch import nn
 from torch.nn import functional as F
 from torch.utils.data import DataLoader, TensorDataset
 
-from benchmarks import memory, workloads
+from benchmarks import workloads
 from benchmarks.common import Model, print_row
+from benchmarks.memory.peak import MIB, new_processes, peak
 
 _EPOCHS = 3
 
@@ -24,7 +25,7 @@ def with_unread_annotations(count: int) -> tuple[Model, DataLoader]:
 
 def with_unread_table(mebibytes: int) -> tuple[Model, DataLoader]:
     model, loader = workloads.network(1024)
-    vars(loader.dataset)["table"] = torch.ones(mebibytes * memory.MIB // 4)
+    vars(loader.dataset)["table"] = torch.ones(mebibytes * MIB // 4)
     return model, loader
 
 
@@ -50,13 +51,13 @@ SIZES: dict[str, tuple[Callable[[int], tuple[Model, DataLoader]], int]] = {
 def main() -> None:
     columns = "Plain fit, s", "IACV adds, s", "IACV adds, MiB"
     print_row("Grows tenfold from", "Method", *columns, header=True)
-    with memory.new_processes() as pool:
+    with new_processes() as pool:
         for title, (make, size) in SIZES.items():
             jobs = [partial(make, size), partial(make, 10 * size)]
-            plain = [pool.submit(memory.peak, job, None, _EPOCHS).result() for job in jobs]
+            plain = [pool.submit(peak, job, None, _EPOCHS).result() for job in jobs]
             for method in ("exact", "refit"):
                 settings: dict[str, Any] = {"method": method, "folds": 3, "max_memory": "256MiB"}
-                ours = [pool.submit(memory.peak, job, settings, _EPOCHS).result() for job in jobs]
+                ours = [pool.submit(peak, job, settings, _EPOCHS).result() for job in jobs]
                 pairs = list(zip(ours, plain, strict=True))
                 print_row(
                     title,

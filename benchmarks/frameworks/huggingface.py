@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from benchmarks.framework_refits import BATCH_SIZE, EPOCHS, SAMPLES, Diary, Fitted
+from benchmarks.frameworks.refits import BATCH_SIZE, EPOCHS, SAMPLES, Diary, Fitted
 
 WORDS = [f"w{number}" for number in range(20)]
 SETTINGS = {

@@ -8,7 +8,7 @@ import torch
 from torch.utils.data import DataLoader, Subset
 
 from benchmarks import workloads
-from benchmarks.race import Entrant
+from benchmarks.speed.race import Entrant
 from benchmarks.workloads import Workload
 
 

@@ -11,8 +11,8 @@ from typing import Any
 import optuna
 from torch.utils.data import TensorDataset
 
-from benchmarks.stopping_tasks import Task
-from benchmarks.stopping_ways import (
+from benchmarks.stopping.tasks import Task
+from benchmarks.stopping.ways import (
     FOLDS,
     Fit,
     Outcome,
@@ -101,6 +101,6 @@ def trial(task: Task, seed: int) -> dict[str, Any]:
     full, y = Fit(task, train, None, test).started(seed).through(task.epochs - 1), test.tensors[1]
     return {
         "best": min(float(loss_of(outputs, y)) for outputs in full.tested),
-        "estimate": model.estimate,
+        "estimates": {"The searched model": model.against_test(y)},
         "ways": {way: outcome.figures(y) for way, outcome in zip(WAYS, outcomes, strict=True)},
     }

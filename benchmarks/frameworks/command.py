@@ -24,10 +24,9 @@ from typing import Any
 import pytorch_lightning as pl
 import torch
 
-from benchmarks import framework_cases as lightning
-from benchmarks import framework_cases_huggingface as huggingface
 from benchmarks.common import plan_of, print_row
-from benchmarks.framework_refits import FOLDS, Diary, Fitted, Mismatch, cross_validate
+from benchmarks.frameworks import huggingface, lightning
+from benchmarks.frameworks.refits import FOLDS, Diary, Fitted, Mismatch, cross_validate
 from iacv_torch.errors import IACVWarning
 
 
@@ -156,7 +155,3 @@ def main() -> None:
     print_row("Framework", "Version", "What ran", "Engine", "Gap", "Effect", "Note", header=True)
     failures = [report(case) for case in CASES if case.name in chosen]
     sys.exit(any(failures))
-
-
-if __name__ == "__main__":
-    main()

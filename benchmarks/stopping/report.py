@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.common import print_row
-from benchmarks.stopping_tasks import TASKS
-from benchmarks.stopping_ways import WAYS
+from benchmarks.stopping.tasks import TASKS
+from benchmarks.stopping.ways import WAYS
 
 MODEL, ENSEMBLE = WAYS.index("IACV model"), WAYS.index("IACV ensemble")
 
@@ -83,8 +83,7 @@ def print_tables(trials: Trials) -> None:
                 }
             )
 
-    kinds = {"All": classifies | True, "Classifiers": classifies, "Regressors": ~classifies}
-    print_estimates(trials, MODEL, kinds)
+    print_estimates(trials)
     print_row("Calibrated, over the best epoch, %", "Kind", "Samples", "Plan", *WAYS, header=True)
     for (name, task), means in zip(trials.items(), 100 * np.expm1(calibrated.mean(1)), strict=True):
         about = TASKS[name].kind, TASKS[name].samples, task[0]["plan"]
@@ -93,7 +92,7 @@ def print_tables(trials: Trials) -> None:
 
 def print_search(trials: Trials) -> None:
     ways, calibrated = list(next(iter(trials.values()))[0]["ways"]), excess(trials, "calibrated")
-    grid, model = ways.index("Grid by hand"), ways.index("IACV searched model")
+    grid = ways.index("Grid by hand")
     print(f"{calibrated.shape[0]} tasks, {calibrated.shape[1]} seeds.\n")
     seconds = gathered(trials, "seconds")
     times = np.exp(np.log(seconds / seconds[..., [grid]]).mean((0, 1)))
@@ -104,22 +103,19 @@ def print_search(trials: Trials) -> None:
         "CPU time, over the grid's": cells(times, "{:.2f}".format),
     }
     print_columns(columns, ways)
-    print_estimates(trials, model, {"Searched model": np.ones(len(trials), bool)})
+    print_estimates(trials)
 
 
-def print_estimates(trials: Trials, way: int, kinds: dict[str, np.ndarray]) -> None:
-    """`best_score` and `estimate()` of one way, against its test loss."""
-    tested, reported = (gathered(trials, key)[..., way] for key in ("loss", "reported"))
-    estimates = np.array([[trial["estimate"] for trial in task] for task in trials.values()])
-    value, low, high = np.moveaxis(estimates, -1, 0)
-    errors = np.log(np.stack([reported, value], -1) / tested[..., None])
-    holds = 100 * ((low <= tested) & (tested <= high))
+def print_estimates(trials: Trials) -> None:
+    """`best_score` and `estimate()` of each of IACV's runs, against its test loss."""
     titles = "`best_score` over the test loss, %", "`estimate()`", "95% intervals hold it, %"
     print_row("", *titles, header=True)
-    for name, rows in kinds.items():
-        if rows.any():
-            held = "{:.0f} ± {:.0f}".format(*over_tasks(holds[rows]))
-            print_row(f"{name} ({holds[rows].size} runs)", *percent(errors[rows]), held)
+    for name in next(iter(trials.values()))[0]["estimates"]:
+        found = np.array([[trial["estimates"][name] for trial in task] for task in trials.values()])
+        tested, reported, value, low, high = np.moveaxis(found, -1, 0)
+        errors = np.log(np.stack([reported, value], -1) / tested[..., None])
+        held = "{:.0f} ± {:.0f}".format(*over_tasks(100 * ((low <= tested) & (tested <= high))))
+        print_row(name, *percent(errors), held)
     print()
 
 

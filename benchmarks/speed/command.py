@@ -1,4 +1,4 @@
-"""Time and memory, as ratios within one run. Run it on an idle machine."""
+"""Times, as ratios within one run. Run it on an idle machine."""
 
 import argparse
 import time
@@ -11,12 +11,14 @@ from typing import Any
 from unittest import mock
 
 import pytorch_lightning as pl
+from sklearn.model_selection import RepeatedKFold
 from torch.utils.data import DataLoader
 
-from benchmarks import memory, networks, peers, workloads
-from benchmarks.by_hand import Copies, PapersRule, Stacked
+from benchmarks import networks, workloads
 from benchmarks.common import fit, plan_of, print_row
-from benchmarks.race import Entrant, Timing, race
+from benchmarks.speed import peers
+from benchmarks.speed.by_hand import Copies, PapersRule, Stacked
+from benchmarks.speed.race import Entrant, Timing, race
 from benchmarks.workloads import Workload
 from iacv_torch import IACVCallback
 from iacv_torch.run.shadows import Shadows
@@ -108,6 +110,16 @@ def searching(title: str, workload: Workload, usual: int, **settings: Any) -> Ro
         return title, count, plan_of(callback), f"{plain.whole:.1f} s", ours.over(plain), by_hand
 
     return row
+
+
+def repeating(effort: Effort) -> Cells:
+    """By hand, five repeats are five times the folds of one, and a final fit."""
+    workload = partial(workloads.network, 256)
+    callback = IACVCallback(folds=RepeatedKFold(n_splits=5, n_repeats=5, random_state=0))
+    plain, ours, crossed = timings(workload, effort.epochs(80), callback, crossed=True)
+    by_hand = plain.whole + 5 * (crossed.whole - plain.whole)
+    ratios = ours.over(plain), times(by_hand / plain.whole), times(ours.whole / by_hand)
+    return "MLP 64-64-10, n=256", plan_of(callback), f"{plain.whole:.1f} s", *ratios
 
 
 def against_exact(n: int, p: int, effort: Effort) -> Cells:
@@ -228,6 +240,9 @@ TABLES: dict[str, dict[str, Row]] = {
             search={"l1": [0, 0.1, 0.2, 0.5, 1, 2, 5, 10, 20, 50]},
         ),
     },
+    "5 × 5 folds | Rule, shadows | Plain fit | With IACV | By hand | IACV over by hand": {
+        "repeats": repeating
+    },
     "Logistic GD | Exact LOO step | Shadow update | All that IACV adds | The rule by hand": {
         f"exact-{n}": partial(against_exact, n, p)
         for n, p in ((1000, 20), (5000, 50), (20_000, 50))
@@ -250,7 +265,7 @@ ON_ANY_DEVICE = [
 
 
 def main() -> None:
-    names = [*(name for rows in TABLES.values() for name in rows), "memory"]
+    names = [name for rows in TABLES.values() for name in rows]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=names, nargs="+", help="rows to measure")
     parser.add_argument("--epochs", type=float, default=1.0, help="a factor on each row's epochs")
@@ -269,9 +284,3 @@ def main() -> None:
             for row in chosen:
                 print_row(*row(effort))
             print()
-    if "memory" in arguments.only:
-        memory.report()
-
-
-if __name__ == "__main__":
-    main()

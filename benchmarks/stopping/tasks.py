@@ -9,9 +9,9 @@ import torch
 from torch import nn
 from torch.utils.data import TensorDataset
 
-from benchmarks import stopping_data as data
 from benchmarks import tasks
 from benchmarks.common import cnn, mlp
+from benchmarks.stopping import data
 
 MOST_TESTED = 1000
 

@@ -12,9 +12,9 @@ import pytorch_lightning as pl
 
 import iacv_torch
 from benchmarks import workloads
-from benchmarks.by_hand import Copies, PapersRule, Stacked
 from benchmarks.common import fit, plan_of, print_row
-from benchmarks.race import Entrant, race
+from benchmarks.speed.by_hand import Copies, PapersRule, Stacked
+from benchmarks.speed.race import Entrant, race
 from benchmarks.workloads import Workload
 from iacv_torch import IACVCallback
 

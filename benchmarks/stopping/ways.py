@@ -16,7 +16,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 from torch.utils.data import DataLoader, TensorDataset
 
-from benchmarks.stopping_tasks import Task
+from benchmarks.stopping.tasks import Task
 from iacv_torch import IACVTracker
 from iacv_torch.results.calibration import fit_temperature
 from iacv_torch.results.estimate import Estimate
@@ -120,6 +120,11 @@ class Outcome:
     reported: float | None = None  # the loss that the way itself estimates
     estimate: Estimate | None = None
 
+    def against_test(self, y: Tensor) -> list[float]:
+        """Its test loss, what it reports, and its estimate with both ends."""
+        assert self.reported is not None and self.estimate
+        return [float(loss_of(self.outputs, y)), self.reported, *self.estimate]
+
     def figures(self, y: Tensor) -> Figures:
         loss = loss_of(self.outputs, y)
         error = loss.sqrt() if y.is_floating_point() else self.outputs.argmax(1).ne(y).float()
@@ -210,6 +215,7 @@ def trial(task: Task, seed: int) -> dict:
     folds = fold_fits(task, train, test, seed)
     (first, seconds), (common, together) = stop(task, folds[:1]), stop(task, folds)
     model, _, plan = ours(task, train, test, seed)
+    few = {count: ours(task, train, test, seed, folds=count)[0] for count in (2, 3, 5)}
     outcomes = [
         rival(folds[0].tested[first], seconds, folds[:1], [first]),
         rival(full.tested[first], seconds + full.seconds[first], folds[:1], [first]),
@@ -218,13 +224,14 @@ def trial(task: Task, seed: int) -> dict:
         Outcome(full.tested[-1], full.seconds[-1]),  # it holds nothing out to calibrate on
         model,
         ours(task, train, test, seed, init_fn=task.new_model)[1],
-        ours(task, train, test, seed, folds=2)[0],
+        few[2],
     ]
     y = test.tensors[1]
     return {
         "best": min(float(loss_of(outputs, y)) for outputs in full.tested),
         "classifies": not y.is_floating_point(),
         "plan": plan,
-        "estimate": model.estimate,
+        "estimates": {"The default": model.against_test(y)}
+        | {f"`folds={count}`": one.against_test(y) for count, one in few.items()},
         "ways": {way: outcome.figures(y) for way, outcome in zip(WAYS, outcomes, strict=True)},
     }

@@ -16,7 +16,7 @@ from torch.utils.data import DataLoader
 
 from benchmarks import workloads
 from benchmarks.common import print_row
-from benchmarks.race import Entrant, race
+from benchmarks.speed.race import Entrant, race
 from benchmarks.workloads import Workload
 from iacv_torch import IACVCallback, IACVWarning, held_out
 

@@ -1,0 +1,1 @@
+"""Does IACV give the right curve under other people's frameworks?"""

@@ -1,0 +1,3 @@
+from benchmarks.frameworks.command import main
+
+main()

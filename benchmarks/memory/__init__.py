@@ -1,0 +1,1 @@
+"""How much memory does IACV take, and how do that and its time grow with a job?"""

@@ -1,0 +1,3 @@
+from benchmarks.memory.peak import report
+
+report()

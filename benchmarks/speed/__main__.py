@@ -1,0 +1,3 @@
+from benchmarks.speed.command import main
+
+main()

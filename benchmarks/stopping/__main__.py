@@ -1,0 +1,3 @@
+from benchmarks.stopping.command import main
+
+main()
