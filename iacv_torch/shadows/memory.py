@@ -12,11 +12,13 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import torch
-from torch import Tensor, optim
+from torch import Tensor, nn, optim
 
 from iacv_torch.data.folds import USUAL_FOLDS
 from iacv_torch.errors import TooLarge, format_bytes
 from iacv_torch.optim import ProximalSGD
+from iacv_torch.sandbox.bulk import is_bulk
+from iacv_torch.sandbox.holders import has_values
 from iacv_torch.sandbox.tracked import TrackedModel
 from iacv_torch.settings import Settings
 from iacv_torch.shadows.machine import spare_bytes

@@ -8,6 +8,7 @@ import pytorch_lightning as pl
 import torch
 from pytorch_lightning.callbacks import ModelCheckpoint
 from pytorch_lightning.strategies import DDPStrategy
+from sklearn.model_selection import RepeatedKFold
 from torch import nn
 from torch.nn import functional as F
 from torch.utils.data import DataLoader, DistributedSampler
@@ -106,6 +107,15 @@ def searching(run, *name, **options):
     return {"curves": curves, "members": members, "state": found["state"]}
 
 
+def repeating(run, *name, method):
+    """Of three repeats on two ranks, the second has shadows on both."""
+    folds = RepeatedKFold(n_splits=2, n_repeats=3, random_state=0)
+    callback = IACVCallback(method=method, folds=folds, metrics=MulticlassAUROC(3))
+    found = run(*name, callback, epochs=3)
+    changes = callback.influence(lambda m: m.net[0].bias, problem(1)[0], best=True)
+    return found | {"by fold": callback.fold_scores(), "influence": changes}
+
+
 class Transfer(Module):
     """A wide backbone that starts to train at epoch 2, in a way that DDP follows or doesn't."""
 
@@ -175,6 +185,8 @@ def main():
         "default on two": two_ranks("default", IACVCallback(), **extras),
         "averaged on two": averaged(two_ranks, "averaged"),
         "search on two": searching(two_ranks, "search"),
+        "traced repeats on two": repeating(two_ranks, "repeats", method="exact"),
+        "refitted repeats on two": repeating(two_ranks, "repeats", method="refit"),
         "unfreezing on two": unfreezing(2),
         "unfreezing past DDP": unfreezing(2, is_followed=False),
         "failing": two_ranks(
@@ -192,6 +204,7 @@ def main():
     found["averaged on one"] = averaged(one_rank)
     found["unfreezing on one"] = unfreezing(1)
     found["search on one"] = searching(one_rank)
+    found["repeats on one"] = repeating(one_rank, method="exact")
     found["two to one"] = one_rank(stopper(), ckpt_path="two/epoch=1.ckpt")
     found["one to two"] = two_ranks(
         "resumed", stopper(), ckpt_path="one/epoch=1.ckpt", start="spawn"

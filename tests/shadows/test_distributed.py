@@ -33,6 +33,8 @@ def load(tmp_path_factory):
         ("default on two", "default on one"),
         ("averaged on two", "averaged on one"),
         ("unfreezing on two", "unfreezing on one"),
+        ("traced repeats on two", "repeats on one"),
+        ("refitted repeats on two", "repeats on one"),
         ("two to one", "one"),
         ("one to two", "one"),
     ],
