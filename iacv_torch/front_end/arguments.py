@@ -5,6 +5,7 @@ and this docstring on it. To add an argument, add it here and give `Settings` a 
 """
 
 import copy
+import inspect
 import math
 import re
 from collections.abc import Callable, Mapping
@@ -176,12 +177,23 @@ def _metrics(metrics: Any) -> dict[str, Metric]:
 def _as_metric(metric: Any) -> Metric:
     if isinstance(metric, Metric):
         return metric
-    if isinstance(metric, type) or not callable(metric):
+    if isinstance(metric, type) or not _takes_two_arguments(metric):
         raise TypeError(
             "metrics must be a torchmetrics Metric or a function of (predictions, targets), or a "
-            f"list, dict or MetricCollection of them, not {metric!r}."
+            f"list, dict or MetricCollection of them, not {metric!r}. Give a function's further "
+            "arguments by functools.partial."
         )
     return FunctionMetric(metric)
+
+
+def _takes_two_arguments(function: Any) -> bool:
+    try:
+        inspect.signature(function).bind(None, None)
+    except ValueError:  # torch's compiled functions have no signature
+        return True
+    except TypeError:
+        return False
+    return True
 
 
 def _name_of(metric: Any) -> str:

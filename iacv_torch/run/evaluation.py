@@ -72,10 +72,11 @@ class Evaluator:
         Any `checks` see the scores, with `epoch` and `counts`. The `record` is not changed.
         """
         repeats = stacks[0].each_repeat()[: 1 if isinstance(stacks[0], Rehearsal) else None]
-        sheets = self._scored(step, repeats, stacks[1:])
+        audits = [stack for stack in stacks if stack.plan.name.endswith("audit")]
+        sheets = self._scored(step, repeats, audits)
         each = [self._pooled(*pair) for pair in zip(sheets, repeats, strict=False)]
         first, audit_error = each[0], None
-        if stacks[1:]:  # an audit, whose folds are of the first repeat
+        if audits:  # whose folds are of the first repeat
             audit_error = _audit_error(first.pool, first.held_out, sheets[-1])
         losses = {
             "loo_loss": mean_of([one.pool.mean(one.held_out) for one in each]),
