@@ -50,7 +50,7 @@ def was_found_late(error: BaseException | None) -> bool:
 def format_bytes(size: float) -> str:
     """A number of bytes for a message, such as "9.2 GiB"."""
     for unit in ("B", "KiB", "MiB", "GiB"):
-        if size < 1000:
+        if size < 999.5:  # or it would be rounded to 1e+03
             return f"{size:.3g} {unit}"
         size /= 1024
     return f"{size:.3g} TiB"

@@ -13,6 +13,7 @@ from torch.utils.data import DataLoader
 from torchmetrics.classification import MulticlassAccuracy
 
 from iacv_torch import IACVCallback, IACVError, IACVWarning
+from iacv_torch.errors import format_bytes
 from iacv_torch.shadows.machine import FreedMemory
 from tests.kit import Module, adam, classes, close, cross_entropy, fit, mlp, shuffled, watched
 
@@ -183,3 +184,7 @@ def test_the_copy_of_a_buffer_counts_towards_max_memory():
     (module := Module(mlp())).register_buffer("table", torch.zeros(1 << 20, dtype=torch.float32))
     with pytest.raises(IACVError, match=r"needs 4\.\d+ MiB.*max_memory"):
         watched(module, shuffled(classes()), folds=2, max_memory="3MiB")
+
+
+def test_a_size_that_rounds_to_a_thousand_takes_the_next_unit():
+    assert [format_bytes(size * 1024) for size in (999.4, 999.7)] == ["999 KiB", "0.976 MiB"]
