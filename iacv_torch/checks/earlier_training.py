@@ -70,8 +70,8 @@ class _Past:
 
 
 _pasts = WeakTensorMap()  # by parameter
-# Of each run, its data and the digests of the weights that it has scored.
-_scored: deque[tuple[Data, set[int]]] = deque(maxlen=_REMEMBERED_RUNS)
+# Of each run: its data, and the digests of the weights that it has scored and of its fresh ones.
+_scored: deque[tuple[Data, set[int], set[int]]] = deque(maxlen=_REMEMBERED_RUNS)
 
 
 def note_weights(parameters: Iterable[Tensor]) -> None:
@@ -119,8 +119,7 @@ class EarlierTrainingCheck:
             return
         digests = _digests(sketches_of(dict(self._module.named_parameters())))
         self._first = set(digests)
-        runs = [(data, scored & self._first) for data, scored in _scored]
-        exact = [digests[min(found)] for data, found in runs if found and self.data.overlaps(data)]
+        exact = [digests[one] for one in sorted(self._scored_before())]
         if (trained := self._begin() or exact) and not self._continues:
             self._pasts = {}  # this run adds nothing to their past
             raise Leak(
@@ -130,7 +129,21 @@ class EarlierTrainingCheck:
                 "earlier tracker's state_dict), the data in its order, and the weights as it left "
                 "them, which under patience are the best. To train on without a curve, remove IACV."
             )
-        _scored.append((self.data, self._scored))
+        _scored.append((self.data, self._scored, set() if self._continues else self._first))
+
+    def _scored_before(self) -> set[int]:
+        """Of the digests that this run begins with, those that training on its data has given.
+
+        A bias before BatchNorm moves by rounding alone, so a resumed run may score its fresh value.
+        """
+        found: set[int] = set()
+        for data, scored, _ in _scored:
+            if (known := scored & self._first) and self.data.overlaps(data):
+                found |= known
+        for data, _, fresh in _scored:
+            if found & fresh and self.data.overlaps(data):
+                found -= fresh
+        return found
 
     def note_scored(self, weights: list[Sketches]) -> None:
         """Remember the weights of an evaluation or a checkpoint, which the user may load again."""
