@@ -147,3 +147,10 @@ def check_copies(settings: Settings, copies: Tensor) -> None:
 def numbered(labels: Tensor) -> Tensor:
     """The labels' numbers from 0, without gaps and in the same order."""
     return labels.unique(return_inverse=True)[1]
+
+
+def rows_by_fold(fold_ids: Tensor, count: int) -> tuple[Tensor, ...]:
+    """Return, for each of `count` folds, where it occurs in the flattened `fold_ids`."""
+    folds = fold_ids.flatten()
+    sizes = (folds + 1).bincount(minlength=count + 1).tolist()
+    return folds.argsort(stable=True).split(sizes)[1:]  # the first part has no fold

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from iacv_torch.data.folds import Plan
+from iacv_torch.data.folds import Plan, rows_by_fold
 from iacv_torch.errors import IACVError
 from iacv_torch.results.kept import Kept
 from iacv_torch.results.members import Copier
@@ -41,10 +41,7 @@ def predictions(inputs: Any, batch_size: int, copier: Copier, kept: Kept, plan: 
     """Return (samples, ...): each row of `inputs` through the shadows that left that sample out."""
     size = len(plan.repeats[0])
     _require_rows(inputs, size)
-    # Each sample's rows in all repeats, fold by fold. The first part is those without a fold.
-    folds = plan.fold_ids.flatten()
-    order = folds.argsort(stable=True) % size
-    _, *samples = order.split((folds + 1).bincount().tolist())
+    samples = [rows % size for rows in rows_by_fold(plan.fold_ids, plan.count)]
     found = []
     with progress("asking", plan.count, "shadows") as advance:
         for number, fold in enumerate(samples):

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 from torchmetrics import Metric
 
-from iacv_torch.data.folds import Plan
+from iacv_torch.data.folds import Plan, rows_by_fold
 from iacv_torch.errors import IACVError
 from iacv_torch.results.metrics import RunningMetrics
 from iacv_torch.results.pooling import PredictionForm
@@ -98,9 +98,8 @@ class Measure:
 
     def by_fold(self, plan: Plan) -> Tensor:
         """A metric's value on each fold alone."""
-        folds = plan.fold_ids.masked_fill(~self._scored.view_as(plan.fold_ids), -1).flatten()
-        sizes = (folds + 1).bincount(minlength=plan.count + 1).tolist()
-        rows = folds.argsort(stable=True).split(sizes)[1:]
+        folds = plan.fold_ids.masked_fill(~self._scored.view_as(plan.fold_ids), -1)
+        rows = rows_by_fold(folds, plan.count)
         return torch.tensor(list(map(self._metric_on, rows)), dtype=torch.float64)
 
     @property
