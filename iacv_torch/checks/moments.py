@@ -14,6 +14,7 @@ repeat. All ranks come to every moment, and an error on one is raised on all.
 from collections.abc import Callable
 
 from iacv_torch.checks.anchor import Anchor
+from iacv_torch.checks.constants import Constants
 from iacv_torch.checks.earlier_training import Data, EarlierTrainingCheck
 from iacv_torch.checks.exchanges import ExchangeCheck
 from iacv_torch.checks.gradient import GradientCheck
@@ -61,6 +62,8 @@ class Checks:
         self.null_shadow = NullShadow(model, self.anchor, on_host, reruns.schedule)
         # The ways by which a fold could reach its shadow.
         self.earlier_training = EarlierTrainingCheck(model.module, data)
+        self.constants = Constants(model.module)
+        self.constants.note()
         self.pruning = PruningCheck(model.module)
         self._remembering = RememberingCheck(engines)
         self._shared_state = SharedStateCheck(reruns)
@@ -92,6 +95,7 @@ class Checks:
         """The shadows are about to take this fit's first step."""
         with self._ranks.together():
             self._shared_state.start()
+            self.constants.note()
             refuse_updates_in_scoring(self._engines.analysis, step)
             refuse_squashing(self._engines.reruns, self._settings, step)
 
@@ -104,6 +108,9 @@ class Checks:
                 refuse_roles_by_place(self._engines.analysis, update.steps[0])
             if update.steps:
                 self._remembering.check(update.steps[-1])
+            for real in update.steps:
+                if real.changed:
+                    self.constants.find_tables(self._engines.analysis, real)
 
     def after_step(self) -> None:
         with self._ranks.together():

@@ -3,14 +3,13 @@
 The loan swaps the weights and the carried state. Whatever else the step reads is the same for all
 folds, and two kinds of that have seen them:
 
-    a *suspect*    what has changed since the start, and that no shadow has its own of: a teacher,
-                   or class prototypes or a bank of features that a hook computes
+    a *suspect*    what is not among the `constants`: a teacher, prototypes, a bank of features
     a *cache*      what the step has made of one shadow's weights alone, and kept for later batches
 
 The user's validation can't be run twice, so the check watches the operators of a few real batches.
 """
 
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 from weakref import WeakSet
@@ -19,57 +18,26 @@ import torch
 from torch import Tensor, UntypedStorage, nn
 
 from iacv_torch._torch import DispatchMode, eager_only, schema
-from iacv_torch.checks.shared_state import could_have_learned
+from iacv_torch.checks.constants import Constants
 from iacv_torch.data.batches import tensors_in
 from iacv_torch.errors import Leak
 from iacv_torch.lines import at, users_line
-from iacv_torch.results.members import plain_name
-from iacv_torch.results.recognition import gap_between, sketches_of
-from iacv_torch.sandbox.places import places_in, state_tables
 from iacv_torch.sandbox.step_state import Place
 from iacv_torch.step.device_losses import guarded_losses
-from iacv_torch.tolerances import SAME_VALUE
 
 
 class ValidationCheck:
-    """Watches the passes over one `module`. `lent` returns the tensors that each shadow has.
+    """Watches the passes over one module. `lent` returns the tensors that each shadow has."""
 
-    `suspects` are the names of those that are already known.
-    """
-
-    def __init__(
-        self, module: nn.Module, lent: Callable[[], list[Tensor]], suspects: Collection[str] = ()
-    ) -> None:
-        self._module, self._lent = module, lent
-        self.suspects = set(suspects)
-        self._at_start: dict[str, tuple[torch.Size, Tensor]] = {}  # each shape and sketch
+    def __init__(self, constants: Constants, lent: Callable[[], list[Tensor]]) -> None:
+        self._constants, self._lent = constants, lent
         self._places: dict[str, Place] = {}  # of the suspects, until a pass has had a batch
         self._from_weights: WeakSet[UntypedStorage] | None = None  # what the first batch has made
         self._first_fold: int | None = None
-        self.look()
 
-    def look(self, suspects_new: bool = False) -> None:
-        """Find the suspects. Call before each pass.
-
-        In a fit, a new or resized tensor may be a table of constants. It is a suspect once it
-        changes. With `suspects_new` there is no later pass to wait for.
-        """
-        lent = set(self._lent())
-        places = {
-            plain_name(name): (table, key)
-            for name, (table, key) in places_in(state_tables(self._module)).items()
-            if table[key] not in lent and table[key].is_floating_point()
-        }
-        tensors = {name: table[key] for name, (table, key) in places.items()}
-        for name, sketch in sketches_of(tensors).items():
-            tensor = tensors[name]
-            shape, before = self._at_start.get(name, (None, sketch))
-            if shape != tensor.shape:
-                self._at_start[name] = tensor.shape, sketch
-            has_changed = _differ(sketch, before) if shape == tensor.shape else suspects_new
-            if has_changed and len(sketch) and could_have_learned(tensor):
-                self.suspects.add(name)
-        self._places = {name: place for name, place in places.items() if name in self.suspects}
+    def look(self) -> None:
+        """Find the suspects. Call before each pass."""
+        self._places = self._constants.suspects(set(self._lent()))
 
     def batch(self, fold: int) -> AbstractContextManager[None]:
         """Run each validation step inside this, while the module has the shadow of `fold`."""
@@ -83,8 +51,8 @@ class ValidationCheck:
     def _watched(self, fold: int, is_first: bool, is_second_fold: bool) -> Iterator[None]:
         places, self._places = self._places, {}
         suspects = {name: table[key] for name, (table, key) in places.items()}
-        state = [table[key] for table, key in places_in(state_tables(self._module)).values()]
-        lent = self._lent()
+        state = [table[key] for table, key in self._constants.places().values()]
+        lent, before = self._lent(), set(state)
         watch = _Watch(lent, state, suspects, self._from_weights if is_second_fold else None)
         with eager_only(), guarded_losses(lent[0].device), watch:
             yield
@@ -92,6 +60,9 @@ class ValidationCheck:
         for name, (table, key) in places.items():
             if name in watch.read - watch.written and table[key] is suspects[name]:
                 raise _has_learned(name)
+        for name, (table, key) in self._constants.places().items():
+            if table[key] not in before and watch.is_constant(table[key]):
+                self._constants.tables.add(name)
         if is_first:
             self._first_fold, self._from_weights = fold, watch.from_weights
         elif is_second_fold:
@@ -120,6 +91,12 @@ class _Watch(DispatchMode):
         self.from_weights = WeakSet(self._lent)
         self.read: set[str] = set()
         self.written: set[str] = set()
+
+    def is_constant(self, tensor: Tensor) -> bool:
+        """Whether it was made without a batch, the lent tensors or a suspect."""
+        found = _storages([tensor])
+        is_own = any(one in self._without_batch and one not in self.from_weights for one in found)
+        return is_own and not self.read
 
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         given = tensors_in((args, kwargs))
@@ -157,15 +134,10 @@ def _storages(tensors: list[Tensor]) -> set[UntypedStorage]:
     return {tensor.untyped_storage() for tensor in tensors if _is_dense(tensor)}
 
 
-def _differ(sketch: Tensor, before: Tensor) -> bool:
-    """An average of a frozen weight may be off by its rounding."""
-    return not sketch.equal(before) and gap_between({"": sketch}, {"": before}) > SAME_VALUE
-
-
 def _has_learned(name: str) -> Leak:
     return Leak(
-        f"The validation step reads {name}, which has changed outside the optimizer, as an "
-        "average, a teacher or class prototypes do. So it has learned from the held_out() samples. "
+        f"The validation step reads {name}, which is not as IACV saw it when the training began. "
+        "An average, a teacher or class prototypes have thus learned from the held_out() samples. "
         "Validate the weights that train, average with Lightning's WeightAveraging, or use an "
         "ordinary validation set."
     )

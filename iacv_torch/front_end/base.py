@@ -27,7 +27,7 @@ from iacv_torch.front_end.rivals import refuse_rivals
 from iacv_torch.results.outline import fit_numbers
 from iacv_torch.results.record import Record, Row
 from iacv_torch.results.results import Results
-from iacv_torch.run.lending import Findings, KeptLender, Lender
+from iacv_torch.run.lending import KeptLender, Lender
 from iacv_torch.run.migrations import migrated_attributes
 from iacv_torch.run.run import Run
 from iacv_torch.run.saved import (
@@ -63,8 +63,6 @@ class FrontEnd(Arguments, Results):
     _has_searched = False  # for the file that `_state` names, if it is an entry
     _checkpoint: str | None = None  # the path of one that the trainer is loading
     _file: str | None = None  # that has the present state, for a pickle to name
-
-    _findings = Findings()
 
     def _set_up(self) -> None:
         self._record = Record()
@@ -162,7 +160,6 @@ class FrontEnd(Arguments, Results):
         """Finish the run, if there is one, and keep its state on the host. See `Run.finish`."""
         if self._run:
             self._run.finish(stopped, restoring)
-            self._findings = self._run.lender.findings()
             self._state, self._run = on_host(self._run.save(everywhere=True)), None
             self._look_at_model()  # the next to ask may be an export
 
@@ -179,7 +176,7 @@ class FrontEnd(Arguments, Results):
         if self._run:
             return self._run.lender
         self._fullest_record()
-        return KeptLender(module, chain(filter(None, [self._state]), more), self._findings)
+        return KeptLender(module, chain(filter(None, [self._state]), more))
 
     def _warn_if_overwritten(self) -> None:
         """Call when every other callback has had its last word on the weights."""
@@ -236,8 +233,7 @@ class FrontEnd(Arguments, Results):
             self._look_at_model()
             fit_numbers(record, self._settings)
             state = entry_of(record, self._settings, self._file)
-        gone = {"_record", "_run", "_fit", "_module", "_parameters", "_file"}
-        gone |= {"_findings", "_validation"}
+        gone = {"_record", "_run", "_fit", "_module", "_parameters", "_file", "_validation"}
         return {k: v for k, v in vars(self).items() if k not in gone} | {"_state": state}
 
     def _reduce_whole(self) -> tuple[Any, ...]:

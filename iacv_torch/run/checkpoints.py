@@ -48,6 +48,8 @@ class Checkpointer:
             "largest_loss": self.checks.blow_up.largest_loss,
             "largest": asdict(self.model.largest),
             "exposure": self.checks.earlier_training.state(),
+            "constants": self.checks.constants.state(),
+            "accepted": list(self.data.validation.accepted),
             "weights": dict(self.checks.anchor.weights),
             "average": {n: average[n].clone() for n in self.model.weights if n in average},
             **self.shadows.state(everywhere, with_shadows),
@@ -95,6 +97,7 @@ class Checkpointer:
         self._require_same_run(state, record)
         record.fingerprint = self.data.fingerprint
         vars(self.model.largest).update(state["largest"])
+        self.checks.constants.load(state["constants"])
         self.shadows.begin_loading(state)
         if record.plan and not (record.failure and resumes):
             self._load_shadows(state, records, resumes)

@@ -6,7 +6,7 @@ by what the module has when the first batch comes. There is one for a run that i
 for saved states.
 """
 
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Protocol
@@ -14,7 +14,8 @@ from typing import Protocol
 from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
-from iacv_torch.checks.anchor import Anchor
+from iacv_torch.checks.constants import Constants
+from iacv_torch.checks.moments import Checks
 from iacv_torch.checks.validation import ValidationCheck
 from iacv_torch.data.fingerprint import fingerprint, is_within, same_data
 from iacv_torch.data.folds import Plan
@@ -46,14 +47,6 @@ class Offer:
     shadow: Callable[[int], Mapping[str, Tensor]]  # of a fold; all ranks ask for the same
 
 
-@dataclass
-class Findings:
-    """What a fit has found that a later validation in this process can't find for itself."""
-
-    accepted: Sequence[list[float]] = ()  # the fingerprints of sets that have the training samples
-    suspects: Collection[str] = ()  # as in `ValidationCheck`
-
-
 class Lender(Protocol):
     @property
     def fold_ids(self) -> Tensor | None:
@@ -80,12 +73,12 @@ class RunLender:
         shadows: Shadows,
         curves: Curves,
         averaged: AveragedModel,
-        anchor: Anchor,
+        checks: Checks,
     ) -> None:
         self._model, self._shadows, self._curves = model, shadows, curves
-        self._averaged, self._anchor = averaged, anchor
+        self._averaged, self._anchor = averaged, checks.anchor
         self._validation = data.validation
-        self._check = ValidationCheck(model.module, self._lent)
+        self._check = ValidationCheck(checks.constants, self._lent)
         self.leader = 0
 
     @property
@@ -115,11 +108,6 @@ class RunLender:
         self._check.look()
         return Offer(Loan(weights, places), self._check, shadow)
 
-    def findings(self) -> Findings:
-        """Call when the training is over."""
-        self._check.look()
-        return Findings(self._validation.accepted, self._check.suspects)
-
     def _lent(self) -> list[Tensor]:
         carried = [table[key] for table, key in self._model.carried.values() if key in table]
         return [*self._model.weights.values(), *carried]
@@ -130,16 +118,17 @@ class KeptLender:
 
     has_ended = False
 
-    def __init__(self, module: nn.Module, states: Iterable[State], findings: Findings) -> None:
-        self._module, self._accepted = module, findings.accepted
+    def __init__(self, module: nn.Module, states: Iterable[State]) -> None:
+        self._module, constants = module, Constants(module)
         self._lent: list[Tensor] = []
-        self._check = ValidationCheck(module, lambda: self._lent, findings.suspects)
+        self._check = ValidationCheck(constants, lambda: self._lent)
         self._parameters = {plain_name(name): one for name, one in module.named_parameters()}
         now = sketches_of(self._parameters)
         for state in states:
             if kept := kept_for(state, now):
                 self._state, self._real, self._shadows = state, kept["weights"], kept["shadows"][0]
                 self.fold_ids: Tensor | None = Plan(**state["record"]["plan"]).repeats[0]
+                constants.load(state["constants"])
                 return
         raise IACVError(
             "held_out() has no shadows for these weights, and the model itself may have trained on "
@@ -161,7 +150,7 @@ class KeptLender:
             found = fingerprint(source)
         finally:
             random_state.restore()
-        is_known = any(same_data(found, one) for one in self._accepted)
+        is_known = any(same_data(found, one) for one in self._state["accepted"])
         trained = self._state["record"]["fingerprint"]  # empty, if all of a sample is augmented
         if not is_known and not (trained and is_within(trained, found)):
             raise other_samples()
@@ -181,7 +170,7 @@ class KeptLender:
         real = {plain_name(name): value for name, value in self._real.items()}
         places = _filled(places, shadows["buffers"])
         self._lent = [*weights.values(), *(table[key] for table, key in places.values())]
-        self._check.look(suspects_new=True)
+        self._check.look()
         return Offer(Loan(weights, places), self._check, partial(shadow_in, shadows, real=real))
 
 

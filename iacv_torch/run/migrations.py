@@ -19,7 +19,7 @@ from iacv_torch.results.recognition import sketches_of
 from iacv_torch.results.record import AS_BATCHES, AS_TERMS, with_metric_columns
 from iacv_torch.run.training_set import TrainingSet
 
-FORMAT = 8
+FORMAT = 9
 
 State = dict[str, Any]
 
@@ -180,6 +180,11 @@ def _from_format_7(state: State) -> State:
     return state | {"format": 8, "record": widened(state["record"])}
 
 
+def _from_format_8(state: State) -> State:
+    """It knew of no constant tensor, and of no set that `held_out` was given."""
+    return state | {"format": 9, "constants": {"at_start": {}, "tables": []}, "accepted": []}
+
+
 _MIGRATIONS = (
     _from_format_1,
     _from_format_2,
@@ -188,4 +193,5 @@ _MIGRATIONS = (
     _from_format_5,
     _from_format_6,
     _from_format_7,
+    _from_format_8,
 )

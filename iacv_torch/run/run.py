@@ -118,7 +118,7 @@ class Run:
             parts = data, self._shadows, checks, self._averaged
             self._checkpointer = Checkpointer(model, settings, *parts)
             self.lender = RunLender(
-                model, data, self._shadows, self._curves, self._averaged, checks.anchor
+                model, data, self._shadows, self._curves, self._averaged, checks
             )
             overlap = data.validation.warning(known.digests)
         if training.averaging:

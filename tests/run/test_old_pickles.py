@@ -1,4 +1,4 @@
-"""What users have stored under format 6, and pickles of format 7. `tests/stored.py` made them."""
+"""What users have stored under format 6, and pickles of later ones. `tests/stored.py` made them."""
 
 import pickle
 
@@ -99,8 +99,9 @@ def test_a_net_of_format_7_has_its_numbers(monkeypatch):
         old.shadow_parameters()
 
 
-def test_repeats_of_format_8_have_their_results():
+@pytest.mark.parametrize("number", [8, 9])
+def test_repeats_have_their_results(number):
     def results(run):
         return run.fold_ids, run.loo_losses, run.fold_scores(), run.fold_scores("loo_accuracy")
 
-    close(results(unpickled("repeats_8")), results(stored.repeated_run()), 1e-5)
+    close(results(unpickled(f"repeats_{number}")), results(stored.repeated_run()), 1e-5)

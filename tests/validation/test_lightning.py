@@ -319,21 +319,99 @@ def test_prototypes_from_the_real_weights_are_refused(as_buffer):
         trainer.validate(module, held_out(loaders()[1]))
 
 
+class WithBank(Validated):
+    """`fill` is called after each training batch, by the step or by a hook."""
+
+    def __init__(self, fill, by_step=False):
+        super().__init__()
+        self.register_buffer("bank", torch.zeros(9, 3))
+        self.grown, self.fill, self.by_step = torch.empty(0, 3), fill, by_step
+
+    def training_step(self, batch, batch_idx):
+        if self.by_step:
+            self.fill(self, self.net(batch[0]).detach())
+        return super().training_step(batch, batch_idx)
+
+    def on_train_batch_end(self, outputs, batch, batch_idx):
+        if not self.by_step:
+            self.fill(self, self.net(batch[0]).detach())
+
+    def validation_step(self, batch, batch_idx):
+        known = torch.cat([self.bank, self.grown])
+        self.log("val_loss", torch.cdist(self.net(batch[0]), known).mean())
+
+    test_step = validation_step
+
+
+def overwrite(module, features):
+    module.bank[: len(features)] = features
+
+
+def append(module, features):
+    module.grown = torch.cat([module.grown, features])
+
+
 @pytest.mark.parametrize("in_the_fit", [True, False])
-def test_a_bank_that_a_hook_fills_is_refused(in_the_fit):
-    class WithBank(Validated):
-        def on_train_batch_end(self, outputs, batch, batch_idx):
-            self.bank[: len(batch[0])] = self.net(batch[0]).detach()
-
-        def validation_step(self, batch, batch_idx):
-            self.log("val_loss", torch.cdist(self.net(batch[0]), self.bank).mean())
-
-    module, (train, val) = WithBank(), loaders()
-    module.register_buffer("bank", torch.zeros(9, 3))
-    iacv = IACVCallback(folds=3)
-    with pytest.raises(IACVError, match="reads bank"):
-        trainer = fit(module, train, iacv, val=held_out(val) if in_the_fit else None)
+@pytest.mark.parametrize(("fill", "by_step"), [(overwrite, False), (append, False), (append, True)])
+def test_a_bank_of_features_is_refused(fill, by_step, in_the_fit):
+    module, (train, val) = WithBank(fill, by_step), loaders()
+    with pytest.raises(IACVError, match=r"reads (bank|grown)"):
+        val_in_fit = held_out(val) if in_the_fit else None
+        trainer = fit(module, train, IACVCallback(folds=3), epochs=1, val=val_in_fit)
         trainer.validate(module, held_out(val))
+
+
+@pytest.mark.parametrize("resumed", [False, True])
+def test_a_checkpoint_knows_what_the_fits_hooks_have_changed(resumed):
+    train, val = loaders()
+    fit(WithBank(overwrite), train, IACVCallback(folds=3), epochs=1).save_checkpoint("a.ckpt")
+    module = WithBank(lambda *_: None)
+    with pytest.raises(IACVError, match="reads bank"):
+        if resumed:
+            fit(module, train, IACVCallback(folds=3), val=held_out(val), ckpt_path="a.ckpt")
+        else:
+            trainer = pl.Trainer(callbacks=[IACVCallback(folds=3)], **QUIET)
+            trainer.test(module, held_out(val), ckpt_path="a.ckpt")
+
+
+def test_prototypes_that_are_made_after_the_training_are_refused():
+    module = WithPrototypes(as_buffer=False)
+    module.on_fit_end = module.on_validation_epoch_start
+    module.on_validation_epoch_start = lambda: None
+    trainer = fit(module, loaders()[0], IACVCallback(folds=3))
+    with pytest.raises(IACVError, match="reads prototypes"):
+        trainer.validate(module, held_out(loaders()[1]))
+
+
+class Tabled(nn.Module):
+    """Makes its table for the largest batch so far, as some position codes are made."""
+
+    def __init__(self, only_in_eval):
+        super().__init__()
+        self.table, self.only_in_eval = torch.empty(0, 6), only_in_eval
+        self.register_buffer("given", torch.linspace(-1, 1, 36).view(6, 6))
+
+    def forward(self, x):
+        if self.training and self.only_in_eval:
+            return x @ self.given
+        if len(self.table) < 3 * len(x):
+            self.table = torch.arange(18.0 * len(x)).sin().view(-1, 6)
+        return x @ self.given + self.table[0]
+
+
+@pytest.mark.parametrize("only_in_eval", [False, True])
+def test_constants_and_tables_are_no_leak(only_in_eval):
+    start, without_sanity = Validated(Tabled(only_in_eval)), {"num_sanity_val_steps": 0}
+    iacv, trainer = cross_validated(module := copy.deepcopy(start), trainer=without_sanity)
+    expected = of_refits(start, iacv.fold_ids, 2)
+    close(logged(trainer), expected, 1e-6)
+    trainer.save_checkpoint("a.ckpt")
+    trainer.validate(module, held_out(loaders()[1]))
+    close(logged(trainer), expected, 1e-6)
+    trainer = pl.Trainer(callbacks=[IACVCallback(folds=3)], **QUIET)
+    for _ in range(2):
+        trainer.test(start, held_out(loaders()[1]), ckpt_path="a.ckpt")
+        close(logged(trainer), expected, 1e-6)
 
 
 class Caching(nn.Module):
