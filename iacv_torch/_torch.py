@@ -112,18 +112,12 @@ def raw_bytes(tensor: torch.Tensor) -> bytes:
     return ctypes.string_at(first_byte(tensor), tensor.nbytes)
 
 
-def same_raw_bytes(first: torch.Tensor, second: torch.Tensor) -> bool:
-    """Whether two tensors of one size have the same `raw_bytes`. It copies nothing."""
-    size = first.itemsize  # `first_byte` is spelled out, since this runs many times in each step
-    one = address(first) + first.storage_offset() * size
-    return not _memcmp(one, address(second) + second.storage_offset() * size, first.nbytes)
-
-
 def is_copy(first: torch.Tensor, second: torch.Tensor) -> bool:
     """Whether both hold the same `raw_bytes`. False for tensors that have none, even if equal."""
     if not first.is_cpu or first.shape != second.shape or first.dtype != second.dtype:
         return False
-    return has_raw_bytes(first) and has_raw_bytes(second) and same_raw_bytes(first, second)
+    are_plain = has_raw_bytes(first) and has_raw_bytes(second)
+    return are_plain and not memcmp(first_byte(first), first_byte(second), first.nbytes)
 
 
 def first_byte(tensor: torch.Tensor) -> int:
@@ -131,8 +125,8 @@ def first_byte(tensor: torch.Tensor) -> int:
     return address(tensor) + int(tensor.storage_offset()) * tensor.itemsize
 
 
-_memcmp = ctypes.CDLL("msvcrt" if sys.platform == "win32" else None).memcmp
-_memcmp.argtypes = ctypes.c_void_p, ctypes.c_void_p, ctypes.c_size_t
+memcmp = ctypes.CDLL("msvcrt" if sys.platform == "win32" else None).memcmp
+memcmp.argtypes = ctypes.c_void_p, ctypes.c_void_p, ctypes.c_size_t
 
 
 def has_raw_bytes(tensor: torch.Tensor) -> bool:
@@ -499,8 +493,3 @@ def without_vmap_warnings() -> Iterator[None]:
         yield
     finally:
         switch(True)  # the default; torch has no way to read it
-
-
-def function_of(node: Any) -> Any:
-    """The custom `autograd.Function` that a node of the backward pass belongs to."""
-    return node._forward_cls

@@ -59,16 +59,6 @@ def test_call():
     assert _torch.call(lambda: 3) == 3
 
 
-def test_a_node_knows_its_custom_function():
-    class Double(torch.autograd.Function):
-        @staticmethod
-        def forward(ctx, x):
-            return 2 * x
-
-    doubled = Double.apply(torch.ones(2, requires_grad=True))
-    assert _torch.function_of(doubled.grad_fn) is Double
-
-
 def test_forward_mode_is_quiet_once_loaded():
     _torch.load_forward_mode()
     with warnings.catch_warnings():
@@ -399,8 +389,8 @@ def test_a_bare_step_calls_no_hook():
 
 def test_raw_bytes_are_compared_in_place():
     values = torch.tensor([1.0, torch.nan, 1.0, torch.nan, 2.0])
-    assert _torch.same_raw_bytes(values[:2], values[2:4])
-    assert not _torch.same_raw_bytes(values[:3], values[2:])
+    assert _torch.is_copy(values[:2], values[2:4])
+    assert not _torch.is_copy(values[:3], values[2:])
 
 
 @pytest.mark.parametrize("holds", [True, False])

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from types import FrameType
-from typing import Any
+from typing import IO, Any
 
 import pytorch_lightning as pl
 
@@ -37,18 +37,20 @@ CASES: list[Case] = [
 
 def calls_in_a_step(method: str) -> int:
     """Count the calls of IACV's Python functions in one step, comprehensions included."""
-    with tempfile.TemporaryFile() as tally:  # IACV would watch a counter, like any other state
-
-        def note(frame: FrameType, event: str, _: Any) -> None:
-            if event == "call" and frame.f_code.co_filename.startswith(_PACKAGE):
-                tally.write(b".")
-
-        def switch(trainer: Any, *_: Any) -> None:
-            sys.setprofile(note if trainer.global_step == _STEADY_STEP else None)
-
-        counting = pl.callbacks.LambdaCallback(on_train_batch_end=switch)
+    # IACV would watch a counter or a closure, like any other state, and that takes calls too.
+    with tempfile.TemporaryFile() as tally:
+        counting = pl.callbacks.LambdaCallback(on_train_batch_end=partial(_switch, tally))
         fit(*_MLP(), 2, IACVCallback(folds=4, method=method), counting)
         return tally.tell()
+
+
+def _switch(tally: IO[bytes], trainer: Any, *_: Any) -> None:
+    sys.setprofile(partial(_note, tally) if trainer.global_step == _STEADY_STEP else None)
+
+
+def _note(tally: IO[bytes], frame: FrameType, event: str, _: Any) -> None:
+    if event == "call" and frame.f_code.co_filename.startswith(_PACKAGE):
+        tally.write(b".")
 
 
 def main() -> None:

@@ -77,10 +77,9 @@ class Checks:
         return [self.anchor.prefetch(), *self._gradient.prefetch(update)]
 
     def before_reading(self) -> None:
-        """The real gradient is final, and the weights have not yet changed."""
-        with self._ranks.together():
-            self.earlier_training.before_update()
-            self.anchor.before_update()
+        """The real gradient is final, and the weights have not yet changed. Call it `together`."""
+        self.earlier_training.before_update()
+        self.anchor.before_update()
 
     def after_reading(self, update: Update) -> None:
         """Hold the engine's readings to the real gradient, and take notes for later checks."""

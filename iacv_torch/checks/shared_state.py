@@ -97,11 +97,9 @@ class SharedStateCheck:
             if not (is_attribute and tensor.shape[1:] in rows):
                 found[name] = tensor
         own = {*found.values(), *model.weights.values()}
-        for special in self._reachable.special if self._reachable else ():
-            outside = (
-                p for p in special.parameters if isinstance(p, nn.Parameter) and p not in own
-            )
-            found |= {f"a parameter outside the module#{id(one)}": one for one in outside}
+        reachable = self._reachable.special.parameters if self._reachable else []
+        outside = (one for one in reachable if isinstance(one, nn.Parameter) and one not in own)
+        found |= {f"a parameter outside the module#{id(one)}": one for one in outside}
         trained = {one for one in model.optimized().values() if one.requires_grad}
         return {
             name: tensor

@@ -38,37 +38,37 @@ def map_tensors(function: Callable[[Tensor], Any], batch: Any) -> Any:
     Containers keep their types, except that a read-only mapping becomes a dict. Any other object is
     copied only if it holds a tensor.
     """
-    return _mapped(function, batch, Tensor)
+    return map_leaves(function, batch, Tensor)
 
 
 def copy_batch(batch: Any) -> Any:
     """A copy of `batch` whose tensors and arrays a step may change in place."""
-    return _mapped(_copy, batch, (Tensor, np.ndarray))
+    return map_leaves(_copy, batch, (Tensor, np.ndarray))
 
 
-def _mapped(function: Callable[[Any], Any], batch: Any, leaves: Any) -> Any:
-    """`map_tensors`, for the values of the types `leaves`."""
+def map_leaves(function: Callable[[Any], Any], batch: Any, leaves: Any) -> Any:
+    """As `map_tensors`, for the values of the types `leaves`."""
     if isinstance(batch, leaves):
         return function(batch)
     if isinstance(batch, _ATOMS):
         return batch
     if isinstance(batch, list | tuple):
         items = [
-            function(i) if isinstance(i, leaves) else _mapped(function, i, leaves) for i in batch
+            function(i) if isinstance(i, leaves) else map_leaves(function, i, leaves) for i in batch
         ]
         kind: Any = type(batch)
         return kind(*items) if hasattr(batch, "_fields") else kind(items)
     if isinstance(batch, MutableMapping):
         mapped = copy.copy(batch)
         for key, value in batch.items():
-            mapped[key] = _mapped(function, value, leaves)
+            mapped[key] = map_leaves(function, value, leaves)
         return mapped
     if isinstance(batch, Mapping):
-        return {key: _mapped(function, value, leaves) for key, value in batch.items()}
+        return {key: map_leaves(function, value, leaves) for key, value in batch.items()}
     if tensors_in(batch):
         mapped = copy.copy(batch)
         for name, value in fields_of(mapped).items():  # a copy's fields may point back to it
-            object.__setattr__(mapped, name, _mapped(function, value, leaves))
+            object.__setattr__(mapped, name, map_leaves(function, value, leaves))
         return mapped
     return batch
 

@@ -49,12 +49,12 @@ class Plan:
         """(samples,): whether a shadow leaves each one out."""
         return (torch.atleast_2d(self.fold_ids) >= 0).any(0)
 
-    @property
+    @cached_property
     def samples(self) -> int:
         """The number of samples that a shadow leaves out."""
         return int(self.is_scored.count_nonzero())
 
-    @property
+    @cached_property
     def first_count(self) -> int:
         """The number of folds in the first repeat."""
         return int(self.repeats[0].max()) + 1
@@ -64,7 +64,7 @@ class Plan:
         """Each sample's group, if some samples are known to belong together."""
         return self.fold_ids if self.grouped else self.groups
 
-    @property
+    @cached_property
     def is_cross_validation(self) -> bool:
         """Whether there are several folds, each with a shadow that trains on all the others."""
         is_whole = not self.unfollowed and self.unused is None and self.first_count > 1

@@ -12,6 +12,7 @@ under mixup, the tensor counts as having no rows, since cutting one out would no
 import copy
 from collections.abc import Callable, Mapping, MutableMapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,14 +20,14 @@ import torch
 from torch import Tensor
 
 from iacv_torch._torch import upload
-from iacv_torch.data.batches import fields_of, tensors_in
+from iacv_torch.data.batches import copy_batch, fields_of, tensors_in
 
 # In place of a row axis:
 SHARED = -1  # the tensor's shape does not depend on the number of samples
 UNMAPPED = -2  # the tensor has no separate row for each sample
 
-# (a batch or a part of one, its number of samples, the positions to take) -> those rows
-Slicer = Callable[[Any, int, list[int]], Any]
+# (a batch or a part of one, its number of samples, the positions to take) -> a copy of those
+Slicer = Callable[[Any, int, Tensor], Any]
 
 
 class NoRows(Exception):
@@ -103,7 +104,7 @@ def _row_axis(probes: Probes) -> int:
 def _slicer(probes: Probes) -> Slicer:
     """Build the function that takes rows from a batch, or from this part of one.
 
-    A part that is the same in all probes is passed on whole. A tensor is indexed along its row
+    A part that is the same in all probes is copied whole. A tensor is indexed along its row
     axis, and a sequence with an item for each sample by position. Any other container is sliced
     part by part. Raises `NoRows` if some part is none of these, and the slicer raises it for a
     batch that is unlike the probes.
@@ -112,13 +113,13 @@ def _slicer(probes: Probes) -> Slicer:
     if any(type(one) is not type(longer) for one in probes.all()):
         raise NoRows
     if all(same(longer, one) for one in probes.all()):
-        return lambda value, size, positions: value
+        return lambda value, size, positions: copy_batch(value)
     if isinstance(longer, Tensor):
         axis = _row_axis(probes)
         # Draws that no seed repeats could hide a mixing of rows.
         if axis < 0 or not same(longer, probes.again):
             raise NoRows
-        return lambda value, size, positions: _rows(value, size, positions, axis)
+        return partial(_rows, axis=axis)
     if isinstance(longer, list | tuple | np.ndarray) and len(probes.base) != len(longer):
         in_place = all(same(first[:count], second[:count]) for first, second in probes.swaps)
         if (len(probes.base), len(longer)) != (count, count + 1) or not in_place:
@@ -129,27 +130,29 @@ def _slicer(probes: Probes) -> Slicer:
         raise NoRows
     slicers = {key: _slicer(parts.each(_item(key))) for key in parts.longer}
 
-    def each_part(value: Any, size: int, positions: list[int]) -> Any:
+    def each_part(value: Any, size: int, positions: Tensor) -> Any:
         found = _parts(value)
         if found.keys() != slicers.keys():
             raise NoRows
-        return _rebuilt(value, {k: slicers[k](part, size, positions) for k, part in found.items()})
+        for key, part in found.items():
+            found[key] = slicers[key](part, size, positions)
+        return _rebuilt(value, found)
 
     return each_part
 
 
-def _rows(tensor: Any, size: int, positions: list[int], axis: int) -> Tensor:
+def _rows(tensor: Any, size: int, positions: Tensor, axis: int) -> Tensor:
     if not isinstance(tensor, Tensor) or tensor.shape[axis : axis + 1] != (size,):
         raise NoRows
-    return tensor.index_select(axis, upload(torch.tensor(positions), tensor.device))
+    return tensor.index_select(axis, upload(positions, tensor.device))
 
 
-def _items(items: Any, size: int, positions: list[int]) -> Any:
+def _items(items: Any, size: int, positions: Tensor) -> Any:
     if len(items) != size:
         raise NoRows
     if isinstance(items, np.ndarray):
-        return items[positions]
-    return type(items)(items[position] for position in positions)
+        return items[positions.tolist()]
+    return type(items)(copy_batch(items[position]) for position in positions.tolist())
 
 
 def _parts(value: Any) -> dict[Any, Any]:

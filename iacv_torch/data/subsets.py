@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import default_collate, default_convert
 
-from iacv_torch.data.batches import copy_batch, map_tensors, tensors_in
+from iacv_torch.data.batches import copy_batch, tensors_in
 from iacv_torch.data.layout import Layout, NoRows, Slicer, same
 from iacv_torch.data.samples import SampleSource
 
@@ -30,7 +30,6 @@ class Subsets:
         self._data, self._batch, self.indices, self._seed = data, batch, indices, seed
         self._collate: Callable[[list[int], int], Any] | None = None
         self._slicer = layout.slicer
-        self._real_tensors = set(map(id, tensors_in(batch)))
         self._order_checked = data.loader.collate_fn in (default_collate, default_convert)
 
     @classmethod
@@ -59,9 +58,7 @@ class Subsets:
             return copy_batch(self._batch)
         if self.slices and self._slicer:
             try:
-                rows = self._slicer(self._batch, size, positions)
-                real = self._real_tensors  # the slicer passes on constants without copying them
-                return map_tensors(lambda t: copy_batch(t) if id(t) in real else t, rows)
+                return self._slicer(self._batch, size, torch.tensor(positions))
             except NoRows:
                 self._slicer = None
         return self.collated(positions)
@@ -89,7 +86,7 @@ class Subsets:
         """
         rows = list(range(len(self.indices)))
         try:
-            backward = slicer(self.collated(rows[::-1]), len(rows), rows[::-1])
+            backward = slicer(self.collated(rows[::-1]), len(rows), torch.tensor(rows[::-1]))
         except NoRows:
             return False
         if same(backward, self._batch):

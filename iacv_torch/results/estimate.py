@@ -138,7 +138,7 @@ def _at_level(
     drawn: list[float],
     units: int,
     classifies: bool,
-    handicap: float = 0.0,  # which an earlier release's pickle lacks
+    handicap: float,
 ) -> Estimate:
     """The `handicap` is itself unsure, so it lowers the interval's lower end and not its upper."""
     value -= handicap

@@ -94,6 +94,7 @@ class Pool:
         self.counts_any = bool(counted.any())
         self._constant = batches[0].constant
         self._base = self._nan_if_ignored + self._constant
+        self._by_fold: tuple[Tensor, ...] | None = None  # what `mean_by` has found of its folds
 
     @cached_property
     def is_even(self) -> bool:
@@ -116,15 +117,22 @@ class Pool:
             values, per_total = values[:, among], _inverse(self.sample_weights[:, among].sum(1))
         return values.sum(1).dot(per_total).item() + self._constant
 
-    def mean_by(self, values: Tensor, folds: Tensor) -> Tensor:
-        """The score of each fold, given each sample's. It is NaN for one without any weight."""
-        count = int(folds.max()) + 1
-        totals, weights = (
-            part.new_zeros(len(part), count).index_add_(1, folds, part)
-            for part in (values, self.sample_weights)
-        )
-        means = (totals * _inverse(weights)).sum(0) + self._constant
-        return means.masked_fill_(~weights.any(0), math.nan)
+    def mean_by(self, values: Tensor, fold_ids: Tensor) -> Tensor:
+        """The score of each fold, from the lowest on. It is NaN for one without any weight.
+
+        `fold_ids` has the fold of each sample in the data set.
+        """
+        if self._by_fold is None or self._by_fold[0] is not fold_ids:
+            folds = fold_ids.index_select(0, self.indices)
+            folds = folds - folds.min()
+            weights = values.new_zeros(len(values), int(folds.max()) + 1)
+            weights.index_add_(1, folds, self.sample_weights)
+            base = torch.where(weights.any(0), 0, math.nan).double() + self._constant
+            self._by_fold = fold_ids, folds, _inverse(weights), base
+        _, folds, per_weight, base = self._by_fold
+        return (torch.zeros_like(per_weight).index_add_(1, folds, values) * per_weight).sum(
+            0
+        ) + base
 
     def per_sample(self, values: Tensor) -> Tensor:
         """Each sample's own loss. It is NaN if the sample has no weight."""

@@ -27,7 +27,7 @@ def multiplications(head: LinearHead, rows: int, shadows: int) -> tuple[int, int
 class Kernel:
     def __init__(self, trace: Trace, head: LinearHead, relative: bool) -> None:
         self._head, self._relative = head, relative
-        self._keep, survey = trace.keep_all(), trace.survey
+        self._keep, survey = trace.keep_all, trace.survey
         self._loss = trace.function([trace.loss], [trace.keep, *head.outputs])
         # Without its terms, the loss is its penalty.
         self._no_terms = [self._keep.new_zeros(survey.shapes[term]) for term in trace.terms]

@@ -170,7 +170,6 @@ class Evaluator:
     def _per_sample(self, repeat: _Repeat, plan: Plan) -> dict[str, Any]:
         """What the results need of each sample, in the order of the data set."""
         batches, pool, held_out = repeat.sheet.batches, repeat.pool, repeat.held_out
-        folds = repeat.fold_ids.index_select(0, pool.indices)
         size, ordered = len(repeat.fold_ids), all(batch.ordered for batch in batches)
         dtype = torch.promote_types(next(iter(self._model.weights.values())).dtype, torch.float32)
         predictions = stacked([b.predictions for b in batches], batches, pool) if ordered else None
@@ -180,7 +179,7 @@ class Evaluator:
             "predictions": None if predictions is None else pool.in_data_set(predictions, size),
             "labels": None if predictions is None else pooled_labels(batches, pool, size),
             "units": None if plan.grouped else _joint_batches(batches, size),
-            "fold_losses": pool.mean_by(held_out, folds)[int(folds.min()) :],
+            "fold_losses": pool.mean_by(held_out, repeat.fold_ids),
             "shares": pool.shares(size),
             "identified": ordered and all(batch.form for batch in batches if batch.terms),
         }

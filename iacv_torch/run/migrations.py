@@ -165,14 +165,19 @@ def _from_format_6(state: State) -> State:
 
 
 def _from_format_7(state: State) -> State:
-    """It had one repeat, and didn't keep the loss of each fold."""
+    """It had one repeat, didn't keep the loss of each fold, and gave its estimates no handicap."""
     news = {"repeats": 1, "fold_losses": None}
+
+    def derived(key: Any, found: Any) -> Any:
+        is_estimate = key[:1] == ("estimate",) and "value" in found
+        return {"value": found["value"] | {"handicap": 0.0}} if is_estimate else found
 
     def widened(record: State) -> State:
         return record | {
             **{key: record[key] and record[key] | news for key in ("latest", "best")},
             "candidates": record["candidates"] and tuple(c | news for c in record["candidates"]),
             "searched": list(map(widened, record["searched"])),
+            "derived": {key: derived(key, one) for key, one in record.get("derived", {}).items()},
         }
 
     if spare := state.get("spare"):  # an entry has only its record

@@ -394,8 +394,8 @@ class Run:
     def _read(self, update: Update) -> None:
         """Have the engine read the steps, while every rank tracks all that they need."""
         model, ranks, version = self._model, self._ranks, self._model.version
-        self._checks.before_reading()
         with ranks.together():
+            self._checks.before_reading()
             self._noted.read_edits()
             update.readings = self._engines.engine.read(update.steps, update.fresh)
         if ranks.any(model.version != version):

@@ -151,7 +151,7 @@ def _record(fields: State) -> Record:
     samples: State = {key: _from_bits(fields[key]) for key in ("latest", "best", "candidates")}
     searched = list(map(_record, fields["searched"]))
     parts: State = {"history": list(fields["history"]), "plan": plan, "searched": searched}
-    parts["derived"] = dict(fields.get("derived", {}))
+    parts["derived"] = dict(fields["derived"])
     return Record(**fields | samples | parts)
 
 

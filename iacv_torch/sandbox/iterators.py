@@ -88,6 +88,8 @@ class CountPosition(ObjectRecord):
 class OneWayPosition(ObjectRecord):
     """The position of an iterator that can't go back, and of those that it draws from."""
 
+    is_final = True
+
     def __init__(self, target: Any) -> None:
         self._marks, held = _position(target)
         super().__init__(target, held)

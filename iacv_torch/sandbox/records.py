@@ -33,6 +33,7 @@ class ObjectRecord:
     """
 
     extras: Sequence[Any] = ()  # searched like `held`: the `__dict__` of a subclass
+    is_final = False  # whether a change can't be undone, so that `undo` raises
 
     def __init__(self, target: Any, held: Sequence[Any] = ()) -> None:
         self.target, self.held = target, held
@@ -97,7 +98,7 @@ class Contents(ObjectRecord):
 
     def changed_only_at(self, key: str) -> bool:
         """Whether the target is a plain dict in which no value but that of `key` has changed."""
-        if type(self.target) is not dict or self.resized() or key not in self.target:
+        if type(self.target) is not dict or key not in self.target or self.resized():
             return False
         differing = compress(self.target, map(is_not, self.target.values(), self.held))
         return all(name is key for name in differing)

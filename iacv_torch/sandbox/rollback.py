@@ -39,9 +39,8 @@ class Muting:
         """Set the overrides, and keep the metrics in `snapshot` from synchronizing."""
         for table, values in self.overrides:
             table.update(values)
-        for special in snapshot.special:
-            for metric in special.metrics:
-                silence_metric(metric)
+        for metric in snapshot.special.metrics:
+            silence_metric(metric)
 
     def lift(self) -> None:
         """Remove the overrides. The metrics are left to the rollback."""
@@ -59,7 +58,7 @@ def rolled_back(
     `others` are further objects to restore, with all that they hold. Inside, the parameters start
     without gradients, which saves copying those. What can't be restored raises `RunChanged`.
     """
-    parameters: list[Tensor] = [p for special in snapshot.special for p in special.parameters]
+    parameters = snapshot.special.parameters
     gradients = [parameter.grad for parameter in parameters]
     records = record_all(others, (), _record_to_restore)
     random_state = RandomState(device)

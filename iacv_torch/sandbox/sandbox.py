@@ -37,6 +37,7 @@ from iacv_torch.sandbox.rollback import Muting, rolled_back
 from iacv_torch.sandbox.snapshot import Snapshot
 from iacv_torch.sandbox.step_state import ITSELF, Place, StepState
 from iacv_torch.sandbox.tracked import TrackedModel
+from iacv_torch.sandbox.values import SparseValues, TensorValues
 from iacv_torch.sandbox.watcher import Watcher
 
 # After a full sandbox, the next real step's snapshot is full too, which shows whether steps have
@@ -288,7 +289,7 @@ class Sandbox:
 
     def _installed(self, start: StepState) -> list[tuple[Tensor, Place]]:
         """Install `start`, and list the tensors that a later step may find with other values."""
-        written = start.install()
+        written = [r.target for r in start.install() if isinstance(r, TensorValues | SparseValues)]
         copies: dict[Tensor, Tensor] = {}
         tensors = []
         was_written = set(written)

@@ -31,8 +31,8 @@ class SignalHold:
 
     def __init__(self, during: FrameType | None = None) -> None:
         self._during = during
-        self._handlers: dict[int, Callable[..., Any]] = {}
-        self._waiting: dict[int, FrameType | None] = {}
+        self.handlers: dict[int, Callable[..., Any]] = {}
+        self.waiting: dict[int, FrameType | None] = {}
         if threading.current_thread() is not threading.main_thread():
             return
         if present := SignalHold._present:
@@ -43,7 +43,7 @@ class SignalHold:
         try:
             # The public functions turn each handler into an enum, which costs ten times as much.
             for number in compress(_SIGNALS, map(callable, map(_signal.getsignal, _SIGNALS))):
-                self._handlers[number] = _signal.getsignal(number)
+                self.handlers[number] = _signal.getsignal(number)
                 _signal.signal(number, self._note)
         except BaseException:
             self.release()
@@ -56,18 +56,18 @@ class SignalHold:
         """Put the handlers back, and run those whose signals have come."""
         if threading.current_thread() is not threading.main_thread():
             return
-        for number, handler in reversed(self._handlers.items()):
+        for number, handler in reversed(self.handlers.items()):
             if number == signal.SIGINT and SignalHold._present is self:
                 SignalHold._present = None  # from here on, Ctrl-C may raise
             if _signal.getsignal(number) == self._note:
                 _signal.signal(number, handler)
         if SignalHold._present is self:
             SignalHold._present = None
-        if self._waiting:
-            waiting, self._waiting = self._waiting, {}
+        if self.waiting:
+            waiting, self.waiting = self.waiting, {}
             with ExitStack() as calls:  # each runs, even if an earlier one raises
                 for number, frame in reversed(waiting.items()):
-                    calls.callback(self._handlers[number], number, frame)
+                    calls.callback(self.handlers[number], number, frame)
 
     @classmethod
     def stop_if_interrupted(cls) -> None:
@@ -76,17 +76,16 @@ class SignalHold:
         Call it only where an exception leaves all in order. The rollback is still under the hold.
         """
         hold = cls._present
-        if hold and threading.current_thread() is threading.main_thread():
-            hold.raise_waiting_interrupt()
-
-    def raise_waiting_interrupt(self) -> None:
         number = signal.SIGINT
-        if number in self._waiting and self._handlers[number] is signal.default_int_handler:
-            del self._waiting[number]
+        if not hold or number not in hold.waiting:
+            return
+        is_ours = threading.current_thread() is threading.main_thread()
+        if is_ours and hold.handlers[number] is signal.default_int_handler:
+            del hold.waiting[number]
             raise KeyboardInterrupt
 
     def _note(self, number: int, frame: FrameType | None) -> None:
-        self._waiting[number] = frame
+        self.waiting[number] = frame
         if not self.lasts():
             self.release()
 

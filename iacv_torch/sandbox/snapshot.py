@@ -9,10 +9,10 @@ A change to a steady or moving object is always found. A change to bulk is sure 
 the snapshot lists that bulk as `verified`.
 """
 
-from collections.abc import Callable, Iterable, Sized
+from collections.abc import Callable, Sized
 from dataclasses import dataclass
 from itertools import chain, compress, islice
-from operator import is_not
+from operator import attrgetter, is_not, methodcaller
 from types import FrameType
 from typing import Any
 
@@ -34,13 +34,14 @@ from iacv_torch.sandbox.records import (
     ObjectRecord,
     identical,
 )
-from iacv_torch.sandbox.values import ArrayValues, TensorValues, UncopiedValues, spot_reader
+from iacv_torch.sandbox.values import ArrayValues, TensorValues, spot_reader
 
 Records = dict[int, ObjectRecord]  # by the id of the target, which each record keeps alive
 
 _SPOT_CHECKED = 8  # records at either end of a long container's
 _BYTES_FOR_A_RECORD = 1 << 10  # that could be compared in the time that one record takes
 _Flat = Contents | ClassAttributes  # the records whose items can be laid out in one list
+_has_changed = methodcaller("changed")
 
 
 class AlwaysRestored(TensorValues):
@@ -80,7 +81,7 @@ class RecordSet:
         self._holders = [record for record in self._nonempty for _ in chain(*record.saved)]
         self._getters = [binding.get for record in self._bindings for binding in record.bindings]
         self._values = [value for record in self._bindings for value in record.saved]
-        self.special = SpecialObjects(records.values())
+        self.special = SpecialObjects(records)
 
     def changed(self) -> list[ObjectRecord]:
         """The records whose targets have changed."""
@@ -94,7 +95,10 @@ class RecordSet:
             suspects += dict.fromkeys(compress(self._holders, differ))
         if not identical(map(call, self._getters), self._values):
             suspects += self._bindings
-        return [part for record in suspects if record.changed() for part in record.changed_parts()]
+        parts = []
+        for record in filter(_has_changed, suspects):
+            parts += record.changed_parts()
+        return parts
 
 
 class SpecialObjects:
@@ -102,15 +106,18 @@ class SpecialObjects:
 
     A trace replays torch's `generators`, reruns reset `lazy_layers`, `metrics` are muted, the
     gradients of `parameters` are restored, and a step must not move the `one_way` iterators.
+    Those of the `steady` records come first.
     """
 
-    def __init__(self, records: Iterable[ObjectRecord]) -> None:
-        self.generators: list[ObjectRecord] = []
-        self.lazy_layers: list[nn.Module] = []
-        self.metrics: list[Metric] = []
-        self.parameters: list[Tensor] = []
+    def __init__(self, records: Records, steady: "SpecialObjects | None" = None) -> None:
+        self.generators: list[ObjectRecord] = steady.generators[:] if steady else []
+        self.lazy_layers: list[nn.Module] = steady.lazy_layers[:] if steady else []
+        self.metrics: list[Metric] = steady.metrics[:] if steady else []
+        self.parameters: list[Tensor] = steady.parameters[:] if steady else []
         self.one_way: list[ObjectRecord] = []
-        for record in records:
+        if steady and steady.one_way:  # a later record takes the place of a steady one
+            self.one_way = [one for one in steady.one_way if id(one.target) not in records]
+        for record in records.values():
             kind, target = type(record), record.target
             if kind is GeneratorState and isinstance(target, torch.Generator):
                 self.generators.append(record)
@@ -188,7 +195,7 @@ class Snapshot:
     bulks: dict[int, Bulk]
     verified: set[int]  # the bulks that were compared in full, and will be again on restoring
     ends: dict[int, Any]  # for the first and last items of a log and all they hold, that log
-    special: tuple[SpecialObjects, SpecialObjects]  # among the steady, and among the moving
+    special: SpecialObjects
     frames: list[FrameType]  # that other threads were running
 
     def has(self, value: Any) -> bool:
@@ -210,7 +217,7 @@ class Snapshot:
 
     def changed(self) -> tuple[list[ObjectRecord], list[tuple[Bulk, list[ObjectRecord]]]]:
         """The changed records outside bulk, and each changed bulk with its changed records."""
-        changed = [record for record in self.moving.values() if record.changed()]
+        changed = list(filter(_has_changed, self.moving.values()))
         if steady := self.steady.changed():
             changed[:0] = [record for record in steady if id(record.target) not in self.moving]
         in_bulk = []
@@ -222,9 +229,7 @@ class Snapshot:
 
     def undo(self, records: list[ObjectRecord]) -> None:
         """Undo these records. Those that can't be undone come last, since they raise."""
-        for record in sorted(
-            records, key=lambda one: type(one) in (UncopiedValues, OneWayPosition)
-        ):
+        for record in sorted(records, key=attrgetter("is_final")):
             record.undo()
         for record in records:
             if isinstance(record, CountPosition | SequencePosition) and record.changed():

@@ -54,6 +54,7 @@ class StepState:
         self.snapshot = snapshot
         self._watcher = watcher
         self._mute = mute
+        self._lazy = snapshot.special.lazy_layers
         self._initialized: dict[nn.Module, InitializedLayer] = {}
 
     def value(self, place: Place) -> Tensor:
@@ -122,7 +123,7 @@ class StepState:
     @contextmanager
     def same_draws(self) -> Iterator[None]:
         """Draw from torch's generators what the step drew, then return to the present."""
-        before = [record for special in self.snapshot.special for record in special.generators]
+        before = self.snapshot.special.generators
         present = [GeneratorState(record.target) for record in before]
         try:
             for record in before:
@@ -133,22 +134,21 @@ class StepState:
             for record in present:
                 record.undo()
 
-    def install(self, with_random_state: bool = True) -> list[Tensor]:
-        """Go back to this state, inside a sandbox. Returns the tensors that had been written to."""
+    def install(self, with_random_state: bool = True) -> list[ObjectRecord]:
+        """Go back to this state, inside a sandbox. Returns the records of what had changed."""
         undone = self._watcher.restore(self.snapshot, by_step=True)
-        for initialized in self._initialized_layers().values():
+        for initialized in self._initialized_layers().values() if self._lazy else ():
             initialized.install()
         if with_random_state:
             self.random.restore()
         self._mute(self.snapshot)
-        return [r.target for r in undone if isinstance(r, TensorValues | SparseValues)]
+        return undone
 
     def _initialized_layers(self) -> dict[nn.Module, InitializedLayer]:
         """The lazy layers that have been initialized since this state was taken."""
-        for special in self.snapshot.special:
-            for layer in special.lazy_layers:
-                if layer not in self._initialized and not is_unborn(layer):
-                    self._initialized[layer] = InitializedLayer(layer)
+        for layer in self._lazy:
+            if layer not in self._initialized and not is_unborn(layer):
+                self._initialized[layer] = InitializedLayer(layer)
         return self._initialized
 
 

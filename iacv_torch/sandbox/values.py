@@ -19,9 +19,9 @@ from iacv_torch._torch import (
     first_byte,
     has_raw_bytes,
     is_view,
+    memcmp,
     owns_memory,
     raw_bytes,
-    same_raw_bytes,
     set_version,
     version,
 )
@@ -45,7 +45,10 @@ class TensorValues(ObjectRecord):
         self._alias = alias = target.detach()  # the memory and the shape, whatever `.data` becomes
         self._autograd_state = version(target), target.requires_grad
         self._copy = alias.clone()
-        self._as_bytes = has_raw_bytes(alias)  # and so has its copy
+        # Where its bytes begin in its storage and in the copy, and how many they are.
+        self._bytes = None
+        if has_raw_bytes(alias):
+            self._bytes = alias.storage_offset() * alias.itemsize, address(self._copy), alias.nbytes
 
     def value(self) -> Tensor:
         """The recorded values, which must not be written to."""
@@ -59,10 +62,12 @@ class TensorValues(ObjectRecord):
         target, alias = self.target, self._alias
         if (version(target), target.requires_grad) != self._autograd_state:
             return True
-        if address(target) != address(alias) or target.shape != alias.shape:  # it has new `.data`
+        storage = address(alias)
+        if address(target) != storage or target.shape != alias.shape:  # it has new `.data`
             return True
-        if self._as_bytes:
-            return not same_raw_bytes(alias, self._copy)
+        if self._bytes:
+            offset, copy, size = self._bytes
+            return memcmp(storage + offset, copy, size) != 0
         return not torch.equal(_bits(alias), _bits(self._copy))
 
     def undo(self) -> None:
@@ -80,6 +85,8 @@ class TensorValues(ObjectRecord):
 
 class UncopiedValues(ObjectRecord):
     """A tensor or an array without room for its copy. Most writes show, and none is undone."""
+
+    is_final = True
 
     def __init__(self, target: Tensor | np.ndarray) -> None:
         super().__init__(target)

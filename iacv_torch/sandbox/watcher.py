@@ -146,8 +146,8 @@ class Watcher:
                 self._outdated = True
         if learn:
             self._snapshot_count += 1
-            if changed:
-                self._notice(changed)
+            for record in changed:
+                self._notice(record)
             is_power_of_two = self._snapshot_count.bit_count() == 1
             is_routine = is_power_of_two and not (full or self._outdated)
             full = full or is_power_of_two or self._outdated
@@ -191,7 +191,7 @@ class Watcher:
             self._last = moving
             self._bulks = bulks
             self._resizing = _among(self._resizing, moving)
-        special = self._steady.special, SpecialObjects(moving.values())
+        special = SpecialObjects(moving, self._steady.special)
         return Snapshot(
             self._steady, moving, bulks, verified, ends, special, frames_of_other_threads()
         )
@@ -205,9 +205,10 @@ class Watcher:
         changed, in_bulk = snapshot.changed()
         if by_step:  # a rerun's weights are its caller's to set, whatever else holds their memory
             changed = list(filterfalse(self._weight_memory.holds, changed))
-        # Scoring switches every layer's mode, which is no reason to search each at every step.
-        self._notice(filterfalse(_only_switched_mode, changed))
         for record in changed:
+            # Scoring switches every layer's mode, which is no reason to search each at every step.
+            if not (isinstance(record, Contents) and record.changed_only_at("training")):
+                self._notice(record)
             if (log := snapshot.ends.get(id(record.target))) is not None:
                 self._expanded[id(log)] = log
         for bulk, records in in_bulk:
@@ -238,11 +239,8 @@ class Watcher:
 
     def refuse_moved_iterators(self, snapshot: Snapshot) -> None:
         """Raise if this thread has moved an iterator that can't go back, since `snapshot`."""
-        steady, moving = snapshot.special[0].one_way, snapshot.special[1].one_way
-        if not steady and not moving:
-            return
-        records = [record for record in steady if id(record.target) not in snapshot.moving] + moving
-        if moved := self._our_own([record for record in records if record.changed()], snapshot):
+        moved = [record for record in snapshot.special.one_way if record.changed()]
+        if moved and (moved := self._our_own(moved, snapshot)):
             raise used_up(moved[0].target)
 
     def _our_own(self, records: list[ObjectRecord], snapshot: Snapshot) -> list[ObjectRecord]:
@@ -272,17 +270,16 @@ class Watcher:
     def _note_weight_memory(self) -> None:
         self._weight_memory = TensorMemory(filter(has_values, self._skipped.values()))
 
-    def _notice(self, records: Iterable[ObjectRecord]) -> None:
-        """Mark the targets of these changed records as moving or resizing."""
-        for record in records:
-            key = id(record.target)
-            self._recently_changed.add(key)
-            if key in self._steady.records:
-                self.discoveries += key not in self._moving
-                self._moving[key] = record.target
-                self._outdated = True
-            if isinstance(record, Contents) and record.resized():
-                self._resizing[key] = record.target
+    def _notice(self, record: ObjectRecord) -> None:
+        """Mark the target of this changed record as moving or resizing."""
+        key = id(record.target)
+        self._recently_changed.add(key)
+        if key in self._steady.records:
+            self.discoveries += key not in self._moving
+            self._moving[key] = record.target
+            self._outdated = True
+        if key not in self._resizing and isinstance(record, Contents) and record.resized():
+            self._resizing[key] = record.target
 
     def _relearn(self, roots: tuple[Any, ...]) -> None:
         """Search from the roots, sort objects into steady and moving, and drop unreachable ones."""
@@ -397,8 +394,3 @@ def _is_on_device(value: Any) -> bool:
 
 def _among(objects: Objects, ids: Container[int]) -> Objects:
     return {key: value for key, value in objects.items() if key in ids}
-
-
-def _only_switched_mode(record: ObjectRecord) -> bool:
-    """Whether it is a layer's `__dict__`, in which only the `training` flag has changed."""
-    return isinstance(record, Contents) and record.changed_only_at("training")

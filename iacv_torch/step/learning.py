@@ -70,7 +70,7 @@ class LossLearner:
             return
         if self.form.size_laws and not self.form.keeps_size_laws(heard, len(rows)):
             raise StartOver(partial(self._learn_of, set(), trials, rows, self.form))
-        new = heard.keys() - self._keys
+        new = heard.keys - self._keys
         if not new or not (new := {key for key in new if key[0] not in self._loops}):
             return
         assert heard.loss is not None

@@ -19,7 +19,7 @@ import inspect
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from itertools import chain, count
+from itertools import count
 from typing import Any, NamedTuple
 
 import torch
@@ -100,6 +100,8 @@ class LossListener(TorchFunctionMode):
         super().__init__()
         self._rewrite, self._keeps_values = rewrite, keeps_values
         self.scalars: dict[Site, list[Call]] = defaultdict(list)
+        # Those of the scalars without axes. A batch of one has others, which say nothing new.
+        self.keys: set[Key] = set()
         self.totals: dict[Site, list[Call]] = defaultdict(list)
         self.numbers: dict[Site, list[float]] = defaultdict(list)
         self.loss_calls: list[Call] = []  # of torch's losses, whatever their reduction
@@ -132,10 +134,6 @@ class LossListener(TorchFunctionMode):
     def bits(self) -> int:
         """Of the coarsest type that the step has computed in."""
         return coarsest(self._dtypes)
-
-    def keys(self) -> set[Key]:
-        """Those of the scalars without axes. A batch of one has others, which say nothing new."""
-        return {call.key for call in chain(*self.scalars.values()) if not call.result.dim()}
 
     def is_of_the_batch(self, tensor: Tensor) -> bool:
         """Whether this is one of the batch's tensors, merely viewed or cast."""
@@ -185,6 +183,8 @@ class LossListener(TorchFunctionMode):
         call = Call((site, len(self.scalars[site])), func, args, kwargs, result)
         self.scalars[site].append(call)
         call.result = self._rewrite.scalar(call)
+        if not call.result.dim():
+            self.keys.add(call.key)
         result = call.result.clone() if self._keeps_values else call.result
         self._heard.update((call.result.grad_fn, result.grad_fn))
         return result

@@ -74,11 +74,11 @@ def probe(trial: Trial, half: int, at_other_weights: Trial) -> Finding | None:
             break
         if form:
             is_certain = splitting.certain and zeros is not _Zeros.NONE
-            keys, form = whole.keys() | splitting.keys, replace(form, ordered=ordered)
+            keys, form = whole.keys | splitting.keys, replace(form, ordered=ordered)
             return Finding(form, keys, is_certain, splitting.loops)
         if zeros is _Zeros.OF_SCALARS or not with_ones.has_replaced:
             break
-    return Finding(LossForm(ordered=ordered), whole.keys(), certain)
+    return Finding(LossForm(ordered=ordered), whole.keys, certain)
 
 
 def probe_single_rows(trial: Trial, at_other_weights: Trial) -> Finding | None:
@@ -100,7 +100,7 @@ def probe_single_rows(trial: Trial, at_other_weights: Trial) -> Finding | None:
     form = replace(
         form, has_constant=has_constant(form, trial, at_other_weights, [[0], [1]], first)
     )
-    return Finding(form, first.keys(), certain=True, loops=loop_sites(first, second))
+    return Finding(form, first.keys, certain=True, loops=loop_sites(first, second))
 
 
 def is_a_noisy_sum(trial_with_seed: Callable[[int], Trial], rows: list[int]) -> bool:

@@ -44,10 +44,10 @@ def over_count(call: Call, count: Tensor | int, other: Tensor | float) -> Tensor
 
     That of no elements is zero, where a mean is NaN.
     """
-    if has_labels(call) and is_mean(call):
-        assert isinstance(count, Tensor)
-        if not count.is_cpu or not count:  # on a device, a test for zero would wait for its work
-            return _called_again(call, "sum") / other
+    # On a device, a test for zero would wait for its work.
+    may_be_zero = isinstance(count, Tensor) and (not count.is_cpu or not count)
+    if may_be_zero and has_labels(call) and is_mean(call):
+        return _called_again(call, "sum") / other
     if not call.args[0].numel():
         return call.args[0].sum().reshape(call.result.shape)
     return call.result * (count / other)

@@ -71,7 +71,7 @@ class Splitting:
         self._parts = [self._run(rows, Rewrite()) for rows in halves]
         self._bits = self._whole.bits
         self._scale = max(abs(loss_value(heard)) for heard in (self._whole, *self._parts))
-        self.keys = self._whole.keys()
+        self.keys = set(self._whole.keys)
         self.loops = loop_sites(self._whole, *self._parts)
         # Halves with the same loss add up under any function of a mean.
         self.certain = not self._near(loss_value(self._parts[0]), loss_value(self._parts[1]))

@@ -5,7 +5,7 @@ The user's step may well fail on rows that the real run never gives it, so a fai
 here and not an error. Errors that say nothing about the rows, such as a lack of memory, go on up.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -42,15 +42,18 @@ class Trials:
 
     def __call__(self, rows: list[int], rewrite: Rewrite) -> LossListener | None:
         """What was heard of the step on these rows. None if it raises, or returns no loss."""
-        for make_batch in self._ways():
+        # A slice keeps the whole batch's padding, which a step may not expect.
+        for make_batch in (self.subsets.take, self.subsets.collated):
             run = partial(self._run, make_batch, rows, rewrite)
             try:
                 listener = run() if self.for_gradient else self.reruns.activations.without(run)
             except Exception as error:
                 raise_unless_the_users(error)
                 self.errors[:] = [error]
-                continue
-            return None if listener.loss is None else listener
+                if not self.subsets.slices:
+                    break
+            else:
+                return None if listener.loss is None else listener
         return None
 
     def _run(
@@ -66,9 +69,3 @@ class Trials:
     def under(self, *modes: Mode) -> "Trials":
         """The same trials inside further modes."""
         return replace(self, modes=(*self.modes, *modes))
-
-    def _ways(self) -> Iterator[Callable[[list[int]], Any]]:
-        yield self.subsets.take
-        # A slice keeps the whole batch's padding, which a step may not expect.
-        if self.subsets.slices:
-            yield self.subsets.collated

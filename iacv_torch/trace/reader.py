@@ -13,7 +13,6 @@ from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass, field
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from iacv_torch.data.batches import end_to_end, tensors_in
@@ -25,7 +24,6 @@ from iacv_torch.shadows.groups import Tensors
 from iacv_torch.step.outputs import Step, loss_of, mismatch
 from iacv_torch.step.readback import Numbers
 from iacv_torch.tolerances import Tolerance, same_update
-from iacv_torch.trace.graph.replay import Replayed
 from iacv_torch.trace.recording import record
 from iacv_torch.trace.taps import Tap, listening
 from iacv_torch.trace.trace import Trace
@@ -163,8 +161,7 @@ class Reader:
 
     def still_agrees(self, reading: Reading, real: float) -> bool:
         """Whether an earlier reading's constants give `real` at the present weights."""
-        values = reading.weights, reading.buffers, reading.constants
-        (loss,), *_ = self._at_real_weights(reading.trace)(None, *values)
+        loss = reading.trace.loss_at(reading.weights, reading.buffers, reading.constants)
         return math.isfinite(real) and self._agrees(reading.trace, loss.item(), real)
 
     def _key(self, capture: Capture, batch: list[Tensor]) -> Hashable:
@@ -190,18 +187,18 @@ class Reader:
             return None
         weights = self._model.weight_values()
         buffers = list(map(capture.start.value, self._model.carried.values()))
-        (loss,), gradient, new_buffers = self._at_real_weights(trace)(
-            None, weights, buffers, constants
-        )
+        gradient: Tensors = []
+        new_buffers: Tensors = buffers
+        if weights and not self._scoring:
+            loss, gradient, new_buffers = trace.step_at(weights, buffers, constants)
+        else:
+            loss = trace.loss_at(weights, buffers, constants)
         numbers = [capture.loss, loss]
         # A Python value, such as BatchNorm's momentum, can change the buffers and not the loss.
         if capture.new_buffers is not None and len(capture.carried) == len(buffers):
             old, new = end_to_end(buffers), end_to_end(new_buffers)
             numbers.append(same_update(old, new, capture.new_buffers, trace.bits))
         return Reading(trace, weights, buffers, constants, gradient, Numbers(numbers))
-
-    def _at_real_weights(self, trace: Trace) -> Replayed:
-        return trace.once("real", lambda: _at_real_weights(trace, gradient=not self._scoring))
 
     def _forget_if_outdated(self) -> None:
         if self._version != self._model.version:
@@ -216,20 +213,3 @@ class Reader:
             self._traces.popitem(last=False)
         if self._taps_work:
             self._taps.update(trace.frozen.taps)
-
-
-def _at_real_weights(trace: Trace, gradient: bool) -> Replayed:
-    step = trace.function([trace.loss, *trace.new_buffers], [trace.keep])
-    keep = trace.keep_all()
-
-    def run(weights: Tensors, buffers: Tensors, constants: Tensors) -> list[Tensors]:
-        def value(weights: Tensors) -> tuple[Tensor, Tensors]:
-            loss, *new_buffers = step([keep], weights, buffers, constants)
-            return loss.reshape(()), new_buffers
-
-        if not (gradient and weights):
-            return [[value(weights)[0]], [], buffers]
-        gradients, (loss, new_buffers) = torch.func.grad_and_value(value, has_aux=True)(weights)
-        return [[loss], gradients, new_buffers]
-
-    return Replayed(run)

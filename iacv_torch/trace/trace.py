@@ -7,7 +7,7 @@ can differentiate and map over shadows.
 """
 
 from collections.abc import Callable, Hashable, Sequence
-from functools import partial, wraps
+from functools import cached_property, partial, wraps
 from typing import Any, TypeVar
 
 import torch
@@ -23,6 +23,7 @@ from iacv_torch.trace.frozen import FrozenPart
 from iacv_torch.trace.graph.nodes import Node, ancestors, descendants, made_at
 from iacv_torch.trace.graph.program import Program
 from iacv_torch.trace.graph.recorder import cast
+from iacv_torch.trace.graph.replay import Replayed
 from iacv_torch.trace.recording import Recording
 from iacv_torch.trace.statistics import KeptStatistics
 from iacv_torch.trace.survey import Survey
@@ -131,12 +132,43 @@ class Trace:
         scaling = (node for node in above if node.name not in _ADDING)
         return [*self.terms, *(n for node in scaling for n in node.inputs if n not in above)]
 
+    @cached_property
     def keep_all(self) -> Tensor:
-        """Return the value of `keep` in the real step."""
+        """The value of `keep` in the real step."""
         survey, keep = self.survey, self.keep
         return torch.ones(
             survey.shapes[keep], dtype=survey.dtypes[keep], device=survey.devices[keep]
         )
+
+    def loss_at(self, weights: Tensors, buffers: Tensors, constants: Tensors) -> Tensor:
+        """Return the whole batch's loss."""
+        return self._loss([self.keep_all], weights, buffers, constants)[0].reshape(())
+
+    def step_at(
+        self, weights: Tensors, buffers: Tensors, constants: Tensors, keep: Tensor | None = None
+    ) -> tuple[Tensor, Tensors, Tensors]:
+        """Return the loss, its gradient and the new buffers, for all rows or those in `keep`."""
+        keep = self.keep_all if keep is None else keep
+        (loss,), gradient, new_buffers = self._step(None, [keep], weights, buffers, constants)
+        return loss, gradient, new_buffers
+
+    @cached_property
+    def _loss(self) -> Function:
+        return self.function([self.loss], [self.keep])
+
+    @cached_property
+    def _step(self) -> Replayed:
+        step = self.function([self.loss, *self.new_buffers], [self.keep])
+
+        def run(keep: Tensors, weights: Tensors, *others: Tensors) -> list[Tensors]:
+            def value(weights: Tensors) -> tuple[Tensor, Tensors]:
+                loss, *new_buffers = step(keep, weights, *others)
+                return loss.reshape(()), new_buffers
+
+            gradient, (loss, new_buffers) = torch.func.grad_and_value(value, has_aux=True)(weights)
+            return [[loss], gradient, new_buffers]
+
+        return Replayed(run)
 
     def _frontier(self, outputs: list[Node]) -> list[Node]:
         nodes = ancestors(outputs)

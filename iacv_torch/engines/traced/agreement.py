@@ -116,27 +116,17 @@ class Comparison:
                 constants = trace.frozen(tensors_in(subsets.take(rows)), self.trials.start, {})
         if constants is None:  # the draws choose the rows' route
             return math.inf
+        _, traced, new_buffers = self._traced(kept, constants)
         if subsets.slices:
-            self._require_no_leak(kept, constants, carried)
-        _, traced = self._traced(kept, constants)
+            self._require_no_leak(new_buffers, carried)
         return gradient_gap(traced, eager[1], eager[0], self.trials.reruns.model.largest)
 
-    def _require_no_leak(self, kept: list[int], constants: Tensors, eager: Tensors) -> None:
+    def _require_no_leak(self, traced: Tensors, eager: Tensors) -> None:
         """The trace must leave the carried state as a step does that never sees other rows."""
-        reading, trace, model = self.reading, self.reading.trace, self.trials.reruns.model
-        if not eager:
-            return
-        update = trace.function(trace.new_buffers, [trace.keep])
-        traced = update([self._mask(kept)], model.weight_values(), reading.buffers, constants)
-        for name, old, new, right in zip(
-            model.carried, reading.buffers, traced, eager, strict=True
-        ):
-            if not same_update(old, new, right, trace.bits):
+        names, before = self.trials.reruns.model.carried, self.reading.buffers
+        for name, old, new, right in zip(names, before, traced, eager, strict=True):
+            if not same_update(old, new, right, self.reading.trace.bits):
                 raise IACVError(f"The step updates {name} from samples that a shadow leaves out.")
-
-    def _mask(self, kept: list[int]) -> Tensor:
-        mask = torch.zeros(self.reading.trace.size).index_fill_(0, torch.tensor(kept), 1)
-        return mask.to(self.reading.weights[0])
 
     def _with_gradient(self, loss: Tensor | None) -> _Result | None:
         """None unless both are finite."""
@@ -151,19 +141,16 @@ class Comparison:
         sizes = torch.stack([part.norm().to(loss) for part in gradient])
         return (loss.item(), gradient) if (sizes.sum() + loss).isfinite() else None
 
-    def _traced(self, kept: list[int], constants: Tensors) -> _Result:
-        reading, trace = self.reading, self.reading.trace
-        keep = self._mask(kept)
-        loss = trace.function([trace.loss], [trace.keep])
-
-        def value(weights: list[Tensor]) -> Tensor:
-            return loss([keep], weights, reading.buffers, constants)[0].reshape(())
-
-        model = self.trials.reruns.model
-        gradient, found = torch.func.grad_and_value(value)(model.weight_values())
+    def _traced(self, kept: list[int], constants: Tensors) -> tuple[float, Tensors, Tensors]:
+        """Return the trace's loss, gradient and new buffers on these rows."""
+        trace, model = self.reading.trace, self.trials.reruns.model
+        keep = torch.zeros(trace.size).index_fill_(0, torch.tensor(kept), 1).to(trace.keep_all)
+        loss, gradient, new_buffers = trace.step_at(
+            model.weight_values(), self.reading.buffers, constants, keep
+        )
         # A weight stays tracked when it is frozen again, and no shadow then steps it.
         pairs = zip(gradient, model.weights.values(), strict=True)
-        return found.item(), [part * weight.requires_grad for part, weight in pairs]
+        return loss.item(), [part * weight.requires_grad for part, weight in pairs], new_buffers
 
     def _loss(self, within: Callable[[Step], Step]) -> Tensor | None:
         trials, size = self.trials, self.reading.trace.size

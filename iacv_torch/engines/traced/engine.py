@@ -26,11 +26,7 @@ from iacv_torch.engines.refit.engine import RefitEngine
 from iacv_torch.engines.refit.scoring import refuse_to_score
 from iacv_torch.engines.sizing import size_of
 from iacv_torch.engines.traced.agreement import Comparison
-from iacv_torch.engines.traced.loss_scale import (
-    scaled_gradients,
-    whole_gradient,
-    with_scaled_gradient,
-)
+from iacv_torch.engines.traced.loss_scale import scaled_gradients, with_scaled_gradient
 from iacv_torch.engines.traced.memory import Budget, TracedMemory
 from iacv_torch.engines.traced.planning import (
     affordable_folds,
@@ -348,7 +344,7 @@ def _as_untraceable() -> Iterator[None]:
 
 def _around(centre: FullCopy, apply: _Apply, reading: Reading) -> tuple[Tensors, Tensors]:
     """A rule that is expanded at `centre`, in place of the real weights."""
-    gradient, _ = whole_gradient(reading.trace)(None, *centre, reading.constants)
+    _, gradient, _ = reading.trace.step_at(*centre, reading.constants)
     return apply(replace(reading, weights=centre.weights, gradient=gradient))
 
 

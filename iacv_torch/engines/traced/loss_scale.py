@@ -11,13 +11,9 @@ The gradients that leave this module are always divided by the scale again.
 from collections.abc import Callable
 from dataclasses import replace
 
-import torch
-
 from iacv_torch.shadows.groups import Tensors
 from iacv_torch.step.rerun import falling_scales, overflows
-from iacv_torch.trace.graph.replay import Replayed
 from iacv_torch.trace.reader import Reading
-from iacv_torch.trace.trace import Trace, once_per_trace
 
 
 def scaled_gradients(
@@ -37,9 +33,7 @@ def with_scaled_gradient(reading: Reading, scale: float) -> Reading:
         return reading
 
     def compute(scaled: Reading) -> tuple[Tensors, Tensors]:
-        values = scaled.weights, scaled.buffers, scaled.constants
-        gradient, buffers = whole_gradient(reading.trace)(None, *values)
-        return gradient, buffers
+        return scaled.trace.step_at(scaled.weights, scaled.buffers, scaled.constants)[1:]
 
     return replace(reading, gradient=scaled_gradients(compute, reading, scale)[0])
 
@@ -49,16 +43,3 @@ def _scaled(reading: Reading, scale: float) -> Reading:
     pairs = zip(reading.trace.constants, reading.constants, strict=True)
     constants = [v * scale if node is reading.trace.loss_scale else v for node, v in pairs]
     return replace(reading, constants=constants, gradient=[g * scale for g in reading.gradient])
-
-
-@once_per_trace
-def whole_gradient(trace: Trace) -> Replayed:
-    """Maps (weights, buffers, constants) to the whole batch's gradient, and the same buffers."""
-    loss = trace.function([trace.loss], [trace.keep])
-
-    def run(weights: Tensors, buffers: Tensors, constants: Tensors) -> list[Tensors]:
-        keep = weights[0].new_ones(trace.size)
-        gradient_at = torch.func.grad(lambda w: loss([keep], w, buffers, constants)[0].reshape(()))
-        return [gradient_at(weights), buffers]
-
-    return Replayed(run)

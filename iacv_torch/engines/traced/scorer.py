@@ -32,7 +32,7 @@ class Scores:
 
 class Scorer:
     def __init__(self, trace: Trace) -> None:
-        self._trace, self._keep = trace, trace.keep_all()
+        self._trace, self._keep = trace, trace.keep_all
         keep, self.pair = trace.keep, _usable_pair(trace)
         predictions = [self.pair.prediction] if self.pair else []
         outputs, head = [trace.loss, *predictions], linear_head(trace)

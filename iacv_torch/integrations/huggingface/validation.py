@@ -12,6 +12,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping
 from functools import partial
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from torch.utils.data import IterableDataset
 from transformers import EvalPrediction
 
 from iacv_torch.blame import raise_unless_the_users
+from iacv_torch.data.batches import map_leaves
 from iacv_torch.data.marked import HeldOutDataset, HeldOutLoader
 from iacv_torch.errors import IACVError
 from iacv_torch.front_end.patches import Patches
@@ -126,12 +128,14 @@ class _Gathering:
         """Return what the loop has gathered in the data set's order."""
         order = np.argsort([sample for batch in self._batches for sample in batch])
         if self._joins_batches or results is None:
-            return _map_arrays(
-                lambda array: array[order] if len(array) == len(order) else array, results
+            return map_leaves(
+                lambda array: array[order] if len(array) == len(order) else array,
+                results,
+                np.ndarray,
             )
         # A list of batches, which becomes one of batches with a single sample.
         rows = [
-            _map_arrays(lambda array, row=row: array[row : row + 1], result)
+            map_leaves(itemgetter(slice(row, row + 1)), result, np.ndarray)
             for result, batch in zip(results, self._batches, strict=True)
             for row in range(len(batch))
         ]
@@ -165,11 +169,3 @@ def _by_name(data: Any) -> Mapping[str | None, Any]:
     if data is None:
         return {}
     return data if isinstance(data, Mapping) else {None: data}
-
-
-def _map_arrays(function: Callable[..., Any], value: Any) -> Any:
-    if isinstance(value, Mapping):
-        return {key: _map_arrays(function, part) for key, part in value.items()}
-    if isinstance(value, list | tuple):
-        return type(value)(_map_arrays(function, part) for part in value)
-    return function(value) if isinstance(value, np.ndarray) else value
