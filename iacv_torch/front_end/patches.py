@@ -70,7 +70,7 @@ class _Wrapped:
         self.inner: Any = getattr(target, name, None) if is_optional else getattr(target, name)
         self.was_set = name in vars(target)
         self.active = True
-        setattr(target, name, self)
+        vars(target)[name] = self
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         if self.active:

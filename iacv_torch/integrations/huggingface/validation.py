@@ -88,7 +88,7 @@ class Validation:
             output.metrics.update(dict.fromkeys(output.metrics, math.nan))
             scheduler = getattr(self._trainer.lr_scheduler, "scheduler", self._trainer.lr_scheduler)
             if hasattr(scheduler, "patience"):  # it would cut a sound run's rate to nothing
-                scheduler.patience = math.inf
+                self.patches.set(scheduler, "patience", math.inf)
             return output._replace(predictions=None)
         predictions, labels = map(gathering.in_order, (output.predictions, output.label_ids))
         return output._replace(predictions=predictions, label_ids=labels)
