@@ -39,6 +39,7 @@ class IACVCallback(FrontEnd, Callback):
 
     _fit: Fit | None = None
     _validation: Validation | None = None
+    _served: tuple[str, State] | None = None  # a checkpoint that is being tested, and its entry
     _originals: tuple[handover.Address, ...] = ()  # the callbacks that this one was copied from
     _borrowed = False  # whether the results are those of a copy
     _serving = False  # in a test, a validation or a prediction
@@ -63,7 +64,8 @@ class IACVCallback(FrontEnd, Callback):
             at_end, if_skipped = partial(self._finish, trainer), partial(self._skip_to_end, trainer)
             self._fit = Fit(trainer, self._settings, at_end, if_skipped)
         if stage != "predict":
-            self._validation = Validation(trainer, stage, partial(self._lender_for, pl_module))
+            lender = partial(self._lender_for, pl_module)
+            self._validation = Validation(trainer, stage, lender, self._serve)
 
     def on_train_start(self, trainer: Any, pl_module: Any) -> None:
         assert self._fit
@@ -144,19 +146,24 @@ class IACVCallback(FrontEnd, Callback):
 
     def _attributes(self, whole: bool) -> dict[str, Any]:
         """Lightning gives each callback the module's logging methods, and with them the module."""
-        attributes = super()._attributes(whole)
-        return {key: value for key, value in attributes.items() if key not in ("log", "log_dict")}
+        attributes, left_out = super()._attributes(whole), ("log", "log_dict", "_served")
+        return {key: value for key, value in attributes.items() if key not in left_out}
 
     def _lender_for(self, module: nn.Module) -> Lender | None:
         """Return what has shadows for `held_out`. None in the sanity check, before training."""
         is_starting = self._fit and not self._run
         return None if is_starting else self._lender(module, self._served_state())
 
+    def _serve(self, path: str, states: dict[str, Any]) -> None:
+        """Take up a checkpoint that is being tested, as Lightning 2.2 has no callback do."""
+        if saved := states.get(self.state_key):
+            self._checkpoint, self._served = path, (path, saved)
+            self.load_state_dict(saved)
+
     def _served_state(self) -> Iterator[State]:
         """Yield the state of the checkpoint that is being tested, if there is one."""
-        assert self._validation
-        if saved := self._validation.saved_callbacks.get(self.state_key):
-            state, path = current(saved), self._validation.checkpoint
+        if self._served:
+            path, state = self._served[0], current(self._served[1])
             yield files.state_of(state, path) if state.get("file") else state
 
     def _adopt_if_scored(self, module: nn.Module) -> None:
@@ -203,4 +210,4 @@ class IACVCallback(FrontEnd, Callback):
             self._fit.close()
         if self._validation:
             self._validation.close()
-        self._fit = self._validation = None
+        self._fit = self._validation = self._served = None

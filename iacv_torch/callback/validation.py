@@ -20,11 +20,19 @@ from iacv_torch.run.lending import Lender
 class Validation:
     """Lends shadows to the batches of marked loaders, during one call of the Trainer.
 
-    `lender` gives None until a fit has begun to train.
+    `lender` gives None until a fit has begun to train. `loaded` is told of a checkpoint that is
+    being tested: its path, and its callbacks' states.
     """
 
-    def __init__(self, trainer: Any, stage: str, lender: Callable[[], Lender | None]) -> None:
+    def __init__(
+        self,
+        trainer: Any,
+        stage: str,
+        lender: Callable[[], Lender | None],
+        loaded: Callable[[str, dict[str, Any]], None],
+    ) -> None:
         self._trainer, self._lender, self._patches = trainer, lender, Patches()
+        self._loaded = loaded
         self._loop = _lightning.evaluation_loop(trainer, stage)
         self._step_name = "test_step" if stage == "test" else "validation_step"
         self._marked: list[tuple[HeldOutLoader, CrossValidation]] = []
@@ -34,9 +42,6 @@ class Validation:
         self._patches.wrap(self._loop, "on_run_end", self._end)
         self._patches.wrap(trainer.strategy, self._step_name, self._step)
         self._patches.wrap(trainer, "save_checkpoint", self._save)
-        # The checkpoint that is being tested. An older Lightning gives no callback its part.
-        self.checkpoint: str | None = None
-        self.saved_callbacks: dict[str, Any] = {}
         if stage != "fit":
             self._patches.wrap(trainer.strategy, "load_checkpoint", self._load)
         self._blanks = False  # whether what is logged on marked loaders becomes NaN
@@ -49,7 +54,7 @@ class Validation:
 
     def _load(self, load: Callable[..., Any], path: Any, *args: Any, **kwargs: Any) -> Any:
         checkpoint = load(path, *args, **kwargs)
-        self.checkpoint, self.saved_callbacks = str(path), checkpoint.get("callbacks") or {}
+        self._loaded(str(path), checkpoint.get("callbacks") or {})
         return checkpoint
 
     def _route(self, process: Callable[[Any], Any], loader: Any) -> Any:
