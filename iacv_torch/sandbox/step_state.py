@@ -6,6 +6,7 @@ restores everything for a rerun, and `value` reads one tensor as it was, for a t
 the tracked weights are no part of it, so a rerun can take place at a shadow's weights.
 """
 
+import copy
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
@@ -56,6 +57,12 @@ class StepState:
         self._mute = mute
         self._lazy = snapshot.special.lazy_layers
         self._initialized: dict[nn.Module, InitializedLayer] = {}
+
+    def with_present_draws(self) -> "StepState":
+        """Return this state, but with the global random generators as they are now."""
+        other = copy.copy(self)
+        other.random = RandomState(self.random.torch.device)
+        return other
 
     def value(self, place: Place) -> Tensor:
         """The tensor at `place`, with the values that it had then. It must not be written to.

@@ -50,6 +50,8 @@ class Comparison:
     reading: Reading
     trials: Trials
     learner: LossLearner
+    _scattered: tuple[int, float] | None = None  # the seed and the size of the weights' noise
+    _leaving_out: LeavingOut | None = None  # once it has the whole batch's divisors
 
     def require(self, every_row: bool = False) -> None:
         """Raise an `IACVError` that names the likely causes, if the trace and the step differ.
@@ -77,7 +79,9 @@ class Comparison:
     def _gap(self, test: Callable[[], float | None], seed: int) -> float:
         """Nearer weights are tried while the step gives no finite loss and gradient."""
         for shrink in (1.0, 0.1, 0.01):
-            self.trials.reruns.weights.scatter(seed, shrink)
+            if self._scattered != (seed, shrink):
+                self._scattered = seed, shrink
+                self.trials.reruns.weights.scatter(seed, shrink)
             if (gap := test()) is not None:
                 return gap
         return 0.0
@@ -105,10 +109,12 @@ class Comparison:
         with EvenDraws(), plain_kernels():
             if not subsets.slices:  # the kept rows will be loaded again, so all must be
                 subsets = subsets.collated_anew()
-            leaving_out = LeavingOut(self.learner, replace(self.trials, subsets=subsets))
-            if not leaving_out.hear_whole_batch():
-                return None
-            if (eager := self._with_gradient(leaving_out.loss(kept, {}))) is None:
+            if self._leaving_out is None:
+                leaving_out = LeavingOut(self.learner, replace(self.trials, subsets=subsets))
+                if not leaving_out.hear_whole_batch():
+                    return None
+                self._leaving_out = leaving_out
+            if (eager := self._with_gradient(self._leaving_out.loss(kept, {}))) is None:
                 return None
             carried = [value.clone() for value in self.trials.reruns.model.buffer_values()]
             constants: Tensors | None = self.reading.constants

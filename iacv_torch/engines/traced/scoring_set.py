@@ -128,9 +128,8 @@ class ScoringSet:
         masked = self._scoring.masked(step, batch.size)
         start.install(with_random_state=False)  # every batch starts from the same state
         seed_all(seed, self._model.device)
-        capture = self._reader.capture(
-            lambda: [masked], batch.copy(), batch.size, self._sandbox.step_state()
-        )
+        seeded = start.with_present_draws()
+        capture = self._reader.capture(lambda: [masked], batch.copy(), batch.size, seeded)
         try:
             with capture.listening(), torch.enable_grad():
                 output = masked(batch.copy())
