@@ -142,7 +142,9 @@ class LossListener(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
         name = getattr(func, "__name__", "")
-        if func is functional.normalize and args[0].dim() == 1 and not args[0].requires_grad:
+        # With `out` it updates state, as the older `spectral_norm` does, and must really run.
+        normalizes = func is functional.normalize and kwargs.get("out") is None
+        if normalizes and args[0].dim() == 1 and not args[0].requires_grad:
             return self._normalized(args[0], kwargs)
         if func is torch.autograd.grad and is_scoring.get():
             # A step may keep this graph only in training, but terms are found by their gradients.

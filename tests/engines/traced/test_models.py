@@ -113,6 +113,7 @@ MODELS = {
     "layer norm": (lambda: mlp(4, 3, nn.LayerNorm(6), nn.PReLU()), classes),
     "weight norm": (lambda: mlp(4, 3, parametrizations.weight_norm(nn.Linear(6, 6))), classes),
     "spectral norm": (lambda: mlp(4, 3, parametrizations.spectral_norm(nn.Linear(6, 6))), classes),
+    "older spectral norm": (lambda: mlp(4, 3, nn.utils.spectral_norm(nn.Linear(6, 6))), classes),
     "embedding": (
         lambda: nn.Sequential(nn.Embedding(7, 2, padding_idx=0), nn.Flatten(), mlp(10)),
         words,
