@@ -100,7 +100,7 @@ class Validation:
             _lightning.edit_logged_values(self._loop, self._patches, self._blanked)
 
         def with_shadow(method: Callable[..., Any], *arguments: Any) -> Any:
-            with own.batch():
+            with own.batch(arguments):
                 return method(*arguments)
 
         # Only for this call, since Lightning reads the step's signature in between.

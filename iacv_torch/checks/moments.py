@@ -94,7 +94,6 @@ class Checks:
         """The shadows are about to take this fit's first step."""
         with self._ranks.together():
             self._shared_state.start()
-            self.constants.note()
             refuse_updates_in_scoring(self._engines.analysis, step)
             refuse_squashing(self._engines.reruns, self._settings, step)
 
@@ -108,8 +107,8 @@ class Checks:
             if update.steps:
                 self._remembering.check(update.steps[-1])
             for real in update.steps:
-                if real.changed:
-                    self.constants.find_tables(self._engines.analysis, real)
+                if real.writes_anew:
+                    self.constants.find_tables(self._engines.reruns, real)
 
     def after_step(self) -> None:
         with self._ranks.together():

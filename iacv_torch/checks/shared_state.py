@@ -27,7 +27,7 @@ from iacv_torch.step.outputs import Step
 from iacv_torch.step.rerun import Reruns
 
 _SKETCHED = 16
-_SCHEDULED_VALUES = 16  # distinct ones, in a vector that is taken for a schedule
+SCHEDULED_VALUES = 16  # distinct ones, in a vector that is taken for a schedule
 
 
 class SharedStateCheck:
@@ -174,4 +174,4 @@ def could_have_learned(tensor: Tensor) -> bool:
     """Whether it is richer than a schedule's few numbers, a mask or class weights."""
     if isinstance(tensor, nn.Parameter):
         return tensor.numel() > 1
-    return len(tensor.unique()) > (2 if tensor.squeeze().dim() > 1 else _SCHEDULED_VALUES)
+    return len(tensor.unique()) > (2 if tensor.squeeze().dim() > 1 else SCHEDULED_VALUES)

@@ -16,7 +16,8 @@ _WITHOUT_SHADOWS = (
     "held_out() has no shadows to validate with here, and the model itself trains on these "
     "samples. Add IACVCallback to the trainer's callbacks. Give Lightning's fit, validate or test "
     "held_out(loader). Give Hugging Face's Trainer eval_dataset=held_out(dataset), and train "
-    "before you evaluate. A loop of your own gets no shadows: there, read loo_predictions."
+    "before you evaluate. A loop of your own, or a scorer that makes a loader, gets no shadows: "
+    "there, read loo_predictions."
 )
 
 

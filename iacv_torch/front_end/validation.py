@@ -6,12 +6,16 @@ validation step inside `batch`. Between steps the module has its real weights.
 
 from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from typing import Any
 
 from torch import Tensor
 from torch.utils.data import DataLoader
 
 from iacv_torch.data.by_fold import FoldBatches
+from iacv_torch.errors import Leak
 from iacv_torch.run.lending import Lender, Offer
+
+_MORE_THAN_A_PEEK = 3  # batches, since Accelerate loads one ahead
 
 
 class CrossValidation:
@@ -35,15 +39,15 @@ class CrossValidation:
     def begin(self, lender: Lender | None) -> None:
         """Call before the loader is asked for its length. No `lender` means before the training."""
         self.end()
-        self._lender = lender
+        self._lender, self.indices.unasked = lender, 0
         if lender and not self.is_checked:
             lender.require_samples(self.original)
             self.is_checked = True
         self.indices.use(lender.fold_ids if lender else None)
 
     @contextmanager
-    def batch(self) -> Iterator[list[int]]:
-        """Yield the next batch's indices. Inside, the module has the shadow that left them out."""
+    def batch(self, data: Any) -> Iterator[list[int]]:
+        """Yield the indices of the next batch, `data`. Inside, the module has their shadow."""
         samples, lender = self.indices.pop(), self._lender
         if lender and not self._has_asked:  # only now has the trainer put any average in place
             self._offer, self._has_asked = lender.offer(), True
@@ -52,8 +56,17 @@ class CrossValidation:
             return
         if (fold := self.indices.fold_of[samples[0]]) != self._fold:
             self._fold, self._shadow = fold, self._offer.shadow(fold)
-        with self._offer.loan.of(self._shadow), self._offer.check.batch(fold):
+        with self._offer.loan.of(self._shadow), self._offer.check.batch(fold, data):
             yield samples
+
+    def require_lent(self, loop: str, step: str) -> None:
+        """Call after a pass. Raise if the trainer's `loop` has drawn batches past its `step`."""
+        if self.indices.unasked >= min(_MORE_THAN_A_PEEK, len(self.indices.batches)):
+            raise Leak(
+                f"{loop} takes held_out() batches that it doesn't give to {step}. Only there does "
+                "the model have a shadow, so it would be scored on its own training samples. Move "
+                f"that work into {step}, or use an ordinary validation set."
+            )
 
     def paused(self) -> AbstractContextManager[None]:
         """Inside, the module has its real weights, also in the middle of a batch."""

@@ -78,7 +78,7 @@ class RunLender:
         self._model, self._shadows, self._curves = model, shadows, curves
         self._averaged, self._anchor = averaged, checks.anchor
         self._validation = data.validation
-        self._check = ValidationCheck(checks.constants, self._lent)
+        self._check = ValidationCheck(checks.constants, model.own_tensors)
         self.leader = 0
 
     @property
@@ -107,10 +107,6 @@ class RunLender:
 
         self._check.look()
         return Offer(Loan(weights, places), self._check, shadow)
-
-    def _lent(self) -> list[Tensor]:
-        carried = [table[key] for table, key in self._model.carried.values() if key in table]
-        return [*self._model.weights.values(), *carried]
 
 
 class KeptLender:
@@ -152,8 +148,13 @@ class KeptLender:
             random_state.restore()
         is_known = any(same_data(found, one) for one in self._state["accepted"])
         trained = self._state["record"]["fingerprint"]  # empty, if all of a sample is augmented
-        if not is_known and not (trained and is_within(trained, found)):
-            raise other_samples()
+        # Either may lack a field: one that is augmented, or labels that a prediction doesn't need.
+        is_alike = trained and found and (is_within(trained, found) or is_within(found, trained))
+        if not is_known and not is_alike:
+            raise IACVError(
+                f"{other_samples()} After the fit, IACV knows them only as they were trained on, "
+                "or as held_out() had them during the fit."
+            )
 
     def offer(self) -> Offer:
         shadows = {

@@ -54,7 +54,9 @@ class NotedSteps:
         real.finish(output)
         real.start.refuse_moved_iterators()
         if real.loss is not None:
+            known = len(self._sandbox.written)
             real.changed = self._sandbox.changed_since(real.start)
+            real.writes_anew = len(self._sandbox.written) > known
             if versions_of(self._model.held()) != self._versions:
                 self._refuse_written_weights(output)
 

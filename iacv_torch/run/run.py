@@ -97,6 +97,7 @@ class Run:
         self.phase = Phase.STARTING
         self.steps, self.epoch = 0, -1
         self.is_sequel = False  # whether it has taken over from another in the middle of a fit
+        self._has_had_a_batch = False
         self._had_samples = False  # in the latest update
         self._trainer_lead = 0  # of the trainer's count of steps over ours
         self.schedule = training.schedule
@@ -136,11 +137,14 @@ class Run:
 
     def batch(self, batch: Batch) -> Any:
         """Take the real step, note it for the coming update, and return its output."""
-        self.epoch = batch.epoch
+        self.epoch, is_first = batch.epoch, not self._has_had_a_batch
+        self._has_had_a_batch = True
         self._curves.leave_epoch_of_best()
         if self.phase is Phase.STARTING:
             with self._guarded():
                 self._checkpointer.catch_up_with_optimizer()
+                if is_first:  # hooks may have made more since the start
+                    self._checks.constants.note()
         if self._hooks.recover():
             self._noted.forget()
         self._hooks.stay_last()

@@ -96,6 +96,7 @@ class Sandbox:
         # The model's version and its number of weights, when the watcher was last updated.
         self._known_version = 0
         self._known_weights = 0
+        self.written: set[int | str] = set()  # all that `changed_since` has met: dicts, and places
 
     def changed_since(self, start: StepState) -> list[str]:
         """The names of the model's `state_places` that were written to or rebound since `start`."""
@@ -107,6 +108,7 @@ class Sandbox:
             self._tables = state_tables(self.model.module)
             self._layers = start.modules
         changed = set(map(id, targets))
+        self.written.update(map(id, filter(dict.__instancecheck__, targets)))
         tables = self._tables
         if not any(issubclass(kind, Tensor | nn.Module) for kind in set(map(type, targets))):
             # No tensor was written to, so a place can only differ if its table does.
@@ -123,7 +125,9 @@ class Sandbox:
                 return True
 
         found = {name: place for name, place in places_in(tables).items() if differs(place)}
-        return list(self.model.without_weights(found))
+        names = list(self.model.without_weights(found))
+        self.written.update(names)
+        return names
 
     def attributes_changed_since(self, start: StepState) -> list[str]:
         """For a message: the layers' attributes, of any type, that lead to what has changed."""

@@ -95,6 +95,11 @@ class TrackedModel:
         # Weights count twice, so that it also grows when a carried parameter becomes a weight.
         self.version = 2 * len(self.weights) + len(self.carried)
 
+    def own_tensors(self) -> list[Tensor]:
+        """Return the tensors of which each shadow has its own."""
+        carried = [table[key] for table, key in self.carried.values() if key in table]
+        return [*self.weights.values(), *carried]
+
     def weight_values(self) -> list[Tensor]:
         return list(map(Tensor.detach, self.weights.values()))
 

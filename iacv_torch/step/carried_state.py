@@ -55,7 +55,7 @@ class StateTrial:
         """
         readers = self._readers(changed)
         doubtful = [name for name in changed if name in self.made or name in once_made]
-        caches = set(doubtful) - set(self.learning(doubtful))
+        caches = set(doubtful) - set(self._learning(doubtful))
         return [
             name
             for start, values in readers
@@ -65,7 +65,7 @@ class StateTrial:
     def first_that_learns(self, changed: Collection[str]) -> str | None:
         """The first that the step reads back, and whose new value depends on weights or rows."""
         read = [name for step in self._readers(changed) for name in self._read_back(*step)]
-        return next(iter(self.learning(read)), None)
+        return next(iter(self._learning(read)), None)
 
     def remembers(self, clearing: bool = False) -> bool:
         """Whether a step's rows or weights reach the next loss, other than as carried state.
@@ -103,7 +103,7 @@ class StateTrial:
             start.rewind_blanks()
         return self._loss(self._rows[: len(rows)], reruns.sandbox.step_state(), carried)
 
-    def learning(self, names: list[str]) -> list[str]:
+    def _learning(self, names: list[str]) -> list[str]:
         """Those whose values after the step depend on the weights or the rows."""
         if not names:
             return []

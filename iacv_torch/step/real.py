@@ -57,6 +57,7 @@ class RealStep:
     listener: Listener | None = None
     seeds: list[Tensor] = field(default_factory=list)  # what the backward pass brought to the loss
     changed: list[str] = field(default_factory=list)  # the places of the state that it wrote to
+    writes_anew: bool = False  # whether to a place or a container that no step had written to
     edits: Edits = field(default_factory=list)  # that hooks made since the step before
     repeatable: bool = True  # whether a rerun from `start` makes the same draws
 

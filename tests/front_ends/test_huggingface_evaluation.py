@@ -322,3 +322,33 @@ def test_an_iterable_eval_set_is_none_of_our_business():
 
     trainer = train(bert(), samples(), IACVCallback(folds=2), eval_set=Stream(), **EACH_EPOCH)
     assert len(logged(trainer, "eval_loss")) == 2
+
+
+@pytest.mark.parametrize("also_usual", [False, True])
+def test_an_evaluation_loop_that_runs_the_model_itself_is_refused(also_usual):
+    class Own(hf.Trainer):
+        def evaluation_loop(self, loader, *args, **kwargs):
+            losses = [self.model(**batch).loss.item() for batch in loader]
+            if also_usual:
+                return super().evaluation_loop(loader, *args, **kwargs)
+            return hf.trainer_utils.EvalLoopOutput(None, None, {"eval_loss": sum(losses)}, N)
+
+    given = {"eval_dataset": held_out(samples())}
+    trainer = trainer_for(bert(), IACVCallback(folds=2), kind=Own, given=given, **EACH_EPOCH)
+    with pytest.raises(IACVError, match="doesn't give to prediction_step"):
+        trainer.train()
+
+
+def test_a_loader_of_the_trainers_own_eval_set_and_a_prediction_without_labels():
+    class Own(hf.Trainer):
+        def get_eval_dataloader(self, eval_dataset=None):
+            return DataLoader(self.eval_dataset, 3, collate_fn=collate)
+
+    iacv, given = IACVCallback(folds=2), {"eval_dataset": held_out(samples())}
+    trainer = trainer_for(bert().double(), iacv, kind=Own, given=given, **EACH_EPOCH)
+    trainer.train()
+    close(logged(trainer, "eval_loss"), curve(iacv), 1e-7)
+    trainer.data_collator = lambda rows: {k: v for k, v in collate(rows).items() if k != "labels"}
+    close(
+        torch.tensor(trainer.predict(held_out(samples())).predictions), iacv.loo_predictions, 1e-7
+    )

@@ -10,7 +10,14 @@ from sklearn.model_selection import GroupKFold, cross_validate
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from skorch import NeuralNetBinaryClassifier, NeuralNetClassifier, NeuralNetRegressor
-from skorch.callbacks import Callback, Checkpoint, EarlyStopping, LRScheduler
+from skorch.callbacks import (
+    BatchScoring,
+    Callback,
+    Checkpoint,
+    EarlyStopping,
+    EpochScoring,
+    LRScheduler,
+)
 from torch import nn
 
 from iacv_torch import IACVError, IACVWarning, held_out
@@ -150,6 +157,33 @@ def test_held_out_gives_the_nets_own_columns():
     )
     close(net.module_.state_dict(), plain.module_.state_dict(), 0)
     pickle.dumps(net)
+
+
+def test_a_scorer_gets_held_out_predictions_in_the_data_sets_order():
+    def own_labels(net, dataset, y):
+        assert (y == dataset.y).all()
+        return (net.predict(dataset) == dataset.y).mean()
+
+    net = made(callbacks=[EpochScoring(own_labels)]).set_params(train_split=both).fit(*data())
+    right = (iacv_of(net).loo_predictions.argmax(1).numpy() == data()[1]).mean()
+    close(net.history[-1, "own_labels"], right)
+
+
+@pytest.mark.parametrize("kind", [BatchScoring, EpochScoring])
+def test_a_scorer_that_predicts_anew_is_refused(kind):
+    net = made(callbacks=[kind("accuracy", use_caching=False)]).set_params(train_split=both)
+    with pytest.raises(IACVError, match=f"use_caching=False, {kind.__name__} predicts"):
+        net.fit(*data())
+
+
+def test_groups_reach_the_split_and_not_a_module_that_takes_none():
+    def split(dataset, y, groups):
+        assert len(groups) == len(dataset)
+        return both(dataset)
+
+    net = made().set_params(train_split=split).fit(*data(), groups=np.arange(40) // 4)
+    folds = iacv_of(net).fold_ids.view(10, 4)
+    assert (folds == folds[:, :1]).all()
 
 
 def test_the_nets_own_columns_are_nan_once_the_curve_has_ended():

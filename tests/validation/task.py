@@ -8,7 +8,8 @@ from torch.nn import functional as F
 from torch.utils.data import DataLoader, Dataset
 from torchmetrics.classification import MulticlassAUROC
 
-from tests.kit import Module, adam, classes, mlp
+from iacv_torch import IACVCallback, held_out
+from tests.kit import Module, adam, classes, fit, mlp
 from tests.oracle import refitted
 
 N = 26
@@ -75,3 +76,11 @@ def of_refits(start, fold_ids, epochs):
 
 def logged(trainer):
     return {key: trainer.callback_metrics[key].item() for key in ("val_loss", "val_auroc")}
+
+
+def cross_validated(module, *callbacks, epochs=2, trainer=None, **settings):
+    train, val = loaders()
+    iacv = IACVCallback(**{"folds": 3} | settings)
+    return iacv, fit(
+        module, train, iacv, *callbacks, epochs=epochs, val=held_out(val), **trainer or {}
+    )

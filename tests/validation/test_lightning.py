@@ -18,20 +18,21 @@ from torch.utils.data import DataLoader, Subset, SubsetRandomSampler, TensorData
 
 from iacv_torch import IACVCallback, IACVError, IACVWarning, held_out
 from tests.kit import QUIET, ROOT, adam, classes, close, curve, fit, sgd, shuffled, stock
-from tests.validation.task import N, Noisy, Validated, loaders, logged, of_refits, pooled
+from tests.validation.task import (
+    N,
+    Noisy,
+    Validated,
+    cross_validated,
+    loaders,
+    logged,
+    of_refits,
+    pooled,
+)
 
 pytestmark = [
     pytest.mark.usefixtures("float64"),
     pytest.mark.filterwarnings("ignore:.*sampler has shuffling", "ignore:No .* samples in target"),
 ]
-
-
-def cross_validated(module, *callbacks, epochs=2, trainer=None, **settings):
-    train, val = loaders()
-    iacv = IACVCallback(**{"folds": 3} | settings)
-    return iacv, fit(
-        module, train, iacv, *callbacks, epochs=epochs, val=held_out(val), **trainer or {}
-    )
 
 
 def recorder(values, key="val_loss"):
@@ -274,190 +275,6 @@ def test_a_checkpoint_from_inside_a_batch_has_the_real_weights(by_signal):
     finally:
         signal.signal(signal.SIGALRM, before)
     close(torch.load("inside.ckpt")["state_dict"], module.real, 0)
-
-
-def test_a_validation_of_a_copy_that_has_seen_the_samples_is_refused():
-    class WithAverage(Validated):
-        def on_train_batch_end(self, *_):
-            for old, new in zip(self.slow.parameters(), self.net.parameters(), strict=True):
-                old.lerp_(new.detach(), 0.5)
-
-        def validation_step(self, batch, batch_idx):
-            self.log("val_loss", F.cross_entropy(getattr(self, self.used)(batch[0]), batch[1]))
-
-    def attempt(used):
-        module = WithAverage(optimizer=lambda m: adam(m.net))
-        module.slow, module.used = copy.deepcopy(module.net).requires_grad_(False), used
-        cross_validated(module)
-
-    attempt("net")
-    with pytest.raises(IACVError, match=r"reads slow\.0\.weight"):
-        attempt("slow")
-
-
-class WithPrototypes(Validated):
-    def __init__(self, as_buffer):
-        super().__init__()
-        if as_buffer:
-            self.register_buffer("prototypes", torch.zeros(3, 6))
-
-    def on_validation_epoch_start(self):
-        x, y = classes(N).tensors
-        self.prototypes = torch.stack([self.net[:2](x[y == label]).mean(0) for label in range(3)])
-
-    def validation_step(self, batch, batch_idx):
-        logits = -torch.cdist(self.net[:2](batch[0]), self.prototypes)
-        self.log("val_loss", F.cross_entropy(logits, batch[1]))
-
-
-@pytest.mark.parametrize("as_buffer", [True, False])
-def test_prototypes_from_the_real_weights_are_refused(as_buffer):
-    with pytest.raises(IACVError, match="reads prototypes"):
-        cross_validated(WithPrototypes(as_buffer), epochs=1)
-    trainer = fit(module := WithPrototypes(as_buffer), loaders()[0], IACVCallback(folds=3))
-    with pytest.raises(IACVError, match="reads prototypes"):
-        trainer.validate(module, held_out(loaders()[1]))
-
-
-class WithBank(Validated):
-    """`fill` is called after each training batch, by the step or by a hook."""
-
-    def __init__(self, fill, by_step=False):
-        super().__init__()
-        self.register_buffer("bank", torch.zeros(9, 3))
-        self.grown, self.fill, self.by_step = torch.empty(0, 3), fill, by_step
-
-    def training_step(self, batch, batch_idx):
-        if self.by_step:
-            self.fill(self, self.net(batch[0]).detach())
-        return super().training_step(batch, batch_idx)
-
-    def on_train_batch_end(self, outputs, batch, batch_idx):
-        if not self.by_step:
-            self.fill(self, self.net(batch[0]).detach())
-
-    def validation_step(self, batch, batch_idx):
-        known = torch.cat([self.bank, self.grown])
-        self.log("val_loss", torch.cdist(self.net(batch[0]), known).mean())
-
-    test_step = validation_step
-
-
-def overwrite(module, features):
-    module.bank[: len(features)] = features
-
-
-def append(module, features):
-    module.grown = torch.cat([module.grown, features])
-
-
-@pytest.mark.parametrize("in_the_fit", [True, False])
-@pytest.mark.parametrize(("fill", "by_step"), [(overwrite, False), (append, False), (append, True)])
-def test_a_bank_of_features_is_refused(fill, by_step, in_the_fit):
-    module, (train, val) = WithBank(fill, by_step), loaders()
-    with pytest.raises(IACVError, match=r"reads (bank|grown)"):
-        val_in_fit = held_out(val) if in_the_fit else None
-        trainer = fit(module, train, IACVCallback(folds=3), epochs=1, val=val_in_fit)
-        trainer.validate(module, held_out(val))
-
-
-@pytest.mark.parametrize("resumed", [False, True])
-def test_a_checkpoint_knows_what_the_fits_hooks_have_changed(resumed):
-    train, val = loaders()
-    fit(WithBank(overwrite), train, IACVCallback(folds=3), epochs=1).save_checkpoint("a.ckpt")
-    module = WithBank(lambda *_: None)
-    with pytest.raises(IACVError, match="reads bank"):
-        if resumed:
-            fit(module, train, IACVCallback(folds=3), val=held_out(val), ckpt_path="a.ckpt")
-        else:
-            trainer = pl.Trainer(callbacks=[IACVCallback(folds=3)], **QUIET)
-            trainer.test(module, held_out(val), ckpt_path="a.ckpt")
-
-
-def test_prototypes_that_are_made_after_the_training_are_refused():
-    module = WithPrototypes(as_buffer=False)
-    module.on_fit_end = module.on_validation_epoch_start
-    module.on_validation_epoch_start = lambda: None
-    trainer = fit(module, loaders()[0], IACVCallback(folds=3))
-    with pytest.raises(IACVError, match="reads prototypes"):
-        trainer.validate(module, held_out(loaders()[1]))
-
-
-class Tabled(nn.Module):
-    """Makes its table for the largest batch so far, as some position codes are made."""
-
-    def __init__(self, only_in_eval):
-        super().__init__()
-        self.table, self.only_in_eval = torch.empty(0, 6), only_in_eval
-        self.register_buffer("given", torch.linspace(-1, 1, 36).view(6, 6))
-
-    def forward(self, x):
-        if self.training and self.only_in_eval:
-            return x @ self.given
-        if len(self.table) < 3 * len(x):
-            self.table = torch.arange(18.0 * len(x)).sin().view(-1, 6)
-        return x @ self.given + self.table[0]
-
-
-@pytest.mark.parametrize("only_in_eval", [False, True])
-def test_constants_and_tables_are_no_leak(only_in_eval):
-    start, without_sanity = Validated(Tabled(only_in_eval)), {"num_sanity_val_steps": 0}
-    iacv, trainer = cross_validated(module := copy.deepcopy(start), trainer=without_sanity)
-    expected = of_refits(start, iacv.fold_ids, 2)
-    close(logged(trainer), expected, 1e-6)
-    trainer.save_checkpoint("a.ckpt")
-    trainer.validate(module, held_out(loaders()[1]))
-    close(logged(trainer), expected, 1e-6)
-    trainer = pl.Trainer(callbacks=[IACVCallback(folds=3)], **QUIET)
-    for _ in range(2):
-        trainer.test(start, held_out(loaders()[1]), ckpt_path="a.ckpt")
-        close(logged(trainer), expected, 1e-6)
-
-
-class Caching(nn.Module):
-    """Keeps its scale in eval mode, as LeViT does its attention biases."""
-
-    def __init__(self, learns=True):
-        super().__init__()
-        self.log_scale, self.cache = nn.Parameter(torch.zeros(6), requires_grad=learns), {}
-
-    def train(self, mode=True):
-        self.cache = {}
-        return super().train(mode)
-
-    def forward(self, x):
-        if self.training or not self.cache:
-            self.cache["scale"] = self.log_scale.exp()
-        return x * self.cache["scale"]
-
-
-def test_what_a_layer_keeps_of_one_shadow_is_refused_until_it_is_cleared():
-    with pytest.raises(IACVError, match=r"at test_lightning\.py.*in an earlier batch"):
-        cross_validated(Validated(Caching()))
-    clear = LambdaCallback(on_validation_batch_end=lambda _, module, *__: module.train().eval())
-    for start, callbacks in ((Validated(Caching()), [clear]), (Validated(Caching(False)), [])):
-        iacv, trainer = cross_validated(copy.deepcopy(start), *callbacks)
-        close(logged(trainer), of_refits(start, iacv.fold_ids, 2), 1e-6)
-
-
-@pytest.mark.filterwarnings("ignore:.*weight_norm. is deprecated")
-def test_running_totals_and_recomputed_weights_are_no_leak():
-    class Totalling(Validated):
-        def validation_step(self, batch, batch_idx):
-            logits = self.net(batch[0])
-            self.moments += logits.T @ logits
-            self.latest = torch.cat([self.latest, logits])[-8:]
-            self.log("norm", self.net[0].weight.norm())
-            super().validation_step(batch, batch_idx)
-
-    def make():
-        module = Totalling(nn.utils.weight_norm(nn.Linear(6, 6)))
-        module.register_buffer("moments", torch.zeros(3, 3))
-        module.latest = torch.zeros(8, 3)
-        return module
-
-    iacv, trainer = cross_validated(make(), epochs=3)
-    close(logged(trainer)["val_loss"], curve(iacv)[-1], 1e-6)
 
 
 def test_weights_that_a_hook_swaps_in_are_refused():

@@ -58,16 +58,16 @@ class Validation:
         return found
 
     def _eval_loader(self, make: Callable[..., Any], eval_dataset: Any = None) -> Any:
-        if not (eval_dataset is None or isinstance(eval_dataset, str)):
-            return _test_loader(make, eval_dataset)
         trainer, given = self._trainer, self._trainer.eval_dataset
-        data = _by_name(given).get(eval_dataset)
+        name = None if eval_dataset is given else eval_dataset
+        if not (name is None or isinstance(name, str)):
+            return _test_loader(make, eval_dataset)
+        data = _by_name(given).get(name)
         if not isinstance(data, HeldOutDataset):
             return make(eval_dataset)
         try:  # the Trainer keeps a loader with persistent workers by this name
-            named = eval_dataset is not None
-            trainer.eval_dataset = {eval_dataset: data.unmarked} if named else data.unmarked
-            return _Marked(make(eval_dataset), data.unmarked)
+            trainer.eval_dataset = data.unmarked if name is None else {name: data.unmarked}
+            return _Marked(make(data.unmarked if eval_dataset is data else name), data.unmarked)
         finally:
             trainer.eval_dataset = given
 
@@ -84,6 +84,7 @@ class Validation:
         finally:
             patches.undo()
             own.end()
+        own.require_lent("evaluation_loop", "prediction_step")
         if own.is_worthless:
             output.metrics.update(dict.fromkeys(output.metrics, math.nan))
             scheduler = getattr(self._trainer.lr_scheduler, "scheduler", self._trainer.lr_scheduler)
@@ -142,7 +143,7 @@ class _Gathering:
         return [rows[at] for at in order]
 
     def _step(self, step: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
-        with self._own.batch() as samples:
+        with self._own.batch((args, kwargs)) as samples:
             output = step(*args, **kwargs)
         self._batches.append(samples)
         self._losses_are_next = output[0] is not None

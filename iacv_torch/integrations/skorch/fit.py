@@ -63,8 +63,13 @@ class Fit:
     def _fit_loop(self, fit_loop: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         """skorch takes Ctrl-C for a normal end, and tells no callback of any other exception."""
         self._groups = kwargs.get("groups")
-        if not self._net.train_split and not _takes_groups(self._net.module_):
-            kwargs.pop("groups", None)
+        if "groups" in kwargs and not _takes_groups(self._net.module_):
+            groups = kwargs.pop("groups")  # which skorch would give to the split and the module
+            self.patches.wrap(
+                self._net,
+                "get_split_datasets",
+                lambda split, *a, **k: split(*a, **k, groups=groups),
+            )
         try:
             fit_loop(*args, **kwargs)
         except KeyboardInterrupt:

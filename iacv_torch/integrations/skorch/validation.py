@@ -6,7 +6,13 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+import torch
+from torch import Tensor
+
+from iacv_torch.data.batches import map_tensors, tensors_in
 from iacv_torch.data.marked import HeldOutDataset, HeldOutLoader
+from iacv_torch.errors import Leak
 from iacv_torch.front_end.patches import Patches
 from iacv_torch.front_end.validation import CrossValidation
 from iacv_torch.run._wrappers import WrappedLoader
@@ -48,14 +54,38 @@ class Validation:
             with loader.routed(own.indices) as routed:
                 run(routed, *args, **kwargs)
             own.end()
+            own.require_lent("run_single_epoch", "validation_step")
 
         self._patches.wrap(self._net, "run_single_epoch", run_epoch)
         self._patches.wrap(self._net, "validation_step", self._step)
-        for _, callback in self._net.callbacks_:
+        for name, callback in self._net.callbacks_:
             if not getattr(callback, "on_train", True) and hasattr(callback, "_scoring"):
-                self._patches.wrap(callback, "_scoring", self._score)
-                self._patches.hide_from_pickles(callback)
+                self._follow_scorer(name, callback)
         return iterator
+
+    def _follow_scorer(self, name: str, scorer: Any) -> None:
+        of_net = getattr(self._net, "use_caching", "auto")
+        if not (scorer.use_caching if of_net == "auto" else of_net):
+            raise Leak(
+                f"With use_caching=False, {name} predicts anew with the real weights, which train "
+                "on the held_out() samples. Leave caching on, and it gets held-out predictions."
+            )
+        self._patches.wrap(scorer, "_scoring", self._score)
+        if hasattr(scorer, "get_test_data"):
+            self._patches.wrap(scorer, "get_test_data", self._in_order)
+        self._patches.hide_from_pickles(scorer)
+
+    def _in_order(self, get: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+        """Give a scorer its cached labels and predictions in the data set's order."""
+        assert self._own
+        data, labels, batches = get(*args, **kwargs)
+        order = np.argsort([sample for batch in self._own.indices.batches for sample in batch])
+        outputs = list(zip(*map(tensors_in, batches), strict=False))  # each as in all batches
+        if not outputs or not all(_have_rows(parts, len(order)) for parts in outputs):
+            return data, labels, batches
+        joined = (torch.cat(parts)[order] for parts in outputs)
+        whole = map_tensors(lambda _: next(joined), batches[0])
+        return data, labels[order] if np.shape(labels)[:1] == order.shape else labels, [whole]
 
     def _split(self, split: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         training, self._data = split(*args, **kwargs)
@@ -63,10 +93,16 @@ class Validation:
 
     def _step(self, step: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         assert self._own
-        with self._own.batch():
+        with self._own.batch((args, kwargs)):
             output = step(*args, **kwargs)
         return output | {"loss": output["loss"] * math.nan} if self._own.is_worthless else output
 
     def _score(self, score: Callable[..., float], *args: Any, **kwargs: Any) -> float:
         assert self._own
         return math.nan if self._own.is_worthless else score(*args, **kwargs)
+
+
+def _have_rows(parts: tuple[Tensor, ...], count: int) -> bool:
+    """Whether these batches of one output join to `count` rows."""
+    are_alike = all(part.dim() and part.shape[1:] == parts[0].shape[1:] for part in parts)
+    return are_alike and sum(map(len, parts)) == count

@@ -1,0 +1,89 @@
+"""Follows labels from some tensors to all that a step computes from them.
+
+    flow = Flow(batch, lent=[w], labelled={"bank": bank})
+    with flow:
+        table = torch.arange(9.0).sin()    # no label
+        scaled = w * table                 # WEIGHTS
+        gaps = batch[0] @ scaled - bank    # BATCH, WEIGHTS and "bank", which has so `met` the batch
+
+A label belongs to a tensor's memory, which its views share.
+"""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import torch
+from torch import Tensor, UntypedStorage, nn
+
+from iacv_torch._torch import DispatchMode, schema
+from iacv_torch.checks.holdings import Values, sketch_of
+from iacv_torch.data.batches import tensors_in
+from iacv_torch.lines import Line, users_line
+from iacv_torch.trace.graph.recorder import ignores_values
+
+BATCH, WEIGHTS, CACHE = "<batch>", "<weights>", "<cache>"
+_NONE: frozenset[str] = frozenset()
+
+
+class Flow(DispatchMode):
+    """Each of `labelled` has its name for a label. `caches` come from an earlier flow."""
+
+    def __init__(
+        self,
+        batch: Any,
+        lent: Iterable[Tensor],
+        labelled: Mapping[str, Values],
+        caches: Iterable[UntypedStorage] = (),
+    ) -> None:
+        super().__init__()
+        self.met: dict[str, Line | None] = {}  # the labels that have joined the batch's, and where
+        self._labels: WeakKeyDictionary[UntypedStorage, frozenset[str]] = WeakKeyDictionary()
+        self._arrays = {n: sketch_of(a) for n, a in labelled.items() if isinstance(a, np.ndarray)}
+        self._lent, of_batch = _storages(lent), _storages(tensors_in(batch))
+        self._labels.update(dict.fromkeys(caches, frozenset([CACHE])))
+        for name, values in labelled.items():
+            self._labels.update(dict.fromkeys(_storages([values]), frozenset([name])))
+        self._labels.update(dict.fromkeys(self._lent, frozenset([WEIGHTS])))
+        self._labels.update(dict.fromkeys(of_batch, frozenset([BATCH])))
+        # A batch without tensors, as of texts, enters as those that the step makes in Python.
+        self._from_python = _NONE if of_batch else frozenset([BATCH])
+
+    def labels_of(self, values: Values) -> frozenset[str] | None:
+        """Return None for what has no label and was not computed here."""
+        return next(map(self._labels.get, _storages([values])), None)
+
+    def caches(self) -> list[UntypedStorage]:
+        """Return the memory of what was made from the weights without the batch, and still lives.
+
+        A single number may be a logged value, which the trainer adds up.
+        """
+        return [
+            storage
+            for storage, labels in self._labels.items()
+            if WEIGHTS in labels and BATCH not in labels
+            if storage not in self._lent and storage.nbytes() > torch.float64.itemsize
+        ]
+
+    def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = op(*args, **(kwargs or {}))
+        read = _storages(tensors_in((args[ignores_values(op, args) :], kwargs)))
+        labels = _NONE.union(*(self._labels.get(storage, _NONE) for storage in read))
+        if op is torch.ops.aten.lift_fresh.default:  # from a list or an array
+            found = sketch_of(result)
+            labels |= self._from_python | {n for n, s in self._arrays.items() if s.equal(found)}
+        if BATCH in labels:
+            self.met.update((label, users_line()) for label in labels.difference(self.met))
+        written = args[0] if result is None and schema(op).is_mutable else result
+        self._labels.update(dict.fromkeys(_storages(tensors_in(written)), labels))
+        return result
+
+
+def _storages(values: Iterable[Values]) -> set[UntypedStorage]:
+    return {
+        one.untyped_storage()
+        for one in values
+        if type(one) in (Tensor, nn.Parameter) and isinstance(one, Tensor)
+        if one.layout == torch.strided
+    }

@@ -1,0 +1,59 @@
+"""Finds the tensors and arrays that a module holds, also inside containers and other objects."""
+
+from collections import deque
+from collections.abc import Iterable, Iterator
+from itertools import islice
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.utils.data import DataLoader, Dataset
+
+from iacv_torch._torch import buffer_table, parameter_table
+from iacv_torch.results.members import plain_name
+from iacv_torch.sandbox.holders import ATOMS, is_searched
+from iacv_torch.signatures import sketch
+
+Values = Tensor | np.ndarray
+
+SKETCHED = 64  # elements
+_MOST_ITEMS, _FIRST_ITEMS = 256, 8  # a longer container is known by its first few
+
+
+def holdings(module: nn.Module) -> Iterator[tuple[str, Values, Any]]:
+    """Yield each with its name, such as "ema.shadow[3]", and the object that holds it."""
+    waiting: deque[tuple[str, Any]] = deque([("", module)])
+    seen = {id(module)}
+    while waiting:
+        path, holder = waiting.popleft()
+        for key, part in _parts(holder):
+            if type(part) in ATOMS or id(part) in seen:
+                continue
+            seen.add(id(part))
+            name = f"{path}[{key}]" if isinstance(key, int) else f"{path}.{key}"
+            if isinstance(part, Values):
+                yield plain_name(name[1:]), part, holder
+            elif not isinstance(part, dict | list) or part:  # most are empty tables of hooks
+                waiting.append((name, part))
+
+
+def sketch_of(values: Values) -> Tensor:
+    """Return a few of the elements, or none unless they are floats."""
+    if isinstance(values, Tensor):
+        return sketch(values, SKETCHED)
+    if values.dtype.kind != "f":
+        return torch.empty(0)
+    return torch.tensor(values.flat[:: 1 + values.size // SKETCHED].astype(np.float32))
+
+
+def _parts(holder: Any) -> Iterable[tuple[int | str, Any]]:
+    """Return a container's items by their positions, or an object's attributes by their names."""
+    if isinstance(holder, dict | list | tuple | deque):
+        items = holder.values() if isinstance(holder, dict) else holder
+        return enumerate(islice(items, _FIRST_ITEMS if len(holder) > _MOST_ITEMS else None))
+    if isinstance(holder, nn.Module):
+        tables = parameter_table(holder), buffer_table(holder), dict(holder.named_children())
+        return [item for table in (*tables, vars(holder)) for item in table.items()]
+    is_open = is_searched(type(holder)) and not isinstance(holder, Dataset | DataLoader)
+    return getattr(holder, "__dict__", {}).items() if is_open else ()

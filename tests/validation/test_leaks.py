@@ -1,0 +1,308 @@
+"""`held_out` refuses a validation step that uses what has seen its samples, and no other."""
+
+import copy
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import pytorch_lightning as pl
+import torch
+from pytorch_lightning.callbacks import LambdaCallback
+from sklearn.neighbors import KNeighborsClassifier
+from torch import nn
+from torch.nn import functional as F
+
+from iacv_torch import IACVCallback, IACVError, held_out
+from tests.kit import QUIET, adam, classes, close, curve, fit
+from tests.validation.task import (
+    N,
+    Validated,
+    cross_validated,
+    loaders,
+    logged,
+    of_refits,
+)
+
+pytestmark = [
+    pytest.mark.usefixtures("float64"),
+    pytest.mark.filterwarnings("ignore:.*sampler has shuffling", "ignore:No .* samples in target"),
+]
+
+
+def test_a_validation_of_a_copy_that_has_seen_the_samples_is_refused():
+    class WithAverage(Validated):
+        def on_train_batch_end(self, *_):
+            for old, new in zip(self.slow.parameters(), self.net.parameters(), strict=True):
+                old.lerp_(new.detach(), 0.5)
+
+        def validation_step(self, batch, batch_idx):
+            self.log("val_loss", F.cross_entropy(getattr(self, self.used)(batch[0]), batch[1]))
+
+    def attempt(used):
+        module = WithAverage(optimizer=lambda m: adam(m.net))
+        module.slow, module.used = copy.deepcopy(module.net).requires_grad_(False), used
+        cross_validated(module)
+
+    attempt("net")
+    with pytest.raises(IACVError, match=r"reads slow\.0\.weight"):
+        attempt("slow")
+
+
+class WithPrototypes(Validated):
+    def __init__(self, as_buffer):
+        super().__init__()
+        if as_buffer:
+            self.register_buffer("prototypes", torch.zeros(3, 6))
+
+    def on_validation_epoch_start(self):
+        x, y = classes(N).tensors
+        self.prototypes = torch.stack([self.net[:2](x[y == label]).mean(0) for label in range(3)])
+
+    def validation_step(self, batch, batch_idx):
+        logits = -torch.cdist(self.net[:2](batch[0]), self.prototypes)
+        self.log("val_loss", F.cross_entropy(logits, batch[1]))
+
+
+@pytest.mark.parametrize("as_buffer", [True, False])
+def test_prototypes_from_the_real_weights_are_refused(as_buffer):
+    with pytest.raises(IACVError, match="reads prototypes"):
+        cross_validated(WithPrototypes(as_buffer), epochs=1)
+    trainer = fit(module := WithPrototypes(as_buffer), loaders()[0], IACVCallback(folds=3))
+    with pytest.raises(IACVError, match="reads prototypes"):
+        trainer.validate(module, held_out(loaders()[1]))
+
+
+class WithBank(Validated):
+    """`fill` is called after each training batch, by the step or by a hook."""
+
+    def __init__(self, fill, by_step=False):
+        super().__init__()
+        self.register_buffer("bank", torch.zeros(9, 3))
+        self.grown, self.fill, self.by_step = torch.empty(0, 3), fill, by_step
+
+    def training_step(self, batch, batch_idx):
+        if self.by_step:
+            self.fill(self, self.net(batch[0]).detach())
+        return super().training_step(batch, batch_idx)
+
+    def on_train_batch_end(self, outputs, batch, batch_idx):
+        if not self.by_step:
+            self.fill(self, self.net(batch[0]).detach())
+
+    def validation_step(self, batch, batch_idx):
+        known = torch.cat([self.bank, self.grown])
+        self.log("val_loss", torch.cdist(self.net(batch[0]), known).mean())
+
+    test_step = validation_step
+
+
+def overwrite(module, features):
+    module.bank[: len(features)] = features
+
+
+def append(module, features):
+    module.grown = torch.cat([module.grown, features])
+
+
+@pytest.mark.parametrize("in_the_fit", [True, False])
+@pytest.mark.parametrize(("fill", "by_step"), [(overwrite, False), (append, False), (append, True)])
+def test_a_bank_of_features_is_refused(fill, by_step, in_the_fit):
+    module, (train, val) = WithBank(fill, by_step), loaders()
+    with pytest.raises(IACVError, match=r"reads (bank|grown)"):
+        val_in_fit = held_out(val) if in_the_fit else None
+        trainer = fit(module, train, IACVCallback(folds=3), epochs=1, val=val_in_fit)
+        trainer.validate(module, held_out(val))
+
+
+@pytest.mark.parametrize("resumed", [False, True])
+def test_a_checkpoint_knows_what_the_fits_hooks_have_changed(resumed):
+    train, val = loaders()
+    fit(WithBank(overwrite), train, IACVCallback(folds=3), epochs=1).save_checkpoint("a.ckpt")
+    module = WithBank(lambda *_: None)
+    with pytest.raises(IACVError, match="reads bank"):
+        if resumed:
+            fit(module, train, IACVCallback(folds=3), val=held_out(val), ckpt_path="a.ckpt")
+        else:
+            trainer = pl.Trainer(callbacks=[IACVCallback(folds=3)], **QUIET)
+            trainer.test(module, held_out(val), ckpt_path="a.ckpt")
+
+
+def test_prototypes_that_are_made_after_the_training_are_refused():
+    module = WithPrototypes(as_buffer=False)
+    module.on_fit_end = module.on_validation_epoch_start
+    module.on_validation_epoch_start = lambda: None
+    trainer = fit(module, loaders()[0], IACVCallback(folds=3))
+    with pytest.raises(IACVError, match="reads prototypes"):
+        trainer.validate(module, held_out(loaders()[1]))
+
+
+class Tabled(nn.Module):
+    """Makes its table for the largest batch so far, as some position codes are made."""
+
+    def __init__(self, only_in_eval):
+        super().__init__()
+        self.table, self.only_in_eval = torch.empty(0, 6), only_in_eval
+        self.register_buffer("given", torch.linspace(-1, 1, 36).view(6, 6))
+
+    def forward(self, x):
+        if self.training and self.only_in_eval:
+            return x @ self.given
+        if len(self.table) < 3 * len(x):
+            self.table = torch.arange(18.0 * len(x)).sin().view(-1, 6)
+        return x @ self.given + self.table[0]
+
+
+@pytest.mark.parametrize("only_in_eval", [False, True])
+def test_constants_and_tables_are_no_leak(only_in_eval):
+    start, without_sanity = Validated(Tabled(only_in_eval)), {"num_sanity_val_steps": 0}
+    iacv, trainer = cross_validated(module := copy.deepcopy(start), trainer=without_sanity)
+    expected = of_refits(start, iacv.fold_ids, 2)
+    close(logged(trainer), expected, 1e-6)
+    trainer.save_checkpoint("a.ckpt")
+    trainer.validate(module, held_out(loaders()[1]))
+    close(logged(trainer), expected, 1e-6)
+    trainer = pl.Trainer(callbacks=[IACVCallback(folds=3)], **QUIET)
+    for _ in range(2):
+        trainer.test(start, held_out(loaders()[1]), ckpt_path="a.ckpt")
+        close(logged(trainer), expected, 1e-6)
+
+
+class Caching(nn.Module):
+    """Keeps its scale in eval mode, as LeViT does its attention biases."""
+
+    def __init__(self, learns=True):
+        super().__init__()
+        self.log_scale, self.cache = nn.Parameter(torch.zeros(6), requires_grad=learns), {}
+
+    def train(self, mode=True):
+        self.cache = {}
+        return super().train(mode)
+
+    def forward(self, x):
+        if self.training or not self.cache:
+            self.cache["scale"] = self.log_scale.exp()
+        return x * self.cache["scale"]
+
+
+def test_what_a_layer_keeps_of_one_shadow_is_refused_until_it_is_cleared():
+    with pytest.raises(IACVError, match=r"at test_leaks\.py.*in an earlier batch"):
+        cross_validated(Validated(Caching()))
+    clear = LambdaCallback(on_validation_batch_end=lambda _, module, *__: module.train().eval())
+    for start, callbacks in ((Validated(Caching()), [clear]), (Validated(Caching(False)), [])):
+        iacv, trainer = cross_validated(copy.deepcopy(start), *callbacks)
+        close(logged(trainer), of_refits(start, iacv.fold_ids, 2), 1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:.*weight_norm. is deprecated")
+def test_running_totals_and_recomputed_weights_are_no_leak():
+    class Totalling(Validated):
+        def validation_step(self, batch, batch_idx):
+            logits = self.net(batch[0])
+            self.moments += logits.T @ logits
+            self.latest = torch.cat([self.latest, logits])[-8:]
+            self.log("norm", self.net[0].weight.norm())
+            super().validation_step(batch, batch_idx)
+
+    def make():
+        module = Totalling(nn.utils.weight_norm(nn.Linear(6, 6)))
+        module.register_buffer("moments", torch.zeros(3, 3))
+        module.latest = torch.zeros(8, 3)
+        return module
+
+    iacv, trainer = cross_validated(make(), epochs=3)
+    close(logged(trainer)["val_loss"], curve(iacv)[-1], 1e-6)
+
+
+class Kept(Validated):
+    """A hook calls `keep` with the training features, and the validation step calls `use`."""
+
+    def __init__(self, keep, use):
+        super().__init__()
+        self.keep, self.use = keep, use
+
+    @torch.no_grad()
+    def on_train_batch_end(self, *_):
+        self.kept = self.keep(self.net(classes(N).tensors[0]))
+
+    def validation_step(self, batch, batch_idx):
+        if not self.trainer.sanity_checking:
+            self.log("val_loss", self.use(self, self.net(batch[0])))
+
+
+def renormalizing(module, features):
+    module.kept = F.normalize(module.kept)
+    return (features @ module.kept.T).mean()
+
+
+KEPT = {
+    "list": (lambda bank: list(bank.split(13)), lambda m, f: (f @ torch.cat(m.kept).T).mean()),
+    "dict": (lambda bank: {"bank": bank}, lambda m, f: (f @ m.kept["bank"].T).mean()),
+    "object": (lambda bank: SimpleNamespace(x=bank), lambda m, f: (f @ m.kept.x.T).mean()),
+    "array": (lambda bank: bank.numpy(), lambda m, f: (f @ torch.tensor(m.kept).T).mean()),
+    "replaced": (lambda bank: bank, renormalizing),
+    "estimator": (
+        lambda bank: KNeighborsClassifier().fit(bank, classes(N).tensors[1]),
+        lambda m, f: m.kept.predict_proba(f).max(),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", KEPT)
+def test_what_has_learned_is_found_however_it_is_kept(name):
+    with pytest.raises(IACVError, match=r"(reads|may use) kept"):
+        cross_validated(Kept(*KEPT[name]), epochs=1)
+
+
+def test_what_never_meets_the_batch_and_a_grid_are_no_leak():
+    cross_validated(Kept(lambda bank: bank, lambda m, f: m.net[2](m.kept.repeat(1, 2)).mean()))
+    cross_validated(
+        Kept(lambda _: torch.linspace(0, 1, 99), lambda m, f: (f[:, :1] * m.kept).mean())
+    )
+
+
+@pytest.mark.parametrize("first_epoch", [0, 1])
+def test_a_catalogue_that_the_first_batch_encodes_is_refused(first_epoch):
+    class TwoTowers(Validated):
+        def validation_step(self, batch, batch_idx):
+            if self.current_epoch >= first_epoch:
+                if not batch_idx:
+                    self.items = self.net(torch.tensor(np.eye(4)))
+                self.log("val_loss", (self.net(batch[0]) @ self.items.T).mean())
+
+    with pytest.raises(IACVError, match="in an earlier batch"):
+        cross_validated(TwoTowers(), trainer={"num_sanity_val_steps": 0})
+
+
+class TablesByLength(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.tables = {}
+
+    def forward(self, x):
+        if (size := len(x)) not in self.tables:
+            self.tables[size] = torch.arange(6.0 * (size + 3)).sin().view(-1, 6)
+        return x + self.tables[size][0]
+
+
+def test_tables_in_a_dict_are_no_leak():
+    start = Validated(TablesByLength())
+    iacv, trainer = cross_validated(copy.deepcopy(start), epochs=3)
+    close(logged(trainer), of_refits(start, iacv.fold_ids, 3), 1e-6)
+
+
+def test_a_placeholder_of_the_step_vouches_for_nothing_later():
+    class Late(WithPrototypes):
+        def training_step(self, batch, batch_idx):
+            self.prototypes = getattr(self, "prototypes", torch.zeros(3, 6))
+            return super().training_step(batch, batch_idx)
+
+    with pytest.raises(IACVError, match="reads prototypes"):
+        cross_validated(Late(as_buffer=False), trainer={"num_sanity_val_steps": 0})
+
+
+def test_a_second_fit_does_not_trust_what_the_first_has_made():
+    module, iacv, (train, val) = Kept(*KEPT["dict"]), IACVCallback(folds=3), loaders()
+    fit(module, train, iacv, epochs=1)
+    module.on_train_batch_end = lambda *_: None
+    with pytest.raises(IACVError, match="reads kept"):
+        fit(module, train, iacv, epochs=1, val=held_out(val))
