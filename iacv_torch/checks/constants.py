@@ -16,7 +16,6 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn.parameter import is_lazy
 
 from iacv_torch.checks.flow import Flow
 from iacv_torch.checks.holdings import SKETCHED, Values, holdings, sketch_of
@@ -92,7 +91,7 @@ class Constants:
         return {
             name: values
             for name, values, _ in holdings(self.module)
-            if id(values) not in own and not (isinstance(values, Tensor) and is_lazy(values))
+            if id(values) not in own
             if math.prod(values.shape)
             > (1 if isinstance(values, nn.Parameter) else SCHEDULED_VALUES)
         }

@@ -17,18 +17,24 @@ import numpy as np
 import torch
 from torch import Tensor, UntypedStorage, nn
 
-from iacv_torch._torch import DispatchMode, schema
+from iacv_torch._torch import DispatchMode, Operator, schema
 from iacv_torch.checks.holdings import Values, sketch_of
 from iacv_torch.data.batches import tensors_in
 from iacv_torch.lines import Line, users_line
 from iacv_torch.trace.graph.recorder import ignores_values
 
+aten = torch.ops.aten
+
 BATCH, WEIGHTS, CACHE = "<batch>", "<weights>", "<cache>"
 _NONE: frozenset[str] = frozenset()
+# They take only a type or a shape from their second tensor, and arrive whole in inference mode.
+_LIKE_THE_SECOND = (aten.type_as.default, aten.to.other, aten.reshape_as.default)
 
 
 class Flow(DispatchMode):
     """Each of `labelled` has its name for a label. `caches` come from an earlier flow."""
+
+    supports_higher_order_operators = True
 
     def __init__(
         self,
@@ -68,15 +74,19 @@ class Flow(DispatchMode):
 
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = op(*args, **(kwargs or {}))
-        read = _storages(tensors_in((args[ignores_values(op, args) :], kwargs)))
+        given = args[:1] if op in _LIKE_THE_SECOND else args[ignores_values(op, args) :]
+        read = _storages(tensors_in((given, kwargs)))
         labels = _NONE.union(*(self._labels.get(storage, _NONE) for storage in read))
-        if op is torch.ops.aten.lift_fresh.default:  # from a list or an array
+        if op is aten.lift_fresh.default:  # from a list or an array
             found = sketch_of(result)
             labels |= self._from_python | {n for n, s in self._arrays.items() if s.equal(found)}
         if BATCH in labels:
             self.met.update((label, users_line()) for label in labels.difference(self.met))
-        written = args[0] if result is None and schema(op).is_mutable else result
-        self._labels.update(dict.fromkeys(_storages(tensors_in(written)), labels))
+        writes = isinstance(op, Operator) and schema(op).is_mutable
+        made = _storages(tensors_in(args[0] if writes and result is None else result))
+        if not writes and op is not aten.lift_fresh.default:
+            made -= read  # a view of an argument keeps that one's labels
+        self._labels.update(dict.fromkeys(made, labels))
         return result
 
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.nn.parameter import is_lazy
 from torch.utils.data import DataLoader, Dataset
 
 from iacv_torch._torch import buffer_table, parameter_table
@@ -19,13 +20,14 @@ Values = Tensor | np.ndarray
 
 SKETCHED = 64  # elements
 _MOST_ITEMS, _FIRST_ITEMS = 256, 8  # a longer container is known by its first few
+_MOST_OBJECTS = 100_000  # in all, of which the nearest come first
 
 
 def holdings(module: nn.Module) -> Iterator[tuple[str, Values, Any]]:
     """Yield each with its name, such as "ema.shadow[3]", and the object that holds it."""
     waiting: deque[tuple[str, Any]] = deque([("", module)])
     seen = {id(module)}
-    while waiting:
+    while waiting and len(seen) < _MOST_OBJECTS:
         path, holder = waiting.popleft()
         for key, part in _parts(holder):
             if type(part) in ATOMS or id(part) in seen:
@@ -33,7 +35,8 @@ def holdings(module: nn.Module) -> Iterator[tuple[str, Values, Any]]:
             seen.add(id(part))
             name = f"{path}[{key}]" if isinstance(key, int) else f"{path}.{key}"
             if isinstance(part, Values):
-                yield plain_name(name[1:]), part, holder
+                if _is_plain(part):
+                    yield plain_name(name[1:]), part, holder
             elif not isinstance(part, dict | list) or part:  # most are empty tables of hooks
                 waiting.append((name, part))
 
@@ -55,5 +58,13 @@ def _parts(holder: Any) -> Iterable[tuple[int | str, Any]]:
     if isinstance(holder, nn.Module):
         tables = parameter_table(holder), buffer_table(holder), dict(holder.named_children())
         return [item for table in (*tables, vars(holder)) for item in table.items()]
-    is_open = is_searched(type(holder)) and not isinstance(holder, Dataset | DataLoader)
-    return getattr(holder, "__dict__", {}).items() if is_open else ()
+    kind = type(holder)
+    is_open = is_searched(kind) and not issubclass(kind, Dataset | DataLoader)
+    return vars(holder).items() if is_open and kind.__dictoffset__ else ()
+
+
+def _is_plain(values: Values) -> bool:
+    if isinstance(values, np.ndarray):
+        return True
+    wraps_others = type(values).__torch_dispatch__ is not Tensor.__torch_dispatch__
+    return not (wraps_others or is_lazy(values) or values.is_nested)

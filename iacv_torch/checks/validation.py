@@ -16,7 +16,7 @@ from typing import Any
 from weakref import WeakSet
 
 import numpy as np
-from torch import Tensor, UntypedStorage
+from torch import Tensor, UntypedStorage, nn
 
 from iacv_torch._torch import eager_only
 from iacv_torch.checks.constants import Constants
@@ -45,12 +45,9 @@ class ValidationCheck:
         self._is_first_batch, self._caches = self._passes.bit_count() == 1, None
         self._suspects = suspects = self._constants.suspects(self._lent())
         # What an estimator does with its arrays is out of torch's sight.
-        for name, _, holder in holdings(self._constants.module) if suspects else ():
-            if (
-                name in suspects
-                and hasattr(type(holder), "fit")
-                and hasattr(type(holder), "predict")
-            ):
+        for name, values, holder in holdings(self._constants.module) if suspects else ():
+            is_estimator = hasattr(type(holder), "predict") and not isinstance(holder, nn.Module)
+            if name in suspects and isinstance(values, np.ndarray) and is_estimator:
                 raise _has_learned(f"may use {name}")
 
     def batch(self, fold: int, batch: Any) -> AbstractContextManager[None]:

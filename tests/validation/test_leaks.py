@@ -306,3 +306,40 @@ def test_a_second_fit_does_not_trust_what_the_first_has_made():
     module.on_train_batch_end = lambda *_: None
     with pytest.raises(IACVError, match="reads kept"):
         fit(module, train, iacv, epochs=1, val=held_out(val))
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.bool])
+def test_inference_mode_confuses_no_constant_with_the_weights(dtype):
+    class Masked(nn.Linear):
+        def forward(self, x):
+            self.cast = getattr(self, "cast", self.mask.type_as(self.weight))
+            return x @ (self.weight * self.cast.expand_as(self.weight)).T
+
+    layer = Masked(6, 6, bias=False)
+    layer.register_buffer("mask", torch.ones(6, 6).tril().to(dtype))
+    iacv = IACVCallback(folds=3)
+    trainer = fit(module := Validated(layer), loaders()[0], iacv)
+    del layer.cast
+    trainer.validate(module, held_out(loaders()[1]))
+    close(logged(trainer)["val_loss"], curve(iacv)[-1], 1e-6)
+
+
+def test_inference_mode_takes_no_suspect_for_a_running_total():
+    module = Kept(lambda bank: bank, lambda m, f: (f - m.kept[0].type_as(f).expand_as(f)).mean())
+    trainer = fit(module, loaders()[0], IACVCallback(folds=3))
+    with pytest.raises(IACVError, match="reads kept"):
+        trainer.validate(module, held_out(loaders()[1]))
+
+
+def test_a_module_may_hold_odd_things():
+    class Slotted:
+        __slots__ = ()
+
+        def __getattr__(self, name):
+            raise KeyError(name)
+
+    module = Validated()
+    rows = [torch.randn(size, 9) for size in (2, 3)]
+    module.odd = [Slotted(), torch.nested.nested_tensor(rows, layout=torch.jagged)]
+    iacv, trainer = cross_validated(module)
+    close(logged(trainer)["val_loss"], curve(iacv)[-1], 1e-6)
