@@ -19,7 +19,9 @@ from torch.nn.parameter import is_lazy
 from torch.overrides import TorchFunctionMode
 
 from iacv_torch.errors import IACVError
+from iacv_torch.sandbox.own_train import tell_of_eval_mode
 from iacv_torch.sandbox.places import places_in, state_tables
+from iacv_torch.sandbox.process import undisturbed
 from iacv_torch.sandbox.step_state import LARGEST_COPIED
 from iacv_torch.shadows.states import count_in, stacks_in, take, weights_in
 from iacv_torch.signatures import sketch
@@ -96,8 +98,10 @@ class Copier:
         real = kept["weights"] | kept["buffers"]
         twin = _copy(self._base, dict(self._shared))
         _load(twin, {n: one for n, one in real.items() if plain_name(n) in self._own} | values)
-        for layer in twin.modules():  # some layers' own `eval` writes to the shared weights
+        for layer in twin.modules():
             layer.training = False
+        with undisturbed(), torch.no_grad():
+            tell_of_eval_mode(twin)
         return twin
 
     @staticmethod

@@ -210,7 +210,7 @@ class Sandbox:
             stack.enter_context(self._scopes[-1].muting.evaluating())
             # The step may call `train()` itself.
             stack.enter_context(replaced(nn.Module, "train", lambda module, mode=True: module))
-            # Not `eval()`: some modules override it to change their weights.
+            # Not `eval()`: see `own_train`.
             modes = [(m, m.training) for m in self.model.module.modules() if hasattr(m, "training")]
             try:
                 for module, _ in modes:

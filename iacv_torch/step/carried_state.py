@@ -29,6 +29,7 @@ from iacv_torch.data.subsets import Subsets
 from iacv_torch.errors import IACVError
 from iacv_torch.sandbox.step_state import StepState
 from iacv_torch.sandbox.tracked import TrackedModel
+from iacv_torch.step.outputs import scoring_step
 from iacv_torch.step.real import RealStep
 from iacv_torch.step.rerun import Reruns
 from iacv_torch.tolerances import SAME_STEP, TINY
@@ -67,16 +68,17 @@ class StateTrial:
         read = [name for step in self._readers(changed) for name in self._read_back(*step)]
         return next(iter(self._learning(read)), None)
 
-    def remembers(self, clearing: bool = False) -> bool:
+    def remembers(self, clearing: bool = False, scoring: bool = False) -> bool:
         """Whether a step's rows or weights reach the next loss, other than as carried state.
 
         With `clearing`, what was blank before the first step is cleared again before the next.
+        With `scoring`, the next one is in eval mode.
         """
         count = min(_FEW_ROWS, len(self._rows) // 2 or 1)
         rows, others = self._rows[:count], self._rows[-count:]
         if not rows:
             return False
-        after = partial(self._next_loss, self._values(self._model.carried), clearing)
+        after = partial(self._next_loss, self._values(self._model.carried), clearing, scoring)
         usual, other = after(rows), after(others, scattered=True)
         if isinstance(other, str):  # the step may assert what only sane weights give
             other = after(others)
@@ -88,7 +90,12 @@ class StateTrial:
         return _gap(usual, other) > _MARGIN * noise
 
     def _next_loss(
-        self, carried: dict[str, Tensor], clearing: bool, rows: list[int], scattered: bool = False
+        self,
+        carried: dict[str, Tensor],
+        clearing: bool,
+        scoring: bool,
+        rows: list[int],
+        scattered: bool = False,
     ) -> float | str:
         """After a step on `rows`, the loss of one on the first few, at the real weights."""
         reruns, start = self._reruns, self._real.start
@@ -101,7 +108,10 @@ class StateTrial:
         start.rewind_generators()  # how much was drawn says nothing of a sample
         if clearing:
             start.rewind_blanks()
-        return self._loss(self._rows[: len(rows)], reruns.sandbox.step_state(), carried)
+        with reruns.sandbox.evaluating() if scoring else nullcontext():
+            return self._loss(
+                self._rows[: len(rows)], reruns.sandbox.step_state(), carried, scoring
+            )
 
     def _learning(self, names: list[str]) -> list[str]:
         """Those whose values after the step depend on the weights or the rows."""
@@ -195,15 +205,18 @@ class StateTrial:
         for mode in (nullcontext, self._reruns.sandbox.evaluating):
             start.install()
             with mode():
-                found.append(self._loss(self._rows, start, replaced))
+                found.append(self._loss(self._rows, start, replaced, mode is not nullcontext))
         return found
 
-    def _loss(self, rows: list[int], start: StepState, replaced: dict[str, Tensor]) -> float | str:
+    def _loss(
+        self, rows: list[int], start: StepState, replaced: dict[str, Tensor], scoring: bool = False
+    ) -> float | str:
         """The loss on these rows, with `replaced` in the state. "none" or "error" without one."""
+        step = self._real.step
+        if scoring:
+            step = scoring_step(step, None, self._model.module, len(rows))
         try:
-            loss = self._reruns.loss(
-                self._real.step, partial(self._subsets.take, rows), start, replaced
-            )
+            loss = self._reruns.loss(step, partial(self._subsets.take, rows), start, replaced)
         except Exception as error:
             raise_unless_the_users(error)
             return "error"

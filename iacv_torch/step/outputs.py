@@ -11,6 +11,7 @@ from typing import Any
 from torch import Tensor, nn
 
 from iacv_torch.errors import IACVError
+from iacv_torch.sandbox.own_train import tell_of_eval_mode
 from iacv_torch.settings import LossFunction
 
 Step = Callable[[Any], Any]  # from a batch to a loss, a dict with "loss", or None
@@ -67,23 +68,24 @@ def for_any_size(step: Step) -> StepFor:
 def scoring_step(step: Step, loss_fn: LossFunction | None, module: nn.Module, size: int) -> Step:
     """What scores `size` rows: the step, or the mean of `loss_fn` without its penalty."""
     if loss_fn is None:
-        return _for_scoring(step)
+        return _for_scoring(step, module)
     mean = steps_from(loss_fn, module, size)[0]
 
     def without_penalty(batch: Any) -> Any:
         output = mean(batch)
         return output | {"loss": output["losses"].sum() / size}
 
-    return _for_scoring(without_penalty)
+    return _for_scoring(without_penalty, module)
 
 
 is_scoring = ContextVar("is_scoring", default=False)  # for the listener
 
 
-def _for_scoring(step: Step) -> Step:
+def _for_scoring(step: Step, module: nn.Module) -> Step:
     def scoring(batch: Any) -> Any:
         before = is_scoring.set(True)
         try:
+            tell_of_eval_mode(module)
             return step(batch)
         finally:
             is_scoring.reset(before)

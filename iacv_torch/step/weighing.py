@@ -23,6 +23,7 @@ from iacv_torch.step.draws import EvenDraws
 from iacv_torch.step.learning import ScoringLearner
 from iacv_torch.step.listener import LossListener
 from iacv_torch.step.loss_form import AsPartOf, AtSize, Divisors, LossForm, Term
+from iacv_torch.step.parts import near
 from iacv_torch.step.predictions import Predictions
 from iacv_torch.step.splitting import adds_up
 from iacv_torch.step.terms import TermWeights, predictions_of, term_values, term_weights
@@ -62,7 +63,6 @@ class BatchFindings:
     def __init__(self, form: LossForm, samples: int) -> None:
         self.form = form
         self.in_order: dict[tuple[int, ...], bool] = {}
-        self.additive: set[tuple[int, ...]] = set()
         self.scored = torch.zeros(samples, dtype=torch.bool)
         self.all_usual = True  # whether each of those had the count that the probe found
 
@@ -131,6 +131,7 @@ class ScoringBatch:
             shares, ordered = torch.stack(by_row), form.ordered
         else:
             shares, predictions = self._row_by_row(heard)
+            self._require_sums(shares, totals, heard.bits)
         return RowValues(weighing, weighing.values(shares), predictions, ordered)
 
     def _factor(self, term: Term, weights: TermWeights | None) -> float:
@@ -180,13 +181,19 @@ class ScoringBatch:
         is_complete = len(predictions) == self.size
         return torch.tensor(shares, dtype=torch.float64).T, predictions if is_complete else []
 
+    def _require_sums(self, shares: Tensor, totals: list[float], bits: int) -> None:
+        """Rows that were run alone must add up to the batch, unless their draws are to blame.
+
+        A part that couples samples may have been idle in the probe, as is a floor under the loss.
+        """
+        pairs, scale = zip(shares.sum(1).tolist(), totals, strict=True), sum(map(abs, totals))
+        if all(near(found, total, scale, bits) for found, total in pairs):
+            return
+        if not adds_up(self._form, self._trials.under(EvenDraws), self._rows):
+            self._learner.give_up()
+
     def _run_alone(self, row: int, whole: LossListener) -> LossListener:
         """A run on this row, taken twice, whose terms are its shares in the `whole` run."""
-        if self._samples not in self._findings.additive:
-            # A part that couples samples may have been zero on the probed ones.
-            if not adds_up(self._form, self._trials.under(EvenDraws), self._rows):
-                self._learner.give_up()
-            self._findings.additive.add(self._samples)
         divisors = Divisors.heard(self._form, whole, self.size)
         as_part = AsPartOf(self._form, 1, divisors, repeats=2, numbers_at=self._loader_size)
         if (heard := self._trials([row, row], as_part)) is None:

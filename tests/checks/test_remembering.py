@@ -49,6 +49,11 @@ def in_place(kept, new):
     return kept.lerp_(new, 0.5)
 
 
+def in_place_by_list(kept, new):
+    torch._foreach_lerp_([kept], [new], 0.5)
+    return kept
+
+
 def appended(bank, new):
     bank.append(new)
     return bank
@@ -73,6 +78,16 @@ SHARED = {
 def test_what_no_shadow_can_own_is_refused(kind, method):
     with pytest.raises(IACVError, match="updates kept and reads it back"):
         watched(Centring(*SHARED[kind]()), DataLoader(classes(16), 8), method=method, folds=2)
+
+
+@both
+@pytest.mark.parametrize("kind", SHARED)
+def test_it_is_refused_too_if_only_eval_mode_reads_it(kind, method):
+    first, read, write = SHARED[kind]()
+    module = Centring(first, None, write)
+    module.read = lambda kept: 0 if module.training else read(kept)
+    with pytest.raises(IACVError, match="updates kept and reads it back"):
+        watched(module, DataLoader(classes(16), 8), method=method, folds=2)
 
 
 def test_it_is_refused_too_if_each_step_is_an_epoch():
@@ -170,6 +185,11 @@ def test_a_tensor_is_each_shadows_own_from_its_first_write(first, writes_from, m
     kept = None if first is None else torch.tensor(first)
     module = Centring(kept, or_zero, in_place if first else averaged, writes_from)
     check_against_cross_validation(module, DataLoader(classes(20), 10), 3, method=method)
+
+
+def test_a_write_to_a_list_of_one_tensor_is_followed():
+    module = Centring(torch.zeros(4), or_zero, in_place_by_list)
+    check_against_cross_validation(module, DataLoader(classes(20), 10), folds=2)
 
 
 @both

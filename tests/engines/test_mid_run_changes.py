@@ -8,7 +8,7 @@ from torch import nn
 from torch.nn import functional as F
 from torch.utils.data import DataLoader
 
-from tests.kit import Module, adam, classes, close, cross_entropy, fit, mlp
+from tests.kit import Module, adam, classes, close, cross_entropy, fit, mlp, watched
 from tests.oracle import check_against_cross_validation, check_against_refits, entropies
 
 pytestmark = [
@@ -119,3 +119,17 @@ def test_a_write_that_only_a_shadow_makes(method):
     fit(plain, loader(), epochs=EPOCHS)
     close(module.state_dict(), plain.state_dict(), 0)
     assert module.short_batches == []
+
+
+def test_a_floor_that_single_samples_reach_late_is_not_scored_by_sample(method):
+    def flooded(module, batch):
+        return (F.cross_entropy(module.net(batch[0]), batch[1]) - 0.3).abs() + 0.3
+
+    x, y = classes(24).tensors
+    module = Module(mlp(), flooded, adam)
+    callback = watched(module, DataLoader(classes(24), 12), 25, folds=2, method=method)
+    folds = [callback.fold_ids == fold for fold in range(2)]
+    each = [F.cross_entropy(callback.shadow(k).net(x), y, reduction="none") for k in range(2)]
+    assert min(losses[fold].min() for losses, fold in zip(each, folds, strict=True)) < 0.3
+    expected = sum(flooded(callback.shadow(k), (x[at], y[at])) for k, at in enumerate(folds)) / 2
+    close(callback.history[-1]["loo_loss"], expected.item(), 1e-7)

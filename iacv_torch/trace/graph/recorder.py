@@ -233,7 +233,7 @@ class Recorder(DispatchMode):
             node = Node(aten.expand.default, node, list(args[0].shape))
         elif ignores_values(op, args):
             node = self._new_node(op, args, kwargs)
-        elif len(targets) == 1 and _pure_form(op):
+        elif len(targets) == 1 and _pure_form(op) and not name.startswith("_foreach"):
             options = {key: value for key, value in kwargs.items() if key != "out"}
             node = self._new_node(_pure_form(op), args, options)
             if any(tensor.dtype != targets[0].dtype for tensor in find(Tensor, args)):
