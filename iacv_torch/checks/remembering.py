@@ -57,7 +57,7 @@ class RememberingCheck:
                 data, self._engines.analysis.layout, data.spread(data.batch_size), 0
             )
             real = RealStep(step, None, subsets.indices, 1.0, self._sandbox.step_state(), 0)
-            if _remembers(StateTrial(self._model, reruns, real, subsets)):
+            if StateTrial(self._model, reruns, real, subsets).remembers():
                 raise self._shared_state(real)
 
     def _try(self, real: RealStep, carried_late: list[str]) -> None:
@@ -65,9 +65,7 @@ class RememberingCheck:
             trial = self._trial(real)
             if name := trial.first_that_learns(carried_late):
                 raise _leak(f"has begun to read {name}, which all shadows have shared")
-            # Eval mode takes a full sandbox, and so waits for the thorough updates.
-            is_routine = self._reruns.schedule.is_due and not self._reruns.schedule.is_thorough
-            remembers = trial.remembers() if is_routine else _remembers(trial)
+            remembers = trial.remembers()
         self.suspected = self._shared_state(real) if remembers else None
         self._unread = (
             {} if remembers else dict(zip(real.start.modules, real.start.modes, strict=True))
@@ -77,7 +75,7 @@ class RememberingCheck:
         """Raise the last update's `finding`, unless a hook has since cleared that state."""
         with self._reruns.session():
             trial = self._trial(real)
-            if not _remembers(trial) or _remembers(trial, clearing=True):
+            if not trial.remembers() or trial.remembers(clearing=True):
                 raise finding
         self.suspected = None
 
@@ -90,10 +88,6 @@ class RememberingCheck:
         names = self._sandbox.attributes_changed_since(real.start)
         where = " or ".join(names[:_MOST_NAMED]) or "a value outside the module's attributes"
         return _leak(f"updates {where} and reads it back, and all shadows share that")
-
-
-def _remembers(trial: StateTrial, clearing: bool = False) -> bool:
-    return any(trial.remembers(clearing, scoring) for scoring in (False, True))
 
 
 def _leak(finding: str) -> Leak:

@@ -198,13 +198,13 @@ class Sandbox:
             yield {id(tensor): place for tensor, place in reversed(tensors)}
 
     @contextmanager
-    def evaluating(self) -> Iterator[None]:
+    def evaluating(self, light: bool = False) -> Iterator[None]:
         """Switch the module and the front end to eval mode. Use it inside a sandbox.
 
-        If no open sandbox is a full one, this opens one.
+        If no open sandbox is a full one, this opens one, unless it is to stay `light`.
         """
         with ExitStack() as stack:
-            if not any(scope.full for scope in self._scopes):
+            if not light and not any(scope.full for scope in self._scopes):
                 roots = tuple(root for scope in self._scopes for root in scope.roots)
                 stack.enter_context(self._scope(roots, full=True))
             stack.enter_context(self._scopes[-1].muting.evaluating())

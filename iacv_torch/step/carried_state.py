@@ -17,8 +17,7 @@ it back, `remembers` would show that: a second step's loss would depend on the f
 """
 
 import math
-from collections.abc import Collection, Iterable
-from contextlib import nullcontext
+from collections.abc import Collection, Iterable, Sequence
 from functools import partial
 
 import torch
@@ -68,50 +67,45 @@ class StateTrial:
         read = [name for step in self._readers(changed) for name in self._read_back(*step)]
         return next(iter(self._learning(read)), None)
 
-    def remembers(self, clearing: bool = False, scoring: bool = False) -> bool:
+    def remembers(self, clearing: bool = False) -> bool:
         """Whether a step's rows or weights reach the next loss, other than as carried state.
 
-        With `clearing`, what was blank before the first step is cleared again before the next.
-        With `scoring`, the next one is in eval mode.
+        That loss is taken in training and in eval mode. With `clearing`, what was blank before the
+        first step is cleared again before the next.
         """
         count = min(_FEW_ROWS, len(self._rows) // 2 or 1)
         rows, others = self._rows[:count], self._rows[-count:]
         if not rows:
             return False
-        after = partial(self._next_loss, self._values(self._model.carried), clearing, scoring)
+        after = partial(self._next_losses, self._values(self._model.carried), clearing)
         usual, other = after(rows), after(others, scattered=True)
-        if isinstance(other, str):  # the step may assert what only sane weights give
+        if isinstance(other[0], str):  # the step may assert what only sane weights give
             other = after(others)
-        if isinstance(usual, str) or isinstance(other, str):
-            return False
-        if _gap(usual, other) <= SAME_STEP.usual:
-            return False
-        noise = max(_gap(usual, after(rows)) for _ in range(_REPEATS))
-        return _gap(usual, other) > _MARGIN * noise
+        for mode, (one, two) in enumerate(zip(usual, other, strict=True)):
+            if isinstance(one, str) or isinstance(two, str) or _gap(one, two) <= SAME_STEP.usual:
+                continue
+            noise = max(_gap(one, after(rows)[mode]) for _ in range(_REPEATS))
+            if _gap(one, two) > _MARGIN * noise:
+                return True
+        return False
 
-    def _next_loss(
-        self,
-        carried: dict[str, Tensor],
-        clearing: bool,
-        scoring: bool,
-        rows: list[int],
-        scattered: bool = False,
-    ) -> float | str:
-        """After a step on `rows`, the loss of one on the first few, at the real weights."""
+    def _next_losses(
+        self, carried: dict[str, Tensor], clearing: bool, rows: list[int], scattered: bool = False
+    ) -> list[float | str]:
+        """After a step on `rows`, the `_losses` of one on the first few, at the real weights."""
         reruns, start = self._reruns, self._real.start
         if scattered:
             reruns.weights.scatter(0)
         first = self._loss(rows, start, {})
         reruns.weights.leave()
         if first == "error":
-            return first
+            return [first, first]
         start.rewind_generators()  # how much was drawn says nothing of a sample
         if clearing:
             start.rewind_blanks()
-        with reruns.sandbox.evaluating() if scoring else nullcontext():
-            return self._loss(
-                self._rows[: len(rows)], reruns.sandbox.step_state(), carried, scoring
-            )
+        return self._losses(
+            reruns.sandbox.step_state(), carried, self._rows[: len(rows)], light=True
+        )
 
     def _learning(self, names: list[str]) -> list[str]:
         """Those whose values after the step depend on the weights or the rows."""
@@ -199,14 +193,23 @@ class StateTrial:
         parameters = dict(self._model.module.named_parameters())
         return [name for name in values if name in parameters or matter([name])]
 
-    def _losses(self, start: StepState, replaced: dict[str, Tensor]) -> list[float | str]:
-        """The loss on the whole batch, in training and in eval mode."""
-        found = []
-        for mode in (nullcontext, self._reruns.sandbox.evaluating):
-            start.install()
-            with mode():
-                found.append(self._loss(self._rows, start, replaced, mode is not nullcontext))
-        return found
+    def _losses(
+        self,
+        start: StepState,
+        replaced: dict[str, Tensor],
+        rows: Sequence[int] = (),
+        light: bool = False,
+    ) -> list[float | str]:
+        """The loss on these `rows` or on all, in training and in eval mode.
+
+        A `light` sandbox will do once scoring has shown what eval mode writes to.
+        """
+        rows = list(rows or self._rows)
+        start.install()
+        training = self._loss(rows, start, replaced)
+        start.install()
+        with self._reruns.sandbox.evaluating(light):
+            return [training, self._loss(rows, start, replaced, scoring=True)]
 
     def _loss(
         self, rows: list[int], start: StepState, replaced: dict[str, Tensor], scoring: bool = False
