@@ -17,7 +17,7 @@ DEVICE_TESTS = TESTS / "device"
 # ends.
 QUICK = (
     *("step/", "checks/", "tracker/", "test_blame", "data/test_folds", "shadows/test_groups"),
-    *("engines/test_agreement", "engines/traced/test_rows"),
+    "engines/test_agreement",
     *(f"engines/test_equality.py::test_engines_equal_refits[{loss}" for loss in ("mean", "class")),
     "callback/test_trainer",
 )

@@ -80,7 +80,7 @@ class Flow(DispatchMode):
         if op is aten.lift_fresh.default:  # from a list or an array
             found = sketch_of(result)
             labels |= self._from_python | {n for n, s in self._arrays.items() if s.equal(found)}
-        if BATCH in labels:
+        if BATCH in labels and not labels <= self.met.keys():
             self.met.update((label, users_line()) for label in labels.difference(self.met))
         writes = isinstance(op, Operator) and schema(op).is_mutable
         made = _storages(tensors_in(args[0] if writes and result is None else result))

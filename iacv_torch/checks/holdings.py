@@ -1,8 +1,8 @@
 """Finds the tensors and arrays that a module holds, also inside containers and other objects."""
 
-from collections import deque
+from collections import OrderedDict, deque
 from collections.abc import Iterable, Iterator
-from itertools import islice
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,7 @@ Values = Tensor | np.ndarray
 
 SKETCHED = 64  # elements
 _MOST_ITEMS, _FIRST_ITEMS = 256, 8  # a longer container is known by its first few
+_PLAIN_CONTAINERS = {dict, OrderedDict, list, tuple, set}
 _MOST_OBJECTS = 100_000  # in all, of which the nearest come first
 
 
@@ -30,15 +31,16 @@ def holdings(module: nn.Module) -> Iterator[tuple[str, Values, Any]]:
     while waiting and len(seen) < _MOST_OBJECTS:
         path, holder = waiting.popleft()
         for key, part in _parts(holder):
-            if type(part) in ATOMS or id(part) in seen:
+            kind = type(part)
+            # Most of a layer's attributes are numbers, or empty tables of hooks.
+            if kind in ATOMS or (kind in _PLAIN_CONTAINERS and not part) or id(part) in seen:
                 continue
             seen.add(id(part))
             name = f"{path}[{key}]" if isinstance(key, int) else f"{path}.{key}"
-            if isinstance(part, Values):
-                if _is_plain(part):
-                    yield plain_name(name[1:]), part, holder
-            elif not isinstance(part, dict | list) or part:  # most are empty tables of hooks
+            if not issubclass(kind, Values):
                 waiting.append((name, part))
+            elif _is_plain(part):
+                yield plain_name(name[1:]), part, holder
 
 
 def sketch_of(values: Values) -> Tensor:
@@ -56,8 +58,8 @@ def _parts(holder: Any) -> Iterable[tuple[int | str, Any]]:
         items = holder.values() if isinstance(holder, dict) else holder
         return enumerate(islice(items, _FIRST_ITEMS if len(holder) > _MOST_ITEMS else None))
     if isinstance(holder, nn.Module):
-        tables = parameter_table(holder), buffer_table(holder), dict(holder.named_children())
-        return [item for table in (*tables, vars(holder)) for item in table.items()]
+        registered = parameter_table(holder).items(), buffer_table(holder).items()
+        return [*chain(*registered, holder.named_children(), vars(holder).items())]
     kind = type(holder)
     is_open = is_searched(kind) and not issubclass(kind, Dataset | DataLoader)
     return vars(holder).items() if is_open and kind.__dictoffset__ else ()

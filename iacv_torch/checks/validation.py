@@ -43,11 +43,12 @@ class ValidationCheck:
         """Find the suspects. Call before each pass."""
         self._passes += 1
         self._is_first_batch, self._caches = self._passes.bit_count() == 1, None
-        self._suspects = suspects = self._constants.suspects(self._lent())
+        self._suspects = self._constants.suspects(self._lent())
         # What an estimator does with its arrays is out of torch's sight.
-        for name, values, holder in holdings(self._constants.module) if suspects else ():
+        arrays = {name for name, one in self._suspects.items() if isinstance(one, np.ndarray)}
+        for name, _, holder in holdings(self._constants.module) if arrays else ():
             is_estimator = hasattr(type(holder), "predict") and not isinstance(holder, nn.Module)
-            if name in suspects and isinstance(values, np.ndarray) and is_estimator:
+            if name in arrays and is_estimator:
                 raise _has_learned(f"may use {name}")
 
     def batch(self, fold: int, batch: Any) -> AbstractContextManager[None]:
