@@ -155,7 +155,7 @@ class IACVCallback(FrontEnd, Callback):
         return None if is_starting else self._lender(module, self._served_state())
 
     def _serve(self, path: str, states: dict[str, Any]) -> None:
-        """Take up a checkpoint that is being tested, as Lightning 2.2 has no callback do."""
+        """Load our state from a checkpoint that is being tested. Lightning 2.2 doesn't do that."""
         if saved := states.get(self.state_key):
             self._checkpoint, self._served = path, (path, saved)
             self.load_state_dict(saved)

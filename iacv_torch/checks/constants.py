@@ -36,8 +36,8 @@ class Constants:
     def __init__(self, module: nn.Module) -> None:
         self.module = module
         self._at_start: dict[str, tuple[int, Tensor]] = {}  # each one's size and sketch
-        self._tables: set[str] = set()  # by `_holder_of`, as the next
-        self._tried: set[str] = set()
+        self._tables: set[str] = set()  # their names, as `_holder_of` gives them
+        self._tried: set[str] = set()  # likewise, all that `find_tables` has looked at
         self._is_loaded = False
 
     def note(self) -> None:
@@ -59,7 +59,7 @@ class Constants:
         }
 
     def find_tables(self, reruns: Reruns, real: RealStep) -> None:
-        """Call when a real step has written to something new. It may run that step again."""
+        """Find the tables that a real step has made, by running it again if it left a suspect."""
         lent = reruns.model.own_tensors()
         if not (untried := set(map(_holder_of, self.suspects(lent))) - self._tried):
             return
@@ -72,10 +72,10 @@ class Constants:
             self.note_tables(flow, reruns.model.own_tensors())
 
     def note_tables(self, flow: Flow, lent: Collection[Tensor]) -> None:
-        """Trust what the step in this `flow` has just made from nothing that has a label."""
+        """Trust what the step in this `flow` has just made from none of its sources."""
         tables, others = set[str](), set[str]()
         for name, values in self.suspects(lent).items():
-            (tables if flow.labels_of(values) == set() else others).add(_holder_of(name))
+            (tables if flow.sources_of(values) == set() else others).add(_holder_of(name))
         self._tables |= tables - others
 
     def state(self) -> dict[str, Any]:
@@ -120,7 +120,7 @@ def _sketches(found: Mapping[str, Values]) -> dict[str, Tensor]:
 
 
 def _is_rich(values: Values, sketch: Tensor) -> bool:
-    """Evenly spaced values, such as a metric's thresholds, are not."""
+    """Whether it varies enough to have learned. A grid, as of a metric's thresholds, doesn't."""
     steps = sketch.diff()
     is_grid = values.ndim == 1 and bool(steps[0]) and torch.allclose(steps, steps[0], rtol=1e-3)
     return not is_grid and could_have_learned(values if isinstance(values, Tensor) else sketch)

@@ -1,12 +1,12 @@
-"""Follows labels from some tensors to all that a step computes from them.
+"""Records, for each tensor that a step computes, which of a few sources it depends on.
 
-    flow = Flow(batch, lent=[w], labelled={"bank": bank})
+    flow = Flow(batch, lent=[w], named={"bank": bank})
     with flow:
-        table = torch.arange(9.0).sin()    # no label
+        table = torch.arange(9.0).sin()    # no source
         scaled = w * table                 # WEIGHTS
         gaps = batch[0] @ scaled - bank    # BATCH, WEIGHTS and "bank", which has so `met` the batch
 
-A label belongs to a tensor's memory, which its views share.
+Sources go by a tensor's memory, which its views share.
 """
 
 from collections.abc import Iterable, Mapping
@@ -32,7 +32,7 @@ _LIKE_THE_SECOND = (aten.type_as.default, aten.to.other, aten.reshape_as.default
 
 
 class Flow(DispatchMode):
-    """Each of `labelled` has its name for a label. `caches` come from an earlier flow."""
+    """The sources are the `batch`, the `lent` weights, each of `named`, and earlier `caches`."""
 
     supports_higher_order_operators = True
 
@@ -40,25 +40,25 @@ class Flow(DispatchMode):
         self,
         batch: Any,
         lent: Iterable[Tensor],
-        labelled: Mapping[str, Values],
+        named: Mapping[str, Values],
         caches: Iterable[UntypedStorage] = (),
     ) -> None:
         super().__init__()
-        self.met: dict[str, Line | None] = {}  # the labels that have joined the batch's, and where
-        self._labels: WeakKeyDictionary[UntypedStorage, frozenset[str]] = WeakKeyDictionary()
-        self._arrays = {n: sketch_of(a) for n, a in labelled.items() if isinstance(a, np.ndarray)}
+        self.met: dict[str, Line | None] = {}  # the sources that have joined the batch's, and where
+        self._sources: WeakKeyDictionary[UntypedStorage, frozenset[str]] = WeakKeyDictionary()
+        self._arrays = {n: sketch_of(a) for n, a in named.items() if isinstance(a, np.ndarray)}
         self._lent, of_batch = _storages(lent), _storages(tensors_in(batch))
-        self._labels.update(dict.fromkeys(caches, frozenset([CACHE])))
-        for name, values in labelled.items():
-            self._labels.update(dict.fromkeys(_storages([values]), frozenset([name])))
-        self._labels.update(dict.fromkeys(self._lent, frozenset([WEIGHTS])))
-        self._labels.update(dict.fromkeys(of_batch, frozenset([BATCH])))
+        self._sources.update(dict.fromkeys(caches, frozenset([CACHE])))
+        for name, values in named.items():
+            self._sources.update(dict.fromkeys(_storages([values]), frozenset([name])))
+        self._sources.update(dict.fromkeys(self._lent, frozenset([WEIGHTS])))
+        self._sources.update(dict.fromkeys(of_batch, frozenset([BATCH])))
         # A batch without tensors, as of texts, enters as those that the step makes in Python.
         self._from_python = _NONE if of_batch else frozenset([BATCH])
 
-    def labels_of(self, values: Values) -> frozenset[str] | None:
-        """Return None for what has no label and was not computed here."""
-        return next(map(self._labels.get, _storages([values])), None)
+    def sources_of(self, values: Values) -> frozenset[str] | None:
+        """Return what `values` depends on. None if it is no source and was not computed here."""
+        return next(map(self._sources.get, _storages([values])), None)
 
     def caches(self) -> list[UntypedStorage]:
         """Return the memory of what was made from the weights without the batch, and still lives.
@@ -67,8 +67,8 @@ class Flow(DispatchMode):
         """
         return [
             storage
-            for storage, labels in self._labels.items()
-            if WEIGHTS in labels and BATCH not in labels
+            for storage, sources in self._sources.items()
+            if WEIGHTS in sources and BATCH not in sources
             if storage not in self._lent and storage.nbytes() > torch.float64.itemsize
         ]
 
@@ -76,17 +76,17 @@ class Flow(DispatchMode):
         result = op(*args, **(kwargs or {}))
         given = args[:1] if op in _LIKE_THE_SECOND else args[ignores_values(op, args) :]
         read = _storages(tensors_in((given, kwargs)))
-        labels = _NONE.union(*(self._labels.get(storage, _NONE) for storage in read))
+        sources = _NONE.union(*(self._sources.get(storage, _NONE) for storage in read))
         if op is aten.lift_fresh.default:  # from a list or an array
             found = sketch_of(result)
-            labels |= self._from_python | {n for n, s in self._arrays.items() if s.equal(found)}
-        if BATCH in labels and not labels <= self.met.keys():
-            self.met.update((label, users_line()) for label in labels.difference(self.met))
+            sources |= self._from_python | {n for n, s in self._arrays.items() if s.equal(found)}
+        if BATCH in sources and not sources <= self.met.keys():
+            self.met.update((source, users_line()) for source in sources.difference(self.met))
         writes = isinstance(op, Operator) and schema(op).is_mutable
         made = _storages(tensors_in(args[0] if writes and result is None else result))
         if not writes and op is not aten.lift_fresh.default:
-            made -= read  # a view of an argument keeps that one's labels
-        self._labels.update(dict.fromkeys(made, labels))
+            made -= read  # a view of an argument keeps that one's sources
+        self._sources.update(dict.fromkeys(made, sources))
         return result
 
 

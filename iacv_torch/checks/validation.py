@@ -35,9 +35,8 @@ class ValidationCheck:
         self._passes = 0
         self._suspects: dict[str, Values] = {}  # until the pass has had a batch
         self._is_first_batch = False  # of a pass in which caches are sought
-        self._caches: tuple[int, WeakSet[UntypedStorage]] | None = (
-            None  # and the fold that made them
-        )
+        # A fold, and the memory of the caches that its batch has made.
+        self._caches: tuple[int, WeakSet[UntypedStorage]] | None = None
 
     def look(self) -> None:
         """Find the suspects. Call before each pass."""
@@ -78,8 +77,8 @@ class ValidationCheck:
 
     def _is_running_total(self, name: str, flow: Flow) -> bool:
         """Whether all that the module still holds of this suspect has taken the batch in."""
-        held = (flow.labels_of(values) or () for _, values, _ in holdings(self._constants.module))
-        return all(BATCH in labels for labels in held if name in labels)
+        held = (flow.sources_of(values) or () for _, values, _ in holdings(self._constants.module))
+        return all(BATCH in sources for sources in held if name in sources)
 
 
 def _has_learned(finding: str) -> Leak:

@@ -60,7 +60,7 @@ class CrossValidation:
             yield samples
 
     def require_lent(self, loop: str, step: str) -> None:
-        """Call after a pass. Raise if the trainer's `loop` has drawn batches past its `step`."""
+        """Raise if the trainer's `loop` took batches that never reached `step`. Call after it."""
         if self.indices.unasked >= min(_MORE_THAN_A_PEEK, len(self.indices.batches)):
             raise Leak(
                 f"{loop} takes held_out() batches that it doesn't give to {step}. Only there does "

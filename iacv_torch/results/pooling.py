@@ -130,9 +130,8 @@ class Pool:
             base = torch.where(weights.any(0), 0, math.nan).double() + self._constant
             self._by_fold = fold_ids, folds, _inverse(weights), base
         _, folds, per_weight, base = self._by_fold
-        return (torch.zeros_like(per_weight).index_add_(1, folds, values) * per_weight).sum(
-            0
-        ) + base
+        totals = torch.zeros_like(per_weight).index_add_(1, folds, values)
+        return (totals * per_weight).sum(0) + base
 
     def per_sample(self, values: Tensor) -> Tensor:
         """Each sample's own loss. It is NaN if the sample has no weight."""

@@ -6,6 +6,7 @@ Those must be told, and only once the module has the weights that are to be scor
 """
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from functools import cached_property
 from itertools import chain
 from typing import Any
@@ -31,7 +32,7 @@ def tell_of_eval_mode(module: nn.Module) -> None:
         before = dict(vars(layer))
         try:
             layer.training = True  # some act only on a change
-            with replaced(nn.Module, "train", _leave), _SparingState(module):
+            with modes_held(), _SparingState(module):
                 layer.train(False)
         except Exception as error:
             if not isinstance(error, _WouldWrite):
@@ -41,8 +42,9 @@ def tell_of_eval_mode(module: nn.Module) -> None:
         layer.training = False
 
 
-def _leave(module: nn.Module, mode: bool = True) -> nn.Module:
-    return module
+def modes_held() -> AbstractContextManager[None]:
+    """Inside, this thread's calls of torch's own `Module.train` do nothing."""
+    return replaced(nn.Module, "train", lambda module, mode=True: module)
 
 
 class _WouldWrite(Exception):

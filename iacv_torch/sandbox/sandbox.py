@@ -31,8 +31,9 @@ from iacv_torch._torch import eager_only
 from iacv_torch.sandbox.bulk import record_all
 from iacv_torch.sandbox.copies import Copies
 from iacv_torch.sandbox.exchanges import Exchanges
+from iacv_torch.sandbox.own_train import modes_held
 from iacv_torch.sandbox.places import Tables, places_in, state_tables
-from iacv_torch.sandbox.process import release_frames, replaced, silenced, undisturbed
+from iacv_torch.sandbox.process import release_frames, silenced, undisturbed
 from iacv_torch.sandbox.rollback import Muting, rolled_back
 from iacv_torch.sandbox.snapshot import Snapshot
 from iacv_torch.sandbox.step_state import ITSELF, Place, StepState
@@ -209,7 +210,7 @@ class Sandbox:
                 stack.enter_context(self._scope(roots, full=True))
             stack.enter_context(self._scopes[-1].muting.evaluating())
             # The step may call `train()` itself.
-            stack.enter_context(replaced(nn.Module, "train", lambda module, mode=True: module))
+            stack.enter_context(modes_held())
             # Not `eval()`: see `own_train`.
             modes = [(m, m.training) for m in self.model.module.modules() if hasattr(m, "training")]
             try:
