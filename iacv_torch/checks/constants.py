@@ -121,6 +121,8 @@ def _sketches(found: Mapping[str, Values]) -> dict[str, Tensor]:
 
 def _is_rich(values: Values, sketch: Tensor) -> bool:
     """Whether it varies enough to have learned. A grid, as of a metric's thresholds, doesn't."""
+    if values.ndim > 1 and len(sketch.unique()) > 1:  # two values will do, as in binary codes
+        return True
     steps = sketch.diff()
     is_grid = values.ndim == 1 and bool(steps[0]) and torch.allclose(steps, steps[0], rtol=1e-3)
     return not is_grid and could_have_learned(values if isinstance(values, Tensor) else sketch)

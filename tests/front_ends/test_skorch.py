@@ -159,12 +159,24 @@ def test_held_out_gives_the_nets_own_columns():
     pickle.dumps(net)
 
 
-def test_a_scorer_gets_held_out_predictions_in_the_data_sets_order():
+class WithScalar(nn.Module):
+    def forward(self, x):
+        return x, x.new_zeros(())
+
+
+class OfFirst(nn.CrossEntropyLoss):
+    def forward(self, outputs, y):
+        return super().forward(outputs[0], y)
+
+
+@pytest.mark.parametrize("options", [{}, {"last": [WithScalar()], "criterion": OfFirst}])
+def test_a_scorer_gets_held_out_predictions_in_the_data_sets_order(options):
     def own_labels(net, dataset, y):
         assert (y == dataset.y).all()
         return (net.predict(dataset) == dataset.y).mean()
 
-    net = made(callbacks=[EpochScoring(own_labels)]).set_params(train_split=both).fit(*data())
+    net = made(callbacks=[EpochScoring(own_labels)], **options)
+    net.set_params(train_split=both).fit(*data())
     right = (iacv_of(net).loo_predictions.argmax(1).numpy() == data()[1]).mean()
     close(net.history[-1, "own_labels"], right)
 

@@ -239,6 +239,7 @@ KEPT = {
     "dict": (lambda bank: {"bank": bank}, lambda m, f: (f @ m.kept["bank"].T).mean()),
     "object": (lambda bank: SimpleNamespace(x=bank), lambda m, f: (f @ m.kept.x.T).mean()),
     "array": (lambda bank: bank.numpy(), lambda m, f: (f @ torch.tensor(m.kept).T).mean()),
+    "codes": (lambda bank: bank.sign(), lambda m, f: (f @ m.kept.T).mean()),
     "replaced": (lambda bank: bank, renormalizing),
     "estimator": (
         lambda bank: KNeighborsClassifier().fit(bank, classes(N).tensors[1]),

@@ -81,9 +81,11 @@ class Validation:
         data, labels, batches = get(*args, **kwargs)
         order = np.argsort([sample for batch in self._own.indices.batches for sample in batch])
         outputs = list(zip(*map(tensors_in, batches), strict=False))  # each as in all batches
-        if not outputs or not all(_have_rows(parts, len(order)) for parts in outputs):
+        if not outputs or _joined(outputs[0]).shape[:1] != order.shape:
             return data, labels, batches
-        joined = (torch.cat(parts)[order] for parts in outputs)
+        joined = (
+            one[order] if one.shape[:1] == order.shape else one for one in map(_joined, outputs)
+        )
         whole = map_tensors(lambda _: next(joined), batches[0])
         return data, labels[order] if np.shape(labels)[:1] == order.shape else labels, [whole]
 
@@ -102,7 +104,7 @@ class Validation:
         return math.nan if self._own.is_worthless else score(*args, **kwargs)
 
 
-def _have_rows(parts: tuple[Tensor, ...], count: int) -> bool:
-    """Whether these batches of one output join to `count` rows."""
+def _joined(parts: tuple[Tensor, ...]) -> Tensor:
+    """Concatenate one output's batches. Where no one could, as for scalars, return the first."""
     are_alike = all(part.dim() and part.shape[1:] == parts[0].shape[1:] for part in parts)
-    return are_alike and sum(map(len, parts)) == count
+    return torch.cat(parts) if are_alike else parts[0]
