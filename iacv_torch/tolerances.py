@@ -48,6 +48,8 @@ SAME_KERNELS = 0.08
 SAME_STEP = Limits(1e-5, 1e-3)
 # Two values from different routes count as the same within this, where a miss only costs a warning.
 SAME_VALUE = 1e-4
+# Sums of a tensor's elements are the same within this, also after a cast to 16 bits.
+SAME_BLEND = 1e-2
 # A formula gives the per-sample losses of a run within this, which may have been in 16 bits.
 SAME_FORMULA = 5e-3
 # Weights are those of an evaluation within this. A schedule-free optimizer's modes round them.

@@ -130,11 +130,26 @@ def is_sequential(loop: Any) -> bool:
     return bool(loop._is_sequential)
 
 
-def recount_batches(loop: Any, number: int) -> None:
-    """Have an evaluation loop take the present length of one of its loaders, within its limit."""
+def recount_batches(loop: Any, number: int) -> int:
+    """Have an evaluation loop take, and return, a loader's present length within its limit."""
     parse = sibling(loop.trainer, "trainer.connectors.data_connector")._parse_num_batches
     limit = getattr(loop.trainer, f"limit_{loop._stage.dataloader_prefix}_batches")
     loop._max_batches[number] = parse(loop._stage, len(loaders_in(loop)[number]), limit)
+    return int(loop._max_batches[number])
+
+
+def wrap_batches(loop: Any, patches: Patches, wrapper: Callable[..., Any]) -> None:
+    """Wrap an evaluation loop's work on one batch: the step, and the hooks around it."""
+    patches.wrap(loop, "_evaluation_step", wrapper)
+
+
+def wrap_totals(loop: Any, patches: Patches, wrapper: Callable[..., Any]) -> None:
+    """Wrap what an evaluation loop computes after its batches, before any callback monitors it.
+
+    That is each logged metric's `compute`, and the hooks for the end of the epoch.
+    """
+    patches.wrap(loop, "_store_dataloader_outputs", wrapper)
+    patches.wrap(loop, "_on_evaluation_epoch_end", wrapper)
 
 
 def loader_number(trainer: Any) -> int:

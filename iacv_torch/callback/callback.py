@@ -18,7 +18,7 @@ from iacv_torch.callback.best_checkpoint import writing_best
 from iacv_torch.callback.fit import Fit
 from iacv_torch.callback.running import module_being_fitted
 from iacv_torch.callback.support import check_setup
-from iacv_torch.callback.training import at_precision
+from iacv_torch.callback.training import at_precision, holders_of_state
 from iacv_torch.callback.validation import Validation
 from iacv_torch.checks.earlier_training import note_weights
 from iacv_torch.front_end import files
@@ -64,7 +64,7 @@ class IACVCallback(FrontEnd, Callback):
             at_end, if_skipped = partial(self._finish, trainer), partial(self._skip_to_end, trainer)
             self._fit = Fit(trainer, self._settings, at_end, if_skipped)
         if stage != "predict":
-            lender = partial(self._lender_for, pl_module)
+            lender = partial(self._lender_for, trainer)
             self._validation = Validation(trainer, stage, lender, self._serve)
 
     def on_train_start(self, trainer: Any, pl_module: Any) -> None:
@@ -149,10 +149,13 @@ class IACVCallback(FrontEnd, Callback):
         attributes, left_out = super()._attributes(whole), ("log", "log_dict", "_served")
         return {key: value for key, value in attributes.items() if key not in left_out}
 
-    def _lender_for(self, module: nn.Module) -> Lender | None:
+    def _lender_for(self, trainer: Any) -> Lender | None:
         """Return what has shadows for `held_out`. None in the sanity check, before training."""
-        is_starting = self._fit and not self._run
-        return None if is_starting else self._lender(module, self._served_state())
+        if self._fit and not self._run:
+            return None
+        return self._lender(
+            trainer.lightning_module, holders_of_state(trainer), self._served_state()
+        )
 
     def _serve(self, path: str, states: dict[str, Any]) -> None:
         """Load our state from a checkpoint that is being tested. Lightning 2.2 doesn't do that."""

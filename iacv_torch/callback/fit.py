@@ -6,6 +6,7 @@ clipping, and to finish before any other callback looks at the weights.
 """
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from functools import partial
 from typing import Any
 
@@ -21,6 +22,7 @@ from iacv_torch.callback.publishing import Publisher
 from iacv_torch.callback.support import pruning_caveat
 from iacv_torch.callback.training import holders_of_state, muted, step_of
 from iacv_torch.callback.validation import validation_loaders
+from iacv_torch.checks.constants import Constants
 from iacv_torch.data.indexing import BatchIndices, checked_loader
 from iacv_torch.data.marked import HeldOutLoader
 from iacv_torch.errors import IACVError
@@ -58,6 +60,7 @@ class Fit:
         self._clips: list[Clip] = []
         self._manual: ManualOptimization | None = None
         self._averaging: CallbackAveraging | None = None
+        self._constants: Constants | None = None
         self._has_started = False
         self.has_stopped = False  # whether `patience` has ended the training
         self._patches.wrap(trainer.strategy, "load_checkpoint", load_for_resuming)
@@ -65,6 +68,7 @@ class Fit:
         self._patches.wrap(trainer.fit_loop, "on_run_end", self._end_loop)
         # Only `setup` is early enough: the first iterator exists before any other hook runs.
         self._patches.wrap(trainer.strategy, "process_dataloader", self._route_loader)
+        self._patches.once_after(trainer.callbacks[-1], "on_fit_start", self._note_constants)
         self._patches.on_undo(partial(restore_loader, trainer))
         if trainer.train_dataloader is not None:
             try:
@@ -88,6 +92,7 @@ class Fit:
             prepare=self._hooks.prepare,
             muted=partial(muted, trainer),
             roots=holders_of_state(trainer),
+            constants=self._constants,
             clips=lambda: self._manual.clips if self._manual else self._clips,
             repeat_edits=self._hooks.repeat if self._hooks.exist else None,
             averaging=self._averaging,
@@ -229,6 +234,18 @@ class Fit:
         if self._run.record.failure:
             self._publisher.withdraw()
             self._stop_if_due(self._trainer.current_epoch)
+
+    def _note_constants(self) -> None:
+        """Hooks from the module's `on_fit_start` on may compute from the samples."""
+        trainer = self._trainer
+        constants = self._constants = Constants(trainer.lightning_module, holders_of_state(trainer))
+        constants.note()
+
+        def making_tables(step: Callable[..., Any], *arguments: Any) -> Any:
+            with constants.noting() if trainer.sanity_checking else nullcontext():
+                return step(*arguments)
+
+        self._patches.wrap(trainer.strategy, "validation_step", making_tables)
 
     def _route_loader(self, process: Callable[[Any], Any], loader: DataLoader) -> Any:
         loader = process(loader)

@@ -41,6 +41,9 @@ class Validation:
         self._patches.wrap(self._loop, "setup_data", self._begin)
         self._patches.wrap(self._loop, "on_run_end", self._end)
         self._patches.wrap(trainer.strategy, self._step_name, self._step)
+        self._after_step = ExitStack()  # closed once the step's batch has had its hooks
+        _lightning.wrap_batches(self._loop, self._patches, self._batch)
+        _lightning.wrap_totals(self._loop, self._patches, self._totals)
         self._patches.wrap(trainer, "save_checkpoint", self._save)
         if stage != "fit":
             self._patches.wrap(trainer.strategy, "load_checkpoint", self._load)
@@ -84,12 +87,24 @@ class Validation:
         lender = self._lender() if self._by_number else None
         for number, own in self._by_number.items():
             own.begin(lender)
-            _lightning.recount_batches(self._loop, number)
+            own.length = _lightning.recount_batches(self._loop, number)
 
     def _end(self, end_pass: Callable[[], Any]) -> Any:
-        for own in self._by_number.values():
-            own.end()
-        return end_pass()
+        try:
+            return end_pass()
+        finally:
+            for own in self._by_number.values():
+                own.end()
+
+    def _batch(self, step_and_hooks: Callable[..., None], *arguments: Any) -> None:
+        with self._after_step:
+            step_and_hooks(*arguments)
+
+    def _totals(self, compute: Callable[[], None]) -> None:
+        with ExitStack() as checks:
+            for own in self._by_number.values():
+                checks.enter_context(own.afterwards())
+            compute()
 
     def _step(self, step: Callable[..., Any], *arguments: Any) -> Any:
         own = self._by_number and self._by_number.get(_lightning.loader_number(self._trainer))
@@ -107,9 +122,11 @@ class Validation:
         patches = Patches()
         try:
             patches.wrap(self._trainer.lightning_module, self._step_name, with_shadow)
-            return step(*arguments)
+            output = step(*arguments)
         finally:
             patches.undo()
+        self._after_step.enter_context(own.afterwards())
+        return output
 
     def _save(self, save: Callable[..., None], *args: Any, **kwargs: Any) -> None:
         with ExitStack() as real_weights:

@@ -50,6 +50,7 @@ class Checks:
         settings: Settings,
         ranks: Ranks,
         data: Data,
+        constants: Constants,
         on_host: Callable[[], bool],
     ) -> None:
         reruns, model = engines.reruns, engines.reruns.model
@@ -62,8 +63,7 @@ class Checks:
         self.null_shadow = NullShadow(model, self.anchor, on_host, reruns.schedule)
         # The ways by which a fold could reach its shadow.
         self.earlier_training = EarlierTrainingCheck(model.module, data)
-        self.constants = Constants(model.module)
-        self.constants.note()
+        self.constants = constants
         self.pruning = PruningCheck(model.module)
         self._remembering = RememberingCheck(engines)
         self._shared_state = SharedStateCheck(reruns)

@@ -171,12 +171,12 @@ class FrontEnd(Arguments, Results):
         if run and cause:
             self._state = on_host(run.save(interrupted=cause))
 
-    def _lender(self, module: nn.Module, more: Iterable[State] = ()) -> Lender:
+    def _lender(self, module: nn.Module, roots: tuple[Any, ...], more: Iterable[State]) -> Lender:
         """Return what has shadows for `held_out`: the run, or else the kept state or `more`."""
         if self._run:
             return self._run.lender
         self._fullest_record()
-        return KeptLender(module, chain(filter(None, [self._state]), more))
+        return KeptLender(module, roots, chain(filter(None, [self._state]), more))
 
     def _warn_if_overwritten(self) -> None:
         """Call when every other callback has had its last word on the weights."""

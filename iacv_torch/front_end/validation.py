@@ -28,7 +28,8 @@ class CrossValidation:
         self._lender: Lender | None = None
         self._offer: Offer | None = None
         self._has_asked = False  # for an offer, in this pass
-        self._fold = -1
+        self.length = 0  # of the pass, in batches; an adapter lowers it if the trainer stops early
+        self._taken, self._fold = 0, -1
         self._shadow: Mapping[str, Tensor] = {}  # of that fold
 
     @property
@@ -44,6 +45,7 @@ class CrossValidation:
             lender.require_samples(self.original)
             self.is_checked = True
         self.indices.use(lender.fold_ids if lender else None)
+        self.length, self._taken = len(self.indices.batches), 0
 
     @contextmanager
     def batch(self, data: Any) -> Iterator[list[int]]:
@@ -56,8 +58,14 @@ class CrossValidation:
             return
         if (fold := self.indices.fold_of[samples[0]]) != self._fold:
             self._fold, self._shadow = fold, self._offer.shadow(fold)
-        with self._offer.loan.of(self._shadow), self._offer.check.batch(fold, data):
+        self._taken += 1
+        watched = self._offer.check.step(fold, data, is_last=self._taken == self.length)
+        with self._offer.loan.of(self._shadow), watched:
             yield samples
+
+    def afterwards(self) -> AbstractContextManager[None]:
+        """Run inside this the user's code that may log once a step has returned."""
+        return self._offer.check.afterwards() if self._offer else nullcontext()
 
     def require_lent(self, loop: str, step: str) -> None:
         """Raise if the trainer's `loop` took batches that never reached `step`. Call after it."""

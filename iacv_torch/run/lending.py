@@ -6,17 +6,17 @@ by what the module has when the first batch comes. There is one for a run that i
 for saved states.
 """
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Protocol
+from typing import Any, Protocol
 
 from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
 from iacv_torch.checks.constants import Constants
 from iacv_torch.checks.moments import Checks
-from iacv_torch.checks.validation import ValidationCheck
+from iacv_torch.checks.validation import PassCheck, ValidationCheck
 from iacv_torch.data.fingerprint import fingerprint, is_within, same_data
 from iacv_torch.data.folds import Plan
 from iacv_torch.data.likeness import other_samples, require_size
@@ -43,7 +43,7 @@ class Offer:
     """The shadows for one pass."""
 
     loan: Loan
-    check: ValidationCheck
+    check: PassCheck
     shadow: Callable[[int], Mapping[str, Tensor]]  # of a fold; all ranks ask for the same
 
 
@@ -105,17 +105,19 @@ class RunLender:
         def shadow(fold: int) -> Mapping[str, Tensor]:
             return shadow_in(group.lent_shadow(state, fold), 0, self._anchor.weights)
 
-        self._check.look()
-        return Offer(Loan(weights, places), self._check, shadow)
+        return Offer(Loan(weights, places), self._check.begin_pass(), shadow)
 
 
 class KeptLender:
-    """Lends the shadows of whichever of the saved `states` has some for the module's weights."""
+    """Lends the shadows of whichever of the saved `states` has some for the module's weights.
+
+    The `roots` are as in `Training`.
+    """
 
     has_ended = False
 
-    def __init__(self, module: nn.Module, states: Iterable[State]) -> None:
-        self._module, constants = module, Constants(module)
+    def __init__(self, module: nn.Module, roots: Sequence[Any], states: Iterable[State]) -> None:
+        self._module, constants = module, Constants(module, roots)
         self._lent: list[Tensor] = []
         self._check = ValidationCheck(constants, lambda: self._lent)
         self._parameters = {plain_name(name): one for name, one in module.named_parameters()}
@@ -171,8 +173,8 @@ class KeptLender:
         real = {plain_name(name): value for name, value in self._real.items()}
         places = _filled(places, shadows["buffers"])
         self._lent = [*weights.values(), *(table[key] for table, key in places.values())]
-        self._check.look()
-        return Offer(Loan(weights, places), self._check, partial(shadow_in, shadows, real=real))
+        check = self._check.begin_pass()
+        return Offer(Loan(weights, places), check, partial(shadow_in, shadows, real=real))
 
 
 def _filled(places: Mapping[str, Place], stacks: Mapping[str, Tensor]) -> dict[str, Place]:

@@ -10,6 +10,8 @@ from dataclasses import replace
 from types import ModuleType, SimpleNamespace
 from typing import Any
 
+import torch
+
 from iacv_torch import settings
 from iacv_torch.blame import raise_unless_the_users
 from iacv_torch.data import folds
@@ -19,7 +21,7 @@ from iacv_torch.results.recognition import sketches_of
 from iacv_torch.results.record import AS_BATCHES, AS_TERMS, with_metric_columns
 from iacv_torch.run.training_set import TrainingSet
 
-FORMAT = 9
+FORMAT = 10
 
 State = dict[str, Any]
 
@@ -190,6 +192,15 @@ def _from_format_8(state: State) -> State:
     return state | {"format": 9, "constants": {"at_start": {}, "tables": []}, "accepted": []}
 
 
+def _from_format_9(state: State) -> State:
+    """It knew a constant by a sketch alone. NaN is alike to any blend."""
+    if "constants" not in state:  # an entry has only its record
+        return state | {"format": 10}
+    unknown, constants = torch.tensor(torch.nan), state["constants"]
+    known = [(name, *sketched, unknown) for name, sketched in constants["at_start"].items()]
+    return state | {"format": 10, "constants": {"known": known, "tables": constants["tables"]}}
+
+
 _MIGRATIONS = (
     _from_format_1,
     _from_format_2,
@@ -199,4 +210,5 @@ _MIGRATIONS = (
     _from_format_6,
     _from_format_7,
     _from_format_8,
+    _from_format_9,
 )

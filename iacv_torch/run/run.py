@@ -27,6 +27,7 @@ import torch
 from torch.optim import Optimizer
 
 from iacv_torch.blame import explained, is_fatal
+from iacv_torch.checks.constants import Constants
 from iacv_torch.checks.earlier_training import Data
 from iacv_torch.checks.moments import Checks
 from iacv_torch.checks.support import check_model
@@ -97,7 +98,6 @@ class Run:
         self.phase = Phase.STARTING
         self.steps, self.epoch = 0, -1
         self.is_sequel = False  # whether it has taken over from another in the middle of a fit
-        self._has_had_a_batch = False
         self._had_samples = False  # in the latest update
         self._trainer_lead = 0  # of the trainer's count of steps over ours
         self.schedule = training.schedule
@@ -111,8 +111,9 @@ class Run:
             known = Data(
                 data.source.size, data.fingerprint, data.digests(), bool(data.census.labels())
             )
+            constants = training.constants or Constants(model.module, training.roots).note()
             self._checks = checks = Checks(
-                engines, settings, ranks, known, self._shadows.are_on_host
+                engines, settings, ranks, known, constants, self._shadows.are_on_host
             )
             self._curves = Curves(engines, self._shadows, checks, settings, ranks)
             self.record.fingerprint = data.fingerprint
@@ -137,14 +138,11 @@ class Run:
 
     def batch(self, batch: Batch) -> Any:
         """Take the real step, note it for the coming update, and return its output."""
-        self.epoch, is_first = batch.epoch, not self._has_had_a_batch
-        self._has_had_a_batch = True
+        self.epoch = batch.epoch
         self._curves.leave_epoch_of_best()
         if self.phase is Phase.STARTING:
             with self._guarded():
                 self._checkpointer.catch_up_with_optimizer()
-                if is_first:  # hooks may have made more since the start
-                    self._checks.constants.note()
         if self._hooks.recover():
             self._noted.forget()
         self._hooks.stay_last()

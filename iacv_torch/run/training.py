@@ -9,6 +9,7 @@ from torch import nn
 from torch.optim import Optimizer
 from torch.utils.data import DataLoader
 
+from iacv_torch.checks.constants import Constants
 from iacv_torch.run.logs import Rescoring
 from iacv_torch.schedule import Schedule
 from iacv_torch.shadows.averaging import Averaging
@@ -27,6 +28,7 @@ class Training:
     prepare: Callable[[Any], Any] = lambda batch: batch  # from collating to the step
     muted: Callable[[], AbstractContextManager[Any]] = nullcontext  # around each rerun
     roots: tuple[Any, ...] = ()  # other objects on which the user's code may keep state
+    constants: Constants | None = None  # noted before any hooks that have run since the fit began
     clips: Callable[[], Sequence[Clip]] = tuple  # those of the update which is being made
     # Makes `prepare` repeat what hooks do to a batch. Without it, an edited batch is refused.
     repeat_edits: Callable[[], None] | None = None

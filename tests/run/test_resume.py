@@ -104,7 +104,7 @@ def test_a_checkpoint_of_format_1_still_resumes():
     fit(module.double(), loader, callback, **options)
     for row, saved in zip(callback.history, old["record"]["history"], strict=False):
         assert row == saved | {"loo_MulticlassAccuracy": saved["metrics"]["MulticlassAccuracy"]}
-    assert callback.state_dict()["format"] == 9
+    assert callback.state_dict()["format"] == 10
     assert "earlier steps had left-out inputs" in callback.summary()
 
     (x, y), shadows, held_out = loader.dataset.tensors, old["shadows"][0], torch.empty(24).double()
@@ -145,7 +145,7 @@ def as_in_the_fixtures(epochs, start=None):
     return fit(module.double(), loader, *callbacks, **options), callbacks
 
 
-@pytest.mark.parametrize("number", [2, 3, 4, 5, 6, 7, 8, 9])
+@pytest.mark.parametrize("number", [2, 3, 4, 5, 6, 7, 8, 9, 10])
 def test_a_checkpoint_of_a_later_format_still_resumes(number):
     path = ROOT / "tests" / "fixtures" / f"format_{number}.ckpt"
     saved = torch.load(path, weights_only=True)["callbacks"]["IACVCallback[refit]"]

@@ -8,9 +8,11 @@ import pytest
 import pytorch_lightning as pl
 import torch
 from pytorch_lightning.callbacks import LambdaCallback
+from sklearn.ensemble import RandomForestClassifier
 from sklearn.neighbors import KNeighborsClassifier
 from torch import nn
 from torch.nn import functional as F
+from torchmetrics import Metric
 
 from iacv_torch import IACVCallback, IACVError, held_out
 from tests.kit import QUIET, adam, classes, close, curve, fit
@@ -239,10 +241,15 @@ KEPT = {
     "dict": (lambda bank: {"bank": bank}, lambda m, f: (f @ m.kept["bank"].T).mean()),
     "object": (lambda bank: SimpleNamespace(x=bank), lambda m, f: (f @ m.kept.x.T).mean()),
     "array": (lambda bank: bank.numpy(), lambda m, f: (f @ torch.tensor(m.kept).T).mean()),
+    "integers": (lambda bank: (99 * bank).char(), lambda m, f: (f @ m.kept.double().T).mean()),
     "codes": (lambda bank: bank.sign(), lambda m, f: (f @ m.kept.T).mean()),
     "replaced": (lambda bank: bank, renormalizing),
     "estimator": (
         lambda bank: KNeighborsClassifier().fit(bank, classes(N).tensors[1]),
+        lambda m, f: m.kept.predict_proba(f).max(),
+    ),
+    "forest": (
+        lambda bank: RandomForestClassifier(2).fit(bank, classes(N).tensors[1]),
         lambda m, f: m.kept.predict_proba(f).max(),
     ),
 }
@@ -330,6 +337,169 @@ def test_inference_mode_takes_no_suspect_for_a_running_total():
     trainer = fit(module, loaders()[0], IACVCallback(folds=3))
     with pytest.raises(IACVError, match="reads kept"):
         trainer.validate(module, held_out(loaders()[1]))
+
+
+class Frozen(Validated):
+    """Validates by the nearest features of a frozen layer, which the `hook` makes."""
+
+    def __init__(self, hook):
+        super().__init__()
+        self.net[0].requires_grad_(False)
+        self.hook = hook
+
+    def fill(self, hook):
+        if hook == self.hook:
+            self.bank = self.net[0](classes(N).tensors[0])
+
+    def on_fit_start(self):
+        self.fill("on_fit_start")
+
+    def on_train_start(self):
+        self.fill("on_train_start")
+
+    def on_validation_start(self):
+        self.fill("on_validation_start")
+
+    def validation_step(self, batch, batch_idx):
+        if hasattr(self, "bank"):
+            self.log("val_loss", torch.cdist(self.net[0](batch[0]), self.bank).min())
+
+
+@pytest.mark.parametrize("hook", ["on_fit_start", "on_train_start", "on_validation_start"])
+def test_a_bank_from_before_the_first_step_is_refused(hook):
+    with pytest.raises(IACVError, match="reads bank"):
+        cross_validated(Frozen(hook), epochs=1, trainer={"num_sanity_val_steps": 2})
+
+
+def test_tables_from_the_sanity_check_and_the_summary_are_no_leak():
+    start = Validated(TablesByLength(), Tabled(only_in_eval=True))
+    module, options = (
+        copy.deepcopy(start),
+        {"num_sanity_val_steps": 2, "enable_model_summary": True},
+    )
+    module.example_input_array, module.forward = torch.zeros(2, 4), module.net[:3].forward
+    iacv, trainer = cross_validated(module, trainer=options)
+    close(logged(trainer), of_refits(start, iacv.fold_ids, 2), 1e-6)
+
+
+def test_a_few_rows_in_a_long_queue_are_found():
+    module = WithBank(lambda m, features: m.bank[500 : 500 + len(features)].copy_(features))
+    module.bank = torch.randn(30_000, 3)
+    with pytest.raises(IACVError, match="reads bank"):
+        cross_validated(module, epochs=1)
+
+
+GLOBAL = {}
+
+
+class Keeper(pl.Callback):
+    pass
+
+
+class Data(pl.LightningDataModule):
+    def train_dataloader(self):
+        return loaders()[0]
+
+    def val_dataloader(self):
+        return held_out(loaders()[1])
+
+
+@pytest.mark.parametrize("home", ["global", "closure", "class", "callback", "datamodule"])
+def test_a_bank_outside_the_module_is_refused_and_a_constant_is_not(home):
+    class Outside(Validated):
+        of_class = {}  # noqa: RUF012
+
+        def store(self):
+            callback, data = self.trainer.callbacks[1], self.trainer.datamodule
+            stores = GLOBAL, enclosed, self.of_class, callback.held, data.held
+            return dict(zip(homes, stores, strict=True))[home]
+
+        def setup(self, stage):
+            self.store()["bank"] = torch.randn(9, 3)
+
+        def on_train_batch_end(self, outputs, batch, batch_idx):
+            if self.current_epoch == 2:
+                self.store()["bank"][: len(batch[0])] = self.net(batch[0]).detach()
+
+        def validation_step(self, batch, batch_idx):
+            self.log("val_loss", torch.cdist(self.net(batch[0]), self.store()["bank"]).mean())
+
+    enclosed, homes = {}, ["global", "closure", "class", "callback", "datamodule"]
+    callback, data = Keeper(), Data()
+    callback.held, data.held = {}, {}
+    GLOBAL.clear()
+    trainer = pl.Trainer(max_epochs=3, callbacks=[IACVCallback(folds=3), callback], **QUIET)
+    with pytest.raises(IACVError, match=r"reads .*\['bank'\]"):
+        trainer.fit(Outside(), datamodule=data)
+    assert trainer.current_epoch == 2
+
+
+class Neighbours(Metric):
+    """Gathers the features of training and of validation, and compares them at the end."""
+
+    def __init__(self):
+        super().__init__()
+        self.add_state("known", [])
+        self.add_state("new", [])
+
+    def update(self, features, are_known):
+        (self.known if are_known else self.new).append(features.detach())
+
+    def compute(self):
+        return torch.cdist(torch.cat(self.new), torch.cat(self.known)).min()
+
+
+class Gathering(Validated):
+    def __init__(self, at_end=None):
+        super().__init__()
+        self.neighbours, self.at_end = Neighbours(), at_end
+
+    def training_step(self, batch, batch_idx):
+        self.neighbours.update(self.net(batch[0]), True)
+        return super().training_step(batch, batch_idx)
+
+    def validation_step(self, batch, batch_idx):
+        self.neighbours.update(self.net(batch[0]), False)
+        if not self.at_end:
+            self.log("val_loss", self.neighbours)
+
+    def on_validation_epoch_end(self):
+        if self.at_end:
+            self.log("val_loss", self.at_end(self, torch.cat(self.neighbours.new)))
+
+
+@pytest.mark.parametrize("limit", [1.0, 1, 4])
+@pytest.mark.parametrize("at_end", [None, lambda m, _: m.neighbours.compute().item()])
+def test_a_metric_that_compares_with_training_features_is_refused(at_end, limit):
+    options = {"num_sanity_val_steps": 0, "limit_val_batches": limit}
+    with pytest.raises(IACVError, match=r"reads neighbours\.known\[0\] at test_leaks"):
+        cross_validated(Gathering(at_end), epochs=1, trainer=options)
+
+
+def test_a_hook_that_runs_the_real_weights_on_the_samples_is_refused():
+    def probe(trainer, module, outputs, batch, batch_idx):
+        module.log("probed", module.net(batch[0]).mean())
+
+    options = {"num_sanity_val_steps": 0}
+    with pytest.raises(IACVError, match=r"hook applies the model's weights .* at "):
+        cross_validated(Validated(), LambdaCallback(on_validation_batch_end=probe), trainer=options)
+    late_head = Gathering(lambda m, features: m.net[2](features.repeat(1, 2)).mean())
+    with pytest.raises(IACVError, match="hook applies the model's weights"):
+        cross_validated(late_head, trainer=options)
+
+
+def test_hooks_may_draw_pictures_and_set_numbers_side_by_side():
+    def picture(trainer, module, outputs, batch, batch_idx):
+        if not batch_idx:
+            module.picture = module.net(batch[0]).numpy()
+
+    def gap_and_penalty(module, features):  # neither list is ever cleared
+        penalty = sum(weight.square().sum() for weight in module.parameters())
+        return features.mean() - torch.cat(module.neighbours.known).mean() + penalty
+
+    module, drawing = Gathering(gap_and_penalty), LambdaCallback(on_validation_batch_end=picture)
+    _, trainer = cross_validated(module, drawing, epochs=3, trainer={"num_sanity_val_steps": 0})
+    assert trainer.callback_metrics["val_loss"].isfinite()
 
 
 def test_a_module_may_hold_odd_things():

@@ -159,7 +159,9 @@ class IACVCallback(FrontEnd, TrainerCallback):
             fit.pending = {}
 
     def _lender_for(self, trainer: Any) -> Lender:
-        return self._lender(trainer.model, _state_of_best(trainer, self._settings.prefix))
+        return self._lender(
+            trainer.model, (trainer,), _state_of_best(trainer, self._settings.prefix)
+        )
 
     def _close(self) -> None:
         self._abandon()
