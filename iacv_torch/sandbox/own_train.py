@@ -15,7 +15,6 @@ from torch import Tensor, UntypedStorage, nn, strided
 from torch.nn.parameter import is_lazy
 from torch.overrides import TorchFunctionMode
 
-from iacv_torch.blame import raise_unless_the_users
 from iacv_torch.sandbox.process import replaced
 
 _WRITING = {"__set__", "__setitem__", "__iadd__", "__isub__", "__imul__", "__itruediv__"}
@@ -24,7 +23,7 @@ _WRITING = {"__set__", "__setitem__", "__iadd__", "__isub__", "__imul__", "__itr
 def tell_of_eval_mode(module: nn.Module) -> None:
     """Call `train(False)` on each layer that is in eval mode and overrides it. Be `undisturbed`.
 
-    A layer whose method raises, or would write to a parameter or a buffer, stays as it was.
+    A layer whose method would write to a parameter or a buffer stays as it was.
     """
     for layer in module.modules():
         if type(layer).train is nn.Module.train or getattr(layer, "training", True):
@@ -32,14 +31,19 @@ def tell_of_eval_mode(module: nn.Module) -> None:
         before = dict(vars(layer))
         try:
             layer.training = True  # some act only on a change
-            with modes_held(), _SparingState(module):
+            with replaced(nn.Module, "train", _into_eval_mode), _SparingState(module):
                 layer.train(False)
-        except Exception as error:
-            if not isinstance(error, _WouldWrite):
-                raise_unless_the_users(error)
+        except _WouldWrite:
             vars(layer).clear()
             vars(layer).update(before)
-        layer.training = False
+        finally:
+            layer.training = False
+
+
+def _into_eval_mode(layer: nn.Module, mode: bool = True) -> nn.Module:
+    """Stand in for `Module.train`, whose recursion would call the children's methods twice."""
+    layer.training = False
+    return layer
 
 
 def modes_held() -> AbstractContextManager[None]:
