@@ -13,21 +13,21 @@ loss, tells nothing of a sample, so of its sources it keeps only the batch.
 import math
 from collections.abc import Iterable, Sequence
 from typing import Any
-from weakref import WeakKeyDictionary
+from weakref import WeakKeyDictionary, WeakSet
 
 import numpy as np
 import torch
 from torch import Tensor, UntypedStorage, nn
 
 from iacv_torch._torch import DispatchMode, Operator, schema
-from iacv_torch.checks.holdings import Holding, Values, spread_of
+from iacv_torch.checks.holdings import Holding, Values, has_memory, spread_of
 from iacv_torch.data.batches import tensors_in
 from iacv_torch.lines import Line, users_line
 from iacv_torch.trace.graph.recorder import ignores_values
 
 aten = torch.ops.aten
 
-BATCH, WEIGHTS, CACHE = "<batch>", "<weights>", "<cache>"
+BATCH, WEIGHTS, CACHE, RANDOM = "<batch>", "<weights>", "<cache>", "<random>"
 _NONE, _BATCH = frozenset[str](), frozenset([BATCH])
 _COMPARED = 64  # elements, by which an array is recognized when it becomes a tensor
 # They take only a type or a shape from their second tensor, and arrive whole in inference mode.
@@ -35,7 +35,7 @@ _LIKE_THE_SECOND = (aten.type_as.default, aten.to.other, aten.reshape_as.default
 
 
 class Flow(DispatchMode):
-    """The sources are the `batch`, the `lent` weights, each of `named`, and earlier `caches`."""
+    """The sources are the `batch`, the `lent` weights, each of `named`, `caches` and draws."""
 
     supports_higher_order_operators = True
 
@@ -58,6 +58,19 @@ class Flow(DispatchMode):
         self._sources.update(dict.fromkeys(of_batch, _BATCH))
         # A batch without tensors, as of texts, enters as those that the step makes in Python.
         self._from_python = _NONE if of_batch else _BATCH
+        self._written: WeakSet[UntypedStorage] = WeakSet()
+        self._sample: Tensor | None = None
+        self._of_copies = _NONE
+
+    def recognize(self, sample: Tensor | None, source: str) -> None:
+        """From now on, give this `source` to any tensor that has the `sample` as a row.
+
+        That finds the samples also where they were loaded again, or have been through NumPy.
+        """
+        self._sample, self._of_copies = sample, frozenset([source])
+
+    def has_written(self, values: Values) -> bool:
+        return any(storage in self._written for storage in _storages([values]))
 
     def name(self, values: Iterable[Values], source: str) -> None:
         """Make these a source of this name."""
@@ -79,20 +92,34 @@ class Flow(DispatchMode):
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = op(*args, **(kwargs or {}))
         given = args[:1] if op in _LIKE_THE_SECOND else args[ignores_values(op, args) :]
-        read = _storages(tensors_in((given, kwargs)))
+        tensors = tensors_in((given, kwargs))
+        read = _storages(tensors)
         sources = _NONE.union(*(self._sources.get(storage, _NONE) for storage in read))
         if op is aten.lift_fresh.default:  # from a list or an array
             sources |= self._from_python | self._arrays_like(result)
+        elif torch.Tag.nondeterministic_seeded in getattr(op, "tags", ()):
+            sources |= {RANDOM}
+        if not getattr(op, "is_view", False) and any(map(self._has_the_sample, tensors)):
+            sources |= self._of_copies
         if BATCH in sources and not sources <= self.met.keys():
             self.met.update((source, users_line()) for source in sources.difference(self.met))
         writes = isinstance(op, Operator) and schema(op).is_mutable
         made = _storages(tensors_in(args[0] if writes and result is None else result))
         if not writes and op is not aten.lift_fresh.default:
             made -= read  # a view of an argument keeps that one's sources
+        self._written |= made
         for storage in made:
             is_single = storage.nbytes() <= torch.float64.itemsize
             self._sources[storage] = sources & _BATCH if is_single else sources
         return result
+
+    def _has_the_sample(self, tensor: Tensor) -> bool:
+        """What has a source, such as the weights, need not be compared."""
+        if self._sample is None or isinstance(tensor, nn.Parameter) or not has_memory(tensor):
+            return False
+        is_odd = tensor.is_complex() or tensor.is_quantized or tensor.is_meta
+        is_given = (self.sources_of(tensor) or _NONE) <= {RANDOM}
+        return is_given and not is_odd and _has_row(tensor, self._sample)
 
     def _arrays_like(self, tensor: Tensor) -> set[str]:
         """Return the names of the arrays that this tensor may have been made of."""
@@ -105,9 +132,12 @@ class Flow(DispatchMode):
 
 
 def _storages(values: Iterable[Values]) -> set[UntypedStorage]:
-    return {
-        one.untyped_storage()
-        for one in values
-        if type(one) in (Tensor, nn.Parameter) and isinstance(one, Tensor)
-        if one.layout == torch.strided
-    }
+    return {one.untyped_storage() for one in values if has_memory(one)}
+
+
+def _has_row(tensor: Tensor, row: Tensor) -> bool:
+    """Whether `tensor` is a stack of rows, maybe flattened, of which one has these values."""
+    if tensor.shape[-row.dim() :] != row.shape and tensor.shape[-1:] != (row.numel(),):
+        return False
+    rows = tensor.as_subclass(Tensor).reshape(-1, row.numel())
+    return bool((rows.to(row.dtype) == row.flatten().to(rows.device)).all(1).any())

@@ -4,11 +4,13 @@ It reaches as far as the sandbox does (see `sandbox.holders`), but copies nothin
 data sets and optimizers.
 """
 
+import math
+import re
 from collections import OrderedDict, deque
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, islice
 from types import FunctionType
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeGuard
 
 import numpy as np
 import torch
@@ -24,9 +26,11 @@ from iacv_torch.sandbox.records import Bindings, ClassAttributes
 
 Values = Tensor | np.ndarray
 
-_MOST_ITEMS, _END_ITEMS = 256, 4  # a longer container is known by a few at either end
+# A container and those inside it share room for so many items. Past that, a few at the ends count.
+_MOST_ITEMS, _END_ITEMS = 256, 4
 _MOST_OBJECTS = 100_000  # in all, of which the nearest come first
 _PLAIN_CONTAINERS = {dict, OrderedDict, list, tuple, set}
+_NUMBERS = re.compile(r"\[\d+\]|\d+")  # as in outputs[3], layers.0 and tables['16x16']
 _PASSED_OVER = (Dataset, DataLoader, Optimizer, set, frozenset)
 
 
@@ -35,40 +39,69 @@ class Holding(NamedTuple):
     values: Values
     is_in_estimator: bool = False  # such as scikit-learn's, whose work torch doesn't see
 
+    @property
+    def size(self) -> int:
+        return math.prod(self.values.shape)
+
+    @property
+    def place(self) -> str:
+        """The name without any numbers, which a container's items share."""
+        return _NUMBERS.sub("", self.name)
+
 
 def holdings(module: nn.Module, roots: Sequence[Any] = ()) -> Iterator[Holding]:
     """Yield all that the module leads to, and then what only the other `roots` do."""
     seen = {id(one): one for one in (module, *roots)}  # kept alive, or ids could come again
     for root in (module, *roots):
-        waiting = deque([("" if root is module else type(root).__name__, root, False)])
+        waiting = deque([("" if root is module else type(root).__name__, root, False, _MOST_ITEMS)])
         while waiting and len(seen) < _MOST_OBJECTS:
-            path, holder, is_in_estimator = waiting.popleft()
-            for name, part in _parts(path, holder):
+            path, holder, is_in_estimator, room = waiting.popleft()
+            if issubclass(type(holder), dict | list | tuple | deque):
+                parts = _items(path, holder, room)
+                room = max(2, room // max(1, len(parts)))
+            else:
+                parts = _attributes(path, holder)
+            for name, part in parts:
                 if id(part) in seen:
                     continue
                 seen[id(part)] = part
-                if not issubclass(type(part), Values):
-                    waiting.append((name, part, is_in_estimator or _is_estimator(type(part))))
-                elif _holds_numbers(part):
-                    yield Holding(plain_name(name.lstrip(".")), part, is_in_estimator)
+                if issubclass(type(part), Values):
+                    if _holds_numbers(part):
+                        yield Holding(plain_name(name.lstrip(".")), part, is_in_estimator)
+                    continue
+                is_estimator = _is_fitted_estimator(part)
+                waiting.append((name, part, is_in_estimator or is_estimator, room))
+                if is_estimator:  # a forest shows no arrays, so its kind stands for them
+                    kind = np.array(list(type(part).__name__.encode()))
+                    yield Holding(plain_name(name.lstrip(".")), kind, True)
+
+
+def has_memory(values: Values) -> TypeGuard[Tensor]:
+    """Whether it is a dense tensor that wraps no others. A subclass, like MONAI's, may be."""
+    if not isinstance(values, Tensor) or is_lazy(values):
+        return False
+    wraps_others = type(values).__torch_dispatch__ is not Tensor.__torch_dispatch__
+    return not wraps_others and values.layout == torch.strided and not values.is_nested
 
 
 def spread_of(values: Values, count: int) -> Tensor:
     """Return at most `count` evenly spaced elements, in float32 and with zero for NaN."""
     if isinstance(values, np.ndarray):
-        spread = torch.tensor(values.flat[:: 1 + values.size // count].astype(np.float32))
+        spread = torch.tensor(
+            np.asarray(values).flat[:: 1 + values.size // count].astype(np.float32)
+        )
     else:
-        spread = values.detach().flatten()[:: 1 + values.numel() // count].float()
+        spread = (
+            values.detach().as_subclass(Tensor).flatten()[:: 1 + values.numel() // count].float()
+        )
     return spread.nan_to_num(0, torch.inf, -torch.inf)
 
 
-def _parts(path: str, holder: Any) -> Iterable[tuple[str, Any]]:
-    """Return what `holder`, whose name is `path`, holds directly, with the name of each."""
+def _attributes(path: str, holder: Any) -> list[tuple[str, Any]]:
+    """Return what an object, whose name is `path`, holds directly, with the name of each."""
     kind = type(holder)
-    if issubclass(kind, dict | list | tuple | deque):
-        return [(f"{path}[{key!r}]", item) for key, item in _items(holder) if _may_hold(item)]
     if issubclass(kind, _PASSED_OVER):
-        return ()
+        return []
     record = record_object(holder)
     attributes = vars(holder) if is_searched(kind) and kind.__dictoffset__ else {}
     named: Iterable[tuple[str, Any]] = attributes.items()
@@ -84,16 +117,18 @@ def _parts(path: str, holder: Any) -> Iterable[tuple[str, Any]]:
     return [(f"{path}.{key}", one) for key, one in named if _may_hold(one)] + unnamed
 
 
-def _items(container: Any) -> Iterable[tuple[int | str, Any]]:
-    """Return its items by their positions, or by their keys where those are text."""
-    count = len(container)
-    items = dict.values(container) if isinstance(container, dict) else container
-    if count > _MOST_ITEMS:
-        last = zip(range(count - 1, count - 1 - _END_ITEMS, -1), reversed(items), strict=False)
-        return chain(enumerate(islice(items, _END_ITEMS)), last)
-    if isinstance(container, dict) and all(type(key) is str for key in container):
-        return dict.items(container)
-    return enumerate(items)
+def _items(path: str, container: Any, room: int) -> list[tuple[str, Any]]:
+    """Return its items, named by position or by a key of text. Past `room`, only its ends."""
+    count, is_dict = len(container), isinstance(container, dict)
+    items = dict.values(container) if is_dict else container
+    keyed: Iterable[tuple[int | str, Any]] = enumerate(items)
+    if count > room:
+        ends = min(_END_ITEMS, room // 2)
+        last = zip(range(count - 1, count - 1 - ends, -1), reversed(items), strict=False)
+        keyed = chain(islice(keyed, ends), last)
+    elif is_dict and all(type(key) is str for key in container):
+        keyed = dict.items(container)
+    return [(f"{path}[{key!r}]", item) for key, item in keyed if _may_hold(item)]
 
 
 def _may_hold(value: Any) -> bool:
@@ -102,15 +137,26 @@ def _may_hold(value: Any) -> bool:
     return kind not in ATOMS and (kind not in _PLAIN_CONTAINERS or len(value) > 0)
 
 
-def _is_estimator(kind: type) -> bool:
-    return hasattr(kind, "fit") and hasattr(kind, "predict") and not issubclass(kind, nn.Module)
+def _is_fitted_estimator(value: Any) -> bool:
+    """By scikit-learn's custom, what `fit` has learned has names that end in an underscore."""
+    kind = type(value)
+    if issubclass(kind, nn.Module) or not kind.__dictoffset__ or not _defines(kind, "fit"):
+        return False
+    answers = _defines(kind, "predict") or _defines(kind, "kneighbors")
+    return answers and any(name.endswith("_") for name in vars(value))
+
+
+def _defines(kind: type, name: str) -> bool:
+    """Unlike `hasattr`, it runs none of the user's code."""
+    return any(name in vars(base) for base in kind.__mro__)
 
 
 def _holds_numbers(values: Values) -> bool:
     """Whether it is plain memory with floats or integers. A file's is left alone."""
     if isinstance(values, np.ndarray):
         return values.dtype.kind in "fiu" and not isinstance(values, np.memmap)
-    if type(values).__torch_dispatch__ is not Tensor.__torch_dispatch__ or is_lazy(values):
+    if not has_memory(values):
         return False
-    is_odd = values.is_nested or values.is_meta or values.is_quantized or values.is_complex()
-    return values.layout == torch.strided and values.dtype != torch.bool and not is_odd
+    return not (
+        values.is_meta or values.is_quantized or values.is_complex() or values.dtype == torch.bool
+    )

@@ -66,7 +66,7 @@ class Checks:
         self.constants = constants
         self.pruning = PruningCheck(model.module)
         self._remembering = RememberingCheck(engines)
-        self._shared_state = SharedStateCheck(reruns)
+        self._shared_state = SharedStateCheck(reruns, constants)
         self._exchanges = ExchangeCheck(reruns)
         # The scores.
         self.blow_up = BlowUpCheck(model, settings)
@@ -104,6 +104,7 @@ class Checks:
             self._exchanges.check(update)
             if update.steps and self._schedule.is_thorough:
                 refuse_roles_by_place(self._engines.analysis, update.steps[0])
+                self._shared_state.catch_up(update.steps[0].step)
             if update.steps:
                 self._remembering.check(update.steps[-1])
             for real in update.steps:
@@ -142,6 +143,7 @@ class Checks:
         """The training is over, and its results are about to be handed over."""
         with self._ranks.together():
             self._remembering.check_once_more(step)
+            self._shared_state.catch_up(step)
 
     def have_a_suspicion(self) -> bool:
         """Whether a finding waits for the next update to confirm it."""

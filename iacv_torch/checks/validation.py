@@ -1,19 +1,19 @@
 """Refuses a validation on `held_out` that uses what has learned from a batch's own samples.
 
-The loan swaps the weights and the carried state, for the step alone. Three things that a
+The loan swaps the weights and the carried state, for the step alone. Four things that a
 validation may read have seen all folds:
 
     a *suspect*       what is not among the `constants`: a teacher, prototypes, a bank of features
     a *cache*         what the step has made of one shadow's weights, and kept for later batches
+    a *copy*          of the samples themselves, as the reference set of a search for neighbours
     the real weights  in a hook or a metric's `compute`, once the loan is over
 
 The user's validation can't be run twice, so the check follows the `flow` of a real batch, and
 raises if any of these meets it. It takes a pass's last batch, which flows on into all that is
-computed at the end. That costs a few batches' time, so a pass without suspects is watched only now
-and then. Such a *thorough* pass also has its first batch watched, which makes caches and tables.
+computed at the end. A *thorough* pass also has its first batch watched, which makes caches and
+tables. Passes are thorough at doubling intervals, and whenever there is a new suspect.
 """
 
-import re
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
@@ -22,14 +22,15 @@ from weakref import WeakSet
 from torch import Tensor, UntypedStorage
 
 from iacv_torch._torch import eager_only
-from iacv_torch.checks.constants import Constants, is_rich
+from iacv_torch.checks.constants import Constants, could_have_learned
 from iacv_torch.checks.flow import BATCH, CACHE, Flow
-from iacv_torch.checks.holdings import Holding
+from iacv_torch.checks.holdings import Holding, has_memory
+from iacv_torch.data.batches import tensors_in
 from iacv_torch.errors import Leak
 from iacv_torch.lines import Line, at
 from iacv_torch.step.device_losses import guarded_losses
 
-_REAL_WEIGHTS = "<real weights>"
+_REAL_WEIGHTS, _COPY = "<real weights>", "<copy>"
 
 Lent = Callable[[], list[Tensor]]  # gives the tensors of which each shadow has its own
 
@@ -40,7 +41,7 @@ class ValidationCheck:
     def __init__(self, constants: Constants, lent: Lent) -> None:
         self._constants, self._lent = constants, lent
         self._passes = 0
-        self._watched: set[str] = set()  # the containers whose suspects a thorough pass has had
+        self._watched: set[str] = set()  # the places whose suspects a thorough pass has had
 
     def begin_pass(self) -> "PassCheck":
         """Find the suspects. Call when the hooks before the first batch have run."""
@@ -48,7 +49,7 @@ class ValidationCheck:
         for one in suspects:
             if one.is_in_estimator:
                 raise _has_learned(f"may use {one.name}")
-        new = {_container_of(one.name) for one in suspects} - self._watched
+        new = {one.place for one in suspects} - self._watched
         self._passes, self._watched = self._passes + 1, self._watched | new
         is_thorough = bool(new) or self._passes.bit_count() == 1
         return PassCheck(self._constants, self._lent, suspects, is_thorough)
@@ -69,7 +70,7 @@ class PassCheck:
         """Run each validation step inside this, while the module has the shadow of `fold`."""
         is_first = self._first_fold < 0
         self._first_fold = fold if is_first else self._first_fold
-        if (is_first or is_last) if self._is_thorough else (is_last and self._suspects):
+        if is_last or (is_first and self._is_thorough):
             return self._watched_step(fold, batch, is_first, is_last)
         return nullcontext()
 
@@ -84,36 +85,50 @@ class PassCheck:
     def _watched_step(self, fold: int, batch: Any, is_first: bool, is_last: bool) -> Iterator[None]:
         lent = self._lent()
         flow = Flow(batch, lent, self._suspects, () if fold == self._first_fold else self._caches)
-        with self._watching(flow):
+        sample = _first_input(batch) if is_last else None  # before the step can change it
+        flow.recognize(sample, _COPY)
+        with self._watching(flow, is_step=True):
             yield
         if is_first:
-            self._constants.note_tables(flow, lent)
+            self._constants.note_tables(flow, self._constants.suspects(lent))
             self._caches.update(flow.caches())
         if is_last:
             self._last_flow = flow
+            flow.recognize(sample, BATCH)  # a hook may load the samples for itself
 
     @contextmanager
-    def _watching(self, flow: Flow) -> Iterator[None]:
+    def _watching(self, flow: Flow, is_step: bool = False) -> Iterator[None]:
         with eager_only(), guarded_losses(self._lent()[0].device), flow:
             yield
         if CACHE in flow.met:
             raise _is_cached(flow.met[CACHE])
+        if _COPY in flow.met:
+            raise _meets_itself(flow.met[_COPY])
         if _REAL_WEIGHTS in flow.met:
             raise _runs_real_weights(flow.met[_REAL_WEIGHTS])
-        if not (met := [one for one in self._suspects if one.name in flow.met]):
-            return
-        # A running total, or a list of outputs that is never cleared, takes the batch in.
-        held = self._constants.holdings()
-        totals = {_container_of(n) for n, one, _ in held if BATCH in (flow.sources_of(one) or ())}
-        for name, values, _ in met:
-            if _container_of(name) not in totals and is_rich(values):
-                raise _has_learned(f"reads {name}{at(flow.met[name])}")
-        self._suspects = [one for one in self._suspects if one.name not in flow.met]
+        if is_step or any(one.name in flow.met for one in self._suspects):
+            self._refuse_suspects(flow)
+
+    def _refuse_suspects(self, flow: Flow) -> None:
+        """Raise for any that has met the batch, unless it collects the validation's own results."""
+        # A running total takes the batch in. So does a list that has another loader's outputs.
+        held = self._constants.holdings() if self._suspects else ()
+        totals = {one.place for one in held if BATCH in (flow.sources_of(one.values) or ())}
+        self._suspects = [one for one in self._suspects if one.place not in totals]
+        met = {one.place: flow.met[one.name] for one in self._suspects if one.name in flow.met}
+        if learned := could_have_learned(one for one in self._suspects if one.place in met):
+            raise _has_learned(f"reads {learned[0].name}{at(met[learned[0].place])}")
 
 
-def _container_of(name: str) -> str:
-    """Return the name without positions in lists."""
-    return re.sub(r"\[\d+\]", "", name)
+def _first_input(batch: Any) -> Tensor | None:
+    """Return a copy of the first row of the batch's largest tensor, if it can tell its sample."""
+    plain = (one for one in tensors_in(batch) if has_memory(one) and not one.is_complex())
+    if not (tables := [one for one in plain if one.dim() > 1 and one.numel()]):
+        return None
+    table = max(tables, key=Tensor.numel).as_subclass(Tensor)
+    is_shared = len(table) > 1 and table[0].equal(table[-1])  # as positions or a time grid are
+    may_be_one_hot = len(table[0].float().unique()) <= 2
+    return None if is_shared or may_be_one_hot else table[0].clone()
 
 
 def _has_learned(finding: str) -> Leak:
@@ -121,8 +136,8 @@ def _has_learned(finding: str) -> Leak:
         f"The validation {finding}, which is not as IACV saw it when the fit began. An average, a "
         "teacher, a probe, class prototypes or a bank of features have thus learned from the "
         "held_out() samples. Validate the weights that train, average with Lightning's "
-        "WeightAveraging, or use an ordinary validation set. If it is a constant, make it in "
-        "__init__ or setup."
+        "WeightAveraging, or use an ordinary validation set. If it is a constant, make it a buffer "
+        "in __init__. If it follows a schedule, compute it in the step."
     )
 
 
@@ -135,9 +150,19 @@ def _is_cached(line: Line | None) -> Leak:
     )
 
 
+def _meets_itself(line: Line | None) -> Leak:
+    return Leak(
+        f"The validation step compares a held_out() batch with a set that holds its own samples"
+        f"{at(line)}. A search for neighbours or a kernel would find each sample there, with its "
+        "label. Use an ordinary validation set."
+    )
+
+
 def _runs_real_weights(line: Line | None) -> Leak:
     return Leak(
-        f"A hook applies the model's weights to a held_out() batch or to its results{at(line)}. "
-        "Only the step has a shadow, and the real weights have trained on those samples. Compute "
-        "this in the validation step, and hand the result to the hook."
+        f"A hook applies the model's weights to the held_out() samples or their results{at(line)}. "
+        "Only the step has a shadow, and the real weights have trained on those samples. Score "
+        "each batch in the validation step, and hand the result to the hook. For a score on the "
+        "training set, use a training hook. A probe or a search for neighbours, which learns from "
+        "the samples, needs an ordinary validation set."
     )

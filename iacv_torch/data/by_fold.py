@@ -4,6 +4,7 @@ The stand-in for the loader has its data set, collate function and workers, and 
 random numbers from the global generator. Only its batches' indices are ours.
 """
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -13,6 +14,7 @@ from torch.utils.data import DataLoader
 
 from iacv_torch._torch import reroute_loader
 from iacv_torch.data.indexing import BatchIndices
+from iacv_torch.data.marked import only_for_steps
 from iacv_torch.data.samples import batch_size_of
 
 
@@ -28,6 +30,7 @@ class FoldBatches(BatchIndices):
         self._fold_ids: Tensor | None = None
         self.fold_of: list[int] = []  # each sample
         self.batches = self._cut(torch.zeros(self._size, dtype=torch.long))
+        self.taken = 0  # how many batches have reached a step
         super().__init__(reroute_loader(loader, lambda s: _Sampler(self, s, ranks == 1), iter))
 
     def use(self, fold_ids: Tensor | None) -> None:
@@ -36,21 +39,23 @@ class FoldBatches(BatchIndices):
             self._fold_ids, self.batches = fold_ids, self._cut(fold_ids)
             self.fold_of = fold_ids.tolist()
 
+    def pop(self) -> Any:
+        self.taken += 1
+        return super().pop()
+
+    def _track_batches(self, batches: Iterator[Any]) -> Iterator[Any]:
+        return only_for_steps(super()._track_batches(batches), lambda: self.taken)
+
     def _cut(self, fold_ids: Tensor) -> list[list[int]]:
         numbers, order = fold_ids.sort(stable=True)
         folds = order[numbers >= 0].split(numbers[numbers >= 0].bincount().tolist())
-        ranks = self._ranks
-
-        def parts(size: int) -> list[Tensor]:
-            """Of about equal size, since many steps fail on a last batch of one sample."""
-            return [part for fold in folds for part in fold.tensor_split(-(-len(fold) // size))]
-
-        shared = parts(ranks * self._batch_size)
-        # Lightning divides by the ranks' mean count of samples, which it rounds down.
-        if min(map(len, shared)) >= ranks and not sum(map(len, shared)) % ranks:
-            return [part[self._rank :: ranks].tolist() for part in shared]
-        # Where they can't be shared out, each rank takes all. Padding would bias the means.
-        return [part.tolist() for part in parts(self._batch_size)]
+        # A step may gather tensors from all ranks, so their batches must be of one size. Where that
+        # can't be, each rank takes all samples. Padding would bias the means.
+        if not any(len(fold) % self._ranks for fold in folds):
+            folds = [fold[self._rank :: self._ranks] for fold in folds]
+        # A fold's batches are of about equal size, since many steps fail on a batch of one sample.
+        parts = (fold.tensor_split(math.ceil(len(fold) / self._batch_size)) for fold in folds)
+        return [part.tolist() for of_fold in parts for part in of_fold]
 
 
 class _Sampler:

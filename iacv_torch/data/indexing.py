@@ -67,7 +67,6 @@ class BatchIndices:
         self._drawn: deque[Any] = deque()  # the first queue of the newest iterator
         self._active: list[deque[Any]] = []  # the second queue, for each batch since the last pop
         self._popped: deque[Any] | None = None  # the second queue of the training iterator
-        self.unasked = 0  # how many more batches were yielded than `pop` was called
         self.loader = reroute_loader(
             loader, lambda s: _RecordingSampler(s, self), self._track_batches
         )
@@ -75,7 +74,7 @@ class BatchIndices:
     def pop(self) -> Any:
         """The indices of the oldest batch not yet asked for, as the sampler gave them, or None."""
         # Other code may peek into the loader too. Stay with the iterator that is being trained on.
-        active, self._active, self.unasked = self._active, [], self.unasked - 1
+        active, self._active = self._active, []
         if active and id(self._popped) not in map(id, active):
             self._popped = active[-1]
         return self._popped.popleft() if self._popped else None
@@ -91,7 +90,6 @@ class BatchIndices:
                 if batch is not None:  # such a batch reaches no step
                     yielded.append(indices)
                     self._active.append(yielded)
-                    self.unasked += 1
                 yield batch
 
         return tracked()

@@ -4,20 +4,26 @@ A mark gives no batch by itself. A trainer that goes over it without a front end
 model on its own training samples, so it gets an error in their place.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NoReturn
 
 from torch.utils.data import DataLoader, Dataset, IterableDataset
 
 from iacv_torch.data.indexing import checked_loader
-from iacv_torch.errors import IACVError
+from iacv_torch.errors import IACVError, Leak
 
 _WITHOUT_SHADOWS = (
     "held_out() has no shadows to validate with here, and the model itself trains on these "
     "samples. Add IACVCallback to the trainer's callbacks. Give Lightning's fit, validate or test "
-    "held_out(loader). Give Hugging Face's Trainer eval_dataset=held_out(dataset), and train "
-    "before you evaluate. A loop of your own, or a scorer that makes a loader, gets no shadows: "
-    "there, read loo_predictions."
+    "held_out(loader). Give Hugging Face's Trainer eval_dataset=held_out(dataset) before it "
+    "trains, and evaluate afterwards. A loop of your own, or a scorer that makes a loader, gets no "
+    "shadows: there, read loo_predictions."
+)
+_PAST_THE_STEP = (
+    "A hook or a loop takes held_out() batches that it doesn't give to prediction_step or "
+    "validation_step. Only there does the model have a shadow, so it would be scored on its own "
+    "training samples. Move that work into the step. To only read the samples, use the loader or "
+    "the data set that you gave to held_out()."
 )
 
 
@@ -90,6 +96,20 @@ class HeldOutDataset(_Marked, Dataset):
     def __class__(self) -> type:
         """Trainers tokenize, and name in a model card, only what is a `datasets.Dataset`."""
         return type(self.unmarked) if hasattr(self.unmarked, "column_names") else HeldOutDataset
+
+
+def only_for_steps(batches: Iterator[Any], steps: Callable[[], int] = int) -> Iterator[Any]:
+    """Pass on marked `batches`, but raise if they are gone over while the count of `steps` stands.
+
+    A hook may peek at one, and Accelerate loads one ahead.
+    """
+    before, count = steps(), 0
+    for count, batch in enumerate(batches, 1):
+        if count > 2 and steps() == before:
+            raise Leak(_PAST_THE_STEP)
+        yield batch
+    if count > 1 and steps() == before:
+        raise Leak(_PAST_THE_STEP)
 
 
 def _refuse() -> NoReturn:

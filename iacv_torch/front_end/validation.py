@@ -12,10 +12,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader
 
 from iacv_torch.data.by_fold import FoldBatches
-from iacv_torch.errors import Leak
 from iacv_torch.run.lending import Lender, Offer
-
-_MORE_THAN_A_PEEK = 3  # batches, since Accelerate loads one ahead
 
 
 class CrossValidation:
@@ -29,7 +26,7 @@ class CrossValidation:
         self._offer: Offer | None = None
         self._has_asked = False  # for an offer, in this pass
         self.length = 0  # of the pass, in batches; an adapter lowers it if the trainer stops early
-        self._taken, self._fold = 0, -1
+        self._fold = -1
         self._shadow: Mapping[str, Tensor] = {}  # of that fold
 
     @property
@@ -40,12 +37,12 @@ class CrossValidation:
     def begin(self, lender: Lender | None) -> None:
         """Call before the loader is asked for its length. No `lender` means before the training."""
         self.end()
-        self._lender, self.indices.unasked = lender, 0
+        self._lender = lender
         if lender and not self.is_checked:
             lender.require_samples(self.original)
             self.is_checked = True
         self.indices.use(lender.fold_ids if lender else None)
-        self.length, self._taken = len(self.indices.batches), 0
+        self.length, self.indices.taken = len(self.indices.batches), 0
 
     @contextmanager
     def batch(self, data: Any) -> Iterator[list[int]]:
@@ -58,23 +55,13 @@ class CrossValidation:
             return
         if (fold := self.indices.fold_of[samples[0]]) != self._fold:
             self._fold, self._shadow = fold, self._offer.shadow(fold)
-        self._taken += 1
-        watched = self._offer.check.step(fold, data, is_last=self._taken == self.length)
+        watched = self._offer.check.step(fold, data, is_last=self.indices.taken == self.length)
         with self._offer.loan.of(self._shadow), watched:
             yield samples
 
     def afterwards(self) -> AbstractContextManager[None]:
         """Run inside this the user's code that may log once a step has returned."""
         return self._offer.check.afterwards() if self._offer else nullcontext()
-
-    def require_lent(self, loop: str, step: str) -> None:
-        """Raise if the trainer's `loop` took batches that never reached `step`. Call after it."""
-        if self.indices.unasked >= min(_MORE_THAN_A_PEEK, len(self.indices.batches)):
-            raise Leak(
-                f"{loop} takes held_out() batches that it doesn't give to {step}. Only there does "
-                "the model have a shadow, so it would be scored on its own training samples. Move "
-                f"that work into {step}, or use an ordinary validation set."
-            )
 
     def paused(self) -> AbstractContextManager[None]:
         """Inside, the module has its real weights, also in the middle of a batch."""

@@ -4,6 +4,7 @@ Every format that was ever released must still open. To change the state, raise 
 migration from the last format, and add a fixture of the new one to the tests.
 """
 
+import re
 import sys
 from collections.abc import Callable
 from dataclasses import replace
@@ -198,7 +199,8 @@ def _from_format_9(state: State) -> State:
         return state | {"format": 10}
     unknown, constants = torch.tensor(torch.nan), state["constants"]
     known = [(name, *sketched, unknown) for name, sketched in constants["at_start"].items()]
-    return state | {"format": 10, "constants": {"known": known, "tables": constants["tables"]}}
+    tables = [re.sub(r"\d+", "", name) for name in constants["tables"]]
+    return state | {"format": 10, "constants": {"known": known, "tables": tables}}
 
 
 _MIGRATIONS = (

@@ -352,3 +352,27 @@ def test_a_loader_of_the_trainers_own_eval_set_and_a_prediction_without_labels()
     close(
         torch.tensor(trainer.predict(held_out(samples())).predictions), iacv.loo_predictions, 1e-7
     )
+
+
+@pytest.mark.parametrize("route", ["compute_metrics", "callback"])
+def test_scores_of_the_real_weights_beside_the_loop_are_refused(route):
+    class Looping(hf.TrainerCallback):
+        def on_evaluate(self, args, state, control, model, eval_dataloader, **_):
+            model(**next(iter(eval_dataloader)))  # a peek
+            if route == "callback" and state.epoch == 2:
+                [model(**batch) for batch in eval_dataloader]
+
+    def compute_metrics(given):
+        if route == "compute_metrics" and trainer.state.epoch == 2:
+            trainer.model(torch.tensor(given.inputs))
+        return {}
+
+    data = [
+        sample | {"input_ids": torch.tensor([at, 2, 3, 4])} for at, sample in enumerate(samples())
+    ]
+    given = {"eval_dataset": held_out(data), "compute_metrics": compute_metrics}
+    options = EACH_EPOCH | {"include_for_metrics": ["inputs"], "data": data, "given": given}
+    trainer = trainer_for(bert(), IACVCallback(folds=2), Looping(), **options)
+    with pytest.raises(IACVError, match=r"A hook (applies the model's weights|or a loop takes)"):
+        trainer.train()
+    assert trainer.state.epoch == 2

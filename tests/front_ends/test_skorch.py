@@ -181,6 +181,12 @@ def test_a_scorer_gets_held_out_predictions_in_the_data_sets_order(options):
     close(net.history[-1, "own_labels"], right)
 
 
+def test_a_scorer_that_runs_the_module_itself_is_refused():
+    net = made(callbacks=[BatchScoring(lambda net, x, y: net.module_(x).mean().item(), name="own")])
+    with pytest.raises(IACVError, match="hook applies the model's weights"):
+        net.set_params(train_split=both).fit(*data())
+
+
 @pytest.mark.parametrize("kind", [BatchScoring, EpochScoring])
 def test_a_scorer_that_predicts_anew_is_refused(kind):
     net = made(callbacks=[kind("accuracy", use_caching=False)]).set_params(train_split=both)

@@ -3,12 +3,14 @@
 import copy
 import random
 from contextlib import nullcontext
+from types import SimpleNamespace
 
+import numpy as np
 import pytest
 import torch
 from torch import nn
 from torch.nn import functional as F
-from torch.utils.data import DataLoader
+from torch.utils.data import DataLoader, TensorDataset
 
 from iacv_torch import IACVError, IACVWarning
 from tests.kit import Module, classes, close, cross_entropy, curve, mlp, shuffled, watched
@@ -117,7 +119,7 @@ class Teaching(Module):
 
 
 @pytest.mark.parametrize(
-    ("registered", "name"), [(True, "teacher.0.weight"), (False, "a parameter")]
+    ("registered", "name"), [(True, "teacher.0.weight"), (False, r"teachers\[0\].0.weight")]
 )
 def test_a_teacher_that_a_hook_updates_is_refused_if_the_step_reads_it(registered, name):
     assert len(watched(Teaching(9, registered), shuffled(classes()), folds=2).history) == 2
@@ -191,6 +193,78 @@ def test_prototypes_in_a_plain_attribute_are_refused():
     module.means = torch.randn(3, 5)
     with pytest.raises(IACVError, match="reads means, which all"):
         watched(module, shuffled(classes()), folds=2)
+
+
+KEEPING = {  # how a hook keeps a matrix, and how the step takes it out
+    "attribute": (lambda means: means, lambda kept: kept),
+    "dict": (lambda means: dict(enumerate(means)), lambda kept: torch.stack([*kept.values()])),
+    "object": (lambda means: SimpleNamespace(means=means), lambda kept: kept.means),
+    "array": (lambda means: means.numpy(), lambda kept: torch.tensor(kept * 1)),
+}
+
+
+def with_prototypes(keep, take, when):
+    """From the update `when` on, its step uses class means that a hook has made just then."""
+
+    class Centring(Module):
+        def on_train_batch_start(self, batch, _):
+            self.unread = torch.randn(5, 5)
+            if self.global_step == when:
+                features = self.net(classes().tensors[0]).detach()
+                self.kept = keep(torch.zeros(3, 3).index_add(0, classes().tensors[1], features))
+
+    def step(m, b):
+        logits = m.net(b[0])
+        return F.cross_entropy(logits @ take(m.kept).T if hasattr(m, "kept") else logits, b[1])
+
+    return Centring(mlp(), step)
+
+
+@both
+@pytest.mark.parametrize("name", KEEPING)
+def test_prototypes_end_the_curve_however_a_hook_keeps_them(name, method):
+    module = with_prototypes(*KEEPING[name], when=4)
+    with pytest.warns(IACVWarning, match="stopped tracking.*reads kept"):
+        assert len(watched(module, shuffled(classes()), 4, folds=2, method=method).history) == 1
+
+
+@pytest.mark.parametrize("epochs", [24, 70])
+def test_prototypes_between_two_looks_cost_the_evaluations_that_they_may_have_touched(epochs):
+    module, loader = with_prototypes(*KEEPING["dict"], when=20), DataLoader(classes(), 99)
+    module.kept = dict(enumerate(torch.eye(3)))
+    with pytest.warns(IACVWarning, match="stopped tracking.*reads kept"):
+        callback = watched(module, loader, epochs, folds=2)
+    assert len(callback.history) <= 32 and callback.best_epoch < 16
+
+
+@pytest.mark.parametrize("make", [torch.tensor, np.array])
+def test_tables_that_the_step_makes_as_it_goes_are_no_prototypes(make):
+    def step(m, b):
+        if m.current_epoch not in m.tables:
+            m.tables[m.current_epoch] = make(
+                np.eye(4, 5) + np.sin(np.arange(5) + m.current_epoch) / 99
+            )
+        return cross_entropy(m, (b[0] @ torch.as_tensor(m.tables[m.current_epoch])[:, :4], b[1]))
+
+    module = Module(mlp(), step)
+    module.tables = {}
+    loader = DataLoader(classes(), 4)
+    assert len(watched(module, loader, 3, folds=2).history) == 3
+
+
+@pytest.mark.parametrize("shape", [(4,), (2, 2)])
+def test_unlabelled_batches_in_a_list_are_no_prototypes(shape):
+    class Consistent(Module):
+        def on_train_batch_start(self, *_):
+            self.unlabelled = [torch.randn(5, *shape), torch.randint(99, (5, 9))]
+
+    def step(m, b):
+        extra = m.net(m.unlabelled[0].flatten(1)).square().mean() * m.unlabelled[1].max() / 99
+        return F.cross_entropy(m.net(b[0].flatten(1)), b[1]) + m.training * extra
+
+    x, y = classes().tensors
+    loader = DataLoader(TensorDataset(x.view(-1, *shape), y), 8)
+    assert len(watched(Consistent(mlp(), step), loader, 3, folds=2).history) == 3
 
 
 @pytest.mark.parametrize("read", [False, True])

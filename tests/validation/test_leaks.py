@@ -1,20 +1,25 @@
 """`held_out` refuses a validation step that uses what has seen its samples, and no other."""
 
 import copy
+from contextlib import nullcontext
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import pytorch_lightning as pl
+import scipy.sparse
 import torch
 from pytorch_lightning.callbacks import LambdaCallback
-from sklearn.ensemble import RandomForestClassifier
-from sklearn.neighbors import KNeighborsClassifier
+from sklearn.ensemble import RandomForestRegressor
+from sklearn.neighbors import KNeighborsClassifier, NearestNeighbors
 from torch import nn
 from torch.nn import functional as F
-from torchmetrics import Metric
+from torch.utils.data import DataLoader
+from torchmetrics import Metric, MetricTracker
+from torchmetrics.classification import MulticlassConfusionMatrix
 
 from iacv_torch import IACVCallback, IACVError, held_out
+from iacv_torch.checks.holdings import holdings
 from tests.kit import QUIET, adam, classes, close, curve, fit
 from tests.validation.task import (
     N,
@@ -249,9 +254,14 @@ KEPT = {
         lambda m, f: m.kept.predict_proba(f).max(),
     ),
     "forest": (
-        lambda bank: RandomForestClassifier(2).fit(bank, classes(N).tensors[1]),
-        lambda m, f: m.kept.predict_proba(f).max(),
+        lambda bank: RandomForestRegressor(2).fit(bank, classes(N).tensors[1]),
+        lambda m, f: m.kept.predict(f).max(),
     ),
+    "neighbours": (
+        lambda bank: NearestNeighbors().fit(bank),
+        lambda m, f: m.kept.kneighbors(f)[0].max(),
+    ),
+    "rows": (list, lambda m, f: (f @ torch.stack(m.kept).T).mean()),
 }
 
 
@@ -502,6 +512,115 @@ def test_hooks_may_draw_pictures_and_set_numbers_side_by_side():
     assert trainer.callback_metrics["val_loss"].isfinite()
 
 
+ROUTES = {
+    "all at once": lambda m: m.net(classes(N).tensors[0]),
+    "through NumPy": lambda m: m.net(torch.tensor(classes(N).tensors[0].numpy()) / 2),
+    "one by one": lambda m: torch.stack([m.net(x) for x, _ in classes(N)]),
+    "by the loader": lambda m: torch.cat([m.net(x) for x, _ in m.trainer.val_dataloaders]),
+}
+
+
+@pytest.mark.parametrize("route", ROUTES)
+def test_a_hook_that_loads_the_samples_for_itself_is_refused_in_any_pass(route):
+    class Probing(Validated):
+        def on_validation_epoch_end(self):
+            self.net(next(iter(self.trainer.val_dataloaders))[0][:1].flip(1))  # a peek
+            self.net(torch.randn(N, 4))
+            if self.current_epoch == 2:
+                self.log("probe", ROUTES[route](self).numpy().mean())
+
+    with pytest.raises(IACVError, match=r"hook applies the model's weights|hook or a loop takes"):
+        cross_validated(module := Probing(), epochs=3)
+    assert module.current_epoch == 2
+
+
+def test_a_reference_set_that_holds_the_samples_is_refused():
+    class Nearest(Validated):
+        def validation_step(self, batch, batch_idx):
+            self.log("val_loss", torch.cdist(self.net(batch[0]), self.net(known)).min())
+
+    known = torch.randn(N, 4)
+    cross_validated(Nearest(), epochs=1)
+    known = classes(N).tensors[0]
+    with pytest.raises(IACVError, match="a set that holds its own samples at test_leaks"):
+        cross_validated(Nearest(), epochs=1)
+
+
+def test_a_batch_of_a_tensor_subclass_is_followed():
+    class Tagged(torch.Tensor):
+        pass
+
+    module = WithPrototypes(as_buffer=True)
+    module.on_after_batch_transfer = lambda batch, _: (
+        [batch[0].as_subclass(Tagged), batch[1]] if module.trainer.validating else batch
+    )
+    with pytest.raises(IACVError, match="reads prototypes"):
+        cross_validated(module, epochs=1)
+
+
+@pytest.mark.parametrize("is_filled", [False, True])
+@pytest.mark.parametrize("key", ["queue", "bank"])
+def test_a_table_vouches_for_no_random_queue_and_for_no_other_key(key, is_filled):
+    class Lazy(Validated):
+        def training_step(self, batch, batch_idx):
+            if "table" not in self.cache:
+                self.cache["table"] = torch.arange(27.0).sin().view(9, 3)
+                self.cache["queue"] = torch.randn(9, 3)
+            return super().training_step(batch, batch_idx)
+
+        def on_validation_start(self):
+            if is_filled:
+                self.cache[key] = self.net(classes(9).tensors[0])
+
+        def validation_step(self, batch, batch_idx):
+            known = torch.cat(list(self.cache.values()))
+            self.log("val_loss", torch.cdist(self.net(batch[0]), known).mean())
+
+    module, refusal = Lazy(), pytest.raises(IACVError, match=rf"reads cache\['{key}'\]")
+    module.cache = {}
+    with refusal if is_filled else nullcontext():
+        cross_validated(module, trainer={"num_sanity_val_steps": 0})
+
+
+@pytest.mark.parametrize("first", [held_out, lambda _: DataLoader(classes(9, seed=1), 4)])
+def test_outputs_may_be_pooled_over_loaders(first):
+    class Pooling(Validated):
+        def validation_step(self, batch, batch_idx, dataloader_idx):
+            self.outputs.append(self.net(batch[0]))
+
+        def on_validation_epoch_end(self):
+            self.log("pooled", torch.cat(self.outputs).mean())
+            self.outputs.clear()
+
+    module, (train, val) = Pooling(), loaders()
+    module.outputs = []
+    trainer = fit(module, train, IACVCallback(folds=3), val=[first(val), held_out(val)])
+    assert trainer.callback_metrics["pooled"].isfinite()
+
+
+def test_a_metric_may_be_tracked_over_the_epochs():
+    class Tracking(Validated):
+        def on_validation_epoch_start(self):
+            self.tracker.increment()
+
+        def validation_step(self, batch, batch_idx):
+            self.tracker.update(self.net(batch[0]), batch[1])
+
+        def on_validation_epoch_end(self):
+            self.matrices = self.tracker.compute_all()
+
+    module = Tracking()
+    module.tracker = MetricTracker(MulticlassConfusionMatrix(3), maximize=True)
+    cross_validated(module, epochs=3, trainer={"num_sanity_val_steps": 0})
+    assert module.matrices.sum((1, 2)).tolist() == [N] * 3
+
+
+def test_few_of_many_nested_arrays_are_looked_at():
+    module = nn.Module()
+    module.windows = {f"s{subject}": list(np.ones((100, 3))) for subject in range(200)}
+    assert 200 <= len(list(holdings(module))) <= 512
+
+
 def test_a_module_may_hold_odd_things():
     class Slotted:
         __slots__ = ()
@@ -512,5 +631,6 @@ def test_a_module_may_hold_odd_things():
     module = Validated()
     rows = [torch.randn(size, 9) for size in (2, 3)]
     module.odd = [Slotted(), torch.nested.nested_tensor(rows, layout=torch.jagged)]
+    module.dense = scipy.sparse.eye(99).todense()
     iacv, trainer = cross_validated(module)
     close(logged(trainer)["val_loss"], curve(iacv)[-1], 1e-6)

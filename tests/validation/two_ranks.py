@@ -13,6 +13,7 @@ class Counting(Validated):
     def validation_step(self, batch, batch_idx):
         super().validation_step(batch, batch_idx)
         self.log("seen", float(len(batch[0])), reduce_fx="sum", sync_dist=True)
+        self.all_gather(batch[0])  # which needs batches of one size
 
     def on_train_end(self):
         torch.save((self.state_dict(), torch.get_rng_state()), f"{self.name}{self.global_rank}.pt")
@@ -32,7 +33,8 @@ if __name__ == "__main__":
     torch.set_default_dtype(torch.float64)
     torch.set_num_threads(1)
     fitted("plain")
-    for folds, seen in ((3, 26), (20, 52)):  # a fold of one sample can't be shared out
+    even = [0] * 10 + [1] * 10 + [2] * 6
+    for folds, seen in ((even, 26), (3, 52), (20, 52)):  # an odd fold can't be shared out
         trainer = fitted("ours", iacv := IACVCallback(folds=folds), mark=held_out)
         close(logged(trainer)["val_loss"], curve(iacv)[-1])
         assert trainer.callback_metrics["seen"] == seen

@@ -10,7 +10,7 @@ The wrappers outlast the training, since no hook comes before a later `evaluate(
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from operator import itemgetter
 from typing import Any
@@ -21,7 +21,7 @@ from transformers import EvalPrediction
 
 from iacv_torch.blame import raise_unless_the_users
 from iacv_torch.data.batches import map_leaves
-from iacv_torch.data.marked import HeldOutDataset, HeldOutLoader
+from iacv_torch.data.marked import HeldOutDataset, HeldOutLoader, only_for_steps
 from iacv_torch.errors import IACVError
 from iacv_torch.front_end.patches import Patches
 from iacv_torch.front_end.validation import CrossValidation
@@ -84,7 +84,7 @@ class Validation:
         finally:
             patches.undo()
             own.end()
-        own.require_lent("evaluation_loop", "prediction_step")
+            self._trainer.callback_handler.eval_dataloader = _ForCallbacks(loader.unmarked)
         if own.is_worthless:
             output.metrics.update(dict.fromkeys(output.metrics, math.nan))
             scheduler = getattr(self._trainer.lr_scheduler, "scheduler", self._trainer.lr_scheduler)
@@ -113,6 +113,13 @@ class _Marked(HeldOutLoader):
         self.data = data
 
 
+class _ForCallbacks(HeldOutLoader):
+    """The loop hands its loader on to the callbacks, which may draw an example from it."""
+
+    def __iter__(self) -> Iterator[Any]:
+        return only_for_steps(iter(self.unmarked))
+
+
 class _Gathering:
     """One pass of the loop. It lends the shadows, and notes which samples each batch has."""
 
@@ -122,7 +129,8 @@ class _Gathering:
         self._losses_are_next = False
         patches.wrap(trainer, "prediction_step", self._step)
         patches.set(trainer, "gather_function", self._gather)
-        if trainer.compute_metrics and not trainer.args.batch_eval_metrics:
+        self._is_by_batch = trainer.args.batch_eval_metrics
+        if trainer.compute_metrics:
             patches.set(trainer, "compute_metrics", partial(self._metrics, trainer.compute_metrics))
 
     def in_order(self, results: Any) -> Any:
@@ -154,9 +162,12 @@ class _Gathering:
         are_losses, self._losses_are_next = self._losses_are_next, False
         return values[: len(self._batches[-1])] if are_losses else values
 
-    def _metrics(self, compute: Callable[..., Any], given: Any) -> Any:
-        parts = ("predictions", "label_ids", "inputs", "losses")
-        return compute(EvalPrediction(**{p: self.in_order(getattr(given, p)) for p in parts}))
+    def _metrics(self, compute: Callable[..., Any], given: Any, **kwargs: Any) -> Any:
+        if not self._is_by_batch:
+            parts = ("predictions", "label_ids", "inputs", "losses")
+            given = EvalPrediction(**{p: self.in_order(getattr(given, p)) for p in parts})
+        with self._own.afterwards():
+            return compute(given, **kwargs)
 
 
 def _test_loader(make: Callable[[Any], Any], test_dataset: Any) -> Any:

@@ -54,10 +54,10 @@ class Validation:
             with loader.routed(own.indices) as routed:
                 run(routed, *args, **kwargs)
             own.end()
-            own.require_lent("run_single_epoch", "validation_step")
 
         self._patches.wrap(self._net, "run_single_epoch", run_epoch)
         self._patches.wrap(self._net, "validation_step", self._step)
+        self._patches.wrap(self._net, "notify", self._notify)
         for name, callback in self._net.callbacks_:
             if not getattr(callback, "on_train", True) and hasattr(callback, "_scoring"):
                 self._follow_scorer(name, callback)
@@ -98,6 +98,11 @@ class Validation:
         with self._own.batch((args, kwargs)):
             output = step(*args, **kwargs)
         return output | {"loss": output["loss"] * math.nan} if self._own.is_worthless else output
+
+    def _notify(self, notify: Callable[..., None], *args: Any, **kwargs: Any) -> None:
+        assert self._own
+        with self._own.afterwards():
+            notify(*args, **kwargs)
 
     def _score(self, score: Callable[..., float], *args: Any, **kwargs: Any) -> float:
         assert self._own
