@@ -60,14 +60,14 @@ class Flow(DispatchMode):
         self._from_python = _NONE if of_batch else _BATCH
         self._written: WeakSet[UntypedStorage] = WeakSet()
         self._sample: Tensor | None = None
-        self._of_copies = _NONE
+        self._of_copies, self._fewest_rows = _NONE, 1
 
-    def recognize(self, sample: Tensor | None, source: str) -> None:
-        """From now on, give this `source` to any tensor that has the `sample` as a row.
+    def recognize(self, sample: Tensor | None, source: str, fewest_rows: int = 1) -> None:
+        """From now on, give this `source` to any tensor that has the `sample` among its rows.
 
         That finds the samples also where they were loaded again, or have been through NumPy.
         """
-        self._sample, self._of_copies = sample, frozenset([source])
+        self._sample, self._of_copies, self._fewest_rows = sample, frozenset([source]), fewest_rows
 
     def has_written(self, values: Values) -> bool:
         return any(storage in self._written for storage in _storages([values]))
@@ -103,7 +103,8 @@ class Flow(DispatchMode):
             sources |= self._of_copies
         if BATCH in sources and not sources <= self.met.keys():
             self.met.update((source, users_line()) for source in sources.difference(self.met))
-        writes = isinstance(op, Operator) and schema(op).is_mutable
+        # Collectives write to their arguments, and don't say so.
+        writes = isinstance(op, Operator) and (schema(op).is_mutable or op.namespace == "c10d")
         made = _storages(tensors_in(args[0] if writes and result is None else result))
         if not writes and op is not aten.lift_fresh.default:
             made -= read  # a view of an argument keeps that one's sources
@@ -116,6 +117,8 @@ class Flow(DispatchMode):
     def _has_the_sample(self, tensor: Tensor) -> bool:
         """What has a source, such as the weights, need not be compared."""
         if self._sample is None or isinstance(tensor, nn.Parameter) or not has_memory(tensor):
+            return False
+        if tensor.numel() < self._fewest_rows * self._sample.numel():
             return False
         is_odd = tensor.is_complex() or tensor.is_quantized or tensor.is_meta
         is_given = (self.sources_of(tensor) or _NONE) <= {RANDOM}

@@ -85,8 +85,8 @@ class PassCheck:
     def _watched_step(self, fold: int, batch: Any, is_first: bool, is_last: bool) -> Iterator[None]:
         lent = self._lent()
         flow = Flow(batch, lent, self._suspects, () if fold == self._first_fold else self._caches)
-        sample = _first_input(batch) if is_last else None  # before the step can change it
-        flow.recognize(sample, _COPY)
+        sample, rows = _first_input(batch) if is_last else (None, 0)
+        flow.recognize(sample, _COPY, rows + 1)  # anything smaller may be the batch, made anew
         with self._watching(flow, is_step=True):
             yield
         if is_first:
@@ -120,15 +120,15 @@ class PassCheck:
             raise _has_learned(f"reads {learned[0].name}{at(met[learned[0].place])}")
 
 
-def _first_input(batch: Any) -> Tensor | None:
-    """Return a copy of the first row of the batch's largest tensor, if it can tell its sample."""
+def _first_input(batch: Any) -> tuple[Tensor | None, int]:
+    """Return a copy of the largest tensor's first row, if it tells its sample, and its rows."""
     plain = (one for one in tensors_in(batch) if has_memory(one) and not one.is_complex())
     if not (tables := [one for one in plain if one.dim() > 1 and one.numel()]):
-        return None
+        return None, 0
     table = max(tables, key=Tensor.numel).as_subclass(Tensor)
     is_shared = len(table) > 1 and table[0].equal(table[-1])  # as positions or a time grid are
     may_be_one_hot = len(table[0].float().unique()) <= 2
-    return None if is_shared or may_be_one_hot else table[0].clone()
+    return None if is_shared or may_be_one_hot else table[0].clone(), len(table)
 
 
 def _has_learned(finding: str) -> Leak:

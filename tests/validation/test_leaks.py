@@ -537,7 +537,8 @@ def test_a_hook_that_loads_the_samples_for_itself_is_refused_in_any_pass(route):
 def test_a_reference_set_that_holds_the_samples_is_refused():
     class Nearest(Validated):
         def validation_step(self, batch, batch_idx):
-            self.log("val_loss", torch.cdist(self.net(batch[0]), self.net(known)).min())
+            again = torch.tensor(batch[0].tolist())  # which is no reference set
+            self.log("val_loss", torch.cdist(self.net(batch[0] + again), self.net(known)).min())
 
     known = torch.randn(N, 4)
     cross_validated(Nearest(), epochs=1)
