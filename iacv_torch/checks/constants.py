@@ -9,6 +9,8 @@ suspect that `could_have_learned`. The latter may come long after the fit, in an
 what is known here goes into the saved state.
 """
 
+import math
+from bisect import bisect_right
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -18,9 +20,10 @@ import torch
 from torch import Tensor, nn
 
 from iacv_torch.checks.flow import RANDOM, Flow
-from iacv_torch.checks.holdings import Holding, holdings, spread_of
+from iacv_torch.checks.holdings import Holding, has_memory, holdings, spread_of
 from iacv_torch.checks.known import KnownValues
 from iacv_torch.data.batches import copy_batch
+from iacv_torch.sandbox.values import span
 from iacv_torch.step.device_losses import guarded_losses
 from iacv_torch.step.outputs import under
 from iacv_torch.step.real import RealStep
@@ -60,7 +63,10 @@ class Constants:
         """Return them. Of the `lent` tensors, each shadow has its own."""
         own = set(map(id, lent))
         shared = (one for one in self.holdings() if id(one.values) not in own and one.size > 1)
-        return self._known.unknown_among([one for one in shared if one.place not in self._tables])
+        changed = self._known.unknown_among(
+            [one for one in shared if one.place not in self._tables]
+        )
+        return _without_views(changed, lent) if changed else []
 
     def find_tables(self, reruns: Reruns, real: RealStep) -> None:
         """Find the tables that a real step has made, by running it again if it left a suspect."""
@@ -102,6 +108,17 @@ def could_have_learned(suspects: Iterable[Holding]) -> list[Holding]:
     for one in suspects:
         by_place[one.place].append(one)
     return [one for together in by_place.values() if _are_rich(together) for one in together]
+
+
+def _without_views(found: list[Holding], lent: Collection[Tensor]) -> list[Holding]:
+    """A view of a lent tensor, such as `weight.detach().numpy()`, has each shadow's values."""
+    spans = sorted(span(one) for one in lent if has_memory(one) and one.numel())
+
+    def is_view(address: int) -> bool:
+        before = bisect_right(spans, (address, math.inf))
+        return before > 0 and address < spans[before - 1][1]
+
+    return [one for one in found if not is_view(span(one.values)[0])]
 
 
 def _are_rich(together: list[Holding]) -> bool:

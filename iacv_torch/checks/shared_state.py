@@ -163,7 +163,9 @@ class SharedStateCheck:
             start, batch = reruns.sandbox.step_state(), SmallBatch(reruns)
             usual = _rounded(batch.loss(step, start))
             written = {id(record.target) for record in start.changes()}
-            unwritten = [one for one in suspects if id(one) not in written]
+            unwritten = [
+                one for one in suspects if id(one) not in written and self._may_change(one)
+            ]
 
             def on_other_values(batch: object) -> object:
                 with ExitStack() as changes:
@@ -173,6 +175,12 @@ class SharedStateCheck:
 
             return bool(unwritten) and _rounded(batch.loss(on_other_values, start)) != usual
 
+    def _may_change(self, values: Values) -> bool:
+        """A tensor is pointed at other memory, but an array has to be written to."""
+        if isinstance(values, Tensor):
+            return True
+        return values.flags.writeable and not self._reruns.sandbox.is_left_alone(values)
+
 
 @contextmanager
 def _with_other_values(values: Values) -> Iterator[None]:
@@ -181,13 +189,13 @@ def _with_other_values(values: Values) -> Iterator[None]:
         if isinstance(values, Tensor):
             with torch.inference_mode(values.is_inference()):
                 values.data = before * 2 + 0.1
-        elif values.flags.writeable:
+        else:
             np.copyto(values, before * 2 + 0.1)
         yield
     finally:
         if isinstance(values, Tensor):
             values.data = before
-        elif values.flags.writeable:
+        else:
             np.copyto(values, before)
 
 

@@ -152,6 +152,10 @@ class Sandbox:
         """A count that grows whenever something that was steady has begun to change."""
         return self._watcher.discoveries
 
+    def is_left_alone(self, value: Any) -> bool:
+        """Whether it is memory that other processes share, which we must not write to."""
+        return self._copies.is_left_alone(value)
+
     def put(self, place: Place, value: Tensor) -> None:
         """Give `place` a copy of `value`, until the next `install` or the end of the sandbox."""
         table, key = place

@@ -4,6 +4,7 @@ import copy
 import random
 from contextlib import nullcontext
 from types import SimpleNamespace
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -250,6 +251,33 @@ def test_tables_that_the_step_makes_as_it_goes_are_no_prototypes(make):
     module.tables = {}
     loader = DataLoader(classes(), 4)
     assert len(watched(module, loader, 3, folds=2).history) == 3
+
+
+@both
+@pytest.mark.parametrize("view", [torch.Tensor.detach, lambda weight: weight.detach().numpy()])
+def test_a_log_of_views_of_the_weights_is_no_teacher(view, method):
+    class Logging(Module):
+        def on_train_batch_end(self, *_):
+            self.seen.append(view(self.net[2].weight))
+
+    module = Logging(mlp())
+    module.seen = []
+    assert len(watched(module, shuffled(classes()), 3, folds=2, method=method).history) == 3
+
+
+def test_an_array_in_shared_memory_is_never_given_other_values():
+    class Sharing(Module):
+        def on_train_batch_start(self, *_):
+            self.shared[:] = np.sin(np.arange(25) + self.global_step).reshape(5, 5)
+
+    def step(m, b):
+        spy(np.abs(m.shared).max())
+        return cross_entropy(m, b)
+
+    module, spy = Sharing(mlp(), step), Mock()
+    module.shared = torch.zeros(5, 5).share_memory_().numpy()
+    watched(module, shuffled(classes()), folds=2)
+    assert 0.9 < max(call.args[0] for call in spy.call_args_list) <= 1
 
 
 @pytest.mark.parametrize("shape", [(4,), (2, 2)])
