@@ -11,7 +11,6 @@ what is known here goes into the saved state.
 
 import math
 from bisect import bisect_right
-from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -20,7 +19,7 @@ import torch
 from torch import Tensor, nn
 
 from iacv_torch.checks.flow import RANDOM, Flow
-from iacv_torch.checks.holdings import Holding, has_memory, holdings, spread_of
+from iacv_torch.checks.holdings import Holding, by_place, has_memory, holdings, spread_of
 from iacv_torch.checks.known import KnownValues
 from iacv_torch.data.batches import copy_batch
 from iacv_torch.sandbox.values import span
@@ -38,7 +37,7 @@ class Constants:
 
     def __init__(self, module: nn.Module, roots: Sequence[Any] = ()) -> None:
         self._module, self._roots = module, roots
-        self._known = KnownValues()
+        self.known = KnownValues()
         # Each of these has names as `Holding.place` gives them.
         self._tables: set[str] = set()
         self._tried: set[str] = set()  # all that `find_tables` has looked at
@@ -46,7 +45,7 @@ class Constants:
 
     def note(self) -> "Constants":
         """Take all present values for constants. Call when the fit begins."""
-        self._known.add(self.suspects(()))
+        self.known.add(self.suspects(()))
         return self
 
     @contextmanager
@@ -54,7 +53,7 @@ class Constants:
         """Take what is made inside for constants too. It is for a step before any training."""
         before = {one.place for one in self.suspects(())}
         yield
-        self._known.add([one for one in self.suspects(()) if one.place not in before])
+        self.known.add([one for one in self.suspects(()) if one.place not in before])
 
     def holdings(self) -> Iterator[Holding]:
         return holdings(self._module, self._roots)
@@ -63,9 +62,7 @@ class Constants:
         """Return them. Of the `lent` tensors, each shadow has its own."""
         own = set(map(id, lent))
         shared = (one for one in self.holdings() if id(one.values) not in own and one.size > 1)
-        changed = self._known.unknown_among(
-            [one for one in shared if one.place not in self._tables]
-        )
+        changed = self.known.unknown_among([one for one in shared if one.place not in self._tables])
         return _without_views(changed, lent) if changed else []
 
     def find_tables(self, reruns: Reruns, real: RealStep) -> None:
@@ -90,24 +87,21 @@ class Constants:
         # A placeholder of zeros, or a queue that starts at random, vouches for nothing later.
         tables = could_have_learned(one for one in suspects if one.place not in others)
         self._tables.update(one.place for one in tables)
-        self._known.add([one for one in suspects if flow.sources_of(one.values) == {RANDOM}])
+        self.known.add([one for one in suspects if flow.sources_of(one.values) == {RANDOM}])
 
     def state(self) -> dict[str, Any]:
-        return {"known": self._known.state(), "tables": sorted(self._tables)}
+        return {"known": self.known.state(), "tables": sorted(self._tables)}
 
     def load(self, state: Mapping[str, Any]) -> None:
         """Go by an earlier fit's start, since what is new by now may have learned from that fit."""
         if state["known"]:
-            self._known = KnownValues(state["known"])
+            self.known = KnownValues(state["known"])
         self._tables.update(state["tables"])
 
 
 def could_have_learned(suspects: Iterable[Holding]) -> list[Holding]:
     """Return those that are richer than a schedule's few numbers, class weights or a grid."""
-    by_place = defaultdict(list)
-    for one in suspects:
-        by_place[one.place].append(one)
-    return [one for together in by_place.values() if _are_rich(together) for one in together]
+    return [one for together in by_place(suspects) if _are_rich(together) for one in together]
 
 
 def _without_views(found: list[Holding], lent: Collection[Tensor]) -> list[Holding]:

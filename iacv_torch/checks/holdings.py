@@ -6,7 +6,7 @@ data sets and optimizers.
 
 import math
 import re
-from collections import OrderedDict, deque
+from collections import OrderedDict, defaultdict, deque
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, islice
 from types import FunctionType
@@ -30,7 +30,8 @@ Values = Tensor | np.ndarray
 _MOST_ITEMS, _END_ITEMS = 256, 4
 _MOST_OBJECTS = 100_000  # in all, of which the nearest come first
 _PLAIN_CONTAINERS = {dict, OrderedDict, list, tuple, set}
-_NUMBERS = re.compile(r"\[\d+\]|\d+")  # as in outputs[3], layers.0 and tables['16x16']
+# As in outputs[3], layers.0 and tables['16x16'].
+_NUMBERS = re.compile(r"\[\d+\]|\.\d+|\d+(?=[^\[]*'\])")
 _PASSED_OVER = (Dataset, DataLoader, Optimizer, set, frozenset)
 
 
@@ -45,7 +46,7 @@ class Holding(NamedTuple):
 
     @property
     def place(self) -> str:
-        """The name without any numbers, which a container's items share."""
+        """The name without positions, which a container's items share."""
         return _NUMBERS.sub("", self.name)
 
 
@@ -74,6 +75,14 @@ def holdings(module: nn.Module, roots: Sequence[Any] = ()) -> Iterator[Holding]:
                 if is_estimator:  # a forest shows no arrays, so its kind stands for them
                     kind = np.array(list(type(part).__name__.encode()))
                     yield Holding(plain_name(name.lstrip(".")), kind, True)
+
+
+def by_place(found: Iterable[Holding]) -> list[list[Holding]]:
+    """Return them in groups, one for each `place`."""
+    groups = defaultdict(list)
+    for one in found:
+        groups[one.place].append(one)
+    return list(groups.values())
 
 
 def has_memory(values: Values) -> TypeGuard[Tensor]:

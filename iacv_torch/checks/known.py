@@ -21,7 +21,9 @@ from iacv_torch.tolerances import SAME_BLEND, SAME_VALUE
 _SKETCHED, _BLENDED = 64, 1 << 14  # elements
 
 
-class _Signature(NamedTuple):
+class Signature(NamedTuple):
+    """What is kept of some values."""
+
     name: str
     size: int
     sketch: Tensor  # a few of the elements
@@ -32,58 +34,58 @@ class KnownValues:
     """Those that were added, and those of an earlier `state`."""
 
     def __init__(self, state: Iterable[tuple[Any, ...]] = ()) -> None:
-        self._by_name: dict[str, _Signature] = {}
-        self._by_value: dict[tuple[int, int], list[_Signature]] = defaultdict(list)
+        self.by_name: dict[str, Signature] = {}
+        self._by_value: dict[tuple[int, int], list[Signature]] = defaultdict(list)
         self._sizes: set[int] = set()
-        self._keep(map(_Signature._make, state))
+        self._keep(map(Signature._make, state))
 
     def add(self, found: Sequence[Holding]) -> None:
-        self._keep(_signatures(found))
+        self._keep(signatures_of(found))
 
     def unknown_among(self, found: Sequence[Holding]) -> list[Holding]:
         """Return those whose present values were never added."""
-        to_read = [one for one in found if one.name in self._by_name or one.size in self._sizes]
-        pairs = zip(to_read, _signatures(to_read), strict=True)
+        to_read = [one for one in found if one.name in self.by_name or one.size in self._sizes]
+        pairs = zip(to_read, signatures_of(to_read), strict=True)
         known = {id(one) for one, signature in pairs if self._knows(signature)}
         return [one for one in found if id(one) not in known]
 
     def state(self) -> list[tuple[Any, ...]]:
         return [tuple(one) for alike in self._by_value.values() for one in alike]
 
-    def _keep(self, signatures: Iterable[_Signature]) -> None:
+    def _keep(self, signatures: Iterable[Signature]) -> None:
         for one in signatures:
-            self._by_name[one.name] = one
+            self.by_name[one.name] = one
             self._by_value[one.size, digest(one.sketch)].append(one)
             self._sizes.add(one.size)
 
-    def _knows(self, now: _Signature) -> bool:
+    def _knows(self, now: Signature) -> bool:
         same = self._by_value.get((now.size, digest(now.sketch)), ())
         if any(_blends_agree(now, before) for before in same):
             return True
-        before = self._by_name.get(now.name)
+        before = self.by_name.get(now.name)
         return before is not None and (_has_grown(now, before) or _is_rounded(now, before))
 
 
-def _has_grown(now: _Signature, before: _Signature) -> bool:
+def _has_grown(now: Signature, before: Signature) -> bool:
     """Whether it is a table that was made anew for a longer input, and so begins as it did."""
     varies = now.size != before.size and len(before.sketch.unique()) > 2
     return varies and now.sketch[:1].equal(before.sketch[:1])
 
 
-def _is_rounded(now: _Signature, before: _Signature) -> bool:
+def _is_rounded(now: Signature, before: Signature) -> bool:
     """Whether it is off only by rounding, as after a cast, or an average of a frozen weight."""
     is_close = gap_between({"": now.sketch}, {"": before.sketch}) <= SAME_VALUE
     return is_close and now.size == before.size and _blends_agree(now, before)
 
 
-def _blends_agree(now: _Signature, before: _Signature) -> bool:
+def _blends_agree(now: Signature, before: Signature) -> bool:
     if now.blend.equal(before.blend):
         return True
     largest = torch.cat([now.sketch, now.blend]).nan_to_num(0, 0, 0).abs().max()
     return bool((now.blend - before.blend).nan_to_num(0).abs().max() <= SAME_BLEND * largest)
 
 
-def _signatures(found: Sequence[Holding]) -> list[_Signature]:
+def signatures_of(found: Sequence[Holding]) -> list[Signature]:
     """Return that of each, on the host. A device is read only once."""
     parts = [
         part for one in found for part in (spread_of(one.values, _SKETCHED), _blend(one.values))
@@ -93,7 +95,7 @@ def _signatures(found: Sequence[Holding]) -> list[_Signature]:
         read = iter(joined.split([len(part) for part in on_device]))
         parts = [part if part.is_cpu else next(read) for part in parts]
     return [
-        _Signature(one.name, one.size, sketch, blend)
+        Signature(one.name, one.size, sketch, blend)
         for one, sketch, blend in zip(found, parts[::2], parts[1::2], strict=True)
     ]
 

@@ -1,28 +1,26 @@
 """Refuses a step that reads what a hook has made of the real weights or samples.
 
 All shadows share what hooks set. An averaged teacher, class prototypes or a memory of earlier
-batches thus bring every fold into every shadow. IACV can't see what a hook computes from, so it
-picks out by their looks:
+batches thus bring every fold into every shadow. This check picks out
 
-- Suspects (see `constants`) that have changed since the first update, and not by a step. A mask is
-  taken for a schedule, and what looks like a batch for further data, such as unlabelled samples.
-- Tensors that hold the inputs of earlier batches.
+- what `looks` as if it had learned, and
+- tensors that hold the inputs of earlier batches, wherever they lie.
 
 It then gives them other values. If the loss changes, the step reads them.
 """
 
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from iacv_torch.checks.constants import Constants, could_have_learned
-from iacv_torch.checks.holdings import Holding, Values, spread_of
-from iacv_torch.checks.known import KnownValues
+from iacv_torch.checks.constants import Constants
+from iacv_torch.checks.holdings import Values
+from iacv_torch.checks.looks import Looks
 from iacv_torch.checks.small_batch import SmallBatch
 from iacv_torch.data.batches import tensors_in
 from iacv_torch.engines.protocol import Update
@@ -34,16 +32,13 @@ from iacv_torch.step.outputs import Step
 from iacv_torch.step.rerun import Reruns
 
 _FEWEST_UPDATES = 16  # between two looks, once the fit has had as many
-_LOOKED_AT = 1 << 14  # elements
 
 
 class SharedStateCheck:
     def __init__(self, reruns: Reruns, constants: Constants) -> None:
-        self._model, self._reruns, self._constants = reruns.model, reruns, constants
+        self._reruns, self._looks = reruns, Looks(reruns.model, constants)
         self._modes: Modes = {}  # in which the step trains
         self._reachable: Snapshot | None = None  # from the latest step
-        self._written: set[str] = set()  # by steps, which is for `remembering` to judge
-        self._given = KnownValues()  # what hooks have made before the first update
         self._first_batch: list[object] = []
         self._latest_batches: deque[object] = deque(maxlen=3)
         self._updates = 0  # since the last look
@@ -51,7 +46,7 @@ class SharedStateCheck:
 
     def start(self) -> None:
         """Note the shared state as it is at the first update."""
-        self._given.add(self._constants.suspects(self._model.own_tensors()))
+        self._looks.start()
 
     def check(self, step: Step) -> None:
         """Call before each evaluation. Where those come at nearly every step, it skips some."""
@@ -68,21 +63,24 @@ class SharedStateCheck:
     def _look(self, step: Step) -> None:
         is_late, self._updates, self._is_behind = self._is_behind, 0, False
         if leak := self._reads_a_suspect(step) or self._reads_earlier_inputs(step):
-            leak.is_late = is_late
+            leak.is_late |= is_late
             raise leak
 
     def _reads_a_suspect(self, step: Step) -> Leak | None:
-        suspects = self._changed_by_hooks()
+        suspects = self._looks.learned()
         if not self._is_read(step, [one.values for one in suspects]):
             return None
         read = (one for one in suspects if self._is_read(step, [one.values]))
-        return Leak(
-            f"The step reads {next(read, suspects[0]).name}, which all shadows share although a "
+        culprit = next(read, suspects[0])
+        leak = Leak(
+            f"The step reads {culprit.name}, which all shadows share although a "
             "hook changes it. An averaged teacher or class prototypes have thus seen every fold. "
             "Keep it in the module and update it inside the step, from the first batch on and "
-            "under `if self.training`, and each shadow gets its own. If it only follows a "
-            "schedule, compute it in the step."
+            "under `if self.training`, and each shadow gets its own. If it is random, or "
+            "only follows a schedule, make it in the step."
         )
+        leak.is_late = self._looks.has_passed_before(culprit)
+        return leak
 
     def _reads_earlier_inputs(self, step: Step) -> Leak | None:
         if not self._is_read(step, self._earlier_inputs()):
@@ -94,39 +92,15 @@ class SharedStateCheck:
         )
 
     def note(self, update: Update) -> None:
-        """Keep a few real batches, and what the steps could reach and have written to."""
+        """Keep a few real batches, and what the steps could reach."""
         self._updates += 1
+        self._looks.note(update)
         for real in update.steps:
-            self._written.update(real.changed)
             self._reachable = real.start.snapshot
             self._first_batch = self._first_batch or [real.batch]
             self._latest_batches.append(real.batch)
             if not self._modes:
                 self._modes = dict(zip(real.start.modules, real.start.modes, strict=True))
-
-    def _changed_by_hooks(self) -> list[Holding]:
-        model, by_steps = self._model, self._constants.made_by_steps
-        trained = [one for one in model.optimized().values() if one.requires_grad]
-        suspects = [
-            one
-            for one in self._constants.suspects([*model.own_tensors(), *trained])
-            if isinstance(one.values, nn.Parameter)
-            or not (one.name in self._written or one.place in by_steps or self._is_harmless(one))
-        ]
-        return could_have_learned(self._given.unknown_among(suspects))
-
-    def _is_harmless(self, suspect: Holding) -> bool:
-        """Whether it looks like labels, a mask, or another batch's inputs."""
-        spread, values = spread_of(suspect.values, _LOOKED_AT), suspect.values
-        is_float = (
-            values.is_floating_point() if isinstance(values, Tensor) else values.dtype.kind == "f"
-        )
-        if not is_float or len(spread.unique()) <= 2:
-            return True
-        fields = [one for one in tensors_in(self._first_batch) if one.dim() == values.ndim > 1]
-        # Images and sequences may differ in size from batch to batch.
-        is_alike = any(one.dim() > 2 or one.shape[1:] == values.shape[1:] for one in fields)
-        return is_alike and all(values is not one for one in self._model.module.buffers())
 
     def _earlier_inputs(self) -> list[Tensor]:
         """Return the changing tensors that look like inputs, if any holds an earlier sample's."""
@@ -167,13 +141,20 @@ class SharedStateCheck:
                 one for one in suspects if id(one) not in written and self._may_change(one)
             ]
 
-            def on_other_values(batch: object) -> object:
-                with ExitStack() as changes:
-                    for one in unwritten:
-                        changes.enter_context(_with_other_values(one))
-                    return step(batch)
+            def loss_with(change: Callable[[Any], Any]) -> Tensor | None:
+                def changed_step(batch: object) -> object:
+                    with ExitStack() as changes:
+                        for one in unwritten:
+                            changes.enter_context(_with_other_values(one, change))
+                        return step(batch)
 
-            return bool(unwritten) and _rounded(batch.loss(on_other_values, start)) != usual
+                return batch.loss(changed_step, start)
+
+            if not unwritten:
+                return False
+            # The step may raise for the first, as where it logs a metric of kept probabilities.
+            other = _rounded(loss_with(lambda values: values * 2 + 0.1))
+            return (other or _rounded(loss_with(_blended))) != usual
 
     def _may_change(self, values: Values) -> bool:
         """A tensor is pointed at other memory, but an array has to be written to."""
@@ -183,20 +164,25 @@ class SharedStateCheck:
 
 
 @contextmanager
-def _with_other_values(values: Values) -> Iterator[None]:
+def _with_other_values(values: Values, change: Callable[[Any], Any]) -> Iterator[None]:
     before: Any = values.data if isinstance(values, Tensor) else values.copy()
     try:
         if isinstance(values, Tensor):
             with torch.inference_mode(values.is_inference()):
-                values.data = before * 2 + 0.1
+                values.data = change(before)
         else:
-            np.copyto(values, before * 2 + 0.1)
+            np.copyto(values, change(before))
         yield
     finally:
         if isinstance(values, Tensor):
             values.data = before
         else:
             np.copyto(values, before)
+
+
+def _blended(values: Any) -> Any:
+    """Return the mean of each row and the one before it, which keeps any range and row sums."""
+    return (values + values[np.arange(len(values)) - 1]) / 2
 
 
 def _rounded(loss: Tensor | None) -> str | None:

@@ -199,7 +199,7 @@ def _from_format_9(state: State) -> State:
         return state | {"format": 10}
     unknown, constants = torch.tensor(torch.nan), state["constants"]
     known = [(name, *sketched, unknown) for name, sketched in constants["at_start"].items()]
-    tables = [re.sub(r"\d+", "", name) for name in constants["tables"]]
+    tables = [re.sub(r"\.\d+", "", name) for name in constants["tables"]]
     return state | {"format": 10, "constants": {"known": known, "tables": tables}}
 
 

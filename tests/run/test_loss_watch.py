@@ -231,8 +231,8 @@ def test_prototypes_end_the_curve_however_a_hook_keeps_them(name, method):
 
 @pytest.mark.parametrize("epochs", [24, 70])
 def test_prototypes_between_two_looks_cost_the_evaluations_that_they_may_have_touched(epochs):
-    module, loader = with_prototypes(*KEEPING["dict"], when=20), DataLoader(classes(), 99)
-    module.kept = dict(enumerate(torch.eye(3)))
+    module, loader = with_prototypes(*KEEPING["attribute"], when=20), DataLoader(classes(), 99)
+    module.kept = torch.eye(3)
     with pytest.warns(IACVWarning, match="stopped tracking.*reads kept"):
         callback = watched(module, loader, epochs, folds=2)
     assert len(callback.history) <= 32 and callback.best_epoch < 16
@@ -278,6 +278,67 @@ def test_an_array_in_shared_memory_is_never_given_other_values():
     module.shared = torch.zeros(5, 5).share_memory_().numpy()
     watched(module, shuffled(classes()), folds=2)
     assert 0.9 < max(call.args[0] for call in spy.call_args_list) <= 1
+
+
+@pytest.mark.parametrize("name", ["dict", "object", "array"])
+def test_prototypes_that_a_hook_renews_are_refused_however_it_keeps_them(name):
+    class Centring(Module):
+        def on_train_batch_start(self, *_):
+            features = self.net(x).detach()
+            self.kept = keep(torch.zeros(3, 7).index_add(0, y, features, alpha=0.1))
+
+    (keep, take), (x, y) = KEEPING[name], classes().tensors
+    module = Centring(mlp(4, 7), lambda m, b: F.cross_entropy(m.net(b[0]) @ take(m.kept).T, b[1]))
+    with pytest.raises(IACVError, match="reads kept"):
+        watched(module, shuffled(classes()), folds=2)
+
+
+def test_prototypes_that_were_there_from_the_start_leave_no_best_epoch():
+    class Centring(Module):
+        def on_train_epoch_start(self):
+            self.means = torch.zeros(3, 7).index_add(0, y, self.net(x).detach(), alpha=0.1)
+
+    x, y = classes().tensors
+    module = Centring(mlp(4, 7), lambda m, b: F.cross_entropy(m.net(b[0]) @ m.means.T, b[1]))
+    with pytest.warns(IACVWarning, match="stopped tracking.*reads means"):
+        callback = watched(module, shuffled(classes()), 3, folds=2)
+    assert len(callback.history) == 1 and callback.best_epoch is None
+
+
+HARMLESS = {  # what a hook keeps in a dict, by the epoch
+    "noise": lambda epoch: torch.randn(16, 8),
+    "shares": lambda epoch: np.random.default_rng(epoch).beta(1, 1, 40),
+    "a centred table": lambda epoch: torch.arange(-9.0 - epoch, 9 + epoch).sin().view(-1, 2),
+    "a few weights": lambda epoch: torch.arange(4.0) + 0.01 * epoch,
+}
+
+
+@pytest.mark.parametrize("name", HARMLESS)
+def test_what_a_hook_draws_or_resizes_is_no_teacher(name):
+    class Drawing(Module):
+        def on_train_epoch_start(self):
+            self.kept = {f"task{n}": HARMLESS[name](self.current_epoch + n) for n in range(2)}
+
+    def step(m, b):
+        factor = 1 + 0.1 * m.training * torch.as_tensor(m.kept["task0"]).square().mean()
+        return factor * cross_entropy(m, b)
+
+    assert len(watched(Drawing(mlp(), step), shuffled(classes()), 4, folds=2).history) == 4
+
+
+def test_kept_probabilities_that_the_step_only_logs_are_not_read():
+    class Keeping(Module):
+        def on_train_batch_end(self, output, batch, _):
+            self.kept.append(self.net(batch[0]).detach().sigmoid())
+
+    def step(m, b):
+        if m.kept:
+            m.log("entropy", F.binary_cross_entropy(m.kept[0], m.kept[0]))
+        return cross_entropy(m, b)
+
+    module = Keeping(mlp(), step)
+    module.kept = []
+    assert len(watched(module, shuffled(classes()), folds=2).history) == 2
 
 
 @pytest.mark.parametrize("shape", [(4,), (2, 2)])
