@@ -81,6 +81,10 @@ class Flow(DispatchMode):
         """Return what `values` depends on. None if it is no source and was not computed here."""
         return next(map(self._sources.get, _storages([values])), None)
 
+    def has_kept_results(self) -> bool:
+        """Whether anything that was computed from the batch still lives, beyond single numbers."""
+        return any(BATCH in self._sources[one] and not _is_single(one) for one in self._written)
+
     def caches(self) -> list[UntypedStorage]:
         """Return the memory that still lives of what was made from the weights, and no batch."""
         return [
@@ -110,8 +114,7 @@ class Flow(DispatchMode):
             made -= read  # a view of an argument keeps that one's sources
         self._written |= made
         for storage in made:
-            is_single = storage.nbytes() <= torch.float64.itemsize
-            self._sources[storage] = sources & _BATCH if is_single else sources
+            self._sources[storage] = sources & _BATCH if _is_single(storage) else sources
         return result
 
     def _has_the_sample(self, tensor: Tensor) -> bool:
@@ -136,6 +139,10 @@ class Flow(DispatchMode):
 
 def _storages(values: Iterable[Values]) -> set[UntypedStorage]:
     return {one.untyped_storage() for one in values if has_memory(one)}
+
+
+def _is_single(storage: UntypedStorage) -> bool:
+    return storage.nbytes() <= torch.float64.itemsize
 
 
 def _has_row(tensor: Tensor, row: Tensor) -> bool:

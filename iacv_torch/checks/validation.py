@@ -106,13 +106,14 @@ class PassCheck:
             raise _meets_itself(flow.met[_COPY])
         if _REAL_WEIGHTS in flow.met:
             raise _runs_real_weights(flow.met[_REAL_WEIGHTS])
-        if is_step or any(one.name in flow.met for one in self._suspects):
+        has_met = any(one.name in flow.met for one in self._suspects)
+        if has_met or (is_step and self._suspects and flow.has_kept_results()):
             self._refuse_suspects(flow)
 
     def _refuse_suspects(self, flow: Flow) -> None:
         """Raise for any that has met the batch, unless it collects the validation's own results."""
         # A running total takes the batch in. So does a list that has another loader's outputs.
-        held = self._constants.holdings() if self._suspects else ()
+        held = self._constants.holdings()
         totals = {one.place for one in held if BATCH in (flow.sources_of(one.values) or ())}
         self._suspects = [one for one in self._suspects if one.place not in totals]
         met = {one.place: flow.met[one.name] for one in self._suspects if one.name in flow.met}
