@@ -18,6 +18,7 @@ from weakref import WeakKeyDictionary, WeakSet
 import numpy as np
 import torch
 from torch import Tensor, UntypedStorage, nn
+from torch.utils.data import get_worker_info
 
 from iacv_torch._torch import DispatchMode, Operator, schema
 from iacv_torch.checks.holdings import Holding, Values, has_memory, spread_of
@@ -95,6 +96,8 @@ class Flow(DispatchMode):
 
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = op(*args, **(kwargs or {}))
+        if get_worker_info():  # a hook has started a loader, whose forked workers inherit the mode
+            return result
         given = args[:1] if op in _LIKE_THE_SECOND else args[ignores_values(op, args) :]
         tensors = tensors_in((given, kwargs))
         read = _storages(tensors)

@@ -95,14 +95,15 @@ def has_memory(values: Values) -> TypeGuard[Tensor]:
 
 def spread_of(values: Values, count: int) -> Tensor:
     """Return at most `count` evenly spaced elements, in float32 and with zero for NaN."""
+    size = math.prod(values.shape)
+    step = 1 + size // count
     if isinstance(values, np.ndarray):
-        spread = torch.tensor(
-            np.asarray(values).flat[:: 1 + values.size // count].astype(np.float32)
-        )
-    else:
-        spread = (
-            values.detach().as_subclass(Tensor).flatten()[:: 1 + values.numel() // count].float()
-        )
+        spread = torch.tensor(np.asarray(values).flat[::step].astype(np.float32))
+    elif values.is_contiguous():
+        spread = values.detach().as_subclass(Tensor).view(-1)[::step].float()
+    else:  # flattening would copy it, and sliding windows are far larger than their memory
+        places = np.unravel_index(np.arange(0, size, step), values.shape)
+        spread = values.detach().as_subclass(Tensor)[places].float()
     return spread.nan_to_num(0, torch.inf, -torch.inf)
 
 
@@ -123,20 +124,23 @@ def _attributes(path: str, holder: Any) -> list[tuple[str, Any]]:
         registered = parameter_table(holder).items(), buffer_table(holder).items()
         named = chain(*registered, holder.named_children(), named)
     unnamed = [(path, one) for one in record.held if one is not attributes and _may_hold(one)]
-    return [(f"{path}.{key}", one) for key, one in named if _may_hold(one)] + unnamed
+    return [(f"{path}.{key}", one) for key, one in list(named) if _may_hold(one)] + unnamed
 
 
 def _items(path: str, container: Any, room: int) -> list[tuple[str, Any]]:
     """Return its items, named by position or by a key of text. Past `room`, only its ends."""
+    # Each `list` is one call, in which no other thread can change the container.
     count, is_dict = len(container), isinstance(container, dict)
     items = dict.values(container) if is_dict else container
-    keyed: Iterable[tuple[int | str, Any]] = enumerate(items)
+    keyed: list[tuple[Any, Any]]
     if count > room:
         ends = min(_END_ITEMS, room // 2)
         last = zip(range(count - 1, count - 1 - ends, -1), reversed(items), strict=False)
-        keyed = chain(islice(keyed, ends), last)
-    elif is_dict and all(type(key) is str for key in container):
-        keyed = dict.items(container)
+        keyed = [*list(islice(enumerate(items), ends)), *list(last)]
+    elif is_dict and set(map(type, dict.keys(container))) == {str}:
+        keyed = list(dict.items(container))
+    else:
+        keyed = list(enumerate(items))
     return [(f"{path}[{key!r}]", item) for key, item in keyed if _may_hold(item)]
 
 
@@ -164,8 +168,6 @@ def _holds_numbers(values: Values) -> bool:
     """Whether it is plain memory with floats or integers. A file's is left alone."""
     if isinstance(values, np.ndarray):
         return values.dtype.kind in "fiu" and not isinstance(values, np.memmap)
-    if not has_memory(values):
+    if not has_memory(values) or values.is_meta or values.is_quantized:
         return False
-    return not (
-        values.is_meta or values.is_quantized or values.is_complex() or values.dtype == torch.bool
-    )
+    return not values.is_complex() and values.dtype != torch.bool

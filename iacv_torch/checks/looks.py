@@ -85,9 +85,8 @@ class Looks:
             return False
         if not any(old for old, _ in pairs):
             return len(together) > 1 or together[0].values.ndim > 1
-        if not (
-            kept := [(old.sketch, new.sketch) for old, new in pairs if old and old.size == new.size]
-        ):
+        kept = [(old.sketch, new.sketch) for old, new in pairs if old and old.size == new.size]
+        if not kept:
             return False
         is_a_layers = together[0].name in self._model.state_places()
         return is_a_layers or _are_much_alike(*map(torch.cat, zip(*kept, strict=True)))

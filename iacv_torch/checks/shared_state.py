@@ -73,11 +73,11 @@ class SharedStateCheck:
         read = (one for one in suspects if self._is_read(step, [one.values]))
         culprit = next(read, suspects[0])
         leak = Leak(
-            f"The step reads {culprit.name}, which all shadows share although a "
-            "hook changes it. An averaged teacher or class prototypes have thus seen every fold. "
-            "Keep it in the module and update it inside the step, from the first batch on and "
-            "under `if self.training`, and each shadow gets its own. If it is random, or "
-            "only follows a schedule, make it in the step."
+            f"The step reads {culprit.name}, which all shadows share although a hook changes it. "
+            "An averaged teacher or class prototypes have thus seen every fold. Keep it in the "
+            "module and update it inside the step, from the first batch on and under "
+            "`if self.training`, and each shadow gets its own. If it is random, or only follows a "
+            "schedule, make it in the step."
         )
         leak.is_late = self._looks.has_passed_before(culprit)
         return leak

@@ -19,7 +19,7 @@ from torchmetrics import Metric, MetricTracker
 from torchmetrics.classification import MulticlassConfusionMatrix
 
 from iacv_torch import IACVCallback, IACVError, held_out
-from iacv_torch.checks.holdings import holdings
+from iacv_torch.checks.holdings import holdings, spread_of
 from tests.kit import QUIET, adam, classes, close, curve, fit
 from tests.validation.task import (
     N,
@@ -583,7 +583,7 @@ def test_a_table_vouches_for_no_random_queue_and_for_no_other_key(key, is_filled
         cross_validated(module, trainer={"num_sanity_val_steps": 0})
 
 
-@pytest.mark.parametrize("first", [held_out, lambda _: DataLoader(classes(9, seed=1), 4)])
+@pytest.mark.parametrize("first", [held_out, lambda _: DataLoader(classes(9, seed=2), 4)])
 def test_outputs_may_be_pooled_over_loaders(first):
     class Pooling(Validated):
         def validation_step(self, batch, batch_idx, dataloader_idx):
@@ -614,6 +614,23 @@ def test_a_metric_may_be_tracked_over_the_epochs():
     module.tracker = MetricTracker(MulticlassConfusionMatrix(3), maximize=True)
     cross_validated(module, epochs=3, trainer={"num_sanity_val_steps": 0})
     assert module.matrices.sum((1, 2)).tolist() == [N] * 3
+
+
+def test_sliding_windows_are_read_without_a_copy():
+    windows = torch.arange(2e6).unfold(0, 10**6, 1)  # a copy would take terabytes
+    step = 1 + windows.numel() // 8
+    expected = [sum(divmod(at, 10**6)) for at in range(0, windows.numel(), step)]
+    assert spread_of(windows, 8).tolist() == expected
+
+
+def test_a_hook_may_score_other_samples_with_workers():
+    class Testing(Validated):
+        def on_validation_epoch_end(self):
+            loader = DataLoader(classes(9, seed=2), 4, num_workers=1)
+            self.scores = torch.cat([self.net(x) for x, _ in loader])
+
+    cross_validated(module := Testing(), epochs=1, trainer={"num_sanity_val_steps": 0})
+    close(module.scores, module.net(classes(9, seed=2).tensors[0]))
 
 
 def test_few_of_many_nested_arrays_are_looked_at():
