@@ -11,6 +11,7 @@ import pytest
 import pytorch_lightning as pl
 import torch
 import torch.distributed as dist
+import torchmetrics
 from torch import nn
 from torch.utils.data import DataLoader
 from torchmetrics import SumMetric
@@ -292,6 +293,33 @@ def test_lightning():
     module.on_before_batch_transfer = lambda batch, index: batch + 1
     module.on_after_batch_transfer = lambda batch, index: batch * 3
     assert _lightning.transferred(trainer, torch.ones(())) == 6
+
+
+def test_an_evaluation_loop_runs_its_hooks_and_metrics_inside_what_we_wrap():
+    def wrapper(name, method, *arguments):
+        inside.append(name)
+        method(*arguments)
+        inside.pop()
+
+    def note(name):
+        return lambda *_: seen.update({name: list(inside)})
+
+    class Noting(torchmetrics.MeanMetric):
+        def compute(self):
+            note("compute")()
+            return super().compute()
+
+    inside, seen, module = [], {}, Module(mlp())
+    module.mean = Noting()
+    module.validation_step = lambda *_: module.mean.update(1) or module.log("mean", module.mean)
+    hooks = {name: note(name) for name in ("on_validation_batch_end", "on_validation_epoch_end")}
+    callback = pl.callbacks.LambdaCallback(on_validation_end=note("end"), **hooks)
+    trainer = pl.Trainer(**QUIET, callbacks=callback)
+    _lightning.wrap_batches(trainer.validate_loop, Patches(), partial(wrapper, "batch"))
+    _lightning.wrap_totals(trainer.validate_loop, Patches(), partial(wrapper, "totals"))
+    trainer.validate(module, DataLoader(classes(), 4), verbose=False)
+    assert seen.pop("on_validation_batch_end") == ["batch"] and not seen.pop("end")
+    assert seen == {"compute": ["totals"], "on_validation_epoch_end": ["totals"]}
 
 
 def test_a_timed_checkpoint_reads_the_metrics_after_our_action():

@@ -1,6 +1,7 @@
 """Each part of the package gives on the device what it gives on the CPU."""
 
 import io
+from contextlib import nullcontext
 from types import MethodType
 
 import pytest
@@ -133,6 +134,29 @@ def test_a_validation_on_held_out(on_device, method):
     trainer = fit(module, train, iacv, val=held_out(val), **on_device())
     close(trainer.callback_metrics["val_loss"].item(), curve(iacv)[-1], 1e-5)
     close(trainer.validate(module, held_out(val))[0]["val_loss"], curve(iacv)[-1], 1e-5)
+
+
+@pytest.mark.parametrize("reader", [None, "training", "validation", "hook"])
+def test_what_a_hook_has_learned_is_refused_and_a_constant_is_not(on_device, device, reader):
+    class Centring(Validated):
+        def on_train_batch_end(self, output, batch, _):
+            self.kept["means"] = self.net(batch[0])[:3].detach().clone()
+
+        def training_step(self, batch, batch_idx, place="training"):
+            key = "means" if reader == place and "means" in self.kept else "given"
+            return F.cross_entropy(self.net(batch[0]) @ self.kept[key], batch[1])
+
+        def validation_step(self, batch, batch_idx):
+            self.log("val_loss", self.training_step(batch, batch_idx, "validation"))
+
+        def on_validation_epoch_end(self):
+            samples = train.dataset.tensors[0] if reader == "hook" else torch.ones(9, 4)
+            self.net(samples.to(device))
+
+    module, (train, val) = Centring(), loaders()
+    module.kept = {"given": torch.randn(3, 3).to(device).T}
+    with pytest.raises(IACVError, match=r"reads kept|hook applies") if reader else nullcontext():
+        fit(module, train, IACVCallback(folds=3), val=held_out(val), **on_device())
 
 
 def only_the_loss(module, batch, batch_idx):
