@@ -35,12 +35,17 @@ def sketch(tensor: Tensor, count: int) -> Tensor:
 
 def sketches(tensors: Sequence[Tensor], count: int) -> list[Tensor]:
     """The `sketch` of each, on the host. A device is read only once."""
-    parts = [sketch(tensor, count) for tensor in tensors]
-    filled = [part for part in parts if len(part)]
-    if not filled:
-        return parts
-    joined = torch.cat([part.to(filled[0].device) for part in filled]).cpu()
-    return list(joined.split([len(part) for part in parts]))
+    return read_at_once([sketch(tensor, count) for tensor in tensors])
+
+
+def read_at_once(vectors: Sequence[Tensor]) -> list[Tensor]:
+    """Return these vectors of one type on the host, with only one wait for a device."""
+    on_device = [one for one in vectors if not one.is_cpu]
+    if not on_device:
+        return list(vectors)
+    joined = torch.cat([one.to(on_device[0].device) for one in on_device]).cpu()
+    read = iter(joined.split([len(one) for one in on_device]))
+    return [one if one.is_cpu else next(read) for one in vectors]
 
 
 def weighted_sum(tensor: Tensor, offset: int = 0) -> float:

@@ -29,11 +29,10 @@ from iacv_torch.step.real import RealStep
 from iacv_torch.step.rerun import Reruns
 
 _SCHEDULED_VALUES = 16  # distinct ones, in a vector that is taken for a schedule
-_LOOKED_AT = 1 << 14  # elements
 
 
 class Constants:
-    """Those that `module` and the other `roots` lead to. It knows none until `note` or `load`."""
+    """The constants that `module` and other `roots` lead to, once `note` or `load` is called."""
 
     def __init__(self, module: nn.Module, roots: Sequence[Any] = ()) -> None:
         self._module, self._roots = module, roots
@@ -59,7 +58,7 @@ class Constants:
         return holdings(self._module, self._roots)
 
     def suspects(self, lent: Collection[Tensor]) -> list[Holding]:
-        """Return them. Of the `lent` tensors, each shadow has its own."""
+        """Return what is no constant, apart from the shadows' own `lent` tensors."""
         own = set(map(id, lent))
         shared = (one for one in self.holdings() if id(one.values) not in own and one.size > 1)
         changed = self.known.unknown_among([one for one in shared if one.place not in self._tables])
@@ -105,7 +104,7 @@ def could_have_learned(suspects: Iterable[Holding]) -> list[Holding]:
 
 
 def _without_views(found: list[Holding], lent: Collection[Tensor]) -> list[Holding]:
-    """A view of a lent tensor, such as `weight.detach().numpy()`, has each shadow's values."""
+    """Drop views of lent tensors, such as `weight.detach().numpy()`, which follow each shadow."""
     spans = sorted(span(one) for one in lent if has_memory(one) and one.numel())
 
     def is_view(address: int) -> bool:
@@ -116,12 +115,12 @@ def _without_views(found: list[Holding], lent: Collection[Tensor]) -> list[Holdi
 
 
 def _are_rich(together: list[Holding]) -> bool:
-    """Several vectors in one container count as the rows of a matrix."""
+    """Whether they vary enough. Several vectors in a container count as the rows of a matrix."""
     for one in together:
-        spread = spread_of(one.values, _LOOKED_AT)
-        distinct = len(spread.unique())
         if isinstance(one.values, nn.Parameter):
             return True
+        spread = spread_of(one.values)
+        distinct = len(spread.unique())
         if len(together) > 1 or one.size not in one.values.shape:
             if distinct > 1:  # two values will do, as in binary codes
                 return True

@@ -121,7 +121,7 @@ class Flow(DispatchMode):
         return result
 
     def _has_the_sample(self, tensor: Tensor) -> bool:
-        """What has a source, such as the weights, need not be compared."""
+        """Whether it holds the sample that `recognize` was given, and has no known source."""
         if self._sample is None or isinstance(tensor, nn.Parameter) or not has_memory(tensor):
             return False
         if tensor.numel() < self._fewest_rows * self._sample.numel():

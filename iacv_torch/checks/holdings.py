@@ -93,7 +93,7 @@ def has_memory(values: Values) -> TypeGuard[Tensor]:
     return not wraps_others and values.layout == torch.strided and not values.is_nested
 
 
-def spread_of(values: Values, count: int) -> Tensor:
+def spread_of(values: Values, count: int = 1 << 14) -> Tensor:
     """Return at most `count` evenly spaced elements, in float32 and with zero for NaN."""
     size = math.prod(values.shape)
     step = 1 + size // count

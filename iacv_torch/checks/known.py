@@ -15,7 +15,7 @@ from torch.nn.functional import pad
 
 from iacv_torch.checks.holdings import Holding, Values, spread_of
 from iacv_torch.results.recognition import gap_between
-from iacv_torch.signatures import digest
+from iacv_torch.signatures import digest, read_at_once
 from iacv_torch.tolerances import SAME_BLEND, SAME_VALUE
 
 _SKETCHED, _BLENDED = 64, 1 << 14  # elements
@@ -31,7 +31,7 @@ class Signature(NamedTuple):
 
 
 class KnownValues:
-    """Those that were added, and those of an earlier `state`."""
+    """A set of signatures, which starts with those of an earlier `state`."""
 
     def __init__(self, state: Iterable[tuple[Any, ...]] = ()) -> None:
         self.by_name: dict[str, Signature] = {}
@@ -86,14 +86,9 @@ def _blends_agree(now: Signature, before: Signature) -> bool:
 
 
 def signatures_of(found: Sequence[Holding]) -> list[Signature]:
-    """Return that of each, on the host. A device is read only once."""
-    parts = [
-        part for one in found for part in (spread_of(one.values, _SKETCHED), _blend(one.values))
-    ]
-    if on_device := [part for part in parts if not part.is_cpu]:
-        joined = torch.cat([part.to(on_device[0].device) for part in on_device]).cpu()
-        read = iter(joined.split([len(part) for part in on_device]))
-        parts = [part if part.is_cpu else next(read) for part in parts]
+    """Return the signature of each, on the host. A device is read only once."""
+    pairs = [(spread_of(one.values, _SKETCHED), _blend(one.values)) for one in found]
+    parts = read_at_once([part for pair in pairs for part in pair])
     return [
         Signature(one.name, one.size, sketch, blend)
         for one, sketch, blend in zip(found, parts[::2], parts[1::2], strict=True)

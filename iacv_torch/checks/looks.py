@@ -23,12 +23,13 @@ from iacv_torch.data.batches import tensors_in
 from iacv_torch.engines.protocol import Update
 from iacv_torch.sandbox.tracked import TrackedModel
 
-_LOOKED_AT = 1 << 14  # elements
 # Two independent draws of so many numbers reach this correlation once in a million times.
 _FEWEST_CORRELATED, _MUCH_ALIKE = 17, 0.9
 
 
 class Looks:
+    """Tells what hooks have learned, by comparing it between evaluations."""
+
     def __init__(self, model: TrackedModel, constants: Constants) -> None:
         self._model, self._constants = model, constants
         self._written: set[str] = set()  # by steps, which is for `remembering` to judge
@@ -96,7 +97,7 @@ class Looks:
         is_float = (
             values.is_floating_point() if isinstance(values, Tensor) else values.dtype.kind == "f"
         )
-        if not is_float or len(spread_of(values, _LOOKED_AT).unique()) <= 2:
+        if not is_float or len(spread_of(values).unique()) <= 2:
             return True
         # Images and sequences may differ in size from batch to batch.
         alike = [shape for shape in self._fields if len(shape) == values.ndim > 1]
@@ -105,6 +106,6 @@ class Looks:
 
 
 def _are_much_alike(before: Tensor, now: Tensor) -> bool:
-    """A placeholder of zeros has no correlation, and is alike to anything."""
+    """Whether the two are highly correlated. A placeholder of zeros is alike to anything."""
     correlation = torch.stack([before, now]).corrcoef()[0, 1]
     return len(now) >= _FEWEST_CORRELATED and not correlation <= _MUCH_ALIKE

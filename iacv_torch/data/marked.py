@@ -98,7 +98,7 @@ class HeldOutDataset(_Marked, Dataset):
         return type(self.unmarked) if hasattr(self.unmarked, "column_names") else HeldOutDataset
 
 
-def only_for_steps(batches: Iterator[Any], steps: Callable[[], int] = int) -> Iterator[Any]:
+def only_for_steps(batches: Iterator[Any], steps: Callable[[], int]) -> Iterator[Any]:
     """Pass on marked `batches`, but raise if they are gone over while the count of `steps` stands.
 
     A hook may peek at one, and Accelerate loads one ahead.

@@ -117,7 +117,7 @@ class _ForCallbacks(HeldOutLoader):
     """The loop hands its loader on to the callbacks, which may draw an example from it."""
 
     def __iter__(self) -> Iterator[Any]:
-        return only_for_steps(iter(self.unmarked))
+        return only_for_steps(iter(self.unmarked), steps=lambda: 0)
 
 
 class _Gathering:
