@@ -8,10 +8,9 @@ validation may read have seen all folds:
     a *copy*          of the samples themselves, as the reference set of a search for neighbours
     the real weights  in a hook or a metric's `compute`, once the loan is over
 
-The user's validation can't be run twice, so the check follows the `flow` of a real batch, and
-raises if any of these meets it. It takes a pass's last batch, which flows on into all that is
-computed at the end. A *thorough* pass also has its first batch watched, which makes caches and
-tables. Passes are thorough at doubling intervals, and whenever there is a new suspect.
+The user's validation can't be run twice, so the check follows the `flow` of two real batches in
+each pass, and raises if any of these meets one. The first batch makes any caches and tables. The
+last flows on into all that is computed at the end.
 """
 
 from collections.abc import Callable, Iterator
@@ -24,7 +23,7 @@ from torch import Tensor, UntypedStorage
 from iacv_torch._torch import eager_only
 from iacv_torch.checks.constants import Constants, could_have_learned
 from iacv_torch.checks.flow import BATCH, CACHE, Flow
-from iacv_torch.checks.holdings import Holding, has_memory
+from iacv_torch.checks.holdings import has_memory
 from iacv_torch.data.batches import tensors_in
 from iacv_torch.errors import Leak
 from iacv_torch.lines import Line, at
@@ -36,41 +35,23 @@ Lent = Callable[[], list[Tensor]]  # gives the tensors of which each shadow has 
 
 
 class ValidationCheck:
-    """Watches the passes over one module."""
+    """Watches one pass. Make it when the hooks before the first batch have run."""
 
     def __init__(self, constants: Constants, lent: Lent) -> None:
         self._constants, self._lent = constants, lent
-        self._passes = 0
-        self._watched: set[str] = set()  # the places whose suspects a thorough pass has had
-
-    def begin_pass(self) -> "PassCheck":
-        """Find the suspects. Call when the hooks before the first batch have run."""
-        suspects = self._constants.suspects(self._lent())
-        for one in suspects:
+        self._suspects = constants.suspects(lent())
+        for one in self._suspects:
             if one.is_in_estimator:
                 raise _has_learned(f"may use {one.name}")
-        new = {one.place for one in suspects} - self._watched
-        self._passes, self._watched = self._passes + 1, self._watched | new
-        is_thorough = bool(new) or self._passes.bit_count() == 1
-        return PassCheck(self._constants, self._lent, suspects, is_thorough)
-
-
-class PassCheck:
-    """Watches one pass."""
-
-    def __init__(
-        self, constants: Constants, lent: Lent, suspects: list[Holding], is_thorough: bool
-    ) -> None:
-        self._constants, self._lent, self._suspects = constants, lent, suspects
-        self._is_thorough, self._first_fold = is_thorough, -1
+        self._first_fold = -1
         self._caches: WeakSet[UntypedStorage] = WeakSet()  # the memory of the first batch's
         self._last_flow: Flow | None = None
 
     def step(self, fold: int, batch: Any, is_last: bool) -> AbstractContextManager[None]:
         """Run each validation step inside this, while the module has the shadow of `fold`."""
-        is_first = self._first_fold < 0
-        self._first_fold = fold if is_first else self._first_fold
-        if is_last or (is_first and self._is_thorough):
+        if is_first := self._first_fold < 0:
+            self._first_fold = fold
+        if is_first or is_last:
             return self._watched_step(fold, batch, is_first, is_last)
         return nullcontext()
 

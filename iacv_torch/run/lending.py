@@ -16,7 +16,7 @@ from torch.utils.data import DataLoader
 
 from iacv_torch.checks.constants import Constants
 from iacv_torch.checks.moments import Checks
-from iacv_torch.checks.validation import PassCheck, ValidationCheck
+from iacv_torch.checks.validation import ValidationCheck
 from iacv_torch.data.fingerprint import fingerprint, is_within, same_data
 from iacv_torch.data.folds import Plan
 from iacv_torch.data.likeness import other_samples, require_size
@@ -43,7 +43,7 @@ class Offer:
     """The shadows for one pass."""
 
     loan: Loan
-    check: PassCheck
+    check: ValidationCheck
     shadow: Callable[[int], Mapping[str, Tensor]]  # of a fold; all ranks ask for the same
 
 
@@ -78,7 +78,7 @@ class RunLender:
         self._model, self._shadows, self._curves = model, shadows, curves
         self._averaged, self._anchor = averaged, checks.anchor
         self._validation = data.validation
-        self._check = ValidationCheck(checks.constants, model.own_tensors)
+        self._constants = checks.constants
         self.leader = 0
 
     @property
@@ -105,7 +105,8 @@ class RunLender:
         def shadow(fold: int) -> Mapping[str, Tensor]:
             return shadow_in(group.lent_shadow(state, fold), 0, self._anchor.weights)
 
-        return Offer(Loan(weights, places), self._check.begin_pass(), shadow)
+        check = ValidationCheck(self._constants, self._model.own_tensors)
+        return Offer(Loan(weights, places), check, shadow)
 
 
 class KeptLender:
@@ -117,16 +118,14 @@ class KeptLender:
     has_ended = False
 
     def __init__(self, module: nn.Module, roots: Sequence[Any], states: Iterable[State]) -> None:
-        self._module, constants = module, Constants(module, roots)
-        self._lent: list[Tensor] = []
-        self._check = ValidationCheck(constants, lambda: self._lent)
+        self._module, self._constants = module, Constants(module, roots)
         self._parameters = {plain_name(name): one for name, one in module.named_parameters()}
         now = sketches_of(self._parameters)
         for state in states:
             if kept := kept_for(state, now):
                 self._state, self._real, self._shadows = state, kept["weights"], kept["shadows"][0]
                 self.fold_ids: Tensor | None = Plan(**state["record"]["plan"]).repeats[0]
-                constants.load(state["constants"])
+                self._constants.load(state["constants"])
                 return
         raise IACVError(
             "held_out() has no shadows for these weights, and the model itself may have trained on "
@@ -172,8 +171,8 @@ class KeptLender:
         places = {plain_name(n): at for n, at in places_in(state_tables(self._module)).items()}
         real = {plain_name(name): value for name, value in self._real.items()}
         places = _filled(places, shadows["buffers"])
-        self._lent = [*weights.values(), *(table[key] for table, key in places.values())]
-        check = self._check.begin_pass()
+        lent = [*weights.values(), *(table[key] for table, key in places.values())]
+        check = ValidationCheck(self._constants, lambda: lent)
         return Offer(Loan(weights, places), check, partial(shadow_in, shadows, real=real))
 
 

@@ -278,7 +278,17 @@ def test_what_never_meets_the_batch_and_a_grid_are_no_leak():
     )
 
 
-@pytest.mark.parametrize("first_epoch", [0, 1])
+def test_a_bank_that_only_late_first_batches_read_is_refused():
+    def use(module, features):
+        done = module.trainer.fit_loop.epoch_loop.val_loop.batch_progress.current.completed
+        is_read = module.current_epoch == 2 and not done
+        return (features @ module.kept.T).mean() if is_read else features.mean()
+
+    with pytest.raises(IACVError, match="reads kept"):
+        cross_validated(Kept(lambda bank: bank, use), epochs=3)
+
+
+@pytest.mark.parametrize("first_epoch", [0, 1, 2])
 def test_a_catalogue_that_the_first_batch_encodes_is_refused(first_epoch):
     class TwoTowers(Validated):
         def validation_step(self, batch, batch_idx):
@@ -288,7 +298,7 @@ def test_a_catalogue_that_the_first_batch_encodes_is_refused(first_epoch):
                 self.log("val_loss", (self.net(batch[0]) @ self.items.T).mean())
 
     with pytest.raises(IACVError, match="in an earlier batch"):
-        cross_validated(TwoTowers(), trainer={"num_sanity_val_steps": 0})
+        cross_validated(TwoTowers(), epochs=3, trainer={"num_sanity_val_steps": 0})
 
 
 class TablesByLength(nn.Module):
