@@ -32,6 +32,8 @@ class FrozenPart:
         outputs = [*constants, *survey.guards]
         self._constant_count = len(constants)
         self.draws = bool(recording.random)  # whether the step draws at random
+        varying = descendants([*recording.batch, *recording.random], ancestors(constants))
+        self.varies = [node in varying for node in constants]  # from batch to batch
         self._guard_values = list(survey.guards.values())
         # A tap is worth its copy if it holds rows and comes after a product or a convolution.
         costly = descendants(survey.layers, ancestors(outputs))

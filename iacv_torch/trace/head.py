@@ -101,6 +101,21 @@ class LinearHead:
             lines.append(line)
         return (torch.cat(lines) if len(lines) > 1 else lines[0]).to(weights[0].dtype)
 
+    def outputs_by_row(self, stacks: Tensors, constants: Tensors) -> Tensor:
+        """The outputs, (rows, C), of row i under weights i of these `stacks`.
+
+        It goes block by block, since `matrix` and `features` would copy all of both.
+        """
+        of_each = torch.func.vmap(lambda weights: self._parts([], weights, [], constants))
+        parts, lines = iter(of_each(stacks)), []
+        position_of = dict(zip(self._widths, self._positions, strict=True))
+        for block, count in zip(self._blocks, self._counts, strict=True):
+            weights = next(parts).reshape(self._size, block.width, count)
+            features = constants[position_of[block.features]].reshape(self._size, 1, -1)
+            line = (features.to(weights.dtype) @ weights)[:, 0]
+            lines.append(sum((next(parts).reshape(self._size, -1) for _ in block.biases), line))
+        return torch.cat(lines, 1).to(stacks[0].dtype)
+
     def real_outputs(self, weights: Tensors, constants: Tensors) -> Tensor:
         """The outputs, (rows, C), computed by the step's own operators and not by `matrix`."""
         parts = [z.reshape(self._size, -1) for z in self._outputs([], weights, [], constants)]

@@ -13,7 +13,8 @@ from iacv_torch.trace.head import linear_head
 from iacv_torch.trace.trace import Trace
 
 LARGEST_WORKSPACE = 128 << 20  # larger chunks are no faster
-_USUAL_ROWS, _MOST_ROWS = 128, 1024  # that are scored in one call, if a batch has as many
+_USUAL_ROWS, _MOST_ROWS = 128, 1024  # that are scored as one batch, if the loader's has as many
+_SCORED_AT_ONCE = 4 << 20  # bytes of small batches, beside which a call costs little
 # Of the spare memory, at most. The allocator holds on to more than is in use.
 _CACHE_SHARE, _WORKSPACE_SHARE = 0.75, 0.7
 
@@ -21,7 +22,8 @@ _CACHE_SHARE, _WORKSPACE_SHARE = 0.75, 0.7
 @dataclass(frozen=True)
 class Budget:
     workspace: int  # for one chunk of shadows
-    scoring_rows: int  # in one call
+    scoring_rows: int  # in one batch
+    scoring_batches: int  # in one call
     caches: bool  # whether evaluation keeps its batches' constants
     total: int
 
@@ -49,7 +51,9 @@ class TracedMemory:
         workspace = max(each, min(LARGEST_WORKSPACE, int(_WORKSPACE_SHARE * (limit - held))))
         rows, scoring = self._scoring(shadows, workspace, batch_size)
         chunk = min(workspace, each * self.shadows.on_one_rank(shadows))
-        return Budget(workspace, rows, caches, held + max(chunk, scoring))
+        batches = max(1, min(workspace, _SCORED_AT_ONCE) // max(1, scoring))
+        batches = min(batches, -(-self.shadows.samples // rows))
+        return Budget(workspace, rows, batches, caches, held + max(chunk, batches * scoring))
 
     def _scoring(self, shadows: int, workspace: int, batch_size: int) -> tuple[int, int]:
         """The rows of a batch to score, and the bytes that it takes."""

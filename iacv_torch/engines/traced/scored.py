@@ -4,7 +4,6 @@ The `Scorer` gives each row's share of each term, and the batch's `Weighing` tur
 that can be pooled. Which shadows a batch needs never changes, and is kept with the batch.
 """
 
-import math
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
@@ -36,6 +35,7 @@ def scored_batch(
     )
     if (pair := Scorer.of(trace).pair) and scores.predictions is not None:
         target = batch.reading.constants[trace.constants.index(pair.target)]
+        target = target.flatten(0, 1) if batch.count > 1 else target
         shape = trace.survey.shapes[pair.prediction]
         form = PredictionForm(pair.link, pair.ignored_label, flattened=shape[0] != trace.size)
         predictions = scores.predictions[:count].reshape(count * shape[0] // trace.size, *shape[1:])
@@ -51,24 +51,25 @@ def worth_rehearsing(batches: Iterable[ReadBatch]) -> Iterator[ReadBatch]:
     """
     tried = set()
     for batch in batches:
-        if batch.reading.trace not in tried or not math.isfinite(batch.reading.loss):
+        if batch.reading.trace not in tried or not batch.is_finite:
             yield batch
         if batch.weighing.sample_weights.any():
             tried.add(batch.reading.trace)
 
 
-_Shadows = tuple[int, int, Tensor | None]  # a range of the stack, and each row's shadow within it
+# The shadows of the stack that each batch needs, and each row's shadow among those.
+_Shadows = tuple[slice | Tensor, Tensor | None]
 
 
 def _scores(
     stack: ShadowStack, batch: ReadBatch, real_buffers: Tensors, shadows: _Shadows
 ) -> Scores:
-    reading = batch.reading
+    reading, (needed, of_row) = batch.reading, shadows
     if stack.centre:
         reading, real_buffers = replace(reading, weights=stack.centre.weights), stack.centre.buffers
-    scorer, (first, stop, of_row) = Scorer.of(reading.trace), shadows
-    part = stack.part(first, stop) if stop - first < stack.count else stack
-    return scorer(reading, real_buffers, part.weights, part.buffers, of_row, part.relative)
+    weights, buffers = ([one[needed] for one in part] for part in (stack.weights, stack.buffers))
+    scorer = Scorer.of(reading.trace)
+    return scorer(reading, real_buffers, weights, buffers, of_row, stack.relative, batch.count)
 
 
 def _shadows_of(stack: ShadowStack, batch: ReadBatch) -> tuple[_Shadows, Tensor | None] | None:
@@ -79,10 +80,12 @@ def _shadows_of(stack: ShadowStack, batch: ReadBatch) -> tuple[_Shadows, Tensor 
     if not has_shadow.any():
         return None
     some_rows = None if has_shadow.all() else has_shadow.nonzero()[:, 0]
-    first, last = int(of_row[has_shadow].min()), int(of_row[has_shadow].max())
-    if len(of_row) == 1:
-        of_row = of_row.repeat(trace.size)
-    in_order = torch.equal(of_row, torch.arange(first, last + 1))
-    one_each = Scorer.of(trace).scores_by_row and in_order
-    within = None if one_each else (of_row - first).clamp(0, last - first).to(device)
-    return (first, last + 1, within), some_rows
+    first = of_row.where(has_shadow, stack.count - 1).view(batch.count, -1).amin(1, keepdim=True)
+    within = (of_row.view(batch.count, -1) - first) * has_shadow.view(batch.count, -1)
+    within, in_order = within.expand(-1, trace.size), torch.arange(int(within.max()) + 1)
+    one_each = Scorer.of(trace).scores_by_row and within.equal(in_order.expand(batch.count, -1))
+    if batch.count == 1:  # its shadows may be large, and a slice copies nothing
+        needed = slice(int(first), int(first) + len(in_order))
+        return (needed, None if one_each else within[0].to(device)), some_rows
+    picks = (first + in_order).clamp(max=stack.count - 1).to(device)
+    return (picks, None if one_each else within.to(device)), some_rows

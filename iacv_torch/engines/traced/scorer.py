@@ -2,7 +2,8 @@
 
 The loss is linear in a mask of shape (terms, rows), so its derivative in that mask is the table of
 shares. Each shadow runs on the whole batch, and keeps the rows of its own fold. For a linear head
-that can be cut short: each row is computed under its own shadow alone.
+that can be cut short: each row is computed under its own shadow alone. Several small batches, each
+with its shadows, go through one map.
 """
 
 from collections.abc import Callable
@@ -58,23 +59,33 @@ class Scorer:
         buffers: Tensors,
         shadow_of_row: Tensor | None,
         relative: bool,
+        batches: int,
     ) -> Scores:
-        """`shadow_of_row` names a shadow of the stack for each row.
+        """`shadow_of_row` names one of the `shadows` for each row.
 
-        Where it `scores_by_row`, None stands for shadow i in row i.
+        Where it `scores_by_row`, None stands for shadow i in row i. With several `batches`, they
+        are the first axis of those two, of `buffers`, and of the constants that vary.
         """
-        count, real = len(shadows[0]), (reading.weights, reading.constants)
-        if shadow_of_row is None:
-            (results,) = self._replayed(self._each_row, relative)(None, shadows, *real)
-        else:
-            by_shadow = self._replayed(self._each_shadow, relative)
-            (results,) = by_shadow(count, shadows, buffers, [shadow_of_row], real_buffers, *real)
+        rows = [] if shadow_of_row is None else [shadow_of_row]
+        replayed = self._replayed(self._of_batches if batches > 1 else self._of_batch, relative)
+        real = real_buffers, reading.weights, reading.constants
+        (results,) = replayed((shadows[0].shape, len(rows)), shadows, buffers, rows, *real)
         return Scores(results[1], results[0], results[2] if self.pair else None)
 
     def _replayed(self, method: Callable[..., list[Tensors]], *settings: Any) -> Replayed:
         if (key := (method.__name__, *settings)) not in self._replays:
             self._replays[key] = Replayed(partial(method, *settings))
         return self._replays[key]
+
+    def _of_batches(self, relative: bool, *groups: Tensors) -> list[Tensors]:
+        """`_of_batch` for each, with the results of one batch that has all their rows."""
+        of_constants = [0 if varies else None for varies in self._trace.frozen.varies]
+        each = torch.func.vmap(
+            partial(self._of_batch, relative), (0, 0, 0, None, None, of_constants)
+        )
+        ((trained, held_out, *predictions),) = each(*map(list, groups))
+        shares = [part.transpose(0, 1).flatten(1) for part in (trained, held_out)]
+        return [[*shares, *(part.flatten(0, 1) for part in predictions)]]
 
     def _parts(
         self, outputs: Tensors, weights: Tensors, buffers: Tensors, constants: Tensors
@@ -89,7 +100,7 @@ class Scorer:
         parts, predictions = torch.func.grad(loss, has_aux=True)(self._keep)
         return [parts, *predictions]
 
-    def _each_shadow(
+    def _of_batch(
         self,
         relative: bool,
         shadows: Tensors,
@@ -99,6 +110,9 @@ class Scorer:
         weights: Tensors,
         constants: Tensors,
     ) -> list[Tensors]:
+        """Return the shares at the real weights, those under the shadows, and any predictions."""
+        if not rows:
+            return self._each_row(relative, shadows, weights, constants)
         (shadow_of_row,) = rows
         shadows = plus(weights, shadows) if relative else shadows
         trained = self._parts([], weights, real_buffers, constants)[0]
@@ -124,8 +138,7 @@ class Scorer:
         assert head is not None
         real = head.real_outputs(weights, constants)
         offsets = shadows if relative else minus(shadows, weights)
-        matrices = torch.func.vmap(head.matrix, (0, None))(offsets, constants)
-        moved = real + torch.linalg.vecdot(matrices, head.features(constants, real.dtype)[:, None])
+        moved = real + head.outputs_by_row(offsets, constants)
         trained = self._parts(head.split(real), weights, [], constants)[0]
         return [[trained, *self._parts(head.split(moved), weights, [], constants)]]
 

@@ -9,7 +9,8 @@ checks in training don't notice a buffer on a schedule, or a value that only eva
 
 import dataclasses
 import itertools
-from collections.abc import Iterator
+import math
+from collections.abc import Hashable, Iterator
 from typing import Any
 
 import torch
@@ -35,9 +36,13 @@ _readings = itertools.count(1)
 
 @dataclasses.dataclass
 class ReadBatch:
+    """One batch, or `count` of one trace, whose varying constants then have an axis for that."""
+
     indices: Tensor
     reading: Reading  # it has two rows for a single sample
     weighing: Weighing
+    is_finite: bool  # of the loss at the real weights
+    count: int = 1
     # The shadows that it needs, by group and repeat.
     shadows: dict[tuple[str, int], Any] = dataclasses.field(default_factory=dict)
 
@@ -78,7 +83,7 @@ class ScoringSet:
             yield from self.kept
             return
         kept = []
-        for batch in self._loaded(step, start):
+        for batch in _stacked(self._loaded(step, start), self._budget.scoring_batches):
             if self._budget.caches:
                 kept.append(batch)
             yield batch
@@ -148,7 +153,38 @@ class ScoringSet:
             )
         weighing = batch.weighing(output.heard)
         reading = self._reader.read(capture, trusts_outside_tensors=self._trusts_outside_tensors)
-        return batch, ReadBatch(indices, reading, weighing)
+        return batch, ReadBatch(indices, reading, weighing, math.isfinite(reading.loss))
+
+
+def _stacked(batches: Iterator[ReadBatch], most: int) -> Iterator[ReadBatch]:
+    """Make one of up to `most` neighbours. For a small model, a call costs more than its rows."""
+    for _, alike in itertools.groupby(batches, _kind):
+        while some := list(itertools.islice(alike, most)):
+            yield _as_one(some) if some[1:] else some[0]
+
+
+def _kind(batch: ReadBatch) -> Hashable:
+    """What is the same for batches that can be stacked."""
+    reading, trace = batch.reading, batch.reading.trace
+    varying = itertools.compress(reading.constants, trace.frozen.varies)
+    is_plain = all(t.layout == torch.strided and t.device == trace.keep_all.device for t in varying)
+    return trace if is_plain and len(batch.indices) == trace.size else object()
+
+
+def _as_one(batches: list[ReadBatch]) -> ReadBatch:
+    reading, weighings = batches[0].reading, [batch.weighing for batch in batches]
+    versions = zip(*(batch.reading.constants for batch in batches), strict=True)
+    pairs = zip(versions, reading.trace.frozen.varies, strict=True)
+    constants = [torch.stack(each) if varies else each[0] for each, varies in pairs]
+    weights = torch.cat([weighing.sample_weights for weighing in weighings], 1)
+    factors = torch.cat([weighing.factors for weighing in weighings], 1)
+    return ReadBatch(
+        torch.cat([batch.indices for batch in batches]),
+        dataclasses.replace(reading, constants=constants),
+        Weighing(weighings[0].terms, weights, factors),
+        all(batch.is_finite for batch in batches),
+        len(batches),
+    )
 
 
 def _of_all_repeats(stack: ShadowStack) -> Tensor:
