@@ -7,6 +7,8 @@ so `map_tensors` must keep that order.
 
 import copy
 from collections.abc import Callable, Mapping, MutableMapping, Sequence
+from itertools import chain
+from types import MemberDescriptorType
 from typing import Any
 
 import numpy as np
@@ -90,5 +92,11 @@ def fields_of(record: Any) -> dict[str, Any]:
     # A graph of torch_geometric can be called too, but it has keys.
     if isinstance(record, type | Module) or (callable(record) and not hasattr(record, "keys")):
         return {}
-    slots = [name for name in getattr(record, "__slots__", ()) if not name.startswith("__")]
-    return {name: getattr(record, name, None) for name in slots} | getattr(record, "__dict__", {})
+    slots = {name: getattr(record, name, None) for name in _slots_of(type(record))}
+    return slots | getattr(record, "__dict__", {})
+
+
+def _slots_of(kind: type) -> list[str]:
+    """Return the names of a class's slots, with the inherited and the private ones."""
+    members = (vars(base).items() for base in kind.__mro__ if "__slots__" in vars(base))
+    return [name for name, one in chain(*members) if isinstance(one, MemberDescriptorType)]

@@ -110,7 +110,7 @@ def _slicer(probes: Probes) -> Slicer:
     batch that is unlike the probes.
     """
     longer, count = probes.longer, probes.count
-    if any(type(one) is not type(longer) for one in probes.all()):
+    if any(type(one) is not type(longer) for one in probes.all()) or _hides_tensors(longer):
         raise NoRows
     if all(same(longer, one) for one in probes.all()):
         return lambda value, size, positions: copy_batch(value)
@@ -139,6 +139,13 @@ def _slicer(probes: Probes) -> Slicer:
         return _rebuilt(value, found)
 
     return each_part
+
+
+def _hides_tensors(value: Any) -> bool:
+    """Whether a container has tensors in attributes too, which a slice of its items keeps whole."""
+    if not isinstance(value, list | tuple | Mapping):
+        return False
+    return not set(map(id, tensors_in(fields_of(value)))) <= set(map(id, tensors_in(value)))
 
 
 def _rows(tensor: Any, size: int, positions: Tensor, axis: int) -> Tensor:

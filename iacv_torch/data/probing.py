@@ -33,7 +33,6 @@ def probe_layout(data: SampleSource, sandbox: OpenSandbox) -> Layout:
             return layout_of_one(data.load(data.spread(1), seed=0))
     except Exception as error:  # it may need an even number of samples, say
         raise_unless_the_users(error)
-        pass
     try:
         with sandbox():
             batch = data.load(data.spread(data.batch_size), seed=0)
@@ -44,7 +43,14 @@ def probe_layout(data: SampleSource, sandbox: OpenSandbox) -> Layout:
             f"raised {error!r}. It needs a DataLoader with a batch_size or a batch_sampler, over "
             "a data set indexed from 0."
         ) from error
-    return Layout([UNMAPPED] * len(tensors_in(batch)))
+    try:
+        return Layout([UNMAPPED] * len(tensors_in(batch)))
+    except RecursionError:
+        raise IACVError(
+            "The batch holds objects that refer back to each other, as a tree's nodes and their "
+            "parents do, so IACV can't copy it. Have the collate function turn those links into "
+            "indices, or leave them out."
+        ) from None
 
 
 def _probes(data: SampleSource, sandbox: OpenSandbox) -> Probes:

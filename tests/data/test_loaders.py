@@ -2,6 +2,7 @@
 
 from collections import namedtuple
 from dataclasses import dataclass
+from types import SimpleNamespace
 from unittest.mock import Mock
 
 import pytest
@@ -67,6 +68,26 @@ class Record:
     y: torch.Tensor
 
 
+@dataclass(slots=True)
+class Slotted:
+    x: torch.Tensor
+    y: torch.Tensor
+
+
+@dataclass(slots=True)
+class Numbered(Slotted):
+    ids: torch.Tensor
+
+
+class WithAttributes(dict):
+    def __init__(self, x, y):
+        super().__init__(ids=y + 1)
+        self.x, self.y = x, y
+
+    def to(self, *_, **__):  # or Lightning would rebuild it from its items
+        return self
+
+
 Pair = namedtuple("Pair", "x y")
 HOLDERS = {
     "dict": (
@@ -74,6 +95,8 @@ HOLDERS = {
         lambda b: (b["x"], b["more"]["y"]),
     ),
     "dataclass": (Record, lambda b: (b.x, b.y)),
+    "inherited slots": (lambda x, y: Numbered(x, y, y + 1), lambda b: (b.x, b.y)),
+    "a dict with attributes": (WithAttributes, lambda b: (b.x, b.y)),
     "named tuple": (Pair, tuple),
     "transposed": (lambda x, y: (x.T, torch.ones(4), y), lambda b: (b[0].T * b[1], b[2])),
 }
@@ -85,10 +108,22 @@ def test_custom_collate(name):
 
     def run(step, collate):
         torch.manual_seed(0)
-        return watched(Module(mlp(), step), shuffled(classes(), collate_fn=collate)).loo_losses
+        loader = shuffled(classes(), collate_fn=collate)
+        return watched(Module(mlp(), step), loader, folds="loo").loo_losses
 
     packed = run(lambda m, b: entropies(m, unpack(b)).mean(), lambda s: pack(*default_collate(s)))
     close(packed, run(lambda m, b: entropies(m, b).mean(), None))
+
+
+def test_a_batch_that_refers_to_itself_is_refused():
+    def collate(samples):
+        root = SimpleNamespace(rows=default_collate(samples))
+        root.child = SimpleNamespace(parent=root)
+        return root
+
+    module = Module(mlp(), lambda m, b: entropies(m, b.rows).mean())
+    with pytest.raises(IACVError, match="refer back to each other"):
+        watched(module, shuffled(classes(), collate_fn=collate))
 
 
 def test_data_module_with_transfer_hooks():
