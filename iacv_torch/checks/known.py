@@ -63,13 +63,7 @@ class KnownValues:
         if any(_blends_agree(now, before) for before in same):
             return True
         before = self.by_name.get(now.name)
-        return before is not None and (_has_grown(now, before) or _is_rounded(now, before))
-
-
-def _has_grown(now: Signature, before: Signature) -> bool:
-    """Whether it is a table that was made anew for a longer input, and so begins as it did."""
-    varies = now.size != before.size and len(before.sketch.unique()) > 2
-    return varies and now.sketch[:1].equal(before.sketch[:1])
+        return before is not None and _is_rounded(now, before)
 
 
 def _is_rounded(now: Signature, before: Signature) -> bool:

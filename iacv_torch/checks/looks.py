@@ -6,6 +6,7 @@ writes to, and compares each with what it was at the last look:
     a parameter                              has learned
     integers, a mask, or a batch's shape     labels, a schedule, or further data: harmless
     a new matrix                             has learned: prototypes after a warm-up
+    a longer one that begins as it did       has learned: a bank of features
     another size                             harmless: a table for other inputs
     other values in a layer's own tensor     has learned
     other values elsewhere                   has learned, if they are much like the old ones
@@ -84,7 +85,7 @@ class Looks:
             return True
         if all(map(self._is_harmless, together)):
             return False
-        if not any(old for old, _ in pairs):
+        if all(old is None or _has_grown(old, new) for old, new in pairs):
             return len(together) > 1 or together[0].values.ndim > 1
         kept = [(old.sketch, new.sketch) for old, new in pairs if old and old.size == new.size]
         if not kept:
@@ -103,6 +104,10 @@ class Looks:
         alike = [shape for shape in self._fields if len(shape) == values.ndim > 1]
         is_data = any(len(shape) > 2 or shape[1:] == values.shape[1:] for shape in alike)
         return is_data and all(values is not one for one in self._model.module.buffers())
+
+
+def _has_grown(before: Signature, now: Signature) -> bool:
+    return now.size > before.size and now.sketch[:1].equal(before.sketch[:1])
 
 
 def _are_much_alike(before: Tensor, now: Tensor) -> bool:

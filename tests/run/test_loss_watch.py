@@ -196,6 +196,21 @@ def test_prototypes_in_a_plain_attribute_are_refused():
         watched(module, shuffled(classes()), folds=2)
 
 
+@pytest.mark.parametrize("start", [torch.zeros, torch.randn])
+def test_a_bank_that_a_hook_adds_to_is_refused(start):
+    class Banking(Module):
+        def on_train_batch_end(self, output, batch, _):
+            self.bank = torch.cat([self.bank, self.net(batch[0]).detach()])
+
+    def step(m, b):
+        return cross_entropy(m, b) + (m.net(b[0]) - m.bank.mean(0)).square().mean()
+
+    module = Banking(mlp(), step)
+    module.bank = start(2, 3)
+    with pytest.raises(IACVError, match="reads bank"):
+        watched(module, shuffled(classes()), folds=2)
+
+
 KEEPING = {  # how a hook keeps a matrix, and how the step takes it out
     "attribute": (lambda means: means, lambda kept: kept),
     "dict": (lambda means: dict(enumerate(means)), lambda kept: torch.stack([*kept.values()])),

@@ -121,6 +121,13 @@ def test_a_bank_of_features_is_refused(fill, by_step, in_the_fit):
         trainer.validate(module, held_out(val))
 
 
+def test_a_bank_that_grows_from_a_random_start_is_refused():
+    module, (train, val) = WithBank(append), loaders()
+    module.grown = torch.randn(8, 3)
+    with pytest.raises(IACVError, match="reads grown"):
+        fit(module, train, IACVCallback(folds=3), epochs=1, val=held_out(val))
+
+
 @pytest.mark.parametrize("resumed", [False, True])
 def test_a_checkpoint_knows_what_the_fits_hooks_have_changed(resumed):
     train, val = loaders()
