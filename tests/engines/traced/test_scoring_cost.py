@@ -8,7 +8,7 @@ from torch import nn
 from torch.utils.data import DataLoader
 
 from iacv_torch import IACVCallback, IACVError, IACVWarning
-from iacv_torch.engines.traced import engine
+from iacv_torch.engines.traced import engine, memory
 from tests.kit import Module, classes, close, fit, mlp, watched
 from tests.oracle import check_against_refits, entropies, mean_of
 
@@ -52,11 +52,22 @@ def test_small_batches_keep_their_class_weights():
     close(callback.history[-1]["train_loss"], module.step(module, data.tensors).item())
 
 
-def test_the_rehearsal_scores_one_batch_and_an_evaluation_all():
-    with spy_on(engine, "scored_batch") as spy:
-        callback = watched(Module(mlp()), DataLoader(classes(20), 4), 1, folds=5)
-    assert spy.call_count == 1 + 5
-    assert callback.loo_losses.isfinite().all()
+@pytest.mark.parametrize("make", [mlp, lambda: nn.Linear(4, 3)])
+@pytest.mark.parametrize("folds", [5, "loo"])
+def test_small_batches_in_one_call_score_as_they_do_one_by_one(make, folds, monkeypatch):
+    def scored():
+        torch.manual_seed(0)
+        with spy_on(engine, "scored_batch") as spy:
+            callback = watched(Module(make()), DataLoader(classes(20), 4), 1, folds=folds)
+        return spy.call_count, [callback.loo_losses, callback.loo_predictions]
+
+    calls, together = scored()
+    assert calls == 1 + 1
+    monkeypatch.setattr(memory, "_SCORED_AT_ONCE", 0)
+    calls, one_by_one = scored()
+    assert calls == 1 + 5  # the rehearsal takes only the first
+    assert one_by_one[0].isfinite().all()
+    close(together, one_by_one)
 
 
 def test_the_rehearsal_meets_a_missing_value_in_any_batch():
