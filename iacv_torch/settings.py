@@ -1,4 +1,4 @@
-"""A run's settings, in the form that the package uses. `run.arguments` explains and checks them."""
+"""A run's settings, in the form that the package uses. `front_end.arguments` makes them."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -33,6 +33,7 @@ class Plan:
     unused: Tensor | None = None  # (folds, samples): what a split neither trains on nor scores
     search: tuple[Options, ...] = ()  # each setting of a search, the optimizer's own first
     undecayed: tuple[int, ...] = ()  # as in `Settings`
+    undrawn: int = 0  # samples of the data set that the loader never draws
 
     @cached_property
     def count(self) -> int:

@@ -105,7 +105,8 @@ def _handicap(plan: Plan, row: Row) -> float:
     if plan.unused is not None:
         return 0.0
     held_out = int((plan.fold_ids >= 0).sum()) / plan.count
-    share, gap = 1 - held_out / len(plan.repeats[0]), max(0.0, row["loo_loss"] - row["train_loss"])
+    share = 1 - held_out / (len(plan.repeats[0]) - plan.undrawn)
+    gap = max(0.0, row["loo_loss"] - row["train_loss"])
     return min(gap * (1 - share) / (1 + share), max(row["loo_loss"], gap) * (1 - share**_STEEPEST))
 
 

@@ -58,7 +58,7 @@ def summed(rows: Tensor, repeats: int) -> Tensor:
 
 def averaged(rows: Tensor, repeats: int) -> Tensor:
     """Each sample's mean over the repeats that hold it out. NaN if none does."""
-    return rows if repeats == 1 else rows.unflatten(0, (repeats, -1)).nanmean(0)
+    return rows.clone() if repeats == 1 else rows.unflatten(0, (repeats, -1)).nanmean(0)
 
 
 def mean_of(values: Sequence[float]) -> float:

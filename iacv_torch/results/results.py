@@ -142,7 +142,7 @@ class Results:
         """
         record = self._fullest_record()
         record.require_samples()
-        return record.plan.fold_ids if record.plan else None
+        return record.plan.fold_ids.clone() if record.plan else None
 
     def fold_scores(self, metric: str = "loo_loss", *, best: bool = False) -> Tensor:
         """Return the held-out loss or `metric` of each fold alone, shaped (shadows,).

@@ -22,7 +22,7 @@ from iacv_torch.results.recognition import sketches_of
 from iacv_torch.results.record import AS_BATCHES, AS_TERMS, with_metric_columns
 from iacv_torch.run.training_set import TrainingSet
 
-FORMAT = 10
+FORMAT = 11
 
 State = dict[str, Any]
 
@@ -203,6 +203,21 @@ def _from_format_9(state: State) -> State:
     return state | {"format": 10, "constants": {"known": known, "tables": tables}}
 
 
+def _from_format_10(state: State) -> State:
+    """It didn't count the samples that are never drawn. Only whole dealt folds show those."""
+
+    def counted(holder: State) -> State:
+        plan = holder["record"]["plan"]
+        if not plan or plan.get("splits") or plan["unfollowed"]:
+            return holder
+        plan = plan | {"undrawn": int((plan["fold_ids"] < 0).sum())}
+        return holder | {"record": holder["record"] | {"plan": plan}}
+
+    if spare := state.get("spare"):
+        state = state | {"spare": counted(spare)}
+    return counted(state) | {"format": 11}
+
+
 _MIGRATIONS = (
     _from_format_1,
     _from_format_2,
@@ -213,4 +228,5 @@ _MIGRATIONS = (
     _from_format_7,
     _from_format_8,
     _from_format_9,
+    _from_format_10,
 )

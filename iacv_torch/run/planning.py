@@ -103,6 +103,7 @@ class Planner:
             unused=unused,
             search=search,
             undecayed=settings.undecayed,
+            undrawn=self._size - len(self._rows),
         )
         if settings.max_shadows and settings.max_shadows < count:
             plan = plan.only(self._followed(settings.max_shadows, plan))

@@ -72,6 +72,36 @@ def lowered(estimate, row, folds):
     return value - by, low - by, high
 
 
+@pytest.mark.parametrize("settings", [{"folds": 3}, {"folds": 4, "max_shadows": 2}])
+def test_samples_that_the_sampler_never_draws_do_not_move_the_estimate(settings):
+    def estimated(loader):
+        torch.manual_seed(0)
+        return watched(Module(mlp(), optimizer=adam), loader, 6, **settings)
+
+    data = noise(90)
+    some = estimated(DataLoader(data, 10, sampler=range(30)))
+    alone = estimated(DataLoader(TensorDataset(*data[:30]), 10))
+    close(some.estimate().value, alone.estimate().value)
+    assert alone.estimate().value < alone.history[-1]["loo_loss"]
+
+    if "max_shadows" not in settings:
+        state = some.state_dict() | {"format": 10}
+        del state["record"]["plan"]["undrawn"]
+        (loaded := IACVCallback(**settings)).load_state_dict(state)
+        close(loaded.estimate().value, alone.estimate().value)
+
+
+def test_writing_to_a_result_leaves_the_run_as_it_was():
+    def results():
+        return [iacv.loo_losses, iacv.loo_predictions, iacv.fold_ids, iacv.fold_scores()]
+
+    iacv = watched(Module(mlp()), shuffled(classes()), folds=3)
+    before = copy.deepcopy(results())
+    for result in results():
+        result.zero_()
+    close(results(), before)
+
+
 @pytest.mark.parametrize("size", [1, 4], ids=["samples", "groups"])
 def test_the_estimate_chooses_again_on_each_draw(size):
     groups = torch.arange(80) // size

@@ -99,7 +99,7 @@ def test_a_net_of_format_7_has_its_numbers(monkeypatch):
         old.shadow_parameters()
 
 
-@pytest.mark.parametrize("number", [8, 9, 10])
+@pytest.mark.parametrize("number", [8, 9, 10, 11])
 def test_repeats_have_their_results(number):
     def results(run):
         return run.fold_ids, run.loo_losses, run.fold_scores(), run.fold_scores("loo_accuracy")

@@ -145,7 +145,7 @@ def as_in_the_fixtures(epochs, start=None):
     return fit(module.double(), loader, *callbacks, **options), callbacks
 
 
-@pytest.mark.parametrize("number", [2, 3, 4, 5, 6, 7, 8, 9, 10])
+@pytest.mark.parametrize("number", [2, 3, 4, 5, 6, 7, 8, 9, 10, 11])
 def test_a_checkpoint_of_a_later_format_still_resumes(number):
     path = ROOT / "tests" / "fixtures" / f"format_{number}.ckpt"
     saved = torch.load(path, weights_only=True)["callbacks"]["IACVCallback[refit]"]
