@@ -98,7 +98,7 @@ class Flow(DispatchMode):
         result = op(*args, **(kwargs or {}))
         if get_worker_info():  # a hook has started a loader, whose forked workers inherit the mode
             return result
-        given = args[:1] if op in _LIKE_THE_SECOND else args[ignores_values(op, args) :]
+        given = args[:1] if op in _LIKE_THE_SECOND else args[ignores_values(op) :]
         tensors = tensors_in((given, kwargs))
         read = _storages(tensors)
         sources = _NONE.union(*(self._sources.get(storage, _NONE) for storage in read))

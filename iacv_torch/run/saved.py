@@ -56,11 +56,11 @@ def record_to_state(record: Record) -> State:
 
 def _as_bits(value: Any) -> Any:
     """MPS has no float64, so one such tensor keeps a checkpoint from being mapped to it."""
-    if isinstance(value, dict):
-        return {key: _as_bits(item) for key, item in value.items()}
-    if isinstance(value, tuple):
-        return tuple(map(_as_bits, value))
-    return {"float64": value.view(torch.int64)} if _is_float64(value) else value
+
+    def as_bits(tensor: Tensor) -> Any:
+        return {"float64": tensor.view(torch.int64)} if tensor.dtype == torch.float64 else tensor
+
+    return map_tensors(as_bits, value)
 
 
 def _from_bits(value: Any) -> Any:
@@ -71,10 +71,6 @@ def _from_bits(value: Any) -> Any:
     if "float64" in value:
         return value["float64"].view(torch.float64)
     return {key: _from_bits(item) for key, item in value.items()}
-
-
-def _is_float64(value: Any) -> bool:
-    return isinstance(value, Tensor) and value.dtype == torch.float64
 
 
 def without_large_predictions(state: State, keeps_best: bool) -> State:

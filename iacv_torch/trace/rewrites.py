@@ -21,7 +21,7 @@ aten = torch.ops.aten
 NONE, MEAN, SUM = range(3)  # torch's codes for `reduction`
 
 
-def packing_index(lengths: Tensor, batch_size: int) -> Tensor:
+def packing_index(lengths: Tensor) -> Tensor:
     """Where a packed sequence's items sit in the flattened (time, batch) layout."""
     return (torch.arange(int(lengths[0]))[:, None] < lengths).flatten().nonzero()[:, 0]
 
@@ -74,17 +74,6 @@ def _huber(
     return _reduce(losses if op is aten.huber_loss.default else losses / delta, reduction)
 
 
-def _reduced_apart(_: Recorder, op: Operator, *args: Any) -> Any:
-    arguments = schema(op).arguments
-    values = [*args, *(argument.default_value for argument in arguments[len(args) :])]
-    position = [argument.name for argument in arguments].index("reduction")
-    reduction, values[position] = values[position], NONE
-    result = op(*values)
-    if isinstance(result, tuple):
-        return _reduce(result[0], reduction), *result[1:]
-    return _reduce(result, reduction)
-
-
 def binary_cross_entropy(input: Tensor, target: Tensor, weight: Tensor | None) -> Tensor:
     """Give NaN for what is no probability. CUDA's kernel would assert, and so end the process."""
     is_invalid = ~((input >= 0) & (input <= 1))
@@ -103,11 +92,9 @@ def _binary_entropy(
     return _reduce(recorder.call(binary_cross_entropy, input, target, weight), reduction)
 
 
-def _logistic(
-    recorder: Recorder, op: Operator, input: Tensor, target: Tensor, *rest: Any
-) -> Tensor:
+def _logistic(_: Recorder, op: Operator, input: Tensor, target: Tensor, *rest: Any) -> Tensor:
     if any(weight is not None for weight in rest[:2]):
-        return _reduced_apart(recorder, op, input, target, *rest)
+        return op(input, target, *rest)
     # torch.func would expand the fused loss into five times as many operators.
     losses = torch.nn.functional.softplus(input, threshold=40) - target * input
     return _reduce(losses, rest[2] if rest[2:] else MEAN)
@@ -198,7 +185,7 @@ def _pack(
     recorder: Recorder, op: Operator, input: Tensor, lengths: Tensor, batch_first: bool
 ) -> tuple[Tensor, Tensor]:
     padded = input.transpose(0, 1) if batch_first else input
-    index = recorder.call(packing_index, lengths, padded.shape[1]).to(input.device)
+    index = recorder.call(packing_index, lengths).to(input.device)
     return padded.flatten(0, 1).index_select(0, index), op(input, lengths, batch_first)[1]
 
 
@@ -229,9 +216,6 @@ _REWRITES: dict[str, Callable[..., Any]] = {
     "smooth_l1_loss": _huber,
     "binary_cross_entropy": _binary_entropy,
     "binary_cross_entropy_with_logits": _logistic,
-    "soft_margin_loss": _reduced_apart,
-    "multi_margin_loss": _reduced_apart,
-    "multilabel_margin_loss_forward": _reduced_apart,
     "_weight_norm_interface": _weight_norm,
     "native_layer_norm": _at_one_precision,
     "native_group_norm": _at_one_precision,

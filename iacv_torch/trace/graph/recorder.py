@@ -186,7 +186,7 @@ class Recorder(DispatchMode):
         return users_line() if self._follow_autograd else None
 
     def _new_node(self, op: Any, args: Any, kwargs: dict[str, Any]) -> Node:
-        if ignores_values(op, args):
+        if ignores_values(op):
             op, args = OnBlank(op, args[0]), args[1:]
         kwargs = {key: substitute(Tensor, self.node, value) for key, value in kwargs.items()}
         node = Node(op, *substitute(Tensor, self.node, args), **kwargs)
@@ -231,7 +231,7 @@ class Recorder(DispatchMode):
         if name == "copy_":
             node = Node(cast, self.node(args[1]), args[0].dtype, args[0].device)
             node = Node(aten.expand.default, node, list(args[0].shape))
-        elif ignores_values(op, args):
+        elif ignores_values(op):
             node = self._new_node(op, args, kwargs)
         elif len(targets) == 1 and _pure_form(op) and not name.startswith("_foreach"):
             options = {key: value for key, value in kwargs.items() if key != "out"}
@@ -273,7 +273,7 @@ def _reads_values(op: Operator, args: Any) -> bool:
     return op is READ_SCALAR or torch.Tag.dynamic_output_shape in op.tags
 
 
-def ignores_values(op: Any, args: Any) -> bool:
+def ignores_values(op: Any) -> bool:
     """Whether the result is independent of the values of the first argument."""
     return (
         isinstance(op, Operator)
