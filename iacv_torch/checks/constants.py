@@ -19,7 +19,7 @@ import torch
 from torch import Tensor, nn
 
 from iacv_torch.checks.flow import RANDOM, Flow
-from iacv_torch.checks.holdings import Holding, by_place, has_memory, holdings, spread_of
+from iacv_torch.checks.holdings import Holding, by_stem, has_memory, holdings, spread_of
 from iacv_torch.checks.known import KnownValues
 from iacv_torch.data.batches import copy_batch
 from iacv_torch.sandbox.values import span
@@ -37,7 +37,7 @@ class Constants:
     def __init__(self, module: nn.Module, roots: Sequence[Any] = ()) -> None:
         self._module, self._roots = module, roots
         self.known = KnownValues()
-        # Each of these has names as `Holding.place` gives them.
+        # Each of these has names as `Holding.stem` gives them.
         self._tables: set[str] = set()
         self._tried: set[str] = set()  # all that `find_tables` has looked at
         self.made_by_steps: set[str] = set()  # those of them that a training step writes to
@@ -50,9 +50,9 @@ class Constants:
     @contextmanager
     def noting(self) -> Iterator[None]:
         """Take what is made inside for constants too. It is for a step before any training."""
-        before = {one.place for one in self.suspects(())}
+        before = {one.stem for one in self.suspects(())}
         yield
-        self.known.add([one for one in self.suspects(()) if one.place not in before])
+        self.known.add([one for one in self.suspects(()) if one.stem not in before])
 
     def holdings(self) -> Iterator[Holding]:
         return holdings(self._module, self._roots)
@@ -61,15 +61,15 @@ class Constants:
         """Return what is no constant, apart from the shadows' own `lent` tensors."""
         own = set(map(id, lent))
         shared = (one for one in self.holdings() if id(one.values) not in own and one.size > 1)
-        changed = self.known.unknown_among([one for one in shared if one.place not in self._tables])
+        changed = self.known.unknown_among([one for one in shared if one.stem not in self._tables])
         return _without_views(changed, lent) if changed else []
 
     def find_tables(self, reruns: Reruns, real: RealStep) -> None:
         """Find the tables that a real step has made, by running it again if it left a suspect."""
         suspects = self.suspects(reruns.model.own_tensors())
-        if not (untried := could_have_learned(o for o in suspects if o.place not in self._tried)):
+        if not (untried := could_have_learned(o for o in suspects if o.stem not in self._tried)):
             return
-        self._tried.update(one.place for one in untried)
+        self._tried.update(one.stem for one in untried)
         with reruns.session(), guarded_losses(reruns.model.device):
             real.start.install()
             batch, lent = copy_batch(real.batch), reruns.model.own_tensors()
@@ -78,14 +78,14 @@ class Constants:
             left = self.suspects(reruns.model.own_tensors())
             self.note_tables(flow, left)
             old = {id(one.values) for one in before if not flow.has_written(one.values)}
-            self.made_by_steps.update(one.place for one in left if id(one.values) not in old)
+            self.made_by_steps.update(one.stem for one in left if id(one.values) not in old)
 
     def note_tables(self, flow: Flow, suspects: Sequence[Holding]) -> None:
         """Trust those that the step in this `flow` has just made from none of its sources."""
-        others = {one.place for one in suspects if flow.sources_of(one.values) != set()}
+        others = {one.stem for one in suspects if flow.sources_of(one.values) != set()}
         # A placeholder of zeros, or a queue that starts at random, vouches for nothing later.
-        tables = could_have_learned(one for one in suspects if one.place not in others)
-        self._tables.update(one.place for one in tables)
+        tables = could_have_learned(one for one in suspects if one.stem not in others)
+        self._tables.update(one.stem for one in tables)
         self.known.add([one for one in suspects if flow.sources_of(one.values) == {RANDOM}])
 
     def state(self) -> dict[str, Any]:
@@ -100,7 +100,7 @@ class Constants:
 
 def could_have_learned(suspects: Iterable[Holding]) -> list[Holding]:
     """Return those that are richer than a schedule's few numbers, class weights or a grid."""
-    return [one for together in by_place(suspects) if _are_rich(together) for one in together]
+    return [one for together in by_stem(suspects) if _are_rich(together) for one in together]
 
 
 def _without_views(found: list[Holding], lent: Collection[Tensor]) -> list[Holding]:

@@ -45,7 +45,7 @@ class Holding(NamedTuple):
         return math.prod(self.values.shape)
 
     @property
-    def place(self) -> str:
+    def stem(self) -> str:
         """The name without positions, which a container's items share."""
         return _NUMBERS.sub("", self.name)
 
@@ -77,11 +77,11 @@ def holdings(module: nn.Module, roots: Sequence[Any] = ()) -> Iterator[Holding]:
                     yield Holding(plain_name(name.lstrip(".")), kind, True)
 
 
-def by_place(found: Iterable[Holding]) -> list[list[Holding]]:
-    """Return them in groups, one for each `place`."""
+def by_stem(found: Iterable[Holding]) -> list[list[Holding]]:
+    """Return them in groups, one for each `stem`."""
     groups = defaultdict(list)
     for one in found:
-        groups[one.place].append(one)
+        groups[one.stem].append(one)
     return list(groups.values())
 
 

@@ -18,7 +18,7 @@ import torch
 from torch import Tensor, nn
 
 from iacv_torch.checks.constants import Constants, could_have_learned
-from iacv_torch.checks.holdings import Holding, by_place, spread_of
+from iacv_torch.checks.holdings import Holding, by_stem, spread_of
 from iacv_torch.checks.known import Signature, signatures_of
 from iacv_torch.data.batches import tensors_in
 from iacv_torch.engines.protocol import Update
@@ -36,8 +36,8 @@ class Looks:
         self._written: set[str] = set()  # by steps, which is for `remembering` to judge
         self._fields: list[torch.Size] = []  # the shapes in the first batch
         self._before: dict[str, Signature] = {}  # by name, as of the last look
-        self._learned: set[str] = set()  # places
-        self._passed: set[str] = set()  # the places of rich suspects that an earlier look let pass
+        self._learned: set[str] = set()  # stems
+        self._passed: set[str] = set()  # the stems of rich suspects that an earlier look let pass
 
     def note(self, update: Update) -> None:
         for real in update.steps:
@@ -47,25 +47,25 @@ class Looks:
     def start(self) -> None:
         """Take all for given that is there at the first update."""
         suspects = self._suspects()
-        self._passed = {one.place for one in could_have_learned(suspects)}
+        self._passed = {one.stem for one in could_have_learned(suspects)}
         early = signatures_of(suspects)
         self._before = self._constants.known.by_name | {one.name: one for one in early}
 
     def learned(self) -> list[Holding]:
         """Return all that has seemed to learn, at this look or an earlier one."""
         suspects = self._suspects()
-        undecided = [one for one in suspects if one.place not in self._learned]
+        undecided = [one for one in suspects if one.stem not in self._learned]
         now = {one.name: one for one in signatures_of(undecided)}
-        for together in by_place(undecided):
+        for together in by_stem(undecided):
             if could_have_learned(together):
                 verdict = self._learned if self._has_learned(together, now) else self._passed
-                verdict.add(together[0].place)
+                verdict.add(together[0].stem)
         self._before |= now
-        return [one for one in suspects if one.place in self._learned]
+        return [one for one in suspects if one.stem in self._learned]
 
     def has_passed_before(self, suspect: Holding) -> bool:
         """Whether it was let pass at first, so that earlier evaluations may have met it."""
-        return suspect.place in self._passed
+        return suspect.stem in self._passed
 
     def _suspects(self) -> list[Holding]:
         model, by_steps = self._model, self._constants.made_by_steps
@@ -74,7 +74,7 @@ class Looks:
             one
             for one in self._constants.suspects([*model.own_tensors(), *trained])
             if isinstance(one.values, nn.Parameter)
-            or not (one.name in self._written or one.place in by_steps)
+            or not (one.name in self._written or one.stem in by_steps)
         ]
 
     def _has_learned(self, together: list[Holding], now: dict[str, Signature]) -> bool:

@@ -95,11 +95,11 @@ class ValidationCheck:
         """Raise for any that has met the batch, unless it collects the validation's own results."""
         # A running total takes the batch in. So does a list that has another loader's outputs.
         held = self._constants.holdings()
-        totals = {one.place for one in held if BATCH in (flow.sources_of(one.values) or ())}
-        self._suspects = [one for one in self._suspects if one.place not in totals]
-        met = {one.place: flow.met[one.name] for one in self._suspects if one.name in flow.met}
-        if learned := could_have_learned(one for one in self._suspects if one.place in met):
-            raise _has_learned(f"reads {learned[0].name}{at(met[learned[0].place])}")
+        totals = {one.stem for one in held if BATCH in (flow.sources_of(one.values) or ())}
+        self._suspects = [one for one in self._suspects if one.stem not in totals]
+        met = {one.stem: flow.met[one.name] for one in self._suspects if one.name in flow.met}
+        if learned := could_have_learned(one for one in self._suspects if one.stem in met):
+            raise _has_learned(f"reads {learned[0].name}{at(met[learned[0].stem])}")
 
 
 def _first_input(batch: Any) -> tuple[Tensor | None, int]:
