@@ -7,8 +7,9 @@ label, where only training flips and crops:
     training     the image differs with the seed     the label is the same under any
     held_out     the image is whole                  the label is that one
 
-No image is equal, but a bright one stays bright, so their means are correlated. Where not even that
-holds, equal labels will do, unless nothing is augmented and the images so could be equal.
+No image is equal, but a bright one stays bright and a smooth one smooth, so such numbers are
+correlated. Where not even that holds, equal labels will do, unless nothing is augmented and the
+images so could be equal.
 """
 
 from dataclasses import dataclass
@@ -88,7 +89,7 @@ def _are_alike(training: SampleSource, other: SampleSource) -> bool:
 def _read(
     data: SampleSource, indices: list[int], seed: int = 0
 ) -> tuple[list[_Column], np.ndarray]:
-    """Return the samples' fields, and the mean and the spread of each one's largest tensor."""
+    """Return the samples' fields, and the `_numbers` of each one's largest tensor."""
     seed_all(seed, data.device)
     found, numbers = [], []
     for index in indices:
@@ -96,8 +97,7 @@ def _read(
         found.append(fields(sample))
         largest = max(tensors_in(sample), key=lambda tensor: tensor.numel(), default=None)
         values = np.zeros(1) if largest is None else largest.to_dense().cpu().double().numpy()
-        values = np.nan_to_num(values, posinf=0, neginf=0)
-        numbers.append((values.mean(), values.std()) if values.size else (0, 0))
+        numbers.append(_numbers(np.nan_to_num(values, posinf=0, neginf=0).ravel()))
     columns = [
         _Column(np.array([field.digest for field in column]), column[0].size)
         for column in zip(*found, strict=False)
@@ -105,8 +105,16 @@ def _read(
     return columns, np.array(numbers)
 
 
+def _numbers(values: np.ndarray) -> tuple[float, float, float]:
+    """Return the mean, the spread, and a roughness, which survives a sample's standardizing."""
+    if values.size < 2:
+        return values.sum(), 0, 0
+    spread = values.std()
+    return values.mean(), spread, np.abs(np.diff(values)).mean() / (spread or 1)
+
+
 def _are_correlated(ours: np.ndarray, theirs: np.ndarray) -> bool:
-    """Whether any column of the first goes with the same of the second. Each is (samples, 2)."""
+    """Whether any column of the first goes with the same of the second. Each is (samples, 3)."""
     least = min(_STRONG, _SIGNIFICANT / len(ours) ** 0.5)
     for one, other in zip(ours.T, theirs.T, strict=True):
         # By their ranks, so that no outlier decides.
