@@ -144,7 +144,7 @@ def _runs_real_weights(line: Line | None) -> Leak:
     return Leak(
         f"A hook applies the model's weights to the held_out() samples or their results{at(line)}. "
         "Only the step has a shadow, and the real weights have trained on those samples. Score "
-        "each batch in the validation step, and hand the result to the hook. For a score on the "
-        "training set, use a training hook. A probe or a search for neighbours, which learns from "
-        "the samples, needs an ordinary validation set."
+        "each batch in the validation step, and hand the result to the hook. For pictures, or a "
+        "score on the training set, use on_train_epoch_end. A probe or a search for neighbours, "
+        "which learns from the samples, needs an ordinary validation set."
     )

@@ -65,12 +65,12 @@ class ValidationSets:
     def most_folds(self) -> int | None:
         """How many "auto" may take, if `held_out` limits that.
 
-        Each fold needs a validation batch. They may add one for each training step of an epoch.
+        Each fold has batches of its own, and a metric that the step computes may need full ones.
+        The usual folds are each as large as the usual validation split.
         """
         if self.held_out is None:
             return None
-        sizes = batch_size_of(self.held_out), self._source.batch_size
-        return max(USUAL_FOLDS, sum(math.ceil(len(self._source.rows) / size) for size in sizes))
+        return max(USUAL_FOLDS, math.ceil(len(self._source.rows) / batch_size_of(self.held_out)))
 
     def warning(self, digests: np.ndarray) -> str | None:
         """Return one if a plain loader mostly has samples with these `digests`, which train."""

@@ -5,6 +5,7 @@ with any number that follows the batch size as it is at the loader's. `weighing`
 values of such a run.
 """
 
+import math
 from functools import partial
 
 from torch import Tensor
@@ -17,6 +18,7 @@ from iacv_torch.data.samples import SampleSource
 from iacv_torch.sandbox.step_state import StepState
 from iacv_torch.settings import LossFunction
 from iacv_torch.step.learning import ScoringLearner
+from iacv_torch.step.listener import Rewrite
 from iacv_torch.step.loss_form import LossForm, OnlyConstant
 from iacv_torch.step.masking import masked
 from iacv_torch.step.outputs import Step, StepFor, scoring_step, under
@@ -107,28 +109,45 @@ class ScoringStep:
         if other is self._data:
             return
         isolated = partial(reruns.sandbox.isolated, *self._data.roots)
-        if self._has_same_kinds(other):
+        pairs = self._beside_training_tensors(other)
+        # An id in a weight's place, or unscaled bytes, would raise nothing. Mixup's soft labels
+        # have another axis than plain ones, and mean the same.
+        if pairs is not None and all(a.dtype == b.dtype or a.dim() != b.dim() for a, b in pairs):
             layout = probe_layout(other, isolated)
             learner = ScoringLearner(reruns, layout, other)
             learner.prepare(self.step_for(step))
-            if learner.is_learned:
+            are_alike = all(a.shape == b.shape for a, b in pairs)
+            if learner.is_learned and (are_alike or self._takes_all(learner, step)):
                 self.layout, self.learner = layout, learner
                 return
         self._data.for_scoring = self._data
 
-    def _has_same_kinds(self, other: SampleSource) -> bool:
-        """Compare the dtypes: an id in a weight's place, or unscaled bytes, would raise nothing."""
+    def _beside_training_tensors(self, other: SampleSource) -> list[tuple[Tensor, Tensor]] | None:
+        """Return one batch's tensors from both sources, in pairs. None if loading it raises."""
         indices = self._data.spread(self._data.batch_size)
         try:
             with self._reruns.sandbox.isolated(*self._data.roots):
                 ours, theirs = (tensors_in(one.load(indices, 0)) for one in (self._data, other))
         except Exception as error:  # a hook may take only training batches
             raise_unless_the_users(error)
-            return False
-        # Mixup's soft labels have another axis than plain ones, and mean the same.
-        return all(
-            a.dtype == b.dtype or a.dim() != b.dim() for a, b in zip(ours, theirs, strict=False)
-        )
+            return None
+        return list(zip(ours, theirs, strict=False))
+
+    def _takes_all(self, learner: ScoringLearner, step: Step) -> bool:
+        """Whether the step runs on every sample. One that trains on crops may take few sizes."""
+        rows, size = self._data.rows, self._data.batch_size
+        count = math.ceil(len(rows) / size)
+        learner.errors.clear()
+        with self._reruns.session(), learner.evaluating():
+            start = self._reruns.sandbox.step_state()
+            for first in range(count):
+                samples = rows[first::count].tolist()  # from all over, as those of a fold are
+                samples *= 2 if len(samples) == 1 < size else 1
+                if trials := learner.trials(self.step_for(step), samples, start, seed=0):
+                    trials.under(*learner.modes)(list(range(len(samples))), Rewrite())
+                if learner.errors:
+                    return False
+        return True
 
     def _inside_modes(self, step: Step) -> Step:
         for mode in self.learner.modes:

@@ -17,7 +17,19 @@ from torch.nn import functional as F
 from torch.utils.data import DataLoader, Subset, SubsetRandomSampler, TensorDataset
 
 from iacv_torch import IACVCallback, IACVError, IACVWarning, held_out
-from tests.kit import QUIET, ROOT, adam, classes, close, curve, fit, sgd, shuffled, stock
+from tests.kit import (
+    QUIET,
+    ROOT,
+    Module,
+    adam,
+    classes,
+    close,
+    curve,
+    fit,
+    sgd,
+    shuffled,
+    stock,
+)
 from tests.validation.task import (
     N,
     Noisy,
@@ -191,11 +203,40 @@ def test_samples_without_a_shadow_are_passed_over():
     close(logged(trainer), of_refits(start, iacv.fold_ids, 2), 1e-6)
 
 
-def test_the_default_takes_no_more_folds_than_it_can_validate():
+@pytest.mark.parametrize(("size", "batches"), [(25, [25] * 8), (100, [40] * 5)])
+def test_the_default_takes_no_more_folds_than_fill_the_validations_batches(size, batches):
     module, data, iacv = Validated(optimizer=sgd), classes(200), IACVCallback()
-    module.net = nn.Linear(4, 3)
-    fit(module, DataLoader(data, 50), iacv, val=held_out(DataLoader(data, 100)), epochs=1)
-    assert iacv.fold_ids.max() + 1 == 4 + 2
+    module.net, sizes = nn.Linear(4, 3), []
+    noting = pl.callbacks.LambdaCallback(
+        on_validation_batch_end=lambda *a: sizes.append(len(a[3][0]))
+    )
+    val = held_out(DataLoader(data, size))
+    fit(module, DataLoader(data, 10), iacv, noting, val=val, epochs=1, num_sanity_val_steps=0)
+    assert iacv.fold_ids.bincount().tolist() == sizes == batches
+
+
+@pytest.mark.parametrize("size", [1, 2])
+@pytest.mark.parametrize("odd_ones", [(), (7, 18)])
+def test_whole_samples_are_scored_only_if_the_training_step_takes_them_all(size, odd_ones):
+    class Strided(Module):
+        def validation_step(self, batch, _):
+            self.log("val_loss", self.net(batch[0]).mean())
+
+    def step(m, b):
+        return F.mse_loss(m.net(b[0]), b[0])
+
+    def scored(val):
+        torch.manual_seed(0)
+        net = nn.Sequential(nn.Conv1d(1, 2, 2, 2), nn.Upsample(scale_factor=2), nn.Conv1d(2, 1, 1))
+        iacv = IACVCallback(folds=3, method="refit")
+        fit(Strided(net, step, adam), DataLoader(crops, size), iacv, val=val, epochs=1)
+        return iacv.loo_losses
+
+    whole = [(torch.randn(1, 8 + (at in odd_ones)) + at / 3, at % 3) for at in range(N)]
+    crops = [(x[:, :4], label) for x, label in whole]
+    losses = scored(held_out(DataLoader(whole, 1)))
+    assert losses.isfinite().all()
+    assert torch.allclose(losses, scored(None)) == bool(odd_ones)
 
 
 @pytest.mark.parametrize("method", ["exact", "refit"])
