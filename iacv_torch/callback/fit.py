@@ -20,7 +20,7 @@ from iacv_torch.callback.early_loading import take_over
 from iacv_torch.callback.manual import ManualOptimization
 from iacv_torch.callback.publishing import Publisher
 from iacv_torch.callback.support import pruning_caveat
-from iacv_torch.callback.training import holders_of_state, muted, step_of
+from iacv_torch.callback.training import holders_of_state, muted, step_of, validation_modes
 from iacv_torch.callback.validation import validation_loaders
 from iacv_torch.checks.constants import Constants
 from iacv_torch.data.indexing import BatchIndices, checked_loader
@@ -98,6 +98,7 @@ class Fit:
             averaging=self._averaging,
             schedule=schedule,
             validation=partial(self._validation_loaders, unfollowed),
+            validation_modes=validation_modes(trainer),
             shows_progress=getattr(trainer.progress_bar_callback, "is_enabled", False),
             caveats=tuple(filter(None, (unfollowed, pruning_caveat(trainer, self._settings)))),
             callbacks=tuple(one for one in trainer.callbacks if one is not followed),

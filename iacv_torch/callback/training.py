@@ -11,7 +11,9 @@ from functools import partial
 from typing import Any
 
 from iacv_torch.callback._lightning import sibling
+from iacv_torch.sandbox.own_train import ModeSwitch
 from iacv_torch.sandbox.rollback import Muting
+from iacv_torch.sandbox.step_state import set_modes
 from iacv_torch.settings import Settings
 from iacv_torch.step.outputs import Step
 
@@ -60,6 +62,24 @@ def muted(trainer: Any) -> Iterator[Muting]:
         yield Muting(overrides, partial(_validating, trainer))
     finally:
         trainer.loggers, trainer.should_stop = loggers, should_stop
+
+
+def validation_modes(trainer: Any) -> ModeSwitch | None:
+    """Return what sets the layers' modes for a validation, if the module has its own hook."""
+    is_overridden = sibling(trainer, "utilities.model_helpers").is_overridden
+    if not is_overridden("on_validation_model_eval", trainer.lightning_module):
+        return None
+
+    @contextmanager
+    def switched() -> Iterator[None]:
+        modes = {layer: layer.training for layer in trainer.model.modules()}  # with any wrapper
+        try:
+            trainer.lightning_module.on_validation_model_eval()
+            yield
+        finally:
+            set_modes(modes)
+
+    return switched
 
 
 @contextmanager

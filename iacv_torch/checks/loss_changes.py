@@ -1,7 +1,7 @@
-"""Finds a loss whose scores can't be taken at face value.
+"""Finds that the loss has changed between evaluations, so that their scores can't be compared.
 
-Both checks run the step on one small batch, and compare its value and the operators of its backward
-pass: between training and eval mode, or between evaluations at fixed weights.
+It runs the step on one small batch at fixed weights, and compares its value and the operators of
+its backward pass.
 """
 
 import math
@@ -13,14 +13,12 @@ from torch import Tensor
 
 from iacv_torch.checks.scores import Scores
 from iacv_torch.checks.small_batch import SmallBatch
-from iacv_torch.errors import IACVError
 from iacv_torch.settings import Settings
 from iacv_torch.shadows.ranks import Ranks
 from iacv_torch.step.outputs import Step, scoring_step
-from iacv_torch.step.rerun import Reruns, backward_nodes, is_a_layer
-from iacv_torch.tolerances import SAME_VALUE, TINY
+from iacv_torch.step.rerun import Reruns, backward_nodes
+from iacv_torch.tolerances import TINY
 
-_SQUASHES = ("SoftmaxBackward0", "SigmoidBackward0")
 # Relative changes: of the training loss, which prompts a trial; and of the loss at fixed weights.
 _WORTH_A_TRIAL, _WITH_OTHER_OPERATORS, _BY_ITS_FACTORS = 0.02, 0.01, 0.1
 # How far the last weight is moved, and within what share two rises of the loss are the same.
@@ -30,7 +28,6 @@ _NUDGE, _SAME_RISE = 0.3, 0.01
 class _Outcome(NamedTuple):
     value: float
     operators: Counter[str]
-    last: Counter[str]  # those of them that come after the last layer
     trainable: int  # parameters; unfreezing adds operators to the backward pass
     rise: float = math.nan  # of the value, when the last weight is moved
 
@@ -40,34 +37,7 @@ def _outcome(reruns: Reruns, loss: Tensor | None) -> _Outcome | None:
     if loss is None or not math.isfinite(loss.item()):
         return None
     trainable = sum(parameter.requires_grad for parameter in reruns.model.module.parameters())
-    nodes = backward_nodes(loss)
-    after_layers = backward_nodes(loss, set(filter(is_a_layer, nodes)))
-    operators, last = (Counter(node.name() for node in found) for found in (nodes, after_layers))
-    return _Outcome(loss.item(), operators, last, trainable)
-
-
-def refuse_squashing(reruns: Reruns, settings: Settings, step: Step) -> None:
-    """Raise if the module applies a softmax or a sigmoid before the loss in eval mode alone."""
-    batch = SmallBatch(reruns)
-    step = scoring_step(step, settings.loss_fn, reruns.model.module, batch.size)
-    with reruns.session():
-        start = reruns.sandbox.step_state()
-        training = _outcome(reruns, batch.loss(step, start))
-        start.install()
-        with reruns.sandbox.evaluating():
-            loss = batch.loss(step, start)
-        scoring = _outcome(reruns, loss)
-    if not training or not scoring:
-        return
-    more = [name for name in _SQUASHES if scoring.last[name] > training.last[name]]
-    if not more or math.isclose(training.value, scoring.value, rel_tol=SAME_VALUE):
-        return
-    function = more[0].removesuffix("Backward0").lower()
-    raise IACVError(
-        f"This step applies {function} before the loss in eval mode, but not in training. IACV "
-        "scores in eval mode, so the curve would not be the loss that you train on. Apply "
-        f"{function} in predict_step, or pass a loss_fn that takes the logits."
-    )
+    return _Outcome(loss.item(), Counter(node.name() for node in backward_nodes(loss)), trainable)
 
 
 class LossChangeCheck:

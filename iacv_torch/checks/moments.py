@@ -16,9 +16,10 @@ from collections.abc import Callable
 from iacv_torch.checks.anchor import Anchor
 from iacv_torch.checks.constants import Constants
 from iacv_torch.checks.earlier_training import Data, EarlierTrainingCheck
+from iacv_torch.checks.eval_outputs import refuse_transformed_outputs
 from iacv_torch.checks.exchanges import ExchangeCheck
 from iacv_torch.checks.gradient import GradientCheck
-from iacv_torch.checks.loss_changes import LossChangeCheck, refuse_squashing
+from iacv_torch.checks.loss_changes import LossChangeCheck
 from iacv_torch.checks.null_shadow import NullShadow
 from iacv_torch.checks.positions import refuse_roles_by_place
 from iacv_torch.checks.pruning import PruningCheck
@@ -95,7 +96,7 @@ class Checks:
         with self._ranks.together():
             self._shared_state.start()
             refuse_updates_in_scoring(self._engines.analysis, step)
-            refuse_squashing(self._engines.reruns, self._settings, step)
+            refuse_transformed_outputs(self._engines.reruns, self._settings, step)
 
     def before_step(self, update: Update) -> None:
         """The update has been accepted. If the optimizer raises, no `after_step` follows."""

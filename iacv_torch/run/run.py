@@ -53,6 +53,7 @@ from iacv_torch.run.saved import State, current, is_entry
 from iacv_torch.run.shadows import Gradients, Shadows
 from iacv_torch.run.training import Batch, Training
 from iacv_torch.run.training_set import TrainingSet
+from iacv_torch.sandbox.own_train import transforms_left_training
 from iacv_torch.sandbox.process import undisturbed
 from iacv_torch.sandbox.progress import shown
 from iacv_torch.sandbox.sandbox import Sandbox
@@ -102,6 +103,9 @@ class Run:
         self._trainer_lead = 0  # of the trainer's count of steps over ours
         self.schedule = training.schedule
         with self._guarded():
+            if switch := training.validation_modes:
+                with sandbox.isolated():
+                    sandbox.left_training = transforms_left_training(model.module, switch)
             self._data = data = TrainingSet(sandbox, ranks, training, settings)
             reruns = Reruns(sandbox, data.source, self.schedule, slack=_slack(settings))
             self._engines = engines = EngineChoice(reruns, settings, data.layout)

@@ -11,6 +11,7 @@ from torch.utils.data import DataLoader
 
 from iacv_torch.checks.constants import Constants
 from iacv_torch.run.logs import Rescoring
+from iacv_torch.sandbox.own_train import ModeSwitch
 from iacv_torch.schedule import Schedule
 from iacv_torch.shadows.averaging import Averaging
 from iacv_torch.shadows.clipping import Clip
@@ -41,6 +42,7 @@ class Training:
     rescore: Callable[[Rescoring], None] = lambda rescoring: None
     # Gives the validation loaders, with any marks of `held_out`. It is called in a sandbox.
     validation: Callable[[], Sequence[Any]] = tuple
+    validation_modes: ModeSwitch | None = None  # if the user sets those otherwise than by `eval()`
     shows_progress: bool = True  # whether the trainer draws progress bars
     # What a search must warn of.
     saves_by_curve: bool = False  # whether the trainer keeps the model that our keys call best

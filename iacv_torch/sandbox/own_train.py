@@ -11,11 +11,15 @@ from functools import cached_property
 from itertools import chain
 from typing import Any
 
+import torch
 from torch import Tensor, UntypedStorage, nn, strided
 from torch.nn.parameter import is_lazy
 from torch.overrides import TorchFunctionMode
 
+from iacv_torch.blame import raise_unless_the_users
 from iacv_torch.sandbox.process import replaced
+
+ModeSwitch = Callable[[], AbstractContextManager[Any]]
 
 _WRITING = {"__set__", "__setitem__", "__iadd__", "__isub__", "__imul__", "__itruediv__"}
 
@@ -38,6 +42,24 @@ def tell_of_eval_mode(module: nn.Module) -> None:
             vars(layer).update(before)
         finally:
             layer.training = False
+
+
+def transforms_left_training(module: nn.Module, for_validation: ModeSwitch) -> set[nn.Module]:
+    """Return the user's layers without weights that stay in train mode when the module validates.
+
+    Those are transforms for raw data at prediction, such as chemprop's, which unscales the outputs.
+    Dropout and BatchNorm don't count. Use it inside a sandbox.
+    """
+    try:
+        with torch.set_grad_enabled(False), _SparingState(module), for_validation():
+            left = [] if module.training else [one for one in module.modules() if one.training]
+    except _WouldWrite:
+        return set()
+    except Exception as error:  # it may need a validation that this fit doesn't have
+        raise_unless_the_users(error)
+        return set()
+    own = (one for one in left if not type(one).__module__.startswith("torch.nn."))
+    return {one for one in own if not list(one.parameters())}
 
 
 def _into_eval_mode(layer: nn.Module, mode: bool = True) -> nn.Module:

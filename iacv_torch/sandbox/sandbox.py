@@ -98,6 +98,7 @@ class Sandbox:
         self._known_version = 0
         self._known_weights = 0
         self.written: set[int | str] = set()  # all that `changed_since` has met: dicts, and places
+        self.left_training: set[nn.Module] = set()  # the layers that `evaluating` has in train mode
 
     def changed_since(self, start: StepState) -> list[str]:
         """The names of the model's `state_places` that were written to or rebound since `start`."""
@@ -219,7 +220,7 @@ class Sandbox:
             modes = [(m, m.training) for m in self.model.module.modules() if hasattr(m, "training")]
             try:
                 for module, _ in modes:
-                    module.training = False
+                    module.training = module in self.left_training
                 yield
             finally:
                 for module, training in modes:

@@ -21,6 +21,57 @@ pytestmark = pytest.mark.usefixtures("float64")
 both = pytest.mark.parametrize("method", ["auto", "refit"])
 
 
+class Unscaling(nn.Module):
+    def forward(self, z):
+        return z if self.training else 3 * z + 5
+
+
+def regression(step, kind=Module):
+    torch.manual_seed(0)
+    module = kind(nn.Sequential(mlp(4, 1, nn.Dropout(0.1)), Unscaling()), step)
+    x = classes().tensors[0]
+    return module, DataLoader(TensorDataset(x, x[:, :1]), 5)
+
+
+def squared(m, b):
+    return F.mse_loss(m.net(b[0]), b[1])
+
+
+@both
+def test_outputs_that_eval_mode_alone_rescales(method):
+    with pytest.raises(IACVError, match="rescales its predictions in eval mode alone"):
+        watched(*regression(squared), method=method)
+
+    def scored(step, **settings):
+        return curve(watched(*regression(step), method=method, folds=3, **settings))
+
+    def in_raw_units(m, b):
+        return F.mse_loss(m.net(b[0]), m.net[1](b[1]))
+
+    def scaled_errors(m, b):
+        return F.mse_loss(m.net[0](b[0]), b[1], reduction="none")[:, 0]
+
+    scaled = scored(lambda m, b: F.mse_loss(m.net[0](b[0]), b[1]))
+    close(scored(in_raw_units), [9 * loss for loss in scaled])
+    close(scored(squared, loss_fn=scaled_errors), scaled)
+
+
+@both
+def test_a_transform_that_validation_leaves_in_train_mode_is_scored_so(method):
+    class Scaled(Module):
+        def on_validation_model_eval(self):
+            super().on_validation_model_eval()
+            for layer in self.modules():
+                layer.training = isinstance(layer, Unscaling | nn.Dropout)
+
+    def scored(step, kind):
+        module, loader = regression(step, kind)
+        losses = curve(watched(module, loader, method=method, folds=3))
+        return losses, module.state_dict(), [layer.training for layer in module.modules()]
+
+    close(scored(squared, Scaled), scored(lambda m, b: F.mse_loss(m.net[0](b[0]), b[1]), Module))
+
+
 @both
 def test_softmax_only_in_eval_mode(method):
     def step(m, b):
