@@ -1,8 +1,8 @@
 """One evaluation's held-out predictions and labels, without what the loss ignores.
 
 Calibration, intervals and sets are fitted on these. They must use the very elements that the loss
-counts, so padding and ignored labels are dropped. Where the step masks elements in a way that the
-labels don't show, the request is refused.
+counts, so padding, masked elements and ignored labels are dropped. Where the step weighs the others
+unevenly, or masks some in a way that wasn't seen, the request is refused.
 """
 
 import math
@@ -38,15 +38,15 @@ def pooled_labels(batches: list[ScoredBatch], pool: Pool, size: int) -> dict[str
     forms = {batch.form for batch in batches}
     if target is None or len({form and form.link for form in forms}) > 1:
         return None
-    form, first = batches[0].form, batches[0].target
-    assert form and first is not None
+    form = batches[0].form
+    assert form
     weighing = None
     if target.numel() > len(target) and len(pool.sample_weights) == 1:
         # The zeros put all samples in one batch. Formats up to 3 scaled each batch's weights.
         weighing = pool.in_data_set(F.pad(pool.sample_weights.T, (0, 1)), size)
     return {
         "target": pool.in_data_set(target, size),
-        "whole": not first.is_floating_point(),
+        "whole": batches[0].is_whole,
         "weighing": weighing,  # each sample's weight and batch
         **vars(form),
     }

@@ -4,12 +4,16 @@ Each scored batch holds its prediction and target as the loss took them, which i
 form that a metric takes: a loss over tokens has often flattened them, while a metric may judge
 whole sequences. So a few forms are tried on the first batch, and the metric keeps the first that it
 accepts. It is always a fresh copy, so the user's metric objects are never changed.
+
+A target is NaN where it is padded or masked. A metric that has an `ignore_index` gets that label
+there, and any other gets the remaining elements in one vector.
 """
 
 from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -19,6 +23,7 @@ from torchmetrics import Metric
 from iacv_torch._torch import silence_metric
 from iacv_torch.errors import IACVError
 from iacv_torch.results.pooling import PredictionForm, ScoredBatch
+from iacv_torch.tolerances import SAME_VALUE
 
 HOW_TO_NAME = (
     "IACV can't tell which tensors of this step are the prediction and the target, with a row for "
@@ -27,6 +32,7 @@ HOW_TO_NAME = (
 )
 # In the names of the classes that compare predictions across samples.
 _RANKING = ("PrecisionRecallCurve", "AUROC", "AveragePrecision", "CorrCoef")
+_IGNORED = -100  # the label for masked elements, under a loss that has none
 
 Pair = tuple[Tensor, Tensor]
 Shape = Callable[[Tensor, Tensor, PredictionForm], Pair]  # from (rows, ...) to a metric's arguments
@@ -49,7 +55,10 @@ class FunctionMetric(Metric):
         self.targets.append(target)
 
     def compute(self) -> Tensor | dict[str, Tensor]:
-        result = self.function(torch.cat(self.predictions), torch.cat(self.targets))
+        pairs = list(zip(self.predictions, self.targets, strict=True))
+        if len({target.dim() for target in self.targets}) > 1:  # only some batches had masks
+            pairs = [_elements(scores, target, ~target.isnan()) for scores, target in pairs]
+        result = self.function(*map(torch.cat, zip(*pairs, strict=True)))
         if not isinstance(result, Mapping):
             return torch.as_tensor(result, dtype=torch.float64)
         return {key: torch.as_tensor(one, dtype=torch.float64) for key, one in result.items()}
@@ -93,37 +102,25 @@ class RunningMetrics:
     def update(self, batch: ScoredBatch) -> None:
         """An error waits for `compute`, so that an engine doesn't take it for its own."""
         if batch.predictions is not None and batch.target is not None and batch.form:
-            self._update(batch.predictions, batch.target, batch.form)
+            self.update_rows(batch.predictions, batch.target, batch.form, batch.is_whole)
         elif self._metrics:
             self._error = IACVError(HOW_TO_NAME)
 
-    def update_padded(
+    def update_rows(
         self, predictions: Tensor, target: Tensor, form: PredictionForm, is_whole: bool
     ) -> None:
-        """Take rows of many batches, padded with NaN. `is_whole` says that labels were integers."""
-        padding = target.isnan()
-        if padding.any() and form.ignored_label is not None:
-            predictions, target = (
-                predictions.nan_to_num(0),
-                target.masked_fill(padding, form.ignored_label),
-            )
-        elif padding.any() and predictions.shape == target.shape:
-            predictions, target = predictions[~padding], target[~padding]
-            form = PredictionForm(form.link, None, flattened=False)
-        self._update(predictions, target.long() if is_whole else target, form)
+        """Take any rows, padded with NaN. `is_whole` says that the labels were integers."""
+        try:
+            for running in () if self._error else self._metrics.values():
+                running.update(predictions, target, form, is_whole)
+        except IACVError as error:
+            self._error = error
 
     def compute(self) -> dict[str, float]:
         """Each one's value. One that computes a dict gives a "{name}_{key}" for each key."""
         if self._error:
             raise self._error
         return {key: value for one in self._metrics.values() for key, value in one.values().items()}
-
-    def _update(self, predictions: Tensor, target: Tensor, form: PredictionForm) -> None:
-        try:
-            for running in () if self._error else self._metrics.values():
-                running.update(predictions, target, form)
-        except IACVError as error:
-            self._error = error
 
 
 class _Running:
@@ -134,8 +131,57 @@ class _Running:
         self.classifies = any(".classification" in kind.__module__ for kind in _kinds_in(template))
         self.metric = _fresh(template)
         self._shape: Shape | None = None
+        self._ignores = any(hasattr(part, "ignore_index") for part in template.modules())
+        self._may_flatten = False
 
-    def update(self, predictions: Tensor, target: Tensor, form: PredictionForm) -> None:
+    def update(self, scores: Tensor, target: Tensor, form: PredictionForm, is_whole: bool) -> None:
+        unknown = target.isnan()
+        if not (counts := ~unknown.reshape(len(target), -1).all(1)).all():
+            scores, target, unknown = scores[counts], target[counts], unknown[counts]
+        if not len(target):
+            return
+        if not unknown.any():
+            is_widened = is_whole and target.is_floating_point()
+            return self._update(scores, target.long() if is_widened else target, form)
+        # Mere padding had the ignored label when its batch was scored, if the loss has one.
+        is_padding = unknown.sum() * scores.numel() <= scores.isnan().sum() * target.numel()
+        if self._ignores or (is_padding and form.ignored_label is not None):
+            label = _IGNORED if form.ignored_label is None else form.ignored_label
+            target, form = target.masked_fill(unknown, label), replace(form, ignored_label=label)
+            return self._update(scores.nan_to_num(0), target.long() if is_whole else target, form)
+        if form.flattened:
+            scores, target, unknown = (part.flatten(0, 1) for part in (scores, target, unknown))
+        known = (
+            ~unknown if form.ignored_label is None else ~unknown & (target != form.ignored_label)
+        )
+        target = target.nan_to_num(0).long() if is_whole else target.nan_to_num(0)
+        self._require_any_shape(scores.nan_to_num(0), target)
+        self._update(*_elements(scores, target, known), replace(form, flattened=False))
+
+    def _require_any_shape(self, scores: Tensor, target: Tensor) -> None:
+        """Raise if the metric tells outputs apart, as R² does. Then it can't go by elements."""
+        if self._may_flatten or scores.shape != target.shape or target.dim() < 2:
+            return
+        values = []
+        for pair in ((scores, target), (scores.flatten(), target.flatten())):
+            trial = _Running(self._name, self._template)
+            try:
+                trial._update(*pair, PredictionForm(None, None, flattened=False))
+                values.append(trial.values())
+            except IACVError:  # so only one form is in use, or these rows are too few to tell
+                return
+        shaped, flat = (torch.tensor(list(one.values())) for one in values)
+        self._may_flatten = shaped.shape == flat.shape and shaped.allclose(
+            flat, SAME_VALUE, SAME_VALUE, equal_nan=True
+        )
+        if not self._may_flatten:
+            raise IACVError(
+                f"The step masks some of a sample's outputs, and the metric {self._name} goes by "
+                "each output, with no way to leave those out. Use one that goes by elements, or "
+                "validate on held_out, where validation_step has the mask."
+            )
+
+    def _update(self, predictions: Tensor, target: Tensor, form: PredictionForm) -> None:
         errors: list[Exception] = []
         for shape in [self._shape] if self._shape else self._shapes(form):
             if errors:  # the last attempt may have left something
@@ -210,6 +256,15 @@ def _has_class_axis(scores: Tensor, target: Tensor, form: PredictionForm) -> boo
     return form.link in ("softmax", "exp") and scores.dim() > target.dim()
 
 
+def _elements(scores: Tensor, target: Tensor, known: Tensor) -> Pair:
+    """The `known` elements of the target, and their scores, with any classes last."""
+    if scores.numel() > target.numel():
+        return scores.movedim(1, -1)[known], target[known]
+    if scores.numel() == target.numel():
+        scores = scores.reshape(target.shape)
+    return scores[known], target[known]
+
+
 def _as_taken(scores: Tensor, target: Tensor, form: PredictionForm) -> Pair:
     """(rows, ...), or (rows,) where each has one number."""
     if scores.numel() == target.numel() == len(target):
@@ -242,8 +297,9 @@ def _probabilities(scores: Tensor, target: Tensor, form: PredictionForm) -> Pair
         scores = scores.movedim(2, 1)
     scores, target = _as_taken(scores, target, form)
     if form.link == "softmax":
-        if scores.shape == target.shape:  # soft labels
-            target = target.argmax(1)
+        if scores.shape == target.shape:  # soft labels, which are negative if they are ignored
+            largest, classes = target.max(1)
+            target = classes.where(largest >= 0, largest.long())
         scores = scores.softmax(1)
     elif form.link == "exp":
         scores = scores.exp()

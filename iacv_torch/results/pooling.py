@@ -42,7 +42,8 @@ class ScoredBatch:
     held_out: Tensor  # (terms, rows): the values under each sample's shadow
     trained: Tensor  # the same under the real model
     predictions: Tensor | None = None  # (rows, ...)
-    target: Tensor | None = None
+    target: Tensor | None = None  # NaN where the step masks it
+    is_whole: bool = False  # whether the loss took the target as integers
     form: PredictionForm | None = None
     ordered: bool = True  # whether the predictions' rows follow `indices`
     joint: bool = False  # whether each sample merely has the batch's loss
@@ -60,15 +61,21 @@ class ScoredBatch:
             target=None if self.target is None else self.target[rows],
         )
 
-    def set_predictions(self, predictions: Tensor, target: Tensor, form: PredictionForm) -> None:
-        """From the tensors as the loss took them."""
-        predictions = predictions.detach().cpu()
+    def set_predictions(
+        self, predictions: Tensor, target: Tensor, form: PredictionForm, masked: Tensor | None
+    ) -> None:
+        """From the tensors as the loss took them. `masked` has an element for each of `target`."""
+        predictions, target = predictions.detach().cpu(), target.detach().cpu()
+        self.is_whole = not target.is_floating_point()
+        if masked is not None:
+            target = target.to(torch.promote_types(target.dtype, torch.float32))
+            target = target.masked_fill(masked.view_as(target), math.nan)
         if predictions.dtype in (torch.float16, torch.bfloat16):
             predictions = predictions.float()
         self.form = form
         self.predictions, self.target = (
             part.unflatten(0, (len(self.indices), -1)) if form.flattened else part
-            for part in (predictions, target.detach().cpu())
+            for part in (predictions, target)
         )
 
 

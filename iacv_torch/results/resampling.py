@@ -134,7 +134,7 @@ class Measure:
         with torch.random.fork_rng(devices=[]), warnings.catch_warnings():
             warnings.simplefilter("ignore")
             self._metrics.reset()
-            self._metrics.update_padded(predictions, target, form, labels["whole"])
+            self._metrics.update_rows(predictions, target, form, labels["whole"])
             try:
                 return self._metrics.compute().get(self._name, math.nan)
             except IACVError:  # as R² does on one sample

@@ -74,6 +74,6 @@ class Activations:
         if self._is_running:
             self._were_needed = True
             raise _Needed
-        # For the slope in a scalar inside the network, of which only the graph is looked at.
+        # For a backward pass that only shows what is connected. Zeros could give 0 / 0 there.
         shape, strides, dtype, device = saved
-        return torch.empty_strided(shape, strides, dtype=dtype, device=device).zero_()
+        return torch.empty_strided(shape, strides, dtype=dtype, device=device).fill_(1)

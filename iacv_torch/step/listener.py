@@ -32,6 +32,7 @@ from iacv_torch.data.batches import tensors_in
 from iacv_torch.step.device_losses import GUARDED, guarded_arguments
 from iacv_torch.step.outputs import Step, is_scoring, loss_of
 from iacv_torch.step.predictions import LINKS
+from iacv_torch.step.selections import MULTIPLYING, Selections
 from iacv_torch.tolerances import coarsest
 
 _NORMS = {"norm", "linalg_norm", "linalg_vector_norm", "linalg_matrix_norm"}
@@ -39,9 +40,8 @@ _EUCLIDEAN = (None, 2, "fro")  # the orders that give a 2-norm
 _TOTALS = _NORMS | {"sum", "nansum", "mean", "nanmean", "count_nonzero", "var", "std"}
 _SUBTRACTING = {"sub", "__sub__", "subtract"}
 _CASTING = {"to", "float", "double", "type", "type_as"}
-_MULTIPLYING = {"mul", "mul_", "__mul__", "__rmul__", "__imul__"}
 _DIVIDING = {"div", "div_", "true_divide", "__truediv__", "__itruediv__"}
-_SCALING = _MULTIPLYING | _DIVIDING
+_SCALING = MULTIPLYING | _DIVIDING
 _ARITHMETIC = _SCALING | {"add", "__add__", "__radd__", "sub", "__sub__", "__rsub__", "rsub", "neg"}
 _IN_PLACE = {"add_", "__iadd__", "sub_", "__isub__", "mul_", "__imul__", "div_", "__itruediv__"}
 _ARITHMETIC |= _IN_PLACE
@@ -110,6 +110,7 @@ class LossListener(TorchFunctionMode):
         self.output: Any = None
         self.loss: Tensor | None = None
         self.differences: list[Call] = []  # between an output and data of its shape
+        self.selections = Selections()  # noted only in a step that scores
         self._batch: list[Tensor] = []  # its tensors, and their casts
         self._norms: dict[Any, Tensor] = {}  # what each 2-norm was taken of, by its autograd node
         self._heard: set[Any] = set()  # the autograd nodes of the scalars so far
@@ -154,7 +155,10 @@ class LossListener(TorchFunctionMode):
             args = self._operands(name, args)
         elif func in GUARDED:
             args = guarded_arguments(func, args)
-        result = func(*args, **kwargs)
+        if is_scoring.get():
+            result = self.selections.call(func, name, args, kwargs)
+        else:
+            result = func(*args, **kwargs)
         if not isinstance(result, Tensor) or name == "__get__":
             return result
         self._dtypes.add(result.dtype)
@@ -220,7 +224,7 @@ class LossListener(TorchFunctionMode):
             elif name in _DIVIDING and position and of_scalar and _is_whole_number(operand):
                 operand = self._total_without_a_call(_site(name), operand)
             is_one_value = not isinstance(operand, Tensor) or operand.numel() == 1
-            if name in _MULTIPLYING and is_one_value and not (position == 0 and name in _IN_PLACE):
+            if name in MULTIPLYING and is_one_value and not (position == 0 and name in _IN_PLACE):
                 operand = self._rewrite.coefficient(operand, of_scalar)
             operands[position] = operand
         return tuple(operands)

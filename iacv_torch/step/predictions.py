@@ -54,6 +54,7 @@ class Predictions:
     values: Tensor
     target: Tensor
     form: PredictionForm
+    masked: Tensor | None = None  # like `target`, and true where the step masks it
 
 
 def called_pair(func: Any, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Pair[Tensor]:

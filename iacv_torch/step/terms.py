@@ -124,6 +124,13 @@ def predictions_of(heard: LossListener, size: int) -> Predictions | None:
     return predictions_in(pair, size) if pair else None
 
 
+def masked_targets(heard: LossListener, size: int) -> Tensor | None:
+    """Shaped like the run's target, and true where the step masks it. None if it masks none."""
+    if not heard.selections or heard.loss is None or not (pair := pair_of(heard, size)):
+        return None
+    return heard.selections.masked(heard.loss, pair)
+
+
 def slopes_of(
     heard: LossListener, calls: Sequence[Call], create_graph: bool = False
 ) -> list[Tensor | None]:

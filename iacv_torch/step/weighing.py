@@ -26,7 +26,13 @@ from iacv_torch.step.loss_form import AsPartOf, AtSize, Divisors, LossForm, Term
 from iacv_torch.step.parts import near
 from iacv_torch.step.predictions import Predictions
 from iacv_torch.step.splitting import adds_up
-from iacv_torch.step.terms import TermWeights, predictions_of, term_values, term_weights
+from iacv_torch.step.terms import (
+    TermWeights,
+    masked_targets,
+    predictions_of,
+    term_values,
+    term_weights,
+)
 from iacv_torch.step.trials import Trials
 from iacv_torch.tolerances import same_rows
 
@@ -119,7 +125,7 @@ class ScoringBatch:
             totals = [term.value for term in terms]
         if not all(map(math.isfinite, totals)):
             return None
-        whole = predictions_of(heard, size)
+        whole = _with_mask(heard, size)
         predictions, ordered = [whole] if whole else [], True
         shares = torch.tensor(totals, dtype=torch.float64)[:, None].expand(-1, self.count) / size
         by_row = [term.shares for term in terms if term.shares is not None]
@@ -203,14 +209,14 @@ class ScoringBatch:
 
     def _predictions_of_row(self, row: int, twice: LossListener) -> list[Predictions]:
         """From a run on this row taken `twice`. Empty if the step shows none."""
-        if (found := predictions_of(twice, 2)) is None:
+        if (found := _with_mask(twice, 2)) is None:
             return []
         if self._form.ordered:
-            return [
-                replace(found, values=found.values.chunk(2)[0], target=found.target.chunk(2)[0])
-            ]
+            values, target = found.values.chunk(2)[0], found.target.chunk(2)[0]
+            masked = None if found.masked is None else found.masked.chunk(2)[0]
+            return [Predictions(values, target, found.form, masked)]
         once = self._trials([row], AtSize(self._form, 1, self._loader_size))
-        found = predictions_of(once, 1) if once else None
+        found = _with_mask(once, 1) if once else None
         return [found] if found else []
 
     def _lies_by_row(self, heard: LossListener) -> bool:
@@ -246,6 +252,11 @@ class ScoringBatch:
         if form.ordered and (predictions := predictions_of(heard, size)):
             found.append(predictions.values.reshape(size, -1))
         return [values for values in found if values is not None]
+
+
+def _with_mask(heard: LossListener, size: int) -> Predictions | None:
+    found = predictions_of(heard, size)
+    return found and replace(found, masked=masked_targets(heard, size))
 
 
 def _are_usual(term: Term, weights: TermWeights, size: int) -> bool:

@@ -200,13 +200,13 @@ def test_ignored_tokens_are_left_out(method, loss, axis):
 
 
 @ENGINES
-def test_a_mask_that_is_not_in_the_labels_is_refused(method):
+def test_uneven_weights_on_a_samples_elements_are_refused(method):
     def step(module, batch):
         each = F.cross_entropy(module.net(batch[0]).transpose(1, 2), batch[1], reduction="none")
         return (each * batch[2]).sum() / batch[2].sum()
 
-    mask = (torch.arange(5) <= torch.arange(N)[:, None] % 5).double()
-    dataset = TensorDataset(torch.randn(N, 5, 4), torch.randint(3, (N, 5)), mask)
+    weights = 0.1 + (torch.arange(5) <= torch.arange(N)[:, None] % 5).double()
+    dataset = TensorDataset(torch.randn(N, 5, 4), torch.randint(3, (N, 5)), weights)
     with pytest.raises(IACVError, match="ignore_index"):
         run(mlp(), step, dataset, method, 1).calibrate(torch.randn(2, 5, 3))
 

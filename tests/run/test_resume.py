@@ -104,7 +104,7 @@ def test_a_checkpoint_of_format_1_still_resumes():
     fit(module.double(), loader, callback, **options)
     for row, saved in zip(callback.history, old["record"]["history"], strict=False):
         assert row == saved | {"loo_MulticlassAccuracy": saved["metrics"]["MulticlassAccuracy"]}
-    assert callback.state_dict()["format"] == 10
+    assert callback.state_dict()["format"] == 11
     assert "earlier steps had left-out inputs" in callback.summary()
 
     (x, y), shadows, held_out = loader.dataset.tensors, old["shadows"][0], torch.empty(24).double()

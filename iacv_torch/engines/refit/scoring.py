@@ -202,8 +202,8 @@ class _Scorer:
         parts = [batch]
         if len(held_out.predictions) > 1:
             parts = [batch.rows(torch.tensor([row])) for row in range(len(indices))]
-        for part, predictions in zip(parts, held_out.predictions, strict=True):
-            part.set_predictions(predictions.values, predictions.target, predictions.form)
+        for part, found in zip(parts, held_out.predictions, strict=True):
+            part.set_predictions(found.values, found.target, found.form, found.masked)
             part.ordered = held_out.ordered
             yield part
 

@@ -40,7 +40,8 @@ def scored_batch(
         form = PredictionForm(pair.link, pair.ignored_label, flattened=shape[0] != trace.size)
         predictions = scores.predictions[:count].reshape(count * shape[0] // trace.size, *shape[1:])
         target = target[: count * trace.survey.shapes[pair.target][0] // trace.size]
-        scored.set_predictions(predictions, target, form)
+        masked = None if batch.masked is None else batch.masked.flatten()[: target.numel()]
+        scored.set_predictions(predictions, target, form, masked)
     return scored if some_rows is None else scored.rows(some_rows)
 
 

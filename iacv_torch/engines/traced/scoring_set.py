@@ -27,6 +27,7 @@ from iacv_torch.sandbox.step_state import StepState
 from iacv_torch.shadows.groups import ShadowStack
 from iacv_torch.step.analysis import Analysis
 from iacv_torch.step.outputs import Step, loss_of
+from iacv_torch.step.terms import masked_targets
 from iacv_torch.step.weighing import ScoringBatch, Weighing
 from iacv_torch.trace.reader import Reader, Reading
 
@@ -42,6 +43,7 @@ class ReadBatch:
     reading: Reading  # it has two rows for a single sample
     weighing: Weighing
     is_finite: bool  # of the loss at the real weights
+    masked: Tensor | None  # like its target, and true where the step masks that
     count: int = 1
     # The shadows that it needs, by group and repeat.
     shadows: dict[tuple[str, int], Any] = dataclasses.field(default_factory=dict)
@@ -151,9 +153,9 @@ class ScoringSet:
                 "The step returned None for a batch that IACV must score. Pass a loss_fn that "
                 "gives the per-sample losses of any batch."
             )
-        weighing = batch.weighing(output.heard)
+        weighing, hidden = batch.weighing(output.heard), masked_targets(output.heard, batch.size)
         reading = self._reader.read(capture, trusts_outside_tensors=self._trusts_outside_tensors)
-        return batch, ReadBatch(indices, reading, weighing, math.isfinite(reading.loss))
+        return batch, ReadBatch(indices, reading, weighing, math.isfinite(reading.loss), hidden)
 
 
 def _stacked(batches: Iterator[ReadBatch], most: int) -> Iterator[ReadBatch]:
@@ -168,6 +170,7 @@ def _kind(batch: ReadBatch) -> Hashable:
     reading, trace = batch.reading, batch.reading.trace
     varying = itertools.compress(reading.constants, trace.frozen.varies)
     is_plain = all(t.layout == torch.strided and t.device == trace.keep_all.device for t in varying)
+    is_plain &= batch.masked is None
     return trace if is_plain and len(batch.indices) == trace.size else object()
 
 
@@ -183,7 +186,8 @@ def _as_one(batches: list[ReadBatch]) -> ReadBatch:
         dataclasses.replace(reading, constants=constants),
         Weighing(weighings[0].terms, weights, factors),
         all(batch.is_finite for batch in batches),
-        len(batches),
+        masked=None,
+        count=len(batches),
     )
 
 
