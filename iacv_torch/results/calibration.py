@@ -19,7 +19,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from iacv_torch.results.held_out import HeldOut
+from iacv_torch.results.held_out import HeldOut, near_one
 from iacv_torch.results.outputs import (
     along,
     as_log_probabilities,
@@ -42,7 +42,7 @@ class Calibration:
     intercepts: list[float]  # one for each class or label, or one for all labels, or none
     link: str
     classes: int | None  # or labels, under a sigmoid, where their number is fixed
-    class_axis: int
+    class_axis: int  # under a sigmoid, that of the labels if it is negative, and else the last
 
     def __call__(self, scores: Tensor) -> Tensor:
         """Calibrated, and of the same kind: logits, log-probabilities or probabilities."""
@@ -60,8 +60,10 @@ class Calibration:
 
     def _binary(self, logits: Tensor) -> Tensor:
         require_labels(logits, self.classes)
-        scaled = logits / self.temperature
-        return scaled + logits.new_tensor(self.intercepts) if self.intercepts else scaled
+        if len(self.intercepts) < 2:
+            return logits / self.temperature + sum(self.intercepts)
+        axis = logits.dim() + min(-1, self.class_axis)
+        return self._of_classes(logits, class_axis(logits, len(self.intercepts), axis))
 
     def _of_classes(self, logits: Tensor, axis: int) -> Tensor:
         scaled = logits / self.temperature
@@ -71,16 +73,22 @@ class Calibration:
 def fit_calibration(held_out: HeldOut) -> Calibration:
     """Fit a temperature to the held-out logits, and intercepts if they are worth their price."""
     logits, target = held_out.classes()
-    assert held_out.link
+    link, axis = held_out.link, held_out.class_axis
+    assert link
+    if link == "softmax":  # `cross_entropy` also takes what has been through a softmax already
+        logarithms = as_log_probabilities(logits.to(held_out.dtype), 1)[0].double()
+        if near_one(logarithms.exp().sum(1)):
+            link, logits = "exp", logarithms
     logits, target = _without_masks(logits, target, held_out.copies)
     temperature, intercepts = _temperature(logits, target), list[float]()
     ways: list[tuple[int, int, Callable[[Tensor], Tensor]]]
-    if held_out.link == "sigmoid":
+    if link == "sigmoid":
         classes = held_out.label_count()
         ways = [(1, 1, lambda values: F.pad(values, (1, 0)))]
-        if classes and classes > 1:
-            label = held_out.label_of_each()
-            ways.append((classes, classes, lambda values: F.pad(values[label, None], (1, 0))))
+        if of_labels := held_out.label_axis():
+            axis, label = of_labels, held_out.label_of_each(of_labels)
+            count = held_out.scores.shape[axis]
+            ways.append((count, count, lambda values: F.pad(values[label, None], (1, 0))))
     else:
         classes = logits.shape[1]
         ways = [(classes, classes - 1, lambda values: values)]
@@ -92,8 +100,8 @@ def fit_calibration(held_out: HeldOut) -> Calibration:
             loss, own, found = _with_intercepts(logits, target, count, spread, lowest - price)
             if loss + price < lowest:
                 lowest, temperature, intercepts = loss + price, own, found
-    link = "identity" if held_out.takes_probabilities else held_out.link
-    return Calibration(temperature, intercepts, link, classes, held_out.class_axis)
+    link = "identity" if held_out.takes_probabilities else link
+    return Calibration(temperature, intercepts, link, classes, axis)
 
 
 def _without_masks(logits: Tensor, target: Tensor, copies: float = 1.0) -> tuple[Tensor, Tensor]:

@@ -29,6 +29,7 @@ _NO_LOGITS = (
     'predict_interval. For another loss, have loss_fn return logits as "preds" and class numbers '
     'as "target".'
 )
+_MOST_CHANNELS = 32  # a longer axis is more likely time or pixels
 
 
 def pooled_labels(batches: list[ScoredBatch], pool: Pool, size: int) -> dict[str, Any] | None:
@@ -100,6 +101,7 @@ class HeldOut:
         held_out = scored.view(samples["repeats"], -1).any(0)
         self.copies = int(scored.sum()) / max(1, int(held_out.sum()))
         self._weighing = None if labels["weighing"] is None else labels["weighing"][scored]
+        self.dtype = scores.dtype  # in which they were kept
         self._ignored = labels["ignored_label"]
         self.class_axis: int = min(1 + labels["flattened"], scores.dim() - 1)
         self.link: str | None = labels["link"]
@@ -127,10 +129,25 @@ class HeldOut:
             return None
         return self.scores[0].numel()
 
-    def label_of_each(self) -> Tensor:
-        """For each row that `classes` gives of (samples, labels) logits, which label it is of."""
+    def label_axis(self) -> int | None:
+        """The axis of sigmoid logits that has several labels, counted from the end, if one has.
+
+        Beside time or pixels, it is taken to be the first or the last, whichever is short.
+        """
+        shape, padded = self.scores.shape, self.scores.isnan()
+        first, last = 1 - len(shape), -1
+        if first == 0:
+            return None
+        fixed = [a for a in {first, last} if padded.any(a).equal(padded.all(a))]
+        if self.class_axis == len(shape) - 1:  # the loss took (rows, labels)
+            return last if last in fixed and shape[last] > 1 else None
+        short = [a for a in fixed if shape[a] == min(shape[one] for one in fixed)]
+        return short[0] if len(short) == 1 and 1 < shape[short[0]] <= _MOST_CHANNELS else None
+
+    def label_of_each(self, axis: int) -> Tensor:
+        """For each row that `classes` gives of sigmoid logits, its place along this axis."""
         logits, target = self.binary()
-        return (~(logits.isnan() | target.isnan())).nonzero()[:, 1]
+        return (~(logits.isnan() | target.isnan())).nonzero()[:, axis]
 
     def classes(self) -> tuple[Tensor, Tensor]:
         """Logits and the labels' probabilities, each (labels, classes)."""
@@ -151,9 +168,9 @@ class HeldOut:
             target = torch.zeros_like(logits).scatter_(1, labels[known].long()[:, None], 1)
         if logits.isnan().any():
             raise IACVError("The number of classes differs between batches. It must be fixed.")
-        if not (_near_one(target.sum(1)) and bool((target >= 0).all())):
+        if not (near_one(target.sum(1)) and bool((target >= 0).all())):
             raise IACVError("The step's soft labels are not probabilities. Have them sum to one.")
-        if self.link == "exp" and not _near_one(logits.exp().sum(1)):
+        if self.link == "exp" and not near_one(logits.exp().sum(1)):
             raise IACVError("The step gives nll_loss no log-probabilities. Apply log_softmax.")
         return logits, target
 
@@ -220,5 +237,5 @@ class HeldOut:
         return classes > 1 and outside and not (self.target >= classes).any()
 
 
-def _near_one(values: Tensor) -> bool:
+def near_one(values: Tensor) -> bool:
     return bool(((values - 1).abs() < 0.05).all())

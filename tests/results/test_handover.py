@@ -13,6 +13,7 @@ from torch.nn import functional as F
 from torch.utils.data import DataLoader, TensorDataset, WeightedRandomSampler
 
 from iacv_torch import IACVError
+from iacv_torch.results.calibration import fit_temperature
 from tests.kit import Module, classes, close, mlp, numbers, shuffled, squared_error, watched
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -57,6 +58,28 @@ def test_a_positive_weight_is_undone_as_by_logistic_regression():
 def test_each_label_gets_its_own_intercept():
     iacv, _, _, y = weighted_binary((1.0, 9.0))
     close(iacv.calibrate(iacv.loo_predictions).sigmoid().mean(0), y.mean(0), 0.01)
+
+
+@pytest.mark.parametrize("layout", ["channels", "last", "flat"])
+def test_labels_beside_a_further_axis_get_their_own_intercepts(layout):
+    x = torch.randn(60, 8, 4)
+    y, weights = (torch.rand(60, 8, 2) < (x[..., :2] - 2).sigmoid()).double(), torch.tensor([1, 9])
+    shaped = {"channels": lambda t: t.mT, "last": lambda t: t, "flat": lambda t: t.flatten(0, 1)}
+    loss = nn.BCEWithLogitsLoss(pos_weight=weights[:, None] if layout == "channels" else weights)
+    loader = shuffled(TensorDataset(x, y), 15)
+    iacv, _ = trained(2, lambda *pair: loss(*map(shaped[layout], pair)), loader)
+    probabilities = iacv.calibrate(iacv.loo_predictions).sigmoid()
+    probabilities = probabilities.mT if layout == "channels" else probabilities
+    close(probabilities.mean((0, 1)), y.mean((0, 1)), 0.01)
+
+
+@pytest.mark.parametrize("last", [torch.softmax, torch.log_softmax])
+def test_what_has_been_through_a_softmax_comes_back_in_kind(last):
+    data = classes(N)
+    iacv, _ = trained(3, lambda z, y: F.cross_entropy(last(z, 1), y), shuffled(data, 53))
+    logits = iacv.loo_predictions.log() if last is torch.softmax else iacv.loo_predictions
+    temperature = fit_temperature(logits, F.one_hot(data.tensors[1]).double())
+    close(iacv.calibrate(iacv.loo_predictions), last(logits / temperature, 1), 1e-3)
 
 
 @pytest.mark.parametrize("by", ["weights", "sampler"])
