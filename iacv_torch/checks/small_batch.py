@@ -25,14 +25,14 @@ class SmallBatch:
         self._batch: Any = None
 
     def loss(
-        self, step: Step, start: StepState, carried: Mapping[str, Tensor] = {}
+        self, step: Step, start: StepState, carried: Mapping[str, Tensor] = {}, seed: int = 0
     ) -> Tensor | None:
         """Return the step's loss in the module's present modes. None if it gives none."""
         reruns = self._reruns
         try:
             if self._batch is None:
                 self._batch = reruns.data.load(self._indices, seed=0)
-            return reruns.loss(step, partial(copy_batch, self._batch), start, carried)
+            return reruns.loss(step, partial(copy_batch, self._batch), start, carried, seed)
         except Exception as error:  # scoring says what is wrong, if it meets this too
             raise_unless_the_users(error)
             return None

@@ -25,6 +25,11 @@ AUGMENTED = (
     "the samples are scored with their random augmentation, so clean ones may do better; to score "
     "those, validate on held_out()"
 )
+DRAWS = (
+    "the step draws at random in eval mode too, and is scored so; to score it without its mixup or "
+    "noise, apply that only if self.training"
+)
+_LABELS = {AUGMENTED: "Augmented", DRAWS: "Random"}  # of the notes that cast no doubt
 _CHECKED = (
     "the shadows follow the real updates, and no leak was found through copies, the step's state "
     "or earlier training; samples that are only related, as by their source, can't be checked"
@@ -65,8 +70,7 @@ def summarize(record: Record, held: Held | None, settings: Settings | None) -> s
     if unscored := _unscored(record):
         why = "whose labels are ignored or whose loss is not finite"
         lines.append(("Unscored", f"{unscored} of the samples in the folds, {why}"))
-    if AUGMENTED in record.notes:
-        lines.append(("Augmented", AUGMENTED))
+    lines += [(label, note) for note, label in _LABELS.items() if note in record.notes]
     row = held["row"] if held and "audit_error" in held["row"] else record.chosen
     lines += [("Reliability", _verdict(record, held, row, len(doubts))), *doubts]
     width = max(len(label) for label, _ in lines)
@@ -203,7 +207,7 @@ def _calibration(record: Record, held: Held) -> Lines:
 
 def _doubts(record: Record) -> Lines:
     warnings = dict.fromkeys(filter(None, (*record.notes, copies_warning(record))))
-    lines = [("Warning", text) for text in warnings if text != AUGMENTED]
+    lines = [("Warning", text) for text in warnings if text not in _LABELS]
     if (rarest := _rarest_class(record)) < _FEW_OF_A_CLASS:
         text = f"A class has only {rarest:.0f} of the scored samples, so the metrics are unsure."
         lines.append(("Rare class", text))

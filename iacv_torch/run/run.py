@@ -30,6 +30,7 @@ from iacv_torch.blame import explained, is_fatal
 from iacv_torch.checks.constants import Constants
 from iacv_torch.checks.earlier_training import Data
 from iacv_torch.checks.moments import Checks
+from iacv_torch.checks.scored_draws import scores_at_random
 from iacv_torch.checks.support import check_model
 from iacv_torch.data.copies import share_across_folds
 from iacv_torch.data.indexing import as_index_tensor
@@ -38,7 +39,7 @@ from iacv_torch.engines.protocol import Rehearsal, Update
 from iacv_torch.errors import IACVError, IACVWarning, Leak, NotFinite, Untraceable, was_found_late
 from iacv_torch.results.recognition import sketches_of
 from iacv_torch.results.record import Record, Row
-from iacv_torch.results.summary import AUGMENTED, closing_line, copies_warning
+from iacv_torch.results.summary import AUGMENTED, DRAWS, closing_line, copies_warning
 from iacv_torch.retry import StartOver, until_settled
 from iacv_torch.run import messages
 from iacv_torch.run.averaged import AveragedModel
@@ -531,6 +532,9 @@ class Run:
         self._say(f"{line} To save time, {engines.advice}." if engines.advice else line)
         self._note_doubts()
         self._checks.at_start(step)
+        with self._ranks.together():
+            if scores_at_random(engines.reruns, self._settings, step):
+                record.note(DRAWS)
 
     def _note_doubts(self) -> None:
         """Tell the user what the folds and the data mean for the curve."""

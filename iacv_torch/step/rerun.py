@@ -105,10 +105,17 @@ class Reruns:
             raise
 
     def loss(
-        self, step: Step, batch: Callable[[], Any], start: StepState, carried: Mapping[str, Tensor]
+        self,
+        step: Step,
+        batch: Callable[[], Any],
+        start: StepState,
+        carried: Mapping[str, Tensor],
+        seed: int = 0,
     ) -> Tensor | None:
         """The loss on a `batch` in the present modes, under a fixed seed. It gives no gradient."""
-        return self.activations.without(lambda: loss_of(self.run(step, batch(), start, carried, 0)))
+        return self.activations.without(
+            lambda: loss_of(self.run(step, batch(), start, carried, seed))
+        )
 
     def repeat(self, real: RealStep, seed: int | None = None) -> Tensor | None:
         """Run a `real` step again on its whole batch, and return its loss."""

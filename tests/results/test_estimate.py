@@ -11,6 +11,7 @@ from scipy.stats import binomtest
 from sklearn.metrics import roc_auc_score
 from sklearn.model_selection import TimeSeriesSplit
 from torch import nn
+from torch.nn import functional as F
 from torch.utils.data import DataLoader, TensorDataset
 from torchmetrics.classification import MulticlassAccuracy, MulticlassAUROC
 
@@ -240,6 +241,23 @@ def test_the_summary_tells_a_doubtful_run_from_a_sound_one():
     loaded.load_state_dict(by_class.state_dict())
     assert "doubtful" in loaded.summary() and "never trains on" in loaded.summary()
     assert "still" not in watched(Module(mlp(), optimizer=adam), shuffled(noise(20)), 25).summary()
+
+
+@pytest.mark.parametrize(
+    ("noise_of", "is_random"),
+    [
+        (lambda module, x: torch.randn_like(x), True),
+        (lambda module, x: x.flip(1) * (np.random.rand() < 0.5), True),
+        (lambda module, x: torch.randn_like(x) * module.training, False),
+    ],
+)
+def test_the_summary_tells_of_a_step_that_augments_in_eval_mode(noise_of, is_random):
+    def step(module, batch):
+        return F.cross_entropy(module.net(batch[0] + noise_of(module, batch[0])), batch[1])
+
+    summary = watched(Module(mlp(), step), shuffled(classes(40), 20), 1, folds=2).summary()
+    assert ("draws at random in eval mode" in summary) == is_random
+    assert "doubtful" not in summary
 
 
 def test_a_notebook_shows_the_summary_and_the_plot_once(monkeypatch):
