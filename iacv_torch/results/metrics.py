@@ -22,6 +22,7 @@ from torchmetrics import Metric
 
 from iacv_torch._torch import silence_metric
 from iacv_torch.errors import IACVError
+from iacv_torch.results import shapes
 from iacv_torch.results.pooling import PredictionForm, ScoredBatch
 from iacv_torch.tolerances import SAME_VALUE
 
@@ -33,9 +34,6 @@ HOW_TO_NAME = (
 # In the names of the classes that compare predictions across samples.
 _RANKING = ("PrecisionRecallCurve", "AUROC", "AveragePrecision", "CorrCoef")
 _IGNORED = -100  # the label for masked elements, under a loss that has none
-
-Pair = tuple[Tensor, Tensor]
-Shape = Callable[[Tensor, Tensor, PredictionForm], Pair]  # from (rows, ...) to a metric's arguments
 
 
 class FunctionMetric(Metric):
@@ -57,7 +55,7 @@ class FunctionMetric(Metric):
     def compute(self) -> Tensor | dict[str, Tensor]:
         pairs = list(zip(self.predictions, self.targets, strict=True))
         if len({target.dim() for target in self.targets}) > 1:  # only some batches had masks
-            pairs = [_elements(scores, target, ~target.isnan()) for scores, target in pairs]
+            pairs = [shapes.elements(scores, target, ~target.isnan()) for scores, target in pairs]
         result = self.function(*map(torch.cat, zip(*pairs, strict=True)))
         if not isinstance(result, Mapping):
             return torch.as_tensor(result, dtype=torch.float64)
@@ -130,33 +128,39 @@ class _Running:
         self._name, self._template = name, template
         self.classifies = any(".classification" in kind.__module__ for kind in _kinds_in(template))
         self.metric = _fresh(template)
-        self._shape: Shape | None = None
+        self._shape: shapes.Shape | None = None
         self._ignores = any(hasattr(part, "ignore_index") for part in template.modules())
-        self._may_flatten = False
+        self._may_flatten = False  # whether it is known to give the same on a vector of elements
 
     def update(self, scores: Tensor, target: Tensor, form: PredictionForm, is_whole: bool) -> None:
-        unknown = target.isnan()
-        if not (counts := ~unknown.reshape(len(target), -1).all(1)).all():
-            scores, target, unknown = scores[counts], target[counts], unknown[counts]
-        if not len(target):
+        has_labels = ~target.isnan().reshape(len(target), -1).all(1)
+        if not has_labels.any():
             return
-        if not unknown.any():
-            is_widened = is_whole and target.is_floating_point()
-            return self._update(scores, target.long() if is_widened else target, form)
+        if not has_labels.all():
+            scores, target = scores[has_labels], target[has_labels]
+        unknown = target.isnan()
         # Mere padding had the ignored label when its batch was scored, if the loss has one.
         is_padding = unknown.sum() * scores.numel() <= scores.isnan().sum() * target.numel()
-        if self._ignores or (is_padding and form.ignored_label is not None):
+        if is_whole and target.is_floating_point():
+            target = target.nan_to_num(0).long()
+        if not unknown.any():
+            self._update(scores, target, form)
+        elif self._ignores or (is_padding and form.ignored_label is not None):
             label = _IGNORED if form.ignored_label is None else form.ignored_label
-            target, form = target.masked_fill(unknown, label), replace(form, ignored_label=label)
-            return self._update(scores.nan_to_num(0), target.long() if is_whole else target, form)
+            form = replace(form, ignored_label=label)
+            self._update(scores.nan_to_num(0), target.masked_fill(unknown, label), form)
+        else:
+            self._update_by_element(scores, target, ~unknown, form)
+
+    def _update_by_element(
+        self, scores: Tensor, target: Tensor, known: Tensor, form: PredictionForm
+    ) -> None:
         if form.flattened:
-            scores, target, unknown = (part.flatten(0, 1) for part in (scores, target, unknown))
-        known = (
-            ~unknown if form.ignored_label is None else ~unknown & (target != form.ignored_label)
-        )
-        target = target.nan_to_num(0).long() if is_whole else target.nan_to_num(0)
-        self._require_any_shape(scores.nan_to_num(0), target)
-        self._update(*_elements(scores, target, known), replace(form, flattened=False))
+            scores, target, known = (part.flatten(0, 1) for part in (scores, target, known))
+        if form.ignored_label is not None:
+            known = known & (target != form.ignored_label)
+        self._require_any_shape(scores.nan_to_num(0), target.nan_to_num(0))
+        self._update(*shapes.elements(scores, target, known), replace(form, flattened=False))
 
     def _require_any_shape(self, scores: Tensor, target: Tensor) -> None:
         """Raise if the metric tells outputs apart, as R² does. Then it can't go by elements."""
@@ -188,7 +192,7 @@ class _Running:
                 self.metric = _fresh(self._template)
             try:
                 scores, labels = shape(predictions, target, form)
-                if shape is not _flat:
+                if shape is not shapes.flat:
                     labels = self._marked_as_ignored(labels, form)
                 self.metric.update(scores, labels)
             except Exception as error:
@@ -213,11 +217,15 @@ class _Running:
             values[f"{self._name}_{key}" if key else self._name] = float(value)
         return values
 
-    def _shapes(self, form: PredictionForm) -> list[Shape]:
+    def _shapes(self, form: PredictionForm) -> list[shapes.Shape]:
         if self.classifies:
             is_binary = any(kind.__name__.startswith("Binary") for kind in _kinds_in(self.metric))
-            return [_second_class if is_binary else _probabilities]
-        return [_flat, _classes_last] if form.flattened else [_as_taken, _classes_last, _flat]
+            return [shapes.second_class if is_binary else shapes.probabilities]
+        return (
+            [shapes.flat, shapes.classes_last]
+            if form.flattened
+            else [shapes.as_taken, shapes.classes_last, shapes.flat]
+        )
 
     def _marked_as_ignored(self, labels: Tensor, form: PredictionForm) -> Tensor:
         """The labels, once the metric passes over those that the loss ignores."""
@@ -250,65 +258,3 @@ def _fresh(template: Metric) -> Metric:
             silence_metric(part)  # each rank already has all predictions
     metric.reset()
     return metric
-
-
-def _has_class_axis(scores: Tensor, target: Tensor, form: PredictionForm) -> bool:
-    return form.link in ("softmax", "exp") and scores.dim() > target.dim()
-
-
-def _elements(scores: Tensor, target: Tensor, known: Tensor) -> Pair:
-    """The `known` elements of the target, and their scores, with any classes last."""
-    if scores.numel() > target.numel():
-        return scores.movedim(1, -1)[known], target[known]
-    if scores.numel() == target.numel():
-        scores = scores.reshape(target.shape)
-    return scores[known], target[known]
-
-
-def _as_taken(scores: Tensor, target: Tensor, form: PredictionForm) -> Pair:
-    """(rows, ...), or (rows,) where each has one number."""
-    if scores.numel() == target.numel() == len(target):
-        return scores.flatten(), target.flatten()
-    return scores, target
-
-
-def _classes_last(scores: Tensor, target: Tensor, form: PredictionForm) -> Pair:
-    """(rows, tokens, classes), as perplexity takes them."""
-    return scores if form.flattened else scores.movedim(1, -1), target
-
-
-def _flat(scores: Tensor, target: Tensor, form: PredictionForm) -> Pair:
-    """(labels, classes), without the labels that the loss ignores."""
-    if form.flattened:
-        scores, target = scores.flatten(0, 1), target.flatten(0, 1)
-    if _has_class_axis(scores, target, form):
-        labelled = target != form.ignored_label
-        return scores.movedim(1, -1)[labelled], target[labelled]
-    return _as_taken(scores, target, form)
-
-
-def _probabilities(scores: Tensor, target: Tensor, form: PredictionForm) -> Pair:
-    """(rows, classes, ...), with whole labels.
-
-    torchmetrics guesses from each update's range whether it has logits, and can guess wrong.
-    """
-    if form.flattened and scores.dim() > 2:
-        target = target.movedim(2, 1) if target.dim() == scores.dim() else target
-        scores = scores.movedim(2, 1)
-    scores, target = _as_taken(scores, target, form)
-    if form.link == "softmax":
-        if scores.shape == target.shape:  # soft labels, which are negative if they are ignored
-            largest, classes = target.max(1)
-            target = classes.where(largest >= 0, largest.long())
-        scores = scores.softmax(1)
-    elif form.link == "exp":
-        scores = scores.exp()
-    elif form.link == "sigmoid":
-        scores = scores.sigmoid()
-    return scores.contiguous(), target.round().long() if target.is_floating_point() else target
-
-
-def _second_class(scores: Tensor, target: Tensor, form: PredictionForm) -> Pair:
-    """The probability of class 1, for a binary metric under a loss over two classes."""
-    scores, target = _probabilities(scores, target, form)
-    return scores[:, 1] if scores.dim() > target.dim() and scores.shape[1] == 2 else scores, target
