@@ -403,10 +403,14 @@ def twin_of(loader: DataLoader, kind: type | None = None) -> DataLoader:
     return twin
 
 
+def base_of(tensor: torch.Tensor) -> torch.Tensor:
+    """The tensor that this is a view of, or else itself."""
+    return tensor if tensor._base is None else tensor._base
+
+
 def is_view_of(tensor: torch.Tensor, other: torch.Tensor) -> bool:
     """Whether both are one tensor, or views of one."""
-    first, second = (one if one._base is None else one._base for one in (tensor, other))
-    return first is second
+    return base_of(tensor) is base_of(other)
 
 
 def is_loader_iterator(kind: type) -> bool:

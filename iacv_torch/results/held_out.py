@@ -15,7 +15,7 @@ from torch.nn import functional as F
 from iacv_torch.errors import IACVError
 from iacv_torch.results.metrics import HOW_TO_NAME
 from iacv_torch.results.outputs import as_logits
-from iacv_torch.results.pooling import Pool, ScoredBatch, stacked
+from iacv_torch.results.pooling import Pool, ScoredBatch, mask_of, stacked
 
 _TOO_LARGE = (
     "The predictions are a language model's under Hugging Face's Trainer, which are never kept, or "
@@ -34,21 +34,27 @@ _MOST_CHANNELS = 32  # a longer axis is more likely time or pixels
 
 def pooled_labels(batches: list[ScoredBatch], pool: Pool, size: int) -> dict[str, Any] | None:
     """The targets in the data set's order, and how the loss took them."""
-    target = stacked([batch.target for batch in batches], batches, pool)
+    target, masks = stacked([batch.target for batch in batches], batches, pool), {}
+    if target is not None and any(batch.masked is not None for batch in batches):
+        each = [None if b.target is None else mask_of(b.target, b.masked) for b in batches]
+        masked = stacked(each, batches, pool)
+        assert masked is not None
+        masks["masked"] = pool.in_data_set(masked, size) == 1
     batches = [batch for batch in batches if batch.terms]
     forms = {batch.form for batch in batches}
     if target is None or len({form and form.link for form in forms}) > 1:
         return None
-    form = batches[0].form
-    assert form
+    form, first = batches[0].form, batches[0].target
+    assert form and first is not None
     weighing = None
     if target.numel() > len(target) and len(pool.sample_weights) == 1:
         # The zeros put all samples in one batch. Formats up to 3 scaled each batch's weights.
         weighing = pool.in_data_set(F.pad(pool.sample_weights.T, (0, 1)), size)
     return {
         "target": pool.in_data_set(target, size),
-        "whole": batches[0].is_whole,
+        "whole": not first.is_floating_point(),
         "weighing": weighing,  # each sample's weight and batch
+        **masks,
         **vars(form),
     }
 
@@ -98,6 +104,8 @@ class HeldOut:
             )
         scored = ~samples["losses"].isnan()
         self.scores, self.target = scores[scored].double(), labels["target"][scored].double()
+        if "masked" in labels:
+            self.target = self.target.masked_fill(labels["masked"][scored], math.nan)
         held_out = scored.view(samples["repeats"], -1).any(0)
         self.copies = int(scored.sum()) / max(1, int(held_out.sum()))
         self._weighing = None if labels["weighing"] is None else labels["weighing"][scored]

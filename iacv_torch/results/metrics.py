@@ -5,8 +5,8 @@ form that a metric takes: a loss over tokens has often flattened them, while a m
 whole sequences. So a few forms are tried on the first batch, and the metric keeps the first that it
 accepts. It is always a fresh copy, so the user's metric objects are never changed.
 
-A target is NaN where it is padded or masked. A metric that has an `ignore_index` gets that label
-there, and any other gets the remaining elements in one vector.
+Elements that are masked or padded must not count. A metric that has an `ignore_index` gets that
+label there. What any other gets is found by trial: see `_Running._find_way`.
 """
 
 from __future__ import annotations
@@ -23,7 +23,8 @@ from torchmetrics import Metric
 from iacv_torch._torch import silence_metric
 from iacv_torch.errors import IACVError
 from iacv_torch.results import shapes
-from iacv_torch.results.pooling import PredictionForm, ScoredBatch
+from iacv_torch.results.pooling import PredictionForm, ScoredBatch, mask_of
+from iacv_torch.results.shapes import Rows
 from iacv_torch.tolerances import SAME_VALUE
 
 HOW_TO_NAME = (
@@ -53,10 +54,7 @@ class FunctionMetric(Metric):
         self.targets.append(target)
 
     def compute(self) -> Tensor | dict[str, Tensor]:
-        pairs = list(zip(self.predictions, self.targets, strict=True))
-        if len({target.dim() for target in self.targets}) > 1:  # only some batches had masks
-            pairs = [shapes.elements(scores, target, ~target.isnan()) for scores, target in pairs]
-        result = self.function(*map(torch.cat, zip(*pairs, strict=True)))
+        result = self.function(torch.cat(self.predictions), torch.cat(self.targets))
         if not isinstance(result, Mapping):
             return torch.as_tensor(result, dtype=torch.float64)
         return {key: torch.as_tensor(one, dtype=torch.float64) for key, one in result.items()}
@@ -95,22 +93,22 @@ class RunningMetrics:
     def reset(self) -> None:
         self._error = None
         for running in self._metrics.values():
-            running.metric.reset()
+            running.reset()
 
     def update(self, batch: ScoredBatch) -> None:
         """An error waits for `compute`, so that an engine doesn't take it for its own."""
         if batch.predictions is not None and batch.target is not None and batch.form:
-            self.update_rows(batch.predictions, batch.target, batch.form, batch.is_whole)
+            is_whole = not batch.target.is_floating_point()
+            self.update_rows(
+                Rows(batch.predictions, batch.target, batch.masked, batch.form, is_whole)
+            )
         elif self._metrics:
             self._error = IACVError(HOW_TO_NAME)
 
-    def update_rows(
-        self, predictions: Tensor, target: Tensor, form: PredictionForm, is_whole: bool
-    ) -> None:
-        """Take any rows, padded with NaN. `is_whole` says that the labels were integers."""
+    def update_rows(self, rows: Rows) -> None:
         try:
             for running in () if self._error else self._metrics.values():
-                running.update(predictions, target, form, is_whole)
+                running.update(rows)
         except IACVError as error:
             self._error = error
 
@@ -130,60 +128,87 @@ class _Running:
         self.metric = _fresh(template)
         self._shape: shapes.Shape | None = None
         self._ignores = any(hasattr(part, "ignore_index") for part in template.modules())
-        self._may_flatten = False  # whether it is known to give the same on a vector of elements
+        self._by_element: bool | None = None  # how it passes over elements, once that is known
+        self._waiting: list[Rows] = []  # for a function, which is tried on all rows at once
 
-    def update(self, scores: Tensor, target: Tensor, form: PredictionForm, is_whole: bool) -> None:
-        has_labels = ~target.isnan().reshape(len(target), -1).all(1)
-        if not has_labels.any():
+    def reset(self) -> None:
+        self._waiting = []
+        self.metric.reset()
+
+    def update(self, rows: Rows) -> None:
+        if isinstance(self._template, FunctionMetric):
+            self._waiting.append(rows)
+        else:
+            self._take(rows)
+
+    def values(self) -> dict[str, float]:
+        waiting, self._waiting = self._waiting, []
+        if any(rows.masked is not None or rows.target.isnan().any() for rows in waiting):
+            waiting = [shapes.joined(waiting)]
+        for rows in waiting:
+            self._take(rows)
+        return self._computed()
+
+    def _take(self, rows: Rows) -> None:
+        scores, target, _, form, is_whole = rows
+        unknown = mask_of(target, rows.masked) | target.isnan()
+        if not (has_labels := ~unknown.reshape(len(target), -1).all(1)).any():
             return
         if not has_labels.all():
-            scores, target = scores[has_labels], target[has_labels]
-        unknown = target.isnan()
-        # Mere padding had the ignored label when its batch was scored, if the loss has one.
-        is_padding = unknown.sum() * scores.numel() <= scores.isnan().sum() * target.numel()
+            scores, target, unknown = scores[has_labels], target[has_labels], unknown[has_labels]
+        # Padding had the loss's ignored label, if it has one, when its batch was scored.
+        ignored = unknown if self._ignores else target.isnan() & (form.ignored_label is not None)
         if is_whole and target.is_floating_point():
             target = target.nan_to_num(0).long()
-        if not unknown.any():
-            self._update(scores, target, form)
-        elif self._ignores or (is_padding and form.ignored_label is not None):
+        if ignored.any():
             label = _IGNORED if form.ignored_label is None else form.ignored_label
-            form = replace(form, ignored_label=label)
-            self._update(scores.nan_to_num(0), target.masked_fill(unknown, label), form)
-        else:
-            self._update_by_element(scores, target, ~unknown, form)
+            target = (target.long() if is_whole else target).masked_fill(ignored, label)
+            scores, form = scores.nan_to_num(0), replace(form, ignored_label=label)
+        if (unknown & ~ignored).any():
+            if self._by_element is None:
+                self._by_element = self._find_way(scores, target, form, unknown)
+            if self._by_element:
+                known = (
+                    ~unknown
+                    if form.ignored_label is None
+                    else ~unknown & (target != form.ignored_label)
+                )
+                scores, target = shapes.elements(scores, target, form, known)
+                form = replace(form, flattened=False)
+        self._update(scores, target, form)
 
-    def _update_by_element(
-        self, scores: Tensor, target: Tensor, known: Tensor, form: PredictionForm
-    ) -> None:
-        if form.flattened:
-            scores, target, known = (part.flatten(0, 1) for part in (scores, target, known))
-        if form.ignored_label is not None:
-            known = known & (target != form.ignored_label)
-        self._require_any_shape(scores.nan_to_num(0), target.nan_to_num(0))
-        self._update(*shapes.elements(scores, target, known), replace(form, flattened=False))
+    def _find_way(
+        self, scores: Tensor, target: Tensor, form: PredictionForm, unknown: Tensor
+    ) -> bool:
+        """Whether the metric must get the known elements as one vector, or may get whole rows.
 
-    def _require_any_shape(self, scores: Tensor, target: Tensor) -> None:
-        """Raise if the metric tells outputs apart, as R² does. Then it can't go by elements."""
-        if self._may_flatten or scores.shape != target.shape or target.dim() < 2:
-            return
-        values = []
-        for pair in ((scores, target), (scores.flatten(), target.flatten())):
-            trial = _Running(self._name, self._template)
-            try:
-                trial._update(*pair, PredictionForm(None, None, flattened=False))
-                values.append(trial.values())
-            except IACVError:  # so only one form is in use, or these rows are too few to tell
-                return
-        shaped, flat = (torch.tensor(list(one.values())) for one in values)
-        self._may_flatten = shaped.shape == flat.shape and shaped.allclose(
-            flat, SAME_VALUE, SAME_VALUE, equal_nan=True
+        A vector is right if the metric gives the same for all elements in either form, as a mean
+        error does. Whole rows are right if it is blind to the scores of the `unknown` ones, as is a
+        function with a mask of its own. R² by output, or an exact match of sequences, is neither.
+        """
+        filled = shapes.enlarged(scores, target, form)
+        vector = shapes.elements(*filled, form, torch.ones_like(filled[1], dtype=torch.bool))
+        whole = self._tried(*filled, form)
+        flat = self._tried(*vector, replace(form, flattened=False))
+        if whole is None or _agree(whole, flat, SAME_VALUE):
+            return True
+        one, other = (self._tried(at, target, form) for at in shapes.altered(scores, form, unknown))
+        if _agree(one, other, tolerance=0):
+            return False
+        raise IACVError(
+            f"The step masks some targets, and the metric {self._name} goes by whole samples or "
+            "outputs, with no way to pass over those. Use one that goes by elements or has an "
+            'ignore_index. To give it everything, have a loss_fn return detached "preds".'
         )
-        if not self._may_flatten:
-            raise IACVError(
-                f"The step masks some of a sample's outputs, and the metric {self._name} goes by "
-                "each output, with no way to leave those out. Use one that goes by elements, or "
-                "validate on held_out, where validation_step has the mask."
-            )
+
+    def _tried(self, scores: Tensor, target: Tensor, form: PredictionForm) -> Tensor | None:
+        """The values of a fresh copy on these alone. None if it rejects them."""
+        trial = _Running(self._name, self._template)
+        try:
+            trial._update(scores, target, form)
+            return torch.tensor(list(trial._computed().values()), dtype=torch.float64)
+        except IACVError:
+            return None
 
     def _update(self, predictions: Tensor, target: Tensor, form: PredictionForm) -> None:
         errors: list[Exception] = []
@@ -202,7 +227,7 @@ class _Running:
                 return
         raise self._rejection(errors[0]) from errors[0]
 
-    def values(self) -> dict[str, float]:
+    def _computed(self) -> dict[str, float]:
         try:
             result = self.metric.compute()
         except Exception as error:
@@ -244,6 +269,12 @@ class _Running:
             f"The metric {self._name} rejected the step's prediction and target: {error!r}. Choose "
             'a metric that takes them, or have loss_fn return others as "preds" and "target".'
         )
+
+
+def _agree(first: Tensor | None, second: Tensor | None, tolerance: float) -> bool:
+    if first is None or second is None or first.shape != second.shape:
+        return False
+    return first.allclose(second, tolerance, tolerance**2)
 
 
 def _kinds_in(metric: Metric) -> list[type]:

@@ -42,8 +42,8 @@ class ScoredBatch:
     held_out: Tensor  # (terms, rows): the values under each sample's shadow
     trained: Tensor  # the same under the real model
     predictions: Tensor | None = None  # (rows, ...)
-    target: Tensor | None = None  # NaN where the step masks it
-    is_whole: bool = False  # whether the loss took the target as integers
+    target: Tensor | None = None
+    masked: Tensor | None = None  # like `target`, and true where the step masks it
     form: PredictionForm | None = None
     ordered: bool = True  # whether the predictions' rows follow `indices`
     joint: bool = False  # whether each sample merely has the batch's loss
@@ -59,6 +59,7 @@ class ScoredBatch:
             trained=self.trained[:, rows],
             predictions=None if self.predictions is None else self.predictions[rows],
             target=None if self.target is None else self.target[rows],
+            masked=None if self.masked is None else self.masked[rows],
         )
 
     def set_predictions(
@@ -66,10 +67,6 @@ class ScoredBatch:
     ) -> None:
         """From the tensors as the loss took them. `masked` has an element for each of `target`."""
         predictions, target = predictions.detach().cpu(), target.detach().cpu()
-        self.is_whole = not target.is_floating_point()
-        if masked is not None:
-            target = target.to(torch.promote_types(target.dtype, torch.float32))
-            target = target.masked_fill(masked.view_as(target), math.nan)
         if predictions.dtype in (torch.float16, torch.bfloat16):
             predictions = predictions.float()
         self.form = form
@@ -77,6 +74,7 @@ class ScoredBatch:
             part.unflatten(0, (len(self.indices), -1)) if form.flattened else part
             for part in (predictions, target)
         )
+        self.masked = None if masked is None else masked.reshape(self.target.shape)
 
 
 class Pool:
@@ -176,6 +174,11 @@ class Pool:
             return part
         lines = torch.tensor([self._terms.index(term) for term in terms], dtype=torch.long)
         return part.new_zeros(len(self._terms), part.shape[1]).index_copy_(0, lines, part)
+
+
+def mask_of(target: Tensor, masked: Tensor | None) -> Tensor:
+    """Which elements of the target are masked, where None stands for none."""
+    return torch.zeros_like(target, dtype=torch.bool) if masked is None else masked
 
 
 def stacked(each: list[Tensor | None], batches: list[ScoredBatch], pool: Pool) -> Tensor | None:

@@ -16,7 +16,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from iacv_torch.results.pooling import padded_together
+from iacv_torch.results.pooling import mask_of, padded_together
 
 Samples = dict[str, Any]
 
@@ -36,10 +36,16 @@ def joined(each: list[Samples]) -> Samples:
         "shares": torch.cat([shares_in(one) for one in spread]) / count,
         "identified": all(one["identified"] for one in each),
         **{key: _rows(each, key) for key in ("losses", "predictions", "fold_losses")},
-        "labels": labels[0] | {key: _rows(labels, key) for key in ("target", "weighing")}
-        if all(labels)
-        else None,
+        "labels": _labels(labels) if all(labels) else None,
     }
+
+
+def _labels(each: list[Samples]) -> Samples:
+    labels = each[0] | {key: _rows(each, key) for key in ("target", "weighing")}
+    if any("masked" in one for one in each):
+        masks = [mask_of(one["target"], one.get("masked")) for one in each]
+        labels["masked"] = padded_together(masks) == 1
+    return labels
 
 
 def shares_in(samples: Samples) -> Tensor:

@@ -21,6 +21,7 @@ from iacv_torch.results.metrics import RunningMetrics
 from iacv_torch.results.pooling import PredictionForm
 from iacv_torch.results.record import Row
 from iacv_torch.results.repeats import averaged, mean_of, shares_in, summed
+from iacv_torch.results.shapes import Rows
 from iacv_torch.settings import Settings
 from iacv_torch.tolerances import SAME_VALUE
 
@@ -130,11 +131,12 @@ class Measure:
         labels = self._samples["labels"]
         form = PredictionForm(labels["link"], labels["ignored_label"], labels["flattened"])
         predictions, target = self._samples["predictions"][rows], labels["target"][rows]
+        masked = labels["masked"][rows] if "masked" in labels else None
         # A metric may draw at random, and warn of a class that a draw lacks.
         with torch.random.fork_rng(devices=[]), warnings.catch_warnings():
             warnings.simplefilter("ignore")
             self._metrics.reset()
-            self._metrics.update_rows(predictions, target, form, labels["whole"])
+            self._metrics.update_rows(Rows(predictions, target, masked, form, labels["whole"]))
             try:
                 return self._metrics.compute().get(self._name, math.nan)
             except IACVError:  # as R² does on one sample

@@ -33,5 +33,5 @@ class Scoresheet:
         if batch.predictions is not None and batch.predictions.nbytes > self._room * len(
             batch.indices
         ):
-            batch.predictions = batch.target = None
+            batch.predictions = batch.target = batch.masked = None
         self.batches.append(batch)

@@ -5,22 +5,67 @@ took them flattened.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
-from iacv_torch.results.pooling import PredictionForm
+from iacv_torch.results.pooling import PredictionForm, mask_of, padded_together
 
 Pair = tuple[Tensor, Tensor]
 Shape = Callable[[Tensor, Tensor, PredictionForm], Pair]
 
 
-def elements(scores: Tensor, target: Tensor, known: Tensor) -> Pair:
-    """The `known` elements of the target, and their scores, with any classes last."""
-    if scores.numel() > target.numel():
-        return scores.movedim(1, -1)[known], target[known]
+class Rows(NamedTuple):
+    """Some samples' predictions and targets. Both are NaN where they were padded to be joined."""
+
+    scores: Tensor
+    target: Tensor
+    masked: Tensor | None  # like `target`, and true where the step masks it
+    form: PredictionForm
+    is_whole: bool  # whether the loss took the target as integers
+
+
+def joined(each: list[Rows]) -> Rows:
+    """Return these rows as one batch."""
+    masked = padded_together([mask_of(one.target, one.masked) for one in each]) == 1
+    scores = padded_together([one.scores for one in each])
+    target = padded_together([one.target for one in each])
+    return each[0]._replace(scores=scores, target=target, masked=masked)
+
+
+def elements(scores: Tensor, target: Tensor, form: PredictionForm, known: Tensor) -> Pair:
+    """The `known` elements of the target as one vector, and their scores, with any classes last."""
     if scores.numel() == target.numel():
         scores = scores.reshape(target.shape)
-    return scores[known], target[known]
+    elif not form.flattened:
+        scores = scores.movedim(1, -1)
+    if _has_class_axis(scores, target, form) or form.link not in ("softmax", "exp"):
+        return scores[known], target[known]
+    if not form.flattened:  # soft labels
+        scores, target, known = (part.movedim(1, -1) for part in (scores, target, known))
+    return scores[known.any(-1)], target[known.any(-1)]
+
+
+def enlarged(scores: Tensor, target: Tensor, form: PredictionForm) -> Pair:
+    """Rows to try a metric on. They have no gaps, and are two at least, as a variance needs."""
+    scores, target = scores.nan_to_num(0), target.nan_to_num(0)
+    if form.ignored_label is not None:
+        target = target.masked_fill(target == form.ignored_label, 0)
+    if len(target) > 1:
+        return scores, target
+    return torch.cat([scores, scores.roll(1)]), torch.cat([target, target.roll(1)])
+
+
+def altered(scores: Tensor, form: PredictionForm, where: Tensor) -> Pair:
+    """Two copies of the scores, which differ widely at these elements of their target."""
+    if scores.numel() == where.numel():
+        where = where.reshape(scores.shape)
+    else:
+        where = where.unsqueeze(1 + form.flattened)
+    noise = torch.rand(scores.shape, generator=torch.Generator().manual_seed(0)).to(scores)
+    low, high = scores.nan_to_num(0).aminmax()
+    return low.lerp(high, noise).where(where, scores), high.lerp(low, noise).where(where, scores)
 
 
 def as_taken(scores: Tensor, target: Tensor, form: PredictionForm) -> Pair:

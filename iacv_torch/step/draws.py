@@ -18,11 +18,13 @@ from iacv_torch._torch import DispatchMode
 _CONSTANTS = {
     **dict.fromkeys(("bernoulli", "bernoulli_", "exponential_"), 1.0),
     **dict.fromkeys(("randn", "randn_like"), 0.5),
-    **dict.fromkeys(("rand", "rand_like"), 0.625),
 }
 # The operators that draw each element independently.
 _ELEMENTWISE_DRAWS = {*_CONSTANTS, "native_dropout", "normal", "normal_", "uniform_"}
-_ELEMENTWISE_DRAWS |= {"randint", "randint_like"}
+_ELEMENTWISE_DRAWS |= {"rand", "rand_like", "randint", "randint_like"}
+# What it may return for a uniform draw. The first keeps all under `rand() > 0.1`, and the second
+# masks all under `rand() < 0.15`, where the first would leave a masked model's loss nothing.
+UNIFORM_LEVELS = (0.625, 0.03125)
 
 
 class EvenDraws(DispatchMode):
@@ -30,6 +32,10 @@ class EvenDraws(DispatchMode):
 
     Draws that pick rows, such as a permutation, stay random.
     """
+
+    def __init__(self, level: float = UNIFORM_LEVELS[0]) -> None:
+        super().__init__()
+        self._level = level
 
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs, name = kwargs or {}, op.overloadpacket.__name__
@@ -46,12 +52,14 @@ class EvenDraws(DispatchMode):
         result = op(*args, **kwargs)
         if name in _CONSTANTS:
             return result.fill_(_CONSTANTS[name])
+        if name in ("rand", "rand_like"):
+            return result.fill_(self._level)
         if name in ("normal_", "uniform_"):
             # These are (mean, std) or (low, high), and both pairs default to (0, 1).
             first, second = list(args[1:]) + [0.0, 1.0][len(args) - 1 :]
             if name == "normal_":
                 return result.fill_(first + second / 2)
-            return result.fill_(first + (second - first) * 0.625)
+            return result.fill_(first + (second - first) * self._level)
         if name == "normal" and any(isinstance(arg, Tensor) for arg in args[:2]):
             return result.copy_(args[0] + (args[1] if len(args) > 1 else 1.0) / 2)
         if name in ("randint", "randint_like"):

@@ -13,6 +13,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
 from functools import partial
+from itertools import product
 from typing import Any, NoReturn
 
 import torch
@@ -26,7 +27,7 @@ from iacv_torch.data.samples import SampleSource
 from iacv_torch.data.subsets import Subsets
 from iacv_torch.retry import StartOver
 from iacv_torch.sandbox.step_state import StepState
-from iacv_torch.step.draws import EvenDraws
+from iacv_torch.step.draws import UNIFORM_LEVELS, EvenDraws
 from iacv_torch.step.listener import Key, LossListener, Rewrite, Site, call_at
 from iacv_torch.step.loss_form import LossForm
 from iacv_torch.step.outputs import StepFor
@@ -52,6 +53,7 @@ class LossLearner:
         self.form = LossForm()
         self.is_learned = False
         self.errors: list[Exception] = []  # the latest that the step raised
+        self.evenly: Mode = EvenDraws  # under which the step has given a loss
         self._is_certain = False
         self._keys: set[Key] = set()
         self._loops: set[Site] = set()
@@ -193,10 +195,12 @@ class LossLearner:
         """The first that is certain, or else the first with terms, or else the first."""
         findings: list[Finding] = []
         try:
-            for scatter in _SCATTERS:
+            for level, scatter in product(UNIFORM_LEVELS, _SCATTERS):
+                evenly = partial(EvenDraws, level)
                 for trials, rows in batches():
-                    finding = self._probe(trials, rows, scatter)
+                    finding = self._probe(trials.under(evenly), rows, scatter)
                     if finding and all(map(finding.has_met, wanted)):
+                        self.evenly = evenly
                         if finding.certain:
                             return finding
                         findings.append(finding)
@@ -207,7 +211,7 @@ class LossLearner:
         return min(findings, key=lambda finding: finding.form.couples, default=None)
 
     def _probe(self, trials: Trials, rows: list[int], scatter: float) -> Finding | None:
-        weights, evened = self._reruns.weights, replace(trials, carried={}).under(EvenDraws)
+        weights, evened = self._reruns.weights, replace(trials, carried={})
 
         def on_rows(trials: Trials) -> Trial:
             return lambda positions, rewrite: trials([rows[at] for at in positions], rewrite)

@@ -31,14 +31,13 @@ from iacv_torch._torch import is_view_of
 from iacv_torch.data.batches import tensors_in
 from iacv_torch.step.device_losses import GUARDED, guarded_arguments
 from iacv_torch.step.outputs import Step, is_scoring, loss_of
-from iacv_torch.step.predictions import LINKS
+from iacv_torch.step.predictions import LINKS, SUBTRACTING
 from iacv_torch.step.selections import MULTIPLYING, Selections
 from iacv_torch.tolerances import coarsest
 
 _NORMS = {"norm", "linalg_norm", "linalg_vector_norm", "linalg_matrix_norm"}
 _EUCLIDEAN = (None, 2, "fro")  # the orders that give a 2-norm
 _TOTALS = _NORMS | {"sum", "nansum", "mean", "nanmean", "count_nonzero", "var", "std"}
-_SUBTRACTING = {"sub", "__sub__", "subtract"}
 _CASTING = {"to", "float", "double", "type", "type_as"}
 _DIVIDING = {"div", "div_", "true_divide", "__truediv__", "__itruediv__"}
 _SCALING = MULTIPLYING | _DIVIDING
@@ -164,7 +163,7 @@ class LossListener(TorchFunctionMode):
         self._dtypes.add(result.dtype)
         if func in LINKS and len(args) >= 2:
             self.loss_calls.append(Call((RETURNED, 0), func, args, kwargs, result))
-        elif name in _SUBTRACTING and _are_output_and_data(args):
+        elif name in SUBTRACTING and _are_output_and_data(args):
             self.differences.append(Call((RETURNED, 0), func, args, kwargs, result))
         elif name in _CASTING and self.is_of_the_batch(args[0]):
             self._batch.append(result)

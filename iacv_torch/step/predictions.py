@@ -16,6 +16,7 @@ from iacv_torch.results.pooling import PredictionForm
 
 T = TypeVar("T")
 
+SUBTRACTING = {"sub", "__sub__", "subtract"}
 SYMMETRIC = (
     functional.mse_loss,
     functional.l1_loss,
@@ -78,6 +79,11 @@ def named_pair(output: Any) -> Pair[Tensor] | None:
     return None
 
 
+def is_named_by_loss_fn(output: Any) -> bool:
+    """Whether `loss_fn` has named the pair. Its word is final."""
+    return named_pair(output) is not None and output.get("named") is True
+
+
 def choose_pair(output: Any, called: Sequence[Pair[Tensor]], size: int) -> Pair[Tensor] | None:
     """The best pair whose first axes may run over the `size` rows of the batch.
 
@@ -85,9 +91,7 @@ def choose_pair(output: Any, called: Sequence[Pair[Tensor]], size: int) -> Pair[
     """
     named = named_pair(output)
     # A step's own "preds" are often hard labels, where the loss's input has the scores.
-    pairs = list(called) if len(called) == 1 else []
-    if named and output.get("named") is True:  # by loss_fn, whose word is final
-        pairs = []
+    pairs = list(called) if len(called) == 1 and not is_named_by_loss_fn(output) else []
     if named:
         pairs.append(named)
     for pair in pairs:

@@ -1,15 +1,16 @@
-"""Finds the elements of a prediction that the step masks out of its loss, such as padding.
+"""Finds the targets that the step masks out of its loss, such as padding.
 
 Metrics and calibration must pass over them. In this step, they are where `mask` is zero:
 
     (cross_entropy(scores, y, reduction="none") * mask).sum() / mask.sum()
 
-The listener hands each call to `Selections`, which notes those that may apply a mask. Autograd then
-shows what they leave out, however the elements were reshaped or reduced on the way. NaN is sent
-back in place of a gradient, and passes wherever a path is open, even at a slope of zero.
+The listener hands each call to `Selections`. That notes the losses, and each call that *selects*:
+it multiplies or picks by a tensor that the weights have no part in. NaN is then sent back from the
+step's loss in place of a gradient. It passes wherever a path is open, even at a slope of zero, and
+follows any reshaping. The elements that it doesn't reach are masked.
 
-A mask that depends on the weights, as that of the hardest examples does, hides nothing here. It
-would leave a metric only the elements that the model gets wrong.
+Only a selection may stop it. A choice by the weights, as that of the hardest examples, would leave
+a metric only what the model gets wrong. So an operator that isn't known here counts as wide open.
 """
 
 import math
@@ -23,113 +24,138 @@ from torch import Tensor
 from torch.autograd.graph import GradientEdge, get_gradient_edge
 from torch.nn import functional
 
-from iacv_torch.step.predictions import SYMMETRIC, Pair
+from iacv_torch._torch import base_of
+from iacv_torch.step.predictions import LINKS, SUBTRACTING, SYMMETRIC, Pair, called_pair
 from iacv_torch.step.rerun import backward_nodes
 
-MULTIPLYING = {"mul", "mul_", "__mul__", "__rmul__", "__imul__"}
+MULTIPLYING = {"mul", "mul_", "multiply", "__mul__", "__rmul__", "__imul__"}
 _PICKING = {"where", "masked_fill", "masked_fill_", "masked_select", "__getitem__", "__setitem__"}
+_PICKING |= {"gather", "index_select"}
 # Their `weight` is for each element, where that of the others is for each class.
 _WEIGHING = (
     functional.binary_cross_entropy,
     functional.binary_cross_entropy_with_logits,
     *SYMMETRIC,
 )
+# What these give without a gradient says nothing of the weights: lengths, or a guard against NaN.
+_BLIND = {"_pack_padded_sequence", "_pad_packed_sequence", "isfinite", "isnan", "isinf"}
+_LEAVING_TORCH = {"numpy", "tolist", "__array__"}
+
+# Autograd's nodes that pass NaN on to just the elements that they read.
+_RESHAPING = {"View", "UnsafeView", "ReshapeAlias", "Squeeze", "Unsqueeze"}
+_FAITHFUL = _RESHAPING | {"AsStrided", "Expand", "Slice", "Select", "Unbind", "Split", "Cat"}
+_FAITHFUL |= {"Stack", "T", "Transpose", "Permute", "Clone", "Add", "Sub", "Mul", "Div", "Sum"}
+_FAITHFUL |= {"Mean", "LinalgVectorNorm", "Softmax", "LogSoftmax"}
+# And those that go element by element, whether or not they would pass it.
+_ELEMENTWISE = {"Neg", "Rsub", "Abs", "Pow", "Sqrt", "Exp", "Log", "Log1P", "Sigmoid", "Softplus"}
+_ELEMENTWISE |= {"Clamp", "ClampMin", "ClampMax", "Relu", "Maximum", "Minimum", "Where", "ToCopy"}
+
+Gradients = tuple[Tensor | None, ...]
 
 
-class _Point(NamedTuple):
-    """A tensor's place in the graph, which stays valid if the tensor is written to."""
+class _Loss(NamedTuple):
+    """One of torch's losses, or the subtraction in one that is written by hand."""
 
-    edge: GradientEdge
-    shape: torch.Size
-    dtype: torch.dtype
-    device: torch.device
-
-    @staticmethod
-    def at(tensor: Tensor) -> "_Point":
-        return _Point(get_gradient_edge(tensor), tensor.shape, tensor.dtype, tensor.device)
-
-
-class _Selection(NamedTuple):
-    source: _Point  # where all elements are still there
-    result: _Point
-    factor: Tensor | None  # what it multiplies by, if it does
+    elements: GradientEdge  # which stays valid if the step writes to them
+    pair: Pair[Tensor]
+    weight: Tensor | None
 
 
 class Selections:
-    """Runs the calls of one step, and notes those that may apply a mask."""
+    """Runs the calls of one step, and notes what may mask its loss."""
 
     def __init__(self) -> None:
-        self._noted: list[_Selection] = []
-        self._weighed: list[tuple[Tensor, Tensor]] = []  # a loss's input, and its `weight`
+        self._losses: list[_Loss] = []
+        self._selecting: dict[Any, Tensor | None] = {}  # by autograd node, with any factor
         # The tensors that the weights have reached, but that have no gradient.
         self._learned: WeakValueDictionary[int, Tensor] = WeakValueDictionary()
+        self._has_left_torch = False  # after which any tensor may be learned
 
     def __bool__(self) -> bool:
-        return bool(self._noted or self._weighed)
+        return bool(self._selecting) or any(loss.weight is not None for loss in self._losses)
 
     def call(self, func: Any, name: str, args: Any, kwargs: dict[str, Any]) -> Any:
         """Return the result of this call."""
         operands = _operands(name, args, kwargs)
         live = [one for one in operands if one.requires_grad]
-        is_learned = any(id(one) in self._learned for one in operands)
-        selects = name in MULTIPLYING or name in _PICKING
-        selects &= len(live) == 1 < len(operands) and not is_learned
-        source = _Point.at(live[0]) if selects and live[0].grad_fn else None
+        is_learned = any(id(base_of(one)) in self._learned for one in operands)
         result = func(*args, **kwargs)
         made = args[0] if name == "__setitem__" else result
-        if source and made.requires_grad:
-            point, factor = _Point.at(made), None
-            if name in MULTIPLYING:
-                source, factor = point, operands[operands[0] is live[0]]
-            self._noted.append(_Selection(source, point, factor))
-        elif live or is_learned:
+        if not live and not is_learned:
+            return result
+        self._has_left_torch |= name in _LEAVING_TORCH and args[0].numel() > 1
+        if not (isinstance(made, Tensor) and made.requires_grad):
             for one in made if isinstance(made, tuple) else (made,):
-                if isinstance(one, Tensor) and not one.requires_grad:
-                    self._learned[id(one)] = one
-        if func in _WEIGHING and (weight := kwargs.get("weight")) is not None and not is_learned:
-            self._weighed.append((args[0], weight))
+                if isinstance(one, Tensor) and not one.requires_grad and name not in _BLIND:
+                    self._learned[id(base_of(one))] = base_of(one)
+            return result
+        has_data = len(live) == 1 < len(operands)
+        is_fixed = has_data and not is_learned and not self._has_left_torch
+        if is_fixed and (name in MULTIPLYING or name in _PICKING):
+            if made is args[0]:  # a write to a view has its node on the tensor that is viewed
+                self._selecting[base_of(made).grad_fn] = None
+            factor = operands[operands[0] is live[0]] if name in MULTIPLYING else None
+            self._selecting[made.grad_fn] = factor
+        elif has_data and len(args) > 1 and (func in LINKS or name in SUBTRACTING):
+            weight = kwargs.get("weight") if is_fixed and func in _WEIGHING else None
+            self._note_loss(made, called_pair(func, args, kwargs), weight)
         return result
 
     def masked(self, loss: Tensor, pair: Pair[Tensor]) -> Tensor | None:
         """Shaped like the pair's target, and true where that is masked. None if it is nowhere."""
-        prediction, target = pair.prediction, pair.target
-        if not (prediction.requires_grad and loss.requires_grad and target.numel()):
+        target, reached = pair.target, backward_nodes(loss)
+        losses = [one for one in self._losses if one.elements.node in reached]
+        same = [one for one in losses if _are_equal(one.pair.target, target)]
+        # The step may have named its targets in other units.
+        losses = same or [one for one in losses if one.pair.target.shape == target.shape]
+        if not losses and pair.prediction.grad_fn in reached:  # the step has named them
+            losses = [_Loss(get_gradient_edge(pair.prediction), pair, None)]
+        if not losses or not target.numel():
             return None
-        masked = self._cut_off(loss, prediction)
-        for given, weight in self._weighed:
-            if given is prediction:
-                masked = masked | (weight == 0)
-        for one in self._noted:  # as in `mse_loss(scores * mask, y * mask)`
-            is_product = one.result.edge.node is prediction.grad_fn and one.factor is not None
-            if is_product and target.shape == prediction.shape:
-                masked = masked | ((one.factor == 0) & (target == 0))
-        if masked.numel() > target.numel() and masked.dim() > 1:
-            masked = masked.all(1)  # the classes
-        if masked.numel() != target.numel():
-            return None
-        masked = masked.reshape(target.shape)
-        if pair.link:  # a negative label is the user's own mark, which their metrics may go by
-            masked = masked & (target >= 0)
+        masked = torch.ones_like(target, dtype=torch.bool)
+        for one in losses:
+            masked &= self._left_out(loss, one).reshape(target.shape)
         return masked.cpu() if masked.any() else None
 
-    def _cut_off(self, loss: Tensor, prediction: Tensor) -> Tensor:
-        """Which elements of the prediction reach a selection, and get no further."""
-        after = backward_nodes(loss, stop={prediction.grad_fn})
-        noted = [one for one in self._noted if one.result.edge.node in after]
-        if not noted:
-            return torch.zeros_like(prediction, dtype=torch.bool)
-        # What passes the last selection on its path counts, whatever the weights pick after that.
-        nodes = {one.result.edge.node for one in noted}
-        beyond = backward_nodes(loss, stop=nodes)
-        last = {loss.grad_fn, *(source for node in beyond for source, _ in node.next_functions)}
-        ends = [_Point.at(loss), *(one.result for one in noted if one.result.edge.node in last)]
-        with ExitStack() as hooks:
-            for one in noted:
-                if one.factor is not None:
-                    hook = one.result.edge.node.register_prehook(partial(_blocked, one.factor))
-                    hooks.callback(hook.remove)
-            counted = _reached(ends, prediction)
-        return _reached([one.source for one in noted], prediction) & ~counted
+    def _note_loss(self, result: Tensor, pair: Pair[Tensor], weight: Tensor | None) -> None:
+        if not (isinstance(pair.target, Tensor) and isinstance(pair.prediction, Tensor)):
+            return
+        if result.numel() > 1:
+            self._losses.append(_Loss(get_gradient_edge(base_of(result)), pair, weight))
+        elif weight is not None or _made_by(pair.prediction) in self._selecting:
+            # A reduced loss has no elements of its own, and the listener may replace it.
+            self._losses.append(_Loss(get_gradient_edge(pair.prediction), pair, weight))
+
+    def _left_out(self, loss: Tensor, part: _Loss) -> Tensor:
+        """Shaped like the target of this part of the loss, and true where it counts for nothing."""
+        prediction, target = part.pair.prediction, part.pair.target
+        masked = _like(target, ~self._reached(loss, part.elements))
+        if prediction.shape != target.shape:
+            return masked
+        if part.weight is not None:
+            masked = masked | (part.weight == 0)
+        if (node := _made_by(prediction)) in self._selecting:  # as in `mse(scores * m, y * m)`
+            source = GradientEdge(*next(one for one in node.next_functions if one[0]))
+            is_cut_off = ~self._reached(prediction, source)
+            if is_cut_off.numel() == target.numel():
+                masked = masked | (is_cut_off.reshape(target.shape) & (prediction == target))
+        return masked
+
+    def _reached(self, loss: Tensor, start: GradientEdge) -> Tensor:
+        """Which elements at `start` have an open path to the loss."""
+        nodes = backward_nodes(loss, stop={start.node})
+        if nodes.isdisjoint(self._selecting):
+            return loss.new_ones((), dtype=torch.bool)
+        with ExitStack() as hooks, torch.autograd.set_detect_anomaly(False):
+            for node in nodes:
+                kind = _kind(node)
+                if (factor := self._selecting.get(node)) is not None:
+                    hooks.callback(node.register_prehook(partial(_blocked, factor)).remove)
+                elif node not in self._selecting and kind not in _FAITHFUL:
+                    opened = partial(_opened, kind in _ELEMENTWISE)
+                    hooks.callback(node.register_hook(opened).remove)
+            nan = torch.full_like(loss, math.nan)
+            return torch.autograd.grad(loss, [start], nan, retain_graph=True)[0].isnan()
 
 
 def _operands(name: str, args: Any, kwargs: dict[str, Any]) -> list[Tensor]:
@@ -145,18 +171,47 @@ def _operands(name: str, args: Any, kwargs: dict[str, Any]) -> list[Tensor]:
     return [one for one in flat if isinstance(one, Tensor)]
 
 
-def _blocked(factor: Tensor, gradients: tuple[Tensor | None, ...]) -> tuple[Tensor | None, ...]:
+def _kind(node: Any) -> str:
+    return node.name().partition("Backward")[0]
+
+
+def _made_by(tensor: Tensor) -> Any:
+    """The autograd node that has computed this tensor, apart from any reshaping."""
+    node: Any = tensor.grad_fn
+    while node and _kind(node) in _RESHAPING:
+        node = node.next_functions[0][0]
+    return node
+
+
+def _are_equal(first: Tensor, second: Tensor) -> bool:
+    if first.numel() != second.numel():
+        return False
+    return first is second or bool((first.flatten().to(second.device) == second.flatten()).all())
+
+
+def _like(target: Tensor, masked: Tensor) -> Tensor:
+    """Give a mask the target's shape. Either of them may have an axis of classes."""
+    if masked.dim() > 1 and masked.numel() > target.numel():
+        masked = masked.all(1)
+    if masked.numel() == target.numel():
+        return masked.reshape(target.shape).to(target.device)
+    if masked.dim() and masked.shape == target.shape[:1] + target.shape[2:]:
+        return masked[:, None].expand_as(target).to(target.device)
+    return torch.zeros_like(target, dtype=torch.bool)
+
+
+def _blocked(factor: Tensor, gradients: Gradients) -> Gradients:
     """A product's gradient, with zeros where its factor has them. Zero times NaN would be NaN."""
     (gradient,) = gradients
-    return (None if gradient is None else gradient.masked_fill(factor == 0, 0),)
+    return (None if gradient is None else gradient.masked_fill(factor.to(gradient.device) == 0, 0),)
 
 
-def _reached(points: list[_Point], prediction: Tensor) -> Tensor:
-    """Which elements of the prediction have an open path to any of these points."""
-    edges: Any = [point.edge for point in points]
-    nans = [torch.full(at.shape, math.nan, dtype=at.dtype, device=at.device) for at in points]
-    with torch.autograd.set_detect_anomaly(False):
-        (found,) = torch.autograd.grad(
-            edges, prediction, nans, retain_graph=True, materialize_grads=True
-        )
-    return found.isnan()
+def _opened(is_elementwise: bool, of_inputs: Gradients, of_outputs: Gradients) -> Gradients:
+    """The gradients of a node's inputs, if it stopped no NaN."""
+
+    def of(one: Tensor) -> Tensor:
+        if is_elementwise and of_outputs[0] is not None:
+            return of_outputs[0].sum_to_size(one.shape).to(one)
+        return torch.full_like(one, math.nan)
+
+    return tuple(None if one is None else of(one) for one in of_inputs)

@@ -19,6 +19,7 @@ from iacv_torch.step.predictions import (
     Predictions,
     called_pair,
     choose_pair,
+    is_named_by_loss_fn,
     named_pair,
     predictions_in,
 )
@@ -125,8 +126,13 @@ def predictions_of(heard: LossListener, size: int) -> Predictions | None:
 
 
 def masked_targets(heard: LossListener, size: int) -> Tensor | None:
-    """Shaped like the run's target, and true where the step masks it. None if it masks none."""
+    """Shaped like the run's target, and true where the step masks it. None if it masks none.
+
+    A `loss_fn` that detaches the predictions which it names asks for all elements.
+    """
     if not heard.selections or heard.loss is None or not (pair := pair_of(heard, size)):
+        return None
+    if is_named_by_loss_fn(heard.output) and not pair.prediction.requires_grad:
         return None
     return heard.selections.masked(heard.loss, pair)
 

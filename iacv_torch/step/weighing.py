@@ -19,7 +19,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from iacv_torch.step.draws import EvenDraws
 from iacv_torch.step.learning import ScoringLearner
 from iacv_torch.step.listener import LossListener
 from iacv_torch.step.loss_form import AsPartOf, AtSize, Divisors, LossForm, Term
@@ -195,7 +194,7 @@ class ScoringBatch:
         pairs, scale = zip(shares.sum(1).tolist(), totals, strict=True), sum(map(abs, totals))
         if all(near(found, total, scale, bits) for found, total in pairs):
             return
-        if not adds_up(self._form, self._trials.under(EvenDraws), self._rows):
+        if not adds_up(self._form, self._trials.under(self._learner.evenly), self._rows):
             self._learner.give_up()
 
     def _run_alone(self, row: int, whole: LossListener) -> LossListener:
@@ -231,7 +230,7 @@ class ScoringBatch:
             backward = self._trials(self._rows[::-1], self._at_loader_size)
             in_order = backward is None or self._mirrors(heard, backward)
             if not in_order:  # the rows may only have had other random draws
-                evened = self._trials.under(EvenDraws)
+                evened = self._trials.under(self._learner.evenly)
                 forward = evened(self._rows, self._at_loader_size)
                 backward = evened(self._rows[::-1], self._at_loader_size)
                 in_order = forward is None or backward is None or self._mirrors(forward, backward)

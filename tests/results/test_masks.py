@@ -4,6 +4,7 @@ import math
 
 import pytest
 import torch
+from sklearn.model_selection import RepeatedKFold
 from torch import nn
 from torch.nn import functional as F
 from torch.utils.data import TensorDataset
@@ -59,7 +60,11 @@ REGRESSIONS = {
     "indexed": lambda p, y, m: squares(p, y)[m].mean(),
     "filled": lambda p, y, m: squares(p, y).masked_fill(~m, 0).sum() / m.sum(),
     "inputs": lambda p, y, m: F.mse_loss(p * m, y * m, reduction="sum") / m.sum(),
+    "filled inputs": lambda p, y, m: F.mse_loss(p.where(m, y), y),
     "twice": lambda p, y, m: (squares(p, y) * (m | (y > 0)) * (m | (y <= 0))).mean(),
+    "clamped": lambda p, y, m: (squares(p, y).clamp(max=2) * m).mean(),
+    "regularized": lambda p, y, m: (squares(p, y) * m).mean() + p.diff().square().mean() / 100,
+    "guarded": lambda p, y, m: squares(p, y)[m & p.isfinite()].mean(),
     "written to": written_to,
     "normalized": normalized,
 }
@@ -77,7 +82,7 @@ def test_a_regression_goes_by_the_elements_that_count(method, spelling):
     iacv = watch(REGRESSIONS[spelling], torch.randn(N, 4), y, mask, method, metrics=metrics)
     errors = (iacv.loo_predictions - y).abs()
     close(iacv.history[0]["metrics"], dict.fromkeys(metrics, errors[mask].mean().item()), 1e-6)
-    if spelling != "inputs":  # whose predictions are zero where they are masked
+    if "inputs" not in spelling:  # whose predictions are replaced where they are masked
         kept = [errors[mask[:, at], at].sort().values for at in range(3)]
         radii = torch.stack([one[math.ceil(0.7 * (len(one) + 1)) - 1] for one in kept])
         close(iacv.predict_interval(torch.zeros(1, 3), 0.7)[1][0], radii)
@@ -133,7 +138,12 @@ def test_masked_tokens_count_as_ignored_ones_do(method, flat):
         torch.manual_seed(0)
         metrics = [accuracy, MulticlassAccuracy(3, average="micro")]
         return watch(
-            lambda p, y, m: (tokens(p, y) * m).sum() / m.sum(), x, y, mask, method, metrics=metrics
+            lambda p, y, m: tokens(p, y).mul_(m).sum() / m.sum(),
+            x,
+            y,
+            mask,
+            method,
+            metrics=metrics,
         )
 
     x, mask = torch.randn(N, 5, 4), some_masked(5)
@@ -168,8 +178,13 @@ def hardest_negatives(p, y, _):
 def hardest_by_a_mask(p, y, _):
     each = entropies(p, y)
     hardest = torch.zeros_like(each)
-    hardest[torch.arange(len(p)), each.argmax(1)] = 1
+    hardest.view(-1)[3 * torch.arange(len(p)) + each.argmax(1)] = 1
     return (each * hardest).mean()
+
+
+def hardest_by_numpy(p, y, _):
+    each = entropies(p, y)
+    return each.gather(1, torch.tensor(each.detach().numpy().argmax(1))[:, None]).mean()
 
 
 @ENGINES
@@ -181,6 +196,8 @@ def hardest_by_a_mask(p, y, _):
         lambda p, y, _: (entropies(p, y).clamp(min=0.7) * (1 + y)).mean(),
         hardest_negatives,
         hardest_by_a_mask,
+        hardest_by_numpy,
+        lambda p, y, _: (entropies(p, y).topk(1).values * (1 + y[:, :1])).mean(),
     ],
 )
 def test_what_the_weights_or_another_part_select_is_no_mask(method, loss):
@@ -200,10 +217,12 @@ def test_large_activations_and_anomaly_detection_hide_no_mask():
     close(iacv.history[0]["loo_absolute_error"], expected)
 
 
-def test_a_metric_that_goes_by_each_output_is_refused():
+@ENGINES
+@pytest.mark.parametrize("folds", [3, "loo"])
+def test_a_metric_that_goes_by_each_output_is_refused(method, folds):
     loss, y = REGRESSIONS["over the count"], torch.randn(N, 3) + torch.arange(3)
-    with pytest.raises(IACVError, match="goes by each output"):
-        watch(loss, torch.randn(N, 4), y, some_masked(3), "auto", metrics=R2Score())
+    with pytest.raises(IACVError, match="goes by whole samples or outputs"):
+        watch(loss, torch.randn(N, 4), y, some_masked(3), method, metrics=R2Score(), folds=folds)
 
 
 def test_a_function_gets_the_negative_labels_that_it_may_go_by():
@@ -218,3 +237,71 @@ def test_a_function_gets_the_negative_labels_that_it_may_go_by():
         metrics=first_task,
     )
     close(iacv.history[0]["loo_first_task"], first_task(iacv.loo_predictions, y).item())
+
+
+@ENGINES
+def test_a_function_of_whole_sequences_is_refused_unless_it_masks_for_itself(method):
+    def run(metric):
+        def loss(p, y, m):
+            return (F.cross_entropy(p.mT, y, reduction="none") * m).sum() / m.sum()
+
+        return watch(loss, x, y, mask, method, metrics={"own": metric})
+
+    def by_sequence(logits, target):
+        right = logits.softmax(1).gather(1, target[:, None])[:, 0]
+        return ((right * (target > 0)).sum(1) / (target > 0).sum(1)).mean()
+
+    x, mask = torch.randn(N, 5, 4), some_masked(5)
+    y = torch.randint(1, 3, (N, 5)) * mask
+    iacv = run(by_sequence)
+    close(iacv.history[0]["loo_own"], by_sequence(iacv.loo_predictions, y).item())
+    close(iacv.estimate("own").value, iacv.history[0]["loo_own"])
+    with pytest.raises(IACVError, match="goes by whole samples"):
+        run(lambda logits, target: (logits.argmax(1) == target).any(-1).double().mean())
+
+
+@ENGINES
+def test_censored_samples_count_under_a_named_cox_loss(method):
+    def loss(p, time, event):
+        risk, order = p[:, 0], time.argsort(descending=True)
+        each = (risk[order] - risk[order].logcumsumexp(0)) * event[order]
+        return {"loss": -each.mean(), "preds": risk, "target": time}
+
+    count = {"count": lambda risk, time: len(time)}
+    iacv = watch(loss, torch.randn(N, 4), torch.rand(N), torch.rand(N) < 0.4, method, metrics=count)
+    assert iacv.history[0]["loo_count"] == N
+
+
+@ENGINES
+def test_named_predictions_under_repeats(method):
+    def loss(p, y, m):
+        errors = ((p - y).square() * m).sum() / m.sum()
+        return {"loss": errors, "preds": 2 * p.detach(), "target": y}
+
+    x, y, mask = torch.randn(N, 4), torch.randn(N, 3), some_masked(3)
+    folds = RepeatedKFold(n_splits=2, n_repeats=2, random_state=0)
+    iacv = watch(loss, x, y, mask, method, metrics=absolute_error, folds=folds)
+    own = torch.empty(2, N, 3)
+    for fold in range(4):
+        rows = iacv.fold_ids[fold // 2] == fold
+        own[fold // 2, rows] = 2 * iacv.shadow(fold).net(x[rows]).detach()
+    expected = (own - y).abs()[:, mask].mean().item()
+    close(iacv.history[0]["loo_absolute_error"], expected)
+    close(iacv.estimate("absolute_error").value, expected)
+
+
+@ENGINES
+def test_a_step_that_draws_a_sparse_mask_is_scored_on_what_it_masks(method):
+    def step(module, batch):
+        mask = torch.rand(batch[0].shape[:2]) < 0.15
+        target = batch[1] + 100 * ~mask[..., None]
+        return (squares(module.net(batch[0]), target).mean(2) * mask).sum() / mask.sum()
+
+    # All of a sample's tokens are alike, so only their number depends on the draw.
+    x = torch.randn(1, 1, 4).expand(N, 60, 4) + torch.randn(N, 1, 4) * 1e-9
+    loader = shuffled(TensorDataset(x, torch.ones(N, 60, 3)), 6)
+    settings = {"folds": 2, "method": method, "metrics": absolute_error}
+    iacv = watched(Module(mlp(), step), loader, 1, **settings)
+    errors = (iacv.loo_predictions - 1).abs()
+    close(iacv.history[0]["loo_loss"], errors.square().mean().item(), 0.05)
+    close(iacv.history[0]["loo_absolute_error"], errors.mean().item(), 0.05)
