@@ -10,7 +10,7 @@ from contextlib import ExitStack
 from typing import Any
 
 from iacv_torch.callback import _lightning
-from iacv_torch.data.marked import HeldOutDataset, HeldOutLoader
+from iacv_torch.data.marked import HeldOutDataset, HeldOutLoader, with_mark_outside
 from iacv_torch.errors import IACVError
 from iacv_torch.front_end.patches import Patches
 from iacv_torch.front_end.validation import CrossValidation
@@ -64,7 +64,8 @@ class Validation:
         trainer, loader = self._trainer, process(loader)
         if trainer.training:
             return loader
-        if isinstance(getattr(loader, "dataset", loader), HeldOutDataset):
+        loader = with_mark_outside(loader)
+        if isinstance(loader, HeldOutDataset):
             raise IACVError("Under Lightning, mark the loader: held_out(DataLoader(samples, 64)).")
         if not isinstance(loader, HeldOutLoader):
             return loader
@@ -150,4 +151,4 @@ def validation_loaders(trainer: Any) -> list[Any]:
     loaders = _lightning.loaders_in(_lightning.evaluation_loop(trainer, "fit"))
     if not loaders and trainer.enable_validation:  # the first pass may be some epochs away
         loaders = _lightning.request_validation_loaders(trainer)
-    return [getattr(loader, "iacv_mark", loader) for loader in loaders]
+    return [with_mark_outside(getattr(loader, "iacv_mark", loader)) for loader in loaders]

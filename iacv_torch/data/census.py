@@ -17,6 +17,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from iacv_torch.data.batches import map_leaves
 from iacv_torch.data.digests import Field, combined, fields, table_digests
 from iacv_torch.data.probing import OpenSandbox
 from iacv_torch.data.samples import SampleSource
@@ -188,11 +189,19 @@ class Census:
         # Drawing with replacement finds 63% of the samples, and so that share of the probes.
         distinct = [3 * len(np.unique(column)) > len(known) for column in known.T]
         pool = set(known[:, inputs & distinct].flatten().tolist())
+        pool -= self._blanks()
         borrowed = sum(
             any(d in pool and d not in self._known[index] for d in found[inputs & random].tolist())
             for index, found in zip(self._probed, other, strict=True)
         )
         return 5 * borrowed > len(self._probed)
+
+    def _blanks(self) -> set[int]:
+        """The digests of inputs that are all zeros, as many crops of a segmentation's mask are."""
+        with self._sandbox():
+            sample = self._data.fetch(self._probed[:1])
+            blank = map_leaves(_zeros_like, sample, (Tensor, np.ndarray))
+        return {field.digest for field in fields(blank)}
 
     def _digest_all(self) -> np.ndarray:
         """The digests under seed 0, as (samples, fields). Samples never drawn have zeros."""
@@ -233,3 +242,7 @@ class Census:
 
     def _fields(self, index: int) -> list[Field]:
         return fields(self._data.fetch([index]))
+
+
+def _zeros_like(values: Tensor | np.ndarray) -> Tensor | np.ndarray:
+    return torch.zeros_like(values) if isinstance(values, Tensor) else np.zeros_like(values)

@@ -18,7 +18,7 @@ from itertools import product
 import numpy as np
 
 from iacv_torch.data.batches import tensors_in
-from iacv_torch.data.digests import fields
+from iacv_torch.data.digests import Field, fields
 from iacv_torch.data.samples import SampleSource
 from iacv_torch.errors import IACVError
 from iacv_torch.sandbox.randomness import seed_all
@@ -78,12 +78,31 @@ def _are_alike(training: SampleSource, other: SampleSource) -> bool:
         return True
     if is_fixed and our_input.size == their_input.size:
         return False
+    # Collating joins the labels of a sample's several crops, which are apart until then.
+    return _share_a_field(ours, theirs, indices) or _share_a_field(
+        _uncollated(training, indices), _uncollated(other, indices), indices
+    )
+
+
+def _share_a_field(ours: list[_Column], theirs: list[_Column], indices: list[int]) -> bool:
     positions = np.array([fields(index)[0].digest for index in indices])
     return any(
         (one.digests == two.digests).all() and len(set(one.digests)) > 1
         for one, two in product(ours, theirs)
         if (one.digests != positions).any()  # any data set may give its own index
     )
+
+
+def _uncollated(data: SampleSource, indices: list[int]) -> list[_Column]:
+    seed_all(0, data.device)
+    return _columns([fields(data.fetch([index])) for index in indices])
+
+
+def _columns(samples: list[list[Field]]) -> list[_Column]:
+    return [
+        _Column(np.array([field.digest for field in column]), column[0].size)
+        for column in zip(*samples, strict=False)
+    ]
 
 
 def _read(
@@ -98,11 +117,7 @@ def _read(
         largest = max(tensors_in(sample), key=lambda tensor: tensor.numel(), default=None)
         values = np.zeros(1) if largest is None else largest.to_dense().cpu().double().numpy()
         numbers.append(_numbers(np.nan_to_num(values, posinf=0, neginf=0).ravel()))
-    columns = [
-        _Column(np.array([field.digest for field in column]), column[0].size)
-        for column in zip(*found, strict=False)
-    ]
-    return columns, np.array(numbers)
+    return _columns(found), np.array(numbers)
 
 
 def _numbers(values: np.ndarray) -> tuple[float, float, float]:

@@ -4,6 +4,7 @@ A mark gives no batch by itself. A trainer that goes over it without a front end
 model on its own training samples, so it gets an error in their place.
 """
 
+import copy
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NoReturn
 
@@ -34,7 +35,7 @@ def held_out(data: Any) -> Any:
 
     Args:
         data: The training samples in their order, prepared as for validation. Lightning takes a
-            DataLoader, and Hugging Face and skorch take a data set.
+            DataLoader, or the data set inside one. Hugging Face and skorch take a data set.
     """
     if isinstance(data, _Marked):
         return data
@@ -46,6 +47,18 @@ def held_out(data: Any) -> Any:
             f"held_out() takes one DataLoader or one map-style data set, not {type(data).__name__}."
         )
     return HeldOutDataset(data)
+
+
+def with_mark_outside(loader: Any) -> Any:
+    """Return a loader of a marked data set as a marked loader, and any other as it is.
+
+    A library such as darts takes data sets, and builds the loaders itself.
+    """
+    if not isinstance(loader, DataLoader) or not isinstance(loader.dataset, HeldOutDataset):
+        return loader
+    plain = copy.copy(loader)
+    vars(plain)["dataset"] = loader.dataset.unmarked  # a DataLoader forbids assigning it
+    return held_out(plain)
 
 
 class _Marked:

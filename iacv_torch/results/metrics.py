@@ -30,7 +30,7 @@ from iacv_torch.tolerances import SAME_VALUE
 HOW_TO_NAME = (
     "IACV can't tell which tensors of this step are the prediction and the target, with a row for "
     'each sample. Name them: return {"loss": ..., "preds": ..., "target": ...} from the step, or '
-    "from loss_fn."
+    "from loss_fn. Or compute the metrics in your trainer's own validation, on held_out()."
 )
 # In the names of the classes that compare predictions across samples.
 _RANKING = ("PrecisionRecallCurve", "AUROC", "AveragePrecision", "CorrCoef")

@@ -248,6 +248,10 @@ AUGMENTING = {
     "noise on few distinct rows": lambda d, i: (d.x[i % 4] + torch.randn(4), d.y[i % 4]),
     "flips": lambda d, i: (d.x[i].flip(0) if torch.rand(()) < 0.5 else d.x[i], d.y[i]),
     "blanking": lambda d, i: (d.x[i] * (torch.rand(()) > 0.2), d.y[i]),
+    "crops whose masks are often blank": lambda d, i: (
+        *row(d, i),
+        d.x[i].abs() * (i > 0 and 0.5 < np.random.rand() < 0.6),  # as under the census's seed
+    ),
     "a mask and a copy": lambda d, i: (
         *row(d, i),
         torch.rand(4).round(),

@@ -14,7 +14,7 @@ import torch
 from pytorch_lightning.callbacks import EarlyStopping, LambdaCallback, ModelCheckpoint
 from torch import nn
 from torch.nn import functional as F
-from torch.utils.data import DataLoader, Subset, SubsetRandomSampler, TensorDataset
+from torch.utils.data import DataLoader, Subset, SubsetRandomSampler, TensorDataset, default_collate
 
 from iacv_torch import IACVCallback, IACVError, IACVWarning, held_out
 from tests.kit import (
@@ -364,6 +364,40 @@ def test_other_samples_are_refused_beside_augmented_ones_and_after_the_fit():
     trainer = fit(module := Validated(), loaders()[0], IACVCallback(folds=3))
     with pytest.raises(IACVError, match="in the same order"):
         trainer.validate(module, held_out(OTHERS["other inputs"]()))
+
+
+def test_a_loader_that_a_library_builds_on_a_marked_data_set():
+    start, iacv = Validated(), IACVCallback(folds=3)
+    module, val = copy.deepcopy(start), DataLoader(held_out(classes(N)), 4)
+    trainer = fit(module, loaders()[0], iacv, val=val)
+    expected = of_refits(start, iacv.fold_ids, 2)
+    close(logged(trainer), expected, 1e-6)
+    close(trainer.validate(module, val, verbose=False)[0], expected, 1e-6)
+    with pytest.raises(IACVError, match="no shadows"):
+        next(iter(val))
+
+
+def test_several_crops_are_known_by_their_samples_id():
+    class Crops(Noisy):
+        def __getitem__(self, index):
+            return [(torch.randn(4) + x[index] / 99, y[index], 1000 + index) for _ in range(2)]
+
+    class Named(Validated):
+        def validation_step(self, batch, batch_idx):
+            super().validation_step(batch[:2], batch_idx)
+
+    def flat(samples):
+        return default_collate([crop for crops in samples for crop in crops])
+
+    def run(samples):
+        train = DataLoader(Crops(classes(N)), 3, collate_fn=flat)
+        return fit(Named(), train, IACVCallback(folds=2), val=held_out(DataLoader(samples, 4)))
+
+    x, y = classes(N).tensors
+    whole = [(x[at], y[at], 1000 + at) for at in range(N)]
+    assert math.isfinite(logged(run(whole))["val_loss"])
+    with pytest.raises(IACVError, match="in the same order"):
+        run(whole[::-1])
 
 
 def test_after_the_fit_samples_that_nothing_identifies_are_refused():
