@@ -186,14 +186,17 @@ class _Running:
         error does. Whole rows are right if it is blind to the scores of the `unknown` ones, as is a
         function with a mask of its own. R² by output, or an exact match of sequences, is neither.
         """
+        one, other = (self._tried(at, target, form) for at in shapes.altered(scores, form, unknown))
+        is_blind = _agree(one, other, tolerance=0)
+        if is_blind and target.isnan().any() and not scores.isnan().any():
+            return False  # it goes by the user's own NaN, perhaps output by output
         filled = shapes.enlarged(scores, target, form)
         vector = shapes.elements(*filled, form, torch.ones_like(filled[1], dtype=torch.bool))
         whole = self._tried(*filled, form)
         flat = self._tried(*vector, replace(form, flattened=False))
         if whole is None or _agree(whole, flat, SAME_VALUE):
             return True
-        one, other = (self._tried(at, target, form) for at in shapes.altered(scores, form, unknown))
-        if _agree(one, other, tolerance=0):
+        if is_blind:
             return False
         raise IACVError(
             f"The step masks some targets, and the metric {self._name} goes by whole samples or "

@@ -49,9 +49,11 @@ def as_log_probabilities(scores: Tensor, axis: int) -> tuple[Tensor, Tensor]:
     """The scores of a model under `nll_loss`, and for each row whether they were probabilities.
 
     A model may return those, and leave the logarithm to its loss. Their logarithms can't be taken
-    for them, since one of those is always negative.
+    for them, since one of those is always negative, and logits hardly ever sum to one.
     """
-    are_probabilities = (scores >= 0).all(axis, keepdim=True)
+    slack = 1e-4 + 4 * torch.finfo(scores.dtype).eps
+    add_up = (scores.sum(axis, keepdim=True) - 1).abs() < slack
+    are_probabilities = (scores >= 0).all(axis, keepdim=True) & add_up
     logarithms = (scores + torch.finfo(scores.dtype).eps).log()
     return logarithms.where(are_probabilities, scores), are_probabilities
 

@@ -15,7 +15,7 @@ a metric only what the model gets wrong. So an operator that isn't known here co
 
 import math
 from contextlib import ExitStack
-from functools import partial
+from functools import partial, reduce
 from typing import Any, NamedTuple
 from weakref import WeakValueDictionary
 
@@ -39,6 +39,7 @@ _WEIGHING = (
 )
 # What these give without a gradient says nothing of the weights: lengths, or a guard against NaN.
 _BLIND = {"_pack_padded_sequence", "_pad_packed_sequence", "isfinite", "isnan", "isinf"}
+_DRAWING = ("rand", "bernoulli", "multinomial", "uniform")
 _LEAVING_TORCH = {"numpy", "tolist", "__array__"}
 
 # Autograd's nodes that pass NaN on to just the elements that they read.
@@ -56,7 +57,7 @@ Gradients = tuple[Tensor | None, ...]
 class _Loss(NamedTuple):
     """One of torch's losses, or the subtraction in one that is written by hand."""
 
-    elements: GradientEdge  # which stays valid if the step writes to them
+    elements: GradientEdge | None  # unless it is reduced; valid even if the step writes to them
     pair: Pair[Tensor]
     weight: Tensor | None
 
@@ -81,6 +82,8 @@ class Selections:
         is_learned = any(id(base_of(one)) in self._learned for one in operands)
         result = func(*args, **kwargs)
         made = args[0] if name == "__setitem__" else result
+        # A draw after the loss can't have hidden inputs, and only thins out real labels.
+        is_learned |= bool(self._losses) and name.startswith(_DRAWING)
         if not live and not is_learned:
             return result
         self._has_left_torch |= name in _LEAVING_TORCH and args[0].numel() > 1
@@ -91,45 +94,57 @@ class Selections:
             return result
         has_data = len(live) == 1 < len(operands)
         is_fixed = has_data and not is_learned and not self._has_left_torch
+        is_residual = name in SUBTRACTING and has_data and operands[0].shape == operands[1].shape
         if is_fixed and (name in MULTIPLYING or name in _PICKING):
-            if made is args[0]:  # a write to a view has its node on the tensor that is viewed
+            if made is live[0]:  # a write to a view has its node on the tensor that is viewed
                 self._selecting[base_of(made).grad_fn] = None
             factor = operands[operands[0] is live[0]] if name in MULTIPLYING else None
             self._selecting[made.grad_fn] = factor
-        elif has_data and len(args) > 1 and (func in LINKS or name in SUBTRACTING):
+        elif len(args) > 1 and (func in LINKS or is_residual):
             weight = kwargs.get("weight") if is_fixed and func in _WEIGHING else None
             self._note_loss(made, called_pair(func, args, kwargs), weight)
         return result
 
-    def masked(self, loss: Tensor, pair: Pair[Tensor]) -> Tensor | None:
-        """Shaped like the pair's target, and true where that is masked. None if it is nowhere."""
-        target, reached = pair.target, backward_nodes(loss)
-        losses = [one for one in self._losses if one.elements.node in reached]
-        same = [one for one in losses if _are_equal(one.pair.target, target)]
-        # The step may have named its targets in other units.
-        losses = same or [one for one in losses if one.pair.target.shape == target.shape]
-        if not losses and pair.prediction.grad_fn in reached:  # the step has named them
-            losses = [_Loss(get_gradient_edge(pair.prediction), pair, None)]
-        if not losses or not target.numel():
+    def masked(self, loss: Tensor, pair: Pair[Tensor], reduced: list[Tensor]) -> Tensor | None:
+        """Shaped like the pair's target, and true where that is masked. None if it is nowhere.
+
+        `reduced` has the predictions of the reduced losses that are a part of the step's.
+        """
+        target, nodes = pair.target, backward_nodes(loss)
+        parts = [
+            one
+            for one in self._losses
+            if (
+                one.elements.node in nodes if one.elements else _is_in(one.pair.prediction, reduced)
+            )
+        ]
+        same = [one for one in parts if _are_equal(one.pair.target, target)]
+        if not same and len(parts) == 1 and parts[0].pair.target.shape == target.shape:
+            same = parts  # the step has named its targets in other units
+        if same:
+            each = (self._left_out(loss, one).reshape(target.shape) for one in same)
+            masked = reduce(torch.logical_and, each)
+        elif pair.prediction.grad_fn in nodes:  # a loss written by hand, whose pair is named
+            masked = _like(target, ~self._reached(loss, get_gradient_edge(pair.prediction)))
+            if target.is_floating_point() and masked[target == 0].all():
+                return None  # one-hot labels, which pick each row's class
+        else:
             return None
-        masked = torch.ones_like(target, dtype=torch.bool)
-        for one in losses:
-            masked &= self._left_out(loss, one).reshape(target.shape)
+        if masked.all() and loss.nan_to_num(0) != 0:
+            return None  # a gradient hook of the user's has wiped out the NaN
         return masked.cpu() if masked.any() else None
 
     def _note_loss(self, result: Tensor, pair: Pair[Tensor], weight: Tensor | None) -> None:
-        if not (isinstance(pair.target, Tensor) and isinstance(pair.prediction, Tensor)):
-            return
-        if result.numel() > 1:
-            self._losses.append(_Loss(get_gradient_edge(base_of(result)), pair, weight))
-        elif weight is not None or _made_by(pair.prediction) in self._selecting:
-            # A reduced loss has no elements of its own, and the listener may replace it.
-            self._losses.append(_Loss(get_gradient_edge(pair.prediction), pair, weight))
+        if isinstance(pair.target, Tensor) and isinstance(pair.prediction, Tensor):
+            elements = get_gradient_edge(base_of(result)) if result.numel() > 1 else None
+            self._losses.append(_Loss(elements, pair, weight))
 
     def _left_out(self, loss: Tensor, part: _Loss) -> Tensor:
         """Shaped like the target of this part of the loss, and true where it counts for nothing."""
         prediction, target = part.pair.prediction, part.pair.target
-        masked = _like(target, ~self._reached(loss, part.elements))
+        masked = torch.zeros_like(target, dtype=torch.bool)
+        if part.elements:
+            masked = _like(target, ~self._reached(loss, part.elements))
         if prediction.shape != target.shape:
             return masked
         if part.weight is not None:
@@ -181,6 +196,10 @@ def _made_by(tensor: Tensor) -> Any:
     while node and _kind(node) in _RESHAPING:
         node = node.next_functions[0][0]
     return node
+
+
+def _is_in(tensor: Tensor, others: list[Tensor]) -> bool:
+    return any(tensor is other for other in others)
 
 
 def _are_equal(first: Tensor, second: Tensor) -> bool:

@@ -134,7 +134,9 @@ def masked_targets(heard: LossListener, size: int) -> Tensor | None:
         return None
     if is_named_by_loss_fn(heard.output) and not pair.prediction.requires_grad:
         return None
-    return heard.selections.masked(heard.loss, pair)
+    calls = _reaching_the_loss(heard, heard.loss_calls)
+    reduced = [called_pair(call.func, call.args, call.kwargs).prediction for call in calls]
+    return heard.selections.masked(heard.loss, pair, reduced)
 
 
 def slopes_of(

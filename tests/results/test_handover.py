@@ -80,6 +80,8 @@ def test_what_has_been_through_a_softmax_comes_back_in_kind(last):
     logits = iacv.loo_predictions.log() if last is torch.softmax else iacv.loo_predictions
     temperature = fit_temperature(logits, F.one_hot(data.tensors[1]).double())
     close(iacv.calibrate(iacv.loo_predictions), last(logits / temperature, 1), 1e-3)
+    raw = torch.tensor([[3.0, 1.0, 0.5]])  # the step may be what applies the softmax
+    close(iacv.calibrate(raw), (raw / temperature).log_softmax(1), 1e-2)
 
 
 @pytest.mark.parametrize("by", ["weights", "sampler"])

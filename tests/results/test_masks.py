@@ -182,6 +182,12 @@ def hardest_by_a_mask(p, y, _):
     return (each * hardest).mean()
 
 
+def with_a_hook_that_wipes_nan(p, y, _):
+    each = entropies(p, y)
+    each.register_hook(torch.nan_to_num)
+    return (each * torch.arange(1, 4)).mean()
+
+
 def hardest_by_numpy(p, y, _):
     each = entropies(p, y)
     return each.gather(1, torch.tensor(each.detach().numpy().argmax(1))[:, None]).mean()
@@ -197,6 +203,10 @@ def hardest_by_numpy(p, y, _):
         hardest_negatives,
         hardest_by_a_mask,
         hardest_by_numpy,
+        lambda p, y, _: torch.where(condition=y < 2, input=entropies(p, y), other=y).mean(),
+        lambda p, y, _: F.binary_cross_entropy_with_logits(p, y) + ((p - 2 * y).abs() * y).mean(),
+        lambda p, y, _: (entropies(p, y) * ((y == 1) | (torch.rand_like(y) < 0.3))).mean(),
+        with_a_hook_that_wipes_nan,
         lambda p, y, _: (entropies(p, y).topk(1).values * (1 + y[:, :1])).mean(),
     ],
 )
@@ -305,3 +315,27 @@ def test_a_step_that_draws_a_sparse_mask_is_scored_on_what_it_masks(method):
     errors = (iacv.loo_predictions - 1).abs()
     close(iacv.history[0]["loo_loss"], errors.square().mean().item(), 0.05)
     close(iacv.history[0]["loo_absolute_error"], errors.mean().item(), 0.05)
+
+
+def test_one_hot_labels_are_no_mask():
+    def loss(z, y, _):
+        p = z.softmax(1)
+        return {"loss": -(y * p.log()).sum(1).mean(), "preds": p, "target": y}
+
+    y = F.one_hot(torch.randint(3, (N,))).double()
+    iacv = watch(loss, torch.randn(N, 4), y, y, "auto", metrics=absolute_error)
+    close(iacv.history[0]["loo_absolute_error"], absolute_error(iacv.loo_predictions, y).item())
+
+
+def test_a_function_may_go_by_the_nan_in_its_targets_output_by_output():
+    def by_output(predictions, target):
+        return (predictions - target).abs().nanmean(0).mean()
+
+    def loss(p, y, m):
+        errors = ((p - y.nan_to_num(0)).square() * m).mean()
+        return {"loss": errors, "preds": p, "target": y}
+
+    mask = some_masked(3)
+    y = (torch.randn(N, 3) * torch.arange(3)).masked_fill(~mask, math.nan)
+    iacv = watch(loss, torch.randn(N, 4), y, mask, "auto", metrics=by_output)
+    close(iacv.history[0]["loo_by_output"], by_output(iacv.loo_predictions, y).item())
