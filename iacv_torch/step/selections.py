@@ -111,13 +111,13 @@ class Selections:
         `reduced` has the predictions of the reduced losses that are a part of the step's.
         """
         target, nodes = pair.target, backward_nodes(loss)
-        parts = [
-            one
-            for one in self._losses
-            if (
-                one.elements.node in nodes if one.elements else _is_in(one.pair.prediction, reduced)
-            )
-        ]
+
+        def is_a_part(one: _Loss) -> bool:
+            if one.elements:
+                return one.elements.node in nodes
+            return any(one.pair.prediction is tensor for tensor in reduced)
+
+        parts = list(filter(is_a_part, self._losses))
         same = [one for one in parts if _are_equal(one.pair.target, target)]
         if not same and len(parts) == 1 and parts[0].pair.target.shape == target.shape:
             same = parts  # the step has named its targets in other units
@@ -196,10 +196,6 @@ def _made_by(tensor: Tensor) -> Any:
     while node and _kind(node) in _RESHAPING:
         node = node.next_functions[0][0]
     return node
-
-
-def _is_in(tensor: Tensor, others: list[Tensor]) -> bool:
-    return any(tensor is other for other in others)
 
 
 def _are_equal(first: Tensor, second: Tensor) -> bool:

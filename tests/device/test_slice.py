@@ -52,6 +52,17 @@ def test_metrics_audit_clipping_and_restoring(on_device, method):
     close(found.history[-1]["metrics"], expected.history[-1]["metrics"], 1e-6)
 
 
+@pytest.mark.parametrize("method", ["exact", "refit"])
+def test_a_metric_passes_over_masked_samples(on_device, method):
+    def step(module, batch):
+        each = F.cross_entropy(module.net(batch[0]), batch[1], reduction="none")
+        return (each * (batch[1] > 0)).mean()
+
+    metrics = {"lowest": lambda logits, target: target.min()}
+    found = run("mlp", on_device(), step=step, method=method, metrics=metrics)
+    assert found.history[-1]["loo_lowest"] == 1
+
+
 @pytest.mark.parametrize(
     ("name", "method"), [("linear", "hessian"), ("cnn", "exact"), ("mlp", "refit")]
 )
