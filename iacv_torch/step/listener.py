@@ -19,6 +19,7 @@ import inspect
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import count
 from typing import Any, NamedTuple
 
@@ -109,7 +110,6 @@ class LossListener(TorchFunctionMode):
         self.output: Any = None
         self.loss: Tensor | None = None
         self.differences: list[Call] = []  # between an output and data of its shape
-        self.selections = Selections()  # noted only in a step that scores
         self._batch: list[Tensor] = []  # its tensors, and their casts
         self._norms: dict[Any, Tensor] = {}  # what each 2-norm was taken of, by its autograd node
         self._heard: set[Any] = set()  # the autograd nodes of the scalars so far
@@ -129,6 +129,11 @@ class LossListener(TorchFunctionMode):
             return output
 
         return listened
+
+    @cached_property
+    def selections(self) -> Selections:
+        """What may mask the loss. Only a step that scores has any."""
+        return Selections()
 
     @property
     def bits(self) -> int:
