@@ -32,7 +32,7 @@ from iacv_torch._torch import is_view_of
 from iacv_torch.data.batches import tensors_in
 from iacv_torch.step.device_losses import GUARDED, guarded_arguments
 from iacv_torch.step.outputs import Step, is_scoring, loss_of
-from iacv_torch.step.predictions import LINKS, SUBTRACTING
+from iacv_torch.step.predictions import LINKS, SUBTRACTING, are_output_and_data
 from iacv_torch.step.selections import MULTIPLYING, Selections
 from iacv_torch.tolerances import coarsest
 
@@ -159,16 +159,15 @@ class LossListener(TorchFunctionMode):
             args = self._operands(name, args)
         elif func in GUARDED:
             args = guarded_arguments(func, args)
+        result = func(*args, **kwargs)
         if is_scoring.get():
-            result = self.selections.call(func, name, args, kwargs)
-        else:
-            result = func(*args, **kwargs)
+            self.selections.note(func, name, args, kwargs, result)
         if not isinstance(result, Tensor) or name == "__get__":
             return result
         self._dtypes.add(result.dtype)
         if func in LINKS and len(args) >= 2:
             self.loss_calls.append(Call((RETURNED, 0), func, args, kwargs, result))
-        elif name in SUBTRACTING and _are_output_and_data(args):
+        elif name in SUBTRACTING and are_output_and_data(args):
             self.differences.append(Call((RETURNED, 0), func, args, kwargs, result))
         elif name in _CASTING and self.is_of_the_batch(args[0]):
             self._batch.append(result)
@@ -270,12 +269,6 @@ def call_at(calls: dict[Site, list[Call]], key: Key) -> Call | None:
 
 def _is_scalar(tensor: Tensor) -> bool:
     return tensor.numel() == 1 and tensor.grad_fn is not None
-
-
-def _are_output_and_data(args: tuple[Any, ...]) -> bool:
-    pair = [arg for arg in args[:2] if isinstance(arg, Tensor)]
-    is_pair = len(pair) == 2 and pair[0].shape == pair[1].shape
-    return is_pair and pair[0].requires_grad != pair[1].requires_grad
 
 
 def _is_square(name: str, args: tuple[Any, ...]) -> bool:

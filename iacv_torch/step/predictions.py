@@ -58,6 +58,13 @@ class Predictions:
     masked: Tensor | None = None  # like `target`, and true where the step masks it
 
 
+def are_output_and_data(args: tuple[Any, ...]) -> bool:
+    """Whether the operands of a subtraction may be a prediction and its target."""
+    pair = [arg for arg in args[:2] if isinstance(arg, Tensor)]
+    is_pair = len(pair) == 2 and pair[0].shape == pair[1].shape
+    return is_pair and pair[0].requires_grad != pair[1].requires_grad
+
+
 def called_pair(func: Any, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Pair[Tensor]:
     """That of a call of one of the losses in `LINKS`, or else of a subtraction."""
     prediction, target = args[:2]

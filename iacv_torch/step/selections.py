@@ -25,7 +25,14 @@ from torch.autograd.graph import GradientEdge, get_gradient_edge
 from torch.nn import functional
 
 from iacv_torch._torch import base_of
-from iacv_torch.step.predictions import LINKS, SUBTRACTING, SYMMETRIC, Pair, called_pair
+from iacv_torch.step.predictions import (
+    LINKS,
+    SUBTRACTING,
+    SYMMETRIC,
+    Pair,
+    are_output_and_data,
+    called_pair,
+)
 from iacv_torch.step.rerun import backward_nodes
 
 MULTIPLYING = {"mul", "mul_", "multiply", "__mul__", "__rmul__", "__imul__"}
@@ -63,7 +70,7 @@ class _Loss(NamedTuple):
 
 
 class Selections:
-    """Runs the calls of one step, and notes what may mask its loss."""
+    """Notes the calls of one step that may mask its loss."""
 
     def __init__(self) -> None:
         self._losses: list[_Loss] = []
@@ -75,35 +82,23 @@ class Selections:
     def __bool__(self) -> bool:
         return bool(self._selecting) or any(loss.weight is not None for loss in self._losses)
 
-    def call(self, func: Any, name: str, args: Any, kwargs: dict[str, Any]) -> Any:
-        """Return the result of this call."""
-        operands = _operands(name, args, kwargs)
-        live = [one for one in operands if one.requires_grad]
-        is_learned = any(id(base_of(one)) in self._learned for one in operands)
-        result = func(*args, **kwargs)
+    def note(self, func: Any, name: str, args: Any, kwargs: dict[str, Any], result: Any) -> None:
+        """Take note of a call that has just given this result."""
         made = args[0] if name == "__setitem__" else result
-        # A draw after the loss can't have hidden inputs, and only thins out real labels.
-        is_learned |= bool(self._losses) and name.startswith(_DRAWING)
-        if not live and not is_learned:
-            return result
-        self._has_left_torch |= name in _LEAVING_TORCH and args[0].numel() > 1
-        if not (isinstance(made, Tensor) and made.requires_grad):
-            for one in made if isinstance(made, tuple) else (made,):
-                if isinstance(one, Tensor) and not one.requires_grad and name not in _BLIND:
-                    self._learned[id(base_of(one))] = base_of(one)
-            return result
-        has_data = len(live) == 1 < len(operands)
-        is_fixed = has_data and not is_learned and not self._has_left_torch
-        is_residual = name in SUBTRACTING and has_data and operands[0].shape == operands[1].shape
-        if is_fixed and (name in MULTIPLYING or name in _PICKING):
-            if made is live[0]:  # a write to a view has its node on the tensor that is viewed
-                self._selecting[base_of(made).grad_fn] = None
-            factor = operands[operands[0] is live[0]] if name in MULTIPLYING else None
-            self._selecting[made.grad_fn] = factor
-        elif len(args) > 1 and (func in LINKS or is_residual):
-            weight = kwargs.get("weight") if is_fixed and func in _WEIGHING else None
-            self._note_loss(made, called_pair(func, args, kwargs), weight)
-        return result
+        if isinstance(made, Tensor) and made.requires_grad:
+            if name in MULTIPLYING or name in _PICKING:
+                self._note_selection(name, _operands(name, args, kwargs), made)
+            elif len(args) > 1 and (func in LINKS or name in SUBTRACTING):
+                self._note_loss(func, args, kwargs, made)
+        elif name in _LEAVING_TORCH:
+            self._has_left_torch |= args[0].numel() > 1 and self._is_learned(args[0])
+        elif isinstance(made, Tensor | tuple) and name not in _BLIND:
+            # A draw after the loss can't have hidden inputs, and only thins out real labels.
+            is_late_draw = bool(self._losses) and name.startswith(_DRAWING)
+            if is_late_draw or any(map(self._is_learned, _operands(name, args, kwargs))):
+                for one in made if isinstance(made, tuple) else (made,):
+                    if isinstance(one, Tensor):
+                        self._learned[id(base_of(one))] = base_of(one)
 
     def masked(self, loss: Tensor, pair: Pair[Tensor], reduced: list[Tensor]) -> Tensor | None:
         """Shaped like the pair's target, and true where that is masked. None if it is nowhere.
@@ -134,10 +129,27 @@ class Selections:
             return None  # a gradient hook of the user's has wiped out the NaN
         return masked.cpu() if masked.any() else None
 
-    def _note_loss(self, result: Tensor, pair: Pair[Tensor], weight: Tensor | None) -> None:
-        if isinstance(pair.target, Tensor) and isinstance(pair.prediction, Tensor):
-            elements = get_gradient_edge(base_of(result)) if result.numel() > 1 else None
-            self._losses.append(_Loss(elements, pair, weight))
+    def _is_learned(self, tensor: Tensor) -> bool:
+        return tensor.requires_grad or id(base_of(tensor)) in self._learned
+
+    def _is_fixed(self, tensor: Tensor) -> bool:
+        return not self._has_left_torch and not self._is_learned(tensor)
+
+    def _note_selection(self, name: str, operands: list[Tensor], result: Tensor) -> None:
+        fixed = list(filter(self._is_fixed, operands))
+        if not fixed or len(fixed) != len(operands) - 1:
+            return
+        if result is operands[0]:  # a write to a view has its node on the tensor that is viewed
+            self._selecting[base_of(result).grad_fn] = None
+        self._selecting[result.grad_fn] = fixed[0] if name in MULTIPLYING else None
+
+    def _note_loss(self, func: Any, args: Any, kwargs: dict[str, Any], result: Tensor) -> None:
+        if func not in LINKS and not are_output_and_data(args):
+            return
+        weight = kwargs.get("weight") if func in _WEIGHING else None
+        weight = weight if weight is not None and self._is_fixed(weight) else None
+        elements = get_gradient_edge(base_of(result)) if result.numel() > 1 else None
+        self._losses.append(_Loss(elements, called_pair(func, args, kwargs), weight))
 
     def _left_out(self, loss: Tensor, part: _Loss) -> Tensor:
         """Shaped like the target of this part of the loss, and true where it counts for nothing."""
@@ -159,7 +171,8 @@ class Selections:
     def _reached(self, loss: Tensor, start: GradientEdge) -> Tensor:
         """Which elements at `start` have an open path to the loss."""
         nodes = backward_nodes(loss, stop={start.node})
-        if nodes.isdisjoint(self._selecting):
+        factors = [self._selecting[node] for node in nodes & self._selecting.keys()]
+        if all(factor is not None and factor.all() for factor in factors):
             return loss.new_ones((), dtype=torch.bool)
         with ExitStack() as hooks, torch.autograd.set_detect_anomaly(False):
             for node in nodes:

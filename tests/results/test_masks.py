@@ -185,7 +185,7 @@ def hardest_by_a_mask(p, y, _):
 def with_a_hook_that_wipes_nan(p, y, _):
     each = entropies(p, y)
     each.register_hook(torch.nan_to_num)
-    return (each * torch.arange(1, 4)).mean()
+    return (each * y).mean() + (each * (1 - y)).mean()
 
 
 def hardest_by_numpy(p, y, _):
