@@ -1,8 +1,8 @@
 """One evaluation's held-out predictions and labels, without what the loss ignores.
 
 Calibration, intervals and sets are fitted on these. They must use the very elements that the loss
-counts, so padding, masked elements and ignored labels are dropped. Where the step weighs the others
-unevenly, or masks some in a way that wasn't seen, the request is refused.
+counts, so padding, masked elements and ignored labels are dropped. Where a sample's weight in the
+loss shows that the step counts other elements than those, the request is refused.
 """
 
 import math

@@ -168,11 +168,9 @@ class _Running:
             if self._by_element is None:
                 self._by_element = self._find_way(scores, target, form, unknown)
             if self._by_element:
-                known = (
-                    ~unknown
-                    if form.ignored_label is None
-                    else ~unknown & (target != form.ignored_label)
-                )
+                known = ~unknown
+                if form.ignored_label is not None:
+                    known &= target != form.ignored_label
                 scores, target = shapes.elements(scores, target, form, known)
                 form = replace(form, flattened=False)
         self._update(scores, target, form)

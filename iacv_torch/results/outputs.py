@@ -16,6 +16,7 @@ from iacv_torch.errors import IACVError
 T = TypeVar("T")
 
 _LEAST_MASK_GAP = 50.0
+_ROUNDED_SUM = 0.02  # how far from one probabilities may add up, after a pass through 16 bits
 
 
 def untraced(fit: Callable[[], T]) -> T:
@@ -51,8 +52,7 @@ def as_log_probabilities(scores: Tensor, axis: int) -> tuple[Tensor, Tensor]:
     A model may return those, and leave the logarithm to its loss. Their logarithms can't be taken
     for them, since one of those is always negative, and logits hardly ever sum to one.
     """
-    slack = 1e-4 + 4 * torch.finfo(scores.dtype).eps
-    add_up = (scores.sum(axis, keepdim=True) - 1).abs() < slack
+    add_up = (scores.sum(axis, keepdim=True) - 1).abs() < _ROUNDED_SUM
     are_probabilities = (scores >= 0).all(axis, keepdim=True) & add_up
     logarithms = (scores + torch.finfo(scores.dtype).eps).log()
     return logarithms.where(are_probabilities, scores), are_probabilities
