@@ -1,5 +1,6 @@
 """Metrics, calibration and intervals pass over the elements that the step masks out of its loss."""
 
+import inspect
 import math
 
 import pytest
@@ -231,8 +232,11 @@ def test_large_activations_and_anomaly_detection_hide_no_mask():
 @pytest.mark.parametrize("folds", [3, "loo"])
 def test_a_metric_that_goes_by_each_output_is_refused(method, folds):
     loss, y = REGRESSIONS["over the count"], torch.randn(N, 3) + torch.arange(3)
+    # Older torchmetrics must be told the outputs, or its R² is of a single one.
+    options = {"num_outputs": 3} if "num_outputs" in inspect.signature(R2Score).parameters else {}
+    metric = R2Score(**options)
     with pytest.raises(IACVError, match="goes by whole samples or outputs"):
-        watch(loss, torch.randn(N, 4), y, some_masked(3), method, metrics=R2Score(), folds=folds)
+        watch(loss, torch.randn(N, 4), y, some_masked(3), method, metrics=metric, folds=folds)
 
 
 def test_a_function_gets_the_negative_labels_that_it_may_go_by():
