@@ -18,7 +18,7 @@ from iacv_torch.settings import Settings
 from iacv_torch.step.listener import LossListener, Rewrite
 from iacv_torch.step.outputs import Step, scoring_step
 from iacv_torch.step.predictions import Pair
-from iacv_torch.step.rerun import Reruns, backward_nodes, is_a_layer
+from iacv_torch.step.rerun import Reruns, backward_nodes, is_a_layer, operator_of
 from iacv_torch.step.terms import pair_of
 from iacv_torch.tolerances import SAME_VALUE
 
@@ -91,4 +91,4 @@ def _layers(tensor: Tensor) -> set[Any]:
 def _last_operators(tensor: Tensor) -> Counter[str]:
     """Count those between the last layer and `tensor`, by names such as "Mul"."""
     nodes = backward_nodes(tensor, stop=_layers(tensor))
-    return Counter(node.name().partition("Backward")[0] for node in nodes)
+    return Counter(map(operator_of, nodes))

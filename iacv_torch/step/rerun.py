@@ -196,6 +196,11 @@ def backward_nodes(loss: Tensor, stop: Collection[Any] = ()) -> set[Any]:
     return found
 
 
+def operator_of(node: Any) -> str:
+    """Return the name of an autograd node's operator, such as "Mul"."""
+    return node.name().partition("Backward")[0]
+
+
 def is_a_layer(node: Any) -> bool:
     """Whether this autograd node is that of a matrix product or a convolution."""
     return bool(node.name().startswith(("Addmm", "Mm", "Mv", "Bmm", "Convolution")))

@@ -33,7 +33,7 @@ from iacv_torch.step.predictions import (
     are_output_and_data,
     called_pair,
 )
-from iacv_torch.step.rerun import backward_nodes
+from iacv_torch.step.rerun import backward_nodes, operator_of
 
 MULTIPLYING = {"mul", "mul_", "multiply", "__mul__", "__rmul__", "__imul__"}
 _PICKING = {"where", "masked_fill", "masked_fill_", "masked_select", "__getitem__", "__setitem__"}
@@ -75,9 +75,11 @@ class Selections:
     def __init__(self) -> None:
         self._losses: list[_Loss] = []
         self._selecting: dict[Any, Tensor | None] = {}  # by autograd node, with any factor
-        # The tensors that the weights have reached, but that have no gradient.
+        # The tensors that depend on the weights, but have no gradient.
         self._learned: WeakValueDictionary[int, Tensor] = WeakValueDictionary()
-        self._has_left_torch = False  # after which any tensor may be learned
+        self._has_left_torch = (
+            False  # whether outputs went to NumPy or a list, which we can't follow
+        )
 
     def __bool__(self) -> bool:
         return bool(self._selecting) or any(loss.weight is not None for loss in self._losses)
@@ -133,6 +135,7 @@ class Selections:
         return tensor.requires_grad or id(base_of(tensor)) in self._learned
 
     def _is_fixed(self, tensor: Tensor) -> bool:
+        """Whether the tensor is sure to be the same under any weights."""
         return not self._has_left_torch and not self._is_learned(tensor)
 
     def _note_selection(self, name: str, operands: list[Tensor], result: Tensor) -> None:
@@ -176,7 +179,7 @@ class Selections:
             return loss.new_ones((), dtype=torch.bool)
         with ExitStack() as hooks, torch.autograd.set_detect_anomaly(False):
             for node in nodes:
-                kind = _kind(node)
+                kind = operator_of(node)
                 if (factor := self._selecting.get(node)) is not None:
                     hooks.callback(node.register_prehook(partial(_blocked, factor)).remove)
                 elif node not in self._selecting and kind not in _FAITHFUL:
@@ -199,14 +202,10 @@ def _operands(name: str, args: Any, kwargs: dict[str, Any]) -> list[Tensor]:
     return [one for one in flat if isinstance(one, Tensor)]
 
 
-def _kind(node: Any) -> str:
-    return node.name().partition("Backward")[0]
-
-
 def _made_by(tensor: Tensor) -> Any:
     """The autograd node that has computed this tensor, apart from any reshaping."""
     node: Any = tensor.grad_fn
-    while node and _kind(node) in _RESHAPING:
+    while node and operator_of(node) in _RESHAPING:
         node = node.next_functions[0][0]
     return node
 

@@ -153,9 +153,10 @@ class ScoringSet:
                 "The step returned None for a batch that IACV must score. Pass a loss_fn that "
                 "gives the per-sample losses of any batch."
             )
-        weighing, hidden = batch.weighing(output.heard), masked_targets(output.heard, batch.size)
+        weighing = batch.weighing(output.heard)
+        left_out = masked_targets(output.heard, batch.size)
         reading = self._reader.read(capture, trusts_outside_tensors=self._trusts_outside_tensors)
-        return batch, ReadBatch(indices, reading, weighing, math.isfinite(reading.loss), hidden)
+        return batch, ReadBatch(indices, reading, weighing, math.isfinite(reading.loss), left_out)
 
 
 def _stacked(batches: Iterator[ReadBatch], most: int) -> Iterator[ReadBatch]:
